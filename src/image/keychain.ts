@@ -1,0 +1,40 @@
+import { digString } from '../support/values.ts';
+import type { Repository } from './reference.ts';
+
+export interface Credential {
+  readonly username: string;
+  readonly password: string;
+  /** An OAuth refresh token, which `docker login` stores for some registries. */
+  readonly identityToken?: string | undefined;
+}
+
+/** Registry logins. */
+export interface Keychain {
+  /** Equal only for equal logins. Every cache of what was fetched with them is keyed by it. */
+  readonly id: string;
+  /** Why some logins are missing, to explain a refusal. */
+  readonly problem?: string | undefined;
+  /** The logins to try, best first. */
+  lookup(repository: Repository): readonly Credential[] | Promise<readonly Credential[]>;
+}
+
+export const ANONYMOUS: Keychain = { id: '', lookup: () => [] };
+
+export function chainKeychains(keychains: readonly Keychain[]): Keychain {
+  const used = keychains.filter((keychain) => keychain !== ANONYMOUS);
+  if (used.length <= 1) return used[0] ?? ANONYMOUS;
+  return {
+    id: used.map(({ id }) => id).join(''),
+    problem: used.find(({ problem }) => problem)?.problem,
+    lookup: async (repository) => (await Promise.all(used.map(async (each) => each.lookup(repository)))).flat(),
+  };
+}
+
+/** Reads one entry of a Docker config's `auths`. */
+export function readAuthEntry(entry: unknown): Credential | undefined {
+  const pair = Buffer.from(digString(entry, 'auth') ?? '', 'base64').toString();
+  const colon = pair.indexOf(':');
+  if (colon >= 0) return { username: pair.slice(0, colon), password: pair.slice(colon + 1) };
+  const username = digString(entry, 'username');
+  return username ? { username, password: digString(entry, 'password') ?? '' } : undefined;
+}

@@ -1,0 +1,113 @@
+import { isIPv4 } from 'node:net';
+import { InputError } from '../support/errors.ts';
+import { isDigest } from './digest.ts';
+
+/** A repository in its one canonical spelling. */
+export interface Repository {
+  /** Lower case, with its port unless that is 443. */
+  readonly host: string;
+  readonly path: string;
+  /** `host/path` */
+  readonly name: string;
+}
+
+export interface Reference extends Repository {
+  readonly tag?: string | undefined;
+  readonly digest?: string | undefined;
+}
+
+/** Where a repository is really fetched from, after mirrors and `location`. */
+export interface Endpoint extends Repository {
+  readonly insecure: boolean;
+}
+
+export const DOCKER_HUB = 'docker.io';
+const DOCKER_HUB_ALIASES = new Set(['index.docker.io', 'registry-1.docker.io', 'registry.hub.docker.com']);
+
+const LABEL = /^[a-z0-9](?:[a-z0-9-]*[a-z0-9])?$/;
+const PATH_COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
+const TAG = /^\w[\w.-]{0,127}$/;
+const MAX_NAME_LENGTH = 255;
+
+/** Parses a reference as Docker does, and folds its spelling. It may name neither tag nor digest. */
+export function parseReference(text: string): Reference {
+  const [named, digest] = cut(text, text.indexOf('@'));
+  const colon = named.lastIndexOf(':');
+  const [name, tag] = cut(named, colon > named.lastIndexOf('/') ? colon : -1);
+  if (digest !== undefined && !isDigest(digest)) throw new InputError('the digest is malformed');
+  if (tag !== undefined && !TAG.test(tag)) throw new InputError('the tag is malformed');
+  if (/^[0-9a-f]{64}$/.test(text)) throw new InputError('an image ID is not a reference');
+  const { host, path, name: canonical } = parseRepository(name);
+  return { host, path, name: canonical, tag, digest };
+}
+
+/** Parses what a pod asks for: with neither tag nor digest, that is `latest`. */
+export function parseImage(text: string): Reference {
+  const reference = parseReference(text);
+  return isBare(reference) ? { ...reference, tag: 'latest' } : reference;
+}
+
+export function tryParseReference(text: string): Reference | undefined {
+  try {
+    return parseReference(text);
+  } catch {
+    return undefined;
+  }
+}
+
+function parseRepository(name: string): Repository {
+  if (name === '') throw new InputError('the name is empty');
+  if (name.length > MAX_NAME_LENGTH) throw new InputError(`the name is longer than ${MAX_NAME_LENGTH} characters`);
+  const [first, rest] = cut(name, name.indexOf('/'));
+  const hasHost = rest !== undefined && looksLikeHost(first);
+  const host = hasHost ? foldHost(first) : DOCKER_HUB;
+  const written = hasHost ? rest : name;
+  if (!isHost(host) || /[^\w.:-]/.test(first)) throw new InputError('the registry host is malformed');
+  if (/[A-Z]/.test(written)) throw new InputError('the repository name must be lower case');
+  if (!isPath(written)) throw new InputError('the repository name is malformed');
+  const path = host === DOCKER_HUB && !written.includes('/') ? `library/${written}` : written;
+  return { host, path, name: `${host}/${path}` };
+}
+
+export function looksLikeHost(component: string): boolean {
+  return component.includes('.') || component.includes(':') || component === 'localhost';
+}
+
+/** Folds the spellings that reach one registry: case, port 443, leading zeros and Docker Hub's aliases. */
+export function foldHost(host: string): string {
+  const folded = host
+    .toLowerCase()
+    .replace(/:0+(?=\d+$)/, ':')
+    .replace(/:443$/, '');
+  return DOCKER_HUB_ALIASES.has(folded) ? DOCKER_HUB : folded;
+}
+
+export function isHost(host: string): boolean {
+  const [hostname, port] = cut(host, host.indexOf(':'));
+  if (port !== undefined && !(/^\d{1,5}$/.test(port) && Number(port) <= 65535)) return false;
+  const labels = hostname.split('.');
+  // Resolvers read 127.1 and 0x7f.0.0.1 as addresses, which would be more spellings of one host.
+  if (/^(?:\d+|0x[0-9a-f]*)$/.test(labels.at(-1) ?? '')) return isIPv4(hostname);
+  return labels.every((label) => LABEL.test(label));
+}
+
+export function isPath(path: string): boolean {
+  return path.split('/').every((component) => PATH_COMPONENT.test(component));
+}
+
+export function isBare(reference: Reference): boolean {
+  return reference.tag === undefined && reference.digest === undefined;
+}
+
+export function formatReference({ name, tag, digest }: Reference): string {
+  return name + (tag === undefined ? '' : `:${tag}`) + (digest === undefined ? '' : `@${digest}`);
+}
+
+/** The author's spelling of an image by tag, as `repo:tag@digest`. */
+export function pinnedSpelling(written: string, digest: string): string {
+  return `${written}${isBare(parseReference(written)) ? ':latest' : ''}@${digest}`;
+}
+
+function cut(text: string, index: number): [string, string | undefined] {
+  return index < 0 ? [text, undefined] : [text.slice(0, index), text.slice(index + 1)];
+}

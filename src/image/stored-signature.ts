@@ -1,0 +1,19 @@
+export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' | 'referrer';
+
+/**
+ * - `openpgp`: a signed OpenPGP message with a simple-signing payload
+ * - `cosign`: a simple-signing payload, with its signature in the annotations
+ * - `dsse`: an attestation envelope, with its certificate and log entry in the annotations
+ * - `bundle`: a Sigstore bundle, which holds a signature or an attestation
+ */
+export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle';
+
+/** A signature or attestation as a store gave it. Nothing in it is verified. */
+export interface StoredSignature {
+  readonly store: SignatureStore;
+  /** Tells it from the others in its store. */
+  readonly label: string;
+  readonly format: SignatureFormat;
+  readonly bytes: Uint8Array;
+  readonly annotations: Readonly<Record<string, string>>;
+}

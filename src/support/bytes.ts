@@ -1,0 +1,27 @@
+import { createHash } from 'node:crypto';
+import { InputError } from './errors.ts';
+
+/** A Buffer over the same memory: Buffers arrive from other threads as plain Uint8Arrays. */
+export function asBuffer(bytes: Uint8Array): Buffer<ArrayBuffer> {
+  return Buffer.from(bytes.buffer as ArrayBuffer, bytes.byteOffset, bytes.byteLength);
+}
+
+export function sha256(data: Uint8Array | string): Buffer {
+  return createHash('sha256').update(data).digest();
+}
+
+/** A short collision-resistant name for `parts`, for cache keys. */
+export function contentId(...parts: readonly (string | Uint8Array)[]): string {
+  const hash = createHash('sha256');
+  for (const part of parts) hash.update(`${Buffer.byteLength(part)}:`).update(part);
+  return hash.digest('base64url').slice(0, 27);
+}
+
+/** Unlike `Buffer.from`, this refuses foreign characters instead of skipping them. */
+export function decodeBase64(text: string): Buffer<ArrayBuffer> {
+  const compact = text.replace(/\s+/g, '');
+  if (/[^\w+/-]/.test(compact.replace(/==?$/, '')) || compact.length % 4 === 1) {
+    throw new InputError('this is not valid base64');
+  }
+  return Buffer.from(compact, 'base64');
+}

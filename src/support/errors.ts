@@ -1,0 +1,26 @@
+/** Something a user supplied is wrong. The message names the cause and is safe to show. */
+export class InputError extends Error {
+  override name = 'InputError';
+}
+
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return messageOf(error.errors[0]);
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function systemCodeOf(error: unknown): string | undefined {
+  return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
+}
+
+/** Runs `work`, and reports any failure as bad input at `place`. */
+export function at<T>(place: string, work: () => T): T {
+  try {
+    return work();
+  } catch (error) {
+    throw located(place, error);
+  }
+}
+
+export function located(place: string, error: unknown): InputError {
+  return new InputError(`${place}: ${messageOf(error)}`, { cause: error });
+}

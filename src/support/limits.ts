@@ -1,0 +1,54 @@
+import { InputError } from './errors.ts';
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every bound on untrusted input, each set above real use. docs/operations.md lists them. */
+export const LIMITS = {
+  reviewBytes: 8 * MiB,
+  imagesPerPod: 256,
+  pullSecretsPerPod: 64,
+  documentDepth: 64,
+  documentValues: 1_000_000,
+  manifestBytes: 4 * MiB,
+  manifestValues: 50_000,
+  signatureBytes: 4 * MiB,
+  blobBytes: 64 * MiB,
+  decompressedBytes: 4 * MiB,
+  lookasideSignatures: 128,
+  signaturesPerImage: 500,
+  referrersPerImage: 500,
+  referrerPages: 50,
+  indexWidth: 256,
+  indexDepth: 4,
+  redirects: 8,
+  requestsPerHost: 64,
+  queuedRequestsPerHost: 8192,
+  bufferedBytes: 192 * MiB,
+  queuedVerifications: 4096,
+  queuedVerificationsPerSource: 1024,
+  queuedTasks: 16_384,
+  checksPerImage: 4096,
+  requirementsPerScope: 64,
+  requirementDepth: 4,
+  policiesPerNamespace: 32,
+  patternLength: 1024,
+  expressionLength: 8 * KiB,
+  expressionCost: 5_000_000,
+} as const;
+
+export type LimitName = keyof typeof LIMITS;
+
+export function describeLimit(name: LimitName): string {
+  const value = LIMITS[name];
+  return `the limit ${name} (${name.endsWith('Bytes') ? `${value / MiB} MiB` : value})`;
+}
+
+export class PastLimitError extends InputError {
+  readonly limit: LimitName;
+
+  constructor(limit: LimitName, what: string) {
+    super(`${what} is past ${describeLimit(limit)}`);
+    this.limit = limit;
+  }
+}

@@ -1,0 +1,42 @@
+import { InputError } from './errors.ts';
+
+/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ending. */
+export function decodeText(bytes: Uint8Array, { lossy = false } = {}): string {
+  const encoding = detectEncoding(bytes);
+  const text = new TextDecoder(encoding).decode(bytes).replace(/\r+\n|\r/g, '\n');
+  const damaged = text.search(/[\uFFFD\0]/);
+  if (damaged >= 0 && !lossy) {
+    throw new InputError(`line ${lineAt(text, damaged)}: this is not ${encoding.toUpperCase()} text; save it as UTF-8`);
+  }
+  return text.replace(/^\uFEFF+/, '');
+}
+
+function detectEncoding([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (first && second === 0)) return 'utf-16le';
+  if ((first === 0xfe && second === 0xff) || (first === 0 && second)) return 'utf-16be';
+  return 'utf-8';
+}
+
+export function lineAt(text: string, offset: number): number {
+  return text.slice(0, offset).split('\n').length;
+}
+
+/** Makes outside text safe for a terminal, a log line or an HTTP warning. */
+export function printable(text: string, maxLength = 2000): string {
+  const cut = text.length > maxLength ? `${text.slice(0, maxLength)}…` : text;
+  return cut.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (character) => `\\u{${(character.codePointAt(0) ?? 0).toString(16)}}`);
+}
+
+export function quote(text: string): string {
+  return `"${printable(text, 400).replaceAll('"', '\\"')}"`;
+}
+
+export function plural(count: number, noun: string): string {
+  return `${count} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** Joins the first few of `items`, and says how many were left out. */
+export function listSome(items: readonly string[], most = 3, separator = ', '): string {
+  const shown = items.slice(0, most).join(separator);
+  return items.length > most ? `${shown} and ${items.length - most} more` : shown;
+}
