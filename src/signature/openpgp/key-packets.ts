@@ -1,0 +1,115 @@
+import * as openpgp from 'openpgp';
+import { asBuffer } from '../../support/bytes.ts';
+import { InputError, messageOf } from '../../support/errors.ts';
+import { decodeText } from '../../support/text.ts';
+import { getOrCreate } from '../../support/values.ts';
+import { privateKeyRefusal, readArmor } from '../armor.ts';
+
+export type KeyPacket = openpgp.PublicKeyPacket | openpgp.PublicSubkeyPacket;
+
+/** A user ID or subkey, with the signatures that follow it in any copy of its key. */
+export interface Component<Packet> {
+  readonly packet: Packet;
+  readonly signatures: openpgp.SignaturePacket[];
+  /** Whether a revocation in a form that cannot be checked stands beside it. */
+  hasUnreadableRevocation: boolean;
+}
+
+export interface Certificate extends Component<openpgp.PublicKeyPacket> {
+  readonly users: Map<string, Component<openpgp.UserIDPacket>>;
+  readonly subkeys: Map<string, Component<openpgp.PublicSubkeyPacket>>;
+}
+
+const { packet: TAG, signature: TYPE } = openpgp.enums;
+const KEY_PACKETS = new Map<openpgp.enums.packet, object>([
+  [TAG.publicKey, openpgp.PublicKeyPacket],
+  [TAG.publicSubkey, openpgp.PublicSubkeyPacket],
+  [TAG.secretKey, openpgp.SecretKeyPacket],
+  [TAG.secretSubkey, openpgp.SecretSubkeyPacket],
+  [TAG.userID, openpgp.UserIDPacket],
+  [TAG.userAttribute, openpgp.UserAttributePacket],
+  [TAG.signature, openpgp.SignaturePacket],
+]);
+const SECRET_TAGS: readonly unknown[] = [TAG.secretKey, TAG.secretSubkey];
+const REVOCATION_TYPES: readonly unknown[] = [TYPE.keyRevocation, TYPE.subkeyRevocation];
+
+/** The packets of a keyring file: binary, or any number of armored blocks. */
+export async function readKeyPackets(file: Uint8Array): Promise<openpgp.AnyPacket[]> {
+  const config = { ...openpgp.config, ignoreMalformedPackets: true, enableParsingV5Entities: true };
+  const lists = await Promise.all(
+    binaryBlocks(file).map((block) =>
+      openpgp.PacketList.fromBinary(block, Object.fromEntries(KEY_PACKETS) as never, config).catch((error: unknown) => {
+        throw new InputError(`this GPG keyring is damaged (${messageOf(error)})`);
+      }),
+    ),
+  );
+  const packets = lists.flatMap((list) => [...list]);
+  if (packets.some((packet) => SECRET_TAGS.includes(tagOf(packet)))) throw privateKeyRefusal();
+  return packets;
+}
+
+function binaryBlocks(file: Uint8Array): Uint8Array[] {
+  // A key or signature packet opens with one of these bytes; no text encoding does.
+  const first = file[0] ?? 0;
+  if ((first >= 0x88 && first <= 0x9b) || [0xc2, 0xc5, 0xc6].includes(first)) return [file];
+  if (asBuffer(file).toString('latin1', 8, 12) === 'KBXf') {
+    throw new InputError('this is a GnuPG keybox; export its keys with gpg --export');
+  }
+  const blocks = readArmor(decodeText(file, { lossy: true }));
+  const keys = blocks.filter(({ label }) => label === 'PGP PUBLIC KEY BLOCK');
+  if (keys.length > 0) return keys.map(({ bytes }) => bytes);
+  const isPem = blocks.some(({ label }) => label.endsWith('PUBLIC KEY'));
+  throw new InputError(
+    `this holds no GPG public key${isPem ? '; a PEM key needs cosignSigned or sigstoreSigned' : ''}`,
+  );
+}
+
+function tagOf(packet: openpgp.AnyPacket): unknown {
+  return packet instanceof openpgp.UnparseablePacket ? packet.tag : (packet.constructor as { tag?: unknown }).tag;
+}
+
+/** Groups packets by key. Copies of one key become one, so that a stale copy hides nothing. */
+export function groupCertificates(packets: readonly openpgp.AnyPacket[]): Certificate[] {
+  const certificates = new Map<string, Certificate>();
+  let certificate: Certificate | undefined;
+  let current: Component<unknown> | undefined;
+  for (const packet of packets) {
+    const tag = tagOf(packet);
+    if (tag === TAG.signature) {
+      attachSignature(packet, current);
+    } else if (packet instanceof openpgp.UnparseablePacket) {
+      if (tag === TAG.publicKey) certificate = undefined;
+      current = undefined;
+    } else if (tag === TAG.publicKey && packet instanceof openpgp.PublicKeyPacket) {
+      const create = (): Certificate => ({ ...component(packet), users: new Map(), subkeys: new Map() });
+      current = certificate = getOrCreate(certificates, packet.getFingerprint(), create);
+    } else {
+      current = certificate && componentOf(certificate, packet);
+    }
+  }
+  return [...certificates.values()];
+}
+
+function componentOf(certificate: Certificate, packet: openpgp.AnyPacket): Component<unknown> | undefined {
+  if (packet instanceof openpgp.UserIDPacket) {
+    return getOrCreate(certificate.users, packet.userID, () => component(packet));
+  }
+  if (packet instanceof openpgp.PublicSubkeyPacket) {
+    return getOrCreate(certificate.subkeys, packet.getFingerprint(), () => component(packet));
+  }
+  return undefined;
+}
+
+function attachSignature(packet: openpgp.AnyPacket, target: Component<unknown> | undefined): void {
+  if (!target) return;
+  if (packet instanceof openpgp.SignaturePacket) {
+    target.signatures.push(packet);
+    return;
+  }
+  const body = (packet as openpgp.UnparseablePacket).write();
+  if (REVOCATION_TYPES.includes(body[body[0] === 3 ? 2 : 1])) target.hasUnreadableRevocation = true;
+}
+
+function component<Packet>(packet: Packet): Component<Packet> {
+  return { packet, signatures: [], hasUnreadableRevocation: false };
+}

@@ -1,0 +1,86 @@
+import { isDigest } from '../image/digest.ts';
+import { asBuffer } from '../support/bytes.ts';
+import { messageOf } from '../support/errors.ts';
+import { parseStrictJson } from '../support/strict-json.ts';
+import { dig, digList, digString, hasExactly, isObject, type JsonObject, tryParseJson } from '../support/values.ts';
+import { badPayload, malformed } from './fault.ts';
+
+/** What a payload says about one image. */
+export interface Claim {
+  readonly digest: string;
+  readonly reference?: string | undefined;
+  readonly annotations: JsonObject;
+}
+
+export interface Statement {
+  readonly predicateType: string;
+  readonly claims: readonly Claim[];
+  readonly document: JsonObject;
+}
+
+export const ATOMIC_SIGNATURE = 'atomic container signature';
+export const COSIGN_SIGNATURE = 'cosign container image signature';
+const STATEMENT_TYPES = new Set(['https://in-toto.io/Statement/v0.1', 'https://in-toto.io/Statement/v1']);
+
+/** Reads a simple-signing payload as strictly as podman does. */
+export function readPodmanPayload(bytes: Uint8Array, type: typeof ATOMIC_SIGNATURE | typeof COSIGN_SIGNATURE): Claim {
+  const payload = parsePayload(bytes);
+  const critical = dig(payload, 'critical');
+  const exact =
+    hasExactly(payload, 'critical', 'optional') &&
+    hasExactly(critical, 'type', 'image', 'identity') &&
+    hasExactly(critical.image, 'docker-manifest-digest') &&
+    hasExactly(critical.identity, 'docker-reference');
+  if (!exact) throw badPayload('the signed payload has a missing or unknown field');
+  if (critical.type !== type) throw badPayload(`the signed payload is not of type "${type}"`);
+  const optional = payload.optional === null && type === COSIGN_SIGNATURE ? {} : payload.optional;
+  if (!isWellFormedOptional(optional)) throw badPayload('the "optional" part of the signed payload is malformed');
+  const claim = toClaim(payload);
+  if (claim.reference === undefined) throw badPayload('the signed payload names no image');
+  return claim;
+}
+
+function isWellFormedOptional(optional: unknown): boolean {
+  if (!isObject(optional)) return false;
+  const { creator = '', timestamp = 0 } = optional;
+  return typeof creator === 'string' && Number.isInteger(timestamp);
+}
+
+/** Reads a simple-signing payload as cosign does, which asks only for the digest. */
+export function readCosignPayload(bytes: Uint8Array): Claim {
+  return toClaim(parsePayload(bytes));
+}
+
+function parsePayload(bytes: Uint8Array): unknown {
+  try {
+    return parseStrictJson(bytes);
+  } catch (error) {
+    throw badPayload(`the signed payload is not strict JSON (${messageOf(error)})`);
+  }
+}
+
+function toClaim(payload: unknown): Claim {
+  const digest = digString(payload, 'critical', 'image', 'docker-manifest-digest');
+  if (digest === undefined || !isDigest(digest)) throw badPayload('the signed payload names no valid digest');
+  const reference = digString(payload, 'critical', 'identity', 'docker-reference');
+  return { digest, reference, annotations: objectAt(payload, 'optional') };
+}
+
+/** Reads an in-toto statement. It may be tens of megabytes, so this uses the native parser. */
+export function readStatement(bytes: Uint8Array): Statement {
+  const document = tryParseJson(asBuffer(bytes).toString());
+  const predicateType = digString(document, 'predicateType');
+  if (!isObject(document) || predicateType === undefined || !STATEMENT_TYPES.has(digString(document, '_type') ?? '')) {
+    throw malformed('the payload is not an in-toto statement');
+  }
+  const claims = digList(document, 'subject').flatMap((subject): Claim[] => {
+    const hex = digString(subject, 'digest', 'sha256');
+    return hex === undefined ? [] : [{ digest: `sha256:${hex}`, annotations: objectAt(subject, 'annotations') }];
+  });
+  return { predicateType, claims, document };
+}
+
+function objectAt(value: unknown, key: string): JsonObject {
+  const found = dig(value, key);
+  return isObject(found) ? found : {};
+}

@@ -1,0 +1,29 @@
+import type { OpenPgpKey } from './openpgp/key.ts';
+import type { CertificateIdentity } from './sigstore/certificate.ts';
+import type { PublicKey } from './sigstore/public-key.ts';
+
+export type Signer =
+  | { readonly kind: 'openpgp'; readonly key: OpenPgpKey }
+  | { readonly kind: 'key'; readonly key: PublicKey }
+  | { readonly kind: 'certificate'; readonly identity: CertificateIdentity };
+
+/** All that a back end proves: who signed these bytes. Whether that is good enough is decided elsewhere. */
+export interface Signed {
+  readonly signer: Signer;
+  readonly payload: Uint8Array;
+  /** When the signature itself, or its certificate chain, stops being good. */
+  readonly expiresAt: number;
+  /** The earliest time that a trusted log or timestamp authority vouches for. */
+  readonly witnessedAt?: number | undefined;
+}
+
+export function describeSigner(signer: Signer): string {
+  switch (signer.kind) {
+    case 'openpgp':
+      return `GPG key ${signer.key.fingerprint}`;
+    case 'key':
+      return `key ${signer.key.source}`;
+    case 'certificate':
+      return signer.identity.description;
+  }
+}

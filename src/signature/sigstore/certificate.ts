@@ -1,0 +1,76 @@
+import { X509Certificate as NativeCertificate } from 'node:crypto';
+import { type ASN1Obj, X509Certificate } from '@sigstore/core';
+import { asBuffer } from '../../support/bytes.ts';
+import { InputError } from '../../support/errors.ts';
+import { decodeText, quote } from '../../support/text.ts';
+import { readArmor } from '../armor.ts';
+import { malformed } from '../fault.ts';
+import { FULCIO_EXTENSIONS, FULCIO_OID } from './fulcio-extensions.ts';
+
+/** Whom a certificate names. */
+export interface CertificateIdentity {
+  readonly issuer?: string | undefined;
+  /** Every email, URI and Fulcio other-name. */
+  readonly subjects: readonly string[];
+  readonly emails: readonly string[];
+  readonly hostnames: readonly string[];
+  readonly extensions: Readonly<Record<string, string>>;
+  readonly description: string;
+}
+
+export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6 } as const;
+const SUBJECT_ALTERNATIVE_NAME = '2.5.29.17';
+const LAST_RAW_EXTENSION = 6;
+
+/** The DER of each certificate in a PEM file. */
+export function readCertificates(file: Uint8Array): Buffer[] {
+  const blocks = readArmor(decodeText(file, { lossy: true })).filter(({ label }) => label === 'CERTIFICATE');
+  if (blocks.length === 0) throw new InputError('expected a PEM certificate');
+  try {
+    return blocks.map(({ bytes }) => new NativeCertificate(bytes).raw);
+  } catch {
+    throw new InputError('a PEM certificate is damaged');
+  }
+}
+
+export function parseCertificate(der: Uint8Array): X509Certificate {
+  return X509Certificate.parse(asBuffer(der));
+}
+
+/** The members of an extension whose value is a sequence. */
+export function extensionMembers(certificate: X509Certificate, oid: string): ASN1Obj[] | undefined {
+  const extension = certificate.extension(oid);
+  return extension && (extension.valueObj.subs[0]?.subs ?? []);
+}
+
+export function identityOf(certificate: X509Certificate): CertificateIdentity {
+  const names = extensionMembers(certificate, SUBJECT_ALTERNATIVE_NAME) ?? [];
+  const ofKind = (tag: number): ASN1Obj[] => names.filter((name) => name.tag.isContextSpecific(tag));
+  const texts = (tag: number): string[] => ofKind(tag).map(({ value }) => value.toString());
+  const otherNames = ofKind(NAME_TAG.other)
+    .filter(({ subs }) => subs[0]?.toOID() === `${FULCIO_OID}.7`)
+    .flatMap(({ subs }) => subs[1]?.subs[0]?.value.toString() ?? []);
+  const [emails, hostnames] = [texts(NAME_TAG.email), texts(NAME_TAG.hostname)];
+  const subjects = [...emails, ...texts(NAME_TAG.uri), ...otherNames];
+  const issuer = issuerOf(certificate);
+  const extensions = Object.entries(FULCIO_EXTENSIONS).flatMap(([name, number]) => {
+    const value = fulcioExtension(certificate, number);
+    return value === undefined ? [] : [[name, value] as const];
+  });
+  const named = [...subjects, ...hostnames].slice(0, 3).map(quote).join(', ') || 'a certificate with no subject';
+  const description = issuer === undefined ? named : `${named} (issuer ${quote(issuer)})`;
+  return { issuer, subjects, emails, hostnames, extensions: Object.fromEntries(extensions), description };
+}
+
+function issuerOf(certificate: X509Certificate): string | undefined {
+  const [old, current] = [fulcioExtension(certificate, 1), fulcioExtension(certificate, 8)];
+  if (old !== undefined && current !== undefined && old !== current) {
+    throw malformed('the certificate names two different OIDC issuers');
+  }
+  return current ?? old;
+}
+
+function fulcioExtension(certificate: X509Certificate, number: number): string | undefined {
+  const extension = certificate.extension(`${FULCIO_OID}.${number}`);
+  return (number <= LAST_RAW_EXTENSION ? extension : extension?.valueObj.subs[0])?.value.toString();
+}

@@ -1,0 +1,119 @@
+import { bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
+import { dsse } from '@sigstore/core';
+import type { StoredSignature } from '../../image/stored-signature.ts';
+import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
+import { dig, digList, digString, tryParseJson } from '../../support/values.ts';
+import { readArmor } from '../armor.ts';
+import { malformed } from '../fault.ts';
+
+/** A sigstore signature in one shape, whichever way it was stored. Nothing in it is verified. */
+export interface Envelope {
+  readonly payload: Buffer;
+  /** What the signature covers: the payload, or its DSSE encoding. */
+  readonly signedBytes: Buffer;
+  /** A DSSE envelope may carry several. */
+  readonly signatures: readonly Buffer[];
+  /** The blob as stored, which old log entries and timestamps refer to. */
+  readonly blob: Buffer;
+  readonly certificate?: Buffer | undefined;
+  readonly keyHint?: string | undefined;
+  readonly logEntries: readonly TransparencyLogEntry[];
+  readonly timestamps: readonly Buffer[];
+}
+
+export const ANNOTATION = {
+  signature: 'dev.cosignproject.cosign/signature',
+  certificate: 'dev.sigstore.cosign/certificate',
+  chain: 'dev.sigstore.cosign/chain',
+  logEntry: 'dev.sigstore.cosign/bundle',
+  timestamp: 'dev.sigstore.cosign/rfc3161timestamp',
+} as const;
+
+const IN_TOTO = 'application/vnd.in-toto+json';
+const MAX_PARTS = 32;
+
+export function readEnvelope(stored: StoredSignature): Envelope {
+  const envelope = stored.format === 'bundle' ? readBundle(asBuffer(stored.bytes)) : readLayer(stored);
+  if ([envelope.signatures, envelope.logEntries, envelope.timestamps].some(({ length }) => length > MAX_PARTS)) {
+    throw malformed(`it holds more than ${MAX_PARTS} signatures, log entries or timestamps`);
+  }
+  return envelope;
+}
+
+function readBundle(blob: Buffer): Envelope {
+  const { content, verificationMaterial: material } = bundleFromJSON(parseJson(blob));
+  if (content.$case !== 'dsseEnvelope') throw malformed('the bundle signs a file, not an image');
+  const { payloadType, payload, signatures } = content.dsseEnvelope;
+  const key = material.content;
+  return {
+    ...inToto(payloadType, payload),
+    signatures: signatures.map(({ sig }) => sig),
+    blob,
+    certificate:
+      key.$case === 'publicKey'
+        ? undefined
+        : (key.$case === 'certificate' ? key.certificate : key.x509CertificateChain.certificates[0])?.rawBytes,
+    keyHint: key.$case === 'publicKey' ? key.publicKey.hint : undefined,
+    logEntries: material.tlogEntries,
+    timestamps: material.timestampVerificationData?.rfc3161Timestamps.map((each) => each.signedTimestamp) ?? [],
+  };
+}
+
+function readLayer({ format, bytes, annotations }: StoredSignature): Envelope {
+  const blob = asBuffer(bytes);
+  const timestamp = digString(tryParseJson(annotations[ANNOTATION.timestamp] ?? ''), 'SignedRFC3161Timestamp');
+  const shared = {
+    blob,
+    certificate: annotatedCertificates(annotations[ANNOTATION.certificate])[0],
+    logEntries: annotatedLogEntries(tryParseJson(annotations[ANNOTATION.logEntry] ?? '')),
+    timestamps: timestamp ? [Buffer.from(timestamp, 'base64')] : [],
+  };
+  if (format === 'cosign') {
+    const signature = annotations[ANNOTATION.signature];
+    if (!signature) throw malformed('the signature layer carries no signature');
+    return { ...shared, payload: blob, signedBytes: blob, signatures: [decodeBase64(signature)] };
+  }
+  const document = parseJson(blob);
+  return {
+    ...shared,
+    ...inToto(digString(document, 'payloadType'), Buffer.from(digString(document, 'payload') ?? '', 'base64')),
+    signatures: digList(document, 'signatures').map((each) => decodeBase64(digString(each, 'sig') ?? '')),
+  };
+}
+
+function parseJson(blob: Buffer): unknown {
+  const document = tryParseJson(blob.toString());
+  if (document === undefined) throw malformed('a stored envelope or bundle is not JSON');
+  return document;
+}
+
+function inToto(payloadType: string | undefined, payload: Buffer): Pick<Envelope, 'payload' | 'signedBytes'> {
+  if (payloadType !== IN_TOTO) throw malformed('the envelope holds no in-toto statement');
+  return { payload, signedBytes: dsse.preAuthEncoding(payloadType, payload) };
+}
+
+export function annotatedCertificates(pem = ''): Buffer[] {
+  const blocks = readArmor(pem);
+  if (blocks.length === 0 && pem.trim() !== '') throw malformed('a certificate annotation is not PEM');
+  if (blocks.some(({ label }) => label !== 'CERTIFICATE')) throw malformed('a certificate annotation holds a key');
+  return blocks.map(({ bytes }) => bytes);
+}
+
+function annotatedLogEntries(annotation: unknown): TransparencyLogEntry[] {
+  const payload = dig(annotation, 'Payload');
+  if (payload === undefined) return [];
+  const base64 = (text = ''): Buffer => Buffer.from(text, 'base64');
+  const canonicalizedBody = base64(digString(payload, 'body'));
+  const body = tryParseJson(canonicalizedBody.toString());
+  return [
+    {
+      canonicalizedBody,
+      kindVersion: { kind: digString(body, 'kind') ?? '', version: digString(body, 'apiVersion') ?? '' },
+      logId: { keyId: Buffer.from(digString(payload, 'logID') ?? '', 'hex') },
+      logIndex: String(Number(dig(payload, 'logIndex'))),
+      integratedTime: String(Number(dig(payload, 'integratedTime'))),
+      inclusionPromise: { signedEntryTimestamp: base64(digString(annotation, 'SignedEntryTimestamp')) },
+      inclusionProof: undefined,
+    },
+  ];
+}

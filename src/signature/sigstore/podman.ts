@@ -1,0 +1,87 @@
+import { json } from '@sigstore/core';
+import type { StoredSignature } from '../../image/stored-signature.ts';
+import { asBuffer, sha256 } from '../../support/bytes.ts';
+import { parseStrictJson } from '../../support/strict-json.ts';
+import { dig, digString, hasExactly, tryParseJson } from '../../support/values.ts';
+import { readArmor } from '../armor.ts';
+import { malformed, untrusted, unverifiable } from '../fault.ts';
+import type { Signed } from '../signed.ts';
+import { identityOf, parseCertificate } from './certificate.ts';
+import { type ChainTrust, verifyChain } from './chain.ts';
+import { findSigningKey, keyOf, signatureBy } from './cosign.ts';
+import { annotatedCertificates, ANNOTATION, readEnvelope } from './envelope.ts';
+import { isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
+
+/** What `sigstoreSigned` trusts. With Rekor keys, a signed entry timestamp is required. */
+export type PodmanTrust = { readonly rekorKeys: readonly PublicKey[] } & (
+  { readonly kind: 'keys'; readonly keys: readonly PublicKey[] } | ({ readonly kind: 'fulcio' | 'pki' } & ChainTrust)
+);
+
+/** Proves who signed, by podman's rules. It does not judge a certificate's identity. */
+export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Signed {
+  const envelope = readEnvelope(stored);
+  const { payload } = envelope;
+  const loggedAt = (signature: Buffer, signerDer: Uint8Array): number | undefined =>
+    trust.rekorKeys.length === 0 ? undefined : verifySet(stored, trust.rekorKeys, signature, signerDer);
+
+  if (trust.kind === 'keys') {
+    const { key, signature } = findSigningKey(envelope, trust.keys, 'podman');
+    return { signer: { kind: 'key', key }, payload, expiresAt: Infinity, witnessedAt: loggedAt(signature, key.spki) };
+  }
+
+  const [leaf, ...extra] = annotatedCertificates(stored.annotations[ANNOTATION.certificate]);
+  if (!leaf) throw untrusted('the policy asks for a certificate, and the signature was made with a bare key');
+  if (extra.length > 0) throw malformed('the signature carries more than one signing certificate');
+  const certificate = parseCertificate(leaf);
+  const signature = signatureBy(keyOf(certificate), envelope, 'podman');
+  if (!signature) throw unverifiable('the signature does not verify under its own certificate');
+  const witnessedAt = loggedAt(signature, leaf);
+  // The annotation ends with a root, which is the signer's word alone.
+  const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, 16);
+  const chainTrust = { anchors: trust.anchors, intermediates: [...trust.intermediates, ...offered] };
+  const chainExpiry = verifyChain(leaf, chainTrust, new Date(witnessedAt ?? Date.now()));
+  const signer = { kind: 'certificate', identity: identityOf(certificate) } as const;
+  return { signer, payload, expiresAt: witnessedAt === undefined ? chainExpiry : Infinity, witnessedAt };
+}
+
+/** Checks Rekor's signed entry timestamp offline, and returns its time. */
+function verifySet(
+  stored: StoredSignature,
+  keys: readonly PublicKey[],
+  signature: Buffer,
+  signerDer: Uint8Array,
+): number {
+  const annotation = stored.annotations[ANNOTATION.logEntry];
+  if (!annotation) throw unverifiable('the policy asks for a Rekor entry, and the signature has none');
+  const bundle = parseStrictJson(annotation);
+  const entry = dig(bundle, 'Payload');
+  const isWellFormed =
+    hasExactly(bundle, 'SignedEntryTimestamp', 'Payload') &&
+    hasExactly(entry, 'body', 'integratedTime', 'logIndex', 'logID');
+  if (!isWellFormed || !Number.isSafeInteger(entry.integratedTime)) throw unverifiable('the Rekor entry is malformed');
+  const set = Buffer.from(digString(bundle, 'SignedEntryTimestamp') ?? '', 'base64');
+  const canonical = Buffer.from(json.canonicalize(entry));
+  if (!keys.some((key) => isSignatureBy(toKeyObject(key), canonical, set, 'podman'))) {
+    throw unverifiable('no trusted Rekor key signed the log entry');
+  }
+  const body = tryParseJson(Buffer.from(digString(entry, 'body') ?? '', 'base64').toString());
+  if (!recordsSignature(body, stored.bytes, signature, signerDer)) {
+    throw unverifiable('the Rekor entry records another signature, key or payload');
+  }
+  return Number(entry.integratedTime) * 1000;
+}
+
+function recordsSignature(body: unknown, payload: Uint8Array, signature: Buffer, signerDer: Uint8Array): boolean {
+  const decoded = (...path: string[]): Buffer =>
+    Buffer.from(digString(body, 'spec', 'signature', ...path) ?? '', 'base64');
+  const [loggedKey, ...more] = readArmor(decoded('publicKey', 'content').toString());
+  return (
+    digString(body, 'kind') === 'hashedrekord' &&
+    digString(body, 'apiVersion') === '0.0.1' &&
+    more.length === 0 &&
+    loggedKey?.bytes.equals(asBuffer(signerDer)) === true &&
+    decoded('content').equals(signature) &&
+    digString(body, 'spec', 'data', 'hash', 'algorithm') === 'sha256' &&
+    digString(body, 'spec', 'data', 'hash', 'value') === sha256(payload).toString('hex')
+  );
+}
