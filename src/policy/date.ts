@@ -1,0 +1,51 @@
+import { InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+
+const MONTHS = 'january february march april may june july august september october november december'.split(' ');
+const TIME =
+  /(?:t|,? (?:at )?)(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)? ?(am|pm)? ?(?:z|(?:utc|gmt)?([+-]\d{1,2})(?::?(\d{2}))?)? ?(?:utc|gmt)?$/;
+const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /;
+
+/** Reads a date in any usual spelling that has only one meaning. With no time it is midnight, with no zone UTC. */
+export function parseMoment(text: string): number {
+  const lower = text.toLowerCase().replace(/\s+/g, ' ').trim().replace(WEEKDAY, '');
+  const time = TIME.exec(lower);
+  const [year, month, day] = readDay(lower.slice(0, time?.index), text);
+  const midnight = new Date(Date.UTC(year, month - 1, day));
+  const sinceMidnight = time ? readTime(time) : 0;
+  if (midnight.getUTCMonth() !== month - 1 || midnight.getUTCDate() !== day || Number.isNaN(sinceMidnight)) {
+    throw unreadable(text, 'is not a date');
+  }
+  return midnight.getTime() + sinceMidnight;
+}
+
+function readDay(written: string, original: string): [year: number, month: number, day: number] {
+  const spaced = written.replace(/^(\d{4})(\d\d)(\d\d)$/, '$1 $2 $3').replace(/(?<=\d)(?:st|nd|rd|th)\b/, '');
+  const parts = spaced.split(/[ ,./-]+/).filter(Boolean);
+  const yearFirst = /^\d{4}$/.test(parts[0] ?? '');
+  if (parts.length !== 3 || !(yearFirst || /^\d{4}$/.test(parts[2] ?? ''))) {
+    throw unreadable(original, 'is not a date with a four-digit year');
+  }
+  const [year = '', first = '', second = ''] = yearFirst ? parts : [parts[2], ...parts];
+  const [a, b] = [Number(first), Number(second)];
+  if (Number.isNaN(a)) return [Number(year), monthNumber(first), b];
+  if (Number.isNaN(b)) return [Number(year), monthNumber(second), a];
+  if (yearFirst || b > 12) return [Number(year), a, b];
+  if (a > 12 || a === b) return [Number(year), b, a];
+  throw unreadable(original, 'is ambiguous: the day or the month could come first');
+}
+
+function monthNumber(name: string): number {
+  return name.length < 3 ? NaN : MONTHS.findIndex((month) => month.startsWith(name)) + 1 || NaN;
+}
+
+function readTime([, hour, minute, second = '0', half, zoneHours = '0', zoneMinutes = '0']: RegExpExecArray): number {
+  if (Number(hour) > (half ? 12 : 23) || Number(minute) > 59 || Number(second) > 60) return NaN;
+  const hours = half ? (Number(hour) % 12) + (half === 'pm' ? 12 : 0) : Number(hour);
+  const offset = Number(zoneHours) * 60 + Number(zoneMinutes) * (zoneHours.startsWith('-') ? -1 : 1);
+  return ((hours * 60 + Number(minute) - offset) * 60 + Number(second)) * 1000;
+}
+
+function unreadable(text: string, problem: string): InputError {
+  return new InputError(`${quote(text)} ${problem}; write it as 2030-01-31 or 2030-01-31T18:00:00Z`);
+}

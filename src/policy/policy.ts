@@ -1,0 +1,108 @@
+import type { Platform } from '../image/platform.ts';
+import type { Requirement } from './requirement.ts';
+
+export type Mode = 'enforce' | 'warn' | 'audit';
+
+export interface Scope {
+  /** As the policy wrote it, for messages. */
+  readonly label: string;
+  readonly requirements: readonly Requirement[];
+}
+
+export interface ScopeTable {
+  readonly docker: ReadonlyMap<string, Scope>;
+  readonly atomic: ReadonlyMap<string, Scope>;
+  /** By repository, then by digest. */
+  readonly digests: ReadonlyMap<string, ReadonlyMap<string, Scope>>;
+  readonly fallback: Scope;
+}
+
+export interface LabelRule {
+  readonly key: string;
+  readonly operator: 'In' | 'NotIn' | 'Exists' | 'DoesNotExist';
+  readonly values?: readonly string[] | undefined;
+}
+
+/** Where a policy applies, and what a refusal does there. */
+export interface Placement {
+  readonly mode: Mode;
+  readonly namespaces?: ReadonlySet<string> | undefined;
+  readonly selector?: readonly LabelRule[] | undefined;
+}
+
+export interface Exception {
+  readonly scopes: ReadonlySet<string>;
+  readonly namespaces?: ReadonlySet<string> | undefined;
+  readonly until: number;
+  readonly reason?: string | undefined;
+}
+
+export interface RegistryAuthority {
+  /** Unset for an authority that serves every host. */
+  readonly host?: string | undefined;
+  readonly pem: string;
+}
+
+export interface Settings extends Placement {
+  readonly exceptions: readonly Exception[];
+  readonly onError: 'deny' | 'allow';
+  readonly platforms?: readonly Platform[] | undefined;
+}
+
+export interface RegistryLocation {
+  readonly location: string;
+  readonly insecure: boolean;
+}
+
+/** One `[[registry]]` of registries.conf. */
+export interface RegistryRule extends RegistryLocation {
+  readonly prefix: string;
+  readonly blocked: boolean;
+  readonly mirrors: readonly (RegistryLocation & { readonly serves: 'all' | 'digest-only' | 'tag-only' })[];
+}
+
+/** One section of registries.d. */
+export interface StoreSection {
+  readonly lookaside?: string | undefined;
+  readonly useAttachments?: boolean | undefined;
+}
+
+/** A validated policy with its keys parsed. Immutable plain data, so that it can cross threads. */
+export interface Policy extends Settings {
+  readonly valid: true;
+  /** Changes whenever any byte that the policy was built from does. */
+  readonly id: string;
+  readonly name: string;
+  readonly namespace?: string | undefined;
+  readonly scopes: ScopeTable;
+  /** Longest prefix first. */
+  readonly registries: readonly RegistryRule[];
+  /** By scope; `default-docker` is under the empty one. */
+  readonly stores: ReadonlyMap<string, StoreSection>;
+  readonly authorities: readonly RegistryAuthority[];
+  readonly namedHosts: readonly string[];
+  readonly usesPublicRoot: boolean;
+  /** Whether `repo:tag` and `repo:tag@digest` can fare differently for one digest. */
+  readonly readsSpelling: boolean;
+  /** The files on disk that it read or looked for, beyond its source. */
+  readonly diskPaths: readonly string[];
+  readonly warnings: readonly string[];
+}
+
+/** A policy that did not load. It denies wherever it could apply. */
+export interface InvalidPolicy extends Placement {
+  readonly valid: false;
+  readonly name: string;
+  readonly namespace?: string | undefined;
+  readonly problem: string;
+}
+
+export type LoadedPolicy = Policy | InvalidPolicy;
+
+export function invalidPolicy(
+  { name, namespace }: { readonly name: string; readonly namespace?: string | undefined },
+  problem: string,
+  { mode, namespaces, selector }: Placement = { mode: 'enforce' },
+): InvalidPolicy {
+  return { valid: false, name, namespace, problem, mode, namespaces, selector };
+}

@@ -1,0 +1,53 @@
+import { z } from 'zod';
+import { fields, nonEmptyList, oneOf, text } from './validate.ts';
+
+const namespaces = nonEmptyList(text.regex(/^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/, 'this is not a namespace name'));
+
+const labelRule = fields({
+  key: text,
+  operator: z.enum(['In', 'NotIn', 'Exists', 'DoesNotExist']),
+  values: z.array(z.string()).optional(),
+}).refine(
+  ({ operator, values = [] }) => operator.endsWith('In') === values.length > 0,
+  'In and NotIn need values; Exists and DoesNotExist take none',
+);
+
+export const settingsSchema = fields({
+  mode: z.enum(['enforce', 'warn', 'audit']).optional().describe('What a refusal does; enforce by default'),
+  namespaces: namespaces.optional().describe('A cluster policy applies only to these'),
+  namespaceSelector: fields({
+    matchLabels: z.record(text, z.string()).optional(),
+    matchExpressions: z.array(labelRule).optional(),
+  })
+    .optional()
+    .describe('A cluster policy applies only to namespaces with these labels'),
+  exceptions: z
+    .array(
+      fields({
+        images: nonEmptyList(z.string()).describe('Scopes, as in the policy'),
+        namespaces: namespaces.optional(),
+        until: z
+          .union([text, z.int()])
+          .optional()
+          .describe('When it lapses, such as 2030-01-31 or 2030-01-31T18:00:00Z'),
+        reason: text.optional(),
+      }),
+    )
+    .optional(),
+  onError: z.enum(['deny', 'allow']).optional().describe('allow admits, with a warning, while a registry is down'),
+  platforms: nonEmptyList(
+    text.regex(/^[\w.-]+\/[\w.-]+(?:\/[\w.-]+)?$/, 'write a platform as linux/amd64 or linux/arm/v7'),
+  )
+    .optional()
+    .describe('The platforms of a multi-arch image that must be signed; all by default'),
+  registryCAs: z
+    .array(
+      fields({ host: text.optional(), caPath: text.optional(), caData: text.optional() }).check(
+        oneOf(['caPath', 'caData']),
+      ),
+    )
+    .optional()
+    .describe('More certificate authorities for registries and lookaside servers'),
+}).meta({ title: 'Countersign settings' });
+
+export type WrittenSettings = z.infer<typeof settingsSchema>;
