@@ -1,0 +1,24 @@
+import type { Keychain } from '../image/keychain.ts';
+import type { Endpoint, Reference } from '../image/reference.ts';
+
+/** What a policy says about reaching registries. */
+export interface RegistryAccess {
+  readonly id: string;
+  readonly lane: string;
+  endpoints(reference: Reference): Endpoint[];
+  /** PEM certificates to trust beside the system's. */
+  authoritiesFor(hosts: readonly string[]): string[];
+  /** Whether this host may be dialled even on a loopback or link-local address. */
+  isNamed(host: string): boolean;
+  store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean };
+}
+
+/** On whose behalf a request is made. Nothing fetched for one caller is served to another. */
+export interface Caller {
+  readonly access: RegistryAccess;
+  readonly keychain: Keychain;
+}
+
+export function callerId({ access, keychain }: Caller): string {
+  return `${access.id} ${keychain.id}`;
+}

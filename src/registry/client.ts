@@ -1,0 +1,60 @@
+import type { Endpoint, Reference } from '../image/reference.ts';
+import { toUndecided, Undecided } from '../image/verdict.ts';
+import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
+import type { Caller } from './access.ts';
+import { RegistryApi } from './api.ts';
+import { HttpClient, type HttpOptions } from './http.ts';
+import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
+import { Tokens } from './tokens.ts';
+
+/** An image's digest, and the endpoint that serves it. Its signatures are looked for there and nowhere else. */
+export interface Location {
+  readonly digest: string;
+  readonly endpoint: Endpoint;
+}
+
+/** The way in to registries. It owns the connections, the tokens and the short-lived cache of what was fetched. */
+export class RegistryClient {
+  readonly #services: RegistryServices;
+  readonly #tokens: Tokens;
+
+  constructor(options: HttpOptions = {}) {
+    const http = new HttpClient(options);
+    this.#tokens = new Tokens(http);
+    const fetched = new LoadingCache<Fetched>({
+      maxBytes: 4 * 2 ** 20,
+      sizeOf: ({ bytes }) => 300 + bytes,
+      lifetime: ({ freshMs }) => ({ freshMs }),
+    });
+    this.#services = { http, api: new RegistryApi(http, this.#tokens), fetched };
+  }
+
+  get cacheStats(): Record<string, CacheStats> {
+    return { tokens: this.#tokens.stats, content: this.#services.fetched.stats };
+  }
+
+  open(caller: Caller, endpoint: Endpoint): RemoteRepository {
+    return new RemoteRepository(this.#services, caller, endpoint);
+  }
+
+  /** The first endpoint that has the image is final. A digest with one endpoint needs no request. */
+  async locate(caller: Caller, reference: Reference): Promise<Location> {
+    const endpoints = caller.access.endpoints(reference);
+    const { tag = 'latest', digest } = reference;
+    let failure = new Undecided('image-not-found', `no endpoint serves ${reference.name}`);
+    for (const endpoint of endpoints) {
+      if (digest !== undefined && endpoint === endpoints.at(-1)) return { digest, endpoint };
+      try {
+        const resolved = await this.open(caller, endpoint).resolve(digest ?? tag);
+        return { digest: digest ?? resolved, endpoint };
+      } catch (error) {
+        failure = toUndecided(error);
+      }
+    }
+    throw failure;
+  }
+
+  close(): Promise<void> {
+    return this.#services.http.close();
+  }
+}

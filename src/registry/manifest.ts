@@ -1,0 +1,110 @@
+import { isDigest } from '../image/digest.ts';
+import { type Platform, toPlatform } from '../image/platform.ts';
+import { badAnswer, pastLimit } from '../image/verdict.ts';
+import { InputError, messageOf } from '../support/errors.ts';
+import { LIMITS, PastLimitError } from '../support/limits.ts';
+import { parseStrictJson } from '../support/strict-json.ts';
+import { digStrings, isObject } from '../support/values.ts';
+
+export interface Descriptor {
+  readonly mediaType: string;
+  readonly artifactType: string;
+  readonly digest: string;
+  readonly size: number;
+  readonly annotations: Readonly<Record<string, string>>;
+  readonly platform?: Platform | undefined;
+}
+
+export type Manifest =
+  | { readonly kind: 'index'; readonly entries: readonly Descriptor[] }
+  | { readonly kind: 'image'; readonly config: Descriptor | undefined; readonly layers: readonly Descriptor[] };
+
+export const OCI_INDEX = 'application/vnd.oci.image.index.v1+json';
+const INDEX_TYPES = [OCI_INDEX, 'application/vnd.docker.distribution.manifest.list.v2+json'];
+export const IMAGE_TYPES = [
+  'application/vnd.oci.image.manifest.v1+json',
+  'application/vnd.docker.distribution.manifest.v2+json',
+];
+export const MANIFEST_ACCEPT = [...INDEX_TYPES, ...IMAGE_TYPES].join(', ');
+
+/** Parses a manifest that a runtime will act on, and refuses one that a runtime could read another way. */
+export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
+  return readDocument(bytes, name, (document) => {
+    const [entries, config, layers] = ['manifests', 'config', 'layers'].map((key) => field(document, key));
+    const mediaType = text(document, 'mediaType');
+    if (field(document, 'schemaVersion') === 1) throw new InputError('schema 1 is not supported');
+    const isIndex = entries !== undefined || INDEX_TYPES.includes(mediaType);
+    if (isIndex && (config !== undefined || layers !== undefined || IMAGE_TYPES.includes(mediaType))) {
+      throw new InputError('it is both an index and an image');
+    }
+    if (!isIndex) return { kind: 'image', config: config === undefined ? undefined : toDescriptor(config), layers: [] };
+    if (list(entries).length > LIMITS.indexWidth) throw new PastLimitError('indexWidth', 'the number of entries');
+    return { kind: 'index', entries: list(entries).map(toDescriptor) };
+  });
+}
+
+/** The layers or entries of a manifest that lists signatures. A malformed one is left out, and spoils no other. */
+export function parseListing(bytes: Uint8Array, name: string, key: 'layers' | 'manifests'): Descriptor[] {
+  return readDocument(bytes, name, (document) =>
+    list(field(document, key)).flatMap((entry) => {
+      try {
+        return [toDescriptor(entry)];
+      } catch {
+        return [];
+      }
+    }),
+  );
+}
+
+export function parseConfigUser(bytes: Uint8Array, name: string): string {
+  return readDocument(bytes, name, (document) => text(field(document, 'config') ?? {}, 'User'));
+}
+
+function readDocument<T>(bytes: Uint8Array, name: string, read: (document: unknown) => T): T {
+  try {
+    return read(parseStrictJson(bytes, 'manifestValues'));
+  } catch (error) {
+    throw error instanceof PastLimitError
+      ? pastLimit(error.limit, name)
+      : badAnswer(`${name} is malformed: ${messageOf(error)}`);
+  }
+}
+
+function toDescriptor(entry: unknown): Descriptor {
+  const digest = text(entry, 'digest');
+  if (!isDigest(digest)) throw new InputError('an entry has no valid digest');
+  const platform = field(entry, 'platform');
+  return {
+    mediaType: text(entry, 'mediaType'),
+    artifactType: text(entry, 'artifactType'),
+    digest,
+    size: Math.max(0, Number(field(entry, 'size')) || 0),
+    annotations: digStrings(entry, 'annotations'),
+    platform:
+      platform === undefined
+        ? undefined
+        : toPlatform(text(platform, 'os'), text(platform, 'architecture'), text(platform, 'variant')),
+  };
+}
+
+/** Runtimes are written in Go, whose JSON decoder ignores the case of keys: "user" would override "User". */
+function field(holder: unknown, name: string): unknown {
+  if (!isObject(holder)) throw new InputError(`expected an object with "${name}"`);
+  const wanted = name.toLowerCase();
+  const [key, twin] = Object.keys(holder).filter(
+    (each) => each.length === name.length && each.toUpperCase().toLowerCase() === wanted,
+  );
+  if (twin !== undefined) throw new InputError(`"${name}" stands twice, in different case`);
+  return key === undefined ? undefined : (holder[key] ?? undefined);
+}
+
+function text(holder: unknown, name: string): string {
+  const value = field(holder, name) ?? '';
+  if (typeof value !== 'string') throw new InputError(`"${name}" is not a string`);
+  return value;
+}
+
+function list(value: unknown): readonly unknown[] {
+  if (value !== undefined && !Array.isArray(value)) throw new InputError('expected a list');
+  return value ?? [];
+}

@@ -1,0 +1,141 @@
+import { digestOf, isSha256Digest } from '../image/digest.ts';
+import type { Endpoint } from '../image/reference.ts';
+import { badAnswer, pastLimit, Undecided } from '../image/verdict.ts';
+import { LIMITS } from '../support/limits.ts';
+import type { LoadingCache } from '../support/loading-cache.ts';
+import { type Caller, callerId } from './access.ts';
+import type { ApiRequest, RegistryApi } from './api.ts';
+import { header, type Reply, showUrl } from './exchange.ts';
+import type { HttpClient } from './http.ts';
+import {
+  type Descriptor,
+  type Manifest,
+  MANIFEST_ACCEPT,
+  parseConfigUser,
+  parseImageManifest,
+  parseListing,
+} from './manifest.ts';
+
+/** Something fetched and parsed, with its size and how long it may be reused. */
+export interface Fetched<T = unknown> {
+  readonly value: T;
+  readonly bytes: number;
+  readonly freshMs: number;
+}
+
+export interface RegistryServices {
+  readonly api: RegistryApi;
+  readonly http: HttpClient;
+  readonly fetched: LoadingCache<Fetched>;
+}
+
+/** Lists of signatures change, so they are only shared between checks that run at about the same time. */
+export const MUTABLE_MS = 1000;
+const IMMUTABLE_MS = 60_000;
+export const SMALL_BLOB_BYTES = 2 ** 20;
+
+/** One repository, as one caller sees it. Whatever is asked for by digest is checked against it. */
+export class RemoteRepository {
+  readonly services: RegistryServices;
+  readonly caller: Caller;
+  readonly endpoint: Endpoint;
+
+  constructor(services: RegistryServices, caller: Caller, endpoint: Endpoint) {
+    this.services = services;
+    this.caller = caller;
+    this.endpoint = endpoint;
+  }
+
+  request(request: ApiRequest): Promise<Reply> {
+    return this.services.api.request(this.caller, this.endpoint, request);
+  }
+
+  /** Shares one fetch between all who need it. `key` must name what is fetched and how it is parsed. */
+  async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
+    const { insecure, host } = this.endpoint;
+    return (await this.services.fetched.get(`${callerId(this.caller)} ${host} ${String(insecure)} ${key}`, fetch))
+      .value as T;
+  }
+
+  /** HEAD comes first, since Docker Hub counts every GET against its limit. */
+  async resolve(tagOrDigest: string): Promise<string> {
+    const head = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
+    if (head.status === 404) throw this.#notFound(tagOrDigest);
+    const stated = header(head, 'docker-content-digest');
+    if (head.status === 200 && isSha256Digest(stated)) return stated;
+    const bytes = await this.#manifestBytes(tagOrDigest);
+    if (!bytes) throw this.#notFound(tagOrDigest);
+    return digestOf(bytes);
+  }
+
+  manifest(digest: string): Promise<Manifest> {
+    return this.shared(`manifest ${this.endpoint.path}@${digest}`, async () => {
+      const bytes = await this.#manifestBytes(digest);
+      if (!bytes) throw this.#notFound(digest);
+      return {
+        value: parseImageManifest(bytes, `the manifest ${digest}`),
+        bytes: 2 * bytes.length,
+        freshMs: IMMUTABLE_MS,
+      };
+    });
+  }
+
+  /** The layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. */
+  listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
+    return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
+      const bytes = await this.#manifestBytes(tagOrDigest);
+      const freshMs = bytes && tagOrDigest.includes(':') ? IMMUTABLE_MS : MUTABLE_MS;
+      return {
+        value: bytes && parseListing(bytes, `the manifest ${tagOrDigest}`, key),
+        bytes: 2 * (bytes?.length ?? 0),
+        freshMs,
+      };
+    });
+  }
+
+  async blob({ digest, size }: Descriptor, limit: 'signatureBytes' | 'blobBytes' | 'manifestBytes'): Promise<Buffer> {
+    if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
+    return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
+      const path = `/v2/${this.endpoint.path}/blobs/${digest}`;
+      const reply = await this.request({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
+      const value = this.#checked(expectOk(reply), digest);
+      return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : IMMUTABLE_MS };
+    });
+  }
+
+  async configUser(config: Descriptor): Promise<string> {
+    return parseConfigUser(await this.blob(config, 'manifestBytes'), `the image config ${config.digest}`);
+  }
+
+  async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
+    const reply = await this.request(this.#manifestRequest('GET', tagOrDigest));
+    if (reply.status === 404) return undefined;
+    return tagOrDigest.includes(':') ? this.#checked(expectOk(reply), tagOrDigest) : expectOk(reply);
+  }
+
+  #manifestRequest(method: 'GET' | 'HEAD', tagOrDigest: string): ApiRequest {
+    return {
+      method,
+      path: `/v2/${this.endpoint.path}/manifests/${tagOrDigest}`,
+      accept: MANIFEST_ACCEPT,
+      limit: 'manifestBytes',
+    };
+  }
+
+  #checked(bytes: Buffer, digest: string): Buffer {
+    if (digestOf(bytes) !== digest)
+      throw badAnswer(`${this.endpoint.host} served content that does not match ${digest}`);
+    return bytes;
+  }
+
+  #notFound(tagOrDigest: string): Undecided {
+    const kind = tagOrDigest.includes(':') ? 'manifest' : 'tag';
+    return new Undecided('image-not-found', `${this.endpoint.name} has no ${kind} ${tagOrDigest}`);
+  }
+}
+
+export function expectOk({ status, url, body }: Reply): Buffer {
+  if (status === 200) return body;
+  const answered = `${showUrl(url)} answered ${status}`;
+  throw status === 401 || status === 403 ? new Undecided('unauthorized', answered) : badAnswer(answered);
+}

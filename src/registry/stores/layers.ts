@@ -1,0 +1,59 @@
+import type { SignatureFormat, SignatureStore } from '../../image/stored-signature.ts';
+import { pastLimit } from '../../image/verdict.ts';
+import { FairQueue } from '../../support/fair-queue.ts';
+import { LIMITS } from '../../support/limits.ts';
+import type { Descriptor } from '../manifest.ts';
+import { type RemoteRepository, SMALL_BLOB_BYTES } from '../repository.ts';
+import type { Search } from './search.ts';
+
+export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
+export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
+const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
+
+/** An SBOM takes several times its size in memory until it has been examined, so few are held at once. */
+const largeBlobs = new FairQueue({
+  capacity: 4,
+  perLane: 1,
+  maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
+  overflow: () => pastLimit('queuedRequestsPerHost', 'the queue of large downloads'),
+});
+
+/** cosign's `sha256-….sig` and `.att` tags, in which each layer is one signature or attestation. */
+export async function searchTag(
+  repository: RemoteRepository,
+  digest: string,
+  suffix: 'sig' | 'att',
+  search: Search,
+): Promise<void> {
+  const layers = await repository.listing(`${digest.replace(':', '-')}.${suffix}`, 'layers');
+  // The newest is last, and the likeliest to count.
+  await searchLayers(repository, layers?.toReversed() ?? [], `${suffix}-tag`, search);
+}
+
+export async function searchLayers(
+  repository: RemoteRepository,
+  layers: readonly Descriptor[],
+  store: SignatureStore,
+  search: Search,
+): Promise<void> {
+  const wanted = layers.flatMap((layer) => {
+    const format = formatOf(layer.mediaType);
+    return format && search.formats.includes(format) ? { layer, format } : [];
+  });
+  search.expect(wanted.length);
+  await search.each(wanted, ({ layer, format }) => {
+    const examine = async (): Promise<void> => {
+      if (search.isOver()) return;
+      const bytes = await repository.blob(layer, format === 'cosign' ? 'signatureBytes' : 'blobBytes');
+      await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
+    };
+    const lane = repository.caller.access.lane || repository.endpoint.host;
+    return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(lane, examine) : examine();
+  });
+}
+
+function formatOf(mediaType: string): SignatureFormat | undefined {
+  if (mediaType === SIMPLE_SIGNING) return 'cosign';
+  if (mediaType === DSSE_ENVELOPE) return 'dsse';
+  return mediaType.startsWith(BUNDLE_PREFIX) ? 'bundle' : undefined;
+}

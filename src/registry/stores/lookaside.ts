@@ -1,0 +1,100 @@
+import { readFile, stat } from 'node:fs/promises';
+import { unescape } from 'node:querystring';
+import { fileURLToPath } from 'node:url';
+import type { StoredSignature } from '../../image/stored-signature.ts';
+import { badAnswer, pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
+import { messageOf, systemCodeOf } from '../../support/errors.ts';
+import { LIMITS } from '../../support/limits.ts';
+import { digString, digStrings, tryParseJson } from '../../support/values.ts';
+import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
+import { basicAuthorization } from '../tokens.ts';
+import { SIMPLE_SIGNING } from './layers.ts';
+import type { Search } from './search.ts';
+
+const WIDEST_BATCH = 16;
+
+/** Signatures are numbered from 1 up to the first gap. The first is asked for alone, since it usually suffices. */
+export async function searchLookaside(
+  repository: RemoteRepository,
+  base: string,
+  digest: string,
+  search: Search,
+): Promise<void> {
+  for (let first = 1, width = 1; !search.isOver(); first += width, width = Math.min(4 * width, WIDEST_BATCH)) {
+    const batch = Array.from({ length: width }, (_, offset) =>
+      fetchSignature(repository, signatureUrl(base, repository.endpoint.path, digest, first + offset)).catch(
+        toUndecided,
+      ),
+    );
+    const failures: Undecided[] = [];
+    for (const [offset, pending] of batch.entries()) {
+      const result = await pending;
+      if (result === undefined || search.isOver()) return;
+      if (first + offset > LIMITS.lookasideSignatures)
+        throw pastLimit('lookasideSignatures', 'the number of signatures');
+      if (result instanceof Undecided) {
+        failures.push(result);
+        search.failures.push(result);
+      } else {
+        await search.attempt(() => examine(result, `signature-${first + offset}`, search));
+      }
+    }
+    // Some servers answer 403 for every missing file, so a whole batch of failures ends the list.
+    if (failures.length === width && (width > 1 || failures[0]?.code === 'timeout')) return;
+  }
+}
+
+function signatureUrl(base: string, path: string, digest: string, number: number): URL {
+  const suffix = `/${path}@${digest.replace(':', '=')}/signature-${number}`;
+  return new URL(base.trim().replace(/[?#]|$/, (rest) => suffix + rest));
+}
+
+function fetchSignature(repository: RemoteRepository, url: URL): Promise<Buffer | undefined> {
+  return repository.shared(`lookaside ${url.href}`, async () => {
+    const value = await (url.protocol === 'file:' ? readSignatureFile(url) : download(repository, url));
+    return { value, bytes: value?.length ?? 0, freshMs: MUTABLE_MS };
+  });
+}
+
+/** The registry's credentials are never sent here; those in the URL are. */
+async function download({ services, caller, endpoint }: RemoteRepository, url: URL): Promise<Buffer | undefined> {
+  const [username, password] = [unescape(url.username), unescape(url.password)];
+  const headers = { authorization: username ? basicAuthorization({ username, password }) : undefined };
+  const reply = await services.http.send({
+    url,
+    method: 'GET',
+    headers,
+    limit: 'signatureBytes',
+    caller,
+    registry: endpoint,
+  });
+  return reply.status === 404 ? undefined : expectOk(reply);
+}
+
+async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
+  try {
+    const file = fileURLToPath(url);
+    if ((await stat(file)).size <= LIMITS.signatureBytes) return await readFile(file);
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '')) return undefined;
+    throw badAnswer(`cannot read the lookaside: ${messageOf(error)}`);
+  }
+  throw pastLimit('signatureBytes', url.pathname);
+}
+
+async function examine(bytes: Buffer, label: string, search: Search): Promise<void> {
+  const signature = unframe(bytes);
+  if (signature) await search.found({ store: 'lookaside', label, ...signature });
+}
+
+/** A file is a bare OpenPGP message, or a zero byte, a format's name, a newline and a body. */
+function unframe(bytes: Buffer): Omit<StoredSignature, 'store' | 'label'> | undefined {
+  const newline = bytes[0] === 0 ? bytes.indexOf('\n') : -1;
+  const [format, body] = [bytes.toString('latin1', 1, Math.max(newline, 1)), bytes.subarray(newline + 1)];
+  if (format !== 'sigstore-json')
+    return { format: 'openpgp', bytes: format === 'simple-signing' ? body : bytes, annotations: {} };
+  const document = tryParseJson(body.toString());
+  if ((digString(document, 'mimeType') ?? SIMPLE_SIGNING) !== SIMPLE_SIGNING) return undefined;
+  const payload = Buffer.from(digString(document, 'payload') ?? '', 'base64');
+  return { format: 'cosign', bytes: payload, annotations: digStrings(document, 'annotations') };
+}
