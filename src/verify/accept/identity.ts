@@ -1,0 +1,56 @@
+import { formatReference, isBare, type Reference, tryParseReference } from '../../image/reference.ts';
+import type { IdentityRule } from '../../policy/requirement.ts';
+import { SignatureFault } from '../../signature/fault.ts';
+import type { Claim } from '../../signature/payload.ts';
+import { describeSigner, type Signed } from '../../signature/signed.ts';
+import { quote } from '../../support/text.ts';
+
+/** Throws unless the signature was made for a name that `signedIdentity` accepts for this image. */
+export function checkIdentity(
+  rule: IdentityRule,
+  image: Reference,
+  claims: readonly Claim[],
+  { signer }: Signed,
+): void {
+  const written = claims[0]?.reference ?? '';
+  const signed = tryParseReference(written);
+  if (signed && identityMatches(rule, image, signed)) return;
+  const reason = `${describeSigner(signer)} signed this build as ${quote(written)}, which ${rule.type} does not accept here`;
+  const remedy =
+    signed?.name === image.name && isBare(signed)
+      ? 'cosign signs the repository alone: use cosignSigned, or set signedIdentity to matchRepository'
+      : undefined;
+  throw new SignatureFault('identity-mismatch', 'identity', reason, remedy);
+}
+
+function identityMatches(rule: IdentityRule, image: Reference, signed: Reference): boolean {
+  switch (rule.type) {
+    case 'matchExact':
+      return formatReference(signed) === formatReference(image);
+    case 'matchRepoDigestOrExact':
+      return isRepoDigestOrExact(image, signed);
+    case 'matchRepository':
+      return signed.name === image.name;
+    case 'exactReference':
+      return formatReference(signed) === rule.reference;
+    case 'exactRepository':
+      return signed.name === rule.repository;
+    case 'remapIdentity': {
+      const remapped = remap(image, rule.prefix, rule.signedPrefix);
+      return remapped !== undefined && isRepoDigestOrExact(remapped, signed);
+    }
+  }
+}
+
+function isRepoDigestOrExact(image: Reference, signed: Reference): boolean {
+  if (isBare(signed)) return false;
+  return image.digest === undefined ? formatReference(signed) === formatReference(image) : signed.name === image.name;
+}
+
+/** As in podman, a rewritten name that is not already in canonical form matches nothing. */
+function remap(image: Reference, prefix: string, signedPrefix: string): Reference | undefined {
+  if (!`${image.name}/`.startsWith(`${prefix}/`)) return image;
+  const rewritten = signedPrefix + formatReference(image).slice(prefix.length);
+  const parsed = tryParseReference(rewritten);
+  return parsed && formatReference(parsed) === rewritten ? parsed : undefined;
+}

@@ -1,0 +1,77 @@
+import { compilePattern } from '../../policy/pattern.ts';
+import type { CertificateRule, SignatureRequirement } from '../../policy/requirement.ts';
+import { SignatureFault, untrusted } from '../../signature/fault.ts';
+import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
+import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';
+import type { CertificateIdentity } from '../../signature/sigstore/certificate.ts';
+import { quote } from '../../support/text.ts';
+
+/** Throws unless the requirement trusts this signer now. Returns until when it does. */
+export function checkSigner(requirement: SignatureRequirement, { signer, expiresAt }: Signed): number {
+  const who = describeSigner(signer);
+  const rule = 'certificate' in requirement ? requirement.certificate : undefined;
+  if (signer.kind === 'certificate' && rule) checkCertificate(rule, signer.identity);
+  else if (signer.kind === 'certificate' || rule)
+    throw untrusted(`signed by ${who}, which is the wrong kind of signer`);
+  if (signer.kind === 'openpgp') checkOpenPgpKey(signer.key, 'keyring' in requirement ? requirement.fingerprints : []);
+  if (Date.now() >= expiresAt) throw lapsed(`the signature by ${who}`, expiresAt);
+  return Math.min(expiresAt, signer.kind === 'openpgp' ? signer.key.expiresAt : Infinity);
+}
+
+/** A key that is expired or revoked now verifies nothing, whenever it signed. */
+function checkOpenPgpKey(key: OpenPgpKey, pinned: readonly string[] | undefined): void {
+  const who = `GPG key ${key.fingerprint}`;
+  if (pinned && !pinned.includes(key.fingerprint) && !pinned.includes(key.primaryFingerprint)) {
+    throw untrusted(`signed by ${who}, which is not among the policy's fingerprints`);
+  }
+  if (key.revoked) throw new SignatureFault('revoked', 'validity', `signed by ${who}, which is revoked`);
+  if (Date.now() >= key.expiresAt) throw lapsed(who, key.expiresAt);
+  if (!key.canSign) throw untrusted(`signed by ${who}, which is not certified for signing`);
+}
+
+function lapsed(what: string, when: number): SignatureFault {
+  return new SignatureFault('expired', 'validity', `${what} expired at ${new Date(when).toISOString()}`);
+}
+
+function checkCertificate(rule: CertificateRule, identity: CertificateIdentity): void {
+  const { subjects, emails, hostnames } = identity;
+  const fields: [string, string | undefined, (wanted: string) => boolean][] = [
+    ['issuer', rule.issuer, (wanted) => identity.issuer === wanted],
+    ['subject', rule.subject, (wanted) => subjects.includes(wanted)],
+    [
+      'a subject matching',
+      rule.subjectRegExp,
+      (wanted) => subjects.some((subject) => compilePattern(wanted).matches(subject)),
+    ],
+    ['email', rule.email, (wanted) => emails.includes(wanted)],
+    ['host name', rule.hostname, (wanted) => hostnames.some((name) => coversHost(name, wanted))],
+  ];
+  // A verified signer who is merely the wrong one is the most useful near miss, so it ranks above a foreign signature.
+  const wrongSigner = (detail: string): SignatureFault =>
+    new SignatureFault('untrusted-signer', 'validity', `signed by ${identity.description}, but ${detail}`);
+  for (const [name, wanted, holds] of fields) {
+    if (wanted !== undefined && !holds(wanted)) throw wrongSigner(`the policy asks for ${name} ${quote(wanted)}`);
+  }
+  for (const [name, wanted] of Object.entries(rule.extensions ?? {})) {
+    const found = identity.extensions[name];
+    if (wanted === undefined || found === wanted) continue;
+    throw wrongSigner(`its ${name} is ${found === undefined ? 'not set' : quote(found)}, not ${quote(wanted)}`);
+  }
+}
+
+function coversHost(certified: string, wanted: string): boolean {
+  const host = wanted.toLowerCase().replace(/\.$/, '');
+  return [host, host.replace(/^[^.]+(?=\.)/, '*')].includes(certified.toLowerCase());
+}
+
+/** Two signers that share any of these are one and the same to `atLeast`. */
+export function signerIds(signer: Signer): readonly string[] {
+  switch (signer.kind) {
+    case 'openpgp':
+      return signer.key.materialIds;
+    case 'key':
+      return [signer.key.materialId];
+    case 'certificate':
+      return [...signer.identity.subjects, ...signer.identity.hostnames].map((name) => `name ${name.toLowerCase()}`);
+  }
+}

@@ -1,0 +1,62 @@
+import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { tmpdir } from 'node:os';
+import path from 'node:path';
+import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
+import { contentId } from '../support/bytes.ts';
+import { digString } from '../support/values.ts';
+
+export const PUBLIC_TUF_MIRROR = 'https://tuf-repo-cdn.sigstore.dev';
+
+export interface TufSource {
+  readonly mirror: string;
+  /** The first root.json of a mirror that is not a copy of the public repository. */
+  readonly rootFile?: string | undefined;
+  readonly cacheDirectory?: string | undefined;
+}
+
+/** The trusted root of policies that name none. It starts as the copy inside @sigstore/tuf, so it needs no network. */
+export class PublicRoot {
+  #root: TrustedRoot | undefined;
+  #refreshedAt: number | undefined;
+  #cacheDirectory: string | undefined;
+
+  get current(): TrustedRoot {
+    if (!this.#root) {
+      const json = shipped('targets', 'trusted_root.json');
+      this.#root = { id: contentId(json), json };
+    }
+    return this.#root;
+  }
+
+  /** When TUF last confirmed it. */
+  get refreshedAt(): number | undefined {
+    return this.#refreshedAt;
+  }
+
+  /** On any failure the current root stays. Returns whether the root changed, which retires the verdicts it gave. */
+  async refresh({ mirror, rootFile, cacheDirectory }: TufSource): Promise<boolean> {
+    const [{ initTUF }, { readTrustedRoot }] = await Promise.all([
+      import('@sigstore/tuf'),
+      import('../signature/sigstore/trusted-root.ts'),
+    ]);
+    const cachePath = (this.#cacheDirectory ??= cacheDirectory ?? mkdtempSync(path.join(tmpdir(), 'countersign-tuf-')));
+    const rootPath = rootFile ?? path.join(cachePath, 'shipped-root.json');
+    mkdirSync(cachePath, { recursive: true });
+    if (rootFile === undefined) writeFileSync(rootPath, shipped('root.json'));
+    const tuf = await initTUF({ mirrorURL: mirror.replace(/\/+$/, ''), cachePath, rootPath });
+    const root = readTrustedRoot(await tuf.getTarget('trusted_root.json'));
+    const changed = root.id !== this.current.id;
+    [this.#root, this.#refreshedAt] = [root, Date.now()];
+    return changed;
+  }
+}
+
+function shipped(...name: string[]): string {
+  const seeds: unknown = JSON.parse(
+    readFileSync(createRequire(import.meta.url).resolve('@sigstore/tuf/seeds.json'), 'utf8'),
+  );
+  const encoded = digString(seeds, PUBLIC_TUF_MIRROR, ...name);
+  if (encoded === undefined) throw new Error(`@sigstore/tuf ships no ${name.join('/')}`);
+  return Buffer.from(encoded, 'base64').toString();
+}

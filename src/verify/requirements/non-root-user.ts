@@ -1,0 +1,30 @@
+import { deny } from '../../image/verdict.ts';
+import type { RemoteRepository } from '../../registry/repository.ts';
+import { quote } from '../../support/text.ts';
+import { type Outcome, PASS } from '../outcome.ts';
+
+const REMEDY = 'Build the image with a USER other than root';
+
+export async function checkNonRootUser(repository: RemoteRepository, digest: string): Promise<Outcome> {
+  const manifest = await repository.manifest(digest);
+  if (manifest.kind === 'index' || !manifest.config) {
+    return deny('condition-failed', 'nothingFound', 'nonRootUser: the manifest names no image config', REMEDY);
+  }
+  const user = await repository.configUser(manifest.config);
+  if (!isRoot(user)) return { ...PASS, ways: [['nonRootUser']] };
+  return deny(
+    'condition-failed',
+    'conditions',
+    `nonRootUser: the image runs as root (User is ${user ? quote(user) : 'not set'})`,
+    REMEDY,
+  );
+}
+
+function isRoot(userAndGroup: string): boolean {
+  const user = (userAndGroup.split(':', 1)[0] ?? '').trim().toLowerCase();
+  if (user === '' || user === 'root' || /^[+-]?0[xob]0+$/.test(user)) return true;
+  if (!/^[+-]?\d+$/.test(user)) return false;
+  // A uid has 32 bits: a larger one can wrap round to 0, and the largest means "stay as you are".
+  const uid = Number(user);
+  return uid <= 0 || uid >= 2 ** 32 - 1;
+}

@@ -1,0 +1,84 @@
+import { availableParallelism } from 'node:os';
+import path from 'node:path';
+import { Piscina } from 'piscina';
+import { pastLimit, Undecided } from '../../image/verdict.ts';
+import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
+import type { PolicySource } from '../../policy/source.ts';
+import { messageOf, systemCodeOf } from '../../support/errors.ts';
+import { FairQueue } from '../../support/fair-queue.ts';
+import { LIMITS } from '../../support/limits.ts';
+import type { Acceptance, AcceptRequest } from '../accept/accept.ts';
+import type { Executor } from './executor.ts';
+
+const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
+const TASK_TIMEOUT_MS = 30_000;
+const UNTRUSTED_TASK_TIMEOUT_MS = 10_000;
+const WORKER_HEAP_MB = 512;
+const NAMESPACE_THREADS = 2;
+
+/**
+ * Worker threads. Cluster policies have threads of their own, and namespaces take turns on the others with one
+ * task each, so that an expensive namespace policy delays only its own namespace.
+ */
+export class WorkerPool implements Executor {
+  readonly #threads: Piscina;
+  readonly #clusterQueue: FairQueue;
+  readonly #namespaceQueue = taskQueue(NAMESPACE_THREADS, 1);
+
+  constructor(clusterThreads = Math.min(4, Math.max(1, availableParallelism() - 1))) {
+    this.#clusterQueue = taskQueue(clusterThreads, clusterThreads);
+    this.#threads = new Piscina({
+      filename: WORKER_FILE,
+      name: 'acceptSignature',
+      minThreads: 1,
+      maxThreads: clusterThreads + NAMESPACE_THREADS,
+      idleTimeout: 30_000,
+      // OpenPGP.js finishes its work on timers and the thread pool, which a blocking wait would starve.
+      atomics: 'disabled',
+      recordTiming: false,
+      // Answering from the cache comes before verifying.
+      niceIncrement: 5,
+      resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
+    });
+    // A thread that dies between tasks is replaced, and no task is lost with it.
+    this.#threads.on('error', () => undefined);
+  }
+
+  acceptSignature(request: AcceptRequest, lane: string): Promise<Acceptance> {
+    return this.#run('acceptSignature', request, lane, request.reference.name);
+  }
+
+  compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
+    return this.#run<LoadedPolicy>('compilePolicy', source, source.namespace ?? '', '').catch((error: unknown) =>
+      invalidPolicy(source, `it could not be loaded: ${messageOf(error)}`),
+    );
+  }
+
+  close(): Promise<void> {
+    return this.#threads.destroy();
+  }
+
+  /** Under cluster policies, repositories take turns, so that one with hundreds of signatures holds up no other. */
+  #run<T>(name: keyof Executor, input: unknown, namespace: string, repository: string): Promise<T> {
+    const timeoutMs = namespace ? UNTRUSTED_TASK_TIMEOUT_MS : TASK_TIMEOUT_MS;
+    return (namespace ? this.#namespaceQueue : this.#clusterQueue).run(namespace || repository, async () => {
+      const abort = new AbortController();
+      const timer = setTimeout(() => abort.abort(), timeoutMs);
+      try {
+        return (await this.#threads.run(input, { name, signal: abort.signal })) as T;
+      } catch (error) {
+        if (abort.signal.aborted)
+          throw new Undecided('limit-exceeded', `it took more than ${timeoutMs / 1000} s to process`);
+        if (systemCodeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
+        throw new Undecided('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`);
+      } finally {
+        clearTimeout(timer);
+      }
+    });
+  }
+}
+
+function taskQueue(capacity: number, perLane: number): FairQueue {
+  const overflow = (): Error => pastLimit('queuedTasks', 'the queue of signature checks');
+  return new FairQueue({ capacity, perLane, maxWaitingPerLane: LIMITS.queuedTasks, overflow });
+}

@@ -1,0 +1,2 @@
+export { compilePolicy } from '../../policy/compile.ts';
+export { acceptSignature } from '../accept/accept.ts';
