@@ -1,0 +1,29 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { LoadedPolicy } from '../policy/policy.ts';
+import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/source.ts';
+import { printable } from '../support/text.ts';
+import { within } from '../support/timing.ts';
+import { dig } from '../support/values.ts';
+import { type AdmissionRequest, type AdmissionResponse, fitWarnings, refusal } from './review.ts';
+
+export interface PolicyGate {
+  readonly ownNamespace: string;
+  readonly compile: (source: PolicySource) => Promise<LoadedPolicy>;
+}
+
+/** Refuses an invalid policy when it is applied. Nothing else is blocked: not a deletion, a new label or a finalizer. */
+export async function admitConfigMap(
+  gate: PolicyGate,
+  request: AdmissionRequest,
+  timeoutMs: number,
+): Promise<AdmissionResponse> {
+  const { uid, object, oldObject, namespace } = request;
+  const keepsContent = ['data', 'binaryData'].every((key) => isDeepStrictEqual(dig(object, key), dig(oldObject, key)));
+  if (!isPolicyConfigMap(object) || (isPolicyConfigMap(oldObject) && keepsContent)) return { uid, allowed: true };
+  const source = configMapSource(object, namespace === gate.ownNamespace ? undefined : namespace);
+  const policy = await within<LoadedPolicy | undefined>(gate.compile(source), timeoutMs, () => undefined);
+  if (!policy)
+    return { uid, allowed: true, warnings: ['Countersign could not check this policy in time; watch its Events'] };
+  if (!policy.valid) return refusal(uid, `this is not a valid Countersign policy: ${policy.problem}`);
+  return { uid, allowed: true, warnings: fitWarnings(policy.warnings.map((warning) => printable(warning))) };
+}

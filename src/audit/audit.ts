@@ -1,0 +1,84 @@
+import type { Keychain } from '../image/keychain.ts';
+import { toUndecided } from '../image/verdict.ts';
+import type { PullIdentity } from '../image/workload.ts';
+import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
+import { forEachLimited, within } from '../support/timing.ts';
+import { getOrCreate } from '../support/values.ts';
+import { type Finding, timedOut, worstOf } from '../verify/findings.ts';
+import { type ImageVerdict, refused } from '../verify/image-verdict.ts';
+import type { Verifier } from '../verify/verifier.ts';
+import type { RunningImage, Workload } from './pods.ts';
+
+export interface AuditOptions {
+  readonly verifier: Verifier;
+  readonly policies: PolicyProvider;
+  readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
+  readonly timeoutMs: number;
+  readonly onProgress: (done: number, total: number) => void;
+}
+
+/** `finding` is unset where no policy applies to the namespace. */
+export type Judged = ReadonlyMap<RunningImage, Finding | undefined>;
+
+const IMAGES_AT_ONCE = 16;
+
+/** Judges what runs, whatever the policies' modes. Each image is verified once for each policy and set of logins. */
+export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
+  const { policies, keychainFor, timeoutMs, onProgress } = options;
+  const uses = workloads.flatMap(({ namespace, images }) =>
+    [...images.values()].map((running) => ({ namespace, running })),
+  );
+  const questions = Map.groupBy(uses, ({ namespace, running: { image, runningDigest, secrets } }) =>
+    JSON.stringify([namespace, image, runningDigest, secrets]),
+  );
+  const verdicts = new Map<string, Promise<ImageVerdict>>();
+  const judged = new Map<RunningImage, Finding | undefined>();
+
+  const verdictOf = async (binding: Binding, namespace: string, running: RunningImage): Promise<ImageVerdict> => {
+    // The API server has already copied the ServiceAccount's Secrets into the pod.
+    const keychain = await keychainFor({ namespace, serviceAccount: '', secrets: running.secrets });
+    const dependsOnNamespace = !binding.access || binding.policy.exceptions.some(({ namespaces }) => namespaces);
+    const policyId = binding.access ? binding.id : binding.policy.name;
+    const key = JSON.stringify([
+      policyId,
+      dependsOnNamespace && namespace,
+      keychain.id,
+      running.image,
+      running.runningDigest,
+    ]);
+    const verify = (): Promise<ImageVerdict> =>
+      verifyRunning(options.verifier, binding, running, { namespace, keychain: () => keychain });
+    return getOrCreate(verdicts, key, () => within(verify(), timeoutMs, () => timedOut(timeoutMs)));
+  };
+
+  let done = 0;
+  await forEachLimited(questions.values(), IMAGES_AT_ONCE, async (same) => {
+    const { namespace, running } = same[0] as (typeof uses)[number];
+    const findings = await Promise.all(
+      (await policies.policiesFor(namespace)).map(async (binding) => ({
+        image: running.image,
+        policy: binding.policy,
+        result: await verdictOf(binding, namespace, running).catch((error: unknown) => refused(toUndecided(error))),
+      })),
+    );
+    const worst = worstOf(findings);
+    for (const use of same) judged.set(use.running, worst);
+    onProgress(++done, questions.size);
+  });
+  return judged;
+}
+
+async function verifyRunning(
+  verifier: Verifier,
+  binding: Binding,
+  { image, runningDigest }: RunningImage,
+  context: { namespace: string; keychain: () => Keychain },
+): Promise<ImageVerdict> {
+  const verdict = await verifier.verify(image, binding, { ...context, runningDigest });
+  if (verdict.verdict !== 'deny' || verdict.digest === undefined || runningDigest === undefined || !binding.access)
+    return verdict;
+  const index = await verifier.enclosingIndex(image, runningDigest, binding, context);
+  const throughIndex =
+    index === undefined ? undefined : await verifier.verify(image, binding, { ...context, runningDigest: index });
+  return throughIndex?.verdict === 'allow' ? throughIndex : verdict;
+}

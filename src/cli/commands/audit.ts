@@ -1,0 +1,116 @@
+import { judgeWorkloads } from '../../audit/audit.ts';
+import { renderHtml } from '../../audit/html.ts';
+import { collectWorkloads } from '../../audit/pods.ts';
+import { writePolicyReports } from '../../audit/policy-reports.ts';
+import { type AuditReport, buildReport } from '../../audit/report.ts';
+import { renderText } from '../../audit/text.ts';
+import { KubeApi } from '../../cluster/api.ts';
+import { labelsOf } from '../../cluster/namespace-labels.ts';
+import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
+import { PullSecrets } from '../../cluster/pull-secrets.ts';
+import { chainKeychains } from '../../image/keychain.ts';
+import { type Labels, type PolicyProvider, PolicySet } from '../../policy/policy-set.ts';
+import type { LoadedPolicy } from '../../policy/policy.ts';
+import { isPolicyConfigMap } from '../../policy/source.ts';
+import { PolicyStore } from '../../policy/store.ts';
+import { RegistryClient } from '../../registry/client.ts';
+import { loadLocalLogins } from '../../registry/local-logins.ts';
+import { digString } from '../../support/values.ts';
+import { worstVerdict } from '../../verify/image-report.ts';
+import { Verifier } from '../../verify/verifier.ts';
+import { WorkerPool } from '../../verify/workers/pool.ts';
+import type { TufFlags } from '../options.ts';
+import { EXIT, type ExitCode, paint, print, printJson, Progress, warn } from '../output.ts';
+import { DEFAULT_OWN_NAMESPACE, loadPolicies, publicRootFor } from '../setup.ts';
+
+export interface AuditFlags extends TufFlags {
+  readonly policy?: string[];
+  readonly kubeconfig?: string;
+  readonly ownNamespace?: string;
+  readonly namespace?: string;
+  readonly excludeNamespace?: string[];
+  readonly pullSecret?: string[];
+  readonly output: 'text' | 'json' | 'html';
+  readonly policyReports?: boolean;
+  readonly exitZero?: boolean;
+  readonly timeout: number;
+}
+
+/** Nothing is fetched twice in one run. */
+const WHOLE_RUN_MS = 86_400_000;
+
+export async function audit(flags: AuditFlags): Promise<ExitCode> {
+  const { ownNamespace = DEFAULT_OWN_NAMESPACE, namespace, pullSecret = [] } = flags;
+  const candidates = flags.policy && (await loadPolicies(flags.policy));
+  const api = await KubeApi.connect(flags.kubeconfig);
+  // Namespace policies are untrusted here too, so they load and run in worker threads.
+  const executor = new WorkerPool();
+  const policies = candidates
+    ? await candidatePolicies(api, candidates)
+    : await clusterPolicies(api, executor, ownNamespace);
+  const excluded =
+    namespace === undefined ? (flags.excludeNamespace ?? ['kube-system', ownNamespace]).filter(Boolean) : [];
+
+  const progress = new Progress();
+  const workloads = await collectWorkloads(api, { namespace, excluded }, (pods) =>
+    progress.show(`Reading pods: ${pods}`),
+  );
+  const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS };
+  const secrets = new PullSecrets({
+    api,
+    shared: { namespace: ownNamespace, names: pullSecret },
+    cacheMs: WHOLE_RUN_MS,
+  });
+  const local = await loadLocalLogins(process.env, warn);
+  const judged = await judgeWorkloads(workloads, {
+    verifier: new Verifier({ registry: new RegistryClient(), executor, publicRoot: await publicRootFor(flags), cache }),
+    policies,
+    keychainFor: async (identity) => chainKeychains([await secrets.keychainFor(identity), local]),
+    timeoutMs: flags.timeout || WHOLE_RUN_MS,
+    onProgress: (done, total) => progress.show(`Verifying images: ${done} of ${total}`),
+  });
+  progress.clear();
+
+  const report = buildReport(workloads, judged, excluded);
+  printReport(report, flags.output);
+  if (flags.policyReports && (await writePolicyReports(api, report, namespace)) === undefined) {
+    warn('no PolicyReports were written: the cluster has no wgpolicyk8s.io/v1alpha2 API');
+  }
+  return flags.exitZero ? EXIT.allow : EXIT[worstVerdict(report.workloads)];
+}
+
+function printReport(report: AuditReport, format: AuditFlags['output']): void {
+  if (format === 'json') printJson(report);
+  else print(format === 'html' ? renderHtml(report) : renderText(report, paint));
+}
+
+async function candidatePolicies(api: KubeApi, candidates: readonly LoadedPolicy[]): Promise<PolicyProvider> {
+  const set = new PolicySet(candidates);
+  const labels = await namespaceLabels(api, candidates);
+  return { policiesFor: (namespace) => set.select(namespace, labels.get(namespace)) };
+}
+
+async function clusterPolicies(api: KubeApi, executor: WorkerPool, ownNamespace: string): Promise<PolicyProvider> {
+  const store = new PolicyStore((source) => executor.compilePolicy(source));
+  await api.list(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
+    if (!isPolicyConfigMap(configMap)) return;
+    const source = policySourceOf(configMap, ownNamespace);
+    store.update(source.name, { source, uid: '' });
+  });
+  await store.settled();
+  if (store.clusterPolicies.length === 0)
+    warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
+  const labels = await namespaceLabels(api, store.clusterPolicies);
+  store.labelsOf = (namespace) => labels.get(namespace);
+  return store;
+}
+
+async function namespaceLabels(api: KubeApi, policies: readonly LoadedPolicy[]): Promise<Map<string, Labels>> {
+  const labels = new Map<string, Labels>();
+  if (policies.some(({ selector }) => selector)) {
+    await api.list('/api/v1/namespaces', {}, (object) =>
+      labels.set(digString(object, 'metadata', 'name') ?? '', labelsOf(object)),
+    );
+  }
+  return labels;
+}

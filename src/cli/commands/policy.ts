@@ -1,0 +1,46 @@
+import { stringify } from 'yaml';
+import { readPolicySources } from '../../policy/disk.ts';
+import { importPolicy, type ImportTarget } from '../../policy/import.ts';
+import { lintPolicy } from '../../policy/lint.ts';
+import { jsonSchema } from '../../policy/schema/json-schema.ts';
+import { allScopes } from '../../policy/scopes.ts';
+import { InputError } from '../../support/errors.ts';
+import { plural, printable } from '../../support/text.ts';
+import { EXIT, type ExitCode, print, printJson, warn } from '../output.ts';
+import { loadPolicies } from '../setup.ts';
+
+export interface CheckFlags {
+  readonly namespacePolicy?: boolean;
+  readonly strict?: boolean;
+}
+
+export type ImportFlags = ImportTarget;
+
+export async function check(path: string, flags: CheckFlags): Promise<ExitCode> {
+  let warned = false;
+  for (const policy of await loadPolicies([path], flags.namespacePolicy ? 'any' : undefined)) {
+    const warnings = lintPolicy(policy);
+    warnings.forEach(warn);
+    warned ||= warnings.length > 0;
+    const scopes = plural(new Set(allScopes(policy.scopes)).size, 'scope');
+    print(
+      `${printable(policy.name)} is valid: ${scopes}, mode ${policy.mode}${warnings.length > 0 ? `, ${plural(warnings.length, 'warning')}` : ''}`,
+    );
+  }
+  return warned && flags.strict ? EXIT.deny : EXIT.allow;
+}
+
+export async function importDirectory(directory: string, flags: ImportFlags): Promise<ExitCode> {
+  const [source] = await readPolicySources(directory);
+  if (source?.directory === undefined) throw new InputError(`${directory} is a ConfigMap already`);
+  const { configMap, warnings } = await importPolicy(source, flags);
+  warnings.forEach(warn);
+  // kubectl reads YAML 1.1, in which more words than "true" need quotes.
+  print(stringify(configMap, { lineWidth: 0, version: '1.1' }));
+  return EXIT.allow;
+}
+
+export function schema(kind: 'policy' | 'settings'): ExitCode {
+  printJson(jsonSchema(kind));
+  return EXIT.allow;
+}

@@ -1,0 +1,97 @@
+import { PolicySet } from '../../policy/policy-set.ts';
+import { RegistryClient } from '../../registry/client.ts';
+import { loadLocalLogins } from '../../registry/local-logins.ts';
+import { InputError } from '../../support/errors.ts';
+import { listSome, printable, quote } from '../../support/text.ts';
+import { forEachLimited } from '../../support/timing.ts';
+import { type Finding, verifyAll, worstOf } from '../../verify/findings.ts';
+import { type ImageReport, toImageReport, worstVerdict } from '../../verify/image-report.ts';
+import { Verifier } from '../../verify/verifier.ts';
+import { inlineExecutor } from '../../verify/workers/executor.ts';
+import type { ManifestImage } from '../manifest-images.ts';
+import type { TufFlags } from '../options.ts';
+import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
+import { loadPolicies, publicRootFor } from '../setup.ts';
+
+export interface VerifyFlags extends TufFlags {
+  readonly policy: string[];
+  readonly file?: string[];
+  readonly namespace?: string;
+  readonly output: 'text' | 'json';
+  readonly explain?: boolean;
+  readonly timeout: number;
+}
+
+interface Row extends ImageReport {
+  readonly namespace: string | undefined;
+  readonly usedBy: readonly string[] | undefined;
+  readonly steps: readonly string[] | undefined;
+}
+
+const IMAGES_AT_ONCE = 16;
+
+/** Gives the verdict itself: a policy's `mode` and `onError` are for the webhook. */
+export async function verify(images: readonly string[], flags: VerifyFlags): Promise<ExitCode> {
+  if (images.length === 0 && !flags.file) throw new InputError('name at least one image, or give manifests with -f');
+  const policies = new PolicySet(await loadPolicies(flags.policy));
+  const fromFiles = flags.file ? await (await import('../manifest-images.ts')).readManifestImages(flags.file) : [];
+  const wanted = [...images.map((image): ManifestImage => ({ image })), ...fromFiles];
+  if (wanted.length === 0) warn('the manifests name no image');
+  const groups = [
+    ...Map.groupBy(wanted, ({ image, namespace = flags.namespace }) => JSON.stringify([image, namespace])).values(),
+  ];
+
+  const keychain = await loadLocalLogins(process.env, warn);
+  const verifier = new Verifier({
+    registry: new RegistryClient(),
+    executor: inlineExecutor,
+    publicRoot: await publicRootFor(flags),
+    explain: flags.explain,
+  });
+  const rows: Row[] = [];
+  await forEachLimited(groups.entries(), IMAGES_AT_ONCE, async ([index, same]) => {
+    const { image, namespace = flags.namespace } = same[0] as ManifestImage;
+    const context = { namespace, keychain: () => keychain };
+    const findings = await verifyAll(verifier, {
+      images: [image],
+      bindings: policies.select(namespace),
+      context,
+      timeoutMs: flags.timeout || 2 ** 31 - 1,
+    });
+    const usedBy = same.flatMap((each) => each.usedBy ?? []);
+    const steps = flags.explain ? findings.flatMap(explain) : undefined;
+    rows[index] = {
+      ...toImageReport(image, worstOf(findings)),
+      namespace,
+      usedBy: usedBy.length > 0 ? usedBy : undefined,
+      steps,
+    };
+  });
+
+  const verdict = worstVerdict(rows);
+  if (flags.output === 'json') printJson({ allowed: verdict === 'allow', images: rows });
+  else rows.map(render).forEach(print);
+  return EXIT[verdict];
+}
+
+function explain({ policy, result }: Finding): string[] {
+  return [
+    `policy ${quote(policy.name)}${result.scope === undefined ? '' : `: scope ${result.scope}`}`,
+    result.digest === undefined ? 'no digest was looked up' : `digest ${result.digest}`,
+    ...(result.steps ?? []),
+    `result: ${result.code ?? result.verdict}`,
+  ];
+}
+
+function render({ image, verdict, code, reason, remedy, policy, scope, usedBy, steps = [] }: Row): string {
+  const details = [
+    usedBy && `used by ${listSome(usedBy, 3, '; ')}`,
+    code === null ? reason : `${code}: ${reason}`,
+    code !== null && policy !== null && `policy ${quote(policy)}${scope === null ? '' : `, scope ${quote(scope)}`}`,
+    remedy !== null && `${remedy}.`,
+    ...steps.map((step) => `- ${printable(step)}`),
+  ];
+  return [`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, ...details.filter(Boolean)].join(
+    '\n       ',
+  );
+}

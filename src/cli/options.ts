@@ -1,0 +1,70 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseDuration } from '../support/duration.ts';
+import { InputError, messageOf } from '../support/errors.ts';
+
+/** An option that can also be given as `COUNTERSIGN_` and its name. */
+export function option(flags: string, description: string): Option {
+  const plain = new Option(flags, description);
+  return plain.env(`COUNTERSIGN_${plain.name().toUpperCase().replaceAll('-', '_')}`);
+}
+
+/** Repeatable; in the environment, separated by commas. */
+export function listOption(flags: string, description: string): Option {
+  const result = option(flags, description);
+  return result.argParser((value: string, previous: string[] | undefined) => [
+    ...(previous ?? []),
+    ...(value === process.env[result.envVar ?? ''] ? value.split(',') : [value]),
+  ]);
+}
+
+export function durationOption(name: string, description: string, byDefault: string): Option {
+  const parse = (value: string): number => {
+    try {
+      return value === 'off' ? 0 : parseDuration(value);
+    } catch (error) {
+      throw new InvalidArgumentError(messageOf(error));
+    }
+  };
+  return option(`${name} <duration>`, description).argParser(parse).default(parse(byDefault), byDefault);
+}
+
+export function integerOption(flags: string, description: string, least: number, most: number): Option {
+  return option(flags, description).argParser((value: string) => {
+    if (/^\d+$/.test(value) && Number(value) >= least && Number(value) <= most) return Number(value);
+    throw new InvalidArgumentError(`Expected a whole number from ${least} to ${most}.`);
+  });
+}
+
+export function outputOption(...formats: string[]): Option {
+  return option('-o, --output <format>', 'how to print the result').choices(formats).default('text');
+}
+
+export interface TufFlags {
+  readonly tufUpdate?: boolean;
+  readonly tufMirror?: string;
+  readonly tufRoot?: string;
+  readonly tufCache?: string;
+}
+
+export function addTufOptions(command: Command, refresh: Option): Command {
+  return command
+    .addOption(refresh)
+    .addOption(option('--tuf-mirror <url>', "a TUF repository to use in place of Sigstore's public one"))
+    .addOption(option('--tuf-root <file>', "that repository's first root.json, unless it mirrors the public one"))
+    .addOption(option('--tuf-cache <directory>', 'where to keep TUF metadata (default: a temporary directory)'));
+}
+
+/** Commander takes any value of a switch's variable as true, and an empty variable as a value. */
+export function tidyEnvironment({ options }: Command, env: NodeJS.ProcessEnv): void {
+  for (const each of options) {
+    const { envVar = '' } = each;
+    const value = env[envVar];
+    if (value === undefined) continue;
+    // Kubernetes sets COUNTERSIGN_PORT to a URL in every pod beside a Service named countersign.
+    const isUnset =
+      value === '' || value.startsWith('tcp://') || (each.isBoolean() && /^(?:false|0|no|off)$/i.test(value));
+    if (isUnset) Reflect.deleteProperty(env, envVar);
+    else if (each.isBoolean() && !/^(?:true|1|yes|on)$/i.test(value))
+      throw new InputError(`${envVar} must be true or false`);
+  }
+}

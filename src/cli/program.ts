@@ -1,0 +1,218 @@
+import { readFileSync } from 'node:fs';
+import { Argument, Command, Option } from 'commander';
+import type { AuditFlags } from './commands/audit.ts';
+import type { InspectFlags } from './commands/inspect.ts';
+import type { CheckFlags, ImportFlags } from './commands/policy.ts';
+import type { ServeFlags } from './commands/serve.ts';
+import type { VerifyFlags } from './commands/verify.ts';
+import {
+  addTufOptions,
+  durationOption,
+  integerOption,
+  listOption,
+  option,
+  outputOption,
+  tidyEnvironment,
+} from './options.ts';
+import type { ExitCode } from './output.ts';
+
+type Finish = (code: ExitCode) => void;
+
+const POLICY_PATH = 'a policy directory, a policy file or a ConfigMap manifest; repeatable';
+const EXIT_CODES =
+  '\nExit status: 0 all allowed, 1 something denied, 2 bad usage or invalid policy, 3 could not decide.';
+
+const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+const kubeconfig = (): Option => option('--kubeconfig <file>', 'the cluster to use');
+const ownNamespace = (): Option =>
+  option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
+const pullSecret = (): Option =>
+  listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
+const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
+
+/** Each command's code loads only when it runs, which keeps the others quick to start. */
+export function createProgram(finish: Finish): Command {
+  const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
+    version: string;
+  };
+  const program = new Command('countersign')
+    .description('Admits a pod only if its images are signed as policy demands.')
+    .version(version)
+    .exitOverride()
+    .configureOutput({ getOutHasColors: () => false, getErrHasColors: () => false })
+    .showHelpAfterError('(add --help for usage)')
+    .addHelpText(
+      'after',
+      examples(
+        'countersign policy import /etc/containers > policy.yaml',
+        'countersign audit --policy policy.yaml',
+        'countersign inspect registry.example.com/team/app:1.0',
+        'countersign verify --policy /etc/containers registry.example.com/team/app:1.0',
+      ),
+    );
+  for (const add of [addServe, addVerify, addInspect, addAudit, addPolicy]) add(program, finish);
+  for (const parent of [program, ...program.commands])
+    parent.hook('preSubcommand', (_, command) => tidyEnvironment(command, process.env));
+  return program;
+}
+
+function addServe(program: Command, finish: Finish): void {
+  const command = program
+    .command('serve')
+    .description('run the admission webhook')
+    .addOption(listOption('--policy <path>', `${POLICY_PATH}. Without --kubeconfig, no cluster is used`))
+    .addOption(kubeconfig())
+    .addOption(ownNamespace())
+    .addOption(option('--host <address>', 'the address to listen on (default: all)'))
+    .addOption(integerOption('--port <port>', 'HTTPS: /validate and /mutate', 0, 65535).default(8443))
+    .addOption(integerOption('--ops-port <port>', 'HTTP: /healthz, /readyz and /metrics', 0, 65535).default(8080))
+    .addOption(option('--tls-cert <file>', 'the serving certificate; reloaded when it changes'))
+    .addOption(option('--tls-key <file>', 'its private key'))
+    .addOption(
+      option('--tls-secret <name>', 'make and rotate the certificate in this Secret instead').conflicts([
+        'tlsCert',
+        'tlsKey',
+      ]),
+    )
+    .addOption(listOption('--tls-name <host>', 'a name for the certificate that Countersign makes; repeatable'))
+    .addOption(durationOption('--tls-validity', 'how long that certificate lasts', '365d'))
+    .addOption(
+      option('--webhook-configuration <name>', 'keep caBundle current in the webhook configurations of this name'),
+    )
+    .addOption(option('--pin', 'pin the images of Pods to the digests that were verified'))
+    .addOption(pullSecret())
+    .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', '3s'))
+    .addOption(durationOption('--deny-ttl', 'how long a denial is kept', '3s'))
+    .addOption(durationOption('--allow-ttl', 'how long an allow is kept before its signature is fetched again', '5m'))
+    .addOption(durationOption('--stale-ttl', 'how much longer an allow stands while its registry is down', '1h'))
+    .addOption(integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(64))
+    .addOption(durationOption('--registry-timeout', 'the longest wait for one answer from a registry', '10s'))
+    .addOption(
+      integerOption(
+        '--workers <count>',
+        'threads that verify for cluster policies (default: cores less one, up to 4)',
+        1,
+        64,
+      ),
+    )
+    .addOption(durationOption('--shutdown-delay', 'how long to go on answering after SIGTERM', '5s'))
+    .addOption(
+      option('--log-level <level>', 'decisions are logged at info').choices(['info', 'warn', 'error']).default('info'),
+    );
+  addTufOptions(command, durationOption('--tuf-refresh', 'how often to refresh the public Sigstore root, or off', '6h'))
+    .addHelpText(
+      'after',
+      examples(
+        'countersign serve --policy /etc/containers --tls-cert tls.crt --tls-key tls.key',
+        'countersign serve --kubeconfig ~/.kube/config --pin',
+      ),
+    )
+    .action(async (flags: ServeFlags) => finish(await (await import('./commands/serve.ts')).serve(flags)));
+}
+
+function addVerify(program: Command, finish: Finish): void {
+  const command = program
+    .command('verify')
+    .description('judge images, or the images in manifests, under a policy')
+    .argument('[image...]')
+    .addOption(listOption('--policy <path>', POLICY_PATH).makeOptionMandatory())
+    .addOption(listOption('-f, --file <path>', 'a manifest, a folder of them, or - for standard input; repeatable'))
+    .addOption(new Option('-n, --namespace <name>', 'the namespace of images and of manifests that name none'))
+    .addOption(outputOption('text', 'json'))
+    .addOption(option('--explain', 'show the scope, the digest, and why each signature counted or not'))
+    .addOption(durationOption('--timeout', 'the longest wait for one image', '25s'));
+  addTufOptions(command, oneRefresh())
+    .addHelpText(
+      'after',
+      examples(
+        'countersign verify --policy /etc/containers --explain registry.example.com/team/app:1.0',
+        'helm template ./chart | countersign verify --policy policy.yaml -f -',
+      ) + `\n${EXIT_CODES}`,
+    )
+    .action(async (images: string[], flags: VerifyFlags) =>
+      finish(await (await import('./commands/verify.ts')).verify(images, flags)),
+    );
+}
+
+function addInspect(program: Command, finish: Finish): void {
+  const command = program
+    .command('inspect')
+    .description("list an image's signatures and attestations, and print a policy that would require their signers")
+    .argument('<image>')
+    .addOption(option('--policy <path>', 'take lookasides, mirrors and CAs from this policy'))
+    .addOption(option('--lookaside <url>', 'where GPG signatures are published'))
+    .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json"))
+    .addOption(outputOption('text', 'json'));
+  addTufOptions(command, oneRefresh())
+    .addHelpText(
+      'after',
+      examples(
+        'countersign inspect registry.example.com/team/app:1.0',
+        'countersign inspect --policy /etc/containers registry.example.com/team/app:1.0',
+      ),
+    )
+    .action(async (image: string, flags: InspectFlags) =>
+      finish(await (await import('./commands/inspect.ts')).inspect(image, flags)),
+    );
+}
+
+function addAudit(program: Command, finish: Finish): void {
+  const command = program
+    .command('audit')
+    .description('judge the pods that are running, as enforcement would')
+    .addOption(listOption('--policy <path>', `a candidate to use in place of the cluster's policies: ${POLICY_PATH}`))
+    .addOption(kubeconfig())
+    .addOption(ownNamespace())
+    .addOption(new Option('-n, --namespace <name>', 'audit this namespace alone'))
+    .addOption(
+      listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)"),
+    )
+    .addOption(pullSecret())
+    .addOption(outputOption('text', 'json', 'html'))
+    .addOption(option('--policy-reports', 'also write PolicyReports, where the cluster has that API'))
+    .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
+    .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
+  addTufOptions(command, oneRefresh())
+    .addHelpText(
+      'after',
+      examples('countersign audit', 'countersign audit --policy candidate.yaml --output html > audit.html') +
+        `\n${EXIT_CODES}`,
+    )
+    .action(async (flags: AuditFlags) => finish(await (await import('./commands/audit.ts')).audit(flags)));
+}
+
+function addPolicy(program: Command, finish: Finish): void {
+  const load = (): Promise<typeof import('./commands/policy.ts')> => import('./commands/policy.ts');
+  const policy = program
+    .command('policy')
+    .description('check, import and describe policies')
+    .addHelpText(
+      'after',
+      examples('countersign policy check /etc/containers', 'countersign policy import /etc/containers > policy.yaml'),
+    );
+  policy
+    .command('check')
+    .description('validate a policy, and warn of what is probably not meant')
+    .argument('<path>')
+    .addOption(option('--namespace-policy', 'apply the stricter rules of a namespace policy'))
+    .addOption(option('--strict', 'exit with 1 if there are warnings'))
+    .addHelpText('after', examples('countersign policy check /etc/containers'))
+    .action(async (path: string, flags: CheckFlags) => finish(await (await load()).check(path, flags)));
+  policy
+    .command('import')
+    .description('print a ConfigMap with a policy and every file that it needs')
+    .argument('<directory>')
+    .option('--name <name>', "the ConfigMap's name", 'imported')
+    .option('-n, --namespace <name>', "the ConfigMap's namespace", 'countersign')
+    .addOption(new Option('--mode <mode>', 'set the mode').choices(['enforce', 'warn', 'audit']))
+    .addHelpText('after', examples('countersign policy import /etc/containers --mode audit | kubectl apply -f -'))
+    .action(async (directory: string, flags: ImportFlags) =>
+      finish(await (await load()).importDirectory(directory, flags)),
+    );
+  policy
+    .command('schema')
+    .description('print the JSON Schema of policy.json or of countersign.yaml')
+    .addArgument(new Argument('<kind>').choices(['policy', 'settings']))
+    .addHelpText('after', examples('countersign policy schema settings > settings.schema.json'))
+    .action(async (kind: 'policy' | 'settings') => finish((await load()).schema(kind)));
+}

@@ -1,0 +1,218 @@
+import type { AddressInfo } from 'node:net';
+import { Admission } from '../admission/admission.ts';
+import { nextKeyExpiry } from '../policy/key-expiry.ts';
+import type { PolicyProvider } from '../policy/policy-set.ts';
+import type { LoadedPolicy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/source.ts';
+import { PolicyStore } from '../policy/store.ts';
+import { watchPolicyPath } from '../policy/watch-disk.ts';
+import { RegistryClient } from '../registry/client.ts';
+import { loadLocalLogins } from '../registry/local-logins.ts';
+import { type Certificate, expiryOf } from '../server/certificate.ts';
+import { logDecision } from '../server/decision-log.ts';
+import { Metrics } from '../server/metrics.ts';
+import { createOpsServer } from '../server/ops.ts';
+import { createWebhook } from '../server/webhook.ts';
+import { located, systemCodeOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { PublicRoot } from '../verify/public-root.ts';
+import { Verifier } from '../verify/verifier.ts';
+import { WorkerPool } from '../verify/workers/pool.ts';
+import { type ClusterFlags, type ClusterLink, linkCluster } from './cluster-link.ts';
+import type { TufFlags } from './options.ts';
+import { keepRootFresh } from './root-refresh.ts';
+import { provideCertificate, type TlsFlags } from './serving-certificate.ts';
+import { DEFAULT_OWN_NAMESPACE } from './setup.ts';
+
+export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
+  readonly policy?: string[];
+  readonly host?: string;
+  readonly port: number;
+  readonly opsPort: number;
+  readonly pin?: boolean;
+  readonly tagTtl: number;
+  readonly denyTtl: number;
+  readonly allowTtl: number;
+  readonly staleTtl: number;
+  readonly cacheMib: number;
+  readonly registryTimeout: number;
+  readonly workers?: number;
+  readonly shutdownDelay: number;
+  readonly logLevel: string;
+  readonly tufRefresh: number;
+}
+
+/** The running webhook: every part of `serve`, wired together. */
+export class Service {
+  readonly #flags: ServeFlags;
+  readonly #log: Log;
+  readonly #stop = new AbortController();
+  readonly #metrics = new Metrics();
+  readonly #publicRoot = new PublicRoot();
+  readonly #workers: WorkerPool;
+  readonly #registry: RegistryClient;
+  readonly #verifier: Verifier;
+  readonly #store: PolicyStore;
+  readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
+  #webhook: ReturnType<typeof createWebhook> | undefined;
+  #cluster: ClusterLink | undefined;
+  #certificateExpiry: number | undefined;
+  #isSynced = false;
+  #isDraining = false;
+
+  constructor(flags: ServeFlags, log: Log) {
+    this.#flags = flags;
+    this.#log = log;
+    this.#workers = new WorkerPool(flags.workers);
+    this.#store = new PolicyStore(this.#compile);
+    this.#registry = new RegistryClient({
+      requestTimeoutMs: flags.registryTimeout || undefined,
+      onRequest: (outcome, seconds) => this.#metrics.countRegistryRequest(outcome, seconds),
+    });
+    const cache = {
+      tagMs: flags.tagTtl,
+      denialMs: flags.denyTtl,
+      allowMs: flags.allowTtl,
+      staleMs: flags.staleTtl,
+      maxBytes: flags.cacheMib * 2 ** 20,
+    };
+    this.#verifier = new Verifier({
+      registry: this.#registry,
+      executor: this.#workers,
+      publicRoot: this.#publicRoot,
+      cache,
+    });
+  }
+
+  /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
+  async start(): Promise<void> {
+    const [flags, log, store, { signal }] = [this.#flags, this.#log, this.#store, this.#stop];
+    const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
+    for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
+    if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
+    const synced = (this.#cluster?.synced ?? Promise.resolve()).then(() => void (this.#isSynced = true));
+    keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
+    this.#exposeReadings();
+
+    const first = Promise.withResolvers<Certificate>();
+    let latest: Certificate | undefined;
+    const onCertificate = (certificate: Certificate): void => {
+      this.#webhook?.server.setSecureContext({ ...certificate, minVersion: 'TLSv1.2' });
+      this.#certificateExpiry = expiryOf(certificate);
+      first.resolve((latest = certificate));
+    };
+    const admission = await this.#createAdmission(synced);
+    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
+    const opsPort = await listen(this.#ops, flags.host, flags.opsPort);
+    const certificate = await first.promise;
+    this.#webhook = createWebhook({
+      admission,
+      log,
+      certificate: latest ?? certificate,
+      isDraining: () => this.#isDraining,
+      onDecision: (decision, milliseconds) => {
+        logDecision(log, decision, milliseconds);
+        this.#metrics.countDecision(decision, milliseconds);
+      },
+    });
+    log.info(
+      { port: await listen(this.#webhook, flags.host, flags.port), opsPort, pin: flags.pin ?? false },
+      'listening',
+    );
+  }
+
+  /** Turns unready, and asks each client to reconnect elsewhere, while still answering. */
+  drain(): void {
+    this.#isDraining = true;
+  }
+
+  async close(): Promise<void> {
+    await this.#webhook?.close();
+    this.#stop.abort();
+    await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
+  }
+
+  readonly #compile = (source: PolicySource): Promise<LoadedPolicy> => this.#workers.compilePolicy(source);
+
+  readonly #onPolicyLoaded = (loaded: LoadedPolicy, inForce: LoadedPolicy): void => {
+    const policy = loaded.name;
+    if (loaded.valid) {
+      this.#log.info({ policy, mode: loaded.mode, warnings: loaded.warnings }, 'policy loaded');
+      return;
+    }
+    this.#metrics.countPolicyError(loaded);
+    this.#log.error(
+      { policy, problem: loaded.problem },
+      `invalid policy; ${inForce.valid ? 'the last good version stays' : 'it denies wherever it applies'}`,
+    );
+  };
+
+  async #createAdmission(synced: Promise<void>): Promise<Admission> {
+    const [cluster, store] = [this.#cluster, this.#store];
+    // Until the first list is complete, a policy that would deny may be missing.
+    const policies: PolicyProvider = {
+      policiesFor: (namespace) =>
+        this.#isSynced ? store.policiesFor(namespace) : synced.then(() => store.policiesFor(namespace)),
+    };
+    const local =
+      cluster ?? (await loadLocalLogins(process.env, (problem) => this.#log.warn({ problem }, 'registry login')));
+    return new Admission({
+      verifier: this.#verifier,
+      policies,
+      keychainFor: (identity) => ('pullSecrets' in local ? local.pullSecrets.keychainFor(identity) : local),
+      policyGate: {
+        ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULT_OWN_NAMESPACE,
+        compile: this.#compile,
+      },
+      pin: this.#flags.pin ?? false,
+    });
+  }
+
+  #whyNotReady(): string | undefined {
+    if (this.#isDraining) return 'shutting down';
+    if (!this.#isSynced) return 'waiting for the policies';
+    return this.#webhook?.server.listening ? undefined : 'waiting for a certificate';
+  }
+
+  #usesPublicRoot(): boolean {
+    return this.#store.policies.some((policy) => policy.valid && policy.usesPublicRoot);
+  }
+
+  #exposeReadings(): void {
+    const startedAt = Date.now();
+    this.#metrics.expose({
+      caches: () => ({
+        ...this.#verifier.cacheStats,
+        ...(this.#cluster && { secrets: this.#cluster.pullSecrets.stats }),
+      }),
+      backlog: () => this.#verifier.backlog,
+      policyCounts: () => this.#store.counts,
+      watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,
+      trustRootAgeSeconds: () =>
+        this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
+      certificateExpiry: () => this.#certificateExpiry,
+      keyExpiries: () =>
+        this.#store.policies.flatMap((policy) => {
+          const expiresAt = policy.valid ? nextKeyExpiry(policy) : undefined;
+          return expiresAt === undefined ? [] : { policy, expiresAt };
+        }),
+    });
+  }
+}
+
+interface Listenable {
+  listen(options: { host: string; port: number }): Promise<string>;
+  readonly server: { address(): AddressInfo | string | null };
+}
+
+/** With no host it listens on both address families, or on IPv4 where the node has no IPv6. */
+async function listen(app: Listenable, host: string | undefined, port: number): Promise<number> {
+  try {
+    await app.listen({ host: host ?? '::', port });
+    return (app.server.address() as AddressInfo).port;
+  } catch (error) {
+    if (host === undefined && ['EAFNOSUPPORT', 'EADDRNOTAVAIL'].includes(systemCodeOf(error) ?? ''))
+      return listen(app, '0.0.0.0', port);
+    throw located(`cannot listen on port ${port}`, error);
+  }
+}

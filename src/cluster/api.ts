@@ -1,0 +1,181 @@
+import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import path from 'node:path';
+import { createInterface } from 'node:readline';
+import type { KubeConfig } from '@kubernetes/client-node';
+import { Agent, type Dispatcher } from 'undici';
+import { InputError, messageOf } from '../support/errors.ts';
+import { printable } from '../support/text.ts';
+import { dig, digList, digString, tryParseJson } from '../support/values.ts';
+
+/** The API server refused a request or, with no status, did not answer it. */
+export class ApiError extends Error {
+  override name = 'ApiError';
+  readonly status: number | undefined;
+
+  constructor(message: string, status?: number) {
+    super(printable(message, 500));
+    this.status = status;
+  }
+}
+
+export interface ApiCall {
+  readonly method?: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+  readonly query?: Readonly<Record<string, string>>;
+  readonly body?: unknown;
+  readonly contentType?: string;
+  readonly timeoutMs?: number;
+}
+
+interface Session {
+  readonly headers: Record<string, string>;
+  readonly dispatcher: Dispatcher;
+}
+
+/** Tokens and client certificates rotate, so they are read anew this often. */
+const SESSION_MS = 60_000;
+const DEFAULT_TIMEOUT_MS = 15_000;
+const PAGE_SIZE = 500;
+
+/** A path such as `/api/v1/namespaces/a/secrets/b`. Names come from pod authors, so each stays one segment. */
+export function resourcePath(base: string, namespace: string | undefined, plural: string, name?: string): string {
+  const segments = [
+    ...(namespace === undefined ? [] : ['namespaces', namespace]),
+    plural,
+    ...(name === undefined ? [] : [name]),
+  ];
+  if (segments.some((segment) => /^\.*$|\//.test(segment))) throw new ApiError('that is not a valid name', 400);
+  return [base, ...segments.map(encodeURIComponent)].join('/');
+}
+
+/**
+ * JSON calls to the API server, each with a deadline. The client library supplies the configuration and the
+ * authentication; its generated calls have no deadline and open a new connection each time.
+ */
+export class KubeApi {
+  readonly #config: KubeConfig;
+  #session: { readonly ready: Promise<Session>; readonly expiresAt: number } | undefined;
+
+  /** The library takes some 80 MiB, so it loads only here. */
+  static async connect(kubeconfig: string | undefined): Promise<KubeApi> {
+    const inCluster = process.env.KUBERNETES_SERVICE_HOST !== undefined;
+    const hasDefault = Boolean(process.env.KUBECONFIG) || existsSync(path.join(homedir(), '.kube/config'));
+    if (kubeconfig === undefined && !inCluster && !hasDefault)
+      throw new InputError('no cluster is configured; give --kubeconfig');
+    const config = new (await import('@kubernetes/client-node/dist/config.js')).KubeConfig();
+    try {
+      if (kubeconfig !== undefined) config.loadFromFile(kubeconfig);
+      else if (hasDefault) config.loadFromDefault();
+      else config.loadFromCluster();
+    } catch (error) {
+      // A YAML error goes on to quote the file, which holds credentials.
+      throw new InputError(`cannot read the kubeconfig: ${messageOf(error).split('\n', 1).join('')}`);
+    }
+    if (!config.getCurrentCluster()) throw new InputError('the kubeconfig has no current cluster');
+    return new KubeApi(config);
+  }
+
+  constructor(config: KubeConfig) {
+    this.#config = config;
+  }
+
+  get contextNamespace(): string | undefined {
+    return this.#config.getContextObject(this.#config.getCurrentContext())?.namespace;
+  }
+
+  call(resource: string, call: ApiCall = {}): Promise<unknown> {
+    const signal = AbortSignal.timeout(call.timeoutMs ?? DEFAULT_TIMEOUT_MS);
+    return this.#send(resource, call, signal, (body) => body.json());
+  }
+
+  /** Undefined if there is no such object. */
+  async find(resource: string, call: ApiCall = {}): Promise<unknown> {
+    return this.call(resource, call).catch((error: unknown) => {
+      if (error instanceof ApiError && error.status === 404) return undefined;
+      throw error;
+    });
+  }
+
+  /** Hands over one page at a time, and returns the version of the whole list. */
+  async list(resource: string, query: Record<string, string>, onItem: (item: unknown) => void): Promise<string> {
+    for (let next = ''; ;) {
+      const page = await this.call(resource, {
+        query: { limit: String(PAGE_SIZE), ...query, ...(next && { continue: next }) },
+      });
+      if (dig(page, 'items') === undefined) throw new ApiError(`the answer for ${resource} is not a list`);
+      digList(page, 'items').forEach((item) => onItem(item));
+      next = digString(page, 'metadata', 'continue') ?? '';
+      if (!next) return digString(page, 'metadata', 'resourceVersion') ?? '';
+    }
+  }
+
+  /** Resolves when the server ends the watch. */
+  watch(
+    resource: string,
+    query: Record<string, string>,
+    signal: AbortSignal,
+    onEvent: (event: unknown) => void,
+  ): Promise<void> {
+    return this.#send(resource, { query: { ...query, watch: 'true' } }, signal, async (body) => {
+      for await (const line of createInterface({ input: body })) {
+        if (line.trim() !== '') onEvent(tryParseJson(line));
+      }
+    });
+  }
+
+  close(): void {
+    void this.#session?.ready.then(({ dispatcher }) => dispatcher.close()).catch(() => undefined);
+    this.#session = undefined;
+  }
+
+  async #send<T>(
+    resource: string,
+    call: ApiCall,
+    signal: AbortSignal,
+    read: (body: Dispatcher.ResponseData['body']) => Promise<T>,
+  ): Promise<T> {
+    const { method = 'GET', query, body, contentType = 'application/json' } = call;
+    const url = new URL((this.#config.getCurrentCluster()?.server ?? '').replace(/\/+$/, '') + resource);
+    url.search = new URLSearchParams(query).toString();
+    try {
+      const { dispatcher, headers } = await this.#currentSession();
+      const answer = await dispatcher.request({
+        origin: url.origin,
+        path: url.pathname + url.search,
+        method,
+        headers: { ...headers, accept: 'application/json', 'content-type': contentType, 'user-agent': 'countersign' },
+        body: body === undefined ? undefined : JSON.stringify(body),
+        signal,
+      });
+      try {
+        if (answer.statusCode < 300) return await read(answer.body);
+        const message = digString(tryParseJson(await answer.body.text()), 'message');
+        throw new ApiError(`${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`, answer.statusCode);
+      } finally {
+        answer.body.on('error', () => undefined).destroy();
+      }
+    } catch (error) {
+      // After silence the connection may be dead, and after a 401 the token may be.
+      if (!(error instanceof ApiError) || error.status === 401) this.close();
+      if (error instanceof ApiError) throw error;
+      throw new ApiError(
+        `the API server did not answer for ${resource}: ${error instanceof SyntaxError ? 'not JSON' : messageOf(error)}`,
+      );
+    }
+  }
+
+  #currentSession(): Promise<Session> {
+    if (!this.#session || Date.now() > this.#session.expiresAt) {
+      this.close();
+      this.#session = { ready: this.#authenticate(), expiresAt: Date.now() + SESSION_MS };
+    }
+    return this.#session.ready;
+  }
+
+  async #authenticate(): Promise<Session> {
+    const { HttpMethod, RequestContext } = await import('@kubernetes/client-node/dist/gen/http/http.js');
+    const context = new RequestContext(this.#config.getCurrentCluster()?.server ?? '', HttpMethod.GET);
+    await this.#config.applySecurityAuthentication(context);
+    return { headers: context.getHeaders(), dispatcher: context.getDispatcher() ?? new Agent() };
+  }
+}

@@ -1,0 +1,53 @@
+import type { Labels } from '../policy/policy-set.ts';
+import { LoadingCache } from '../support/loading-cache.ts';
+import { digStrings } from '../support/values.ts';
+import { resourcePath } from './api.ts';
+import { SupervisedWatch, type WatchOptions } from './supervised-watch.ts';
+
+const LOOKUP_TIMEOUT_MS = 1000;
+
+/** The labels of namespaces, for `namespaceSelector`. The watch starts when they are first asked for. */
+export class NamespaceLabels {
+  readonly #options: Pick<WatchOptions, 'api' | 'log' | 'signal' | 'watchSeconds'>;
+  readonly #watched = new Map<string, Labels>();
+  /** For a namespace so new that the watch has not reported it. */
+  readonly #fetched = new LoadingCache<Labels | undefined>({
+    maxBytes: 2 ** 20,
+    sizeOf: () => 1000,
+    lifetime: () => ({ freshMs: 1000 }),
+  });
+  #isWatching = false;
+
+  constructor(options: Pick<WatchOptions, 'api' | 'log' | 'signal' | 'watchSeconds'>) {
+    this.#options = options;
+  }
+
+  /** Undefined where they cannot be found out. */
+  of(namespace: string): Labels | undefined | Promise<Labels | undefined> {
+    if (!this.#isWatching) this.#startWatch();
+    return this.#watched.get(namespace) ?? this.#fetched.get(namespace, () => this.#fetch(namespace));
+  }
+
+  #startWatch(): void {
+    this.#isWatching = true;
+    new SupervisedWatch({
+      ...this.#options,
+      resource: '/api/v1/namespaces',
+      onChange: (name, object) => this.#watched.set(name, labelsOf(object)),
+      onRemove: (name) => this.#watched.delete(name),
+    });
+  }
+
+  async #fetch(namespace: string): Promise<Labels | undefined> {
+    try {
+      const resource = resourcePath('/api/v1', undefined, 'namespaces', namespace);
+      return labelsOf(await this.#options.api.call(resource, { timeoutMs: LOOKUP_TIMEOUT_MS }));
+    } catch {
+      return undefined;
+    }
+  }
+}
+
+export function labelsOf(object: unknown): Labels {
+  return digStrings(object, 'metadata', 'labels');
+}

@@ -1,0 +1,96 @@
+import type { LoadedPolicy } from '../policy/policy.ts';
+import {
+  configMapName,
+  configMapSource,
+  isPolicyConfigMap,
+  POLICY_LABEL,
+  type PolicySource,
+} from '../policy/source.ts';
+import type { PolicyStore } from '../policy/store.ts';
+import { sha256 } from '../support/bytes.ts';
+import { messageOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { digString, digStrings } from '../support/values.ts';
+import { ApiError, type KubeApi, resourcePath } from './api.ts';
+import { SupervisedWatch } from './supervised-watch.ts';
+
+export interface PolicyWatchOptions {
+  readonly api: KubeApi;
+  readonly store: PolicyStore;
+  readonly ownNamespace: string;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly watchSeconds?: number | undefined;
+  readonly onLoaded: (loaded: LoadedPolicy, inForce: LoadedPolicy) => void;
+}
+
+/** A ConfigMap holds up to 1 MiB, so pages are short. */
+export const POLICY_LIST = {
+  resource: '/api/v1/configmaps',
+  query: { labelSelector: `${POLICY_LABEL}=true`, limit: '100' },
+};
+
+/** In Countersign's own namespace a ConfigMap is a cluster policy, and anywhere else a namespace policy. */
+export function policySourceOf(configMap: unknown, ownNamespace: string): PolicySource {
+  const namespace = digString(configMap, 'metadata', 'namespace') ?? '';
+  const scope = namespace === ownNamespace ? undefined : namespace;
+  try {
+    return configMapSource(configMap, scope);
+  } catch {
+    // With no files it is an invalid policy, and one bad object cannot stop the watch.
+    return { name: configMapName(configMap), files: new Map(), namespace: scope };
+  }
+}
+
+export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch {
+  const { api, store, ownNamespace, log, onLoaded } = options;
+  const onRemove = (key: string): void => {
+    const [namespace] = key.split('/');
+    store.remove(key, namespace === ownNamespace ? undefined : namespace);
+  };
+  const onChange = (key: string, configMap: unknown): void => {
+    if (!isPolicyConfigMap(configMap)) {
+      onRemove(key);
+      return;
+    }
+    const metadata = digStrings(configMap, 'metadata');
+    store.update(key, {
+      source: policySourceOf(configMap, ownNamespace),
+      uid: metadata.uid ?? '',
+      onLoaded: (loaded, inForce) => {
+        onLoaded(loaded, inForce);
+        if (loaded.valid) return;
+        const effect = inForce.valid ? 'The last good version stays in force.' : 'It denies wherever it applies.';
+        raiseEvent(api, metadata, `${effect} ${loaded.problem}`).catch((error: unknown) => {
+          log.warn({ policy: key, problem: messageOf(error) }, 'cannot raise an Event');
+        });
+      },
+    });
+  };
+  return new SupervisedWatch({ ...options, ...POLICY_LIST, onChange, onRemove });
+}
+
+/** The name follows from the version, so all replicas raise one Event between them. */
+async function raiseEvent(api: KubeApi, metadata: Record<string, string>, message: string): Promise<void> {
+  const { namespace = '', name = '', uid, resourceVersion } = metadata;
+  const now = new Date().toISOString().replace(/\.\d+/, '');
+  const body = {
+    apiVersion: 'v1',
+    kind: 'Event',
+    metadata: {
+      namespace,
+      name: `countersign.${sha256(`${name} ${uid ?? ''} ${resourceVersion ?? ''}`).toString('hex', 0, 10)}`,
+    },
+    involvedObject: { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion },
+    type: 'Warning',
+    reason: 'InvalidPolicy',
+    message: message.slice(0, 1024).toWellFormed(),
+    source: { component: 'countersign' },
+    firstTimestamp: now,
+    lastTimestamp: now,
+    count: 1,
+  };
+  await api.call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', body }).catch((error: unknown) => {
+    if (!(error instanceof ApiError && error.status === 409)) throw error;
+  });
+}

@@ -1,0 +1,110 @@
+import { ANONYMOUS, chainKeychains, type Keychain } from '../image/keychain.ts';
+import { pastLimit } from '../image/verdict.ts';
+import { type PullIdentity, pullSecretNames } from '../image/workload.ts';
+import { messageOf } from '../support/errors.ts';
+import { LIMITS } from '../support/limits.ts';
+import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
+import { quote } from '../support/text.ts';
+import { ApiError, type KubeApi, resourcePath } from './api.ts';
+import { keychainOfSecret } from './kubelet-keyring.ts';
+
+/** A ServiceAccount's list of Secrets, or a Secret's logins. */
+interface Loaded {
+  readonly secrets: readonly string[];
+  readonly keychain: Keychain;
+  readonly bytes: number;
+}
+
+export interface PullSecretOptions {
+  readonly api: KubeApi;
+  /** Secrets that serve every namespace, after a pod's own. */
+  readonly shared: { readonly namespace: string; readonly names: readonly string[] };
+  readonly cacheMs?: number;
+}
+
+const TIMEOUT_MS = 2000;
+const PATIENCE_MS = 200;
+const STALE_MS = 3_600_000;
+
+/** Reads pull Secrets one at a time and by name. It never lists or watches them. */
+export class PullSecrets {
+  readonly #options: PullSecretOptions;
+  readonly #cache: LoadingCache<Loaded>;
+  /** While the API server is not answering, nobody waits for it. */
+  #silentUntil = 0;
+
+  constructor(options: PullSecretOptions) {
+    const { cacheMs = 5000 } = options;
+    this.#options = options;
+    this.#cache = new LoadingCache({
+      maxBytes: 8 * 2 ** 20,
+      sizeOf: ({ bytes }) => 300 + bytes,
+      // What is missing is often about to be created.
+      lifetime: ({ bytes }) => ({ freshMs: bytes === 0 ? cacheMs * 0.4 : cacheMs, staleMs: STALE_MS }),
+      refreshAhead: true,
+      isOutage: () => true,
+    });
+  }
+
+  get stats(): CacheStats {
+    return this.#cache.stats;
+  }
+
+  /** As in Kubernetes, a ServiceAccount's Secrets serve a pod that lists none of its own. */
+  async keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Promise<Keychain> {
+    const { shared } = this.#options;
+    const account =
+      secrets.length === 0 && serviceAccount
+        ? await this.#get(namespace, 'serviceaccounts', serviceAccount)
+        : undefined;
+    const own = [...new Set(account?.secrets ?? secrets)];
+    if (own.length > LIMITS.pullSecretsPerPod) throw pastLimit('pullSecretsPerPod', 'the number of pull secrets');
+    const loaded = await Promise.all([
+      ...own.map(async (name) => this.#get(namespace, 'secrets', name)),
+      ...shared.names.map(async (name) => this.#get(shared.namespace, 'secrets', name)),
+    ]);
+    return chainKeychains([...loaded, ...(account ? [account] : [])].map(({ keychain }) => keychain));
+  }
+
+  #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Loaded | Promise<Loaded> {
+    const key = `${plural} ${namespace} ${name}`;
+    const result = this.#cache.get(key, () => this.#load(namespace, plural, name), PATIENCE_MS);
+    if (!(result instanceof Promise)) return result;
+    const settled = result.catch((error: unknown) => unusable(messageOf(error)));
+    return Date.now() < this.#silentUntil
+      ? (this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets'))
+      : settled;
+  }
+
+  async #load(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
+    try {
+      const object = await this.#options.api.call(resourcePath('/api/v1', namespace, plural, name), {
+        timeoutMs: TIMEOUT_MS,
+      });
+      this.#silentUntil = 0;
+      if (plural === 'serviceaccounts') {
+        const secrets = pullSecretNames(object);
+        return { secrets, keychain: ANONYMOUS, bytes: 2 * secrets.join().length };
+      }
+      const keychain = keychainOfSecret(object);
+      return keychain ? { secrets: [], keychain, bytes: keychain.bytes } : missing(plural, name);
+    } catch (error) {
+      const status = error instanceof ApiError ? error.status : undefined;
+      if (status === 400 || status === 404) return missing(plural, name);
+      if (status === 403) return unusable(`Countersign may not read ${plural} in this namespace`);
+      if (status === undefined) this.#silentUntil = Date.now() + TIMEOUT_MS;
+      throw error;
+    }
+  }
+}
+
+/** A Secret of another type gets the same words as none, so that a denial does not reveal which Secrets exist. */
+function missing(plural: string, name: string): Loaded {
+  return plural === 'secrets'
+    ? unusable(`there is no pull secret ${quote(name)}`)
+    : { secrets: [], keychain: ANONYMOUS, bytes: 0 };
+}
+
+function unusable(problem: string): Loaded {
+  return { secrets: [], keychain: { ...ANONYMOUS, problem }, bytes: 0 };
+}

@@ -1,0 +1,121 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { backoffMs } from '../support/timing.ts';
+import { dig, digString } from '../support/values.ts';
+import { ApiError, type KubeApi } from './api.ts';
+
+export interface WatchOptions {
+  readonly api: KubeApi;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly resource: string;
+  readonly query?: Record<string, string>;
+  /** The server is asked to end each watch after this long, which proves that a quiet one is alive. */
+  readonly watchSeconds?: number | undefined;
+  /** `key` is `namespace/name`, or the name alone. */
+  readonly onChange: (key: string, object: unknown) => void;
+  readonly onRemove: (key: string) => void;
+}
+
+const LONGEST_BACKOFF_MS = 3000;
+
+/** Lists and watches for ever. The client library's informer stops for good after a 500 or a reset. */
+export class SupervisedWatch {
+  /** Settles after the first complete list. */
+  readonly synced: Promise<undefined>;
+  readonly #options: WatchOptions;
+  readonly #firstList = Promise.withResolvers<undefined>();
+  readonly #versions = new Map<string, string>();
+  #confirmedAt = Date.now();
+
+  constructor(options: WatchOptions) {
+    this.#options = options;
+    this.synced = this.#firstList.promise;
+    void this.#run();
+  }
+
+  /** How long ago the API server last confirmed what is held. */
+  get ageSeconds(): number {
+    return (Date.now() - this.#confirmedAt) / 1000;
+  }
+
+  async #run(): Promise<void> {
+    const { log, signal, resource } = this.#options;
+    const isStopped = (): boolean => signal.aborted;
+    let version: string | undefined;
+    for (let failures = 0; !isStopped();) {
+      const started = Date.now();
+      try {
+        version = await this.#watchFrom(version ?? (await this.#list()));
+      } catch (error) {
+        version = undefined;
+        const isExpiry = error instanceof ApiError && error.status === 410;
+        if (!isStopped() && !isExpiry)
+          log.warn({ resource, problem: messageOf(error) }, 'watch interrupted; serving what was last seen');
+      }
+      // A watch that ends at once, even cleanly, must not be retried in a tight loop.
+      failures = Date.now() - started < 1000 ? failures + 1 : 0;
+      if (failures > 0) await sleep(backoffMs(failures, 50, LONGEST_BACKOFF_MS), undefined, { ref: false });
+    }
+  }
+
+  async #list(): Promise<string> {
+    const { api, resource, query = {} } = this.#options;
+    const missing = new Set(this.#versions.keys());
+    const version = await api.list(resource, query, (object) => missing.delete(this.#change(object)));
+    for (const key of missing) this.#remove(key);
+    this.#confirmedAt = Date.now();
+    this.#firstList.resolve(undefined);
+    return version;
+  }
+
+  async #watchFrom(start: string): Promise<string> {
+    const { api, resource, query, signal, watchSeconds = 15 } = this.#options;
+    let version = start;
+    const watchQuery = {
+      ...query,
+      resourceVersion: start,
+      allowWatchBookmarks: 'true',
+      timeoutSeconds: String(watchSeconds),
+    };
+    const silence = new AbortController();
+    const timer = setTimeout(() => silence.abort(new Error('it went silent')), watchSeconds * 1300);
+    const stop = (): void => silence.abort();
+    signal.addEventListener('abort', stop);
+    try {
+      await api.watch(resource, watchQuery, silence.signal, (event) => {
+        const [type, object] = [digString(event, 'type'), dig(event, 'object')];
+        if (type === 'ADDED' || type === 'MODIFIED') this.#change(object);
+        else if (type === 'DELETED') this.#remove(keyOf(object));
+        else if (type !== 'BOOKMARK')
+          throw new ApiError(digString(object, 'message') ?? 'a malformed event', Number(dig(object, 'code')));
+        version = digString(object, 'metadata', 'resourceVersion') ?? version;
+        this.#confirmedAt = Date.now();
+        timer.refresh();
+      });
+    } finally {
+      clearTimeout(timer);
+      signal.removeEventListener('abort', stop);
+    }
+    this.#confirmedAt = Date.now();
+    return version;
+  }
+
+  #change(object: unknown): string {
+    const key = keyOf(object);
+    const version = digString(object, 'metadata', 'resourceVersion') ?? '';
+    if (version === '' || this.#versions.get(key) !== version) this.#options.onChange(key, object);
+    this.#versions.set(key, version);
+    return key;
+  }
+
+  #remove(key: string): void {
+    this.#versions.delete(key);
+    this.#options.onRemove(key);
+  }
+}
+
+function keyOf(object: unknown): string {
+  return ['namespace', 'name'].flatMap((field) => digString(object, 'metadata', field) || []).join('/');
+}

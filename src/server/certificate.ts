@@ -1,0 +1,56 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { createSecureContext } from 'node:tls';
+import { located, messageOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { decodeText } from '../support/text.ts';
+import { repeat } from '../support/timing.ts';
+
+export interface Certificate {
+  readonly cert: string;
+  readonly key: string;
+}
+
+export interface CertificateFiles {
+  readonly certFile: string;
+  readonly keyFile: string;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly onCertificate: (certificate: Certificate) => void;
+}
+
+const POLL_MS = 1000;
+
+export function expiryOf({ cert }: Certificate): number {
+  return new X509Certificate(cert).validToDate.getTime();
+}
+
+/** Reports the certificate now and whenever it changes. A pair that is half written or does not match is passed over. */
+export async function watchCertificateFiles({
+  certFile,
+  keyFile,
+  log,
+  signal,
+  onCertificate,
+}: CertificateFiles): Promise<void> {
+  let seen = '';
+  const poll = async (): Promise<void> => {
+    const [cert, key] = [decodeText(await readFile(certFile)), decodeText(await readFile(keyFile))];
+    if (cert + key === seen) return;
+    seen = cert + key;
+    if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key))) {
+      throw new Error('the key does not belong to the certificate');
+    }
+    createSecureContext({ cert, key });
+    onCertificate({ cert, key });
+  };
+  await poll().catch((error: unknown) => {
+    throw located(`cannot use ${certFile} and ${keyFile}`, error);
+  });
+  repeat(async () => {
+    await poll().catch((error: unknown) =>
+      log.warn({ problem: messageOf(error) }, 'cannot reload the certificate; the old one stays'),
+    );
+    return POLL_MS;
+  }, signal);
+}

@@ -1,0 +1,157 @@
+import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { Decision } from '../admission/decision.ts';
+import type { CacheStats } from '../support/loading-cache.ts';
+
+/** Read at each scrape. A value that does not apply is undefined, and is then not exported. */
+export interface Readings {
+  readonly caches: () => Record<string, CacheStats>;
+  readonly backlog: () => number;
+  readonly policyCounts: () => Record<string, number>;
+  readonly watchAgeSeconds: () => number | undefined;
+  readonly trustRootAgeSeconds: () => number | undefined;
+  readonly certificateExpiry: () => number | undefined;
+  readonly keyExpiries: () => { policy: NamedPolicy; expiresAt: number }[];
+}
+
+interface NamedPolicy {
+  readonly name: string;
+  readonly namespace?: string | undefined;
+}
+
+type Sample = readonly [labels: Record<string, string>, value: number | undefined];
+
+const MAX_POLICY_LABELS = 100;
+const SECONDS = [0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
+
+/** No label is unbounded: none holds an image, host or namespace, and all namespace policies share one value. */
+export class Metrics {
+  readonly registry = new Registry();
+  readonly #policyLabels = new Set<string>();
+  readonly #decisions = this.#counter('decisions_total', 'Verdicts on images, one for each policy that applied', [
+    'verdict',
+    'code',
+    'mode',
+    'policy',
+  ]);
+  readonly #policyErrors = this.#counter('policy_errors_total', 'Versions of policies that did not load', ['policy']);
+  readonly #admissions = this.#histogram('admission_duration_seconds', 'Time to answer a review', ['route', 'allowed']);
+  readonly #registryRequests = this.#histogram(
+    'registry_request_duration_seconds',
+    'Time for one request to a registry, token service or lookaside',
+    ['outcome'],
+  );
+
+  constructor() {
+    collectDefaultMetrics({ register: this.registry, eventLoopMonitoringPrecision: 100 });
+  }
+
+  countDecision({ route, response, findings }: Decision, milliseconds: number): void {
+    this.#admissions.observe({ route, allowed: String(response.allowed) }, milliseconds / 1000);
+    // /validate sees every image that /mutate does.
+    if (route !== 'validate') return;
+    for (const { policy, result } of findings) {
+      this.#decisions.inc({
+        verdict: result.verdict,
+        code: result.code ?? '',
+        mode: policy.mode,
+        policy: this.#labelOf(policy),
+      });
+    }
+  }
+
+  countPolicyError(policy: NamedPolicy): void {
+    this.#policyErrors.inc({ policy: this.#labelOf(policy) });
+  }
+
+  countRegistryRequest(outcome: string, seconds: number): void {
+    this.#registryRequests.observe({ outcome }, seconds);
+  }
+
+  expose(readings: Readings): void {
+    const secondsUntil = (time: number | undefined): number | undefined =>
+      time === undefined ? undefined : (time - Date.now()) / 1000;
+    const caches = (): [string, CacheStats][] => Object.entries(readings.caches());
+    this.#sampled(
+      Counter,
+      ['cache_requests_total', 'Cache look-ups; a stale answer counts as a miss too'],
+      ['cache', 'result'],
+      () =>
+        caches().flatMap(([cache, stats]) =>
+          (['hit', 'miss', 'stale'] as const).map((result): Sample => [{ cache, result }, stats[result]]),
+        ),
+    );
+    this.#sampled(Gauge, ['cache_bytes', 'Estimated size of each cache'], ['cache'], () =>
+      caches().map(([cache, { bytes }]) => [{ cache }, bytes]),
+    );
+    this.#sampled(
+      Gauge,
+      ['policies', 'Policies that are valid, outdated (serving their last good version) or invalid'],
+      ['state'],
+      () => Object.entries(readings.policyCounts()).map(([state, count]) => [{ state }, count]),
+    );
+    this.#sampled(Gauge, ['key_expiry_seconds', 'Time until the next GPG key of a policy expires'], ['policy'], () => {
+      // Of policies that share a label, the soonest is set last.
+      const latestFirst = readings.keyExpiries().sort((a, b) => b.expiresAt - a.expiresAt);
+      return latestFirst.map(({ policy, expiresAt }) => [{ policy: this.#labelOf(policy) }, secondsUntil(expiresAt)]);
+    });
+    const single = (name: string, help: string, read: () => number | undefined): void =>
+      this.#sampled(Gauge, [name, help], [], () => [[{}, read()]]);
+    single('verifications_in_progress', 'Tag look-ups and verifications under way', readings.backlog);
+    single(
+      'policy_watch_age_seconds',
+      'Time since the API server last confirmed the policies',
+      readings.watchAgeSeconds,
+    );
+    single(
+      'trust_root_age_seconds',
+      'Time since TUF confirmed the public root, or since start',
+      readings.trustRootAgeSeconds,
+    );
+    single('certificate_expiry_seconds', 'Time until the serving certificate expires', () =>
+      secondsUntil(readings.certificateExpiry()),
+    );
+  }
+
+  #labelOf({ name, namespace }: NamedPolicy): string {
+    if (namespace !== undefined) return '(namespace)';
+    if (this.#policyLabels.size < MAX_POLICY_LABELS) this.#policyLabels.add(name);
+    return this.#policyLabels.has(name) ? name : '(other)';
+  }
+
+  #counter(name: string, help: string, labelNames: string[]): Counter {
+    return new Counter({ name: `countersign_${name}`, help, labelNames, registers: [this.registry] });
+  }
+
+  #histogram(name: string, help: string, labelNames: string[]): Histogram {
+    return new Histogram({
+      name: `countersign_${name}`,
+      help,
+      labelNames,
+      buckets: SECONDS,
+      registers: [this.registry],
+    });
+  }
+
+  #sampled(
+    Kind: typeof Counter | typeof Gauge,
+    [name, help]: [string, string],
+    labelNames: string[],
+    read: () => Sample[],
+  ): void {
+    const collect = (): void => {
+      metric.reset();
+      for (const [labels, value] of read()) {
+        if (value === undefined) metric.remove(labels);
+        else if (metric instanceof Gauge) metric.set(labels, value);
+        else metric.inc(labels, value);
+      }
+    };
+    const metric: Counter | Gauge = new Kind({
+      name: `countersign_${name}`,
+      help,
+      labelNames,
+      registers: [this.registry],
+      collect,
+    });
+  }
+}

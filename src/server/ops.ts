@@ -1,0 +1,14 @@
+import Fastify, { type FastifyInstance } from 'fastify';
+import type { Registry } from 'prom-client';
+
+/** Probes and metrics, over plain HTTP. `whyNotReady` returns undefined once requests can be answered. */
+export function createOpsServer(metrics: Registry, whyNotReady: () => string | undefined): FastifyInstance {
+  const app = Fastify({ forceCloseConnections: true });
+  app.get('/healthz', () => 'ok\n');
+  app.get('/readyz', (_request, reply) => {
+    const reason = whyNotReady();
+    return reply.code(reason === undefined ? 200 : 503).send(`${reason ?? 'ok'}\n`);
+  });
+  app.get('/metrics', async (_request, reply) => reply.type(metrics.contentType).send(await metrics.metrics()));
+  return app;
+}
