@@ -1,7 +1,6 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import path from 'node:path';
-import { createInterface } from 'node:readline';
 import type { KubeConfig } from '@kubernetes/client-node';
 import { Agent, type Dispatcher } from 'undici';
 import { InputError, messageOf } from '../support/errors.ts';
@@ -117,8 +116,13 @@ export class KubeApi {
     onEvent: (event: unknown) => void,
   ): Promise<void> {
     return this.#send(resource, { query: { ...query, watch: 'true' } }, signal, async (body) => {
-      for await (const line of createInterface({ input: body })) {
-        if (line.trim() !== '') onEvent(tryParseJson(line));
+      const decoder = new TextDecoder();
+      let unfinished = '';
+      for await (const chunk of body as AsyncIterable<Buffer>) {
+        const [first = '', ...rest] = decoder.decode(chunk, { stream: true }).split('\n');
+        const lines = [unfinished + first, ...rest];
+        unfinished = lines.pop() ?? '';
+        for (const line of lines) if (line.trim() !== '') onEvent(tryParseJson(line));
       }
     });
   }

@@ -1,4 +1,5 @@
 import type { Server } from 'node:https';
+import { finished } from 'node:stream/promises';
 import Fastify, { type FastifyError, type FastifyInstance } from 'fastify';
 import type { Admission } from '../admission/admission.ts';
 import type { Decision } from '../admission/decision.ts';
@@ -6,6 +7,7 @@ import { readReview, type ReviewAnswer } from '../admission/review.ts';
 import { InputError } from '../support/errors.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
 import type { Log } from '../support/log.ts';
+import { within } from '../support/timing.ts';
 import type { Certificate } from './certificate.ts';
 
 export interface WebhookOptions {
@@ -21,6 +23,7 @@ const KEEP_ALIVE_MS = 120_000;
 const DEFAULT_TIMEOUT_S = 10;
 const LONGEST_TIMEOUT_S = 30;
 const ROUNDING_MARGIN_MS = 1250;
+const DISCARD_MS = 1000;
 
 /** How long there is to decide. The API server rounds the time that it has left up to whole seconds. */
 export function decisionTimeMs(timeout: unknown): number {
@@ -63,10 +66,12 @@ export function createWebhook({
   }
 
   // With no review to answer, this is a Status, whose message the API server shows to the user.
-  app.setErrorHandler((error: FastifyError, _request, reply) => {
+  app.setErrorHandler(async (error: FastifyError, { raw }, reply) => {
     const code = error instanceof InputError ? 400 : (error.statusCode ?? 500);
     const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
     log.warn({ status: code, problem: message }, 'request refused');
+    // Closing on a client that is still sending would show it a broken pipe in place of this message.
+    if (code === 413) await within(finished(raw.resume()), DISCARD_MS, () => undefined).catch(() => undefined);
     return reply.code(code).send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message });
   });
   return app;
