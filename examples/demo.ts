@@ -1,0 +1,60 @@
+// Starts a registry with freshly signed images and the real webhook, and sends it pods. Everything stays on loopback.
+import path from 'node:path';
+import { parseArgs } from 'node:util';
+import { CosignSigner } from '../test/support/cosign.ts';
+import { gpgSigner, simpleSigning } from '../test/support/gpg.ts';
+import { scratch, scratchFile } from '../test/support/process.ts';
+import { Registry } from '../test/support/registry.ts';
+import { pod, review, startWebhook } from '../test/support/webhook.ts';
+
+const { values: flags } = parseArgs({ options: { keep: { type: 'boolean' } } });
+const registry = await Registry.start();
+const [release, ci] = [await gpgSigner(), new CosignSigner()];
+
+const gpgSigned = await release.sign(registry.push('gpg/app'));
+const unsigned = registry.push('cosign/unsigned');
+const tampered = registry.push('gpg/tampered');
+await release.sign(tampered, { payload: simpleSigning({ ...tampered, digest: gpgSigned.digest }) });
+
+const pods = [
+  ['signed with GPG', gpgSigned, true],
+  ['signed with cosign', await ci.bundle(registry.push('cosign/app')), true],
+  ['never signed', unsigned, false],
+  ['replaced after signing', tampered, false],
+  ['signed as 1.0, then tagged 2.0', registry.retag(gpgSigned, '2.0'), false],
+];
+
+const policy = scratch({
+  ...registry.policyFiles,
+  'release.gpg': release.armored,
+  'ci.pub': ci.pem,
+  'policy.json': {
+    default: [{ type: 'reject' }],
+    transports: {
+      docker: {
+        [`${registry.host}/gpg`]: [{ type: 'signedBy', keyType: 'GPGKeys', keyPath: 'release.gpg' }],
+        [`${registry.host}/cosign`]: [{ type: 'cosignSigned', keyPath: 'ci.pub' }],
+      },
+    },
+  },
+});
+const webhook = await startWebhook(['--policy', policy]);
+
+for (const [story, image, expected] of pods) {
+  const { allowed, status } = await webhook.validate(pod(image));
+  console.log(
+    `${allowed ? 'ADMITTED' : 'REFUSED '}  ${image.ref} (${story})${allowed ? '' : `\n          ${status.message}`}\n`,
+  );
+  if (allowed !== expected) process.exitCode = 1;
+}
+
+if (flags.keep) {
+  const ca = path.join(webhook.tlsDirectory, 'ca.crt');
+  const body = scratchFile('review.json', review(pod(unsigned)));
+  console.log(`The policy is in ${policy}, and edits to it apply at once. Stop with Ctrl-C. Try:\n`);
+  console.log(
+    `curl -s --cacert ${ca} -H 'content-type: application/json' -d @${body} https://localhost:${webhook.port}/validate`,
+  );
+  await new Promise((stopped) => process.once('SIGINT', stopped).once('SIGTERM', stopped));
+}
+process.exit();

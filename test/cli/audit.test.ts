@@ -1,0 +1,124 @@
+import { afterAll, beforeEach, expect, test } from 'vitest';
+import { CosignSigner } from '../support/cosign.ts';
+import { ACCEPT, scoped } from '../support/judge.ts';
+import { FakeKubeApi, policyConfigMap, pullSecret } from '../support/kube-api.ts';
+import { countersign, scratch } from '../support/process.ts';
+import { Registry } from '../support/registry.ts';
+import { runningPod } from '../support/running-pods.ts';
+
+const [registry, api] = [await Registry.start(), await FakeKubeApi.start()];
+afterAll(() => Promise.all([registry.close(), api.close()]));
+const ci = new CosignSigner();
+const [good, bad] = [await ci.sign(registry.push()), registry.push()];
+const files = {
+  ...registry.policyFiles,
+  'policy.json': scoped({}, ci.requirement()),
+  'countersign.yaml': 'mode: audit',
+};
+const audit = (...flags) => countersign(['audit', '--kubeconfig', api.kubeconfig, ...flags]);
+const report = async (...flags) => JSON.parse((await audit('-o', 'json', ...flags)).stdout);
+const verdicts = async (...flags) =>
+  Object.fromEntries(
+    (await report(...flags)).workloads.map(({ name, images }) => [
+      name,
+      images.map(({ code }) => code ?? 'allow').join(),
+    ]),
+  );
+const run = (name, image, more) => api.put('pods', runningPod({ namespace: 'shop', name, image, ...more }));
+
+beforeEach(() => {
+  api.objects.clear();
+  api.put('configmaps', policyConfigMap('countersign', 'main', files));
+});
+
+test('it pages through pods, groups them by workload, and verifies each image once', async () => {
+  for (let index = 0; index < 1200; index++)
+    run(`pod-${index}`, index % 3 ? good : bad, { namespace: `team-${index % 2}`, owner: index % 3 ? 'web' : 'old' });
+  registry.requests.length = 0;
+  const { allowed, summary, reasons, namespaces, workloads } = await report();
+  expect({ allowed, summary, reasons }).toEqual({
+    allowed: false,
+    summary: { pods: 1200, workloads: 4, images: 2, allow: 2, deny: 2, error: 0 },
+    reasons: [{ code: 'unsigned', workloads: 2 }],
+  });
+  expect(namespaces[0]).toEqual({ namespace: 'team-0', allow: 1, deny: 1, error: 0 });
+  expect(workloads[0]).toMatchObject({
+    kind: 'Deployment',
+    name: 'old',
+    pods: 200,
+    images: [{ container: 'app', digest: bad.digest, remedy: expect.stringContaining('Sign') }],
+  });
+  expect(registry.requests.filter(({ path }) => path.endsWith('.sig'))).toHaveLength(2);
+});
+
+test('it judges the digest that runs, not the one that the tag leads to now', async () => {
+  const [wasUnsigned, wasSigned] = [registry.push(), await ci.sign(registry.push())];
+  const replacement = await ci.sign(registry.push(wasUnsigned.path));
+  registry.push(wasSigned.path);
+  const index = await ci.sign(registry.pushIndex());
+  run('was-unsigned', wasUnsigned);
+  run('was-signed', wasSigned);
+  run('pending', replacement, { digest: null, phase: 'Pending' });
+  run('platform', index, { digest: index.images[0].digest });
+  run('finished', bad, { phase: 'Succeeded' });
+  expect(await verdicts()).toEqual({
+    'was-unsigned': 'unsigned',
+    'was-signed': 'allow',
+    pending: 'allow',
+    platform: 'allow',
+  });
+});
+
+test('namespace policies, exceptions and selectors apply as in the webhook, and a candidate replaces them all', async () => {
+  const settings = {
+    namespaceSelector: { matchLabels: { checked: 'yes' } },
+    exceptions: [{ images: [bad.name], namespaces: ['legacy'] }],
+  };
+  api.put('configmaps', policyConfigMap('countersign', 'main', { ...files, 'countersign.yaml': settings }));
+  api.put('configmaps', policyConfigMap('strict', 'none', { 'policy.json': scoped({}) }));
+  for (const name of ['shop', 'legacy', 'strict', 'free', 'kube-system']) {
+    api.put('namespaces', { metadata: { name, labels: name === 'free' ? {} : { checked: 'yes' } } });
+    run(name, name === 'strict' ? good : bad, { namespace: name });
+  }
+  expect(await verdicts()).toEqual({ shop: 'unsigned', legacy: 'allow', strict: 'rejected', free: 'allow' });
+  expect(await verdicts('--exclude-namespace', '')).toHaveProperty('kube-system', 'unsigned');
+  expect(await verdicts('-n', 'strict', '--policy', scratch({ 'policy.json': scoped({}, ACCEPT) }))).toEqual({
+    strict: 'allow',
+  });
+});
+
+test("a pod's pull secret serves that pod alone", async () => {
+  const locked = await Registry.start({ auth: 'basic', users: { robot: 'secret' } });
+  const image = await ci.sign(locked.push());
+  api.put('secrets', pullSecret('shop', 'pull', { [locked.host]: { username: 'robot', password: 'secret' } }));
+  for (const namespace of ['shop', 'other'])
+    run(namespace, image, { namespace, spec: { imagePullSecrets: [{ name: 'pull' }] } });
+  expect(await verdicts('--policy', scratch({ ...files, ...locked.policyFiles }))).toEqual({
+    shop: 'allow',
+    other: 'unauthorized',
+  });
+  await locked.close();
+});
+
+test('it exits as verify does, and prints a table with what to do', async () => {
+  run('web', good);
+  expect((await audit()).status).toBe(0);
+  run('gone', `${good.name}:absent`);
+  expect((await audit()).status).toBe(3);
+  run('old\u001b[2J', bad);
+  const { status, stdout, stderr } = await audit();
+  expect([status, stderr, (await audit('--exit-zero')).status]).toEqual([1, '', 0]);
+  expect(stdout).toMatch(/^shop +Pod\/old\\u\{1b\}\[2J +1 +app +\S+ +deny \(unsigned\)$/m);
+  expect(stdout).toContain('Sign the image with cosign sign.\n');
+  expect(stdout).toContain('3 workloads (3 pods, 3 images): 1 allowed, 1 denied, 1 undecided.');
+});
+
+test('with no PolicyReport API it says so, and with no access it is undecided', async () => {
+  expect(await audit('--policy-reports')).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining('no wgpolicyk8s.io/v1alpha2 API'),
+  });
+  api.intercept = (request, response) =>
+    request.url.includes('/pods') && response.writeHead(403).end('{"message": "pods is forbidden"}');
+  expect(await audit()).toMatchObject({ status: 3, stdout: '', stderr: expect.stringContaining('pods is forbidden') });
+});

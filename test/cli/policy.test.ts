@@ -1,0 +1,81 @@
+import { afterAll, expect, test } from 'vitest';
+import { parse } from 'yaml';
+import { gpgSigner } from '../support/gpg.ts';
+import { ACCEPT, scoped } from '../support/judge.ts';
+import { countersign, scratch, scratchFile } from '../support/process.ts';
+import { Registry } from '../support/registry.ts';
+import { localCertificate } from '../support/webhook.ts';
+
+const tls = await localCertificate();
+const registry = await Registry.start({ tls });
+afterAll(registry.close);
+const check = (files, ...flags) => countersign(['policy', 'check', ...flags, scratch(files)]);
+
+test('check validates and warns, and --strict fails on a warning', async () => {
+  const doubtful = { 'policy.json': scoped({ busybox: ACCEPT }) };
+  expect(await check(doubtful)).toMatchObject({
+    status: 0,
+    stdout: expect.stringContaining('is valid: 2 scopes, mode enforce, 1 warning'),
+    stderr: expect.stringContaining('never match'),
+  });
+  expect((await check(doubtful, '--strict')).status).toBe(1);
+  expect(await check({ 'policy.json': { defaults: [] } })).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('did you mean "default"?'),
+  });
+  expect((await check({ ...doubtful, 'registries.conf': '' }, '--namespace-policy')).status).toBe(2);
+});
+
+test('import packs all that the policy needs, so that the ConfigMap gives the same verdicts', async () => {
+  const [first, second] = [await gpgSigner(), await gpgSigner()];
+  const signedBy = (content) => ({ type: 'signedBy', keyType: 'GPGKeys', keyPath: scratchFile('key.gpg', content) });
+  const document = scoped({
+    'vendor.example/a': signedBy(first.armored),
+    'vendor.example/b': signedBy(second.privateKey.toPublic().write()),
+  });
+  const directory = scratch({
+    'policy.json': { ...document, transports: { ...document.transports, 'docker-daemon': { '': [ACCEPT] } } },
+    'registries.d/default.yaml': 'default-docker:\n  lookaside: file:///var/lib/containers/sigstore\n',
+    'registries.d/policy.yaml': `docker:\n  ${registry.host}:\n    lookaside: ${registry.url}/lookaside\n`,
+    'registries.conf': 'unqualified-search-registries = ["quay.io"]',
+    'registries.conf.d/vendor.conf': `[[registry]]\nprefix = "vendor.example"\nlocation = "${registry.host}"`,
+    [`certs.d/${registry.host}/ca.crt`]: tls.ca,
+    [`certs.d/${registry.host}/client.cert`]: tls.cert,
+    [`certs.d/${registry.host}/client.key`]: tls.key,
+  });
+  const { status, stdout, stderr } = await countersign(['policy', 'import', directory, '--mode', 'audit']);
+  expect(status).toBe(0);
+  for (const warning of [
+    'file:///var/lib',
+    'docker-daemon',
+    'short name',
+    'client certificates',
+    "Countersign's own pod",
+  ])
+    expect(stderr).toContain(warning);
+  expect(stdout).not.toContain('PRIVATE');
+  const { metadata, data, binaryData } = parse(stdout);
+  expect(metadata).toEqual({
+    name: 'imported',
+    namespace: 'countersign',
+    labels: { 'countersign.dev/policy': 'true' },
+  });
+  expect([Object.keys(binaryData), parse(data['countersign.yaml']).mode]).toEqual([['2-key.gpg'], 'audit']);
+
+  const publish = async (signer, path, tag) =>
+    (await signer.sign({ ...registry.push(path, tag), ref: `vendor.example/${path}:${tag}` })).ref;
+  const images = [await publish(first, 'a', '1'), await publish(second, 'b', '1'), await publish(first, 'b', '2')];
+  for (const policy of [directory, scratchFile('imported.yaml', stdout)]) {
+    const report = JSON.parse((await countersign(['verify', '--policy', policy, '-o', 'json', ...images])).stdout);
+    expect(report.images.map(({ code }) => code)).toEqual([null, null, 'untrusted-signer']);
+  }
+});
+
+test('import prints nothing for a policy that lacks a key', async () => {
+  const directory = scratch({ 'policy.json': scoped({}, { type: 'cosignSigned', keyPath: '/no/such/ci.pub' }) });
+  expect(await countersign(['policy', 'import', directory])).toMatchObject({
+    status: 2,
+    stdout: '',
+    stderr: expect.stringContaining('ci.pub'),
+  });
+});

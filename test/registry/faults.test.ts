@@ -1,0 +1,230 @@
+import { afterAll, afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { LIMITS } from '../../src/support/limits.ts';
+import { Backlog } from '../../src/verify/backlog.ts';
+import { BUNDLE, CosignSigner } from '../support/cosign.ts';
+import { gpgSigner } from '../support/gpg.ts';
+import { judgeWith, newVerifier, outcomeWith, scoped } from '../support/judge.ts';
+import { digestOf, INDEX, MANIFEST, Registry, toJson } from '../support/registry.ts';
+
+const registry = await Registry.start();
+afterAll(registry.close);
+afterEach(() => void (registry.intercept = undefined));
+const [judge, outcome] = [judgeWith(registry), outcomeWith(registry)];
+const [ci, release] = [new CosignSigner(), await gpgSigner()];
+const on = (part, fault) => (request, response) => request.url.includes(part) && (fault(response, request), true);
+
+const FAULTS = {
+  hangs: [() => {}, 'timeout', true],
+  'drips bytes': [
+    (response) => {
+      const timer = setInterval(() => response.write('{'), 20);
+      response.writeHead(200).on('close', () => clearInterval(timer));
+    },
+    'timeout',
+    true,
+  ],
+  resets: [(response) => response.socket.resetAndDestroy(), 'unreachable', true],
+  'breaks off': [
+    (response) => response.writeHead(200, { 'content-length': 99 }).write('{', () => response.destroy()),
+    'unreachable',
+    true,
+  ],
+  'answers 503': [(response) => response.writeHead(503).end(), 'unreachable', true],
+  'answers 429': [(response) => response.writeHead(429).end(), 'rate-limited', true],
+  'answers 403': [(response) => response.writeHead(403).end(), 'unauthorized', false],
+  'redirects in a loop': [
+    (response, request) => response.writeHead(302, { location: request.url }).end(),
+    'limit-exceeded',
+    false,
+  ],
+};
+
+describe.each([
+  ['the .sig tag', '.sig', ci, 'sign'],
+  ['a blob', '/blobs/', ci, 'bundle'],
+  ['the referrers', '/referrers/', ci, 'bundle'],
+  ['the lookaside', '/lookaside/', release, 'sign'],
+])('for %s', (_, part, signer, write) => {
+  test.each(Object.keys(FAULTS))('a registry that %s gives an error, never "unsigned", and it passes', async (name) => {
+    const [fault, code, outage] = FAULTS[name];
+    const image = await signer[write](registry.push());
+    const verifier = newVerifier({ network: { requestTimeoutMs: code === 'timeout' ? 300 : 10_000 } });
+    registry.intercept = on(part, fault);
+    expect(await judge(image, signer.requirement(), { verifier })).toMatchObject({ verdict: 'error', code, outage });
+    registry.intercept = undefined;
+    await expect.poll(() => outcome(image, signer.requirement(), { verifier })).toBe('allow');
+  });
+});
+
+test('a passing fault is retried', async () => {
+  const image = await ci.sign(registry.push());
+  const faults = [FAULTS.resets[0], FAULTS['answers 503'][0]];
+  registry.intercept = (request, response) =>
+    request.url.includes('/blobs/') && faults.length > 0 && (faults.shift()(response), true);
+  expect([await outcome(image, ci.requirement()), faults]).toEqual(['allow', []]);
+});
+
+test('a short Retry-After is waited out, and during a long one nothing is asked', async () => {
+  const verifier = newVerifier();
+  const image = await ci.sign(registry.push());
+  const limit = (seconds) =>
+    (registry.intercept = (_, response) => (
+      (registry.intercept = undefined),
+      response.writeHead(429, { 'retry-after': seconds }).end()
+    ));
+  limit(1);
+  expect(await outcome(image, ci.requirement(), { verifier })).toBe('allow');
+  limit(3);
+  const next = await ci.sign(registry.push());
+  expect(await judge(next, ci.requirement(), { verifier })).toMatchObject({
+    outcome: 'rate-limited',
+    reason: expect.stringContaining('wait 3 s'),
+  });
+  registry.requests.length = 0;
+  expect([await outcome(next, ci.requirement(), { verifier }), registry.requests]).toEqual(['rate-limited', []]);
+  await expect.poll(() => outcome(next, ci.requirement(), { verifier })).toBe('allow');
+});
+
+test('a registry that lies about a digest is refused, and that is no outage', async () => {
+  const [image, donor] = [registry.push(), await ci.sign(registry.push())];
+  const { bytes, annotations, mediaType } = await ci.legacyLayer(image);
+  registry.addLayer(image, 'sig', { bytes: Buffer.from('other'), annotations, mediaType });
+  registry.routes.set(`/v2/${image.path}/blobs/${digestOf('other')}`, { bytes });
+  expect(await judge(image, ci.requirement())).toMatchObject({
+    verdict: 'error',
+    outage: false,
+    reason: expect.stringContaining('does not match'),
+  });
+
+  const unsigned = registry.push(donor.path, '2.0');
+  const index = toJson({ mediaType: INDEX, manifests: [donor.descriptor] });
+  registry.routes.set(`/v2/${donor.path}/manifests/${unsigned.digest}`, { bytes: index });
+  expect(await judge(unsigned.byDigest, ci.requirement())).toMatchObject({ verdict: 'error', outage: false });
+});
+
+test('one good signature is enough, whatever else fails or hangs', async () => {
+  const image = await release.sign(await release.sign(await ci.sign(registry.push())));
+  registry.intercept = (request, response) =>
+    on('/referrers/', () => {})(request, response) || on('signature-1', FAULTS['answers 503'][0])(request, response);
+  expect(
+    await outcome(image, [ci.requirement(), release.requirement()], { network: { requestTimeoutMs: 600_000 } }),
+  ).toBe('allow');
+});
+
+test('a denial does not wait for a requirement that hangs, so onError cannot waive it', async () => {
+  registry.intercept = on('/lookaside/', () => {});
+  expect(
+    await outcome(registry.push(), [release.requirement(), ci.requirement()], {
+      network: { requestTimeoutMs: 600_000 },
+    }),
+  ).toBe('unsigned');
+});
+
+test("a registry that hangs holds only its own share of connections, and delays no other's images", async () => {
+  const slow = await Registry.start();
+  onTestFinished(slow.close);
+  slow.intercept = () => true;
+  const verifier = newVerifier({ network: { requestTimeoutMs: 600_000 } });
+  for (let count = 0; count < 200; count++) void outcomeWith(slow)(slow.push(), ci.requirement(), { verifier });
+  await expect.poll(() => verifier.backlog).toBe(200);
+  expect(await outcome(await ci.sign(registry.push()), ci.requirement(), { verifier })).toBe('allow');
+  await expect.poll(() => slow.requests.length).toBeGreaterThan(10);
+  expect(slow.requests.length).toBeLessThanOrEqual(LIMITS.requestsPerHost);
+  expect(verifier.backlog).toBe(200);
+});
+
+describe('past a limit, the answer names it', () => {
+  const big = (bytes) => Buffer.alloc(bytes + 1, ' ');
+  const index = (image, manifests) => registry.putManifest(image.path, '1.0', { mediaType: INDEX, manifests });
+  const endless =
+    (entriesPerPage) =>
+    (response, { url }) => {
+      const page = Number(url.split('=')[1] ?? 0);
+      const manifests = Array.from({ length: entriesPerPage }, (_, entry) => ({
+        mediaType: MANIFEST,
+        digest: digestOf(`${page} ${entry}`),
+      }));
+      response
+        .writeHead(200, { 'content-type': INDEX, link: `<?page=${page + 1}>; rel="next"` })
+        .end(toJson({ manifests }));
+    };
+
+  test.each([
+    [
+      'manifestBytes',
+      ci,
+      (image) => registry.routes.set(`/v2/${image.path}/manifests/1.0`, { bytes: big(LIMITS.manifestBytes) }),
+    ],
+    [
+      'manifestBytes',
+      ci,
+      () =>
+        (registry.intercept = on('.sig', (response) => (response.write(big(LIMITS.manifestBytes)), response.end()))),
+    ],
+    [
+      'manifestValues',
+      ci,
+      (image) =>
+        registry.putManifest(image.path, '1.0', { mediaType: MANIFEST, filler: Array(LIMITS.manifestValues).fill(0) }),
+    ],
+    ['documentDepth', ci, (image) => registry.putManifest(image.path, '1.0', '['.repeat(99), MANIFEST)],
+    ['signatureBytes', release, (image) => registry.addLookaside(image, big(LIMITS.signatureBytes))],
+    ['blobBytes', ci, (image) => registry.addReferrer(image, { bytes: big(LIMITS.blobBytes), mediaType: BUNDLE })],
+    [
+      'lookasideSignatures',
+      release,
+      () => (registry.intercept = on('/lookaside/', (response) => response.end('<html>'))),
+    ],
+    ['referrersPerImage', ci, () => (registry.intercept = on('/referrers/', endless(100)))],
+    ['referrerPages', ci, () => (registry.intercept = on('/referrers/', endless(0)))],
+    ['indexWidth', ci, (image) => index(image, Array(LIMITS.indexWidth + 1).fill(image.descriptor))],
+    [
+      'indexWidth',
+      ci,
+      async (image) =>
+        index(await ci.sign(image), Array(20).fill(index(image, Array(20).fill(image.descriptor)).descriptor)),
+    ],
+    [
+      'indexDepth',
+      ci,
+      (image) =>
+        Array.from({ length: LIMITS.indexDepth + 1 }).reduce((inner) => index(image, [inner.descriptor]), image),
+    ],
+    ['redirects', ci, () => (registry.intercept = on('/', FAULTS['redirects in a loop'][0]))],
+  ])('%s', async (limit, signer, prepare) => {
+    const image = registry.push();
+    await prepare(image);
+    expect(await judge(image, signer.requirement())).toMatchObject({
+      outcome: 'limit-exceeded',
+      outage: false,
+      reason: expect.stringContaining(limit),
+    });
+  });
+
+  test('checksPerImage', async () => {
+    const image = registry.push();
+    for (let count = 0; count < 100; count++)
+      registry.addLayer(image, 'sig', { ...(await ci.legacyLayer(image)), annotations: {} });
+    const parts = Array.from({ length: 50 }, (_, number) =>
+      ci.requirement({ annotations: { number: String(number) } }),
+    );
+    expect((await judge(image, scoped({}, { type: 'atLeast', count: 1, of: parts }))).reason).toContain(
+      'checksPerImage',
+    );
+  });
+
+  test('queued work, for each source and in all', async () => {
+    const [backlog, never, work] = [new Backlog(), () => new Promise(() => {}), vi.fn(async () => 'done')];
+    const fill = (source) =>
+      Array.from({ length: LIMITS.queuedVerificationsPerSource }, () => backlog.run(source, source, never));
+    fill('a');
+    await expect(backlog.run('a', 'other', work)).rejects.toThrow(
+      'registry a is past the limit queuedVerificationsPerSource',
+    );
+    await expect(backlog.run('other', 'a', work)).rejects.toThrow('namespace a');
+    expect(await backlog.run('other', 'other', work)).toBe('done');
+    ['b', 'c', 'd'].forEach(fill);
+    await expect(backlog.run('other', 'other', work)).rejects.toThrow('queuedVerifications (');
+    expect(work).toHaveBeenCalledOnce();
+  });
+});

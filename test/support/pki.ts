@@ -1,0 +1,52 @@
+import 'reflect-metadata';
+import { KeyObject, randomUUID, X509Certificate } from 'node:crypto';
+import * as x509 from '@peculiar/x509';
+import { daysAgo } from './gpg.ts';
+
+const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
+
+export const extension = (oid, bytes, critical = false) => new x509.Extension(oid, critical, bytes);
+export const der = (tag, ...parts) => {
+  const body = Buffer.concat(parts.map((part) => Buffer.from(part)));
+  return Buffer.concat([Buffer.from([tag, body.length]), body]);
+};
+
+/** A certificate from `issuer`, or a self-signed one. With `ca`, it can issue others. */
+export async function certify({
+  issuer,
+  ca,
+  pathLength,
+  names = [],
+  usages,
+  extensions = [],
+  notBefore = daysAgo(30),
+  notAfter = daysAgo(-30),
+}) {
+  const webKeys = await crypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
+  const subject = `CN=${randomUUID()}`;
+  const made = await x509.X509CertificateGenerator.create({
+    subject,
+    issuer: issuer?.subject ?? subject,
+    publicKey: webKeys.publicKey,
+    signingKey: (issuer?.webKeys ?? webKeys).privateKey,
+    signingAlgorithm: ALGORITHM,
+    notBefore,
+    notAfter,
+    extensions: [
+      new x509.BasicConstraintsExtension(Boolean(ca), pathLength, true),
+      new x509.KeyUsagesExtension(ca ? x509.KeyUsageFlags.keyCertSign : x509.KeyUsageFlags.digitalSignature, true),
+      ...(names.length > 0
+        ? [
+            new x509.SubjectAlternativeNameExtension(
+              names.map((value) => ({ type: value.includes('@') ? 'email' : 'dns', value })),
+            ),
+          ]
+        : []),
+      ...(usages ? [new x509.ExtendedKeyUsageExtension(usages.map((usage) => x509.ExtendedKeyUsage[usage]))] : []),
+      ...extensions,
+    ],
+  });
+  const certificate = new X509Certificate(Buffer.from(made.rawData));
+  const keys = { publicKey: KeyObject.from(webKeys.publicKey), privateKey: KeyObject.from(webKeys.privateKey) };
+  return { subject, webKeys, keys, certificate, pem: certificate.toString() };
+}

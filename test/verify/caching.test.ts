@@ -1,0 +1,194 @@
+import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
+import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { CosignSigner } from '../support/cosign.ts';
+import { DAY, gpgSigner } from '../support/gpg.ts';
+import { bind, newVerifier, scoped } from '../support/judge.ts';
+import { Registry } from '../support/registry.ts';
+import { Sigstore } from '../support/sigstore.ts';
+
+const registry = await Registry.start();
+afterAll(registry.close);
+const [release, ci] = [await gpgSigner(), new CosignSigner()];
+const [SECOND, MINUTE] = [1000, 60_000];
+
+// The clock stands still unless a test moves it, so no result here depends on how fast the machine is.
+beforeEach(() => void vi.useFakeTimers({ toFake: ['Date'] }));
+afterEach(() => (vi.useRealTimers(), void (registry.intercept = undefined)));
+const wait = (ms) => vi.setSystemTime(Date.now() + ms);
+const goDown = () => (registry.intercept = (_, response) => response.writeHead(503).end());
+
+async function verifierFor(requirement = release.requirement(), { files, verifier = newVerifier() } = {}) {
+  const binding = await bind({
+    'policy.json': scoped({ [registry.host]: requirement }),
+    ...registry.policyFiles,
+    ...files,
+  });
+  const verify = async (image, context) => {
+    const { code, verdict } = await verifier.verify(image.ref ?? image, binding, {
+      keychain: () => ANONYMOUS,
+      ...context,
+    });
+    return code ?? verdict;
+  };
+  return Object.assign(verify, { verifier });
+}
+
+async function requestsDuring(work) {
+  registry.requests.length = 0;
+  await work();
+  return registry.requests.map(({ method, path }) => `${method} ${path.split('/').at(-1)}`);
+}
+
+test('a thousand pods of one new image cost the requests of one, and a warm one costs none', async () => {
+  const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
+  const crowd = async () =>
+    expect(new Set(await Promise.all(Array.from({ length: 1000 }, () => verify(image))))).toEqual(new Set(['allow']));
+  expect(await requestsDuring(crowd)).toEqual(['HEAD 1.0', 'GET ', 'GET signature-1']);
+  expect(await requestsDuring(crowd)).toEqual([]);
+  expect(await requestsDuring(async () => expect(await verify(image.pinned)).toBe('allow'))).toEqual([]);
+});
+
+test('a push is seen within seconds, and costs one HEAD until then', async () => {
+  const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
+  await verify(image);
+  wait(4 * SECOND);
+  expect(await requestsDuring(() => verify(image))).toEqual(['HEAD 1.0']);
+  registry.push(image.path);
+  expect(await verify(image)).toBe('allow');
+  wait(4 * SECOND);
+  expect(await verify(image)).toBe('unsigned');
+});
+
+test('signing and trying again works within seconds', async () => {
+  const [verify, image] = [await verifierFor(), registry.push()];
+  expect(await verify(image)).toBe('unsigned');
+  await release.sign(image);
+  expect(await verify(image)).toBe('unsigned');
+  wait(4 * SECOND);
+  expect(await verify(image)).toBe('allow');
+});
+
+test('an error is not kept at all', async () => {
+  const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
+  goDown();
+  expect(await verify(image.byDigest)).toBe('unreachable');
+  registry.intercept = undefined;
+  expect(await verify(image.byDigest)).toBe('allow');
+});
+
+test('a busy entry is refreshed ahead of expiry, which also finds a deleted signature', async () => {
+  const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
+  await verify(image.byDigest);
+  registry.routes.delete(registry.lookasidePath(image, 1));
+  wait(4 * MINUTE);
+  expect(await verify(image.byDigest)).toBe('allow');
+  await vi.waitUntil(() => verify.verifier.backlog === 0, { timeout: 30_000 });
+  expect(await verify(image.byDigest)).toBe('unsigned');
+  expect(verify.verifier.cacheStats.verdicts.miss).toBe(1);
+});
+
+test('a changed key applies to the very next request', async () => {
+  const image = await ci.sign(registry.push());
+  const verifier = newVerifier();
+  const withKey = async (pem) =>
+    (await verifierFor({ type: 'cosignSigned', keyPath: 'k.pub' }, { files: { 'k.pub': pem }, verifier }))(image);
+  expect([await withKey(ci.pem), await withKey(new CosignSigner().pem), await withKey(ci.pem)]).toEqual([
+    'allow',
+    'untrusted-signer',
+    'allow',
+  ]);
+});
+
+test('a verdict for one spelling does not serve another', async () => {
+  const image = await release.sign(registry.push());
+  const verify = await verifierFor(release.requirement({ signedIdentity: { type: 'matchExact' } }));
+  expect([await verify(image), await verify(registry.retag(image, '2.0')), await verify(image.byDigest)]).toEqual([
+    'allow',
+    'identity-mismatch',
+    'identity-mismatch',
+  ]);
+  const either = await verifierFor({ type: 'atLeast', count: 1, of: [{ type: 'pinnedByDigest' }, ci.requirement()] });
+  expect([await either(image.pinned), await either(image)]).toEqual(['allow', 'condition-failed']);
+});
+
+describe('an allow never outlives', () => {
+  test("its key's expiry, even while the registry is down", async () => {
+    const brief = await gpgSigner({ keyExpirationTime: (10 * DAY + MINUTE) / 1000 });
+    const [verify, image] = [await verifierFor(brief.requirement()), await brief.sign(registry.push())];
+    expect(await verify(image.byDigest)).toBe('allow');
+    wait(MINUTE);
+    goDown();
+    expect(await verify(image.byDigest)).toBe('unreachable');
+    registry.intercept = undefined;
+    expect(await verify(image.byDigest)).toBe('expired');
+  });
+
+  test('a maxAge', async () => {
+    const sigstore = await Sigstore.create();
+    const signer = await sigstore.keyless();
+    const verify = await verifierFor(signer.requirement({ type: 'attested', predicateType: 'vuln', maxAge: '1m' }), {
+      files: sigstore.files(),
+    });
+    const image = await signer.attest(registry.push());
+    expect(await verify(image)).toBe('allow');
+    wait(MINUTE);
+    expect(await verify(image)).toBe('expired');
+  });
+
+  test('an exception', async () => {
+    const exceptions = [{ images: [registry.host], until: new Date(Date.now() + MINUTE).toISOString() }];
+    const [verify, image] = [
+      await verifierFor(undefined, { files: { 'countersign.yaml': { exceptions } } }),
+      registry.push(),
+    ];
+    expect(await verify(image)).toBe('allow');
+    wait(MINUTE);
+    expect(await verify(image)).toBe('unsigned');
+  });
+});
+
+describe('while a registry is down', () => {
+  test('a verified digest stays admitted for a bounded time, and its tag only with pinning', async () => {
+    const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
+    await Promise.all([verify(image), verify(image.byDigest)]);
+    goDown();
+    wait(30 * MINUTE);
+    const all = () =>
+      Promise.all([verify(image.byDigest), verify(image.pinned), verify(image, { pins: true }), verify(image)]);
+    expect(await all()).toEqual(['allow', 'allow', 'allow', 'unreachable']);
+    wait(40 * MINUTE);
+    expect(await all()).toEqual(Array(4).fill('unreachable'));
+  });
+
+  test('the same holds when it hangs', async () => {
+    const verify = await verifierFor(undefined, { verifier: newVerifier({ network: { requestTimeoutMs: 600_000 } }) });
+    const image = await release.sign(registry.push());
+    await verify(image);
+    registry.intercept = () => true;
+    wait(30 * MINUTE);
+    expect(await verify(image, { pins: true, patienceMs: 10 })).toBe('allow');
+  });
+
+  test('a denial is not bridged, nor a refusal of the credentials, nor a changed policy', async () => {
+    const [verify, image, unsigned] = [await verifierFor(), await release.sign(registry.push()), registry.push()];
+    await Promise.all([verify(image.byDigest), verify(unsigned.byDigest)]);
+    wait(30 * MINUTE);
+    goDown();
+    const changed = await verifierFor([release.requirement(), { type: 'pinnedByDigest' }], {
+      verifier: verify.verifier,
+    });
+    expect([await verify(unsigned.byDigest), await changed(image.byDigest)]).toEqual(['unreachable', 'unreachable']);
+    registry.intercept = (_, response) => response.writeHead(403).end();
+    expect(await verify(image.byDigest, { patienceMs: 60_000 })).toBe('unauthorized');
+    goDown();
+    expect(await verify(image.byDigest)).toBe('unreachable');
+  });
+});
+
+test('the caches stay within their size', async () => {
+  const verify = await verifierFor(ci.requirement(), { verifier: newVerifier({ cache: { maxBytes: 20_000 } }) });
+  for (let count = 0; count < 100; count++) await verify(await ci.sign(registry.push()));
+  const { tags, verdicts } = verify.verifier.cacheStats;
+  expect(tags.bytes + verdicts.bytes).toBeGreaterThan(15_000);
+  expect(tags.bytes + verdicts.bytes).toBeLessThanOrEqual(20_000);
+});
