@@ -1,0 +1,5 @@
+apiVersion: v2
+name: countersign-policy
+description: One namespace's Countersign policy, which applies on top of the cluster's
+type: application
+version: 0.1.0

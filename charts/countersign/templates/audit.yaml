@@ -1,0 +1,87 @@
+{{- if .Values.audit.enabled }}
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  {{- include "countersign.metadata" (list . "-audit") | nindent 2 }}
+spec:
+  schedule: {{ .Values.audit.schedule | quote }}
+  concurrencyPolicy: Forbid
+  jobTemplate:
+    spec:
+      backoffLimit: 1
+      activeDeadlineSeconds: 7200
+      template:
+        metadata:
+          labels:
+            {{- include "countersign.instanceLabels" . | nindent 12 }}
+            app.kubernetes.io/component: audit
+        spec:
+          serviceAccountName: {{ include "countersign.name" . }}-audit
+          restartPolicy: Never
+          {{- include "countersign.pod" . | nindent 10 }}
+          containers:
+            - name: audit
+              {{- include "countersign.container" . | nindent 14 }}
+              args:
+                - audit
+                - --policy-reports
+                - --exit-zero
+                {{- include "countersign.commonArgs" . | nindent 16 }}
+                {{- if include "countersign.tufIsOn" . }}
+                - --tuf-update
+                {{- end }}
+                {{- range include "countersign.excludedNamespaces" . | fromJsonArray }}
+                - --exclude-namespace={{ . }}
+                {{- end }}
+              {{- with .Values.extraEnv }}
+              env:
+                {{- toYaml . | nindent 16 }}
+              {{- end }}
+              resources:
+                {{- toYaml .Values.audit.resources | nindent 16 }}
+              volumeMounts:
+                - name: tmp
+                  mountPath: /tmp
+          volumes:
+            - name: tmp
+              emptyDir:
+                sizeLimit: 64Mi
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "countersign.metadata" (list . "-audit") | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "countersign.clusterMetadata" (list . "-audit") | nindent 2 }}
+rules:
+  - apiGroups: ['']
+    resources: [pods, configmaps, namespaces]
+    verbs: [list]
+  - apiGroups: [wgpolicyk8s.io]
+    resources: [policyreports]
+    verbs: [list, create, patch, delete]
+  {{- if .Values.registryCredentials.fromPods }}
+  - apiGroups: ['']
+    resources: [secrets]
+    verbs: [get]
+  {{- end }}
+---
+{{ include "countersign.binding" (list . "-audit" "ClusterRole") }}
+{{- with .Values.registryCredentials.secrets }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "countersign.metadata" (list $ "-audit") | nindent 2 }}
+rules:
+  - apiGroups: ['']
+    resources: [secrets]
+    resourceNames: {{ toJson . }}
+    verbs: [get]
+---
+{{ include "countersign.binding" (list $ "-audit" "Role") }}
+{{- end }}
+{{- end }}

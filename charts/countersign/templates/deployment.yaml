@@ -1,0 +1,109 @@
+{{- $name := include "countersign.name" . }}
+{{- $ownTls := eq .Values.tls.source "self" }}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "countersign.metadata" (list . "") | nindent 2 }}
+spec:
+  replicas: {{ .Values.replicas }}
+  strategy:
+    rollingUpdate:
+      maxUnavailable: 0
+      maxSurge: 1
+  selector:
+    matchLabels:
+      {{- include "countersign.selectorLabels" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "countersign.selectorLabels" . | nindent 8 }}
+      {{- with .Values.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ $name }}
+      priorityClassName: {{ default $name .Values.priorityClassName }}
+      # The shutdown delay, and then the longest review.
+      terminationGracePeriodSeconds: 45
+      {{- include "countersign.pod" . | nindent 6 }}
+      {{- with .Values.affinity }}
+      affinity:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - maxSkew: 1
+          topologyKey: {{ . }}
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "countersign.selectorLabels" $ | nindent 14 }}
+        {{- end }}
+        {{- end }}
+      containers:
+        - name: countersign
+          {{- include "countersign.container" . | nindent 10 }}
+          args:
+            - serve
+            {{- include "countersign.commonArgs" . | nindent 12 }}
+            - --tuf-refresh={{ ternary "off" .Values.tuf.refresh (empty (include "countersign.tufIsOn" .)) }}
+            - --stale-ttl={{ .Values.staleTtl }}
+            {{- if .Values.pin }}
+            - --pin
+            {{- end }}
+            {{- if $ownTls }}
+            - --tls-secret={{ include "countersign.tlsSecret" . }}
+            - --tls-name={{ include "countersign.host" . }}
+            - --tls-validity={{ .Values.tls.validity }}
+            - --webhook-configuration={{ $name }}
+            {{- else }}
+            - --tls-cert=/run/countersign/tls/tls.crt
+            - --tls-key=/run/countersign/tls/tls.key
+            {{- end }}
+            {{- range .Values.extraArgs }}
+            - {{ quote . }}
+            {{- end }}
+          {{- with .Values.extraEnv }}
+          env:
+            {{- toYaml . | nindent 12 }}
+          {{- end }}
+          ports:
+            - name: https
+              containerPort: 8443
+            - name: ops
+              containerPort: 8080
+          startupProbe:
+            httpGet: { path: /healthz, port: ops }
+            periodSeconds: 1
+            failureThreshold: 120
+          livenessProbe:
+            httpGet: { path: /healthz, port: ops }
+            timeoutSeconds: 5
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: { path: /readyz, port: ops }
+            periodSeconds: 2
+            timeoutSeconds: 2
+          resources:
+            {{- toYaml .Values.resources | nindent 12 }}
+          volumeMounts:
+            - name: tmp
+              mountPath: /tmp
+            {{- if not $ownTls }}
+            - name: tls
+              mountPath: /run/countersign/tls
+              readOnly: true
+            {{- end }}
+      volumes:
+        - name: tmp
+          emptyDir:
+            sizeLimit: 64Mi
+        {{- if not $ownTls }}
+        - name: tls
+          secret:
+            secretName: {{ include "countersign.tlsSecret" . }}
+        {{- end }}

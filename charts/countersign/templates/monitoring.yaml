@@ -1,0 +1,65 @@
+{{- if .Values.serviceMonitor.enabled }}
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- include "countersign.metadata" (list . "" .Values.serviceMonitor.labels) | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "countersign.instanceLabels" . | nindent 6 }}
+  endpoints:
+    - port: ops
+      interval: {{ .Values.serviceMonitor.interval }}
+{{- end }}
+{{- if .Values.alerts.enabled }}
+{{- $here := printf "namespace=%q" .Release.Namespace }}
+{{- $soon := mul .Values.alerts.expiryDays 86400 }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- include "countersign.metadata" (list . "" .Values.alerts.labels) | nindent 2 }}
+spec:
+  groups:
+    - name: countersign
+      rules:
+        - alert: CountersignDenialSpike
+          expr: sum(increase(countersign_decisions_total{ {{- $here }}, mode="enforce", verdict!="allow"}[5m])) > {{ .Values.alerts.denialThreshold | int }}
+          labels: { severity: warning }
+          annotations:
+            summary: Enforcing policies are refusing many images. The decision log names them.
+        - alert: CountersignPolicyStale
+          expr: max(countersign_policy_watch_age_seconds{ {{- $here }}}) > 120
+          for: 5m
+          labels: { severity: warning }
+          annotations:
+            summary: A replica cannot reach the API server, and serves the policies that it last saw.
+        - alert: CountersignPolicyInvalid
+          expr: max by (state) (countersign_policies{ {{- $here }}, state!="valid"}) > 0
+          for: 5m
+          labels: { severity: warning }
+          annotations:
+            summary: A policy does not load, and a replica that restarts will deny under it. See the InvalidPolicy Events.
+        - alert: CountersignKeyExpiring
+          expr: min by (policy) (countersign_key_expiry_seconds{ {{- $here }}}) < {{ $soon }}
+          for: 15m
+          labels: { severity: warning }
+          annotations:
+            summary: A GPG key is about to expire, and will then verify nothing.
+        - alert: CountersignCertificateExpiring
+          expr: min(countersign_certificate_expiry_seconds{ {{- $here }}}) < {{ $soon }}
+          for: 15m
+          labels: { severity: critical }
+          annotations:
+            summary: The serving certificate is about to expire, and no pod will then be admitted.
+{{- end }}
+{{- if .Values.dashboard.enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "countersign.metadata" (list . "-dashboard" .Values.dashboard.labels) | nindent 2 }}
+data:
+  countersign.json: |
+    {{- .Files.Get "dashboards/countersign.json" | nindent 4 }}
+{{- end }}

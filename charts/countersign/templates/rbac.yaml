@@ -1,0 +1,59 @@
+{{- $ownTls := eq .Values.tls.source "self" }}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "countersign.metadata" (list . "") | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "countersign.clusterMetadata" (list . "") | nindent 2 }}
+rules:
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [list, watch]
+  - apiGroups: ['']
+    resources: [namespaces]
+    verbs: [get, list, watch]
+  - apiGroups: ['']
+    resources: [events]
+    verbs: [create]
+  {{- if .Values.registryCredentials.fromPods }}
+  - apiGroups: ['']
+    resources: [secrets, serviceaccounts]
+    verbs: [get]
+  {{- end }}
+  {{- if $ownTls }}
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
+    resourceNames: [{{ include "countersign.name" . }}]
+    verbs: [get, patch]
+  {{- end }}
+---
+{{ include "countersign.binding" (list . "" "ClusterRole") }}
+{{- if or $ownTls .Values.registryCredentials.secrets }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "countersign.metadata" (list . "") | nindent 2 }}
+rules:
+  {{- if $ownTls }}
+  - apiGroups: ['']
+    resources: [secrets]
+    resourceNames: [{{ include "countersign.tlsSecret" . }}]
+    verbs: [get, update]
+  # To put the TLS Secret back if it is deleted. RBAC cannot limit "create" by name.
+  - apiGroups: ['']
+    resources: [secrets]
+    verbs: [create]
+  {{- end }}
+  {{- with .Values.registryCredentials.secrets }}
+  - apiGroups: ['']
+    resources: [secrets]
+    resourceNames: {{ toJson . }}
+    verbs: [get]
+  {{- end }}
+---
+{{ include "countersign.binding" (list . "" "Role") }}
+{{- end }}

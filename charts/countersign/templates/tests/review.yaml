@@ -1,0 +1,47 @@
+apiVersion: v1
+kind: Pod
+metadata:
+  {{- include "countersign.metadata" (list . "-test" (dict "app.kubernetes.io/component" "test")) | nindent 2 }}
+  annotations:
+    helm.sh/hook: test
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+spec:
+  restartPolicy: Never
+  automountServiceAccountToken: false
+  {{- include "countersign.pod" . | nindent 2 }}
+  containers:
+    - name: review
+      {{- include "countersign.container" . | nindent 6 }}
+      command: [/nodejs/bin/node, --input-type=module, --eval]
+      args:
+        - |
+          const host = {{ include "countersign.host" . | quote }};
+          if (!(await fetch(`http://${host}:8080/readyz`)).ok) throw new Error('not ready');
+          // A policy with no files must be refused, whatever the mode.
+          const object = { metadata: { labels: { 'countersign.dev/policy': 'true' } } };
+          const request = { uid: 'test', operation: 'CREATE', kind: { group: '', kind: 'ConfigMap' }, object };
+          const post = { method: 'POST', headers: { 'content-type': 'application/json' }, body: JSON.stringify({ request }) };
+          const { response } = await (await fetch(`https://${host}/validate`, post)).json();
+          if (response.allowed !== false) throw new Error(`unexpected answer: ${JSON.stringify(response)}`);
+          console.log('Countersign is ready, and answers over TLS.');
+      env:
+        - name: NODE_EXTRA_CA_CERTS
+          value: /run/countersign/tls/ca.crt
+      resources:
+        requests: { cpu: 10m, memory: 64Mi }
+        limits: { memory: 128Mi }
+      volumeMounts:
+        - name: ca
+          mountPath: /run/countersign/tls
+          readOnly: true
+  volumes:
+    - name: ca
+      {{- if eq .Values.tls.source "secret" }}
+      configMap:
+        name: {{ include "countersign.name" . }}-ca
+      {{- else }}
+      secret:
+        secretName: {{ include "countersign.tlsSecret" . }}
+        items:
+          - { key: ca.crt, path: ca.crt }
+      {{- end }}
