@@ -14,7 +14,14 @@ export default defineConfig({
     projects: [
       { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/e2e/**'] } },
       {
-        test: { ...shared, name: 'e2e', include: ['test/e2e/*.test.ts'], testTimeout: 600_000, fileParallelism: false },
+        test: {
+          ...shared,
+          name: 'e2e',
+          include: ['test/e2e/*.test.ts'],
+          setupFiles: ['test/e2e/support/guard.ts', ...shared.setupFiles],
+          testTimeout: 600_000,
+          fileParallelism: false,
+        },
       },
     ],
   },

@@ -31,7 +31,9 @@ export async function nextTlsData(
     if (current && publishedForMs < settleMs(rules)) return undefined;
     return { 'ca.crt': bundle, 'tls.crt': data['next.crt'], 'tls.key': data['next.key'] };
   }
-  if (current && current.validToDate.getTime() - Date.now() > rules.validityMs / 3) return undefined;
+  const remainingMs = current ? current.validToDate.getTime() - Date.now() : 0;
+  // One that lasts far longer than is now asked for is replaced too.
+  if (remainingMs > rules.validityMs / 3 && remainingMs < rules.validityMs * 2) return undefined;
   const { issueCertificate } = await import('../support/issue-certificate.ts');
   const { ca, cert, key } = await issueCertificate(rules.names, rules.validityMs);
   if (!current) return { 'ca.crt': bundle + ca, 'tls.crt': cert, 'tls.key': key };

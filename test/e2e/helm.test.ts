@@ -1,0 +1,494 @@
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Agent, request } from 'undici';
+import { afterAll, describe, expect, test } from 'vitest';
+import { issueCertificate } from '../../src/support/issue-certificate.ts';
+import { CosignSigner } from '../support/cosign.ts';
+import { gpgSigner } from '../support/gpg.ts';
+import { ACCEPT, scoped } from '../support/judge.ts';
+import { policyConfigMap, pullSecret } from '../support/kube-api.ts';
+import { PROJECT, scratchFile, until } from '../support/process.ts';
+import { listen, Registry } from '../support/registry.ts';
+import { deployment, localCertificate, pod, sample } from '../support/webhook.ts';
+import { chart, Cluster } from './support/cluster.ts';
+import { Replicas, runPod } from './support/kubelet.ts';
+import { cosignKey } from './support/real-cosign.ts';
+import { RealRegistry } from './support/real-registry.ts';
+
+const [cluster, registry, locked] = await Promise.all([Cluster.start(), Registry.start(), RealRegistry.distribution()]);
+let replicas;
+afterAll(() => Promise.all([replicas?.stop(), cluster.stop(), registry.close(), locked.stop()]));
+
+const [ci, realCi, release] = [new CosignSigner(), await cosignKey(), await gpgSigner()];
+const [signed, unsigned] = [await ci.sign(registry.push()), registry.push()];
+const NS = ['-n', 'countersign'];
+const setFile = (key, content) => ['--set-file', `${key}=${scratchFile('value', content)}`];
+const setFiles = (files) =>
+  Object.entries(files).flatMap(([name, content]) => setFile(`files.${name.replaceAll('.', '\\.')}`, content));
+const upgrade = (...args) =>
+  cluster.helm('upgrade', 'countersign', chart('countersign'), ...NS, '--reuse-values', ...args);
+const caBundles = async () =>
+  (await cluster.get('validatingwebhookconfigurations,mutatingwebhookconfigurations')).items.flatMap(({ webhooks }) =>
+    webhooks.map(({ clientConfig }) => clientConfig.caBundle),
+  );
+const auditEvents = () =>
+  readFileSync(cluster.auditLog, 'utf8')
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line));
+const ownRequests = () =>
+  auditEvents().filter(({ user }) => user.username === 'system:serviceaccount:countersign:countersign');
+const imageOf = async (name, field = 'containers') =>
+  (await cluster.get(`pod/${name}`, '-n', 'shop')).spec[field].at(-1).image;
+
+/** Each replica watches by itself, so a change counts once both have loaded it. */
+async function changingPolicy(change) {
+  const loads = () =>
+    replicas.pods.map(({ stdout }) => stdout.match(/"msg":"(policy loaded|invalid policy)/g)?.length ?? 0);
+  const before = loads();
+  const result = await change();
+  await until('both replicas to load the policy', () => loads().every((count, index) => count > before[index]));
+  return result;
+}
+
+async function helmTest() {
+  const result = cluster.helm('test', 'countersign', ...NS);
+  const { spec } = await until('the test pod', () => cluster.get('pod/countersign-test', ...NS));
+  const testPod = await runPod(cluster, 'countersign', spec);
+  expect([await testPod.exited, testPod.stderr]).toEqual([0, '']);
+  await cluster.kubectl(
+    'patch',
+    'pod/countersign-test',
+    ...NS,
+    '--subresource=status',
+    '-p',
+    '{"status": {"phase": "Succeeded"}}',
+  );
+  return result;
+}
+
+/** Creates pods, as dry runs, for as long as `disturb` lasts. Returns how often each outcome came. */
+async function underLoad(disturb) {
+  const dispatcher = new Agent({ connect: { ca: cluster.ca } });
+  const headers = {
+    'content-type': 'application/json',
+    authorization: `Bearer ${JSON.parse(readFileSync(cluster.kubeconfig, 'utf8')).users[0].user.token}`,
+  };
+  const outcomes = {};
+  let isOver = false;
+  const client = async () => {
+    for (const limit = Date.now() + 180_000; !isOver && Date.now() < limit; await sleep(25)) {
+      const { statusCode, body } = await request(
+        `https://127.0.0.1:${cluster.port}/api/v1/namespaces/shop/pods?dryRun=All`,
+        { method: 'POST', headers, body: JSON.stringify(pod(signed)), dispatcher },
+      );
+      const answer = await body.json();
+      const outcome = statusCode === 201 ? answer.spec.containers[0].image : answer.message;
+      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
+    }
+  };
+  await Promise.all([disturb().finally(() => (isOver = true)), client(), client(), client()]);
+  return outcomes;
+}
+
+test('a default install meets the restricted level, blocks nothing, and audits everything', async () => {
+  await cluster.addNamespace('countersign', { 'pod-security.kubernetes.io/enforce': 'restricted' });
+  for (const namespace of ['shop', 'strict', 'loose']) await cluster.addNamespace(namespace);
+  expect(await cluster.helm('install', 'countersign', chart('countersign'), ...NS)).toContain('Nothing is blocked');
+  const { spec } = await cluster.get('deployment/countersign', ...NS);
+  await cluster.apply(
+    { apiVersion: 'v1', kind: 'Pod', metadata: { name: 'replica' }, spec: spec.template.spec },
+    ...NS,
+    '--dry-run=server',
+  );
+  replicas = await Replicas.start(cluster);
+  await expect.poll(() => cluster.trial('shop', unsigned)).toBe('admitted');
+  expect(
+    auditEvents().findLast(({ objectRef }) => objectRef?.resource === 'pods').annotations[
+      'images.countersign.dev/audit'
+    ],
+  ).toContain('rejected');
+  expect(await helmTest()).toMatch(/Phase: +Succeeded/);
+});
+
+test('an upgrade keeps the caBundle, and one value moves from audit to warn to enforce', async () => {
+  const before = await caBundles();
+  expect(before).toEqual(Array(3).fill(expect.stringMatching(/^LS0t/)));
+  const policy = scoped({
+    [registry.host]: { type: 'cosignSigned', keyPath: 'ci.pub' },
+    [locked.host]: { type: 'cosignSigned', keyPath: 'real.pub' },
+  });
+  const files = { ...registry.policyFiles, 'ci.pub': ci.pem, 'real.pub': realCi.pem, 'ca.crt': locked.tls.ca };
+  await changingPolicy(() =>
+    upgrade(...setFile('policy', policy), ...setFiles(files), '--set', 'settings.registryCAs[0].caPath=ca.crt'),
+  );
+  expect(await caBundles()).toEqual(before);
+  expect(await cluster.trial('shop', unsigned)).toBe('admitted');
+
+  await changingPolicy(() => upgrade('--set', 'mode=warn'));
+  expect(await cluster.trial('shop', unsigned)).toMatch(/^admitted\nWarning: container .*unsigned/);
+  expect(await imageOf((await cluster.run('shop', signed)).name)).toBe(signed.ref);
+
+  await changingPolicy(() => upgrade('--set', 'mode=enforce'));
+  expect(await cluster.trial('shop', unsigned)).toMatch(
+    /admission webhook "images.countersign.dev" denied the request: container .*unsigned/,
+  );
+  expect(await cluster.trial('shop', signed)).toBe('admitted');
+  expect(
+    ownRequests().filter(({ verb, responseStatus }) => verb === 'patch' && responseStatus.code === 200),
+  ).toHaveLength(2);
+});
+
+describe('pinning', () => {
+  test('a Pod is pinned, and a Deployment is judged but untouched', async () => {
+    expect(await imageOf((await cluster.run('shop', signed)).name)).toBe(signed.pinned);
+    await cluster.apply(deployment('web', signed), '-n', 'shop');
+    expect((await cluster.get('deployment/web', '-n', 'shop')).spec.template.spec.containers[0].image).toBe(signed.ref);
+    expect(
+      (await cluster.try(['set', 'image', 'deployment/web', `c0=${unsigned.ref}`, '-n', 'shop'])).stderr,
+    ).toContain('unsigned');
+    expect(
+      (
+        await cluster.try([
+          'create',
+          'cronjob',
+          'nightly',
+          '--schedule=@daily',
+          `--image=${unsigned.ref}`,
+          '-n',
+          'shop',
+        ])
+      ).stderr,
+    ).toContain('unsigned');
+  });
+
+  test('a debug container and a changed image are judged and pinned', async () => {
+    const { name } = await cluster.run('shop', signed);
+    const debug = (image) => cluster.try(['debug', name, '-n', 'shop', '--profile=general', `--image=${image.ref}`]);
+    expect((await debug(unsigned)).stderr).toMatch(/ephemeral container .*unsigned/);
+    expect([(await debug(signed)).status, await imageOf(name, 'ephemeralContainers')]).toEqual([0, signed.pinned]);
+    const [next, change] = [
+      await ci.sign(registry.push()),
+      (image) => cluster.try(['set', 'image', `pod/${name}`, `${name}=${image.ref}`, '-n', 'shop']),
+    ];
+    expect([(await change(unsigned)).status, (await change(next)).status, await imageOf(name)]).toEqual([
+      1,
+      0,
+      next.pinned,
+    ]);
+  });
+
+  test("another webhook's sidecar is pinned, or else refused", async () => {
+    const tls = await localCertificate();
+    let sidecar = signed.ref;
+    const injector = await listen(async (incoming, response) => {
+      const {
+        request: { uid },
+      } = JSON.parse(Buffer.concat(await incoming.toArray()));
+      const patch = btoa(
+        JSON.stringify([{ op: 'add', path: '/spec/initContainers', value: [{ name: 'sidecar', image: sidecar }] }]),
+      );
+      response.setHeader('content-type', 'application/json').end(
+        JSON.stringify({
+          apiVersion: 'admission.k8s.io/v1',
+          kind: 'AdmissionReview',
+          response: { uid, allowed: true, patchType: 'JSONPatch', patch },
+        }),
+      );
+    }, tls);
+    const install = (reinvocationPolicy) =>
+      cluster.apply({
+        apiVersion: 'admissionregistration.k8s.io/v1',
+        kind: 'MutatingWebhookConfiguration',
+        metadata: { name: 'later' },
+        webhooks: [
+          {
+            name: 'sidecar.example.com',
+            reinvocationPolicy,
+            admissionReviewVersions: ['v1'],
+            sideEffects: 'None',
+            clientConfig: { url: injector.url, caBundle: btoa(tls.ca) },
+            rules: [{ apiGroups: [''], apiVersions: ['v1'], operations: ['CREATE'], resources: ['pods'] }],
+          },
+        ],
+      });
+    await install('Never');
+    await expect
+      .poll(async () => imageOf((await cluster.run('shop', signed)).name, 'initContainers').catch(String))
+      .toBe(signed.pinned);
+    // Called again after Countersign's last turn, it puts the tag back.
+    await install('IfNeeded');
+    await expect.poll(() => cluster.trial('shop', signed)).toMatch(/init container "sidecar".*not pinned/);
+    sidecar = unsigned.ref;
+    expect(await cluster.trial('shop', signed)).toMatch(/init container "sidecar".*unsigned/);
+    await cluster.kubectl('delete', 'mutatingwebhookconfiguration/later');
+    await expect.poll(() => cluster.trial('shop', signed)).toBe('admitted');
+    await injector.close();
+  });
+});
+
+describe('namespace policies', () => {
+  const policyChart = (action, namespace, ...args) =>
+    cluster.helm(action, 'team', chart('countersign-policy'), '-n', namespace, ...args);
+  const needsGpg = [
+    ...setFile('policy', scoped({}, { type: 'signedBy', keyType: 'GPGKeys', keyPath: 'release.gpg' })),
+    ...setFiles({ 'release.gpg': release.privateKey.toPublic().write() }),
+  ];
+
+  test('a namespace tightens, with a binary keyring', async () => {
+    await changingPolicy(() => policyChart('install', 'strict', ...needsGpg));
+    expect(await cluster.trial('strict', signed)).toMatch(/no GPG signature.*policy "strict\/team"/);
+    expect(await cluster.trial('strict', await release.sign(await ci.sign(registry.push())))).toBe('admitted');
+    expect(await cluster.trial('shop', signed)).toBe('admitted');
+  });
+
+  test('and upgrades and uninstalls; a keyring that Helm has mangled is never applied', async () => {
+    await expect(policyChart('upgrade', 'strict', '--reuse-values', '--set', 'mode=warn')).rejects.toThrow(
+      'release.gpg was damaged',
+    );
+    await changingPolicy(() => policyChart('upgrade', 'strict', ...needsGpg, '--set', 'mode=warn'));
+    expect(await cluster.trial('strict', signed)).toMatch(/^admitted\nWarning/);
+    await cluster.helm('uninstall', 'team', '-n', 'strict');
+    await expect.poll(() => cluster.trial('strict', signed)).toBe('admitted');
+  });
+
+  test('a namespace cannot loosen', async () => {
+    await changingPolicy(() =>
+      policyChart(
+        'install',
+        'loose',
+        '--set',
+        'policy.default[0].type=insecureAcceptAnything,mode=audit,settings.onError=allow',
+      ),
+    );
+    expect(await cluster.trial('loose', unsigned)).toContain('policy "countersign/countersign-policy"');
+    await expect(
+      policyChart('upgrade', 'loose', '--reuse-values', ...setFiles({ 'registries.conf': '# mine' })),
+    ).rejects.toThrow('may not carry');
+  });
+
+  test('an invalid policy is refused at apply; one that gets in raises an Event, and the last good version stays', async () => {
+    const broken = policyConfigMap('strict', 'edited', { 'policy.json': '{"default": [{"type": "rejet"}]}' });
+    await changingPolicy(() => cluster.apply(policyConfigMap('strict', 'edited', { 'policy.json': scoped({}) })));
+    expect((await cluster.try(['apply', '-f', '-'], broken)).stderr).toContain(
+      'default[0].type: unknown value "rejet"; did you mean "reject"?',
+    );
+
+    const aim = (value) =>
+      cluster.kubectl(
+        'patch',
+        'validatingwebhookconfiguration/countersign',
+        '--field-manager=helm',
+        '--type=json',
+        '-p',
+        JSON.stringify([{ op: 'replace', path: '/webhooks/1/clientConfig/service/path', value }]),
+      );
+    await aim('/nowhere');
+    await changingPolicy(() => until('the bad edit to get in', () => cluster.apply(broken)));
+    await aim('/validate');
+    expect(await cluster.trial('strict', signed)).toContain('rejected');
+    await expect
+      .poll(async () => (await cluster.get('events', '-n', 'strict')).items)
+      .toMatchObject([{ reason: 'InvalidPolicy', involvedObject: { name: 'edited' } }]);
+    expect(sample(await replicas.scrape(0), 'countersign_policies', { state: 'outdated' })).toBe(1);
+    await changingPolicy(() =>
+      cluster.apply(policyConfigMap('strict', 'edited', { 'policy.json': scoped({}, ACCEPT) })),
+    );
+    expect(await cluster.trial('strict', signed)).toBe('admitted');
+  });
+
+  test('a cluster policy selects namespaces by label', async () => {
+    await changingPolicy(() =>
+      cluster.apply(
+        policyConfigMap('countersign', 'frozen', {
+          'policy.json': scoped({}),
+          'countersign.yaml': { namespaceSelector: { matchLabels: { frozen: 'yes' } } },
+        }),
+      ),
+    );
+    expect(await cluster.trial('strict', signed)).toBe('admitted');
+    await cluster.kubectl('label', 'namespace/strict', 'frozen=yes');
+    await expect.poll(() => cluster.trial('strict', signed)).toContain('countersign/frozen');
+  });
+});
+
+test('an exception lapses with no reload', async () => {
+  const exceptions = [
+    {
+      images: [unsigned.name],
+      namespaces: ['shop'],
+      until: new Date(Date.now() + 15_000).toISOString(),
+      reason: 'migration',
+    },
+  ];
+  await changingPolicy(() => upgrade('--set-json', `settings.exceptions=${JSON.stringify(exceptions)}`));
+  expect([await cluster.trial('shop', unsigned), await cluster.trial('loose', unsigned)]).toEqual([
+    'admitted',
+    expect.stringContaining('unsigned'),
+  ]);
+  await expect.poll(() => cluster.trial('shop', unsigned), { interval: 500 }).toContain('unsigned');
+  expect(Date.now()).toBeGreaterThanOrEqual(Date.parse(exceptions[0].until));
+});
+
+test("a private image is verified with its own namespace's pull secret, and no other's", async () => {
+  const image = await realCi.sign(await locked.push());
+  const withSecret = `--overrides=${JSON.stringify({ spec: { imagePullSecrets: [{ name: 'pull' }] } })}`;
+  await cluster.apply(pullSecret('shop', 'pull', locked.auths));
+  await cluster.apply(
+    { apiVersion: 'v1', kind: 'ServiceAccount', metadata: { name: 'builder' }, imagePullSecrets: [{ name: 'pull' }] },
+    '-n',
+    'shop',
+  );
+  expect(await cluster.trial('shop', image, withSecret)).toBe('admitted');
+  expect(await cluster.apply(deployment('private', image, { serviceAccountName: 'builder' }), '-n', 'shop')).toContain(
+    'created',
+  );
+  expect(await cluster.trial('shop', image)).toContain('unauthorized');
+  expect(await cluster.trial('loose', image, withSecret)).toContain('unauthorized');
+});
+
+test('a dry run has no side effects', async () => {
+  const writes = () => ownRequests().filter(({ verb }) => !['get', 'list', 'watch'].includes(verb)).length;
+  const before = writes();
+  const { name, stdout } = await cluster.run(
+    'shop',
+    signed,
+    '--dry-run=server',
+    '-o',
+    'jsonpath={.spec.containers[0].image}',
+  );
+  expect(
+    (await cluster.try(['apply', '--dry-run=server', '-f', '-'], policyConfigMap('shop', 'broken', {}))).status,
+  ).toBe(1);
+  expect([stdout, (await cluster.try(['get', 'pod', name, '-n', 'shop'])).status, writes()]).toEqual([
+    signed.pinned,
+    1,
+    before,
+  ]);
+});
+
+test('its permissions sufficed, and go no further', async () => {
+  expect(ownRequests().filter(({ responseStatus }) => responseStatus?.code === 403)).toEqual([]);
+  const may = async (...args) =>
+    (await cluster.try(['auth', 'can-i', '--as=system:serviceaccount:countersign:countersign', ...args])).stdout.trim();
+  const asked = [
+    ['list', 'secrets', '-A'],
+    ['watch', 'secrets', ...NS],
+    ['update', 'secrets/other', ...NS],
+    ['update', 'configmaps', ...NS],
+    ['create', 'pods', '-A'],
+    ['patch', 'validatingwebhookconfigurations/other'],
+  ];
+  for (const args of asked) expect([args, await may(...args)]).toEqual([args, 'no']);
+});
+
+test('it serves on while the API server restarts, and then follows it again', async () => {
+  await cluster.apiServer.stop();
+  await expect
+    .poll(async () => sample(await replicas.scrape(0), 'countersign_policy_watch_age_seconds'))
+    .toBeGreaterThan(3);
+  await cluster.startApiServer();
+  await changingPolicy(() => cluster.apply(policyConfigMap('loose', 'after', { 'policy.json': scoped({}) })));
+  expect([await cluster.trial('shop', signed), await cluster.trial('loose', signed)]).toEqual([
+    'admitted',
+    expect.stringContaining('loose/after'),
+  ]);
+});
+
+test('two replicas restart in turn under load, and no request fails', async () => {
+  await upgrade('--set', 'tls.validity=30s');
+  const outcomes = await underLoad(async () => expect(await replicas.roll()).toEqual([0, 0]));
+  expect(Object.keys(outcomes)).toEqual([signed.pinned]);
+  expect(outcomes[signed.pinned]).toBeGreaterThan(50);
+});
+
+test('the certificate rotates, past the expiry of the old one, and no request fails', async () => {
+  const served = new Set();
+  const expiryAt = async (index) => sample(await replicas.scrape(index), 'countersign_certificate_expiry_seconds');
+  const outcomes = await underLoad(() =>
+    until(
+      'three short-lived certificates',
+      async () => {
+        await sleep(1000);
+        const { data } = await cluster.get('secret/countersign-tls', ...NS);
+        if (Math.max(await expiryAt(0), await expiryAt(1)) < 60) served.add(data['tls.crt']);
+        return served.size >= 3;
+      },
+      150_000,
+    ),
+  );
+  expect(Object.keys(outcomes)).toEqual([signed.pinned]);
+});
+
+test('with every replica down it fails closed, and still cannot lock the cluster out', async () => {
+  await replicas.stop();
+  expect(await cluster.trial('shop', signed)).toContain('failed calling webhook');
+  await cluster.kubectl('create', 'serviceaccount', 'default', '-n', 'kube-system');
+  expect(await cluster.trial('kube-system', unsigned)).toBe('admitted');
+  expect(await cluster.apply(policyConfigMap('loose', 'after', { 'policy.json': scoped({}, ACCEPT) }))).toContain(
+    'configured',
+  );
+});
+
+test('an uninstall leaves no webhook, and nothing else', async () => {
+  await cluster.helm('uninstall', 'countersign', ...NS);
+  expect(await caBundles()).toEqual([]);
+  expect(
+    (
+      await cluster.get(
+        'secrets,clusterroles,priorityclasses,deployments',
+        '-A',
+        '-l',
+        'app.kubernetes.io/name=countersign',
+      )
+    ).items,
+  ).toEqual([]);
+  await expect.poll(() => cluster.trial('shop', unsigned)).toBe('admitted');
+});
+
+test("a Secret of the user's own works, as do a cluster-wide pull secret and the NetworkPolicy", async () => {
+  const tls = await issueCertificate(['countersign.countersign.svc'], 3_600_000);
+  const image = await realCi.sign(await locked.push(), 'legacy');
+  await cluster.kubectl(
+    'create',
+    'secret',
+    'tls',
+    'mine',
+    ...NS,
+    '--cert',
+    scratchFile('tls.crt', tls.cert),
+    '--key',
+    scratchFile('tls.key', tls.key),
+  );
+  await cluster.apply(pullSecret('countersign', 'shared', locked.auths));
+  const values = {
+    mode: 'enforce',
+    policy: scoped({ [locked.host]: { type: 'cosignSigned', keyData: realCi.pem } }),
+    settings: locked.policyFiles['countersign.yaml'],
+    tls: { source: 'secret', secretName: 'mine', caBundle: tls.ca },
+    registryCredentials: { fromPods: false, secrets: ['shared'] },
+    networkPolicy: { enabled: true },
+    replicas: 1,
+  };
+  await cluster.helm('install', 'countersign', chart('countersign'), ...NS, '-f', scratchFile('values.json', values));
+  replicas = await Replicas.start(cluster);
+  await expect
+    .poll(async () => [await cluster.trial('shop', image), await cluster.trial('shop', signed)])
+    .toEqual(['admitted', expect.stringContaining('rejected')]);
+  expect(await helmTest()).toMatch(/Phase: +Succeeded/);
+  await replicas.stop();
+  await cluster.helm('uninstall', 'countersign', ...NS);
+});
+
+test('the plain manifests install and serve', async () => {
+  await cluster.kubectl('apply', '-k', `${PROJECT}/deploy`);
+  replicas = await Replicas.start(cluster);
+  await expect
+    .poll(
+      async () => (
+        await cluster.trial('shop', unsigned),
+        replicas.logs().some(({ images }) => images?.some(({ mode }) => mode === 'audit'))
+      ),
+    )
+    .toBe(true);
+});

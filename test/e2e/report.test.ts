@@ -1,0 +1,81 @@
+// The audit's HTML page, in headless Chromium. Set SCREENSHOT to a file name to see it.
+import { pathToFileURL } from 'node:url';
+import { chromium } from 'playwright-core';
+import { expect, onTestFinished, test } from 'vitest';
+import { CosignSigner } from '../support/cosign.ts';
+import { scoped } from '../support/judge.ts';
+import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
+import { countersign, scratchFile } from '../support/process.ts';
+import { Registry } from '../support/registry.ts';
+import { runningPod } from '../support/running-pods.ts';
+import { onPath } from './support/tools.ts';
+
+const MARKUP = `</td><img src=x onerror="document.title='ran'"><script>document.title='ran'</script>`;
+
+test('the page charts, filters, needs nothing else, and keeps names as text', async () => {
+  const [registry, api, ci] = [await Registry.start(), await FakeKubeApi.start(), new CosignSigner()];
+  const browser = await chromium.launch({ executablePath: onPath('chromium') });
+  onTestFinished(() => Promise.all([browser.close(), registry.close(), api.close()]));
+  const [good, unsigned] = [await ci.sign(registry.push('team/web')), registry.push('team/legacy')];
+  const hostile = await ci.bundle(registry.push('team/scanned'), { predicateType: MARKUP });
+  api.put(
+    'configmaps',
+    policyConfigMap('countersign', 'main', {
+      ...registry.policyFiles,
+      'policy.json': scoped({ [registry.host]: ci.requirement() }),
+    }),
+  );
+  const workloads = [
+    ['shop', 'web', good],
+    ['shop', 'cart', good],
+    ['shop', 'search', good],
+    ['shop', 'billing', unsigned],
+    ['lab', 'notebook', 'other.example/notebook'],
+    ['lab', MARKUP, hostile],
+    ['data', 'import', `${good.name}:gone`],
+    ['data', 'api', good],
+  ];
+  for (const [namespace, owner, image] of workloads)
+    api.put('pods', runningPod({ namespace, owner, name: `${owner}-1`, image }));
+  const { stdout } = await countersign(['audit', '--kubeconfig', api.kubeconfig, '--output', 'html']);
+
+  const page = await browser.newPage({ viewport: { width: 1400, height: 1000 } });
+  const [requests, problems] = [[], []];
+  page
+    .on('request', (request) => requests.push(request.url()))
+    .on('console', (message) => problems.push(message.text()))
+    .on('pageerror', (error) => problems.push(error));
+  await page.goto(pathToFileURL(scratchFile('audit.html', stdout)).href);
+  if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT, fullPage: true });
+  expect([await page.title(), requests.length, problems, await page.locator('img').count()]).toEqual([
+    'Countersign audit',
+    1,
+    [],
+    0,
+  ]);
+
+  const widths = await page
+    .locator('#namespaces svg')
+    .evaluateAll((bars) =>
+      bars.map((bar) =>
+        [...bar.children].map((part) =>
+          Math.round((4 * part.getBoundingClientRect().width) / bar.getBoundingClientRect().width),
+        ),
+      ),
+    );
+  expect(widths).toEqual([
+    [2, 0, 0],
+    [0, 1, 1],
+    [1, 0, 3],
+  ]);
+  expect(await page.locator('#reasons').innerText()).toMatch(/^unsigned\s+2 workloads/);
+
+  const shown = () => page.locator('tbody tr:visible').allInnerTexts();
+  expect(await shown()).toHaveLength(8);
+  await page.selectOption('#verdict', 'deny');
+  expect(await shown()).toHaveLength(3);
+  await page.fill('#search', 'LAB unsigned');
+  expect(await shown()).toEqual([expect.stringContaining(MARKUP)]);
+  expect((await shown())[0]).toContain('Sign the image with cosign sign');
+  expect(await page.locator('#shown').innerText()).toBe('1 of 8 shown');
+});

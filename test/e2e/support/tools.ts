@@ -1,0 +1,88 @@
+import { createHash } from 'node:crypto';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { homedir } from 'node:os';
+import path from 'node:path';
+import { must, PROJECT, run } from '../../support/process.ts';
+
+export const CACHE = path.join(process.env.XDG_CACHE_HOME ?? path.join(homedir(), '.cache'), 'countersign-e2e');
+
+/** The Go module under test/tools that pins each tool. */
+const MODULES = {
+  'kube-apiserver': 'kubernetes',
+  kubectl: 'kubernetes',
+  cosign: 'cosign',
+  'referrers-registry': 'cosign',
+  helm: 'helm',
+  actionlint: 'actionlint',
+};
+
+/** Debian's packages, each with a command that it brings. */
+const PACKAGES = {
+  'docker-registry': 'docker-registry',
+  skopeo: 'skopeo',
+  gnupg: 'gpg',
+  sq: 'sq',
+  'etcd-server': 'etcd',
+  buildah: 'buildah',
+  chromium: 'chromium',
+  'apache2-utils': 'htpasswd',
+  iproute2: 'ip',
+  git: 'git',
+  curl: 'curl',
+};
+
+export function onPath(command) {
+  return process.env.PATH.split(':')
+    .map((directory) => path.join(directory, command))
+    .find(existsSync);
+}
+
+function buildDirectory(module) {
+  const source = path.join(PROJECT, 'test/tools', module);
+  const files = readdirSync(source, { recursive: true }).filter((name) => /\.(go|mod|sum)$/.test(name));
+  const hash = files
+    .sort()
+    .reduce((sum, name) => sum.update(readFileSync(path.join(source, name))), createHash('sha256'));
+  return path.join(CACHE, 'tools', `${module}-${hash.digest('hex').slice(0, 12)}`);
+}
+
+export const tool = (name) => path.join(buildDirectory(MODULES[name]), name);
+
+export async function buildTools(names = Object.keys(MODULES)) {
+  for (const module of new Set(names.map((name) => MODULES[name]))) {
+    const [cwd, directory] = [path.join(PROJECT, 'test/tools', module), buildDirectory(module)];
+    if (existsSync(directory)) continue;
+    console.log(`building test/tools/${module}, which takes minutes the first time`);
+    // Kubernetes learns its own version from the linker.
+    const version = /k8s\.io\/kubernetes (v\S+)/.exec(readFileSync(path.join(cwd, 'go.mod'), 'utf8'))?.[1];
+    const flags = `-s -w${version ? ` -X k8s.io/component-base/version.gitVersion=${version}` : ''}`;
+    rmSync(`${directory}.partial`, { recursive: true, force: true });
+    mkdirSync(`${directory}.partial`, { recursive: true });
+    await must('go', ['build', '-ldflags', flags, '-o', `${directory}.partial`, 'tool'], { cwd, inherit: true });
+    renameSync(`${directory}.partial`, directory);
+  }
+}
+
+export async function installPackages(names = Object.keys(PACKAGES)) {
+  const missing = names.filter((name) => !onPath(PACKAGES[name]));
+  if (missing.length === 0) return;
+  if (process.getuid() !== 0) throw new Error(`first run: sudo apt-get install ${missing.join(' ')}`);
+  console.log(`installing ${missing.join(', ')}`);
+  const options = { inherit: true, env: { DEBIAN_FRONTEND: 'noninteractive' } };
+  await must('apt-get', ['update'], options);
+  await must('apt-get', ['install', '--yes', '--no-install-recommends', ...missing], options);
+}
+
+/** Runs a command in network and mount namespaces of its own, where nothing but loopback exists. */
+export async function runIsolated(command, args, env) {
+  const asRoot = process.getuid() === 0 ? [] : ['--map-root-user'];
+  const unshare = [...asRoot, '--net', '--mount', 'sh', '-c', 'ip link set lo up && exec "$@"', 'sh', command, ...args];
+  return (
+    await run('unshare', unshare, {
+      inherit: true,
+      env: { ...env, COUNTERSIGN_TEST_ISOLATED: '1' },
+      stdio: 'inherit',
+      cwd: PROJECT,
+    })
+  ).status;
+}
