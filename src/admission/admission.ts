@@ -3,6 +3,7 @@ import { toUndecided, Undecided } from '../image/verdict.ts';
 import { type ImageUse, podSpecPath, type PullIdentity, pullIdentity } from '../image/workload.ts';
 import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
 import { InputError } from '../support/errors.ts';
+import { andThen, type Eventually, orElse } from '../support/eventually.ts';
 import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
 import { within } from '../support/timing.ts';
@@ -18,17 +19,23 @@ import { type AdmissionRequest, type AdmissionResponse, refusal } from './review
 export interface AdmissionOptions {
   readonly verifier: Verifier;
   readonly policies: PolicyProvider;
-  readonly keychainFor: (identity: PullIdentity) => Keychain | Promise<Keychain>;
+  readonly keychainFor: (identity: PullIdentity) => Eventually<Keychain>;
   readonly policyGate: PolicyGate;
   readonly pin: boolean;
 }
 
 type Outcome = Pick<Decision, 'response' | 'findings'>;
 
+interface Subject {
+  readonly specPath: readonly string[];
+  readonly uses: readonly ImageUse[];
+  readonly enforcingOnly: boolean;
+}
+
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const LONGEST_PATIENCE_MS = 2000;
 
-/** A review in, a decision out. It never rejects, and whatever goes wrong on /validate is a refusal. */
+/** A review in, a decision out. It never throws, and whatever goes wrong on /validate is a refusal. */
 export class Admission {
   readonly #options: AdmissionOptions;
 
@@ -36,35 +43,35 @@ export class Admission {
     this.#options = options;
   }
 
-  async decide(route: Decision['route'], request: AdmissionRequest, timeoutMs: number): Promise<Decision> {
-    try {
-      const { response, findings } = await (route === 'validate'
-        ? this.#validate(request, timeoutMs)
-        : this.#mutate(request, timeoutMs));
-      return { route, request, response, findings };
-    } catch (error) {
+  decide(route: Decision['route'], request: AdmissionRequest, timeoutMs: number): Eventually<Decision> {
+    const outcome = orElse(
+      () => (route === 'validate' ? this.#validate(request, timeoutMs) : this.#mutate(request, timeoutMs)),
       // /mutate only pins. Refusing is left to /validate, which meets the same fault.
-      const response = route === 'mutate' ? { uid: request.uid, allowed: true } : refuseFor(request, error);
-      return { route, request, response, findings: [] };
-    }
+      (error) => (route === 'mutate' ? admitted(request) : { response: refuseFor(request, error), findings: [] }),
+    );
+    return andThen(outcome, ({ response, findings }) => ({ route, request, response, findings }));
   }
 
-  async #validate(request: AdmissionRequest, timeoutMs: number): Promise<Outcome> {
+  #validate(request: AdmissionRequest, timeoutMs: number): Eventually<Outcome> {
     const { uid, operation, group, kind } = request;
     if (operation === 'DELETE' || operation === 'CONNECT') return admitted(request);
     if (kind === '') throw new InputError('the request names no kind');
     if (group === '' && kind === 'ConfigMap') {
-      return { response: await admitConfigMap(this.#options.policyGate, request, timeoutMs), findings: [] };
+      return admitConfigMap(this.#options.policyGate, request, timeoutMs).then((response) => ({
+        response,
+        findings: [],
+      }));
     }
     const specPath = podSpecPath(group, kind);
     const uses = specPath ? changedImages(request, specPath) : [];
     if (!specPath || uses.length === 0) return admitted(request);
-    const judged = await this.#judge(request, { specPath, uses, enforcingOnly: false }, timeoutMs);
-    const findings = this.#options.pin && kind === 'Pod' ? judged.map(refuseUnpinned) : judged;
-    return { response: toResponse(uid, uses, findings), findings };
+    return andThen(this.#judge(request, { specPath, uses, enforcingOnly: false }, timeoutMs), (judged) => {
+      const findings = this.#options.pin && kind === 'Pod' ? judged.map(refuseUnpinned) : judged;
+      return { response: toResponse(uid, uses, findings), findings };
+    });
   }
 
-  async #mutate(request: AdmissionRequest, timeoutMs: number): Promise<Outcome> {
+  #mutate(request: AdmissionRequest, timeoutMs: number): Eventually<Outcome> {
     const { uid, operation, group, kind, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
@@ -73,39 +80,35 @@ export class Admission {
     }
     const uses = changedImages(request, ['spec']).filter(({ image }) => !image.includes('@'));
     if (uses.length === 0) return admitted(request);
-    const findings = await this.#judge(request, { specPath: ['spec'], uses, enforcingOnly: true }, timeoutMs);
-    return { response: pinResponse(uid, uses, findings), findings };
+    return andThen(this.#judge(request, { specPath: ['spec'], uses, enforcingOnly: true }, timeoutMs), (findings) => ({
+      response: pinResponse(uid, uses, findings),
+      findings,
+    }));
   }
 
-  async #judge(
+  #judge(
     { namespace, object }: AdmissionRequest,
-    {
-      specPath,
-      uses,
-      enforcingOnly,
-    }: { specPath: readonly string[]; uses: readonly ImageUse[]; enforcingOnly: boolean },
+    { specPath, uses, enforcingOnly }: Subject,
     timeoutMs: number,
-  ): Promise<Finding[]> {
+  ): Eventually<Finding[]> {
     const { verifier, policies, keychainFor, pin } = this.#options;
-    let remainingMs = timeoutMs;
-    let bindings = policies.policiesFor(namespace);
-    if (bindings instanceof Promise) {
-      const started = Date.now();
-      bindings = await within<readonly Binding[]>(bindings, timeoutMs, policiesAreLate);
-      remainingMs -= Date.now() - started;
-    }
-    let keychain: Keychain | Promise<Keychain> | undefined;
-    return verifyAll(verifier, {
-      images: [...new Set(uses.map(({ image }) => image))],
-      bindings: enforcingOnly ? bindings.filter(({ policy }) => policy.mode === 'enforce') : bindings,
-      timeoutMs: remainingMs,
-      context: {
-        namespace,
-        keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
-        patienceMs: Math.min(LONGEST_PATIENCE_MS, remainingMs / 3),
-        pins: pin,
-      },
-    });
+    let keychain: Eventually<Keychain> | undefined;
+    const judgeUnder = (bindings: readonly Binding[], remainingMs: number): Eventually<Finding[]> =>
+      verifyAll(verifier, {
+        images: [...new Set(uses.map(({ image }) => image))],
+        bindings: enforcingOnly ? bindings.filter(({ policy }) => policy.mode === 'enforce') : bindings,
+        timeoutMs: remainingMs,
+        context: {
+          namespace,
+          keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
+          patienceMs: Math.min(LONGEST_PATIENCE_MS, remainingMs / 3),
+          pins: pin,
+        },
+      });
+    const bindings = policies.policiesFor(namespace);
+    if (!(bindings instanceof Promise)) return judgeUnder(bindings, timeoutMs);
+    const deadline = Date.now() + timeoutMs;
+    return within(bindings, timeoutMs, policiesAreLate).then((loaded) => judgeUnder(loaded, deadline - Date.now()));
   }
 }
 

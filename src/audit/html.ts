@@ -47,7 +47,7 @@ export function renderHtml(report: AuditReport): string {
 </div>
 <h2>Images by workload</h2>
 <div class="filters">
-<input id="search" type="search" aria-label="Filter" placeholder="Filter by namespace, workload, image or reason">
+<input id="search" type="search" aria-label="Filter" placeholder="Filter by namespace, name or reason">
 <select id="verdict" aria-label="Verdict">
 <option value="allow deny error">All verdicts</option><option value="deny">Denied</option>
 <option value="error">Undecided</option><option value="allow">Allowed</option>

@@ -2,6 +2,7 @@ import { ANONYMOUS, chainKeychains, type Keychain } from '../image/keychain.ts';
 import { pastLimit } from '../image/verdict.ts';
 import { type PullIdentity, pullSecretNames } from '../image/workload.ts';
 import { messageOf } from '../support/errors.ts';
+import { andThen, type Eventually, gather } from '../support/eventually.ts';
 import { LIMITS } from '../support/limits.ts';
 import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
 import { quote } from '../support/text.ts';
@@ -51,22 +52,23 @@ export class PullSecrets {
   }
 
   /** As in Kubernetes, a ServiceAccount's Secrets serve a pod that lists none of its own. */
-  async keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Promise<Keychain> {
+  keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Eventually<Keychain> {
     const { shared } = this.#options;
-    const account =
-      secrets.length === 0 && serviceAccount
-        ? await this.#get(namespace, 'serviceaccounts', serviceAccount)
-        : undefined;
-    const own = [...new Set(account?.secrets ?? secrets)];
-    if (own.length > LIMITS.pullSecretsPerPod) throw pastLimit('pullSecretsPerPod', 'the number of pull secrets');
-    const loaded = await Promise.all([
-      ...own.map(async (name) => this.#get(namespace, 'secrets', name)),
-      ...shared.names.map(async (name) => this.#get(shared.namespace, 'secrets', name)),
-    ]);
-    return chainKeychains([...loaded, ...(account ? [account] : [])].map(({ keychain }) => keychain));
+    const combine = (holder: Pick<Loaded, 'secrets' | 'keychain'>): Eventually<Keychain> => {
+      if (holder.secrets.length + shared.names.length === 0) return holder.keychain;
+      const own = [...new Set(holder.secrets)];
+      if (own.length > LIMITS.pullSecretsPerPod) throw pastLimit('pullSecretsPerPod', 'the number of pull secrets');
+      const loads = [
+        ...own.map((name) => this.#get(namespace, 'secrets', name)),
+        ...shared.names.map((name) => this.#get(shared.namespace, 'secrets', name)),
+      ];
+      return andThen(gather(loads), (loaded) => chainKeychains([...loaded, holder].map(({ keychain }) => keychain)));
+    };
+    if (secrets.length > 0 || !serviceAccount) return combine({ secrets, keychain: ANONYMOUS });
+    return andThen(this.#get(namespace, 'serviceaccounts', serviceAccount), combine);
   }
 
-  #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Loaded | Promise<Loaded> {
+  #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Eventually<Loaded> {
     const key = `${plural} ${namespace} ${name}`;
     const result = this.#cache.get(key, () => this.#load(namespace, plural, name), PATIENCE_MS);
     if (!(result instanceof Promise)) return result;

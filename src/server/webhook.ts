@@ -5,6 +5,7 @@ import type { Admission } from '../admission/admission.ts';
 import type { Decision } from '../admission/decision.ts';
 import { readReview, type ReviewAnswer } from '../admission/review.ts';
 import { InputError } from '../support/errors.ts';
+import { andThen, type Eventually } from '../support/eventually.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
 import type { Log } from '../support/log.ts';
 import { within } from '../support/timing.ts';
@@ -54,13 +55,14 @@ export function createWebhook({
   for (const route of ['validate', 'mutate'] as const) {
     app.post<{ Querystring: { timeout?: unknown } }>(
       `/${route}`,
-      async ({ body, query }, reply): Promise<ReviewAnswer> => {
+      ({ body, query }, reply): Eventually<ReviewAnswer> => {
         const started = performance.now();
         const request = readReview(body);
-        const decision = await admission.decide(route, request, decisionTimeMs(query.timeout));
-        onDecision(decision, performance.now() - started);
-        if (isDraining()) reply.header('connection', 'close');
-        return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: decision.response };
+        return andThen(admission.decide(route, request, decisionTimeMs(query.timeout)), (decision) => {
+          onDecision(decision, performance.now() - started);
+          if (isDraining()) reply.header('connection', 'close');
+          return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: decision.response };
+        });
       },
     );
   }

@@ -36,7 +36,7 @@ function isOutage(error: unknown): boolean {
 export function createTagCache({ tagMs, staleMs, maxBytes }: CacheSettings): LoadingCache<Location> {
   return new LoadingCache({
     maxBytes: Math.ceil(maxBytes * 0.45),
-    sizeOf: ({ digest, endpoint }) => 160 + digest.length + endpoint.name.length,
+    sizeOf: ({ digest, endpoint }) => 250 + digest.length + endpoint.name.length,
     lifetime: (_, loadMs) => ({ freshMs: stretched(tagMs, loadMs), staleMs }),
     refreshAhead: true,
     isOutage,

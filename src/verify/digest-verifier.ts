@@ -1,15 +1,16 @@
 import type { Keychain } from '../image/keychain.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 import type { BoundPolicy } from '../policy/policy-set.ts';
-import type { Scope } from '../policy/policy.ts';
 import type { Location, RegistryClient } from '../registry/client.ts';
+import { contentId } from '../support/bytes.ts';
+import type { Eventually } from '../support/eventually.ts';
 import type { CacheStats, LoadingCache } from '../support/loading-cache.ts';
 import { Backlog } from './backlog.ts';
 import { type CacheSettings, createTagCache, createVerdictCache, DEFAULT_CACHE_SETTINGS } from './caches.ts';
 import { type ImageVerdict, toImageVerdict } from './image-verdict.ts';
 import { Judgement } from './judgement.ts';
 import type { PublicRoot } from './public-root.ts';
-import type { Requested } from './requirements/reference-rules.ts';
+import type { CacheKeys, Reading } from './readings.ts';
 import type { Executor } from './workers/executor.ts';
 
 export interface VerifierOptions {
@@ -30,12 +31,8 @@ export interface Asker {
   readonly patienceMs: number;
 }
 
-export interface DigestQuestion extends Requested {
-  readonly scope: Scope;
-  readonly digest: string;
-  /** Known if a tag was resolved. */
-  readonly endpoint?: Endpoint | undefined;
-}
+/** The endpoint is known if a tag was resolved. */
+type Target = Pick<Location, 'digest'> & { readonly endpoint?: Endpoint };
 
 /** The two steps that need a registry, tag to digest and digest to verdict, each behind its cache. Errors are thrown. */
 export class DigestVerifier {
@@ -56,21 +53,25 @@ export class DigestVerifier {
   }
 
   /** A stale answer is safe only where the pod ends up naming the digest. */
-  resolveTag(asker: Asker, reference: Reference, mayBeStale: boolean): Location | Promise<Location> {
-    const { bound, keychain, namespace, patienceMs } = asker;
-    const key = flatKey(bound.access.id, keychain.id, reference.name, reference.tag);
-    const locate = (): Promise<Location> => this.locate(asker, reference);
-    return this.#tags.get(
-      key,
-      () => this.backlog.run(reference.host, namespace, locate),
-      mayBeStale ? patienceMs : undefined,
-    );
+  resolveTag(asker: Asker, reading: Reading, mayBeStale: boolean): Eventually<Location> {
+    const { reference } = reading;
+    const load = (): Promise<Location> =>
+      this.backlog.run(reference.host, asker.namespace, () => this.locate(asker, reference));
+    return this.#tags.get(keysOf(asker, reading).tag, load, mayBeStale ? asker.patienceMs : undefined);
   }
 
-  judge(asker: Asker, question: DigestQuestion): ImageVerdict | Promise<ImageVerdict> {
+  judge(asker: Asker, reading: Reading, target: Target): Eventually<ImageVerdict> {
     const load = (): Promise<ImageVerdict> =>
-      this.backlog.run(question.reference.host, asker.namespace, () => this.#judgeAfresh(asker, question));
-    return this.#verdicts.get(this.#verdictKey(asker, question), load, asker.patienceMs);
+      this.backlog.run(reading.reference.host, asker.namespace, () => this.#judgeAfresh(asker, reading, target));
+    return this.#verdicts.get(this.#verdictKey(asker, reading, target.digest), load, asker.patienceMs);
+  }
+
+  hasAllowed(asker: Asker, reading: Reading, digest: string): boolean {
+    return this.#verdicts.peek(this.#verdictKey(asker, reading, digest))?.verdict === 'allow';
+  }
+
+  locate({ bound, keychain }: Asker, reference: Reference): Promise<Location> {
+    return this.#options.registry.locate({ access: bound.access, keychain }, reference);
   }
 
   async indexLists({ bound, keychain }: Asker, { digest, endpoint }: Location, member: string): Promise<boolean> {
@@ -78,29 +79,28 @@ export class DigestVerifier {
     return manifest.kind === 'index' && manifest.entries.some((entry) => entry.digest === member);
   }
 
-  locate({ bound, keychain }: Asker, reference: Reference): Promise<Location> {
-    return this.#options.registry.locate({ access: bound.access, keychain }, reference);
-  }
-
-  hasAllowed(asker: Asker, question: DigestQuestion): boolean {
-    return this.#verdicts.peek(this.#verdictKey(asker, question))?.verdict === 'allow';
-  }
-
   /** Everything that a verdict depends on, so that a change to any of it applies to the very next request. */
-  #verdictKey({ bound, keychain }: Asker, { reference, digest, writtenWithDigest }: DigestQuestion): string {
-    const root = bound.policy.usesPublicRoot ? this.#options.publicRoot.current.id : '';
-    const spelling = writtenWithDigest && bound.policy.readsSpelling ? '@' : '';
-    return flatKey(bound.id, root, keychain.id, reference.name, reference.tag, spelling, digest);
+  #verdictKey(asker: Asker, reading: Reading, digest: string): string {
+    const { bound, keychain } = asker;
+    const keys = keysOf(asker, reading);
+    const rootId = bound.policy.usesPublicRoot ? this.#options.publicRoot.current.id : '';
+    if (keys.verdict?.digest !== digest || keys.verdict.rootId !== rootId) {
+      const { name, tag = '' } = reading.reference;
+      const spelling = reading.writtenWithDigest && bound.policy.readsSpelling ? '@' : '';
+      keys.verdict = { digest, rootId, key: contentId(bound.id, rootId, keychain.id, name, tag, spelling, digest) };
+    }
+    return keys.verdict.key;
   }
 
-  async #judgeAfresh({ bound, keychain }: Asker, question: DigestQuestion): Promise<ImageVerdict> {
+  async #judgeAfresh({ bound, keychain }: Asker, reading: Reading, target: Target): Promise<ImageVerdict> {
     const { registry, executor, publicRoot } = this.#options;
     const { policy, access } = bound;
-    const { reference, writtenWithDigest, digest, scope } = question;
+    const { reference, writtenWithDigest, scope } = reading;
+    const { digest } = target;
     const caller = { access, keychain };
     const steps: string[] | undefined = this.#options.explain ? [] : undefined;
     const endpoint =
-      question.endpoint ?? (await registry.locate(caller, { ...reference, tag: undefined, digest })).endpoint;
+      target.endpoint ?? (await registry.locate(caller, { ...reference, tag: undefined, digest })).endpoint;
     if (endpoint.name !== reference.name) steps?.push(`served by ${endpoint.name}`);
     const context = {
       reference,
@@ -114,11 +114,15 @@ export class DigestVerifier {
     const outcome = await new Judgement(policy, context, digest).run(scope);
     if (outcome.verdict === 'error') throw outcome;
     const { label } = policy.scopes.digests.get(reference.name)?.get(digest) ?? scope;
-    return { ...toImageVerdict(outcome, label, digest), steps };
+    const verdict = toImageVerdict(outcome, label, digest);
+    return steps ? { ...verdict, steps } : verdict;
   }
 }
 
-/** `join` gives one flat string, where `+` would keep all its parts alive in the cache. */
-function flatKey(...parts: (string | undefined)[]): string {
-  return parts.join(' ');
+function keysOf({ bound, keychain }: Asker, reading: Reading): CacheKeys {
+  if (reading.keys?.keychainId !== keychain.id) {
+    const { name, tag = '' } = reading.reference;
+    reading.keys = { keychainId: keychain.id, tag: contentId(bound.access.id, keychain.id, name, tag) };
+  }
+  return reading.keys;
 }

@@ -1,6 +1,7 @@
 import { Undecided } from '../image/verdict.ts';
 import type { Binding } from '../policy/policy-set.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
+import type { Eventually } from '../support/eventually.ts';
 import { within } from '../support/timing.ts';
 import { type ImageVerdict, refused } from './image-verdict.ts';
 import type { Verifier, VerifyContext } from './verifier.ts';
@@ -19,21 +20,22 @@ export interface Batch {
 }
 
 /** Judges every image under every policy at once. What is unfinished in time is a `timeout`, and goes on unwatched. */
-export async function verifyAll(
-  verifier: Verifier,
-  { images, bindings, context, timeoutMs }: Batch,
-): Promise<Finding[]> {
-  const findings: { image: string; policy: LoadedPolicy; result: ImageVerdict | undefined }[] = [];
-  const checks: Promise<unknown>[] = [];
+export function verifyAll(verifier: Verifier, { images, bindings, context, timeoutMs }: Batch): Eventually<Finding[]> {
+  const findings: Finding[] = [];
+  const pending: Promise<unknown>[] = [];
+  let late: ImageVerdict | undefined;
   for (const image of images) {
     for (const binding of bindings) {
-      const finding: (typeof findings)[number] = { image, policy: binding.policy, result: undefined };
-      findings.push(finding);
-      checks.push(verifier.verify(image, binding, context).then((result) => (finding.result = result)));
+      const { policy } = binding;
+      const result = verifier.verify(image, binding, context);
+      const index = findings.length;
+      findings.push({ image, policy, result: result instanceof Promise ? (late ??= timedOut(timeoutMs)) : result });
+      if (result instanceof Promise)
+        pending.push(result.then((settled) => (findings[index] = { image, policy, result: settled })));
     }
   }
-  await within<unknown>(Promise.all(checks), timeoutMs, () => undefined);
-  return findings.map(({ image, policy, result }) => ({ image, policy, result: result ?? timedOut(timeoutMs) }));
+  if (pending.length === 0) return findings;
+  return within<unknown>(Promise.all(pending), timeoutMs, () => undefined).then(() => [...findings]);
 }
 
 export function timedOut(timeoutMs: number): ImageVerdict {

@@ -1,19 +1,19 @@
 import type { Keychain } from '../image/keychain.ts';
-import { parseImage, type Reference } from '../image/reference.ts';
-import { deny, toUndecided } from '../image/verdict.ts';
+import { parseImage } from '../image/reference.ts';
+import { deny, toUndecided, Undecided } from '../image/verdict.ts';
 import type { Binding, BoundPolicy } from '../policy/policy-set.ts';
-import { findScope } from '../policy/scopes.ts';
-import { messageOf } from '../support/errors.ts';
+import { InputError } from '../support/errors.ts';
+import { andThen, type Eventually, orElse } from '../support/eventually.ts';
 import type { CacheStats } from '../support/loading-cache.ts';
 import { type Asker, DigestVerifier, type VerifierOptions } from './digest-verifier.ts';
 import { type ImageVerdict, refused } from './image-verdict.ts';
-import { exceptionsFor, outrightVerdict, waiver, waivesSomeDigestOf } from './outright.ts';
-import type { Requested } from './requirements/reference-rules.ts';
+import { exceptionsFor, waiver, waivesSomeDigestOf } from './outright.ts';
+import { type Reading, ReadingCache } from './readings.ts';
 
 export interface VerifyContext {
   readonly namespace?: string | undefined;
   /** Called only if a registry has to be asked. */
-  readonly keychain: () => Keychain | Promise<Keychain>;
+  readonly keychain: () => Eventually<Keychain>;
   readonly patienceMs?: number;
   /** Whether an image by tag will be pinned to the digest that was verified. */
   readonly pins?: boolean;
@@ -31,6 +31,7 @@ const DEFAULT_PATIENCE_MS = 2000;
 /** Judges one image under one policy. */
 export class Verifier {
   readonly #digests: DigestVerifier;
+  readonly #readings = new ReadingCache();
 
   constructor(options: VerifierOptions) {
     this.#digests = new DigestVerifier(options);
@@ -44,28 +45,16 @@ export class Verifier {
     return this.#digests.backlog.size;
   }
 
-  /** Never rejects: whatever goes wrong is an `error` verdict. */
-  async verify(image: string, binding: Binding, context: VerifyContext): Promise<ImageVerdict> {
+  /** Never throws or rejects: whatever goes wrong is an `error` verdict. */
+  verify(image: string, binding: Binding, context: VerifyContext): Eventually<ImageVerdict> {
     if (!binding.access) {
       const { name, problem } = binding.policy;
       return refused(deny('no-policy', 'rule', name ? `the policy is invalid: ${problem}` : problem));
     }
-    let written: Reference;
-    try {
-      written = parseImage(image);
-    } catch (error) {
-      return refused(deny('invalid-reference', 'rule', messageOf(error)));
-    }
-    const job = { bound: binding, context };
-    const { tag, digest } = written;
-    try {
-      if (digest === undefined) return await this.#judgeTag(job, written);
-      const actual = context.runningDigest ?? digest;
-      if (tag !== undefined) return await this.#judgeTagAndDigest(job, written, actual);
-      return await this.#judge(job, { reference: { ...written, digest: actual }, writtenWithDigest: true }, actual);
-    } catch (error) {
-      return refused(toUndecided(error));
-    }
+    return orElse(
+      () => this.#judgeImage({ bound: binding, context }, image),
+      (error) => refused(toUndecided(error)),
+    );
   }
 
   /** The index that `image` names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */
@@ -86,80 +75,95 @@ export class Verifier {
     }
   }
 
-  async #judgeTag(job: Job, reference: Reference): Promise<ImageVerdict> {
-    const { bound, context } = job;
-    const verdict = await this.#judge(job, { reference, writtenWithDigest: false }, context.runningDigest);
+  #judgeImage(job: Job, image: string): Eventually<ImageVerdict> {
+    const { runningDigest } = job.context;
+    let readings;
+    try {
+      readings = this.#readings.read(image, job.bound, runningDigest);
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      return refused(deny('invalid-reference', 'rule', error.message));
+    }
+    if (!readings.byDigest) {
+      const { byTag } = readings;
+      return andThen(this.#judge(job, byTag, runningDigest), (verdict) => this.#orWaivedByDigest(job, byTag, verdict));
+    }
+    const { byTag, byDigest, digest } = readings;
+    return byTag ? this.#judgeBothWays(job, byTag, byDigest, digest) : this.#judge(job, byDigest, digest);
+  }
+
+  /** An exception for one digest holds when that digest is reached by tag, as a digest scope does. */
+  #orWaivedByDigest(job: Job, byTag: Reading, verdict: ImageVerdict): Eventually<ImageVerdict> {
     if (verdict.verdict === 'allow') return verdict;
-    // An exception for one digest holds when that digest is reached by tag, as a digest scope does.
-    const exceptions = exceptionsFor(bound.policy, context.namespace);
-    if (!waivesSomeDigestOf(exceptions, reference)) return verdict;
-    const digest = verdict.digest ?? (await this.#tagDigest(job, reference, false).catch(() => undefined));
-    return (digest === undefined ? undefined : waiver(exceptions, { ...reference, tag: undefined, digest })) ?? verdict;
+    const exceptions = exceptionsFor(job.bound.policy, job.context.namespace);
+    if (!waivesSomeDigestOf(exceptions, byTag.reference)) return verdict;
+    return andThen(verdict.digest ?? this.#tagDigest(job, byTag, false), (digest) =>
+      typeof digest === 'string'
+        ? (waiver(exceptions, { ...byTag.reference, tag: undefined, digest }) ?? verdict)
+        : verdict,
+    );
+  }
+
+  /** `repo:tag@digest` passes by its digest or through its tag. */
+  #judgeBothWays(job: Job, byTag: Reading, byDigest: Reading, digest: string): Eventually<ImageVerdict> {
+    const throughTag = (): Eventually<ImageVerdict | undefined> => this.#judgeThroughTag(job, byTag, digest);
+    const digestFirst = (second: typeof throughTag): Eventually<ImageVerdict> =>
+      andThen(this.#judge(job, byDigest, digest), (verdict) =>
+        verdict.verdict === 'allow'
+          ? verdict
+          : andThen(second(), (other) =>
+              other && (other.verdict === 'allow' || verdict.verdict === 'deny') ? other : verdict,
+            ),
+      );
+    if (byTag.outright ?? byDigest.outright) return digestFirst(throughTag);
+    // After /mutate the tag's verdict is at hand, and the digest's would be a second verification.
+    return andThen(askerFor(job), (asker) => {
+      if (this.#digests.hasAllowed(asker, byDigest, digest) || !this.#digests.hasAllowed(asker, byTag, digest))
+        return digestFirst(throughTag);
+      return andThen(throughTag(), (early) => (early?.verdict === 'allow' ? early : digestFirst(() => early)));
+    });
   }
 
   /** The runtime ignores the tag, so it may speak for the digest only while it really leads there. */
-  async #judgeTagAndDigest(job: Job, written: Reference, digest: string): Promise<ImageVerdict> {
-    const byTag = { reference: { ...written, digest: undefined }, writtenWithDigest: true };
-    const byDigest = { reference: { ...written, tag: undefined, digest }, writtenWithDigest: true };
-    const throughTag = async (): Promise<ImageVerdict | undefined> => {
-      const verdict = await this.#judge(job, byTag, digest);
+  #judgeThroughTag(job: Job, byTag: Reading, digest: string): Eventually<ImageVerdict | undefined> {
+    return andThen(this.#judge(job, byTag, digest), (verdict) => {
       if (verdict.verdict === 'deny') return undefined;
-      const current = await this.#tagDigest(job, byTag.reference, true).catch(toUndecided);
-      if (typeof current === 'string') return current === digest ? { ...verdict, digest } : undefined;
-      return current.code === 'image-not-found' ? undefined : refused(current, verdict.scope, digest);
-    };
-    // After /mutate the tag's verdict is at hand, and the digest's would be a second verification.
-    const triedTagFirst = await this.#isKnownGood(job, byTag, digest);
-    const early = triedTagFirst ? await throughTag() : undefined;
-    if (early?.verdict === 'allow') return early;
-    const verdict = await this.#judge(job, byDigest, digest);
-    if (verdict.verdict === 'allow') return verdict;
-    const late = triedTagFirst ? early : await throughTag();
-    return late && (late.verdict === 'allow' || verdict.verdict === 'deny') ? late : verdict;
-  }
-
-  async #isKnownGood(job: Job, requested: Requested, digest: string): Promise<boolean> {
-    const scope = findScope(job.bound.policy.scopes, requested.reference);
-    if (outrightVerdict(job.bound.policy, scope, requested)) return false;
-    return this.#digests.hasAllowed(await askerFor(job), { ...requested, scope, digest });
+      return andThen(this.#tagDigest(job, byTag, true), (current) => {
+        if (current instanceof Undecided)
+          return current.code === 'image-not-found' ? undefined : refused(current, verdict.scope, digest);
+        if (current !== digest) return undefined;
+        return verdict.digest === digest ? verdict : { ...verdict, digest };
+      });
+    });
   }
 
   /** Judges one reading of the reference: at `knownDigest`, or else at the digest that its tag leads to. */
-  async #judge(job: Job, requested: Requested, knownDigest: string | undefined): Promise<ImageVerdict> {
+  #judge(job: Job, reading: Reading, knownDigest: string | undefined): Eventually<ImageVerdict> {
     const { bound, context } = job;
-    const { reference, writtenWithDigest } = requested;
-    const scope = findScope(bound.policy.scopes, reference);
-    const settled =
-      waiver(exceptionsFor(bound.policy, context.namespace), reference) ??
-      outrightVerdict(bound.policy, scope, requested);
+    const settled = waiver(exceptionsFor(bound.policy, context.namespace), reading.reference) ?? reading.outright;
     if (settled) return settled;
     let digest = knownDigest;
-    try {
-      const asker = await askerFor(job);
-      if (digest !== undefined)
-        return await this.#digests.judge(asker, { reference, writtenWithDigest, scope, digest });
-      const location = await this.#digests.resolveTag(asker, reference, context.pins ?? false);
-      digest = location.digest;
-      return await this.#digests.judge(asker, {
-        reference,
-        writtenWithDigest,
-        scope,
-        digest,
-        endpoint: location.endpoint,
+    const ask = (asker: Asker): Eventually<ImageVerdict> => {
+      if (digest !== undefined) return this.#digests.judge(asker, reading, { digest });
+      return andThen(this.#digests.resolveTag(asker, reading, context.pins ?? false), (location) => {
+        digest = location.digest;
+        return this.#digests.judge(asker, reading, location);
       });
-    } catch (error) {
-      return refused(toUndecided(error), scope.label, digest);
-    }
+    };
+    return orElse(
+      () => andThen(askerFor(job), ask),
+      (error) => refused(toUndecided(error), reading.scope.label, digest),
+    );
   }
 
-  async #tagDigest(job: Job, reference: Reference, mayBeStale: boolean): Promise<string> {
-    return (
-      job.context.runningDigest ?? (await this.#digests.resolveTag(await askerFor(job), reference, mayBeStale)).digest
-    );
+  #tagDigest(job: Job, byTag: Reading, mayBeStale: boolean): Eventually<string | Undecided> {
+    const resolve = (asker: Asker): Eventually<string> =>
+      andThen(this.#digests.resolveTag(asker, byTag, mayBeStale), ({ digest }) => digest);
+    return job.context.runningDigest ?? orElse<string | Undecided>(() => andThen(askerFor(job), resolve), toUndecided);
   }
 }
 
-async function askerFor({ bound, context }: Job): Promise<Asker> {
+function askerFor({ bound, context }: Job): Eventually<Asker> {
   const { namespace, patienceMs = DEFAULT_PATIENCE_MS } = context;
-  return { bound, keychain: await context.keychain(), namespace, patienceMs };
+  return andThen(context.keychain(), (keychain) => ({ bound, keychain, namespace, patienceMs }));
 }

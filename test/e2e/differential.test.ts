@@ -12,7 +12,7 @@ import { run, scratch } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { gnupgKey } from './support/gnupg.ts';
 
-const CASES = 800;
+const CASES = 1200;
 const registry = await Registry.start();
 const keys = {
   a: await gnupgKey(),
@@ -181,7 +181,7 @@ function writePolicy({ fallback, docker, atomic }, image, index, keyDirectory) {
 test('Countersign and skopeo differ only where the design says', async () => {
   const image = registry.push('team/app');
   for (const tag of ['2.0', 'latest']) registry.retag(image, tag);
-  const scenarios = await fc.sample(scenario, CASES);
+  const scenarios = await fc.sample(scenario, { numRuns: CASES, unbiased: true });
   const made = new Map();
   for (const [index, { signatures }] of scenarios.entries()) {
     for (const each of signatures) {

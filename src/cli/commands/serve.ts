@@ -9,7 +9,12 @@ export type { ServeFlags };
 const LOG_BUFFER_BYTES = 16 * 2 ** 20;
 
 export async function serve(flags: ServeFlags): Promise<ExitCode> {
-  const destination = pino.destination({ sync: false, maxLength: LOG_BUFFER_BYTES });
+  const destination = pino.destination({
+    sync: false,
+    maxLength: LOG_BUFFER_BYTES,
+    minLength: 8192,
+    periodicFlush: 50,
+  });
   const log = pino({ level: flags.logLevel, base: undefined }, destination);
   // A crash would take every request in flight with it. The one that failed is refused by its deadline.
   process.on('unhandledRejection', (error) =>

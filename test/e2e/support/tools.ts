@@ -63,8 +63,8 @@ export async function buildTools(names = Object.keys(MODULES)) {
   }
 }
 
-export async function installPackages(names = Object.keys(PACKAGES)) {
-  const missing = names.filter((name) => !onPath(PACKAGES[name]));
+export async function installPackages(packages = PACKAGES) {
+  const missing = Object.keys(packages).filter((name) => !onPath(packages[name]));
   if (missing.length === 0) return;
   if (process.getuid() !== 0) throw new Error(`first run: sudo apt-get install ${missing.join(' ')}`);
   console.log(`installing ${missing.join(', ')}`);

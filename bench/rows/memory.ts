@@ -1,0 +1,40 @@
+import assert from 'node:assert/strict';
+import { forEachLimited } from '../../src/support/timing.ts';
+import { scoped } from '../../test/support/judge.ts';
+import { Registry } from '../../test/support/registry.ts';
+import { pod } from '../../test/support/webhook.ts';
+import { ci, load, median, memoryMiB, repeated, reviewOf, startInCluster, whole } from '../support.ts';
+
+const VERDICTS = 50_000;
+const SAMPLE_SECONDS = 10;
+
+export async function* measure({ soak }) {
+  const registry = await Registry.start();
+  const webhook = await startInCluster([
+    ['countersign', { ...registry.policyFiles, 'policy.json': scoped({ [registry.host]: ci.requirement() }) }],
+  ]);
+  const images = await repeated(VERDICTS, (index) => ci.sign(registry.push(`team/app-${index % 500}`, `v${index}`)));
+  const pods = Array.from({ length: VERDICTS / 5 }, (_, index) => pod(...images.slice(5 * index, 5 * index + 5)));
+  await forEachLimited(pods, 8, async (each) => assert.equal((await webhook.validate(each)).status, undefined));
+  const verified = () => webhook.metric('countersign_cache_requests_total', { cache: 'verdicts', result: 'miss' });
+  // The oldest verdict is still there, so all of them are.
+  assert.deepEqual([await webhook.admits(images[0]), await verified()], [true, VERDICTS]);
+
+  const bodies = Array.from({ length: 100 }, (_, index) => reviewOf(images.slice(3 * index, 3 * index + 3)));
+  const seconds = soak ? 600 : 40;
+  const resident = await repeated(seconds / SAMPLE_SECONDS, async () => {
+    registry.requests.length = 0;
+    await load(webhook, bodies, { seconds: SAMPLE_SECONDS });
+    return memoryMiB(webhook, 'VmRSS');
+  });
+  const peak = memoryMiB(webhook, 'VmHWM');
+  const quarter = resident.length / 4;
+  const [early, late] = [median(resident.slice(quarter, 2 * quarter)), median(resident.slice(-quarter))];
+  yield {
+    work: `Memory with 50,000 cached verdicts, over ${seconds} s of warm load`,
+    measured: `peak ${whole(peak)} MiB, filling included; ${whole(early)} MiB in the second quarter and ${whole(late)} MiB in the last`,
+    target: '256 MiB, and flat (within 5%)',
+    holds: peak <= 256 && late <= early * 1.05,
+  };
+  await Promise.all([webhook.stop(), registry.close()]);
+}

@@ -1,0 +1,25 @@
+// npm run bench [-- ROW…] [-- --soak]. It runs where only loopback exists, and prints a Markdown table.
+import { availableParallelism, cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { buildTools, installPackages, runIsolated } from '../test/e2e/support/tools.ts';
+
+const ROWS = ['warm', 'cold', 'burst', 'scale', 'memory', 'audit'];
+const { values, positionals } = parseArgs({ allowPositionals: true, options: { soak: { type: 'boolean' } } });
+const unknown = positionals.find((name) => !ROWS.includes(name));
+if (unknown) throw new Error(`there is no benchmark ${unknown}; choose from ${ROWS.join(', ')}`);
+
+if (!process.env.COUNTERSIGN_TEST_ISOLATED) {
+  await installPackages({ wrk: 'wrk', skopeo: 'skopeo', gnupg: 'gpg', iproute2: 'ip' });
+  await buildTools(['cosign']);
+  process.exit(await runIsolated(process.execPath, process.argv.slice(1)));
+}
+
+console.log(`${availableParallelism()} cores, ${cpus()[0].model}, Node ${process.versions.node}\n`);
+console.log('| Work | Measured | Target | |\n| --- | --- | --- | --- |');
+for (const name of positionals.length > 0 ? positionals : ROWS) {
+  const { measure } = await import(`./rows/${name}.ts`);
+  for await (const { work, measured, target, holds } of measure(values)) {
+    console.log(`| ${work} | ${measured} | ${target} | ${holds ? 'holds' : 'MISS'} |`);
+  }
+}
+process.exit();

@@ -1,0 +1,92 @@
+import assert from 'node:assert/strict';
+import { readFileSync, truncateSync } from 'node:fs';
+import { CosignSigner } from '../test/support/cosign.ts';
+import { FakeKubeApi, policyConfigMap } from '../test/support/kube-api.ts';
+import { scratchFile, start } from '../test/support/process.ts';
+import { containers, podWith, review, startWebhook } from '../test/support/webhook.ts';
+
+export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+export const times = (ratio) => `${ratio.toFixed(2)}×`;
+export const whole = (number) => Math.round(number).toLocaleString('en');
+
+export async function timed(work) {
+  const started = performance.now();
+  await work();
+  return performance.now() - started;
+}
+
+export async function repeated(count, work) {
+  const results = [];
+  for (let index = 0; index < count; index++) results.push(await work(index));
+  return results;
+}
+
+/** `VmRSS` is the resident memory of a process now, and `VmHWM` its peak. */
+export function memoryMiB({ child }, field) {
+  return Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${child.pid}/status`, 'utf8'))[1]) / 1024;
+}
+
+export const ci = new CosignSigner();
+export const threeImages = (registry) => repeated(3, () => ci.sign(registry.push()));
+
+/** A review of a pod with these images, filled to 4 KB with the many small fields that real pods have. */
+export function reviewOf(images, namespace = 'default') {
+  const filled = containers(...images).map((container) => ({ ...container, env: [] }));
+  const body = review(podWith({ containers: filled }), { namespace });
+  for (let index = 0; JSON.stringify(body).length < 4096; index++)
+    filled[index % filled.length].env.push({ name: `SETTING_${index}`, value: `value-${index}` });
+  return JSON.stringify(body);
+}
+
+/** The webhook as it runs in a cluster, fed by a stand-in API server. `policies` are [namespace, files]. */
+export async function startInCluster(policies, args = []) {
+  const api = await FakeKubeApi.start();
+  for (const [namespace, files] of policies) api.put('configmaps', policyConfigMap(namespace, 'policy', files));
+  let webhook;
+  const loadMs = await timed(async () => (webhook = await startWebhook(['--kubeconfig', api.kubeconfig, ...args])));
+  const stop = webhook.stop;
+  return Object.assign(webhook, { loadMs, stop: () => Promise.all([stop(), api.close()]) });
+}
+
+/** Sends `bodies` in turn over 32 connections with wrk, for `seconds` or until `during` has finished. */
+export async function load(server, bodies, { seconds = 4, during } = {}) {
+  const script = `
+    local requests, turn = {}, 0
+    init = function()
+      for body in io.lines(${JSON.stringify(scratchFile('bodies', bodies.join('\n')))}) do
+        requests[#requests + 1] = wrk.format('POST', nil, { ['Content-Type'] = 'application/json' }, body)
+      end
+    end
+    request = function() turn = turn % #requests + 1; return requests[turn] end
+    done = function(summary, latency)
+      local errors = summary.errors
+      print(summary.requests / summary.duration * 1e6, latency:percentile(99) / 1e3, errors.status + errors.read + errors.write + errors.timeout)
+    end`;
+  const wrk = start('wrk', [
+    '-t1',
+    '-c32',
+    `-d${seconds}s`,
+    '--timeout',
+    '10s',
+    '-s',
+    scratchFile('load.lua', script),
+    `https://127.0.0.1:${server.port}/validate?timeout=10s`,
+  ]);
+  if (during) await during().finally(() => wrk.child.kill('SIGINT'));
+  await wrk.exited;
+  const [perSecond, p99, errors] = wrk.stdout.trim().split('\n').at(-1).split('\t').map(Number);
+  assert.equal(errors, 0, wrk.stdout + wrk.stderr);
+  if (server.metric) {
+    // A refusal is quick too, so a figure counts only if everything was admitted.
+    assert.equal(await server.metric('countersign_admission_duration_seconds_count', { allowed: 'false' }), undefined);
+    truncateSync(server.logFile);
+  }
+  return { perSecond, p99 };
+}
+
+/** Loads each [server, bodies] in turn, five times after a warm-up, and gives each one's medians. */
+export async function compare(...contestants) {
+  const rounds = await repeated(6, () => repeated(contestants.length, (index) => load(...contestants[index])));
+  const of = (index, field) => median(rounds.slice(1).map((round) => round[index][field]));
+  return contestants.map((_, index) => ({ perSecond: of(index, 'perSecond'), p99: of(index, 'p99') }));
+}
