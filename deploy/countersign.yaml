@@ -255,6 +255,7 @@ spec:
             - --tuf-cache=/tmp/tuf
             - --tuf-refresh=6h
             - --stale-ttl=1h
+            - --registry-stall=2000ms
             - --pin
             - --tls-secret=countersign-tls
             - --tls-name=countersign.countersign.svc

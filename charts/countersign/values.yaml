@@ -41,6 +41,8 @@ tls:
   # For secret: a kubernetes.io/tls Secret, and the PEM of the CA behind it.
   secretName: ''
   caBundle: ''
+  # If set, only callers with a certificate from this CA are answered. The API server must be given one first.
+  clientCA: ''
 
 tuf:
   # How often to refresh the public Sigstore root, or "off".

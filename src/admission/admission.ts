@@ -12,7 +12,7 @@ import { type Finding, verifyAll } from '../verify/findings.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import { changedImages } from './changed-images.ts';
 import { type Decision, refuseUnpinned, toResponse } from './decision.ts';
-import { pinResponse } from './pin.ts';
+import { choosePins, hiddenByPins, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
 import { type AdmissionRequest, type AdmissionResponse, refusal } from './review.ts';
 
@@ -29,11 +29,11 @@ type Outcome = Pick<Decision, 'response' | 'findings'>;
 interface Subject {
   readonly specPath: readonly string[];
   readonly uses: readonly ImageUse[];
-  readonly enforcingOnly: boolean;
+  readonly bindings: readonly Binding[];
 }
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
-const LONGEST_PATIENCE_MS = 2000;
+const LONGEST_PATIENCE_MS = 1000;
 
 /** A review in, a decision out. It never throws, and whatever goes wrong on /validate is a refusal. */
 export class Admission {
@@ -65,10 +65,12 @@ export class Admission {
     const specPath = podSpecPath(group, kind);
     const uses = specPath ? changedImages(request, specPath) : [];
     if (!specPath || uses.length === 0) return admitted(request);
-    return andThen(this.#judge(request, { specPath, uses, enforcingOnly: false }, timeoutMs), (judged) => {
-      const findings = this.#options.pin && kind === 'Pod' ? judged.map(refuseUnpinned) : judged;
-      return { response: toResponse(uid, uses, findings), findings };
-    });
+    return this.#underPolicies(request, timeoutMs, (bindings, remainingMs) =>
+      andThen(this.#judge(request, { specPath, uses, bindings }, remainingMs), (judged) => {
+        const findings = this.#options.pin && kind === 'Pod' ? refuseUnpinned(judged) : judged;
+        return { response: toResponse(uid, uses, findings), findings };
+      }),
+    );
   }
 
   #mutate(request: AdmissionRequest, timeoutMs: number): Eventually<Outcome> {
@@ -80,35 +82,49 @@ export class Admission {
     }
     const uses = changedImages(request, ['spec']).filter(({ image }) => !image.includes('@'));
     if (uses.length === 0) return admitted(request);
-    return andThen(this.#judge(request, { specPath: ['spec'], uses, enforcingOnly: true }, timeoutMs), (findings) => ({
-      response: pinResponse(uid, uses, findings),
-      findings,
-    }));
+    return this.#underPolicies(request, timeoutMs, (all, remainingMs) => {
+      const bindings = all.filter(({ policy }) => policy.mode === 'enforce');
+      return andThen(this.#judge(request, { specPath: ['spec'], uses, bindings }, remainingMs), (findings) => {
+        const pins = choosePins(findings);
+        const hidden = hiddenByPins(this.#options.verifier, all, pins, request.namespace);
+        return {
+          response: { ...toResponse(uid, uses, hidden), ...toPatch(uses, pins) },
+          findings: [...findings, ...hidden],
+        };
+      });
+    });
+  }
+
+  #underPolicies(
+    { namespace }: AdmissionRequest,
+    timeoutMs: number,
+    next: (bindings: readonly Binding[], remainingMs: number) => Eventually<Outcome>,
+  ): Eventually<Outcome> {
+    const bindings = this.#options.policies.policiesFor(namespace);
+    if (!(bindings instanceof Promise)) return next(bindings, timeoutMs);
+    const deadline = Date.now() + timeoutMs;
+    return within(bindings, timeoutMs, policiesAreLate).then((loaded) => next(loaded, deadline - Date.now()));
   }
 
   #judge(
     { namespace, object }: AdmissionRequest,
-    { specPath, uses, enforcingOnly }: Subject,
+    { specPath, uses, bindings }: Subject,
     timeoutMs: number,
-  ): Eventually<Finding[]> {
-    const { verifier, policies, keychainFor, pin } = this.#options;
+  ): Eventually<readonly Finding[]> {
+    const { verifier, keychainFor, pin } = this.#options;
     let keychain: Eventually<Keychain> | undefined;
-    const judgeUnder = (bindings: readonly Binding[], remainingMs: number): Eventually<Finding[]> =>
-      verifyAll(verifier, {
-        images: [...new Set(uses.map(({ image }) => image))],
-        bindings: enforcingOnly ? bindings.filter(({ policy }) => policy.mode === 'enforce') : bindings,
-        timeoutMs: remainingMs,
-        context: {
-          namespace,
-          keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
-          patienceMs: Math.min(LONGEST_PATIENCE_MS, remainingMs / 3),
-          pins: pin,
-        },
-      });
-    const bindings = policies.policiesFor(namespace);
-    if (!(bindings instanceof Promise)) return judgeUnder(bindings, timeoutMs);
-    const deadline = Date.now() + timeoutMs;
-    return within(bindings, timeoutMs, policiesAreLate).then((loaded) => judgeUnder(loaded, deadline - Date.now()));
+    return verifyAll(verifier, {
+      images: [...new Set(uses.map(({ image }) => image))],
+      bindings,
+      timeoutMs,
+      hurriesAudits: true,
+      context: {
+        namespace,
+        keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
+        patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
+        pins: pin,
+      },
+    });
   }
 }
 

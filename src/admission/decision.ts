@@ -30,8 +30,18 @@ export function needsPin({ image, policy, result }: Finding): boolean {
   return policy.mode === 'enforce' && result.verdict === 'allow' && result.digest !== undefined && !image.includes('@');
 }
 
-export function refuseUnpinned(finding: Finding): Finding {
-  if (!needsPin(finding)) return finding;
+/** An image that is refused anyway is left to its real cause. */
+export function refuseUnpinned(findings: readonly Finding[]): readonly Finding[] {
+  if (!findings.some(needsPin)) return findings;
+  const refusedImages = new Set(
+    findings.filter((finding) => effectOf(finding) === 'enforce').map(({ image }) => image),
+  );
+  return findings.map((finding) =>
+    needsPin(finding) && !refusedImages.has(finding.image) ? unpinned(finding) : finding,
+  );
+}
+
+function unpinned(finding: Finding): Finding {
   const { scope, digest = '' } = finding.result;
   const reason = 'the image passes, but it is not pinned to the digest that was verified, and the tag could move';
   return {

@@ -2,9 +2,9 @@ import type { Keychain } from '../image/keychain.ts';
 import { toUndecided } from '../image/verdict.ts';
 import type { PullIdentity } from '../image/workload.ts';
 import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
-import { forEachLimited, within } from '../support/timing.ts';
+import { forEachLimited } from '../support/timing.ts';
 import { getOrCreate } from '../support/values.ts';
-import { type Finding, timedOut, worstOf } from '../verify/findings.ts';
+import { type Finding, worstOf } from '../verify/findings.ts';
 import { type ImageVerdict, refused } from '../verify/image-verdict.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import type { RunningImage, Workload } from './pods.ts';
@@ -24,7 +24,7 @@ const IMAGES_AT_ONCE = 16;
 
 /** Judges what runs, whatever the policies' modes. Each image is verified once for each policy and set of logins. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
-  const { policies, keychainFor, timeoutMs, onProgress } = options;
+  const { policies, keychainFor, onProgress } = options;
   const uses = workloads.flatMap(({ namespace, images }) =>
     [...images.values()].map((running) => ({ namespace, running })),
   );
@@ -46,9 +46,9 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
       running.image,
       running.runningDigest,
     ]);
-    const verify = (): Promise<ImageVerdict> =>
-      verifyRunning(options.verifier, binding, running, { namespace, keychain: () => keychain });
-    return getOrCreate(verdicts, key, () => within(verify(), timeoutMs, () => timedOut(timeoutMs)));
+    return getOrCreate(verdicts, key, () =>
+      verifyRunning(options, binding, running, { namespace, keychain: () => keychain }),
+    );
   };
 
   let done = 0;
@@ -69,16 +69,18 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
 }
 
 async function verifyRunning(
-  verifier: Verifier,
+  { verifier, timeoutMs }: AuditOptions,
   binding: Binding,
   { image, runningDigest }: RunningImage,
   context: { namespace: string; keychain: () => Keychain },
 ): Promise<ImageVerdict> {
-  const verdict = await verifier.verify(image, binding, { ...context, runningDigest });
+  const verdict = await verifier.verifyWithin(timeoutMs, image, binding, { ...context, runningDigest });
   if (verdict.verdict !== 'deny' || verdict.digest === undefined || runningDigest === undefined || !binding.access)
     return verdict;
   const index = await verifier.enclosingIndex(image, runningDigest, binding, context);
   const throughIndex =
-    index === undefined ? undefined : await verifier.verify(image, binding, { ...context, runningDigest: index });
+    index === undefined
+      ? undefined
+      : await verifier.verifyWithin(timeoutMs, image, binding, { ...context, runningDigest: index });
   return throughIndex?.verdict === 'allow' ? throughIndex : verdict;
 }

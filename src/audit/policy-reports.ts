@@ -1,4 +1,5 @@
 import { type KubeApi, resourcePath } from '../cluster/api.ts';
+import { messageOf } from '../support/errors.ts';
 import { digString } from '../support/values.ts';
 import type { AuditReport, WorkloadReport } from './report.ts';
 
@@ -11,14 +12,14 @@ const RESULT = { allow: 'pass', deny: 'fail', error: 'error' } as const;
 
 /**
  * Writes a PolicyReport for each audited namespace, and removes those of Countersign's that this audit has outdated.
- * Returns how many it wrote, or undefined if the cluster has no such API.
+ * Returns false if the cluster has no such API.
  */
 export async function writePolicyReports(
   api: KubeApi,
   report: AuditReport,
   onlyNamespace: string | undefined,
-): Promise<number | undefined> {
-  if ((await api.find(API)) === undefined) return undefined;
+): Promise<boolean> {
+  if ((await api.find(API)) === undefined) return false;
   const stale = new Set<string>();
   await api.list(
     resourcePath(API, onlyNamespace, 'policyreports'),
@@ -35,7 +36,7 @@ export async function writePolicyReports(
     },
   );
   const timestamp = { seconds: Math.floor(Date.parse(report.generatedAt) / 1000), nanos: 0 };
-  let written = 0;
+  const failures: unknown[] = [];
   for (const [namespace, workloads] of Map.groupBy(report.workloads, (workload) => workload.namespace)) {
     const all = workloads.flatMap((workload) => toResults(workload, timestamp));
     for (let part = 0; part * RESULTS_PER_REPORT < all.length; part++) {
@@ -52,13 +53,16 @@ export async function writePolicyReports(
         query: { fieldManager: 'countersign', force: 'true' },
         body,
       } as const;
-      // A namespace may have gone since its pods were listed.
-      if ((await api.find(resource, apply)) !== undefined) written++;
+      // A namespace may be gone or terminating by now, and one that fails must not cost the others their reports.
+      await api.find(resource, apply).catch((error: unknown) => {
+        if (!messageOf(error).includes('is being terminated')) failures.push(error);
+      });
       stale.delete(resource);
     }
   }
   for (const resource of stale) await api.find(resource, { method: 'DELETE' });
-  return written;
+  if (failures.length > 0) throw failures[0];
+  return true;
 }
 
 function toResults(

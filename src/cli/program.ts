@@ -75,6 +75,7 @@ function addServe(program: Command, finish: Finish): void {
       ]),
     )
     .addOption(listOption('--tls-name <host>', 'a name for the certificate that Countersign makes; repeatable'))
+    .addOption(option('--tls-client-ca <file>', 'answer only callers with a certificate from this CA'))
     .addOption(durationOption('--tls-validity', 'how long that certificate lasts', '365d'))
     .addOption(
       option('--webhook-configuration <name>', 'keep caBundle current in the webhook configurations of this name'),
@@ -86,6 +87,9 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(durationOption('--allow-ttl', 'how long an allow is kept before its signature is fetched again', '5m'))
     .addOption(durationOption('--stale-ttl', 'how much longer an allow stands while its registry is down', '1h'))
     .addOption(integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(64))
+    .addOption(
+      durationOption('--registry-stall', 'how slow one answer must be for a missed deadline to be an outage', '500ms'),
+    )
     .addOption(durationOption('--registry-timeout', 'the longest wait for one answer from a registry', '10s'))
     .addOption(
       integerOption(

@@ -1,5 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import { Admission } from '../admission/admission.ts';
+import type { Decision } from '../admission/decision.ts';
 import { nextKeyExpiry } from '../policy/key-expiry.ts';
 import type { PolicyProvider } from '../policy/policy-set.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
@@ -12,7 +13,7 @@ import { type Certificate, expiryOf } from '../server/certificate.ts';
 import { logDecision } from '../server/decision-log.ts';
 import { Metrics } from '../server/metrics.ts';
 import { createOpsServer } from '../server/ops.ts';
-import { createWebhook } from '../server/webhook.ts';
+import { Webhook } from '../server/webhook.ts';
 import { located, systemCodeOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { PublicRoot } from '../verify/public-root.ts';
@@ -21,7 +22,7 @@ import { WorkerPool } from '../verify/workers/pool.ts';
 import { type ClusterFlags, type ClusterLink, linkCluster } from './cluster-link.ts';
 import type { TufFlags } from './options.ts';
 import { keepRootFresh } from './root-refresh.ts';
-import { provideCertificate, type TlsFlags } from './serving-certificate.ts';
+import { provideCertificate, readClientCa, type TlsFlags } from './serving-certificate.ts';
 import { DEFAULT_OWN_NAMESPACE } from './setup.ts';
 
 export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
@@ -36,6 +37,7 @@ export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
   readonly staleTtl: number;
   readonly cacheMib: number;
   readonly registryTimeout: number;
+  readonly registryStall: number;
   readonly workers?: number;
   readonly shutdownDelay: number;
   readonly logLevel: string;
@@ -54,7 +56,7 @@ export class Service {
   readonly #verifier: Verifier;
   readonly #store: PolicyStore;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
-  #webhook: ReturnType<typeof createWebhook> | undefined;
+  #webhook: Webhook | undefined;
   #cluster: ClusterLink | undefined;
   #certificateExpiry: number | undefined;
   #isSynced = false;
@@ -67,6 +69,7 @@ export class Service {
     this.#store = new PolicyStore(this.#compile);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
+      stallMs: flags.registryStall,
       onRequest: (outcome, seconds) => this.#metrics.countRegistryRequest(outcome, seconds),
     });
     const cache = {
@@ -94,36 +97,31 @@ export class Service {
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
     this.#exposeReadings();
 
-    const first = Promise.withResolvers<Certificate>();
-    let latest: Certificate | undefined;
-    const onCertificate = (certificate: Certificate): void => {
-      this.#webhook?.server.setSecureContext({ ...certificate, minVersion: 'TLSv1.2' });
-      this.#certificateExpiry = expiryOf(certificate);
-      first.resolve((latest = certificate));
-    };
-    const admission = await this.#createAdmission(synced);
-    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
-    const opsPort = await listen(this.#ops, flags.host, flags.opsPort);
-    const certificate = await first.promise;
-    this.#webhook = createWebhook({
-      admission,
+    const webhookOptions = {
       log,
-      certificate: latest ?? certificate,
-      isDraining: () => this.#isDraining,
-      onDecision: (decision, milliseconds) => {
+      admission: await this.#createAdmission(synced),
+      clientCa: await readClientCa(flags),
+      onDecision: (decision: Decision, milliseconds: number): void => {
         logDecision(log, decision, milliseconds);
         this.#metrics.countDecision(decision, milliseconds);
       },
-    });
-    log.info(
-      { port: await listen(this.#webhook, flags.host, flags.port), opsPort, pin: flags.pin ?? false },
-      'listening',
-    );
+    };
+    const created = Promise.withResolvers<Webhook>();
+    const onCertificate = (certificate: Certificate): void => {
+      this.#webhook?.setCertificate(certificate);
+      created.resolve((this.#webhook ??= new Webhook(certificate, webhookOptions)));
+      this.#certificateExpiry = expiryOf(certificate);
+    };
+    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
+    const opsPort = await listen(this.#ops, flags.host, flags.opsPort);
+    const port = await listen((await created.promise).app, flags.host, flags.port);
+    log.info({ port, opsPort, pin: flags.pin ?? false, ownNamespace: this.#cluster?.ownNamespace }, 'listening');
   }
 
   /** Turns unready, and asks each client to reconnect elsewhere, while still answering. */
   drain(): void {
     this.#isDraining = true;
+    this.#webhook?.drain();
   }
 
   async close(): Promise<void> {
@@ -171,7 +169,7 @@ export class Service {
   #whyNotReady(): string | undefined {
     if (this.#isDraining) return 'shutting down';
     if (!this.#isSynced) return 'waiting for the policies';
-    return this.#webhook?.server.listening ? undefined : 'waiting for a certificate';
+    return this.#webhook?.app.server.listening ? undefined : 'waiting for a certificate';
   }
 
   #usesPublicRoot(): boolean {

@@ -1,13 +1,17 @@
+import { X509Certificate } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
 import { TlsSecret } from '../cluster/tls-secret.ts';
 import { type Certificate, watchCertificateFiles } from '../server/certificate.ts';
-import { InputError } from '../support/errors.ts';
+import { InputError, located } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
+import { decodeText } from '../support/text.ts';
 import type { ClusterLink } from './cluster-link.ts';
 
 export interface TlsFlags {
   readonly tlsCert?: string;
   readonly tlsKey?: string;
   readonly tlsSecret?: string;
+  readonly tlsClientCa?: string;
   readonly tlsName?: string[];
   readonly tlsValidity: number;
   readonly webhookConfiguration?: string;
@@ -48,4 +52,16 @@ export async function provideCertificate(
     validityMs,
     webhookName: flags.webhookConfiguration,
   }).start();
+}
+
+export async function readClientCa({ tlsClientCa: file }: TlsFlags): Promise<string | undefined> {
+  if (file === undefined) return undefined;
+  try {
+    const pem = decodeText(await readFile(file));
+    // TLS would take an empty or damaged file in silence.
+    new X509Certificate(pem);
+    return pem;
+  } catch (error) {
+    throw located(`cannot use ${file}`, error);
+  }
 }

@@ -35,6 +35,7 @@ interface Session {
 const SESSION_MS = 60_000;
 const DEFAULT_TIMEOUT_MS = 15_000;
 const PAGE_SIZE = 500;
+const MAX_NAME_LENGTH = 253;
 
 /** A path such as `/api/v1/namespaces/a/secrets/b`. Names come from pod authors, so each stays one segment. */
 export function resourcePath(base: string, namespace: string | undefined, plural: string, name?: string): string {
@@ -43,7 +44,10 @@ export function resourcePath(base: string, namespace: string | undefined, plural
     plural,
     ...(name === undefined ? [] : [name]),
   ];
-  if (segments.some((segment) => /^\.*$|\//.test(segment))) throw new ApiError('that is not a valid name', 400);
+  if (
+    segments.some((segment) => segment.length > MAX_NAME_LENGTH || /^\.*$|\//.test(segment) || !segment.isWellFormed())
+  )
+    throw new ApiError('that is not a valid name', 400);
   return [base, ...segments.map(encodeURIComponent)].join('/');
 }
 

@@ -2,6 +2,8 @@ export interface Platform {
   readonly os: string;
   readonly architecture: string;
   readonly variant: string;
+  /** Whether it was written in this very spelling, which every runtime understands. */
+  readonly isCanonical: boolean;
 }
 
 /** Runtimes fold these spellings, so an index entry must not escape `platforms` through one. */
@@ -25,10 +27,14 @@ const FALLBACK_ARCHITECTURES = new Map([
 
 export function toPlatform(os: string, architecture: string, variant = ''): Platform {
   const spelled = architecture.toLowerCase();
-  return {
+  const folded = {
     os: os.toLowerCase(),
     architecture: ARCHITECTURE_ALIASES.get(spelled) ?? spelled,
     variant: (variant || (spelled === 'armel' ? 'v6' : '')).toLowerCase().replace(/^(?=\d)/, 'v'),
+  };
+  return {
+    ...folded,
+    isCanonical: folded.os === os && folded.architecture === architecture && folded.variant === variant,
   };
 }
 
@@ -53,7 +59,8 @@ function candidatesFor(node: Platform, offered: readonly Platform[]): Platform[]
   const sameOs = offered.filter(({ os }) => os === node.os);
   const native = sameOs.filter(({ architecture }) => architecture === node.architecture);
   const exact = native.filter((platform) => variantOf(platform) === variantOf(node));
-  if (exact.length > 0) return node.variant ? exact : native;
+  if (node.variant && exact.some(({ isCanonical, variant }) => isCanonical && variant === node.variant)) return exact;
+  if (exact.length > 0) return native;
   // With no sure match, a runtime falls back on older variants and on the 32-bit architecture.
   const fallback = FALLBACK_ARCHITECTURES.get(node.architecture);
   return [...native, ...sameOs.filter(({ architecture }) => architecture === fallback)];

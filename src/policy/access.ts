@@ -21,21 +21,21 @@ export function toNamedHosts(hosts: readonly string[]): NamedHosts {
 export class PolicyAccess {
   /** Equal only where the same request gets the same answer, so that caches can be shared no further than that. */
   readonly id: string;
-  /** Whose share of the connections and worker threads this work takes. */
-  readonly lane: string;
+  /** The namespace of a namespace policy, and empty for any other. */
+  readonly tenant: string;
   readonly #registries: readonly RegistryRule[];
   readonly #stores: readonly ReadonlyMap<string, StoreSection>[];
   readonly #authorities: readonly RegistryAuthority[];
   readonly #named: NamedHosts;
 
   /** Earlier `layers` win: a namespace policy comes first, then the cluster policies that it inherits from. */
-  constructor(layers: readonly RegistrySettings[], named: NamedHosts, lane = '') {
-    this.lane = lane;
+  constructor(layers: readonly RegistrySettings[], named: NamedHosts, tenant = '') {
+    this.tenant = tenant;
     this.#registries = longestPrefixFirst(layers.flatMap(({ registries }) => registries));
     this.#stores = layers.map(({ stores }) => stores);
     this.#authorities = layers.flatMap(({ authorities }) => authorities);
     this.#named = named;
-    this.id = contentId(lane, named.id, JSON.stringify([this.#registries, this.#authorities]));
+    this.id = contentId(tenant, named.id, JSON.stringify([this.#registries, this.#authorities]));
   }
 
   endpoints(reference: Reference): Endpoint[] {

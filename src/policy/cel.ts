@@ -31,6 +31,23 @@ function join(items: string[], separator = ''): string {
   return items.join(separator);
 }
 
+function matches(text: string, source: string): boolean {
+  const pattern = compilePattern(source);
+  charge(((text.length + 1) * pattern.programSize()) / 256);
+  return pattern.matcher(text).find();
+}
+
+/** The library tells a value's type by its `constructor`, so an object with a key of that name must become a Map. */
+function toCelValue(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null || value instanceof Map) return value;
+  const holder = value as Record<string, unknown>;
+  for (const key of Object.keys(holder)) {
+    const converted = toCelValue(holder[key]);
+    if (converted !== holder[key]) Object.defineProperty(holder, key, { value: converted });
+  }
+  return Object.hasOwn(holder, 'constructor') ? new Map(Object.entries(holder)) : holder;
+}
+
 /** The library's own `matches` backtracks, and its `join` allocates before it can be charged. */
 const REPLACED_METHODS = new Map([
   ['matches', 'matchesRE2'],
@@ -43,11 +60,8 @@ const environment = new Environment({ enableOptionalTypes: true, homogeneousAggr
   .registerVariable('image', 'map<string, string>')
   .registerFunction('list<string>.joinMetered(): string', (items: string[]) => join(items))
   .registerFunction('list<string>.joinMetered(string): string', join)
-  .registerFunction('string.matchesRE2(string): bool', (text: string, source: string) => {
-    const pattern = compilePattern(source);
-    charge(((text.length + 1) * pattern.programSize()) / 256);
-    return pattern.matcher(text).find();
-  });
+  .registerFunction('string.matchesRE2(string): bool', matches)
+  .registerFunction('matches(string, string): bool', matches);
 
 const programs = new LRUCache<string, Program>({
   maxSize: 2 ** 18,
@@ -74,6 +88,7 @@ export function firstUnmet<T extends { readonly expression: string }>(
   conditions: readonly T[],
   variables: CelVariables,
 ): { readonly condition: T; readonly cause?: string } | undefined {
+  if (conditions.length > 0) toCelValue(variables);
   const deadline = Date.now() + TIME_LIMIT_MS;
   spent = 0;
   for (const condition of conditions) {

@@ -10,7 +10,7 @@ import type { Scope, ScopeTable } from './policy.ts';
 import { flatten } from './requirement.ts';
 import type { WrittenPolicy } from './schema/policy.ts';
 import { formatPath } from './schema/validate.ts';
-import { foldScope, whyScopeNeverMatches } from './scopes.ts';
+import { foldScope, rejectsAll, whyScopeNeverMatches } from './scopes.ts';
 
 const IMAGE_TRANSPORTS = ['docker', 'atomic'];
 const OTHER_TRANSPORTS = 'containers-storage dir docker-archive docker-daemon oci oci-archive ostree sif tarball'.split(
@@ -58,13 +58,12 @@ export async function compileScopes(
 }
 
 /** A ban holds even in a spelling that podman would never match, such as one copied from a pinned pod. */
-function digestScope(folded: string, { requirements }: Scope): { name: string; digest: string } | undefined {
+function digestScope(folded: string, scope: Scope): { name: string; digest: string } | undefined {
   const reference = folded.includes('@') ? tryParseReference(folded) : undefined;
   if (reference?.digest === undefined) return undefined;
   if (!isSha256Digest(reference.digest)) throw new InputError(`scope ${quote(folded)}: a digest scope must use sha256`);
   const isCanonical = reference.tag === undefined && formatReference(reference) === folded;
-  const isBan = requirements.some(({ type }) => type === 'reject');
-  return isCanonical || isBan ? { name: reference.name, digest: reference.digest } : undefined;
+  return isCanonical || rejectsAll(scope) ? { name: reference.name, digest: reference.digest } : undefined;
 }
 
 /** Two spellings of one scope must both hold, so that neither opens what the other closes. */

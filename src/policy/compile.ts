@@ -6,12 +6,20 @@ import { at, InputError, located, messageOf } from '../support/errors.ts';
 import { parseStrictJson } from '../support/strict-json.ts';
 import { parseYaml } from '../support/strict-yaml.ts';
 import { decodeText, printable } from '../support/text.ts';
+import { dig } from '../support/values.ts';
 import { RequirementCompiler } from './compile-requirement.ts';
 import { compileScopes } from './compile-scopes.ts';
 import { compileAuthorities, compileSettings, toAuthority } from './compile-settings.ts';
 import { Materials } from './materials.ts';
 import { namedHosts } from './named-hosts.ts';
-import { invalidPolicy, type LoadedPolicy, type Policy, type RegistryAuthority, type Settings } from './policy.ts';
+import {
+  invalidPolicy,
+  type LoadedPolicy,
+  type Placement,
+  type Policy,
+  type RegistryAuthority,
+  type Settings,
+} from './policy.ts';
 import { compileRegistries } from './registries-conf.ts';
 import { compileStores } from './registries-d.ts';
 import { flatten } from './requirement.ts';
@@ -28,16 +36,30 @@ const MAX_WARNINGS = 200;
 export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
   const warnings: string[] = [];
   const warn = (message: string): void => void warnings.push(message);
-  let settings: Settings | undefined;
   try {
     const written = readSettings(source);
-    settings = at(SETTINGS_FILE, () => compileSettings(written, (message) => warn(`${SETTINGS_FILE}: ${message}`)));
+    const settings = at(SETTINGS_FILE, () =>
+      compileSettings(written, (message) => warn(`${SETTINGS_FILE}: ${message}`)),
+    );
     refuseStrayFiles(source, warn);
     const rules = await compileRules(source, written, warn);
     const { name, namespace } = source;
     return { valid: true, name, namespace, ...settings, ...rules, warnings: warnings.slice(0, MAX_WARNINGS) };
   } catch (error) {
-    return invalidPolicy(source, printable(messageOf(error)), settings);
+    return invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
+  }
+}
+
+/** Each setting of an invalid policy that is sound by itself still says where the policy could apply, and how. */
+function salvagePlacement({ files }: PolicySource): Placement | undefined {
+  try {
+    const written = parseYaml(decodeText(files.get(SETTINGS_FILE) ?? new Uint8Array()));
+    const sound = ['mode', 'namespaces', 'namespaceSelector'].map(
+      (key) => settingsSchema.safeParse({ [key]: dig(written, key) }).data,
+    );
+    return compileSettings(Object.assign({}, ...sound) as WrittenSettings, () => undefined);
+  } catch {
+    return undefined;
   }
 }
 
@@ -53,7 +75,7 @@ async function compileRules(
   const scopes = await compileScopes(document, new RequirementCompiler(trust), warnHere).catch((error: unknown) => {
     throw located(file, error);
   });
-  trust.spreadRevocations();
+  await trust.spreadRevocations();
   const registries = compileRegistries(source, warn);
   const stores = compileStores(source, warn);
   const authorities = [...at(SETTINGS_FILE, () => compileAuthorities(settings.registryCAs, trust)), ...certsD(source)];

@@ -2,7 +2,7 @@ import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { at, InputError, located, systemCodeOf } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
-import { configMapSource, POLICY_FILES, type PolicySource, REGISTRIES_FILE } from './source.ts';
+import { configMapSource, isPolicyConfigMap, POLICY_FILES, type PolicySource, REGISTRIES_FILE } from './source.ts';
 
 /** Reads the policies at a path: a directory, a policy file, or a manifest of one or more ConfigMaps. */
 export async function readPolicySources(policyPath: string): Promise<PolicySource[]> {
@@ -48,10 +48,12 @@ async function readSingleFile(file: string): Promise<PolicySource[]> {
   if (/\bkind["']?\s*:\s*["']?ConfigMap\b/.test(text)) {
     const { kubernetesObjects } = await import('../support/manifests.ts');
     const configMaps = kubernetesObjects(text).filter(({ kind }) => kind === 'ConfigMap');
-    const sources = configMaps.map((configMap) => at('ConfigMap', () => configMapSource(configMap, undefined)));
-    const policies = sources.filter(
-      ({ files }) => sources.length === 1 || POLICY_FILES.some((name) => files.has(name)),
-    );
+    const policies = configMaps.flatMap((configMap) => {
+      const source = at('ConfigMap', () => configMapSource(configMap, undefined));
+      const isMeant =
+        configMaps.length === 1 || isPolicyConfigMap(configMap) || POLICY_FILES.some((name) => source.files.has(name));
+      return isMeant ? source : [];
+    });
     if (policies.length === 0) throw new InputError('no ConfigMap in this file holds policy.json or policy.yaml');
     return policies.map((source) => ({ ...source, name: source.name || file }));
   }

@@ -1,12 +1,12 @@
 import { foldHost } from '../image/reference.ts';
 import type { Policy, Scope } from './policy.ts';
 import { flatten } from './requirement.ts';
-import { allScopes, hostOfScope } from './scopes.ts';
+import { allScopes, hostOfScope, rejectsAll } from './scopes.ts';
 
 /** The hosts that a policy names as places to fetch from. Naming a host only to reject or block it does not count. */
 export function namedHosts(policy: Pick<Policy, 'scopes' | 'registries' | 'stores' | 'authorities'>): string[] {
   const { scopes, registries, stores, authorities } = policy;
-  const admitsSome = ({ requirements }: Scope): boolean => !requirements.some(({ type }) => type === 'reject');
+  const admitsSome = (scope: Scope): boolean => !rejectsAll(scope);
   const names = [
     ...[...scopes.docker, ...scopes.atomic].flatMap(([name, scope]) => (admitsSome(scope) ? name : [])),
     ...[...scopes.digests].flatMap(([name, byDigest]) => ([...byDigest.values()].some(admitsSome) ? name : [])),

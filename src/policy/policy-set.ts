@@ -38,9 +38,7 @@ export class PolicySet {
   readonly #namespaceBindings = new WeakMap<Policy, { inherited: readonly Policy[]; binding: BoundPolicy }>();
 
   constructor(policies: readonly LoadedPolicy[]) {
-    // Enforcing policies come first, so that one on trial cannot redirect the namespace policies that inherit.
-    const rank = ({ mode, name }: LoadedPolicy): string => `${mode === 'enforce' ? 0 : 1}${name}`;
-    this.policies = policies.toSorted((a, b) => (rank(a) < rank(b) ? -1 : 1));
+    this.policies = policies.toSorted((a, b) => (a.name < b.name ? -1 : 1));
     this.needsLabels = policies.some(({ selector }) => selector !== undefined);
     this.#named = toNamedHosts(policies.flatMap((policy) => (policy.valid ? policy.namedHosts : [])));
     this.#bindings = this.policies.map((policy) => (policy.valid ? this.#bind(policy, []) : { policy }));
@@ -51,7 +49,10 @@ export class PolicySet {
     if (this.policies.length === 0) return NO_POLICY;
     const selected = this.#bindings.filter(({ policy }) => applies(policy, namespace, labels));
     if (own.length === 0) return selected;
-    const inherited = selected.flatMap(({ policy }) => (policy.valid ? policy : []));
+    const valid = selected.flatMap(({ policy }) => (policy.valid ? policy : []));
+    // A policy on trial must not redirect the namespace policies that are enforced.
+    const enforcing = valid.filter(({ mode }) => mode === 'enforce');
+    const inherited = enforcing.length > 0 ? enforcing : valid;
     return [...selected, ...own.map((policy) => (policy.valid ? this.#bindOwn(policy, inherited) : { policy }))];
   }
 

@@ -38,6 +38,10 @@ export function allScopes({ docker, atomic, digests, fallback }: ScopeTable): Sc
   return [...[docker, atomic, ...digests.values()].flatMap((table) => [...table.values()]), fallback];
 }
 
+export function rejectsAll({ requirements }: Scope): boolean {
+  return requirements.some(({ type }) => type === 'reject');
+}
+
 /** Folds a scope's host as images' hosts are folded. */
 export function foldScope(scope: string): string {
   return scope.replace(/^[^/]*/, (host) => (host.startsWith('*') ? host.toLowerCase() : foldHost(host)));

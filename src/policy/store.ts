@@ -1,3 +1,4 @@
+import { andThen, type Eventually } from '../support/eventually.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
 import { getOrCreate } from '../support/values.ts';
 import { type Binding, type Labels, type PolicyProvider, PolicySet } from './policy-set.ts';
@@ -59,12 +60,13 @@ export class PolicyStore implements PolicyProvider {
     return counts;
   }
 
-  policiesFor(namespace: string): readonly Binding[] | Promise<readonly Binding[]> {
-    const own = namespace === CLUSTER ? undefined : this.#groups.get(namespace);
-    if (this.#cluster.loads.size > 0 || (own && own.loads.size > 0)) {
-      return Promise.all([...this.#cluster.loads, ...(own?.loads ?? [])]).then(() => this.#select(namespace));
-    }
-    return this.#select(namespace);
+  policiesFor(namespace: string): Eventually<readonly Binding[]> {
+    return andThen(this.#set.needsLabels ? this.labelsOf(namespace) : undefined, (labels) => {
+      const own = namespace === CLUSTER ? undefined : this.#groups.get(namespace);
+      if (this.#cluster.loads.size === 0 && !own?.loads.size) return this.#set.select(namespace, labels, own?.inForce);
+      // It looks again afterwards, since a policy may have been replaced by one that is still loading.
+      return Promise.all([...this.#cluster.loads, ...(own?.loads ?? [])]).then(() => this.policiesFor(namespace));
+    });
   }
 
   update(key: string, version: PolicyVersion): void {
@@ -90,13 +92,6 @@ export class PolicyStore implements PolicyProvider {
 
   async clusterSettled(): Promise<void> {
     await Promise.all(this.#cluster.loads);
-  }
-
-  #select(namespace: string): readonly Binding[] | Promise<readonly Binding[]> {
-    const select = (labels: Labels | undefined): readonly Binding[] =>
-      this.#set.select(namespace, labels, namespace === CLUSTER ? [] : this.#groups.get(namespace)?.inForce);
-    const labels = this.#set.needsLabels ? this.labelsOf(namespace) : undefined;
-    return labels instanceof Promise ? labels.then(select) : select(labels);
   }
 
   /** Of edits that pile up during a load, only the newest is loaded. */

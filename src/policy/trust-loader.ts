@@ -13,6 +13,7 @@ import type { Material, Materials } from './materials.ts';
 export class TrustLoader {
   readonly #materials: Materials;
   readonly #parsed = new Map<unknown, Map<Material, unknown>>();
+  readonly #packetLists = new Set<AnyPacket[]>();
   readonly #keyrings = new Map<string, OpenPgpKey[]>();
 
   constructor(materials: Materials) {
@@ -41,6 +42,7 @@ export class TrustLoader {
     if (known) return known;
     const { buildKeyring } = await import('../signature/openpgp/keyring.ts');
     const packets = await Promise.all(files.map((file) => this.#once(file, readPackets)));
+    for (const list of packets) this.#packetLists.add(list);
     const keyring = await buildKeyring(packets.flat());
     if (keyring.length === 0 && files.length > 0) {
       throw new InputError(
@@ -52,9 +54,12 @@ export class TrustLoader {
   }
 
   /** A key that is revoked in any of the policy's keyrings is revoked in all of them. */
-  spreadRevocations(): void {
+  async spreadRevocations(): Promise<void> {
     const keyrings = [...this.#keyrings.values()];
-    const revoked = new Set(keyrings.flat().flatMap((key) => (key.revoked ? key.fingerprint : [])));
+    if (keyrings.length < 2) return;
+    const { buildKeyring } = await import('../signature/openpgp/keyring.ts');
+    const merged = await buildKeyring([...this.#packetLists].flat());
+    const revoked = new Set(merged.flatMap((key) => (key.revoked ? key.fingerprint : [])));
     for (const keyring of keyrings) {
       keyring.forEach((key, index) => {
         if (revoked.has(key.fingerprint) || revoked.has(key.primaryFingerprint))

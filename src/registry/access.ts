@@ -4,7 +4,8 @@ import type { Endpoint, Reference } from '../image/reference.ts';
 /** What a policy says about reaching registries. */
 export interface RegistryAccess {
   readonly id: string;
-  readonly lane: string;
+  /** The namespace of a namespace policy, and empty for any other. */
+  readonly tenant: string;
   endpoints(reference: Reference): Endpoint[];
   /** PEM certificates to trust beside the system's. */
   authoritiesFor(hosts: readonly string[]): string[];
@@ -17,6 +18,10 @@ export interface RegistryAccess {
 export interface Caller {
   readonly access: RegistryAccess;
   readonly keychain: Keychain;
+  /** The host in the image's name, wherever the request really goes. */
+  readonly imageHost: string;
+  /** The namespace that asks. Namespaces take turns in every queue. */
+  readonly lane: string;
 }
 
 export function callerId({ access, keychain }: Caller): string {

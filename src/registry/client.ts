@@ -1,16 +1,19 @@
 import type { Endpoint, Reference } from '../image/reference.ts';
-import { toUndecided, Undecided } from '../image/verdict.ts';
+import { gravest, toUndecided, Undecided } from '../image/verdict.ts';
 import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
 import type { Caller } from './access.ts';
 import { RegistryApi } from './api.ts';
 import { HttpClient, type HttpOptions } from './http.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
+import type { StallSubject } from './stalls.ts';
 import { Tokens } from './tokens.ts';
 
 /** An image's digest, and the endpoint that serves it. Its signatures are looked for there and nowhere else. */
 export interface Location {
   readonly digest: string;
   readonly endpoint: Endpoint;
+  /** Set if the registry has said so, which saves fetching the manifest to look for platforms. */
+  readonly isSingleImage: boolean;
 }
 
 /** The way in to registries. It owns the connections, the tokens and the short-lived cache of what was fetched. */
@@ -41,17 +44,24 @@ export class RegistryClient {
   async locate(caller: Caller, reference: Reference): Promise<Location> {
     const endpoints = caller.access.endpoints(reference);
     const { tag = 'latest', digest } = reference;
-    let failure = new Undecided('image-not-found', `no endpoint serves ${reference.name}`);
+    const failures: Undecided[] = [];
     for (const endpoint of endpoints) {
-      if (digest !== undefined && endpoint === endpoints.at(-1)) return { digest, endpoint };
+      const isLast = endpoint === endpoints.at(-1);
+      if (digest !== undefined && isLast && failures.length === 0) return { digest, endpoint, isSingleImage: false };
       try {
         const resolved = await this.open(caller, endpoint).resolve(digest ?? tag);
-        return { digest: digest ?? resolved, endpoint };
+        return { digest: digest ?? resolved.digest, endpoint, isSingleImage: resolved.isSingleImage };
       } catch (error) {
-        failure = toUndecided(error);
+        // That a mirror lacks an image says nothing. That it refuses must not hide behind an unreachable origin.
+        const failure = toUndecided(error);
+        if (isLast || failure.code !== 'image-not-found') failures.push(failure);
       }
     }
-    throw failure;
+    throw gravest(failures) ?? new Undecided('image-not-found', `no endpoint serves ${reference.name}`);
+  }
+
+  hasStalled(subject: StallSubject, since: number): boolean {
+    return this.#services.http.stalls.since(subject, since);
   }
 
   close(): Promise<void> {

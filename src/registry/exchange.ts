@@ -42,6 +42,8 @@ const PASSING_FAILURES = new Set([
   'UND_ERR_SOCKET',
   'UND_ERR_RES_CONTENT_LENGTH_MISMATCH',
 ]);
+/** A blob up to this size is cached, and gets no extra time or queue. */
+export const SMALL_BLOB_BYTES = 2 ** 20;
 const ERROR_BODY_BYTES = 2 ** 16;
 /** Ordinary answers are smaller than this, and go on being read while large ones fill the buffer limit. */
 const ALWAYS_AFFORDABLE_BYTES = 2 ** 16;
@@ -77,8 +79,8 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
   }
 }
 
-export function noAnswerInTime(url: URL): Undecided {
-  return new Undecided('timeout', `${showUrl(url)} did not answer in time`);
+export function noAnswerInTime(url: URL, outage = true): Undecided {
+  return new Undecided('timeout', `${showUrl(url)} did not answer in time`, { outage });
 }
 
 async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, request: Exchange): Promise<Buffer> {

@@ -7,10 +7,22 @@ import { backoffMs, within } from '../support/timing.ts';
 import { getOrCreate } from '../support/values.ts';
 import { type Caller, callerId } from './access.ts';
 import { Connections, type NetworkOptions } from './connections.ts';
-import { ConnectionFailure, type Exchange, exchange, header, noAnswerInTime, type Reply, showUrl } from './exchange.ts';
+import {
+  ConnectionFailure,
+  type Exchange,
+  exchange,
+  header,
+  noAnswerInTime,
+  type Reply,
+  showUrl,
+  SMALL_BLOB_BYTES,
+} from './exchange.ts';
+import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
+  /** How long one answer may take before its registry counts as being in trouble. */
+  readonly stallMs?: number;
   readonly onRequest?: (outcome: string, seconds: number) => void;
 }
 
@@ -28,6 +40,7 @@ const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
 /** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429 or a 5xx. */
 export class HttpClient {
+  readonly stalls = new Stalls();
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
@@ -69,33 +82,39 @@ export class HttpClient {
         if (askedMs > 0) this.#holds.set(holdKey, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
         throw rateLimited(url, askedMs);
       }
+      this.stalls.noteTrouble(request.caller);
       await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
     }
   }
 
   async #sendOnce(request: HttpRequest): Promise<Reply> {
     const { url, caller, registry, maxBytes = 0 } = request;
-    const { requestTimeoutMs = 10_000, onRequest } = this.#options;
+    const { requestTimeoutMs = 10_000, stallMs = 500, onRequest } = this.#options;
+    const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
     const abort = new AbortController();
-    const started = performance.now();
+    const [started, startedAt] = [performance.now(), Date.now()];
+    const send = async (): Promise<Reply> => {
+      const dispatcher = await this.#connections.dispatcherFor(url, {
+        insecure: registry.insecure,
+        authorities: caller.access.authoritiesFor([registry.host, url.host]),
+        mayBeLocal: caller.access.isNamed(url.host),
+      });
+      return exchange(dispatcher, request, abort.signal);
+    };
     const queue = getOrCreate(this.#queues, url.host, () => hostQueue(url.host));
     const work = queue
-      .run(caller.access.lane, async () => {
+      .run(caller.lane, async () => {
         if (abort.signal.aborted) throw noAnswerInTime(url);
-        const dispatcher = await this.#connections.dispatcherFor(url, {
-          insecure: registry.insecure,
-          authorities: caller.access.authoritiesFor([registry.host, url.host]),
-          mayBeLocal: caller.access.isNamed(url.host),
-        });
-        return exchange(dispatcher, request, abort.signal);
+        return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, send);
       })
       .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
     let outcome = 'failed';
     try {
       // The limit covers the queue and the whole body, so a server that drips bytes meets it too.
-      const reply = await within(work, requestTimeoutMs + maxBytes / SLOWEST_BYTES_PER_MS, () => {
+      const reply = await within(work, requestTimeoutMs + downloadMs, () => {
+        const isOutage = this.stalls.since(caller, startedAt);
         abort.abort();
-        throw noAnswerInTime(url);
+        throw noAnswerInTime(url, isOutage);
       });
       outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
       return reply;

@@ -4,7 +4,7 @@ import { badAnswer, pastLimit } from '../image/verdict.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { parseStrictJson } from '../support/strict-json.ts';
-import { digStrings, isObject } from '../support/values.ts';
+import { digAsGo, digStrings, isObject } from '../support/values.ts';
 
 export interface Descriptor {
   readonly mediaType: string;
@@ -17,7 +17,7 @@ export interface Descriptor {
 
 export type Manifest =
   | { readonly kind: 'index'; readonly entries: readonly Descriptor[] }
-  | { readonly kind: 'image'; readonly config: Descriptor | undefined; readonly layers: readonly Descriptor[] };
+  | { readonly kind: 'image'; readonly config: Descriptor | undefined };
 
 export const OCI_INDEX = 'application/vnd.oci.image.index.v1+json';
 const INDEX_TYPES = [OCI_INDEX, 'application/vnd.docker.distribution.manifest.list.v2+json'];
@@ -32,12 +32,11 @@ export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
   return readDocument(bytes, name, (document) => {
     const [entries, config, layers] = ['manifests', 'config', 'layers'].map((key) => field(document, key));
     const mediaType = text(document, 'mediaType');
-    if (field(document, 'schemaVersion') === 1) throw new InputError('schema 1 is not supported');
     const isIndex = entries !== undefined || INDEX_TYPES.includes(mediaType);
     if (isIndex && (config !== undefined || layers !== undefined || IMAGE_TYPES.includes(mediaType))) {
       throw new InputError('it is both an index and an image');
     }
-    if (!isIndex) return { kind: 'image', config: config === undefined ? undefined : toDescriptor(config), layers: [] };
+    if (!isIndex) return { kind: 'image', config: config === undefined ? undefined : toDescriptor(config) };
     if (list(entries).length > LIMITS.indexWidth) throw new PastLimitError('indexWidth', 'the number of entries');
     return { kind: 'index', entries: list(entries).map(toDescriptor) };
   });
@@ -87,15 +86,10 @@ function toDescriptor(entry: unknown): Descriptor {
   };
 }
 
-/** Runtimes are written in Go, whose JSON decoder ignores the case of keys: "user" would override "User". */
+/** Runtimes are written in Go. */
 function field(holder: unknown, name: string): unknown {
   if (!isObject(holder)) throw new InputError(`expected an object with "${name}"`);
-  const wanted = name.toLowerCase();
-  const [key, twin] = Object.keys(holder).filter(
-    (each) => each.length === name.length && each.toUpperCase().toLowerCase() === wanted,
-  );
-  if (twin !== undefined) throw new InputError(`"${name}" stands twice, in different case`);
-  return key === undefined ? undefined : (holder[key] ?? undefined);
+  return digAsGo(holder, name);
 }
 
 function text(holder: unknown, name: string): string {

@@ -5,10 +5,11 @@ import { LIMITS } from '../support/limits.ts';
 import type { LoadingCache } from '../support/loading-cache.ts';
 import { type Caller, callerId } from './access.ts';
 import type { ApiRequest, RegistryApi } from './api.ts';
-import { header, type Reply, showUrl } from './exchange.ts';
+import { header, type Reply, showUrl, SMALL_BLOB_BYTES } from './exchange.ts';
 import type { HttpClient } from './http.ts';
 import {
   type Descriptor,
+  IMAGE_TYPES,
   type Manifest,
   MANIFEST_ACCEPT,
   parseConfigUser,
@@ -32,7 +33,6 @@ export interface RegistryServices {
 /** Lists of signatures change, so they are only shared between checks that run at about the same time. */
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
-export const SMALL_BLOB_BYTES = 2 ** 20;
 
 /** One repository, as one caller sees it. Whatever is asked for by digest is checked against it. */
 export class RemoteRepository {
@@ -58,14 +58,15 @@ export class RemoteRepository {
   }
 
   /** HEAD comes first, since Docker Hub counts every GET against its limit. */
-  async resolve(tagOrDigest: string): Promise<string> {
+  async resolve(tagOrDigest: string): Promise<{ digest: string; isSingleImage: boolean }> {
     const head = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
     if (head.status === 404) throw this.#notFound(tagOrDigest);
     const stated = header(head, 'docker-content-digest');
-    if (head.status === 200 && isSha256Digest(stated)) return stated;
+    const isSingleImage = head.status === 200 && IMAGE_TYPES.includes(header(head, 'content-type'));
+    if (head.status === 200 && isSha256Digest(stated)) return { digest: stated, isSingleImage };
     const bytes = await this.#manifestBytes(tagOrDigest);
     if (!bytes) throw this.#notFound(tagOrDigest);
-    return digestOf(bytes);
+    return { digest: digestOf(bytes), isSingleImage };
   }
 
   manifest(digest: string): Promise<Manifest> {

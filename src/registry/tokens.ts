@@ -1,9 +1,10 @@
 import type { Credential } from '../image/keychain.ts';
 import type { Endpoint } from '../image/reference.ts';
 import { badAnswer, isOutage, Undecided } from '../image/verdict.ts';
+import { parseBoundedJson } from '../support/bounded-json.ts';
 import { contentId } from '../support/bytes.ts';
 import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
-import { dig, digString, tryParseJson } from '../support/values.ts';
+import { dig, digString } from '../support/values.ts';
 import type { Caller } from './access.ts';
 import type { Challenge } from './challenge.ts';
 import { type Exchange, showUrl } from './exchange.ts';
@@ -71,7 +72,7 @@ export class Tokens {
     if (reply.status !== 200) {
       throw new Undecided('unauthorized', `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status})`);
     }
-    const body = tryParseJson(reply.body.toString());
+    const body = parseBoundedJson(reply.body, 'manifestValues');
     const token = digString(body, 'token') || digString(body, 'access_token') || '';
     if (!/^[\x21-\x7e]{1,65536}$/.test(token)) throw badAnswer(`${showUrl(realm)} answered with no usable token`);
     const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);

@@ -47,9 +47,9 @@ export class Metrics {
 
   countDecision({ route, response, findings }: Decision, milliseconds: number): void {
     this.#admissions.observe({ route, allowed: String(response.allowed) }, milliseconds / 1000);
-    // /validate sees every image that /mutate does.
-    if (route !== 'validate') return;
     for (const { policy, result } of findings) {
+      // /validate applies the enforcing policies again.
+      if (route === 'mutate' && policy.mode === 'enforce') continue;
       this.#decisions.inc({
         verdict: result.verdict,
         code: result.code ?? '',

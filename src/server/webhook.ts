@@ -1,6 +1,8 @@
+import type { IncomingMessage } from 'node:http';
 import type { Server } from 'node:https';
+import type { SecureContextOptions } from 'node:tls';
 import { finished } from 'node:stream/promises';
-import Fastify, { type FastifyError, type FastifyInstance } from 'fastify';
+import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Admission } from '../admission/admission.ts';
 import type { Decision } from '../admission/decision.ts';
 import { readReview, type ReviewAnswer } from '../admission/review.ts';
@@ -13,10 +15,10 @@ import type { Certificate } from './certificate.ts';
 
 export interface WebhookOptions {
   readonly admission: Admission;
-  readonly certificate: Certificate;
+  /** If set, a caller must present a certificate from this CA. */
+  readonly clientCa: string | undefined;
   readonly log: Log;
   readonly onDecision: (decision: Decision, milliseconds: number) => void;
-  readonly isDraining: () => boolean;
 }
 
 /** Longer than the API server's 90 s, so that it is never this side that closes a connection about to be reused. */
@@ -24,7 +26,7 @@ const KEEP_ALIVE_MS = 120_000;
 const DEFAULT_TIMEOUT_S = 10;
 const LONGEST_TIMEOUT_S = 30;
 const ROUNDING_MARGIN_MS = 1250;
-const DISCARD_MS = 1000;
+const LAST_WRITE_MS = 1000;
 
 /** How long there is to decide. The API server rounds the time that it has left up to whole seconds. */
 export function decisionTimeMs(timeout: unknown): number {
@@ -34,47 +36,74 @@ export function decisionTimeMs(timeout: unknown): number {
   return Math.max(totalMs - ROUNDING_MARGIN_MS, totalMs * 0.4);
 }
 
-export function createWebhook({
-  admission,
-  certificate,
-  log,
-  onDecision,
-  isDraining,
-}: WebhookOptions): FastifyInstance<Server> {
-  const app = Fastify({
-    https: { ...certificate, minVersion: 'TLSv1.2' },
-    bodyLimit: LIMITS.reviewBytes,
-    keepAliveTimeout: KEEP_ALIVE_MS,
-    requestTimeout: LONGEST_TIMEOUT_S * 1000,
-    return503OnClosing: false,
-    // Reviews are only read, never merged into other objects, and a pod may have an annotation of any name.
-    onProtoPoisoning: 'ignore',
-    onConstructorPoisoning: 'ignore',
-  });
+/** The HTTPS server that takes reviews. */
+export class Webhook {
+  readonly app: FastifyInstance<Server>;
+  readonly #options: WebhookOptions;
+  readonly #undecided = new Set<Promise<unknown>>();
+  #isDraining = false;
 
-  for (const route of ['validate', 'mutate'] as const) {
-    app.post<{ Querystring: { timeout?: unknown } }>(
-      `/${route}`,
-      ({ body, query }, reply): Eventually<ReviewAnswer> => {
-        const started = performance.now();
-        const request = readReview(body);
-        return andThen(admission.decide(route, request, decisionTimeMs(query.timeout)), (decision) => {
-          onDecision(decision, performance.now() - started);
-          if (isDraining()) reply.header('connection', 'close');
-          return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: decision.response };
-        });
-      },
-    );
+  constructor(certificate: Certificate, options: WebhookOptions) {
+    this.#options = options;
+    this.app = Fastify({
+      https: { ...this.#secureContext(certificate), requestCert: options.clientCa !== undefined },
+      bodyLimit: LIMITS.reviewBytes,
+      keepAliveTimeout: KEEP_ALIVE_MS,
+      requestTimeout: LONGEST_TIMEOUT_S * 1000,
+      return503OnClosing: false,
+      // Reviews are only read, never merged into other objects, and a pod may have an annotation of any name.
+      onProtoPoisoning: 'ignore',
+      onConstructorPoisoning: 'ignore',
+    });
+    for (const route of ['validate', 'mutate'] as const) {
+      this.app.post<{ Querystring: { timeout?: unknown } }>(`/${route}`, ({ body, query }, reply) =>
+        this.#answer(route, body, query.timeout, reply),
+      );
+    }
+    this.app.setErrorHandler((error: FastifyError, { raw }, reply) => this.#refuse(error, raw, reply));
   }
 
-  // With no review to answer, this is a Status, whose message the API server shows to the user.
-  app.setErrorHandler(async (error: FastifyError, { raw }, reply) => {
+  setCertificate(certificate: Certificate): void {
+    this.app.server.setSecureContext(this.#secureContext(certificate));
+  }
+
+  /** Asks each client to reconnect, and so to go elsewhere, while still answering it. */
+  drain(): void {
+    this.#isDraining = true;
+  }
+
+  /** Waits for the reviews under way, and not for a connection that never sends one. */
+  async close(): Promise<void> {
+    const closed = this.app.close();
+    await Promise.allSettled(this.#undecided);
+    await within(closed, LAST_WRITE_MS, () => undefined);
+  }
+
+  #secureContext(certificate: Certificate): SecureContextOptions {
+    return { cert: certificate.cert, key: certificate.key, ca: this.#options.clientCa, minVersion: 'TLSv1.2' };
+  }
+
+  #answer(route: Decision['route'], body: unknown, timeout: unknown, reply: FastifyReply): Eventually<ReviewAnswer> {
+    const { admission, onDecision } = this.#options;
+    const started = performance.now();
+    const request = readReview(body);
+    const decided = admission.decide(route, request, decisionTimeMs(timeout));
+    if (decided instanceof Promise) this.#undecided.add(decided);
+    return andThen(decided, (decision) => {
+      if (decided instanceof Promise) this.#undecided.delete(decided);
+      onDecision(decision, performance.now() - started);
+      if (this.#isDraining) reply.header('connection', 'close');
+      return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: decision.response };
+    });
+  }
+
+  /** With no review to answer, this is a Status, whose message the API server shows to the user. */
+  async #refuse(error: FastifyError, raw: IncomingMessage, reply: FastifyReply): Promise<FastifyReply> {
     const code = error instanceof InputError ? 400 : (error.statusCode ?? 500);
     const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
-    log.warn({ status: code, problem: message }, 'request refused');
+    this.#options.log.warn({ status: code, problem: message }, 'request refused');
     // Closing on a client that is still sending would show it a broken pipe in place of this message.
-    if (code === 413) await within(finished(raw.resume()), DISCARD_MS, () => undefined).catch(() => undefined);
+    if (code === 413) await within(finished(raw.resume()), LAST_WRITE_MS, () => undefined).catch(() => undefined);
     return reply.code(code).send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message });
-  });
-  return app;
+  }
 }

@@ -8,6 +8,7 @@ export interface ArmorBlock {
 }
 
 const BEGIN = /-----BEGIN ([A-Z0-9 ]{1,60})-----/g;
+const MARKER = /-----(?:BEGIN|END) /g;
 
 export function holdsPrivateKey(text: string): boolean {
   return /-----BEGIN [A-Z0-9 ]{0,40}(?:PRIVATE|SECRET) KEY/.test(text);
@@ -22,9 +23,11 @@ export function readArmor(text: string): ArmorBlock[] {
   if (holdsPrivateKey(text)) throw privateKeyRefusal();
   const blocks: ArmorBlock[] = [];
   for (const { 0: begin, 1: label = '', index } of text.matchAll(BEGIN)) {
-    const end = text.indexOf(`-----END ${label}-----`, index);
+    // Stopping at the next marker of any kind keeps this linear.
+    MARKER.lastIndex = index + begin.length;
+    const end = MARKER.exec(text)?.index ?? text.length;
     const fail = (cause: string): InputError => new InputError(`line ${lineAt(text, index)}: ${cause}`);
-    if (end < 0) throw fail(`the ${label} block has no END line`);
+    if (!text.startsWith(`-----END ${label}-----`, end)) throw fail(`the ${label} block has no END line`);
     // GnuPG disarms the revocation certificates that it stores with this colon.
     if (text[index - 1] === ':') throw fail('remove the colon before BEGIN to apply this block, or remove the block');
     const bytes = at(`the ${label} block`, () => decodeBody(text.slice(index + begin.length, end)));

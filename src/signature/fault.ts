@@ -26,3 +26,8 @@ export function unverifiable(reason: string): SignatureFault {
 export function badPayload(reason: string): SignatureFault {
   return new SignatureFault('bad-signature', 'payload', reason);
 }
+
+/** Well formed, and not the kind of thing that was looked for. The message says what it is. */
+export class OtherKind extends Error {
+  override name = 'OtherKind';
+}

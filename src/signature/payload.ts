@@ -1,8 +1,9 @@
 import { isDigest } from '../image/digest.ts';
+import { parseBoundedJson } from '../support/bounded-json.ts';
 import { asBuffer } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import { parseStrictJson } from '../support/strict-json.ts';
-import { dig, digList, digString, hasExactly, isObject, type JsonObject, tryParseJson } from '../support/values.ts';
+import { dig, digAsGo, digList, digString, hasExactly, isObject, type JsonObject } from '../support/values.ts';
 import { badPayload, malformed } from './fault.ts';
 
 /** What a payload says about one image. */
@@ -53,22 +54,28 @@ export function readCosignPayload(bytes: Uint8Array): Claim {
 
 function parsePayload(bytes: Uint8Array): unknown {
   try {
-    return parseStrictJson(bytes);
+    return parseStrictJson(bytes, 'manifestValues');
   } catch (error) {
     throw badPayload(`the signed payload is not strict JSON (${messageOf(error)})`);
   }
 }
 
+/** Early cosign capitalised the keys. */
 function toClaim(payload: unknown): Claim {
-  const digest = digString(payload, 'critical', 'image', 'docker-manifest-digest');
-  if (digest === undefined || !isDigest(digest)) throw badPayload('the signed payload names no valid digest');
-  const reference = digString(payload, 'critical', 'identity', 'docker-reference');
-  return { digest, reference, annotations: objectAt(payload, 'optional') };
+  const digest = digAsGo(payload, 'critical', 'image', 'docker-manifest-digest');
+  if (typeof digest !== 'string' || !isDigest(digest)) throw badPayload('the signed payload names no valid digest');
+  const reference = digAsGo(payload, 'critical', 'identity', 'docker-reference');
+  const optional = digAsGo(payload, 'optional');
+  return {
+    digest,
+    reference: typeof reference === 'string' ? reference : undefined,
+    annotations: isObject(optional) ? optional : {},
+  };
 }
 
 /** Reads an in-toto statement. It may be tens of megabytes, so this uses the native parser. */
 export function readStatement(bytes: Uint8Array): Statement {
-  const document = tryParseJson(asBuffer(bytes).toString());
+  const document = parseBoundedJson(asBuffer(bytes), 'statementValues');
   const predicateType = digString(document, 'predicateType');
   if (!isObject(document) || predicateType === undefined || !STATEMENT_TYPES.has(digString(document, '_type') ?? '')) {
     throw malformed('the payload is not an in-toto statement');
@@ -78,6 +85,14 @@ export function readStatement(bytes: Uint8Array): Statement {
     return hex === undefined ? [] : [{ digest: `sha256:${hex}`, annotations: objectAt(subject, 'annotations') }];
   });
   return { predicateType, claims, document };
+}
+
+/** The predicate types that a statement seems to name, found without parsing it. Good only for choosing a message. */
+export function glimpsePredicateTypes(bytes: Uint8Array): string[] {
+  const found = asBuffer(bytes)
+    .toString('latin1')
+    .matchAll(/"predicateType"\s{0,9}:\s{0,9}"([^"]{0,500})"/g);
+  return [...new Set(Array.from(found, ([, type = '']) => type))];
 }
 
 function objectAt(value: unknown, key: string): JsonObject {

@@ -1,4 +1,5 @@
-import { dig, isObject, tryParseJson } from '../support/values.ts';
+import { parseBoundedJson } from '../support/bounded-json.ts';
+import { dig, isObject } from '../support/values.ts';
 import type { Statement } from './payload.ts';
 
 /** The predicate type under which `cosign sign` writes a plain signature into a bundle. */
@@ -44,5 +45,5 @@ export function unwrappedPredicate({ predicateType, document }: Statement): unkn
   if (![SPDX, CYCLONEDX].some((type) => isPredicateOfType(predicateType, type))) return predicate;
   const isWrapper = isObject(predicate) && Object.keys(predicate).every((key) => key === 'Data' || key === 'Timestamp');
   const inner = (isWrapper ? dig(predicate, 'Data') : undefined) ?? predicate;
-  return typeof inner === 'string' ? (tryParseJson(inner) ?? inner) : inner;
+  return typeof inner === 'string' ? (parseBoundedJson(Buffer.from(inner), 'statementValues') ?? inner) : inner;
 }

@@ -1,3 +1,5 @@
+import { InputError } from './errors.ts';
+
 export type JsonObject = Record<string, unknown>;
 
 export function isObject(value: unknown): value is JsonObject {
@@ -12,6 +14,18 @@ export function dig(value: unknown, ...path: readonly string[]): unknown {
     current = current[key];
   }
   return current;
+}
+
+/** Like `dig`, but as Go's JSON decoder reads: it ignores the case of keys, so "user" would override "User". */
+export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
+  return path.reduce((holder, name) => {
+    if (!isObject(holder)) return undefined;
+    const isSpelling = (key: string): boolean =>
+      key.length === name.length && key.toUpperCase().toLowerCase() === name.toLowerCase();
+    const [key, twin] = Object.keys(holder).filter(isSpelling);
+    if (twin !== undefined) throw new InputError(`"${name}" stands twice, in different case`);
+    return key === undefined ? undefined : (holder[key] ?? undefined);
+  }, value);
 }
 
 export function digString(value: unknown, ...path: readonly string[]): string | undefined {

@@ -11,10 +11,16 @@ export class Backlog {
   }
 
   async run<T>(host: string, namespace: string | undefined, work: () => Promise<T>): Promise<T> {
-    const sources = [`registry ${host}`, `namespace ${namespace ?? ''}`];
+    const shares = [
+      [`namespace ${namespace ?? ''}`, 'queuedVerificationsPerNamespace'],
+      [`registry ${host}`, 'queuedVerificationsPerRegistry'],
+    ] as const;
+    for (const [source, limit] of shares) {
+      if ((this.#bySource.get(source) ?? 0) >= LIMITS[limit])
+        throw pastLimit(limit, `the work under way for ${source}`);
+    }
     if (this.#total >= LIMITS.queuedVerifications) throw pastLimit('queuedVerifications', 'the work under way');
-    const full = sources.find((source) => (this.#bySource.get(source) ?? 0) >= LIMITS.queuedVerificationsPerSource);
-    if (full) throw pastLimit('queuedVerificationsPerSource', `the work under way for ${full}`);
+    const sources = shares.map(([source]) => source);
     this.#count(sources, 1);
     try {
       return await work();

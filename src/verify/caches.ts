@@ -30,7 +30,7 @@ function stretched(ms: number, loadMs: number): number {
 
 /** Being too busy to check again says no more about an image than an outage does. */
 function isOutage(error: unknown): boolean {
-  return error instanceof Undecided && (error.outage || error.code === 'limit-exceeded');
+  return error instanceof Undecided && (error.outage || error.code === 'limit-exceeded' || error.code === 'timeout');
 }
 
 export function createTagCache({ tagMs, staleMs, maxBytes }: CacheSettings): LoadingCache<Location> {

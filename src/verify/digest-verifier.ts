@@ -1,14 +1,16 @@
 import type { Keychain } from '../image/keychain.ts';
-import type { Endpoint, Reference } from '../image/reference.ts';
+import type { Reference } from '../image/reference.ts';
 import type { BoundPolicy } from '../policy/policy-set.ts';
+import type { Caller } from '../registry/access.ts';
 import type { Location, RegistryClient } from '../registry/client.ts';
 import { contentId } from '../support/bytes.ts';
 import type { Eventually } from '../support/eventually.ts';
 import type { CacheStats, LoadingCache } from '../support/loading-cache.ts';
 import { Backlog } from './backlog.ts';
 import { type CacheSettings, createTagCache, createVerdictCache, DEFAULT_CACHE_SETTINGS } from './caches.ts';
-import { type ImageVerdict, toImageVerdict } from './image-verdict.ts';
+import { type ImageVerdict, refused, toImageVerdict } from './image-verdict.ts';
 import { Judgement } from './judgement.ts';
+import { firstBrokenRule } from './outright.ts';
 import type { PublicRoot } from './public-root.ts';
 import type { CacheKeys, Reading } from './readings.ts';
 import type { Executor } from './workers/executor.ts';
@@ -32,7 +34,7 @@ export interface Asker {
 }
 
 /** The endpoint is known if a tag was resolved. */
-type Target = Pick<Location, 'digest'> & { readonly endpoint?: Endpoint };
+type Target = Location | { readonly digest: string; readonly endpoint?: undefined };
 
 /** The two steps that need a registry, tag to digest and digest to verdict, each behind its cache. Errors are thrown. */
 export class DigestVerifier {
@@ -70,13 +72,22 @@ export class DigestVerifier {
     return this.#verdicts.peek(this.#verdictKey(asker, reading, digest))?.verdict === 'allow';
   }
 
-  locate({ bound, keychain }: Asker, reference: Reference): Promise<Location> {
-    return this.#options.registry.locate({ access: bound.access, keychain }, reference);
+  locate(asker: Asker, reference: Reference): Promise<Location> {
+    return this.#options.registry.locate(callerFor(asker, reference), reference);
   }
 
-  async indexLists({ bound, keychain }: Asker, { digest, endpoint }: Location, member: string): Promise<boolean> {
-    const manifest = await this.#options.registry.open({ access: bound.access, keychain }, endpoint).manifest(digest);
+  async indexLists(
+    asker: Asker,
+    reference: Reference,
+    { digest, endpoint }: Location,
+    member: string,
+  ): Promise<boolean> {
+    const manifest = await this.#options.registry.open(callerFor(asker, reference), endpoint).manifest(digest);
     return manifest.kind === 'index' && manifest.entries.some((entry) => entry.digest === member);
+  }
+
+  hasStalled({ access }: BoundPolicy, imageHost: string, since: number): boolean {
+    return this.#options.registry.hasStalled({ access, imageHost }, since);
   }
 
   /** Everything that a verdict depends on, so that a change to any of it applies to the very next request. */
@@ -92,19 +103,26 @@ export class DigestVerifier {
     return keys.verdict.key;
   }
 
-  async #judgeAfresh({ bound, keychain }: Asker, reading: Reading, target: Target): Promise<ImageVerdict> {
+  async #judgeAfresh(asker: Asker, reading: Reading, target: Target): Promise<ImageVerdict> {
     const { registry, executor, publicRoot } = this.#options;
-    const { policy, access } = bound;
+    const { policy } = asker.bound;
     const { reference, writtenWithDigest, scope } = reading;
     const { digest } = target;
-    const caller = { access, keychain };
+    const own = policy.scopes.digests.get(reference.name)?.get(digest);
+    const { label } = own ?? scope;
+    // A ban needs no registry, so no outage can turn it into an error.
+    const ban = own && firstBrokenRule(own, reading);
+    if (ban) return refused(ban, label, digest);
+    const caller = callerFor(asker, reference);
     const steps: string[] | undefined = this.#options.explain ? [] : undefined;
-    const endpoint =
-      target.endpoint ?? (await registry.locate(caller, { ...reference, tag: undefined, digest })).endpoint;
+    const { endpoint, isSingleImage } = target.endpoint
+      ? target
+      : await registry.locate(caller, { ...reference, tag: undefined, digest });
     if (endpoint.name !== reference.name) steps?.push(`served by ${endpoint.name}`);
     const context = {
       reference,
       writtenWithDigest,
+      isSingleImage,
       registry,
       repository: registry.open(caller, endpoint),
       executor,
@@ -113,10 +131,13 @@ export class DigestVerifier {
     };
     const outcome = await new Judgement(policy, context, digest).run(scope);
     if (outcome.verdict === 'error') throw outcome;
-    const { label } = policy.scopes.digests.get(reference.name)?.get(digest) ?? scope;
     const verdict = toImageVerdict(outcome, label, digest);
     return steps ? { ...verdict, steps } : verdict;
   }
+}
+
+function callerFor({ bound, keychain, namespace = '' }: Asker, { host }: Reference): Caller {
+  return { access: bound.access, keychain, imageHost: host, lane: namespace };
 }
 
 function keysOf({ bound, keychain }: Asker, reading: Reading): CacheKeys {

@@ -1,9 +1,7 @@
-import { Undecided } from '../image/verdict.ts';
 import type { Binding } from '../policy/policy-set.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
-import type { Eventually } from '../support/eventually.ts';
-import { within } from '../support/timing.ts';
-import { type ImageVerdict, refused } from './image-verdict.ts';
+import { type Eventually, gather } from '../support/eventually.ts';
+import type { ImageVerdict } from './image-verdict.ts';
 import type { Verifier, VerifyContext } from './verifier.ts';
 
 export interface Finding {
@@ -17,29 +15,31 @@ export interface Batch {
   readonly bindings: readonly Binding[];
   readonly context: VerifyContext;
   readonly timeoutMs: number;
+  readonly hurriesAudits?: boolean;
 }
 
+/** A policy that only records must not hold a pod for the whole deadline. */
+const AUDIT_PATIENCE_MS = 3000;
+
 /** Judges every image under every policy at once. What is unfinished in time is a `timeout`, and goes on unwatched. */
-export function verifyAll(verifier: Verifier, { images, bindings, context, timeoutMs }: Batch): Eventually<Finding[]> {
-  const findings: Finding[] = [];
-  const pending: Promise<unknown>[] = [];
-  let late: ImageVerdict | undefined;
+export function verifyAll(
+  verifier: Verifier,
+  { images, bindings, context, timeoutMs, hurriesAudits }: Batch,
+): Eventually<readonly Finding[]> {
+  const findings: Eventually<Finding>[] = [];
   for (const image of images) {
     for (const binding of bindings) {
       const { policy } = binding;
-      const result = verifier.verify(image, binding, context);
-      const index = findings.length;
-      findings.push({ image, policy, result: result instanceof Promise ? (late ??= timedOut(timeoutMs)) : result });
-      if (result instanceof Promise)
-        pending.push(result.then((settled) => (findings[index] = { image, policy, result: settled })));
+      const waitMs = hurriesAudits && policy.mode === 'audit' ? Math.min(timeoutMs, AUDIT_PATIENCE_MS) : timeoutMs;
+      const result = verifier.verifyWithin(waitMs, image, binding, context);
+      findings.push(
+        result instanceof Promise
+          ? result.then((settled) => ({ image, policy, result: settled }))
+          : { image, policy, result },
+      );
     }
   }
-  if (pending.length === 0) return findings;
-  return within<unknown>(Promise.all(pending), timeoutMs, () => undefined).then(() => [...findings]);
-}
-
-export function timedOut(timeoutMs: number): ImageVerdict {
-  return refused(new Undecided('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`));
+  return gather(findings);
 }
 
 const SEVERITY = { allow: 0, error: 1, deny: 2 };

@@ -2,6 +2,7 @@ import { formatPlatform, runnableEntries } from '../image/platform.ts';
 import { STAGE, toUndecided, Undecided } from '../image/verdict.ts';
 import type { Policy, Scope } from '../policy/policy.ts';
 import { isReferenceRule, type Requirement } from '../policy/requirement.ts';
+import { rejectsAll } from '../policy/scopes.ts';
 import { printable } from '../support/text.ts';
 import { type ImageNode, ImageTree } from './image-tree.ts';
 import { allOf, type Failure, noneOf, type Outcome, PASS } from './outcome.ts';
@@ -36,7 +37,7 @@ export class Judgement {
       const outcome = await this.#holds(requirement, node, own === undefined);
       return outcome.verdict === 'deny' ? { ...outcome, scope: scope.label } : outcome;
     });
-    const isRejected = own?.requirements.some(({ type }) => type === 'reject');
+    const isRejected = own !== undefined && rejectsAll(own);
     if (!isRejected && mayRestrictOthers(this.#digestScopes, node.digest)) checks.push(this.#judgeSingledOut(node));
     return allOf(checks);
   }
@@ -57,6 +58,7 @@ export class Judgement {
     const own = await this.#checker.check(requirement, node);
     const singledOut = yieldsToDigestScopes ? this.#digestScopes : undefined;
     if (own.verdict === 'allow' || (isReferenceRule(requirement) && !singledOut)) return own;
+    if (this.#context.isSingleImage && node === this.#tree.root) return own;
     const entries = await this.#tree.entriesOf(node).catch(toUndecided);
     if (entries instanceof Undecided) return withoutManifest(own, entries);
     if (!entries) return own;

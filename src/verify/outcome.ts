@@ -8,6 +8,8 @@ export interface Pass {
   readonly signers: readonly string[];
   /** For `atLeast`: each way in which the requirement is met, as the ids of the signers that it takes. */
   readonly ways: readonly (readonly string[])[];
+  /** Set if a failed fetch may have hidden more ways. */
+  readonly missed?: Undecided | undefined;
 }
 
 export type Failure = (Denial & { readonly scope?: string }) | Undecided;
@@ -24,6 +26,7 @@ export function mergePasses(passes: readonly Pass[]): Pass {
     validUntil: Math.min(...passes.map(({ validUntil }) => validUntil)),
     signers: [...new Set(passes.flatMap(({ signers }) => signers))],
     ways: passes.flatMap(({ ways }) => ways),
+    missed: gravest(passes.flatMap(({ missed }) => missed ?? [])),
   };
 }
 

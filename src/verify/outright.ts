@@ -33,7 +33,7 @@ export function outrightVerdict(policy: Policy, named: Scope, requested: Request
   );
 }
 
-function firstBrokenRule({ requirements }: Scope, requested: Requested): Denial | undefined {
+export function firstBrokenRule({ requirements }: Scope, requested: Requested): Denial | undefined {
   for (const requirement of requirements) {
     const denial = isReferenceRule(requirement) ? checkReferenceRule(requirement, requested) : undefined;
     if (denial) return denial;

@@ -1,13 +1,14 @@
 import type { Keychain } from '../image/keychain.ts';
-import { parseImage } from '../image/reference.ts';
+import { parseImage, tryParseReference } from '../image/reference.ts';
 import { deny, toUndecided, Undecided } from '../image/verdict.ts';
 import type { Binding, BoundPolicy } from '../policy/policy-set.ts';
 import { InputError } from '../support/errors.ts';
 import { andThen, type Eventually, orElse } from '../support/eventually.ts';
 import type { CacheStats } from '../support/loading-cache.ts';
+import { within } from '../support/timing.ts';
 import { type Asker, DigestVerifier, type VerifierOptions } from './digest-verifier.ts';
 import { type ImageVerdict, refused } from './image-verdict.ts';
-import { exceptionsFor, waiver, waivesSomeDigestOf } from './outright.ts';
+import { exceptionsFor, firstBrokenRule, waiver, waivesSomeDigestOf } from './outright.ts';
 import { type Reading, ReadingCache } from './readings.ts';
 
 export interface VerifyContext {
@@ -57,6 +58,29 @@ export class Verifier {
     );
   }
 
+  /** Like `verify`, with a deadline. Missing it is an outage only if the image's registry is to blame. */
+  verifyWithin(timeoutMs: number, image: string, binding: Binding, context: VerifyContext): Eventually<ImageVerdict> {
+    const verdict = this.verify(image, binding, context);
+    if (!(verdict instanceof Promise)) return verdict;
+    const startedAt = Date.now();
+    return within(verdict, timeoutMs, () => {
+      const outage =
+        binding.access !== undefined &&
+        this.#digests.hasStalled(binding, tryParseReference(image)?.host ?? '', startedAt);
+      return refused(new Undecided('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }));
+    });
+  }
+
+  /** The denial that a reference gets by its spelling alone, if any. It asks no registry. */
+  outrightDenial(image: string, bound: BoundPolicy, namespace: string): ImageVerdict | undefined {
+    const { byTag, byDigest } = this.#readings.read(image, bound, undefined);
+    const exceptions = exceptionsFor(bound.policy, namespace);
+    const verdicts = [byDigest, byTag].flatMap((reading) =>
+      reading ? [waiver(exceptions, reading.reference) ?? reading.outright] : [],
+    );
+    return verdicts.every((verdict) => verdict?.verdict === 'deny') ? verdicts[0] : undefined;
+  }
+
   /** The index that `image` names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */
   async enclosingIndex(
     image: string,
@@ -66,8 +90,9 @@ export class Verifier {
   ): Promise<string | undefined> {
     try {
       const asker = await askerFor({ bound, context });
-      const location = await this.#digests.locate(asker, parseImage(image));
-      return location.digest !== member && (await this.#digests.indexLists(asker, location, member))
+      const reference = parseImage(image);
+      const location = await this.#digests.locate(asker, reference);
+      return location.digest !== member && (await this.#digests.indexLists(asker, reference, location, member))
         ? location.digest
         : undefined;
     } catch {
@@ -152,7 +177,11 @@ export class Verifier {
     };
     return orElse(
       () => andThen(askerFor(job), ask),
-      (error) => refused(toUndecided(error), reading.scope.label, digest),
+      (error) => {
+        const verdict = refused(toUndecided(error), reading.scope.label, digest);
+        // Where the name is rejected and only a digest scope could save it, an outage must not open the whole repository.
+        return verdict.outage && firstBrokenRule(reading.scope, reading) ? { ...verdict, outage: false } : verdict;
+      },
     );
   }
 

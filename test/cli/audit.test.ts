@@ -113,6 +113,15 @@ test('it exits as verify does, and prints a table with what to do', async () => 
   expect(stdout).toContain('3 workloads (3 pods, 3 images): 1 allowed, 1 denied, 1 undecided.');
 });
 
+test('it refuses a namespace that does not exist, and points out a policy that drowns the others', async () => {
+  expect(await audit('-n', 'shpo')).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('no namespace "shpo"'),
+  });
+  api.put('configmaps', policyConfigMap('countersign', 'default', { 'policy.json': scoped({}) }));
+  expect((await audit()).stderr).toContain('countersign/default rejects every image');
+});
+
 test('with no PolicyReport API it says so, and with no access it is undecided', async () => {
   expect(await audit('--policy-reports')).toMatchObject({
     status: 0,

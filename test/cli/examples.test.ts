@@ -2,8 +2,8 @@ import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
-import { jsonSchema } from '../../src/policy/schema/json-schema.ts';
 import { CosignSigner } from '../support/cosign.ts';
+import { generatedSchemas } from '../support/generated.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { outcomeWith } from '../support/judge.ts';
 import { BIN, countersign, PROJECT, run, scratch, start, until } from '../support/process.ts';
@@ -54,8 +54,8 @@ test.each([
   expect(await Promise.all(outcomes)).toEqual(['allow', 'condition-failed']);
 });
 
-test.each(['policy', 'settings'])('the published %s schema is current (npm run generate)', (kind) => {
-  expect(JSON.parse(read('docs/schemas', `${kind}.schema.json`))).toEqual(jsonSchema(kind));
+test.each(Object.entries(generatedSchemas()))('%s is current (npm run generate)', (file, expected) => {
+  expect(read(file)).toBe(expected);
 });
 
 test('the demo prints each verdict, and can stay up for curl', async () => {

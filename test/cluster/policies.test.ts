@@ -64,6 +64,14 @@ describe('a namespace policy', () => {
     expect(await webhook.metric('countersign_decisions_total', { policy: '(namespace)', verdict: 'deny' })).toBe(1);
   });
 
+  test('is not redirected by a cluster policy on trial', async () => {
+    await apply(OWN, 'main', base());
+    await apply('team', 'own', requiring(ci.requirement()));
+    const moved = `[[registry]]\nprefix = "${registry.host}/team"\nlocation = "${registry.host}/empty"\ninsecure = true`;
+    await apply(OWN, 'a-trial', base({ 'registries.conf': moved, 'countersign.yaml': 'mode: audit' }));
+    expect(await refusalOf(signed, 'team')).toBe('admitted');
+  });
+
   test('cannot loosen, by any setting', async () => {
     await apply(OWN, 'main', base());
     await apply(
@@ -198,6 +206,11 @@ describe('an invalid policy', () => {
     expect(
       await Promise.all(['team', 'prod', 'other'].map((namespace) => webhook.admits(signed, { namespace }))),
     ).toEqual([false, false, true]);
+    await apply(OWN, 'trial', requiring(ACCEPT, { 'countersign.yaml': { mode: 'audit', onErorr: 'allow' } }));
+    expect(await webhook.validate(pod(signed), { namespace: 'other' })).toMatchObject({
+      allowed: true,
+      auditAnnotations: { audit: expect.stringContaining('no-policy') },
+    });
     await apply(OWN, 'wide', requiring(ACCEPT, { 'countersign.yaml': 'namespace: [prod]' }));
     expect(await webhook.admits(signed, { namespace: 'other' })).toBe(false);
   });

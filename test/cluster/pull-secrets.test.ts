@@ -86,6 +86,12 @@ describe('a private image', async () => {
     );
   });
 
+  test("is not held up by another pod's impossible secret name", async () => {
+    api.put('secrets', pullSecret('team', 'fresh', { [registry.host]: login }));
+    expect(await answer('other', listing('x'.repeat(100_000), '\ud800'))).toContain('no pull secret');
+    expect(await answer('team', listing('fresh'))).toBe('admitted');
+  });
+
   test('is still pulled while the API server is silent', async () => {
     api.intercept = (request) => !request.url.includes('configmaps');
     await expect

@@ -136,7 +136,12 @@ test("the chart's CronJob writes PolicyReports where that API exists", async () 
     kind: 'PolicyReport',
     metadata: { namespace: 'lab', name: 'foreign' },
   });
+  // With no controller manager, this namespace stays terminating, and can take no report.
+  await cluster.addNamespace('ending');
+  await cluster.run('ending', 'other.example/app');
+  await cluster.kubectl('delete', 'namespace/ending', '--wait=false');
   expect(await runCronJob()).toEqual({ status: 0, stderr: '' });
+  await cluster.kubectl('delete', 'pods', '--all', '-n', 'ending');
   expect(await reports()).toMatchObject([
     { metadata: { namespace: 'lab', name: 'countersign' }, summary: { pass: 1, fail: 0 } },
     { metadata: { name: 'foreign' } },

@@ -46,6 +46,7 @@ test.each([
   ['countersign', 'replica=3', 'replica'],
   ['countersign', 'image.digest=latest', 'digest'],
   ['countersign', 'settings.mode=warn', 'settings'],
+  ['countersign', 'settings.onErorr=allow', 'onErorr'],
   ['countersign', 'tls.source=secret', 'is required when tls.source is secret'],
   ['countersign-policy', 'mode=warn', 'a policy is required'],
 ])('%s refuses %s', async (name, values, cause) =>

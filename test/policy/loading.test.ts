@@ -215,6 +215,18 @@ describe('where files come from', () => {
     );
   });
 
+  test('in a manifest of several ConfigMaps, a labelled one is never passed over', async () => {
+    const configMaps = [
+      policyConfigMap('countersign', 'base', { 'policy.json': document }),
+      policyConfigMap('countersign', 'typo', { 'policy.yml': '' }),
+      { kind: 'ConfigMap', metadata: { name: 'unrelated' } },
+    ];
+    const sources = await readPolicySources(
+      scratchFile('all.yaml', configMaps.map((each) => stringify(each)).join('---\n')),
+    );
+    expect(sources.map(({ name }) => name)).toEqual(['countersign/base', 'countersign/typo']);
+  });
+
   test('a layout like /etc/containers is read whole, by its directory or its policy.json', async () => {
     const directory = scratch({
       'policy.json': document,

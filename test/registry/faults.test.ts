@@ -165,9 +165,16 @@ describe('past a limit, the answer names it', () => {
       'manifestValues',
       ci,
       (image) =>
-        registry.putManifest(image.path, '1.0', { mediaType: MANIFEST, filler: Array(LIMITS.manifestValues).fill(0) }),
+        registry.putManifest(image.path, '1.0', { mediaType: INDEX, filler: Array(LIMITS.manifestValues).fill(0) }),
     ],
-    ['documentDepth', ci, (image) => registry.putManifest(image.path, '1.0', '['.repeat(99), MANIFEST)],
+    [
+      'manifestValues',
+      ci,
+      (image) =>
+        registry.addReferrer(image, { bytes: Buffer.from(`[${'{},'.repeat(10_000_000)}{}]`), mediaType: BUNDLE }),
+    ],
+    ['statementValues', ci, (image) => ci.bundle(image, { predicate: Array(LIMITS.statementValues).fill(0) })],
+    ['documentDepth', ci, (image) => registry.putManifest(image.path, '1.0', '['.repeat(99), INDEX)],
     ['signatureBytes', release, (image) => registry.addLookaside(image, big(LIMITS.signatureBytes))],
     ['blobBytes', ci, (image) => registry.addReferrer(image, { bytes: big(LIMITS.blobBytes), mediaType: BUNDLE })],
     [
@@ -215,16 +222,62 @@ describe('past a limit, the answer names it', () => {
 
   test('queued work, for each source and in all', async () => {
     const [backlog, never, work] = [new Backlog(), () => new Promise(() => {}), vi.fn(async () => 'done')];
-    const fill = (source) =>
-      Array.from({ length: LIMITS.queuedVerificationsPerSource }, () => backlog.run(source, source, never));
-    fill('a');
-    await expect(backlog.run('a', 'other', work)).rejects.toThrow(
-      'registry a is past the limit queuedVerificationsPerSource',
+    const fill = (host, namespace) =>
+      Array.from({ length: LIMITS.queuedVerificationsPerNamespace }, () => backlog.run(host, namespace, never));
+    fill('shared', 'a');
+    await expect(backlog.run('other', 'a', work)).rejects.toThrow(
+      'namespace a is past the limit queuedVerificationsPerNamespace',
     );
-    await expect(backlog.run('other', 'a', work)).rejects.toThrow('namespace a');
-    expect(await backlog.run('other', 'other', work)).toBe('done');
-    ['b', 'c', 'd'].forEach(fill);
-    await expect(backlog.run('other', 'other', work)).rejects.toThrow('queuedVerifications (');
+    expect(await backlog.run('shared', 'quiet', work)).toBe('done');
+    for (const namespace of 'bcd') fill('shared', namespace);
+    await expect(backlog.run('shared', 'quiet', work)).rejects.toThrow('queuedVerificationsPerRegistry');
+    for (const namespace of 'efgh') fill('second', namespace);
+    await expect(backlog.run('other', 'quiet', work)).rejects.toThrow('queuedVerifications (');
     expect(work).toHaveBeenCalledOnce();
   });
+});
+
+describe('what is certain is not lost to an outage', () => {
+  const hangingMirror = {
+    'registries.conf': `${registry.policyFiles['registries.conf']}[[registry.mirror]]\nlocation = "${registry.host}/mirror"\ninsecure = true`,
+  };
+
+  test('a ban, however the digest is spelled', async () => {
+    const image = registry.push();
+    registry.intercept = () => true;
+    const policy = scoped({ [registry.host]: ci.requirement(), [image.byDigest]: { type: 'reject' } });
+    expect(await outcome(image.pinned, policy, { files: hangingMirror, network: { requestTimeoutMs: 600_000 } })).toBe(
+      'rejected',
+    );
+  });
+
+  test('a rejected repository in which one build is allowed', async () => {
+    const [image, other] = [registry.push('one/build'), registry.push('one/build', '2.0')];
+    registry.intercept = on('/', FAULTS['answers 503'][0]);
+    expect(await judge(other, scoped({ [image.byDigest]: { type: 'insecureAcceptAnything' } }))).toMatchObject({
+      verdict: 'error',
+      outage: false,
+    });
+  });
+
+  test('a wrong signer, where the tag has said that there are no platforms to look at', async () => {
+    const image = await new CosignSigner().sign(registry.push());
+    registry.intercept = on(`/manifests/${image.digest}`, FAULTS['answers 429'][0]);
+    expect(await outcome(image, ci.requirement())).toBe('untrusted-signer');
+  });
+
+  test("a mirror's refusal, where the origin cannot be reached", async () => {
+    const image = registry.push();
+    registry.intercept = (request, response) => response.writeHead(request.url.includes('/mirror/') ? 403 : 503).end();
+    for (const spelling of [image.ref, image.byDigest])
+      expect(await outcome(spelling, ci.requirement(), { files: hangingMirror })).toBe('unauthorized');
+  });
+});
+
+test('atLeast is undecided where a failed fetch may have hidden a second signer', async () => {
+  const second = await gpgSigner();
+  const image = await second.sign(await release.sign(registry.push()));
+  const either = release.requirement({ keyData: btoa(release.armored + second.armored) });
+  registry.intercept = on('signature-2', FAULTS['answers 503'][0]);
+  expect(await outcome(image, { type: 'atLeast', count: 2, of: [either, either] })).toBe('unreachable');
 });

@@ -258,3 +258,19 @@ describe('stores', () => {
     expect(await under([{ ...entry, content: '!' }, entry])).toBe('allow');
   });
 });
+
+test('a signatureRepository is looked for on its mirrors, and their answer stands in an air gap', async () => {
+  const files = {
+    'registries.conf': `[[registry]]\nlocation = "public.example"\n[[registry.mirror]]\nlocation = "${plain.host}"\ninsecure = true`,
+  };
+  const image = plain.push();
+  const under = () =>
+    outcomeWith(plain)(
+      `public.example/${image.path}:1.0`,
+      scoped({}, ci.requirement({ signatureRepository: 'public.example/signatures' })),
+      { files },
+    );
+  expect(await under()).toBe('unsigned');
+  await ci.sign({ ...image, path: 'signatures' });
+  expect(await under()).toBe('allow');
+});

@@ -69,6 +69,7 @@ test.each([
     "statement.subject[0].digest.sha256 == image.digest.substring(7) && image.tag == '1.0' && image.reference.startsWith(image.repository)",
     'allow',
   ],
+  ["matches(predicate.odd.constructor, '^x$') && predicate.odd.a == 'b'", 'allow'],
   ['predicate.absent == 1', 'condition-failed'],
   ['!(predicate.absent == 1)', 'condition-failed'],
   ['predicate.critical', 'condition-failed'],
@@ -77,7 +78,7 @@ test.each([
 ])('%s: %s', async (expression, expected) => {
   expect(
     await outcome(
-      await scanned({ critical: 2, items: [{ name: 'libx' }, { name: 'y' }] }),
+      await scanned({ critical: 2, odd: { constructor: 'x', a: 'b' }, items: [{ name: 'libx' }, { name: 'y' }] }),
       attested('vuln', expression),
     ),
   ).toBe(expected);

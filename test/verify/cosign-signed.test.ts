@@ -86,6 +86,24 @@ test('neither format hides the other', async () => {
   expect(await outcome(image, [ci.requirement(), qa.requirement()])).toBe('allow');
 });
 
+test("early cosign's capitalised payload counts", async () => {
+  const image = registry.push();
+  await ci.sign(image, {
+    payload: { Critical: { Image: { 'Docker-manifest-digest': image.digest } }, Optional: { stage: 'prod' } },
+  });
+  expect(await outcome(image, ci.requirement({ annotations: { stage: 'prod' } }))).toBe('allow');
+});
+
+test('a bundle that signs a file, or a large attestation by a stranger, is no signature at all', async () => {
+  const messageSignature = { messageDigest: { algorithm: 'SHA2_256', digest: 'AAAA' }, signature: 'AAAA' };
+  const image = await ci.bundle(registry.push(), {
+    edit: (bundle) => Object.assign(bundle, { dsseEnvelope: undefined, messageSignature }),
+  });
+  const large = { predicate: { filler: 'x'.repeat(2 ** 20) } };
+  expect(await outcome(await qa.bundle(image, { ...large, predicateType: VULN }), ci.requirement())).toBe('unsigned');
+  expect(await outcome(await qa.bundle(image, large), ci.requirement())).toBe('untrusted-signer');
+});
+
 test('a legacy layer under a referrer counts', async () => {
   const image = registry.push();
   registry.addReferrer(image, await ci.legacyLayer(image));
@@ -131,6 +149,14 @@ test.each([
       qa.sign(image, {
         edit: ({ annotations }) =>
           (annotations[CERTIFICATE] = `-----BEGIN CERTIFICATE-----\n${base64('junk')}\n-----END CERTIFICATE-----`),
+      }),
+  ],
+  [
+    'a layer with endless armor',
+    (image) =>
+      ci.sign(image, {
+        edit: ({ annotations }) =>
+          (annotations[CERTIFICATE] = `${'-----BEGIN ABCDE-----\n'.repeat(10_000)}AAAA\n-----END ABCDE-----`),
       }),
   ],
   ['a payload that is not JSON', (image) => ci.sign(image, { payload: 'text' })],

@@ -82,16 +82,13 @@ describe('keys', () => {
       expect(await outcome(await signer.sign(registry.push()), keyring)).toBe('allow');
   });
 
-  test('a key bound by a SHA-1 self-signature is good', async () => {
-    const { keyPacket: key, users } = rsa.privateKey;
-    const binding = await signaturePacket(
-      key,
-      { key, userID: users[0].userID },
-      { signatureType: 0x13, hashAlgorithm: 2 },
-    );
+  test('an old key, with a Latin-1 name and a SHA-1 self-signature, is good', async () => {
+    const key = rsa.privateKey.keyPacket;
+    const userID = { write: () => Buffer.from('J\xf6rg', 'latin1') };
+    const binding = await signaturePacket(key, { key, userID }, { signatureType: 0x13, hashAlgorithm: 2 });
     const keyring = withKeyring(
       packet(6, key.writePublicKey()),
-      packet(13, users[0].userID.write()),
+      packet(13, userID.write()),
       packet(2, binding.write()),
     );
     expect(await outcome(await rsa.sign(registry.push()), keyring)).toBe('allow');
@@ -212,6 +209,25 @@ describe('expiry and revocation are judged now', () => {
     expect(await outcome(image, withKeyring(release.privateKey.toPublic().write(), packet(2, forged.write())))).toBe(
       'allow',
     );
+  });
+
+  test('a revocation is never passed over, whatever form it is added in', async () => {
+    const image = await release.sign(registry.push());
+    const revoked = await release.privateKey.revoke();
+    const certificate = await revoked.getRevocationCertificate();
+    expect(
+      await outcome(image, withKeyring(release.armored, certificate.replaceAll('PUBLIC KEY BLOCK', 'ARMORED FILE'))),
+    ).toBe('revoked');
+    expect(
+      await outcome(
+        image,
+        scoped({ [registry.host]: release.requirement(), 'other.example': withKeyring(other.armored, certificate) }),
+      ),
+    ).toBe('revoked');
+    await expect(outcome(image, withKeyring(release.armored, revoked.toPublic().write()))).rejects.toThrow(
+      'mixes armored and binary',
+    );
+    await expect(outcome(image, withKeyring(release.armored, `:${certificate}`))).rejects.toThrow('remove the colon');
   });
 
   test("a designated revoker's revocation holds", async () => {

@@ -317,3 +317,13 @@ test('maxAge with a key needs a log entry or timestamp that verifies', async () 
     'expired',
   ]);
 });
+
+test('atLeast: a key and a certificate for it are one signer, and one subject under two issuers is two', async () => {
+  const image = await signer.bundle(registry.push());
+  const twoOf = (...of) => outcome(image, { type: 'atLeast', count: 2, of });
+  const byKey = { type: 'cosignSigned', keyData: signer.pem };
+  expect([await outcome(image, byKey), await twoOf(keyless(), byKey)]).toEqual(['allow', 'untrusted-signer']);
+  const elsewhere = await sigstore.keyless({ issuer: 'https://second.example' });
+  await elsewhere.bundle(image);
+  expect(await twoOf(keyless(), elsewhere.requirement())).toBe('allow');
+});

@@ -203,6 +203,8 @@ describe('indexes', () => {
     [['linux/amd64'], ['linux/amd64/v4', 'linux/386'], 'unsigned'],
     [['linux/amd64'], ['linux/amd64', undefined], 'unsigned'],
     [['linux/arm/v7'], ['linux/arm/v7', 'linux/arm/v6'], 'allow'],
+    [['linux/arm/v7'], ['linux/arm', 'linux/arm/v6'], 'unsigned'],
+    [['linux/arm/v7'], ['linux/armhf/v7', 'linux/arm/v6'], 'unsigned'],
   ])('platforms %j, with only the first of %j signed: %s', async (platforms, offered, expected) => {
     expect(await outcome(await indexSigned(offered, 0), signed, settings({ platforms }))).toBe(expected);
   });

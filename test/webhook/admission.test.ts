@@ -186,6 +186,48 @@ describe('modes and onError', () => {
     await server.stop();
   });
 
+  test('a deadline is waived only if the registry is slow, so a short one gets nothing in', async () => {
+    const [lenient, patient] = await Promise.all(
+      ['100ms', '1m'].map((stall) => startWebhook([...policy({ onError: 'allow' }), '--registry-stall', stall])),
+    );
+    registry.intercept = () => true;
+    const hurried = (server) => server.validate(pod(registry.push()), { timeout: '2s' });
+    expect(await hurried(lenient)).toMatchObject({ allowed: true, warnings: [expect.stringContaining('timeout')] });
+    expect(await hurried(patient)).toMatchObject({
+      allowed: false,
+      status: { message: expect.stringContaining('timeout') },
+    });
+    registry.intercept = undefined;
+    await Promise.all([lenient.stop(), patient.stop()]);
+  });
+
+  test('an audit policy whose registry hangs does not hold a pod for the whole deadline', async () => {
+    const server = await startWebhook(policy({ mode: 'audit' }));
+    registry.intercept = () => true;
+    expect((await server.validate(pod(registry.push()), { timeout: '30s' })).auditAnnotations.audit).toContain(
+      'no verdict within 3.0 s',
+    );
+    registry.intercept = undefined;
+    await server.stop();
+  });
+
+  test('a trial policy reports the spelling that a pin would hide from it, and a refusal names its real cause', async () => {
+    const rule = scoped({ [`${registry.host}/team`]: { type: 'pinnedByDigest' } }, ACCEPT);
+    const server = await startWebhook([
+      ...policy(),
+      ...policy({ mode: 'warn' }, rule),
+      ...policy(undefined, scoped({ [`${registry.host}/banned`]: { type: 'reject' } }, ACCEPT)),
+      '--pin',
+    ]);
+    const response = await server.mutate(pod(good));
+    expect([patchOf(response).length, response.warnings]).toEqual([1, [expect.stringContaining('pinnedByDigest')]]);
+    expect(await server.metric('countersign_decisions_total', { mode: 'warn', code: 'condition-failed' })).toBe(1);
+    expect((await server.validate(pod(await ci.sign(registry.push('banned/app'))))).status.message).toMatch(
+      /^[^\n]*rejected[^\n]*$/,
+    );
+    await server.stop();
+  });
+
   test('onError: allow admits with a warning during an outage, and for nothing else', async () => {
     const lenient = await startWebhook(policy({ onError: 'allow' }));
     const answering = (status) => (

@@ -1,12 +1,15 @@
 import { once } from 'node:events';
 import { rmSync } from 'node:fs';
+import { connect } from 'node:net';
 import path from 'node:path';
 import tls from 'node:tls';
+import { Agent, request } from 'undici';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { decisionTimeMs } from '../../src/server/webhook.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { DAY, gpgSigner } from '../support/gpg.ts';
 import { ACCEPT, REJECT, scoped } from '../support/judge.ts';
+import { certify } from '../support/pki.ts';
 import { countersign, scratch, scratchFile, writeFiles } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { Sigstore } from '../support/sigstore.ts';
@@ -90,6 +93,44 @@ test('the certificate reloads, and a pair that does not match is passed over', a
   expect(await isServedUnder(webhook.tls)).toBe(true);
   writeFiles(webhook.tlsDirectory, { 'tls.key': next.key });
   await expect.poll(() => isServedUnder(next)).toBe(true);
+});
+
+test('with a client CA, only callers that it certified are answered', async () => {
+  const ca = await certify({ ca: true });
+  const webhook = await serve(['--policy', policyWith(REJECT), '--tls-client-ca', scratchFile('ca.crt', ca.pem)]);
+  const callAs = async (issuer) => {
+    const client = issuer && (await certify({ issuer, usages: ['clientAuth'] }));
+    const identity = {
+      ca: webhook.tls.ca,
+      cert: client?.pem,
+      key: client?.keys.privateKey.export({ type: 'pkcs8', format: 'pem' }),
+    };
+    const options = {
+      method: 'POST',
+      headers: { 'content-type': 'application/json' },
+      body: JSON.stringify(review(pod('a'))),
+      dispatcher: new Agent({ connect: identity }),
+    };
+    return request(`https://127.0.0.1:${webhook.port}/validate`, options).then(
+      ({ statusCode }) => statusCode,
+      () => 'turned away',
+    );
+  };
+  expect([await callAs(ca), await callAs(await certify({ ca: true })), await callAs()]).toEqual([
+    200,
+    'turned away',
+    'turned away',
+  ]);
+});
+
+test('a connection that never speaks does not keep it from exiting', async () => {
+  const webhook = await serve(['--policy', policyWith(REJECT), '--shutdown-delay', '0']);
+  await once(
+    connect(webhook.port, '127.0.0.1').on('error', () => {}),
+    'connect',
+  );
+  webhook.child.kill('SIGTERM');
+  await expect.poll(() => webhook.child.exitCode).toBe(0);
 });
 
 test('on SIGTERM it turns unready, goes on answering, finishes what is in flight, and exits', async () => {

@@ -52,6 +52,10 @@ spec:
             {{- include "countersign.commonArgs" . | nindent 12 }}
             - --tuf-refresh={{ ternary "off" .Values.tuf.refresh (empty (include "countersign.tufIsOn" .)) }}
             - --stale-ttl={{ .Values.staleTtl }}
+            - --registry-stall={{ mul .Values.timeoutSeconds 200 }}ms
+            {{- if .Values.tls.clientCA }}
+            - --tls-client-ca=/run/countersign/client/ca.crt
+            {{- end }}
             {{- if .Values.pin }}
             - --pin
             {{- end }}
@@ -93,6 +97,11 @@ spec:
           volumeMounts:
             - name: tmp
               mountPath: /tmp
+            {{- if .Values.tls.clientCA }}
+            - name: client-ca
+              mountPath: /run/countersign/client
+              readOnly: true
+            {{- end }}
             {{- if not $ownTls }}
             - name: tls
               mountPath: /run/countersign/tls
@@ -102,6 +111,11 @@ spec:
         - name: tmp
           emptyDir:
             sizeLimit: 64Mi
+        {{- with .Values.tls.clientCA }}
+        - name: client-ca
+          configMap:
+            name: {{ $name }}-client-{{ sha256sum . | trunc 8 }}
+        {{- end }}
         {{- if not $ownTls }}
         - name: tls
           secret:

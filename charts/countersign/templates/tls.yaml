@@ -58,3 +58,13 @@ spec:
     secretName: {{ $name }}-ca
 {{- end }}
 {{- end }}
+{{- with .Values.tls.clientCA }}
+---
+# The name follows the content, so that a change restarts the replicas.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "countersign.metadata" (list $ (printf "-client-%s" (sha256sum . | trunc 8))) | nindent 2 }}
+data:
+  ca.crt: {{ quote . }}
+{{- end }}

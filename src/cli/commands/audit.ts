@@ -4,17 +4,20 @@ import { collectWorkloads } from '../../audit/pods.ts';
 import { writePolicyReports } from '../../audit/policy-reports.ts';
 import { type AuditReport, buildReport } from '../../audit/report.ts';
 import { renderText } from '../../audit/text.ts';
-import { KubeApi } from '../../cluster/api.ts';
+import { KubeApi, resourcePath } from '../../cluster/api.ts';
 import { labelsOf } from '../../cluster/namespace-labels.ts';
 import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
 import { PullSecrets } from '../../cluster/pull-secrets.ts';
 import { chainKeychains } from '../../image/keychain.ts';
 import { type Labels, type PolicyProvider, PolicySet } from '../../policy/policy-set.ts';
 import type { LoadedPolicy } from '../../policy/policy.ts';
+import { allScopes, rejectsAll } from '../../policy/scopes.ts';
 import { isPolicyConfigMap } from '../../policy/source.ts';
 import { PolicyStore } from '../../policy/store.ts';
 import { RegistryClient } from '../../registry/client.ts';
 import { loadLocalLogins } from '../../registry/local-logins.ts';
+import { InputError } from '../../support/errors.ts';
+import { quote } from '../../support/text.ts';
 import { digString } from '../../support/values.ts';
 import { worstVerdict } from '../../verify/image-report.ts';
 import { Verifier } from '../../verify/verifier.ts';
@@ -55,6 +58,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const workloads = await collectWorkloads(api, { namespace, excluded }, (pods) =>
     progress.show(`Reading pods: ${pods}`),
   );
+  if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
   const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS };
   const secrets = new PullSecrets({
     api,
@@ -73,10 +77,18 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
 
   const report = buildReport(workloads, judged, excluded);
   printReport(report, flags.output);
-  if (flags.policyReports && (await writePolicyReports(api, report, namespace)) === undefined) {
+  if (flags.policyReports && !(await writePolicyReports(api, report, namespace))) {
     warn('no PolicyReports were written: the cluster has no wgpolicyk8s.io/v1alpha2 API');
   }
   return flags.exitZero ? EXIT.allow : EXIT[worstVerdict(report.workloads)];
+}
+
+/** A misspelt namespace has no pods either, and must not read as "all allowed". */
+async function expectNamespace(api: KubeApi, name: string): Promise<void> {
+  const found = await api
+    .find(resourcePath('/api/v1', undefined, 'namespaces', name))
+    .catch(() => 'not for this user to see');
+  if (found === undefined) throw new InputError(`there is no namespace ${quote(name)}`);
 }
 
 function printReport(report: AuditReport, format: AuditFlags['output']): void {
@@ -100,6 +112,12 @@ async function clusterPolicies(api: KubeApi, executor: WorkerPool, ownNamespace:
   await store.settled();
   if (store.clusterPolicies.length === 0)
     warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
+  for (const policy of store.clusterPolicies.length > 1 ? store.clusterPolicies : []) {
+    if (!policy.valid || !allScopes(policy.scopes).every(rejectsAll)) continue;
+    warn(
+      `${policy.name} rejects every image, whatever the others say; if it is the chart's default, set createPolicy=false`,
+    );
+  }
   const labels = await namespaceLabels(api, store.clusterPolicies);
   store.labelsOf = (namespace) => labels.get(namespace);
   return store;

@@ -40,7 +40,7 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
   );
   const root =
     flags.trustedRoot === undefined ? (await publicRootFor(flags)).current : await readRoot(flags.trustedRoot);
-  const caller = { access, keychain: await loadLocalLogins(process.env, warn) };
+  const caller = { access, keychain: await loadLocalLogins(process.env, warn), imageHost: reference.host, lane: '' };
   const { digest, signatures, failures } = await inspectImage(new RegistryClient(), caller, reference, root);
   const problems = [...new Set(failures.map(({ code, message }) => `${code}: ${message}`))];
   const policy = suggestPolicy(reference, signatures, flags.trustedRoot);

@@ -25,6 +25,7 @@ export async function serve(flags: ServeFlags): Promise<ExitCode> {
   const service = new Service(flags, log);
   const signal = await Promise.race([stopSignal, service.start().then(() => stopSignal)]);
   log.info({ signal }, 'shutting down');
+  process.once('SIGINT', () => process.exit(EXIT.error));
   service.drain();
   // The API server goes on sending requests until it has seen the pod leave the Service.
   if (signal === 'SIGTERM') await sleep(flags.shutdownDelay);

@@ -1,5 +1,6 @@
 import { badAnswer } from '../../image/verdict.ts';
-import { dig, digString, tryParseJson } from '../../support/values.ts';
+import { parseBoundedJson } from '../../support/bounded-json.ts';
+import { dig, digString } from '../../support/values.ts';
 import { header } from '../exchange.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import type { Search } from './search.ts';
@@ -36,7 +37,7 @@ export async function searchExtension(repository: RemoteRepository, digest: stri
 }
 
 function readContents(body: Buffer): string[] {
-  const document = tryParseJson(body.toString());
+  const document = parseBoundedJson(body, 'manifestValues');
   const entries = dig(document, 'signatures') ?? [];
   if (document === undefined || !Array.isArray(entries))
     throw badAnswer("the registry's list of signatures is malformed");

@@ -2,8 +2,9 @@ import type { SignatureFormat, SignatureStore } from '../../image/stored-signatu
 import { pastLimit } from '../../image/verdict.ts';
 import { FairQueue } from '../../support/fair-queue.ts';
 import { LIMITS } from '../../support/limits.ts';
+import { SMALL_BLOB_BYTES } from '../exchange.ts';
 import type { Descriptor } from '../manifest.ts';
-import { type RemoteRepository, SMALL_BLOB_BYTES } from '../repository.ts';
+import type { RemoteRepository } from '../repository.ts';
 import type { Search } from './search.ts';
 
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
@@ -47,7 +48,7 @@ export async function searchLayers(
       const bytes = await repository.blob(layer, format === 'cosign' ? 'signatureBytes' : 'blobBytes');
       await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
     };
-    const lane = repository.caller.access.lane || repository.endpoint.host;
+    const lane = repository.caller.access.tenant || repository.endpoint.host;
     return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(lane, examine) : examine();
   });
 }

@@ -3,9 +3,10 @@ import { unescape } from 'node:querystring';
 import { fileURLToPath } from 'node:url';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { badAnswer, pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
+import { parseBoundedJson } from '../../support/bounded-json.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { digString, digStrings, tryParseJson } from '../../support/values.ts';
+import { digString, digStrings } from '../../support/values.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { basicAuthorization } from '../tokens.ts';
 import { SIMPLE_SIGNING } from './layers.ts';
@@ -93,7 +94,7 @@ function unframe(bytes: Buffer): Omit<StoredSignature, 'store' | 'label'> | unde
   const [format, body] = [bytes.toString('latin1', 1, Math.max(newline, 1)), bytes.subarray(newline + 1)];
   if (format !== 'sigstore-json')
     return { format: 'openpgp', bytes: format === 'simple-signing' ? body : bytes, annotations: {} };
-  const document = tryParseJson(body.toString());
+  const document = parseBoundedJson(body, 'manifestValues');
   if ((digString(document, 'mimeType') ?? SIMPLE_SIGNING) !== SIMPLE_SIGNING) return undefined;
   const payload = Buffer.from(digString(document, 'payload') ?? '', 'base64');
   return { format: 'cosign', bytes: payload, annotations: digStrings(document, 'annotations') };

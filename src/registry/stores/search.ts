@@ -32,7 +32,9 @@ export class Search {
     if (!this.#isOver && Date.now() > this.#endsAt) {
       this.#isOver = true;
       this.failures.push(
-        new Undecided('timeout', `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`),
+        new Undecided('timeout', `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`, {
+          outage: false,
+        }),
       );
     }
     return this.#isOver;

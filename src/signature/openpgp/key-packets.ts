@@ -20,13 +20,27 @@ export interface Certificate extends Component<openpgp.PublicKeyPacket> {
   readonly subkeys: Map<string, Component<openpgp.PublicSubkeyPacket>>;
 }
 
+/** OpenPGP.js decodes a user ID and encodes it again, which breaks the signatures over one that is not UTF-8. */
+class VerbatimUserId extends openpgp.UserIDPacket {
+  #bytes = Buffer.alloc(0);
+
+  override read(bytes: Uint8Array): void {
+    this.#bytes = Buffer.from(bytes);
+  }
+
+  override write(): Buffer {
+    return this.#bytes;
+  }
+}
+
+const KEY_BLOCKS = ['PGP PUBLIC KEY BLOCK', 'PGP ARMORED FILE'];
 const { packet: TAG, signature: TYPE } = openpgp.enums;
 const KEY_PACKETS = new Map<openpgp.enums.packet, object>([
   [TAG.publicKey, openpgp.PublicKeyPacket],
   [TAG.publicSubkey, openpgp.PublicSubkeyPacket],
   [TAG.secretKey, openpgp.SecretKeyPacket],
   [TAG.secretSubkey, openpgp.SecretSubkeyPacket],
-  [TAG.userID, openpgp.UserIDPacket],
+  [TAG.userID, VerbatimUserId],
   [TAG.userAttribute, openpgp.UserAttributePacket],
   [TAG.signature, openpgp.SignaturePacket],
 ]);
@@ -55,8 +69,14 @@ function binaryBlocks(file: Uint8Array): Uint8Array[] {
   if (asBuffer(file).toString('latin1', 8, 12) === 'KBXf') {
     throw new InputError('this is a GnuPG keybox; export its keys with gpg --export');
   }
-  const blocks = readArmor(decodeText(file, { lossy: true }));
-  const keys = blocks.filter(({ label }) => label === 'PGP PUBLIC KEY BLOCK');
+  const text = decodeText(file, { lossy: true });
+  const blocks = readArmor(text);
+  const keys = blocks.filter(({ label }) => KEY_BLOCKS.includes(label));
+  // Whatever is passed over could be a revocation.
+  const other = blocks.find(({ label }) => label.startsWith('PGP') && !KEY_BLOCKS.includes(label));
+  if (other) throw new InputError(`a keyring cannot hold a ${other.label} block`);
+  if (keys.length > 0 && text.includes('\0'))
+    throw new InputError('this mixes armored and binary keys; export them all with --armor');
   if (keys.length > 0) return keys.map(({ bytes }) => bytes);
   const isPem = blocks.some(({ label }) => label.endsWith('PUBLIC KEY'));
   throw new InputError(
@@ -91,8 +111,8 @@ export function groupCertificates(packets: readonly openpgp.AnyPacket[]): Certif
 }
 
 function componentOf(certificate: Certificate, packet: openpgp.AnyPacket): Component<unknown> | undefined {
-  if (packet instanceof openpgp.UserIDPacket) {
-    return getOrCreate(certificate.users, packet.userID, () => component(packet));
+  if (packet instanceof VerbatimUserId) {
+    return getOrCreate(certificate.users, packet.write().toString('latin1'), () => component(packet));
   }
   if (packet instanceof openpgp.PublicSubkeyPacket) {
     return getOrCreate(certificate.subkeys, packet.getFingerprint(), () => component(packet));

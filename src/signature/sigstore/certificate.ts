@@ -16,6 +16,8 @@ export interface CertificateIdentity {
   readonly hostnames: readonly string[];
   readonly extensions: Readonly<Record<string, string>>;
   readonly description: string;
+  /** The certified key, as SubjectPublicKeyInfo. */
+  readonly spki: Uint8Array;
 }
 
 export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6 } as const;
@@ -59,7 +61,15 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   });
   const named = [...subjects, ...hostnames].slice(0, 3).map(quote).join(', ') || 'a certificate with no subject';
   const description = issuer === undefined ? named : `${named} (issuer ${quote(issuer)})`;
-  return { issuer, subjects, emails, hostnames, extensions: Object.fromEntries(extensions), description };
+  return {
+    issuer,
+    subjects,
+    emails,
+    hostnames,
+    extensions: Object.fromEntries(extensions),
+    description,
+    spki: certificate.publicKey,
+  };
 }
 
 function issuerOf(certificate: X509Certificate): string | undefined {

@@ -1,10 +1,11 @@
 import { bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
 import { dsse } from '@sigstore/core';
 import type { StoredSignature } from '../../image/stored-signature.ts';
+import { parseBoundedJson } from '../../support/bounded-json.ts';
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { dig, digList, digString, tryParseJson } from '../../support/values.ts';
 import { readArmor } from '../armor.ts';
-import { malformed } from '../fault.ts';
+import { malformed, OtherKind } from '../fault.ts';
 
 /** A sigstore signature in one shape, whichever way it was stored. Nothing in it is verified. */
 export interface Envelope {
@@ -31,6 +32,7 @@ export const ANNOTATION = {
 
 const IN_TOTO = 'application/vnd.in-toto+json';
 const MAX_PARTS = 32;
+const MAX_ANNOTATION_LENGTH = 2 ** 18;
 
 export function readEnvelope(stored: StoredSignature): Envelope {
   const envelope = stored.format === 'bundle' ? readBundle(asBuffer(stored.bytes)) : readLayer(stored);
@@ -42,7 +44,7 @@ export function readEnvelope(stored: StoredSignature): Envelope {
 
 function readBundle(blob: Buffer): Envelope {
   const { content, verificationMaterial: material } = bundleFromJSON(parseJson(blob));
-  if (content.$case !== 'dsseEnvelope') throw malformed('the bundle signs a file, not an image');
+  if (content.$case !== 'dsseEnvelope') throw new OtherKind('a signature of a file');
   const { payloadType, payload, signatures } = content.dsseEnvelope;
   const key = material.content;
   return {
@@ -60,6 +62,9 @@ function readBundle(blob: Buffer): Envelope {
 }
 
 function readLayer({ format, bytes, annotations }: StoredSignature): Envelope {
+  if (Object.values(ANNOTATION).some((name) => (annotations[name]?.length ?? 0) > MAX_ANNOTATION_LENGTH)) {
+    throw malformed(`an annotation of the layer is longer than ${MAX_ANNOTATION_LENGTH} characters`);
+  }
   const blob = asBuffer(bytes);
   const timestamp = digString(tryParseJson(annotations[ANNOTATION.timestamp] ?? ''), 'SignedRFC3161Timestamp');
   const shared = {
@@ -82,7 +87,7 @@ function readLayer({ format, bytes, annotations }: StoredSignature): Envelope {
 }
 
 function parseJson(blob: Buffer): unknown {
-  const document = tryParseJson(blob.toString());
+  const document = parseBoundedJson(blob, 'manifestValues');
   if (document === undefined) throw malformed('a stored envelope or bundle is not JSON');
   return document;
 }
@@ -104,7 +109,7 @@ function annotatedLogEntries(annotation: unknown): TransparencyLogEntry[] {
   if (payload === undefined) return [];
   const base64 = (text = ''): Buffer => Buffer.from(text, 'base64');
   const canonicalizedBody = base64(digString(payload, 'body'));
-  const body = tryParseJson(canonicalizedBody.toString());
+  const body = parseBoundedJson(canonicalizedBody, 'manifestValues');
   return [
     {
       canonicalizedBody,

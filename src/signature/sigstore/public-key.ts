@@ -38,7 +38,7 @@ export function readPublicKey(file: Uint8Array, source: string): PublicKey {
   if (type !== 'rsa' && type !== 'ed25519' && (type !== 'ec' || !CURVE_HASHES.has(namedCurve))) {
     throw new InputError('the key must be ECDSA (P-256, P-384 or P-521), RSA or Ed25519');
   }
-  return { materialId: contentId(rawMaterial(key)), source, type, spki: key.export({ type: 'spki', format: 'der' }) };
+  return { materialId: materialIdOf(key), source, type, spki: key.export({ type: 'spki', format: 'der' }) };
 }
 
 function parseKey(block: ArmorBlock | undefined): KeyObject {
@@ -53,12 +53,16 @@ function parseKey(block: ArmorBlock | undefined): KeyObject {
   }
 }
 
+export function materialIdOf(key: KeyObject): string {
+  return contentId(rawMaterial(key));
+}
+
 function rawMaterial(key: KeyObject): Buffer {
   const { n, x, y } = key.export({ format: 'jwk' });
   return Buffer.concat([n, x, y].map((part) => Buffer.from(part ?? '', 'base64url')));
 }
 
-export function toKeyObject({ spki }: PublicKey): KeyObject {
+export function toKeyObject({ spki }: Pick<PublicKey, 'spki'>): KeyObject {
   const der = asBuffer(spki);
   return getOrCreate(keyObjects, der.toString('latin1'), () =>
     createPublicKey({ key: der, format: 'der', type: 'spki' }),

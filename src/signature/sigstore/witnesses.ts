@@ -2,9 +2,10 @@ import { createHash } from 'node:crypto';
 import type { TransparencyLogEntry } from '@sigstore/bundle';
 import { RFC3161Timestamp } from '@sigstore/core';
 import type { TrustMaterial } from '@sigstore/verify';
+import { parseBoundedJson } from '../../support/bounded-json.ts';
 import { asBuffer, sha256 } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
-import { dig, digString, tryParseJson } from '../../support/values.ts';
+import { dig, digString } from '../../support/values.ts';
 import type { Envelope } from './envelope.ts';
 import * as sigstore from './library.ts';
 
@@ -85,7 +86,7 @@ function verifyLogEntry(
 }
 
 function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attributed, key: sigstore.SigningKey): void {
-  const body = tryParseJson(entry.canonicalizedBody.toString());
+  const body = parseBoundedJson(entry.canonicalizedBody, 'manifestValues');
   const kind = `${digString(body, 'kind') ?? ''} ${digString(body, 'apiVersion') ?? ''}`;
   if (kind === 'intoto 0.0.1' || kind === 'rekord 0.0.1') {
     verifyOldBody(dig(body, 'spec'), kind === 'intoto 0.0.1', { envelope, signature }, key);

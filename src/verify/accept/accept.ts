@@ -1,12 +1,13 @@
 import type { Reference } from '../../image/reference.ts';
 import type { StoredSignature } from '../../image/stored-signature.ts';
-import { type Denial, deny, type ErrorCode, Undecided } from '../../image/verdict.ts';
+import { type Denial, deny, type ErrorCode, toUndecided, Undecided } from '../../image/verdict.ts';
 import type { SignatureRequirement } from '../../policy/requirement.ts';
-import { SignatureFault } from '../../signature/fault.ts';
+import { OtherKind, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { messageOf } from '../../support/errors.ts';
+import { PastLimitError } from '../../support/limits.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
 import { checkConditions } from './conditions.ts';
 import { checkIdentity } from './identity.ts';
@@ -44,7 +45,6 @@ export async function acceptSignature(request: AcceptRequest): Promise<Acceptanc
   const { requirement, reference, digest } = request;
   try {
     const opened = await openSignature(request);
-    if ('what' in opened) return { verdict: 'other', what: opened.what };
     const { signed } = opened;
     const signerGoodUntil = checkSigner(requirement, signed);
     const claims = claimsAbout(digest, opened.readClaims(), signed);
@@ -55,7 +55,10 @@ export async function acceptSignature(request: AcceptRequest): Promise<Acceptanc
     return { verdict: 'allow', signer: describeSigner(signed.signer), signerIds: signerIds(signed.signer), validUntil };
   } catch (error) {
     if (error instanceof SignatureFault) return { ...error.denial, reason: printable(error.denial.reason) };
-    if (error instanceof Undecided) return { verdict: 'error', code: error.code, message: error.message };
+    if (error instanceof OtherKind) return { verdict: 'other', what: error.message };
+    if (error instanceof Undecided || error instanceof PastLimitError) {
+      return { verdict: 'error', code: toUndecided(error).code, message: error.message };
+    }
     // The parsers of certificates and bundles throw whatever they like at damaged input.
     return deny('bad-signature', 'format', `a stored signature is malformed (${printable(messageOf(error), 200)})`);
   }

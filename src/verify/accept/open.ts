@@ -1,9 +1,11 @@
 import { Undecided } from '../../image/verdict.ts';
 import type { Attested, CosignSigned } from '../../policy/requirement.ts';
+import { OtherKind } from '../../signature/fault.ts';
 import {
   ATOMIC_SIGNATURE,
   type Claim,
   COSIGN_SIGNATURE,
+  glimpsePredicateTypes,
   readCosignPayload,
   readPodmanPayload,
   readStatement,
@@ -24,8 +26,10 @@ export interface Opened {
   readonly statement?: Statement | undefined;
 }
 
+const LARGE_STATEMENT_BYTES = 2 ** 18;
+
 /** Hands a signature to the back end of its requirement, which proves who signed it. */
-export async function openSignature(request: AcceptRequest): Promise<Opened | { readonly what: string }> {
+export async function openSignature(request: AcceptRequest): Promise<Opened> {
   const { requirement, stored } = request;
   if (requirement.type === 'signedBy') {
     const { verifyOpenPgpMessage } = await import('../../signature/openpgp/message.ts');
@@ -37,24 +41,36 @@ export async function openSignature(request: AcceptRequest): Promise<Opened | { 
     return { signed, readClaims: () => [readPodmanPayload(signed.payload, COSIGN_SIGNATURE)] };
   }
   const envelope = readEnvelope(stored);
+  const verify = (): Signed => verifyCosign(envelope, requirement, request);
   if (stored.format === 'cosign') {
-    if (requirement.type === 'attested') return { what: 'a signature' };
-    return {
-      signed: verifyCosign(envelope, requirement, request),
-      readClaims: () => [readCosignPayload(envelope.payload)],
-    };
+    if (requirement.type === 'attested') throw new OtherKind('a signature');
+    return { signed: verify(), readClaims: () => [readCosignPayload(envelope.payload)] };
   }
-  const statement = readStatement(envelope.payload);
-  const { predicateType } = statement;
   // An attestation is no signature: a scan report says nothing of whether the image may run.
-  if (
-    !isPredicateOfType(predicateType, requirement.type === 'attested' ? requirement.predicateType : SIGNATURE_PREDICATE)
-  ) {
-    return {
-      what: predicateType === SIGNATURE_PREDICATE ? 'a signature' : `an attestation of type ${quote(predicateType)}`,
-    };
+  return openStatement(
+    envelope.payload,
+    requirement.type === 'attested' ? requirement.predicateType : SIGNATURE_PREDICATE,
+    verify,
+  );
+}
+
+/** A small statement is read first, which spares verifying other kinds. A large one is read only if it is signed. */
+function openStatement(payload: Uint8Array, wanted: string, verify: () => Signed): Opened {
+  let signed: Signed | undefined;
+  try {
+    if (payload.length > LARGE_STATEMENT_BYTES) signed = verify();
+  } catch (error) {
+    expectType(glimpsePredicateTypes(payload), wanted);
+    throw error;
   }
-  return { signed: verifyCosign(envelope, requirement, request), readClaims: () => statement.claims, statement };
+  const statement = readStatement(payload);
+  expectType([statement.predicateType], wanted);
+  return { signed: signed ?? verify(), readClaims: () => statement.claims, statement };
+}
+
+function expectType(found: readonly string[], wanted: string): void {
+  if (found[0] === undefined || found.some((type) => isPredicateOfType(type, wanted))) return;
+  throw new OtherKind(found[0] === SIGNATURE_PREDICATE ? 'a signature' : `an attestation of type ${quote(found[0])}`);
 }
 
 function verifyCosign(envelope: Envelope, requirement: CosignSigned | Attested, { publicRoot }: AcceptRequest): Signed {

@@ -4,6 +4,7 @@ import { SignatureFault, untrusted } from '../../signature/fault.ts';
 import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';
 import type { CertificateIdentity } from '../../signature/sigstore/certificate.ts';
+import { materialIdOf, toKeyObject } from '../../signature/sigstore/public-key.ts';
 import { quote } from '../../support/text.ts';
 
 /** Throws unless the requirement trusts this signer now. Returns until when it does. */
@@ -71,7 +72,13 @@ export function signerIds(signer: Signer): readonly string[] {
       return signer.key.materialIds;
     case 'key':
       return [signer.key.materialId];
-    case 'certificate':
-      return [...signer.identity.subjects, ...signer.identity.hostnames].map((name) => `name ${name.toLowerCase()}`);
+    case 'certificate': {
+      const { issuer = '', subjects, emails, hostnames } = signer.identity;
+      // An email is one person whoever vouches for it. Other subjects mean something only to their issuer.
+      const names = [...subjects, ...hostnames].map(
+        (name) => `${emails.includes(name) ? '' : issuer} ${name.toLowerCase()}`,
+      );
+      return [materialIdOf(toKeyObject(signer.identity)), ...names];
+    }
   }
 }

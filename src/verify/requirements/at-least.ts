@@ -21,9 +21,12 @@ export async function checkAtLeast(requirement: AtLeast, check: CheckPart, exhau
   if (ways.length > 0) return { ...mergePasses(passes), ways };
   // Each part stopped at its first good signature, and may have another by someone else.
   if (!exhaustive && passes.length >= count) return checkAtLeast(requirement, check, true);
-  const errors = outcomes.filter((outcome) => outcome instanceof Undecided);
+  const errors = outcomes.flatMap((outcome) =>
+    outcome instanceof Undecided ? outcome : outcome.verdict === 'allow' ? (outcome.missed ?? []) : [],
+  );
   const error = gravest(errors);
-  if (error && distinctWays(passes, Math.max(0, count - errors.length)).length > 0) return error;
+  const certain = passes.filter(({ missed }) => !missed);
+  if (error && distinctWays(certain, Math.max(0, count - errors.length)).length > 0) return error;
   return shortfall(
     requirement,
     passes,

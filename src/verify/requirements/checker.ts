@@ -8,7 +8,7 @@ import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/values.ts';
 import type { Acceptance } from '../accept/accept.ts';
 import type { ImageNode } from '../image-tree.ts';
-import { mergePasses, noneOf, type Outcome, PASS } from '../outcome.ts';
+import { type Failure, mergePasses, noneOf, type Outcome, PASS } from '../outcome.ts';
 import type { Executor } from '../workers/executor.ts';
 import { checkAtLeast } from './at-least.ts';
 import { checkNonRootUser } from './non-root-user.ts';
@@ -16,6 +16,7 @@ import { checkReferenceRule, type Requested } from './reference-rules.ts';
 import { checkSignatures } from './signature.ts';
 
 export interface CheckContext extends Requested {
+  readonly isSingleImage: boolean;
   readonly registry: RegistryClient;
   readonly repository: RemoteRepository;
   readonly executor: Executor;
@@ -55,24 +56,28 @@ export class RequirementChecker {
   #search(requirement: SignatureRequirement, digest: string, exhaustive: boolean): Promise<Outcome> {
     const known = getOrCreate(this.#searches, requirement, () => new Map());
     return getOrCreate(known, `${digest} ${String(exhaustive)}`, async () => {
-      if (++this.#checks > LIMITS.checksPerImage) return tooManyChecks();
-      const image = { repository: this.#signatureRepository(requirement), requested: this.#context.reference, digest };
-      return checkSignatures({
-        requirement,
-        image,
-        exhaustive,
-        accept: (stored) => this.#accept(requirement, stored, digest),
-      });
+      const failures: Failure[] = [];
+      for (const repository of this.#signatureRepositories(requirement)) {
+        if (++this.#checks > LIMITS.checksPerImage) return tooManyChecks();
+        const image = { repository, requested: this.#context.reference, digest };
+        const accept = (stored: StoredSignature): Promise<Acceptance> => this.#accept(requirement, stored, digest);
+        const outcome = await checkSignatures({ requirement, image, exhaustive, accept });
+        if (outcome.verdict === 'allow') return outcome;
+        failures.push(outcome);
+      }
+      // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
+      const answered = failures.filter((failure) => failure.verdict === 'deny' || !failure.outage);
+      return noneOf(...((answered.length > 0 ? answered : failures) as [Failure, ...Failure[]]));
     });
   }
 
-  #signatureRepository(requirement: SignatureRequirement): RemoteRepository {
+  /** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
+  #signatureRepositories(requirement: SignatureRequirement): RemoteRepository[] {
     const { registry, repository, reference } = this.#context;
     const elsewhere = 'signatureRepository' in requirement ? requirement.signatureRepository : undefined;
-    const endpoint =
-      elsewhere &&
-      repository.caller.access.endpoints({ ...reference, ...elsewhere, tag: undefined, digest: undefined }).at(-1);
-    return endpoint ? registry.open(repository.caller, endpoint) : repository;
+    if (!elsewhere) return [repository];
+    const { caller } = repository;
+    return caller.access.endpoints({ ...reference, ...elsewhere }).map((endpoint) => registry.open(caller, endpoint));
   }
 
   async #accept(requirement: SignatureRequirement, stored: StoredSignature, digest: string): Promise<Acceptance> {
@@ -80,10 +85,12 @@ export class RequirementChecker {
     const { executor, repository, reference, explain } = this.#context;
     const publicRoot =
       'trustedRoot' in requirement && requirement.trustedRoot === 'public' ? this.#context.publicRoot : undefined;
-    const result = await executor.acceptSignature(
-      { requirement, stored, reference, digest, publicRoot },
-      repository.caller.access.lane,
-    );
+    const result = await executor
+      .acceptSignature(
+        { requirement, stored, reference, digest, publicRoot },
+        { tenant: repository.caller.access.tenant, lane: repository.caller.lane },
+      )
+      .catch(toErrorAcceptance);
     explain?.(
       `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeAcceptance(result)}`,
     );
@@ -94,6 +101,12 @@ export class RequirementChecker {
 function either(a: Outcome, b: Outcome): Outcome {
   if (a.verdict !== 'allow' && b.verdict !== 'allow') return noneOf(a, b);
   return mergePasses([a, b].filter((outcome) => outcome.verdict === 'allow'));
+}
+
+/** A check that ran out of time or memory fails by itself. */
+function toErrorAcceptance(error: unknown): Acceptance {
+  const { code, message } = toUndecided(error);
+  return { verdict: 'error', code, message };
 }
 
 function tooManyChecks(): ReturnType<typeof pastLimit> {

@@ -47,7 +47,7 @@ export async function checkSignatures({ requirement, image, accept, exhaustive }
     return result instanceof Undecided ? result.code === 'limit-exceeded' : result.verdict === 'allow' && !exhaustive;
   });
   await searchStores(image, stores, search);
-  if (passes.length > 0) return mergePasses(passes);
+  if (passes.length > 0) return { ...mergePasses(passes), missed: gravest(search.failures) };
   return gravest(search.failures) ?? bestDenial(denials) ?? (await nothingFound(requirement, image, [...others]));
 }
 

@@ -2,10 +2,16 @@ import type { LoadedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/source.ts';
 import type { Acceptance, AcceptRequest } from '../accept/accept.ts';
 
+export interface TaskOwner {
+  /** The namespace of a namespace policy, and empty for any other. */
+  readonly tenant: string;
+  /** The namespace that asks. */
+  readonly lane: string;
+}
+
 /** Runs the work that takes real CPU time: cryptography, large documents, patterns and CEL. */
 export interface Executor {
-  /** `lane` is the namespace of a namespace policy, and empty for any other. */
-  acceptSignature(request: AcceptRequest, lane: string): Promise<Acceptance>;
+  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Acceptance>;
   compilePolicy(source: PolicySource): Promise<LoadedPolicy>;
 }
 

@@ -8,7 +8,7 @@ import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { FairQueue } from '../../support/fair-queue.ts';
 import { LIMITS } from '../../support/limits.ts';
 import type { Acceptance, AcceptRequest } from '../accept/accept.ts';
-import type { Executor } from './executor.ts';
+import type { Executor, TaskOwner } from './executor.ts';
 
 const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
 const TASK_TIMEOUT_MS = 30_000;
@@ -44,24 +44,27 @@ export class WorkerPool implements Executor {
     this.#threads.on('error', () => undefined);
   }
 
-  acceptSignature(request: AcceptRequest, lane: string): Promise<Acceptance> {
-    return this.#run('acceptSignature', request, lane, request.reference.name);
+  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Acceptance> {
+    return this.#run('acceptSignature', request, owner);
   }
 
-  compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
-    return this.#run<LoadedPolicy>('compilePolicy', source, source.namespace ?? '', '').catch((error: unknown) =>
-      invalidPolicy(source, `it could not be loaded: ${messageOf(error)}`),
-    );
+  /** A thread that died or was starved says nothing of a cluster policy, so that is tried again. */
+  async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
+    try {
+      return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', lane: '' });
+    } catch (error) {
+      if (attempts > 1) return this.compilePolicy(source, attempts - 1);
+      return invalidPolicy(source, `it could not be loaded: ${messageOf(error)}`);
+    }
   }
 
   close(): Promise<void> {
     return this.#threads.destroy();
   }
 
-  /** Under cluster policies, repositories take turns, so that one with hundreds of signatures holds up no other. */
-  #run<T>(name: keyof Executor, input: unknown, namespace: string, repository: string): Promise<T> {
-    const timeoutMs = namespace ? UNTRUSTED_TASK_TIMEOUT_MS : TASK_TIMEOUT_MS;
-    return (namespace ? this.#namespaceQueue : this.#clusterQueue).run(namespace || repository, async () => {
+  #run<T>(name: keyof Executor, input: unknown, { tenant, lane }: TaskOwner): Promise<T> {
+    const timeoutMs = tenant ? UNTRUSTED_TASK_TIMEOUT_MS : TASK_TIMEOUT_MS;
+    return (tenant ? this.#namespaceQueue : this.#clusterQueue).run(tenant || lane, async () => {
       const abort = new AbortController();
       const timer = setTimeout(() => abort.abort(), timeoutMs);
       try {
