@@ -1,13 +1,14 @@
 // What the webhook is compared with: a Fastify handler that only parses a review and answers it.
 import { readFileSync } from 'node:fs';
 import Fastify from 'fastify';
+import { endOfTurn } from '../src/support/timing.ts';
 
-const [cert, key] = process.argv.slice(2).map((file) => readFileSync(file));
+const [cert, key] = process.argv.slice(2, 4).map((file) => readFileSync(file));
+const batches = process.argv[4] === 'batched';
 const app = Fastify({ https: { cert, key }, onProtoPoisoning: 'ignore', onConstructorPoisoning: 'ignore' });
-app.post('/validate', async ({ body: { apiVersion, kind, request } }) => ({
-  apiVersion,
-  kind,
-  response: { uid: request.uid, allowed: true },
-}));
+app.post('/validate', async ({ body: { apiVersion, kind, request } }) => {
+  if (batches) await endOfTurn();
+  return { apiVersion, kind, response: { uid: request.uid, allowed: true } };
+});
 await app.listen({ host: '127.0.0.1', port: 0 });
 console.log(app.server.address().port);

@@ -19,7 +19,7 @@ console.log('| Work | Measured | Target | |\n| --- | --- | --- | --- |');
 for (const name of positionals.length > 0 ? positionals : ROWS) {
   const { measure } = await import(`./rows/${name}.ts`);
   for await (const { work, measured, target, holds } of measure(values)) {
-    console.log(`| ${work} | ${measured} | ${target} | ${holds ? 'holds' : 'MISS'} |`);
+    console.log(`| ${work} | ${measured} | ${target ?? 'none'} | ${target ? (holds ? 'holds' : 'MISS') : ''} |`);
   }
 }
 process.exit();

@@ -1,8 +1,9 @@
 import assert from 'node:assert/strict';
 import { readFileSync, truncateSync } from 'node:fs';
+import { asInPod } from '../test/e2e/support/kubelet.ts';
 import { CosignSigner } from '../test/support/cosign.ts';
 import { FakeKubeApi, policyConfigMap } from '../test/support/kube-api.ts';
-import { scratchFile, start } from '../test/support/process.ts';
+import { BIN, scratchFile, start } from '../test/support/process.ts';
 import { containers, podWith, review, startWebhook } from '../test/support/webhook.ts';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -39,11 +40,14 @@ export function reviewOf(images, namespace = 'default') {
 }
 
 /** The webhook as it runs in a cluster, fed by a stand-in API server. `policies` are [namespace, files]. */
-export async function startInCluster(policies, args = []) {
+export async function startInCluster(policies) {
   const api = await FakeKubeApi.start();
   for (const [namespace, files] of policies) api.put('configmaps', policyConfigMap(namespace, 'policy', files));
+  const { command, env } = asInPod(api, { token: 'api-token', namespace: 'countersign' });
   let webhook;
-  const loadMs = await timed(async () => (webhook = await startWebhook(['--kubeconfig', api.kubeconfig, ...args])));
+  const loadMs = await timed(
+    async () => (webhook = await startWebhook([], { command: [...command, process.execPath, BIN], env })),
+  );
   const stop = webhook.stop;
   return Object.assign(webhook, { loadMs, stop: () => Promise.all([stop(), api.close()]) });
 }

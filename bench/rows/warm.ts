@@ -9,14 +9,20 @@ export async function* measure() {
   const webhook = await startInCluster([
     ['countersign', { ...registry.policyFiles, 'policy.json': scoped({ [registry.host]: ci.requirement() }) }],
   ]);
-  const baseline = start(process.execPath, [
-    path.join(import.meta.dirname, '../baseline.ts'),
-    ...['tls.crt', 'tls.key'].map((name) => path.join(webhook.tlsDirectory, name)),
-  ]);
-  baseline.port = await until('the baseline', () => Number(baseline.stdout));
+  const startBaseline = async (...args) => {
+    const tlsFiles = ['tls.crt', 'tls.key'].map((name) => path.join(webhook.tlsDirectory, name));
+    const server = start(process.execPath, [path.join(import.meta.dirname, '../baseline.ts'), ...tlsFiles, ...args]);
+    return Object.assign(server, { port: await until('the baseline', () => Number(server.stdout)) });
+  };
+  const [baseline, batching] = [await startBaseline(), await startBaseline('batched')];
   const images = await threeImages(registry);
   const [byTag, pinned] = [[reviewOf(images)], [reviewOf(images.map((image) => image.pinned))]];
-  const [bare, ...ours] = await compare([baseline, byTag], [webhook, byTag], [webhook, pinned]);
+  const [bare, batched, ...ours] = await compare(
+    [baseline, byTag],
+    [batching, byTag],
+    [webhook, byTag],
+    [webhook, pinned],
+  );
 
   for (const [index, { perSecond, p99 }] of ours.entries()) {
     const [rate, tail] = [perSecond / bare.perSecond, p99 / bare.p99];
@@ -27,5 +33,9 @@ export async function* measure() {
       holds: rate >= 0.7 && tail <= 2,
     };
   }
-  await Promise.all([webhook.stop(), baseline.stop(), registry.close()]);
+  yield {
+    work: 'The same by tag, against a baseline that answers in batches too',
+    measured: `${times(ours[0].perSecond / batched.perSecond)} its ${whole(batched.perSecond)} a second`,
+  };
+  await Promise.all([webhook.stop(), baseline.stop(), batching.stop(), registry.close()]);
 }

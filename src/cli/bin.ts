@@ -7,10 +7,6 @@ if (major < 24 || (major === 24 && minor < 15)) {
   process.exit(2);
 }
 
-// V8 sizes its heap by the machine, and on a large node would hold hundreds of megabytes of garbage.
-const { setFlagsFromString } = await import('node:v8');
-setFlagsFromString('--semi-space-growth-factor=1');
-setFlagsFromString('--heap-growing-percent=25');
-
+(await import('./heap.ts')).restartWithSmallHeap();
 const { main } = await import('./main.ts');
 await main(process.argv);

@@ -62,7 +62,7 @@ export class Service {
   #isSynced = false;
   #isDraining = false;
 
-  constructor(flags: ServeFlags, log: Log) {
+  constructor(flags: ServeFlags, log: Log, droppedLogLines: () => number) {
     this.#flags = flags;
     this.#log = log;
     this.#workers = new WorkerPool(flags.workers);
@@ -85,6 +85,7 @@ export class Service {
       publicRoot: this.#publicRoot,
       cache,
     });
+    this.#exposeReadings(droppedLogLines);
   }
 
   /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
@@ -95,7 +96,6 @@ export class Service {
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     const synced = (this.#cluster?.synced ?? Promise.resolve()).then(() => void (this.#isSynced = true));
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
-    this.#exposeReadings();
 
     const webhookOptions = {
       log,
@@ -176,13 +176,14 @@ export class Service {
     return this.#store.policies.some((policy) => policy.valid && policy.usesPublicRoot);
   }
 
-  #exposeReadings(): void {
+  #exposeReadings(droppedLogLines: () => number): void {
     const startedAt = Date.now();
     this.#metrics.expose({
       caches: () => ({
         ...this.#verifier.cacheStats,
         ...(this.#cluster && { secrets: this.#cluster.pullSecrets.stats }),
       }),
+      droppedLogLines,
       backlog: () => this.#verifier.backlog,
       policyCounts: () => this.#store.counts,
       watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,

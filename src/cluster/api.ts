@@ -1,11 +1,8 @@
-import { existsSync } from 'node:fs';
-import { homedir } from 'node:os';
-import path from 'node:path';
-import type { KubeConfig } from '@kubernetes/client-node';
-import { Agent, type Dispatcher } from 'undici';
-import { InputError, messageOf } from '../support/errors.ts';
+import type { Dispatcher } from 'undici';
+import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import { dig, digList, digString, tryParseJson } from '../support/values.ts';
+import { type Connection, findConnection, type Session } from './connection.ts';
 
 /** The API server refused a request or, with no status, did not answer it. */
 export class ApiError extends Error {
@@ -24,11 +21,6 @@ export interface ApiCall {
   readonly body?: unknown;
   readonly contentType?: string;
   readonly timeoutMs?: number;
-}
-
-interface Session {
-  readonly headers: Record<string, string>;
-  readonly dispatcher: Dispatcher;
 }
 
 /** Tokens and client certificates rotate, so they are read anew this often. */
@@ -51,39 +43,21 @@ export function resourcePath(base: string, namespace: string | undefined, plural
   return [base, ...segments.map(encodeURIComponent)].join('/');
 }
 
-/**
- * JSON calls to the API server, each with a deadline. The client library supplies the configuration and the
- * authentication; its generated calls have no deadline and open a new connection each time.
- */
+/** JSON calls to the API server. The client library's generated ones have no deadline, and reuse no connection. */
 export class KubeApi {
-  readonly #config: KubeConfig;
+  readonly #connection: Connection;
   #session: { readonly ready: Promise<Session>; readonly expiresAt: number } | undefined;
 
-  /** The library takes some 80 MiB, so it loads only here. */
   static async connect(kubeconfig: string | undefined): Promise<KubeApi> {
-    const inCluster = process.env.KUBERNETES_SERVICE_HOST !== undefined;
-    const hasDefault = Boolean(process.env.KUBECONFIG) || existsSync(path.join(homedir(), '.kube/config'));
-    if (kubeconfig === undefined && !inCluster && !hasDefault)
-      throw new InputError('no cluster is configured; give --kubeconfig');
-    const config = new (await import('@kubernetes/client-node/dist/config.js')).KubeConfig();
-    try {
-      if (kubeconfig !== undefined) config.loadFromFile(kubeconfig);
-      else if (hasDefault) config.loadFromDefault();
-      else config.loadFromCluster();
-    } catch (error) {
-      // A YAML error goes on to quote the file, which holds credentials.
-      throw new InputError(`cannot read the kubeconfig: ${messageOf(error).split('\n', 1).join('')}`);
-    }
-    if (!config.getCurrentCluster()) throw new InputError('the kubeconfig has no current cluster');
-    return new KubeApi(config);
+    return new KubeApi(await findConnection(kubeconfig));
   }
 
-  constructor(config: KubeConfig) {
-    this.#config = config;
+  constructor(connection: Connection) {
+    this.#connection = connection;
   }
 
   get contextNamespace(): string | undefined {
-    return this.#config.getContextObject(this.#config.getCurrentContext())?.namespace;
+    return this.#connection.namespace;
   }
 
   call(resource: string, call: ApiCall = {}): Promise<unknown> {
@@ -143,7 +117,7 @@ export class KubeApi {
     read: (body: Dispatcher.ResponseData['body']) => Promise<T>,
   ): Promise<T> {
     const { method = 'GET', query, body, contentType = 'application/json' } = call;
-    const url = new URL((this.#config.getCurrentCluster()?.server ?? '').replace(/\/+$/, '') + resource);
+    const url = new URL(this.#connection.server + resource);
     url.search = new URLSearchParams(query).toString();
     try {
       const { dispatcher, headers } = await this.#currentSession();
@@ -175,15 +149,8 @@ export class KubeApi {
   #currentSession(): Promise<Session> {
     if (!this.#session || Date.now() > this.#session.expiresAt) {
       this.close();
-      this.#session = { ready: this.#authenticate(), expiresAt: Date.now() + SESSION_MS };
+      this.#session = { ready: this.#connection.authenticate(), expiresAt: Date.now() + SESSION_MS };
     }
     return this.#session.ready;
-  }
-
-  async #authenticate(): Promise<Session> {
-    const { HttpMethod, RequestContext } = await import('@kubernetes/client-node/dist/gen/http/http.js');
-    const context = new RequestContext(this.#config.getCurrentCluster()?.server ?? '', HttpMethod.GET);
-    await this.#config.applySecurityAuthentication(context);
-    return { headers: context.getHeaders(), dispatcher: context.getDispatcher() ?? new Agent() };
   }
 }

@@ -1,7 +1,10 @@
 import { type Endpoint, formatReference, type Reference, tryParseReference } from '../image/reference.ts';
 import { Undecided } from '../image/verdict.ts';
+import { interner } from '../support/intern.ts';
 import { quote } from '../support/text.ts';
 import type { RegistryLocation, RegistryRule } from './policy.ts';
+
+const sharedEndpoint = interner<Endpoint>(({ name, insecure }) => `${name} ${String(insecure)}`);
 
 export function longestPrefixFirst(rules: readonly RegistryRule[]): RegistryRule[] {
   return rules.toSorted((a, b) => b.prefix.length - a.prefix.length);
@@ -31,7 +34,7 @@ export function endpointsFor(rules: readonly RegistryRule[], reference: Referenc
     const target = tryParseReference(moved);
     if (!target)
       throw new Undecided('internal', `registries.conf turns the name into ${quote(moved)}, which is invalid`);
-    return { host: target.host, path: target.path, name: target.name, insecure };
+    return sharedEndpoint({ host: target.host, path: target.path, name: target.name, insecure });
   };
   const wrongKind = reference.digest === undefined ? 'digest-only' : 'tag-only';
   const mirrors = rule?.mirrors.filter(({ serves }) => serves !== wrongKind) ?? [];

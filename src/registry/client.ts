@@ -26,7 +26,7 @@ export class RegistryClient {
     this.#tokens = new Tokens(http);
     const fetched = new LoadingCache<Fetched>({
       maxBytes: 4 * 2 ** 20,
-      sizeOf: ({ bytes }) => 300 + bytes,
+      sizeOf: ({ bytes }) => 800 + bytes,
       lifetime: ({ freshMs }) => ({ freshMs }),
     });
     this.#services = { http, api: new RegistryApi(http, this.#tokens), fetched };
@@ -45,8 +45,8 @@ export class RegistryClient {
     const endpoints = caller.access.endpoints(reference);
     const { tag = 'latest', digest } = reference;
     const failures: Undecided[] = [];
-    for (const endpoint of endpoints) {
-      const isLast = endpoint === endpoints.at(-1);
+    for (const [index, endpoint] of endpoints.entries()) {
+      const isLast = index === endpoints.length - 1;
       if (digest !== undefined && isLast && failures.length === 0) return { digest, endpoint, isSingleImage: false };
       try {
         const resolved = await this.open(caller, endpoint).resolve(digest ?? tag);

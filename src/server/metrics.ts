@@ -6,6 +6,7 @@ import type { CacheStats } from '../support/loading-cache.ts';
 export interface Readings {
   readonly caches: () => Record<string, CacheStats>;
   readonly backlog: () => number;
+  readonly droppedLogLines: () => number;
   readonly policyCounts: () => Record<string, number>;
   readonly watchAgeSeconds: () => number | undefined;
   readonly trustRootAgeSeconds: () => number | undefined;
@@ -94,6 +95,9 @@ export class Metrics {
       const latestFirst = readings.keyExpiries().sort((a, b) => b.expiresAt - a.expiresAt);
       return latestFirst.map(({ policy, expiresAt }) => [{ policy: this.#labelOf(policy) }, secondsUntil(expiresAt)]);
     });
+    this.#sampled(Counter, ['log_lines_dropped_total', 'Log lines lost because nothing read them'], [], () => [
+      [{}, readings.droppedLogLines()],
+    ]);
     const single = (name: string, help: string, read: () => number | undefined): void =>
       this.#sampled(Gauge, [name, help], [], () => [[{}, read()]]);
     single('verifications_in_progress', 'Tag look-ups and verifications under way', readings.backlog);

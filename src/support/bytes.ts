@@ -14,7 +14,7 @@ export function sha256(data: Uint8Array | string): Buffer {
 export function contentId(...parts: readonly (string | Uint8Array)[]): string {
   const hash = createHash('sha256');
   for (const part of parts) hash.update(`${Buffer.byteLength(part)}:`).update(part);
-  return hash.digest('base64url').slice(0, 27);
+  return hash.digest().toString('base64url', 0, 20);
 }
 
 /** Unlike `Buffer.from`, this refuses foreign characters instead of skipping them. */

@@ -1,4 +1,4 @@
-/** A value that is at hand, or a promise of it. A warm review is made of these alone, and needs no promise or timer. */
+/** A value that is at hand, or a promise of it. A warm verdict is made of these alone, and needs no promise or timer. */
 export type Eventually<T> = T | Promise<T>;
 
 export function andThen<T, U>(value: Eventually<T>, next: (value: T) => Eventually<U>): Eventually<U> {

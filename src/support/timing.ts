@@ -9,6 +9,14 @@ export async function within<T>(work: Promise<T>, ms: number, late: () => T | Pr
   }
 }
 
+let turn: Promise<void> | undefined;
+
+/** Settles once the event loop has read all the input that is ready. Everyone in one turn shares the promise. */
+export function endOfTurn(): Promise<void> {
+  turn ??= new Promise<void>((resolve) => setImmediate(resolve)).then(() => (turn = undefined));
+  return turn;
+}
+
 /** Exponential backoff with jitter, so that replicas do not retry in step. */
 export function backoffMs(attempt: number, firstMs: number, mostMs: number): number {
   return Math.min(mostMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 2);

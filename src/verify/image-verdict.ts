@@ -7,6 +7,7 @@ import {
   type Undecided,
 } from '../image/verdict.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
+import { interner } from '../support/intern.ts';
 import { listSome, printable, quote } from '../support/text.ts';
 import type { Outcome } from './outcome.ts';
 
@@ -55,13 +56,15 @@ export function refused(failure: Denial | Undecided, scope?: string, digest?: st
   };
 }
 
+const sharedText = interner<string>((text) => text);
+
 export const ACCEPTED_UNSIGNED = 'the scope asks for no signature';
 
 export function toImageVerdict(outcome: Outcome, scope: string, digest: string): ImageVerdict {
   if (outcome.verdict !== 'allow')
     return refused(outcome, (outcome.verdict === 'deny' ? outcome.scope : undefined) ?? scope, digest);
   const reason = outcome.signers.length > 0 ? `signed by ${listSome(outcome.signers)}` : ACCEPTED_UNSIGNED;
-  return allowed(reason, scope, digest, outcome.validUntil);
+  return allowed(sharedText(reason), scope, digest, outcome.validUntil);
 }
 
 /** Names the policy and scope, what was found, and what to do about it. */

@@ -53,6 +53,7 @@ export class FakeKubeApi {
     const api = new FakeKubeApi();
     const tls = await localCertificate();
     Object.assign(api, await listen((request, response) => api.#serve(request, response), tls));
+    api.ca = tls.ca;
     api.kubeconfig = kubeconfigFile({ server: `https://127.0.0.1:${api.port}`, ca: tls.ca, token: 'api-token' });
     return api;
   }

@@ -3,7 +3,18 @@ import { connect, createServer } from 'node:net';
 import path from 'node:path';
 import { BIN, must, run, scratch, scratchFile, start, until, writeFiles } from '../../support/process.ts';
 
-const ACCOUNT_FILES = 'secrets/kubernetes.io/serviceaccount';
+/** A command prefix and environment under which a process finds its cluster as a pod does. /run is `runDirectory`. */
+export function asInPod({ port, ca }, account) {
+  const runDirectory = scratch();
+  if (account)
+    writeFiles(path.join(runDirectory, 'secrets/kubernetes.io/serviceaccount'), { ...account, 'ca.crt': ca });
+  const command = ['unshare', '--mount', 'sh', '-c', 'mount --bind "$0" /run && exec "$@"', runDirectory];
+  return {
+    runDirectory,
+    command,
+    env: { KUBERNETES_SERVICE_HOST: '127.0.0.1', KUBERNETES_SERVICE_PORT: String(port) },
+  };
+}
 
 /**
  * Stands in for a kubelet: runs a pod spec's own arguments and environment as a process, with its ServiceAccount's
@@ -11,11 +22,15 @@ const ACCOUNT_FILES = 'secrets/kubernetes.io/serviceaccount';
  */
 export async function runPod(cluster, namespace, spec, env) {
   const [container] = spec.containers;
-  const [runDirectory, tmpDirectory] = [scratch(), scratch()];
-  if (spec.automountServiceAccountToken !== false) {
-    const token = (await cluster.kubectl('create', 'token', spec.serviceAccountName, '-n', namespace)).trim();
-    writeFiles(path.join(runDirectory, ACCOUNT_FILES), { token, namespace, 'ca.crt': cluster.ca });
-  }
+  const token =
+    spec.automountServiceAccountToken !== false &&
+    (await cluster.kubectl('create', 'token', spec.serviceAccountName, '-n', namespace));
+  const {
+    runDirectory,
+    command: [unshare, ...mounting],
+    env: inCluster,
+  } = asInPod(cluster, token && { token, namespace });
+  const tmpDirectory = scratch();
   for (const { name, mountPath } of container.volumeMounts) {
     const { secret, configMap } = spec.volumes.find((volume) => volume.name === name);
     if (!secret && !configMap) continue;
@@ -30,9 +45,7 @@ export async function runPod(cluster, namespace, spec, env) {
   const command = container.command ? [process.execPath, ...container.command.slice(1)] : [process.execPath, BIN];
   const args = container.args.map((arg) => arg.replace('=/tmp/', `=${tmpDirectory}/`));
   const ownEnv = Object.fromEntries((container.env ?? []).map(({ name, value }) => [name, value]));
-  const inCluster = { KUBERNETES_SERVICE_HOST: '127.0.0.1', KUBERNETES_SERVICE_PORT: String(cluster.port) };
-  const mounted = ['--mount', 'sh', '-c', 'mount --bind "$0" /run && exec "$@"', runDirectory, ...command, ...args];
-  return start('unshare', mounted, { env: { ...inCluster, ...ownEnv, ...env } });
+  return start(unshare, [...mounting, ...command, ...args], { env: { ...inCluster, ...ownEnv, ...env } });
 }
 
 /** The replicas of an installed release, and its Service: connections go in turn to the replicas that are ready. */
