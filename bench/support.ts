@@ -40,13 +40,17 @@ export function reviewOf(images, namespace = 'default') {
 }
 
 /** The webhook as it runs in a cluster, fed by a stand-in API server. `policies` are [namespace, files]. */
-export async function startInCluster(policies) {
+export async function startInCluster(policies, { viaKubeconfig = false } = {}) {
   const api = await FakeKubeApi.start();
   for (const [namespace, files] of policies) api.put('configmaps', policyConfigMap(namespace, 'policy', files));
   const { command, env } = asInPod(api, { token: 'api-token', namespace: 'countersign' });
   let webhook;
   const loadMs = await timed(
-    async () => (webhook = await startWebhook([], { command: [...command, process.execPath, BIN], env })),
+    async () =>
+      (webhook = await startWebhook(viaKubeconfig ? ['--kubeconfig', api.kubeconfig] : [], {
+        command: [...command, process.execPath, BIN],
+        env,
+      })),
   );
   const stop = webhook.stop;
   return Object.assign(webhook, { loadMs, stop: () => Promise.all([stop(), api.close()]) });

@@ -37,4 +37,14 @@ export async function* measure({ soak }) {
     holds: peak <= 256 && late <= early * 1.05,
   };
   await Promise.all([webhook.stop(), registry.close()]);
+
+  const [inPod, outside] = await repeated(2, (index) =>
+    startInCluster([['countersign', { 'policy.json': scoped({}) }]], { viaKubeconfig: index === 1 }),
+  );
+  const [lean, heavy] = [inPod, outside].map((each) => memoryMiB(each, 'VmRSS'));
+  yield {
+    work: 'Memory when idle',
+    measured: `${whole(lean)} MiB in a pod; ${whole(heavy)} MiB with \`--kubeconfig\`, which loads the Kubernetes client`,
+  };
+  await Promise.all([inPod.stop(), outside.stop()]);
 }

@@ -64,8 +64,11 @@ function imagesOf(object: JsonObject): ManifestImage[] {
   if (apiVersion === undefined) throw new InputError(`${title} has no apiVersion`);
   const specPath = podSpecPath(apiVersion.replace(/\/?[^/]*$/, ''), kind);
   if (!specPath) {
-    if (JSON.stringify(object.spec ?? null).includes('"containers":['))
-      warn(`${title} has containers, but it is not a kind that Countersign reads`);
+    if (!JSON.stringify(object.spec ?? null).includes('"containers":[')) return [];
+    const problem = `${title} has containers, but ${quote(`${apiVersion} ${kind}`)} is not a kind that Countersign reads`;
+    // A custom resource has a dot in its group. Anything else is a slip, and must not read as "all allowed".
+    if (!apiVersion.includes('.')) throw new InputError(problem);
+    warn(problem);
     return [];
   }
   const spec = dig(object, ...specPath);

@@ -1,7 +1,7 @@
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
 import { at, InputError } from '../support/errors.ts';
-import { decodeText, quote } from '../support/text.ts';
+import { decodeText, quote, refuseNoBreakSpaces } from '../support/text.ts';
 import type { RegistryRule } from './policy.ts';
 import { longestPrefixFirst } from './registry-rules.ts';
 import { validate, warnOfUnknownKeys } from './schema/validate.ts';
@@ -73,6 +73,7 @@ function parseToml(text: string): unknown {
     return parse(text);
   } catch (error) {
     if (!(error instanceof TomlError)) throw error;
+    refuseNoBreakSpaces(text);
     throw new InputError(`line ${error.line}: ${error.message.split('\n', 1).join('')}`);
   }
 }

@@ -19,7 +19,8 @@ export function privateKeyRefusal(): InputError {
 }
 
 /** Every PEM or OpenPGP armor block in `text`, whatever stands between them and however they are indented. */
-export function readArmor(text: string): ArmorBlock[] {
+export function readArmor(pasted: string): ArmorBlock[] {
+  const text = pasted.replaceAll('\u00a0', ' ');
   if (holdsPrivateKey(text)) throw privateKeyRefusal();
   const blocks: ArmorBlock[] = [];
   for (const { 0: begin, 1: label = '', index } of text.matchAll(BEGIN)) {

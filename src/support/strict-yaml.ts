@@ -1,7 +1,7 @@
 import { type Document, isScalar, parseAllDocuments, visit } from 'yaml';
 import { InputError } from './errors.ts';
 import { LIMITS, PastLimitError } from './limits.ts';
-import { lineAt, printable, quote } from './text.ts';
+import { lineAt, printable, quote, refuseNoBreakSpaces } from './text.ts';
 
 /** The non-empty documents of a YAML stream. Errors name a line and never echo it, since it may hold a key. */
 export function parseYamlDocuments(text: string): unknown[] {
@@ -11,6 +11,7 @@ export function parseYamlDocuments(text: string): unknown[] {
 }
 
 export function parseYaml(text: string): unknown {
+  refuseNoBreakSpaces(text);
   const documents = parseYamlDocuments(text);
   if (documents.length > 1) throw new InputError(`expected one YAML document, found ${documents.length}`);
   return documents[0];
@@ -18,7 +19,10 @@ export function parseYaml(text: string): unknown {
 
 function toValue(document: Document.Parsed, text: string): unknown {
   const problem = document.errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
-  if (problem) throw new InputError(`line ${lineAt(text, problem.pos[0])}: ${printable(problem.message, 120)}`);
+  if (problem) {
+    refuseNoBreakSpaces(text);
+    throw new InputError(`line ${lineAt(text, problem.pos[0])}: ${printable(problem.message, 120)}`);
+  }
   refuseDuplicateKeys(document, text);
   const value: unknown = document.toJS({ maxAliasCount: LIMITS.documentValues });
   refuseExpansion(value, 0, { values: 0 });

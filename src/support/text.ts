@@ -17,6 +17,12 @@ function detectEncoding([first, second]: Uint8Array): string {
   return 'utf-8';
 }
 
+/** Text copied from a web page often has these where YAML and TOML need a plain space, and they look the same. */
+export function refuseNoBreakSpaces(text: string): void {
+  const found = text.search(/^[ \t]{0,80}(?:- )?[^\s#]{0,300}(?: =)?\u00a0/m);
+  if (found >= 0) throw new InputError(`line ${lineAt(text, found)}: replace the no-break space with a plain one`);
+}
+
 export function lineAt(text: string, offset: number): number {
   return text.slice(0, offset).split('\n').length;
 }

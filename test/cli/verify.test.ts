@@ -104,6 +104,10 @@ describe('-f', () => {
 
   test.each([
     ['', 'standard input holds no Kubernetes object'],
+    [
+      'apiVersion: apps/v1\nkind: deployment\nspec: {template: {spec: {containers: []}}}',
+      'is not a kind that Countersign reads',
+    ],
     ['kind: Pod\n  oops: [', 'standard input: line'],
     ['apiVersion: apps/v1\nkind: Deployment\nspec: {containers: []}', 'has no spec.template.spec.containers'],
     ['apiVersion: v1\nkind: Pod\nspec: {containers: [{image: a, image: b}]}', 'duplicate key "image"'],

@@ -113,6 +113,8 @@ describe('an invalid policy names its file, place and cause', () => {
       'policy.yaml: line 2: duplicate key "default"',
     ],
     [{ 'policy.json': Buffer.from('{\n"caf\xe9": 1}', 'latin1') }, 'line 2: this is not UTF-8 text'],
+    [{ 'countersign.yaml': '# A\u00a0note\nonError: deny\nmode:\u00a0audit' }, 'line 3: replace the no-break space'],
+    [{ 'registries.conf': '[[registry]]\nlocation =\u00a0"a.example"' }, 'line 2: replace the no-break space'],
     [{ 'countersign.yml': 'mode: audit' }, 'name it countersign.yaml'],
     [{ 'countersign.yaml': 'mode: Audit' }, 'countersign.yaml: mode: unknown value "Audit"; did you mean "audit"?'],
     [{ 'countersign.yaml': 'exception: []' }, 'did you mean "exceptions"?'],
