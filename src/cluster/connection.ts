@@ -27,7 +27,7 @@ export async function findConnection(kubeconfig: string | undefined, env = proce
   return fromServiceAccount(env.KUBERNETES_SERVICE_HOST, env.KUBERNETES_SERVICE_PORT ?? '443');
 }
 
-/** In a pod this is three files, which is not worth the 45 MiB that the client library takes to load. */
+/** In a pod this is three files, which is not worth the memory that the client library takes to load. */
 function fromServiceAccount(host: string, port: string): Connection {
   const read = (name: string): string =>
     at("cannot read the pod's ServiceAccount", () => readFileSync(path.join(SERVICE_ACCOUNT, name), 'utf8').trim());
