@@ -3,7 +3,7 @@ import { quote } from '../support/text.ts';
 
 const MONTHS = 'january february march april may june july august september october november december'.split(' ');
 const TIME =
-  /(?:t|,? (?:at )?)(\d{1,2}):(\d{2})(?::(\d{2})(?:[.,]\d+)?)? ?(am|pm)? ?(?:z|(?:utc|gmt)?([+-]\d{1,2})(?::?(\d{2}))?)? ?(?:utc|gmt)?$/;
+  /(?:t|,? (?:at )?)(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))? ?(am|pm)? ?(?:z|(?:utc|gmt)?([+-]\d{1,2})(?::?(\d{2}))?)? ?(?:utc|gmt)?$/;
 const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /;
 
 /** Reads a date in any usual spelling that has only one meaning. With no time it is midnight, with no zone UTC. */
@@ -40,10 +40,11 @@ function monthNumber(name: string): number {
 }
 
 function readTime([, hour, minute, second = '0', half, zoneHours = '0', zoneMinutes = '0']: RegExpExecArray): number {
-  if (Number(hour) > (half ? 12 : 23) || Number(minute) > 59 || Number(second) > 60) return NaN;
+  const seconds = Number(second.replace(',', '.'));
+  if (Number(hour) > (half ? 12 : 23) || Number(minute) > 59 || seconds >= 61) return NaN;
   const hours = half ? (Number(hour) % 12) + (half === 'pm' ? 12 : 0) : Number(hour);
   const offset = Number(zoneHours) * 60 + Number(zoneMinutes) * (zoneHours.startsWith('-') ? -1 : 1);
-  return ((hours * 60 + Number(minute) - offset) * 60 + Number(second)) * 1000;
+  return (hours * 60 + Number(minute) - offset) * 60_000 + Math.round(seconds * 1000);
 }
 
 function unreadable(text: string, problem: string): InputError {

@@ -22,7 +22,7 @@ test.each([
 test.each([
   '2030-01-31T18:00:00Z',
   '2030-01-31 18:00',
-  '2030-01-31T19:30:00.123+01:30',
+  '2030-01-31T19:30:00,000+01:30',
   '2030-01-31 13:00:00 -0500',
   'Jan 31, 2030 6:00 PM',
   'Thu, 31 Jan 2030 18:00:00 GMT',
@@ -40,11 +40,11 @@ test.each([
   ['tomorrow', 'not a date'],
 ])('%j is refused', (text, cause) => expect(() => parseMoment(text)).toThrow(cause));
 
-test('any ISO or HTTP date is read to the second', async () => {
+test('any ISO date is read to the millisecond, and any HTTP date to the second', async () => {
   await fc.assert(
-    fc.property(fc.integer({ min: 0, max: 2 ** 33 }), (seconds) => {
-      const date = new Date(seconds * 1000);
-      expect([date.toISOString(), date.toUTCString()].map(parseMoment)).toEqual([+date, +date]);
+    fc.property(fc.integer({ min: 0, max: 2 ** 43 }), (ms) => {
+      const date = new Date(ms);
+      expect([date.toISOString(), date.toUTCString()].map(parseMoment)).toEqual([ms, ms - (ms % 1000)]);
     }),
   );
 });
