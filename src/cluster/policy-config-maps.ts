@@ -1,16 +1,10 @@
 import type { LoadedPolicy } from '../policy/policy.ts';
-import {
-  configMapName,
-  configMapSource,
-  isPolicyConfigMap,
-  POLICY_LABEL,
-  type PolicySource,
-} from '../policy/source.ts';
+import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/source.ts';
 import type { PolicyStore } from '../policy/store.ts';
 import { sha256 } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
-import { digString, digStrings } from '../support/values.ts';
+import { digString, digStrings, objectKey } from '../support/values.ts';
 import { ApiError, type KubeApi, resourcePath } from './api.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
@@ -38,7 +32,7 @@ export function policySourceOf(configMap: unknown, ownNamespace: string): Policy
     return configMapSource(configMap, scope);
   } catch {
     // With no files it is an invalid policy, and one bad object cannot stop the watch.
-    return { name: configMapName(configMap), files: new Map(), namespace: scope };
+    return { name: objectKey(configMap), files: new Map(), namespace: scope };
   }
 }
 

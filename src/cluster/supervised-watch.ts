@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { backoffMs } from '../support/timing.ts';
-import { dig, digString } from '../support/values.ts';
+import { dig, digString, objectKey } from '../support/values.ts';
 import { ApiError, type KubeApi } from './api.ts';
 
 export interface WatchOptions {
@@ -87,7 +87,7 @@ export class SupervisedWatch {
       await api.watch(resource, watchQuery, silence.signal, (event) => {
         const [type, object] = [digString(event, 'type'), dig(event, 'object')];
         if (type === 'ADDED' || type === 'MODIFIED') this.#change(object);
-        else if (type === 'DELETED') this.#remove(keyOf(object));
+        else if (type === 'DELETED') this.#remove(objectKey(object));
         else if (type !== 'BOOKMARK')
           throw new ApiError(digString(object, 'message') ?? 'a malformed event', Number(dig(object, 'code')));
         version = digString(object, 'metadata', 'resourceVersion') ?? version;
@@ -103,7 +103,7 @@ export class SupervisedWatch {
   }
 
   #change(object: unknown): string {
-    const key = keyOf(object);
+    const key = objectKey(object);
     const version = digString(object, 'metadata', 'resourceVersion') ?? '';
     if (version === '' || this.#versions.get(key) !== version) this.#options.onChange(key, object);
     this.#versions.set(key, version);
@@ -114,8 +114,4 @@ export class SupervisedWatch {
     this.#versions.delete(key);
     this.#options.onRemove(key);
   }
-}
-
-function keyOf(object: unknown): string {
-  return ['namespace', 'name'].flatMap((field) => digString(object, 'metadata', field) || []).join('/');
 }

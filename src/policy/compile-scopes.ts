@@ -12,7 +12,7 @@ import type { WrittenPolicy } from './schema/policy.ts';
 import { formatPath } from './schema/validate.ts';
 import { foldScope, rejectsAll, whyScopeNeverMatches } from './scopes.ts';
 
-const IMAGE_TRANSPORTS = ['docker', 'atomic'];
+export const IMAGE_TRANSPORTS = ['docker', 'atomic'];
 const OTHER_TRANSPORTS = 'containers-storage dir docker-archive docker-daemon oci oci-archive ostree sif tarball'.split(
   ' ',
 );

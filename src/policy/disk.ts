@@ -1,6 +1,6 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
-import { at, InputError, located, systemCodeOf } from '../support/errors.ts';
+import { at, InputError, isMissingFile, located, systemCodeOf } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_FILES, type PolicySource, REGISTRIES_FILE } from './source.ts';
 
@@ -33,7 +33,7 @@ async function readDirectory(directory: string, name: string): Promise<PolicySou
 
 async function entries(directory: string, folder: string, wanted: RegExp): Promise<string[]> {
   const names = await readdir(path.join(directory, folder)).catch((error: unknown) => {
-    if (folder !== '' && ['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '')) return [];
+    if (folder !== '' && isMissingFile(error)) return [];
     throw error;
   });
   return names

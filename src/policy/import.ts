@@ -8,6 +8,7 @@ import { InputError } from '../support/errors.ts';
 import { parseYaml } from '../support/strict-yaml.ts';
 import { decodeText, listSome, quote } from '../support/text.ts';
 import { dig, getOrCreate, isObject, type JsonObject } from '../support/values.ts';
+import { IMAGE_TRANSPORTS } from './compile-scopes.ts';
 import { compilePolicy, readPolicyDocument, readSettings } from './compile.ts';
 import { lintPolicy } from './lint.ts';
 import { type Material, Materials } from './materials.ts';
@@ -29,7 +30,6 @@ export interface ImportTarget {
 }
 
 const CONFIG_MAP_BYTES = 2 ** 20;
-const CLUSTER_TRANSPORTS = ['docker', 'atomic'];
 
 /** Packs a policy on disk into a ConfigMap, and proves that the ConfigMap loads by itself. */
 export async function importPolicy(
@@ -79,7 +79,7 @@ class Packer {
   addPolicy(): void {
     const { file, document } = readPolicyDocument(this.#source);
     const transports = Object.entries(document.transports ?? {});
-    const unused = transports.map(([name]) => name).filter((name) => !CLUSTER_TRANSPORTS.includes(name));
+    const unused = transports.map(([name]) => name).filter((name) => !IMAGE_TRANSPORTS.includes(name));
     if (unused.length > 0)
       this.warnings.push(
         `pods pull from registries alone, so these transports have no effect: ${listSome(unused.map(quote), 9)}`,

@@ -1,4 +1,4 @@
-import type { OpenPgpKey } from '../signature/openpgp/key.ts';
+import { isAmong, type OpenPgpKey } from '../signature/openpgp/key.ts';
 import { getOrCreate } from '../support/values.ts';
 import type { Policy } from './policy.ts';
 import { flatten } from './requirement.ts';
@@ -12,10 +12,8 @@ export function signingKeys(policy: Policy): OpenPgpKey[] {
     const requirements = new Set(allScopes(policy.scopes).flatMap((scope) => flatten(scope.requirements)));
     const keys = [...requirements].flatMap((requirement) => {
       if (requirement.type !== 'signedBy') return [];
-      const { keyring, fingerprints: pinned } = requirement;
-      const isPinned = (key: OpenPgpKey): boolean =>
-        !pinned || pinned.includes(key.fingerprint) || pinned.includes(key.primaryFingerprint);
-      return keyring.filter((key) => (key.canSign || key.revoked) && isPinned(key));
+      const { keyring, fingerprints } = requirement;
+      return keyring.filter((key) => (key.canSign || key.revoked) && isAmong(key, fingerprints));
     });
     return [...new Map(keys.map((key) => [key.fingerprint, key])).values()];
   });

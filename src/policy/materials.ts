@@ -2,7 +2,7 @@ import { readFileSync, statSync } from 'node:fs';
 import path from 'node:path';
 import { holdsPrivateKey, privateKeyRefusal } from '../signature/armor.ts';
 import { decodeBase64 } from '../support/bytes.ts';
-import { at, InputError, systemCodeOf } from '../support/errors.ts';
+import { at, InputError, isMissingFile } from '../support/errors.ts';
 import { didYouMean } from '../support/suggest.ts';
 import { quote } from '../support/text.ts';
 import { getOrCreate } from '../support/values.ts';
@@ -73,7 +73,7 @@ export class Materials {
     try {
       if (statSync(file).isFile()) bytes = readFileSync(file);
     } catch (error) {
-      if (!['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '')) throw error;
+      if (!isMissingFile(error)) throw error;
     }
     this.diskReads.set(file, bytes);
     return bytes;

@@ -1,7 +1,7 @@
 import { decodeBase64 } from '../support/bytes.ts';
 import { at, InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
-import { dig, digString, isObject } from '../support/values.ts';
+import { dig, digString, isObject, objectKey } from '../support/values.ts';
 
 /** The files of one policy, not yet parsed. Plain data, so that a worker thread can compile it. */
 export interface PolicySource {
@@ -30,10 +30,6 @@ export function isPolicyConfigMap(object: unknown): boolean {
   return digString(object, 'metadata', 'labels', POLICY_LABEL) === 'true';
 }
 
-export function configMapName(configMap: unknown): string {
-  return ['namespace', 'name'].flatMap((key) => digString(configMap, 'metadata', key) || []).join('/');
-}
-
 /** `namespace` is that of a namespace policy, and undefined for a cluster policy. */
 export function configMapSource(configMap: unknown, namespace: string | undefined): PolicySource {
   const files = new Map<string, Uint8Array>();
@@ -47,5 +43,5 @@ export function configMapSource(configMap: unknown, namespace: string | undefine
       files.set(name, new Uint8Array(section === 'data' ? Buffer.from(text) : at(place, () => decodeBase64(text))));
     }
   }
-  return { name: configMapName(configMap), files, namespace };
+  return { name: objectKey(configMap), files, namespace };
 }

@@ -4,7 +4,7 @@ import { homedir } from 'node:os';
 import path from 'node:path';
 import { ANONYMOUS, type Credential, type Keychain, readAuthEntry } from '../image/keychain.ts';
 import { DOCKER_HUB, foldHost, type Repository } from '../image/reference.ts';
-import { located, systemCodeOf } from '../support/errors.ts';
+import { isMissingFile, located, systemCodeOf } from '../support/errors.ts';
 import { parseStrictJson } from '../support/strict-json.ts';
 import { decodeText, quote } from '../support/text.ts';
 import { dig, digString, digStrings, getOrCreate, isObject, tryParseJson } from '../support/values.ts';
@@ -52,7 +52,7 @@ async function readConfig(file: string): Promise<unknown> {
     const text = decodeText(await readFile(file));
     return text.trim() === '' ? undefined : parseStrictJson(text);
   } catch (error) {
-    if (['ENOENT', 'ENOTDIR', 'EACCES'].includes(systemCodeOf(error) ?? '')) return undefined;
+    if (isMissingFile(error) || systemCodeOf(error) === 'EACCES') return undefined;
     throw located(file, error);
   }
 }

@@ -12,6 +12,10 @@ export function systemCodeOf(error: unknown): string | undefined {
   return error instanceof Error && 'code' in error && typeof error.code === 'string' ? error.code : undefined;
 }
 
+export function isMissingFile(error: unknown): boolean {
+  return ['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '');
+}
+
 /** Runs `work`, and reports any failure as bad input at `place`. */
 export function at<T>(place: string, work: () => T): T {
   try {

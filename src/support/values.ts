@@ -45,6 +45,11 @@ export function digStrings(value: unknown, ...path: readonly string[]): Record<s
   return Object.fromEntries(entries.filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
 }
 
+/** A Kubernetes object's `namespace/name`, or its name alone. */
+export function objectKey(object: unknown): string {
+  return ['namespace', 'name'].flatMap((field) => digString(object, 'metadata', field) || []).join('/');
+}
+
 export function hasExactly(value: unknown, ...keys: readonly string[]): value is JsonObject {
   return isObject(value) && Object.keys(value).length === keys.length && keys.every((key) => Object.hasOwn(value, key));
 }

@@ -29,7 +29,7 @@ function stretched(ms: number, loadMs: number): number {
 }
 
 /** Being too busy to check again says no more about an image than an outage does. */
-function isOutage(error: unknown): boolean {
+function allowsStale(error: unknown): boolean {
   return error instanceof Undecided && (error.outage || error.code === 'limit-exceeded' || error.code === 'timeout');
 }
 
@@ -39,7 +39,7 @@ export function createTagCache({ tagMs, staleMs, maxBytes }: CacheSettings): Loa
     sizeOf: ({ digest, endpoint }) => 250 + digest.length + endpoint.name.length,
     lifetime: (_, loadMs) => ({ freshMs: stretched(tagMs, loadMs), staleMs }),
     refreshAhead: true,
-    isOutage,
+    isOutage: allowsStale,
   });
 }
 
@@ -57,6 +57,6 @@ export function createVerdictCache({
         ? { freshMs: allowMs, staleMs, notAfter: validUntil }
         : { freshMs: stretched(denialMs, loadMs) },
     refreshAhead: true,
-    isOutage,
+    isOutage: allowsStale,
   });
 }

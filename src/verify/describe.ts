@@ -1,4 +1,4 @@
-import { formatReference, isBare, type Reference, tryParseReference } from '../image/reference.ts';
+import { type Reference, tryParseReference } from '../image/reference.ts';
 import type { StoredSignature } from '../image/stored-signature.ts';
 import { readSignedMessage } from '../signature/openpgp/message.ts';
 import { type Claim, readCosignPayload, readStatement } from '../signature/payload.ts';
@@ -10,6 +10,7 @@ import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import type { JsonObject } from '../support/values.ts';
+import { isRepoDigestOrExact } from './accept/identity.ts';
 
 /** A signature as `inspect` shows it. Unless `verified` is set, every field is the signature's own unchecked word. */
 export interface Description {
@@ -67,9 +68,7 @@ async function describeOpenPgp({ bytes }: StoredSignature, image: Reference): Pr
 function identityFor(image: Reference, signed: Reference | undefined): JsonObject | undefined {
   if (!signed) return undefined;
   if (signed.name !== image.name) return { type: 'exactRepository', dockerRepository: signed.name };
-  const passesByDefault =
-    image.digest === undefined ? formatReference(signed) === formatReference(image) : !isBare(signed);
-  return passesByDefault ? undefined : { type: 'matchRepository' };
+  return isRepoDigestOrExact(image, signed) ? undefined : { type: 'matchRepository' };
 }
 
 function describeSigstore(stored: StoredSignature, root: TrustedRoot): Described {

@@ -4,7 +4,7 @@ import { fileURLToPath } from 'node:url';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { badAnswer, pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../support/bounded-json.ts';
-import { messageOf, systemCodeOf } from '../../support/errors.ts';
+import { isMissingFile, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { digString, digStrings } from '../../support/values.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
@@ -77,7 +77,7 @@ async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
     const file = fileURLToPath(url);
     if ((await stat(file)).size <= LIMITS.signatureBytes) return await readFile(file);
   } catch (error) {
-    if (['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '')) return undefined;
+    if (isMissingFile(error)) return undefined;
     throw badAnswer(`cannot read the lookaside: ${messageOf(error)}`);
   }
   throw pastLimit('signatureBytes', url.pathname);

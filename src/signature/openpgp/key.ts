@@ -13,3 +13,8 @@ export interface OpenPgpKey {
   /** Set for DSA and for RSA under 2048 bits, which podman accepts and `policy check` warns of. */
   readonly weak: boolean;
 }
+
+/** A primary key's fingerprint covers its subkeys. With no list, every key counts. */
+export function isAmong(key: OpenPgpKey, fingerprints: readonly string[] | undefined): boolean {
+  return !fingerprints || fingerprints.includes(key.fingerprint) || fingerprints.includes(key.primaryFingerprint);
+}

@@ -55,8 +55,7 @@ export function verifyKeyless(envelope: Envelope, root: TrustedRoot, requireTlog
   const trust = trustMaterialOf(root);
   const certificate = parseCertificate(envelope.certificate);
   const identity = identityOf(certificate);
-  const signature = signatureBy(keyOf(certificate), envelope, 'cosign');
-  if (!signature) throw unverifiable('the signature does not verify under its own certificate');
+  const signature = signatureUnder(certificate, envelope, 'cosign');
   const signingKeys = [{ $case: 'certificate', certificate } as const];
   const { times, logProblem } = findWitnesses({ envelope, signature, signingKeys }, trust);
   const chain = trustedChain(certificate, trust, times);
@@ -110,15 +109,17 @@ function checkCertificateTransparency([leaf, issuer]: readonly X509Certificate[]
   throw unverifiable('the certificate carries no transparency proof (SCT)');
 }
 
-export function signatureBy(
-  key: KeyObject,
-  { signatures, signedBytes }: Envelope,
-  dialect: Dialect,
-): Buffer | undefined {
+export function signatureUnder(certificate: X509Certificate, envelope: Envelope, dialect: Dialect): Buffer {
+  const signature = signatureBy(keyOf(certificate), envelope, dialect);
+  if (!signature) throw unverifiable('the signature does not verify under its own certificate');
+  return signature;
+}
+
+function signatureBy(key: KeyObject, { signatures, signedBytes }: Envelope, dialect: Dialect): Buffer | undefined {
   return signatures.find((signature) => isSignatureBy(key, signedBytes, signature, dialect));
 }
 
-export function keyOf(certificate: X509Certificate): KeyObject {
+function keyOf(certificate: X509Certificate): KeyObject {
   return createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' });
 }
 

@@ -8,7 +8,7 @@ import { malformed, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from './certificate.ts';
 import { type ChainTrust, verifyChain } from './chain.ts';
-import { findSigningKey, keyOf, signatureBy } from './cosign.ts';
+import { findSigningKey, signatureUnder } from './cosign.ts';
 import { annotatedCertificates, ANNOTATION, readEnvelope } from './envelope.ts';
 import { isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
 
@@ -33,8 +33,7 @@ export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Sig
   if (!leaf) throw untrusted('the policy asks for a certificate, and the signature was made with a bare key');
   if (extra.length > 0) throw malformed('the signature carries more than one signing certificate');
   const certificate = parseCertificate(leaf);
-  const signature = signatureBy(keyOf(certificate), envelope, 'podman');
-  if (!signature) throw unverifiable('the signature does not verify under its own certificate');
+  const signature = signatureUnder(certificate, envelope, 'podman');
   const witnessedAt = loggedAt(signature, leaf);
   // The annotation ends with a root, which is the signer's word alone.
   const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, 16);

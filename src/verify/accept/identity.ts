@@ -42,7 +42,7 @@ function identityMatches(rule: IdentityRule, image: Reference, signed: Reference
   }
 }
 
-function isRepoDigestOrExact(image: Reference, signed: Reference): boolean {
+export function isRepoDigestOrExact(image: Reference, signed: Reference): boolean {
   if (isBare(signed)) return false;
   return image.digest === undefined ? formatReference(signed) === formatReference(image) : signed.name === image.name;
 }

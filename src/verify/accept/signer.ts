@@ -1,7 +1,7 @@
 import { compilePattern } from '../../policy/pattern.ts';
 import type { CertificateRule, SignatureRequirement } from '../../policy/requirement.ts';
 import { SignatureFault, untrusted } from '../../signature/fault.ts';
-import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
+import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';
 import type { CertificateIdentity } from '../../signature/sigstore/certificate.ts';
 import { materialIdOf, toKeyObject } from '../../signature/sigstore/public-key.ts';
@@ -22,7 +22,7 @@ export function checkSigner(requirement: SignatureRequirement, { signer, expires
 /** A key that is expired or revoked now verifies nothing, whenever it signed. */
 function checkOpenPgpKey(key: OpenPgpKey, pinned: readonly string[] | undefined): void {
   const who = `GPG key ${key.fingerprint}`;
-  if (pinned && !pinned.includes(key.fingerprint) && !pinned.includes(key.primaryFingerprint)) {
+  if (!isAmong(key, pinned)) {
     throw untrusted(`signed by ${who}, which is not among the policy's fingerprints`);
   }
   if (key.revoked) throw new SignatureFault('revoked', 'validity', `signed by ${who}, which is revoked`);
