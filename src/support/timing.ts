@@ -1,7 +1,11 @@
+/** A longer delay overflows, and the timer fires at once. */
+const LONGEST_DELAY_MS = 2 ** 31 - 1;
+
 /** Settles as `work` does or, after `ms`, as `late()` does. The work goes on either way. */
 export async function within<T>(work: Promise<T>, ms: number, late: () => T | Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
-  const expiry = new Promise((resolve) => (timer = setTimeout(resolve, Math.max(0, ms)))).then(late);
+  const delayMs = Math.min(Math.max(0, ms), LONGEST_DELAY_MS);
+  const expiry = new Promise((resolve) => (timer = setTimeout(resolve, delayMs))).then(late);
   try {
     return await Promise.race([work, expiry]);
   } finally {
@@ -26,7 +30,7 @@ export function backoffMs(attempt: number, firstMs: number, mostMs: number): num
 export function repeat(step: () => Promise<number>, signal: AbortSignal): void {
   const run = async (): Promise<void> => {
     if (signal.aborted) return;
-    const delayMs = Math.min(await step(), 2 ** 31 - 1);
+    const delayMs = Math.min(await step(), LONGEST_DELAY_MS);
     setTimeout(() => void run(), delayMs).unref();
   };
   void run();

@@ -31,6 +31,10 @@ test('the exit status tells allowed, denied, undecided and bad usage apart', asy
   });
 });
 
+test.each(['off', '30d'])('--timeout %s waits for the verdict', async (timeout) =>
+  expect(await verify(['--timeout', timeout, good.ref])).toMatchObject({ status: 0, stderr: '' }),
+);
+
 test('JSON has one entry for each image, in order', async () => {
   expect(await verifyJson([bad.ref, good.ref])).toMatchObject({
     allowed: false,

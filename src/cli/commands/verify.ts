@@ -56,7 +56,7 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
       images: [image],
       bindings: policies.select(namespace),
       context,
-      timeoutMs: flags.timeout || 2 ** 31 - 1,
+      timeoutMs: flags.timeout || Infinity,
     });
     const usedBy = same.flatMap((each) => each.usedBy ?? []);
     const steps = flags.explain ? findings.flatMap(explain) : undefined;
