@@ -1,5 +1,5 @@
 import type { Keychain } from '../image/keychain.ts';
-import { parseImage, tryParseReference } from '../image/reference.ts';
+import { parseImage } from '../image/reference.ts';
 import { deny, toUndecided, Undecided } from '../image/verdict.ts';
 import type { Binding, BoundPolicy } from '../policy/policy-set.ts';
 import { InputError } from '../support/errors.ts';
@@ -61,13 +61,14 @@ export class Verifier {
   /** Like `verify`, with a deadline. Missing it is an outage only if the image's registry is to blame. */
   verifyWithin(timeoutMs: number, image: string, binding: Binding, context: VerifyContext): Eventually<ImageVerdict> {
     const verdict = this.verify(image, binding, context);
-    if (!(verdict instanceof Promise)) return verdict;
+    if (!(verdict instanceof Promise) || !binding.access) return verdict;
     const startedAt = Date.now();
     return within(verdict, timeoutMs, () => {
-      const outage =
-        binding.access !== undefined &&
-        this.#digests.hasStalled(binding, tryParseReference(image)?.host ?? '', startedAt);
-      return refused(new Undecided('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }));
+      const readings = this.#readings.read(image, binding, context.runningDigest);
+      const pulled = readings.byDigest ? readings.byDigest : readings.byTag;
+      const outage = this.#digests.hasStalled(binding, pulled.reference.host, startedAt);
+      const late = new Undecided('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage });
+      return unwaivableIfRejected(refused(late), pulled);
     });
   }
 
@@ -137,7 +138,9 @@ export class Verifier {
         verdict.verdict === 'allow'
           ? verdict
           : andThen(second(), (other) =>
-              other && (other.verdict === 'allow' || verdict.verdict === 'deny') ? other : verdict,
+              other && (other.verdict === 'allow' || verdict.verdict === 'deny')
+                ? unwaivableIfRejected(other, byDigest)
+                : verdict,
             ),
       );
     if (byTag.outright ?? byDigest.outright) return digestFirst(throughTag);
@@ -177,11 +180,7 @@ export class Verifier {
     };
     return orElse(
       () => andThen(askerFor(job), ask),
-      (error) => {
-        const verdict = refused(toUndecided(error), reading.scope.label, digest);
-        // Where the name is rejected and only a digest scope could save it, an outage must not open the whole repository.
-        return verdict.outage && firstBrokenRule(reading.scope, reading) ? { ...verdict, outage: false } : verdict;
-      },
+      (error) => unwaivableIfRejected(refused(toUndecided(error), reading.scope.label, digest), reading),
     );
   }
 
@@ -190,6 +189,13 @@ export class Verifier {
       andThen(this.#digests.resolveTag(asker, byTag, mayBeStale), ({ digest }) => digest);
     return job.context.runningDigest ?? orElse<string | Undecided>(() => andThen(askerFor(job), resolve), toUndecided);
   }
+}
+
+/** An outage must not admit a rejected image merely because a tag or a digest scope might have saved it. */
+function unwaivableIfRejected(verdict: ImageVerdict, reading: Reading): ImageVerdict {
+  if (!verdict.outage) return verdict;
+  const isRejected = reading.outright?.verdict === 'deny' || firstBrokenRule(reading.scope, reading) !== undefined;
+  return isRejected ? { ...verdict, outage: false } : verdict;
 }
 
 function askerFor({ bound, context }: Job): Eventually<Asker> {

@@ -245,6 +245,47 @@ describe('modes and onError', () => {
     expect(await lenient.admits(bad)).toBe(false);
     await lenient.stop();
   });
+
+  test('onError: allow does not admit a banned digest behind an excepted tag', async () => {
+    const [excepted, banned] = [registry.push('with-ban/app'), registry.push('with-ban/app', 'other')];
+    const scopes = scoped({ [registry.host]: ci.requirement(), [banned.byDigest]: { type: 'reject' } });
+    const lenient = await startWebhook(policy({ onError: 'allow', exceptions: [{ images: [excepted.ref] }] }, scopes));
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    const admitted = [
+      await lenient.admits(`${excepted.ref}@${excepted.digest}`),
+      await lenient.admits(`${excepted.ref}@${banned.digest}`),
+    ];
+    registry.intercept = undefined;
+    await lenient.stop();
+    expect(admitted).toEqual([true, false]);
+  });
+
+  test('onError: allow does not open a repository that is rejected but for one tag or digest', async () => {
+    const [byTag, byDigest] = [
+      await ci.sign(registry.push('one-tag/app')),
+      await ci.sign(registry.push('one-digest/app')),
+    ];
+    const [besideTag, besideDigest] = [registry.push('one-tag/app', 'other'), registry.push('one-digest/app', 'other')];
+    const scopes = scoped({ [byTag.ref]: ci.requirement(), [byDigest.byDigest]: ci.requirement() });
+    const lenient = await startWebhook(policy({ onError: 'allow' }, scopes));
+    const admitted = () =>
+      Promise.all(
+        [byTag.ref, `${byTag.ref}@${besideTag.digest}`, besideDigest.ref].map(
+          async (image) => (await lenient.validate(pod(image), { timeout: '3s' })).allowed,
+        ),
+      );
+    const gate = Promise.withResolvers();
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    const whileFailing = await admitted();
+    registry.intercept = () => gate.promise;
+    const whileHanging = await admitted();
+    gate.resolve((registry.intercept = undefined));
+    await lenient.stop();
+    expect({ whileFailing, whileHanging }).toEqual({
+      whileFailing: [true, false, false],
+      whileHanging: [true, false, false],
+    });
+  });
 });
 
 test('the deadline gives a clear timeout, and the work goes on so that the retry is warm', async () => {
