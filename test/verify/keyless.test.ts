@@ -318,6 +318,17 @@ test('maxAge with a key needs a log entry or timestamp that verifies', async () 
   ]);
 });
 
+// DER drops a fraction's trailing zeros, so these have no, one, two and three digits.
+test.each([0, 100, 120, 123])('a timestamp at %i ms past the second counts, to the millisecond', async (ms) => {
+  const at = new Date(new Date(signedAt).setMilliseconds(ms));
+  const keyed = sigstore.signer({ at });
+  const requirement = keyed.requirement({ type: 'attested', predicateType: 'vuln', maxAge: '2h' });
+  expect(await judge(await keyed.attest(registry.push(), { log: false, stamp: true }), requirement)).toMatchObject({
+    outcome: 'allow',
+    validUntil: +at + 7_200_000,
+  });
+});
+
 test('atLeast: a key and a certificate for it are one signer, and one subject under two issuers is two', async () => {
   const image = await signer.bundle(registry.push());
   const twoOf = (...of) => outcome(image, { type: 'atLeast', count: 2, of });

@@ -1,13 +1,13 @@
 import { createHash } from 'node:crypto';
 import type { TransparencyLogEntry } from '@sigstore/bundle';
-import { RFC3161Timestamp } from '@sigstore/core';
 import type { TrustMaterial } from '@sigstore/verify';
 import { parseBoundedJson } from '../../support/bounded-json.ts';
-import { asBuffer, sha256 } from '../../support/bytes.ts';
+import { sha256 } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
 import { dig, digString } from '../../support/values.ts';
 import type { Envelope } from './envelope.ts';
 import * as sigstore from './library.ts';
+import { Timestamp } from './timestamp.ts';
 
 /** What trusted logs and timestamp authorities vouch for. Material that does not verify counts for nothing. */
 export interface Witnessed {
@@ -50,8 +50,7 @@ function stampedTime(der: Buffer, { envelope, signature }: Attributed, trust: Tr
   // For attestations under the .att tag, cosign has stamped the whole envelope as well as the signature.
   for (const stampedBytes of [signature, envelope.blob]) {
     try {
-      const timestamp = RFC3161Timestamp.parse(asBuffer(der));
-      return [sigstore.getTSATimestamp(timestamp, stampedBytes, trust.timestampAuthorities).timestamp];
+      return [sigstore.getTSATimestamp(new Timestamp(der), stampedBytes, trust.timestampAuthorities).timestamp];
     } catch {
       if (!envelope.blob.includes(signature.toString('base64'))) break;
     }

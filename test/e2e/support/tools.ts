@@ -22,6 +22,7 @@ const PACKAGES = {
   skopeo: 'skopeo',
   gnupg: 'gpg',
   sq: 'sq',
+  openssl: 'openssl',
   'etcd-server': 'etcd',
   buildah: 'buildah',
   chromium: 'chromium',
