@@ -3,7 +3,7 @@ import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { afterAll, expect, test } from 'vitest';
-import { base64, CosignSigner, newKeyPair, publicPem, VULN } from '../support/cosign.ts';
+import { base64, CosignSigner, VULN } from '../support/cosign.ts';
 import { outcomeWith } from '../support/judge.ts';
 import { must, scratch, writeFiles } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
@@ -52,21 +52,18 @@ async function authority({ key, digest, digits }) {
 
 /** `maxAge` passes only if the timestamp verifies. */
 async function outcomeStamped(root, stamp) {
-  const keys = newKeyPair();
   const material = async ({ signature }) => ({
     publicKey: { hint: 'hint' },
     timestampVerificationData: { rfc3161Timestamps: [{ signedTimestamp: base64(await stamp(signature)) }] },
   });
-  const image = await new CosignSigner({ keys, witness: { material } }).bundle(registry.push(), {
-    predicateType: VULN,
-  });
-  const requirement = {
+  const signer = new CosignSigner({ witness: { material } });
+  const image = await signer.bundle(registry.push(), { predicateType: VULN });
+  const requirement = signer.requirement({
     type: 'attested',
     predicateType: 'vuln',
-    keyData: btoa(publicPem(keys)),
     trustedRootPath: 'root.json',
     maxAge: '1h',
-  };
+  });
   return outcomeWith(registry, { 'root.json': root })(image, requirement);
 }
 
