@@ -8,7 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 value: 1000000000
 description: No other pod can start while Countersign is down.
 ---
@@ -21,7 +21,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -39,7 +39,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 # Source: countersign/templates/tls.yaml
 # The replicas fill this in. The chart owns it only so that an uninstall removes it.
@@ -51,7 +51,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 type: Opaque
 ---
 # Source: countersign/templates/policy.yaml
@@ -63,7 +63,8 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/placeholder: "true"
     countersign.dev/policy: "true"
 data:
   countersign.yaml: |
@@ -85,7 +86,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -102,7 +103,7 @@ rules:
   - apiGroups: [admissionregistration.k8s.io]
     resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
     resourceNames: [countersign]
-    verbs: [get, patch]
+    verbs: [get, list, watch, patch]
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -112,7 +113,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -131,7 +132,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: ['']
     resources: [secrets]
@@ -151,7 +152,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -170,7 +171,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   selector:
     app.kubernetes.io/name: countersign
@@ -193,11 +194,14 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
+  # For the Service to reach a new replica, and for the webhooks to get their rules, before a rollout counts it.
+  minReadySeconds: 3
   strategy:
     rollingUpdate:
+      # On the host's network a new replica may need the ports of an old one.
       maxUnavailable: 0
       maxSurge: 1
   selector:
@@ -208,9 +212,9 @@ spec:
   template:
     metadata:
       labels:
-        app.kubernetes.io/name: countersign
-        app.kubernetes.io/instance: "countersign"
         app.kubernetes.io/component: webhook
+        app.kubernetes.io/instance: countersign
+        app.kubernetes.io/name: countersign
     spec:
       serviceAccountName: countersign
       priorityClassName: countersign
@@ -219,10 +223,11 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
         seccompProfile:
           type: RuntimeDefault
+      nodeSelector:
+        kubernetes.io/os: linux
+      dnsPolicy: ClusterFirst
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -242,7 +247,7 @@ spec:
               app.kubernetes.io/component: webhook
       containers:
         - name: countersign
-          image: "registry.example.com/countersign:0.1.0"
+          image: "registry.example.com/countersign:0.2.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -253,14 +258,17 @@ spec:
             - serve
             - --own-namespace=countersign
             - --tuf-cache=/tmp/tuf
+            - --port=8443
+            - --ops-port=8080
             - --tuf-refresh=6h
             - --stale-ttl=1h
             - --registry-stall=2000ms
             - --pin
-            - --tls-secret=countersign-tls
-            - --tls-name=countersign.countersign.svc
-            - --tls-validity=8760h
             - --webhook-configuration=countersign
+            - --activate-webhooks
+            - --tls-name=countersign.countersign.svc
+            - --tls-secret=countersign-tls
+            - --tls-validity=8760h
           ports:
             - name: https
               containerPort: 8443
@@ -300,12 +308,13 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
+  annotations:
+    admissions.enforcer/disabled: "true"
+    countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"}],"webhook":"pin.countersign.dev"}'
 webhooks:
-  # This fails open, since /validate refuses a Pod that needed a pin and has none.
+  # The replicas give this its rules while pin is on. It fails open, since /validate refuses a Pod that lacks a pin.
   - name: pin.countersign.dev
-    failurePolicy: Ignore
-    reinvocationPolicy: IfNeeded
     admissionReviewVersions: [v1]
     sideEffects: None
     timeoutSeconds: 10
@@ -319,11 +328,20 @@ webhooks:
         - key: kubernetes.io/metadata.name
           operator: NotIn
           values: ["kube-system","countersign"]
-    rules:
-      - apiGroups: ['']
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [pods, pods/ephemeralcontainers]
+    failurePolicy: Ignore
+    reinvocationPolicy: IfNeeded
+    matchConditions:
+      - name: starts-an-image
+        expression: |-
+          request.operation != 'UPDATE' ||
+          (has(object.spec.containers) ? object.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+          (has(oldObject.spec.containers) ? oldObject.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+          (has(object.spec.initContainers) ? object.spec.initContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+          (has(oldObject.spec.initContainers) ? oldObject.spec.initContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+          (has(object.spec.ephemeralContainers) ? object.spec.ephemeralContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+          (has(oldObject.spec.ephemeralContainers) ? oldObject.spec.ephemeralContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+          (has(object.spec.volumes) ? object.spec.volumes.filter(v, has(v.image)) : []) !=
+          (has(oldObject.spec.volumes) ? oldObject.spec.volumes.filter(v, has(v.image)) : [])
 ---
 # Source: countersign/templates/webhooks.yaml
 apiVersion: admissionregistration.k8s.io/v1
@@ -333,10 +351,13 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
+  annotations:
+    admissions.enforcer/disabled: "true"
+    countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"}],"webhook":"images.countersign.dev"}'
 webhooks:
+  # This has no rules, and so intercepts nothing, until a replica that can answer copies them from the annotation.
   - name: images.countersign.dev
-    failurePolicy: Fail
     admissionReviewVersions: [v1]
     sideEffects: None
     timeoutSeconds: 10
@@ -350,26 +371,28 @@ webhooks:
         - key: kubernetes.io/metadata.name
           operator: NotIn
           values: ["kube-system","countersign"]
-    rules:
-      - apiGroups: ['']
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [pods, pods/ephemeralcontainers]
-      - apiGroups: ['']
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [podtemplates, replicationcontrollers]
-      - apiGroups: ['apps']
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [deployments, replicasets, statefulsets, daemonsets]
-      - apiGroups: ['batch']
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [jobs, cronjobs]
+    failurePolicy: Fail
+    # Scaling, labels and finalizers go on working while Countersign is down.
+    matchConditions:
+      - name: starts-an-image
+        expression: |-
+          request.operation != 'UPDATE' || (
+            request.kind.kind == 'Pod' ? (
+              (has(object.spec.containers) ? object.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+              (has(oldObject.spec.containers) ? oldObject.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+              (has(object.spec.initContainers) ? object.spec.initContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+              (has(oldObject.spec.initContainers) ? oldObject.spec.initContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+              (has(object.spec.ephemeralContainers) ? object.spec.ephemeralContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
+              (has(oldObject.spec.ephemeralContainers) ? oldObject.spec.ephemeralContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
+              (has(object.spec.volumes) ? object.spec.volumes.filter(v, has(v.image)) : []) !=
+              (has(oldObject.spec.volumes) ? oldObject.spec.volumes.filter(v, has(v.image)) : [])
+            ) :
+            request.kind.kind == 'PodTemplate' ? object.template != oldObject.template :
+            request.kind.kind == 'CronJob' ? object.spec.jobTemplate.spec.template != oldObject.spec.jobTemplate.spec.template :
+            object.spec.template != oldObject.spec.template
+          )
   # This fails open, so that a policy can be mended while Countersign is down. An invalid one is caught again on loading.
   - name: policies.countersign.dev
-    failurePolicy: Ignore
     admissionReviewVersions: [v1]
     sideEffects: None
     timeoutSeconds: 10
@@ -378,6 +401,7 @@ webhooks:
         name: countersign
         namespace: "countersign"
         path: /validate
+    failurePolicy: Ignore
     objectSelector:
       matchLabels:
         countersign.dev/policy: 'true'
@@ -386,3 +410,25 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
         resources: [configmaps]
+  # This meets only the dry run by which a replica learns that the API server can reach it.
+  - name: probe.countersign.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 10
+    clientConfig:
+      service:
+        name: countersign
+        namespace: "countersign"
+        path: /validate
+    failurePolicy: Fail
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: "countersign"
+    objectSelector:
+      matchLabels:
+        countersign.dev/probe: 'true'
+    rules:
+      - apiGroups: ['']
+        apiVersions: [v1]
+        operations: [CREATE]
+        resources: [events]

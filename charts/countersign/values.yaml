@@ -2,9 +2,9 @@
 
 # enforce, warn or audit. The default blocks nothing.
 mode: audit
-# False leaves cluster policies to ConfigMaps of your own. With none at all, every pod is refused.
+# False leaves cluster policies to ConfigMaps of your own.
 createPolicy: true
-# policy.json as values, or as text from --set-file. Unset, every image is rejected, which audit only records.
+# policy.json as values, or as text from --set-file. Unset, a placeholder rejects every image until you apply a policy.
 policy: null
 # The rest of countersign.yaml: exceptions, onError, platforms and so on.
 settings: {}
@@ -17,6 +17,8 @@ pin: true
 excludeNamespaces: []
 failurePolicy: Fail
 timeoutSeconds: 10
+# For both webhook configurations.
+webhookAnnotations: {}
 
 image:
   repository: registry.example.com/countersign
@@ -51,7 +53,21 @@ tuf:
 
 staleTtl: 1h
 extraArgs: []
+# These three reach the audit job too.
 extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
+
+serviceAccount:
+  annotations: {}
+
+# For a control plane that cannot reach pod addresses. Each replica then needs a node of its own.
+hostNetwork: false
+# Unset, ClusterFirst, or ClusterFirstWithHostNet on the host's network.
+dnsPolicy: ''
+ports:
+  https: 8443
+  ops: 8080
 
 replicas: 2
 resources:
@@ -67,10 +83,12 @@ podDisruptionBudget:
 priorityClassName: ''
 # Unset, replicas spread over nodes and zones where they can.
 topologySpreadConstraints: []
+# Beside kubernetes.io/os: linux.
 nodeSelector: {}
 tolerations: []
 affinity: {}
 podAnnotations: {}
+podLabels: {}
 
 networkPolicy:
   enabled: false
@@ -86,6 +104,8 @@ networkPolicy:
 audit:
   enabled: false
   schedule: '17 3 * * *'
+  serviceAccount:
+    annotations: {}
   resources:
     requests:
       cpu: 100m

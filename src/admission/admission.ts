@@ -1,6 +1,6 @@
 import type { Keychain } from '../image/keychain.ts';
 import { toUndecided, Undecided } from '../image/verdict.ts';
-import { type ImageUse, podSpecPath, type PullIdentity, pullIdentity } from '../image/workload.ts';
+import { type ImageUse, isPlaceholder, podSpecPath, type PullIdentity, pullIdentity } from '../image/workload.ts';
 import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
 import { InputError } from '../support/errors.ts';
 import { andThen, type Eventually, orElse } from '../support/eventually.ts';
@@ -12,7 +12,7 @@ import { type Finding, verifyAll } from '../verify/findings.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import { changedImages } from './changed-images.ts';
 import { type Decision, refuseUnpinned, toResponse } from './decision.ts';
-import { choosePins, hiddenByPins, toPatch } from './pin.ts';
+import { choosePins, hiddenByPins, keptPins, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
 import { type AdmissionRequest, type AdmissionResponse, refusal } from './review.ts';
 
@@ -21,7 +21,10 @@ export interface AdmissionOptions {
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Eventually<Keychain>;
   readonly policyGate: PolicyGate;
-  readonly pin: boolean;
+  /** Whether /mutate pins. */
+  readonly pins: boolean;
+  /** Whether /validate refuses a Pod that needed a pin and has none. */
+  readonly demandsPins: () => boolean;
 }
 
 type Outcome = Pick<Decision, 'response' | 'findings'>;
@@ -30,9 +33,11 @@ interface Subject {
   readonly specPath: readonly string[];
   readonly uses: readonly ImageUse[];
   readonly bindings: readonly Binding[];
+  readonly pins: boolean;
 }
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
+const PROBE_LABEL = 'countersign.dev/probe';
 const LONGEST_PATIENCE_MS = 1000;
 
 /** A review in, a decision out. It never throws, and whatever goes wrong on /validate is a refusal. */
@@ -56,6 +61,9 @@ export class Admission {
     const { uid, operation, group, kind } = request;
     if (operation === 'DELETE' || operation === 'CONNECT') return admitted(request);
     if (kind === '') throw new InputError('the request names no kind');
+    // A replica has the API server send this, to learn whether it can reach Countersign.
+    if (group === '' && kind === 'Event' && dig(request.object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
+      return { response: refusal(uid, 'Countersign is answering'), findings: [] };
     if (group === '' && kind === 'ConfigMap') {
       return admitConfigMap(this.#options.policyGate, request, timeoutMs).then((response) => ({
         response,
@@ -65,9 +73,10 @@ export class Admission {
     const specPath = podSpecPath(group, kind);
     const uses = specPath ? changedImages(request, specPath) : [];
     if (!specPath || uses.length === 0) return admitted(request);
+    const pins = this.#options.demandsPins();
     return this.#underPolicies(request, timeoutMs, (bindings, remainingMs) =>
-      andThen(this.#judge(request, { specPath, uses, bindings }, remainingMs), (judged) => {
-        const findings = this.#options.pin && kind === 'Pod' ? refuseUnpinned(judged) : judged;
+      andThen(this.#judge(request, { specPath, uses, bindings, pins }, remainingMs), (judged) => {
+        const findings = pins && kind === 'Pod' ? refuseUnpinned(judged, request.namespace) : judged;
         return { response: toResponse(uid, uses, findings), findings };
       }),
     );
@@ -77,21 +86,26 @@ export class Admission {
     const { uid, operation, group, kind, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
-    if (!this.#options.pin || !isPod || dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined) {
+    if (!this.#options.pins || !isPod || dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined) {
       return admitted(request);
     }
-    const uses = changedImages(request, ['spec']).filter(({ image }) => !image.includes('@'));
-    if (uses.length === 0) return admitted(request);
+    const byTag = changedImages(request, ['spec']).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
+    const kept = keptPins(request, byTag);
+    const uses = byTag.filter((use) => !kept.has(use));
+    if (uses.length === 0) return { response: { uid, allowed: true, ...toPatch(kept) }, findings: [] };
     return this.#underPolicies(request, timeoutMs, (all, remainingMs) => {
       const bindings = all.filter(({ policy }) => policy.mode === 'enforce');
-      return andThen(this.#judge(request, { specPath: ['spec'], uses, bindings }, remainingMs), (findings) => {
-        const pins = choosePins(findings);
-        const hidden = hiddenByPins(this.#options.verifier, all, pins, request.namespace);
-        return {
-          response: { ...toResponse(uid, uses, hidden), ...toPatch(uses, pins) },
-          findings: [...findings, ...hidden],
-        };
-      });
+      return andThen(
+        this.#judge(request, { specPath: ['spec'], uses, bindings, pins: true }, remainingMs),
+        (findings) => {
+          const pins = choosePins(uses, findings, request.namespace);
+          const hidden = hiddenByPins(this.#options.verifier, all, pins, request.namespace);
+          return {
+            response: { ...toResponse(uid, uses, hidden), ...toPatch(new Map([...kept, ...pins])) },
+            findings: [...findings, ...hidden],
+          };
+        },
+      );
     });
   }
 
@@ -108,10 +122,10 @@ export class Admission {
 
   #judge(
     { namespace, object }: AdmissionRequest,
-    { specPath, uses, bindings }: Subject,
+    { specPath, uses, bindings, pins }: Subject,
     timeoutMs: number,
   ): Eventually<readonly Finding[]> {
-    const { verifier, keychainFor, pin } = this.#options;
+    const { verifier, keychainFor } = this.#options;
     let keychain: Eventually<Keychain> | undefined;
     return verifyAll(verifier, {
       images: [...new Set(uses.map(({ image }) => image))],
@@ -122,7 +136,7 @@ export class Admission {
         namespace,
         keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
         patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
-        pins: pin,
+        pins,
       },
     });
   }

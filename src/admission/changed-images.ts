@@ -1,19 +1,34 @@
+import { isDeepStrictEqual } from 'node:util';
 import { type ImageUse, imageUses } from '../image/workload.ts';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { dig, isObject } from '../support/values.ts';
 import type { AdmissionRequest } from './review.ts';
 
-/** The images that a request brings in. On an update, one counts unless the same container had it before. */
-export function changedImages({ kind, object, oldObject }: AdmissionRequest, specPath: readonly string[]): ImageUse[] {
-  if (!isObject(object)) throw new InputError('the request carries no object');
-  const isTemplate = kind !== 'Pod';
-  let uses = imageUses(dig(object, ...specPath), isTemplate);
-  if (isObject(oldObject)) {
-    const slot = ({ list, name, image }: ImageUse): string => JSON.stringify([list, name, image]);
-    const before = new Set(imageUses(dig(oldObject, ...specPath), true).map(slot));
-    uses = uses.filter((use) => !before.has(slot(use)));
-  }
+/** The images that a request would start. The chart's `matchConditions` mirror this, so change them together. */
+export function changedImages(request: AdmissionRequest, specPath: readonly string[]): ImageUse[] {
+  if (!isObject(request.object)) throw new InputError('the request carries no object');
+  const uses = request.kind === 'Pod' ? changedInPod(request) : changedInTemplate(request, specPath);
   if (uses.length > LIMITS.imagesPerPod) throw new PastLimitError('imagesPerPod', 'the number of images');
   return uses;
+}
+
+/** Only a container whose image changes is restarted. */
+function changedInPod(request: AdmissionRequest): ImageUse[] {
+  const imageBefore = imagesBefore(request);
+  return imageUses(dig(request.object, 'spec'), false).filter((use) => imageBefore(use) !== use.image);
+}
+
+/** Any change to a template, even to an annotation, replaces its pods. Refused only then, they would not come back. */
+function changedInTemplate({ object, oldObject }: AdmissionRequest, specPath: readonly string[]): ImageUse[] {
+  const templatePath = specPath.slice(0, -1);
+  if (isDeepStrictEqual(dig(object, ...templatePath), dig(oldObject, ...templatePath))) return [];
+  return imageUses(dig(object, ...specPath), true);
+}
+
+/** Gives the image that the same container or volume of a Pod had before an update. */
+export function imagesBefore({ oldObject }: AdmissionRequest): (use: ImageUse) => string | undefined {
+  const before = isObject(oldObject) ? imageUses(oldObject.spec, false) : [];
+  const images = new Map(before.map(({ list, name, image }) => [`${list} ${name}`, image]));
+  return ({ list, name }) => images.get(`${list} ${name}`);
 }

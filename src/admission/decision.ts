@@ -1,6 +1,8 @@
+import { parseImage } from '../image/reference.ts';
 import { deny } from '../image/verdict.ts';
 import type { ImageUse } from '../image/workload.ts';
 import type { Mode } from '../policy/policy.ts';
+import { isExemptFromPin } from '../policy/scopes.ts';
 import { LIMITS } from '../support/limits.ts';
 import { listSome, quote } from '../support/text.ts';
 import type { Finding } from '../verify/findings.ts';
@@ -26,18 +28,19 @@ export function effectOf({ policy, result }: Finding): Mode | 'none' {
 }
 
 /** Whether an enforcing policy let a tag through only because of the digest that it leads to for now. */
-export function needsPin({ image, policy, result }: Finding): boolean {
-  return policy.mode === 'enforce' && result.verdict === 'allow' && result.digest !== undefined && !image.includes('@');
+export function needsPin({ image, policy, result }: Finding, namespace: string): boolean {
+  if (policy.mode !== 'enforce' || result.verdict !== 'allow' || result.digest === undefined) return false;
+  return !image.includes('@') && policy.valid && !isExemptFromPin(policy, parseImage(image), namespace);
 }
 
 /** An image that is refused anyway is left to its real cause. */
-export function refuseUnpinned(findings: readonly Finding[]): readonly Finding[] {
-  if (!findings.some(needsPin)) return findings;
+export function refuseUnpinned(findings: readonly Finding[], namespace: string): readonly Finding[] {
+  if (!findings.some((finding) => needsPin(finding, namespace))) return findings;
   const refusedImages = new Set(
     findings.filter((finding) => effectOf(finding) === 'enforce').map(({ image }) => image),
   );
   return findings.map((finding) =>
-    needsPin(finding) && !refusedImages.has(finding.image) ? unpinned(finding) : finding,
+    needsPin(finding, namespace) && !refusedImages.has(finding.image) ? unpinned(finding) : finding,
   );
 }
 

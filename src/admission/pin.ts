@@ -3,28 +3,39 @@ import { type ImageUse, podImagePointer } from '../image/workload.ts';
 import type { Binding } from '../policy/policy-set.ts';
 import type { Finding } from '../verify/findings.ts';
 import type { Verifier } from '../verify/verifier.ts';
+import { imagesBefore } from './changed-images.ts';
 import { effectOf, needsPin } from './decision.ts';
-import type { AdmissionResponse } from './review.ts';
+import type { AdmissionRequest, AdmissionResponse } from './review.ts';
 
-/** The new spelling of each image that needs a pin and passed as written. A refused one is left for /validate. */
-export function choosePins(findings: readonly Finding[]): Map<string, string> {
-  const pins = new Map<string, string>();
-  for (const [image, own] of Map.groupBy(findings, (finding) => finding.image)) {
-    const digest = own.find(needsPin)?.result.digest;
-    if (digest !== undefined && !own.some((finding) => effectOf(finding) === 'enforce'))
-      pins.set(image, pinnedSpelling(image, digest));
+/** The new spelling of each container's or volume's image. */
+export type Pins = ReadonlyMap<ImageUse, string>;
+
+/** Applying a Pod's manifest again takes the digest off its images. A new digest would restart the container. */
+export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): Pins {
+  const imageBefore = imagesBefore(request);
+  const pins = new Map<ImageUse, string>();
+  for (const use of uses) {
+    const before = imageBefore(use);
+    if (before?.startsWith(`${use.image}@`) || before?.startsWith(`${use.image}:latest@`)) pins.set(use, before);
   }
   return pins;
 }
 
-export function toPatch(
-  uses: readonly ImageUse[],
-  pins: ReadonlyMap<string, string>,
-): Pick<AdmissionResponse, 'patch' | 'patchType'> {
+/** Pins each image that needs it and passed as written. A refused one is left for /validate. */
+export function choosePins(uses: readonly ImageUse[], findings: readonly Finding[], namespace: string): Pins {
+  const pins = new Map<ImageUse, string>();
+  for (const use of uses) {
+    const own = findings.filter(({ image }) => image === use.image);
+    const digest = own.find((finding) => needsPin(finding, namespace))?.result.digest;
+    if (digest !== undefined && !own.some((finding) => effectOf(finding) === 'enforce'))
+      pins.set(use, pinnedSpelling(use.image, digest));
+  }
+  return pins;
+}
+
+export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchType'> {
   if (pins.size === 0) return {};
-  const operations = uses
-    .filter(({ image }) => pins.has(image))
-    .map((use) => ({ op: 'replace', path: podImagePointer(use), value: pins.get(use.image) }));
+  const operations = [...pins].map(([use, value]) => ({ op: 'replace', path: podImagePointer(use), value }));
   return { patchType: 'JSONPatch', patch: Buffer.from(JSON.stringify(operations)).toString('base64') };
 }
 
@@ -35,12 +46,13 @@ export function toPatch(
 export function hiddenByPins(
   verifier: Verifier,
   bindings: readonly Binding[],
-  pins: ReadonlyMap<string, string>,
+  pins: Pins,
   namespace: string,
 ): Finding[] {
+  const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));
   return bindings.flatMap((binding) => {
     if (!binding.access || binding.policy.mode === 'enforce') return [];
-    return [...pins].flatMap(([image, pinned]) => {
+    return [...spellings].flatMap(([image, pinned]) => {
       const result = verifier.outrightDenial(image, binding, namespace);
       return result && !verifier.outrightDenial(pinned, binding, namespace)
         ? { image, policy: binding.policy, result }

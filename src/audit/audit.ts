@@ -7,7 +7,7 @@ import { getOrCreate } from '../support/values.ts';
 import { type Finding, worstOf } from '../verify/findings.ts';
 import { type ImageVerdict, refused } from '../verify/image-verdict.ts';
 import type { Verifier } from '../verify/verifier.ts';
-import type { RunningImage, Workload } from './pods.ts';
+import type { Workload, WorkloadImage } from './workloads.ts';
 
 export interface AuditOptions {
   readonly verifier: Verifier;
@@ -18,25 +18,24 @@ export interface AuditOptions {
 }
 
 /** `finding` is unset where no policy applies to the namespace. */
-export type Judged = ReadonlyMap<RunningImage, Finding | undefined>;
+export type Judged = ReadonlyMap<WorkloadImage, Finding | undefined>;
 
 const IMAGES_AT_ONCE = 16;
 
-/** Judges what runs, whatever the policies' modes. Each image is verified once for each policy and set of logins. */
+/** Judges what runs and what would start next, whatever the policies' modes. Each image is verified once for each policy and set of logins. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
   const { policies, keychainFor, onProgress } = options;
   const uses = workloads.flatMap(({ namespace, images }) =>
     [...images.values()].map((running) => ({ namespace, running })),
   );
-  const questions = Map.groupBy(uses, ({ namespace, running: { image, runningDigest, secrets } }) =>
-    JSON.stringify([namespace, image, runningDigest, secrets]),
+  const questions = Map.groupBy(uses, ({ namespace, running: { image, runningDigest, identity } }) =>
+    JSON.stringify([namespace, image, runningDigest, identity]),
   );
   const verdicts = new Map<string, Promise<ImageVerdict>>();
-  const judged = new Map<RunningImage, Finding | undefined>();
+  const judged = new Map<WorkloadImage, Finding | undefined>();
 
-  const verdictOf = async (binding: Binding, namespace: string, running: RunningImage): Promise<ImageVerdict> => {
-    // The API server has already copied the ServiceAccount's Secrets into the pod.
-    const keychain = await keychainFor({ namespace, serviceAccount: '', secrets: running.secrets });
+  const verdictOf = async (binding: Binding, namespace: string, running: WorkloadImage): Promise<ImageVerdict> => {
+    const keychain = await keychainFor(running.identity);
     const dependsOnNamespace = !binding.access || binding.policy.exceptions.some(({ namespaces }) => namespaces);
     const policyId = binding.access ? binding.id : binding.policy.name;
     const key = JSON.stringify([
@@ -71,7 +70,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
 async function verifyRunning(
   { verifier, timeoutMs }: AuditOptions,
   binding: Binding,
-  { image, runningDigest }: RunningImage,
+  { image, runningDigest }: WorkloadImage,
   context: { namespace: string; keychain: () => Keychain },
 ): Promise<ImageVerdict> {
   const verdict = await verifier.verifyWithin(timeoutMs, image, binding, { ...context, runningDigest });

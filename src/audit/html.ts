@@ -26,6 +26,7 @@ function render(part: Part): string {
 }
 
 const VERDICTS = ['deny', 'error', 'allow'] as const;
+const WHEN_WORDS = { now: 'runs now', next: 'starts next' };
 const WORDS = { allow: 'allowed', deny: 'denied', error: 'undecided' };
 
 /** One page that needs nothing else. Its content security policy lets only its own style and script run. */
@@ -99,6 +100,7 @@ function workloadRows({ namespace, kind, name, pods, images }: WorkloadReport, w
     .map(
       ({
         container,
+        when,
         image,
         digest,
         verdict,
@@ -108,7 +110,7 @@ function workloadRows({ namespace, kind, name, pods, images }: WorkloadReport, w
         policy,
       }) => markup`<tr data-verdict="${verdict}"><td>${namespace}</td>
 <td>${name} <small>${kind}, ${plural(pods, 'pod')}</small></td>
-<td>${image} <small>${container}${digest && `, ${digest.slice(0, 19)}`}</small></td>
+<td>${image} <small>${container}, ${when.map((each) => WHEN_WORDS[each]).join(' and ')}${digest && `, ${digest.slice(0, 19)}`}</small></td>
 <td><b class="${verdict}">${WORDS[verdict]}</b> <small>${code}</small></td>
 <td>${reason} <small>${policy && `policy ${policy}`}</small></td>
 <td>${remedy}</td></tr>`,

@@ -2,13 +2,18 @@ import { getOrCreate } from '../support/values.ts';
 import type { Finding } from '../verify/findings.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../verify/image-report.ts';
 import type { Judged } from './audit.ts';
-import type { Workload } from './pods.ts';
+import type { Inventory, When, Workload, WorkloadImage } from './workloads.ts';
 
 export type Tally = Record<ImageReport['verdict'], number>;
 
+export interface ContainerReport extends ImageReport {
+  readonly container: string;
+  readonly when: readonly When[];
+}
+
 export interface WorkloadReport extends Omit<Workload, 'images'> {
   readonly verdict: ImageReport['verdict'];
-  readonly images: readonly (ImageReport & { readonly container: string })[];
+  readonly images: readonly ContainerReport[];
 }
 
 /** The JSON of `audit`. The tallies count workloads. */
@@ -16,6 +21,8 @@ export interface AuditReport {
   readonly allowed: boolean;
   readonly generatedAt: string;
   readonly excludedNamespaces: readonly string[];
+  /** The resources that could not be listed. With any, the audit is incomplete, and `allowed` is false. */
+  readonly unread: readonly string[];
   readonly summary: Tally & { readonly pods: number; readonly workloads: number; readonly images: number };
   readonly namespaces: readonly (Tally & { readonly namespace: string })[];
   /** Commonest first. */
@@ -26,33 +33,31 @@ export interface AuditReport {
 }
 
 export function buildReport(
-  collected: readonly Workload[],
+  { workloads: collected, unread }: Inventory,
   judged: Judged,
   excludedNamespaces: readonly string[],
 ): AuditReport {
   const shared = new Map<Finding | undefined, Map<string, ImageReport>>();
   const images = new Map<string, ImageReport>();
+  const reportOf = (each: WorkloadImage): ImageReport => {
+    const finding = judged.get(each);
+    const known = getOrCreate(shared, finding, () => new Map());
+    return getOrCreate(known, `${each.image} ${each.runningDigest ?? ''}`, () =>
+      toImageReport(each.image, finding, each.runningDigest),
+    );
+  };
   const workloads = collected.map((workload): WorkloadReport => {
-    const reports = [...workload.images.values()].map((running) => {
-      const { container, image, runningDigest } = running;
-      const finding = judged.get(running);
-      const report = getOrCreate(
-        getOrCreate(shared, finding, () => new Map()),
-        `${image} ${runningDigest ?? ''}`,
-        () => {
-          const fresh = toImageReport(image, finding, runningDigest);
-          return getOrCreate(images, `${fresh.digest ?? ''} ${fresh.message}`, () => fresh);
-        },
-      );
-      return { container, ...report };
-    });
+    const rows = toRows([...workload.images.values()], reportOf);
+    for (const { report } of rows) images.set(`${report.digest ?? ''} ${report.message}`, report);
+    const reports = rows.map(({ container, when, report }) => ({ container, when, ...report }));
     return { ...workload, verdict: worstVerdict(reports), images: reports };
   });
   const codes = workloads.flatMap((workload) => [...new Set(workload.images.flatMap(({ code }) => code ?? []))]);
   return {
-    allowed: worstVerdict(workloads) === 'allow',
+    allowed: worstVerdict(workloads) === 'allow' && unread.length === 0,
     generatedAt: new Date().toISOString(),
     excludedNamespaces,
+    unread,
     summary: {
       pods: workloads.reduce((sum, { pods }) => sum + pods, 0),
       workloads: workloads.length,
@@ -69,6 +74,32 @@ export function buildReport(
     images: [...images.values()],
     workloads,
   };
+}
+
+interface Row {
+  readonly container: string;
+  readonly when: When[];
+  readonly report: ImageReport;
+}
+
+/** What runs comes first. What would start next shares its row where it is the same build with the same result. */
+function toRows(images: readonly WorkloadImage[], reportOf: (each: WorkloadImage) => ImageReport): Row[] {
+  const rowsOf = (wanted: When): Row[] =>
+    images
+      .filter(({ when }) => when === wanted)
+      .map((each) => ({ container: each.container, when: [wanted], report: reportOf(each) }));
+  const [running, others]: [Row[], Row[]] = [rowsOf('now'), []];
+  for (const next of rowsOf('next')) {
+    const same = running.find((now) => now.container === next.container && isSameResult(now.report, next.report));
+    if (!same) others.push(next);
+    else if (!same.when.includes('next')) same.when.push('next');
+  }
+  return [...running, ...others];
+}
+
+function isSameResult(now: ImageReport, next: ImageReport): boolean {
+  const isSameName = now.image === next.image || now.image.startsWith(`${next.image}@`);
+  return isSameName && now.code === next.code && (next.digest === null || next.digest === now.digest);
 }
 
 function tally(workloads: readonly WorkloadReport[]): Tally {

@@ -4,20 +4,23 @@ import type { AuditReport } from './report.ts';
 
 export type Paint = (verdict: ImageReport['verdict'], text: string) => string;
 
-const HEADINGS = ['NAMESPACE', 'WORKLOAD', 'PODS', 'CONTAINER', 'IMAGE', 'VERDICT'];
+const HEADINGS = ['NAMESPACE', 'WORKLOAD', 'PODS', 'CONTAINER', 'WHEN', 'IMAGE', 'VERDICT'];
 
-export function summaryLine({ summary, excludedNamespaces }: AuditReport): string {
+export function summaryLine({ summary, excludedNamespaces, unread }: AuditReport): string {
   const { pods, workloads, images, allow, deny, error } = summary;
   const skipped = excludedNamespaces.length > 0 ? ` Left out: ${excludedNamespaces.join(', ')}.` : '';
+  const incomplete = unread.length > 0 ? ` Incomplete: this user may not list ${unread.join(', ')}.` : '';
   const counted = `${plural(workloads, 'workload')} (${plural(pods, 'pod')}, ${plural(images, 'image')})`;
-  return `${counted}: ${allow} allowed, ${deny} denied, ${error} undecided.${skipped}`;
+  return `${counted}: ${allow} allowed, ${deny} denied, ${error} undecided.${skipped}${incomplete}`;
 }
 
 /** A table of every workload, then each distinct failure once, with what to do about it. */
 export function renderText(report: AuditReport, paint: Paint): string {
   const rows = report.workloads.flatMap(({ namespace, kind, name, pods, images }) =>
-    images.map(({ container, image, verdict, code }) => ({
-      cells: [namespace, `${kind}/${name}`, String(pods), container, image].map((cell) => printable(cell, 300)),
+    images.map(({ container, when, image, verdict, code }) => ({
+      cells: [namespace, `${kind}/${name}`, String(pods), container, when.join(), image].map((cell) =>
+        printable(cell, 300),
+      ),
       last: paint(verdict, code === null ? verdict : `${verdict} (${code})`),
     })),
   );

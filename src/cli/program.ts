@@ -74,12 +74,14 @@ function addServe(program: Command, finish: Finish): void {
         'tlsKey',
       ]),
     )
-    .addOption(listOption('--tls-name <host>', 'a name for the certificate that Countersign makes; repeatable'))
+    .addOption(option('--tls-ca <file>', 'the CA behind --tls-cert, to publish in the webhook configurations'))
+    .addOption(listOption('--tls-name <host>', 'a name that the certificate must have; repeatable'))
     .addOption(option('--tls-client-ca <file>', 'answer only callers with a certificate from this CA'))
     .addOption(durationOption('--tls-validity', 'how long that certificate lasts', '365d'))
     .addOption(
       option('--webhook-configuration <name>', 'keep caBundle current in the webhook configurations of this name'),
     )
+    .addOption(option('--activate-webhooks', 'give those webhooks their rules once the API server can reach a replica'))
     .addOption(option('--pin', 'pin the images of Pods to the digests that were verified'))
     .addOption(pullSecret())
     .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', '3s'))
@@ -163,7 +165,7 @@ function addInspect(program: Command, finish: Finish): void {
 function addAudit(program: Command, finish: Finish): void {
   const command = program
     .command('audit')
-    .description('judge the pods that are running, as enforcement would')
+    .description('judge what runs and what would start next, as enforcement would')
     .addOption(listOption('--policy <path>', `a candidate to use in place of the cluster's policies: ${POLICY_PATH}`))
     .addOption(kubeconfig())
     .addOption(ownNamespace())
@@ -173,7 +175,9 @@ function addAudit(program: Command, finish: Finish): void {
     )
     .addOption(pullSecret())
     .addOption(outputOption('text', 'json', 'html'))
-    .addOption(option('--policy-reports', 'also write PolicyReports, where the cluster has that API'))
+    .addOption(
+      option('--policy-reports', 'also write reports to openreports.io or wgpolicyk8s.io, whichever the cluster has'),
+    )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
   addTufOptions(command, oneRefresh())

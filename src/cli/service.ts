@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net';
 import { Admission } from '../admission/admission.ts';
 import type { Decision } from '../admission/decision.ts';
+import { Activation } from '../cluster/activation.ts';
 import { nextKeyExpiry } from '../policy/key-expiry.ts';
 import type { PolicyProvider } from '../policy/policy-set.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
@@ -14,7 +15,7 @@ import { logDecision } from '../server/decision-log.ts';
 import { Metrics } from '../server/metrics.ts';
 import { createOpsServer } from '../server/ops.ts';
 import { Webhook } from '../server/webhook.ts';
-import { located, systemCodeOf } from '../support/errors.ts';
+import { InputError, located, systemCodeOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { PublicRoot } from '../verify/public-root.ts';
 import { Verifier } from '../verify/verifier.ts';
@@ -31,6 +32,7 @@ export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
   readonly port: number;
   readonly opsPort: number;
   readonly pin?: boolean;
+  readonly activateWebhooks?: boolean;
   readonly tagTtl: number;
   readonly denyTtl: number;
   readonly allowTtl: number;
@@ -58,6 +60,7 @@ export class Service {
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
   #cluster: ClusterLink | undefined;
+  #activation: Activation | undefined;
   #certificateExpiry: number | undefined;
   #isSynced = false;
   #isDraining = false;
@@ -94,7 +97,10 @@ export class Service {
     const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
-    const synced = (this.#cluster?.synced ?? Promise.resolve()).then(() => void (this.#isSynced = true));
+    if (flags.activateWebhooks) this.#activation = this.#createActivation();
+    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced]).then(
+      () => void (this.#isSynced = true),
+    );
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
 
     const webhookOptions = {
@@ -112,8 +118,8 @@ export class Service {
       created.resolve((this.#webhook ??= new Webhook(certificate, webhookOptions)));
       this.#certificateExpiry = expiryOf(certificate);
     };
-    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
     const opsPort = await listen(this.#ops, flags.host, flags.opsPort);
+    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
     const port = await listen((await created.promise).app, flags.host, flags.port);
     log.info({ port, opsPort, pin: flags.pin ?? false, ownNamespace: this.#cluster?.ownNamespace }, 'listening');
   }
@@ -146,7 +152,7 @@ export class Service {
   };
 
   async #createAdmission(synced: Promise<void>): Promise<Admission> {
-    const [cluster, store] = [this.#cluster, this.#store];
+    const [cluster, store, { pin = false }] = [this.#cluster, this.#store, this.#flags];
     // Until the first list is complete, a policy that would deny may be missing.
     const policies: PolicyProvider = {
       policiesFor: (namespace) =>
@@ -162,8 +168,19 @@ export class Service {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULT_OWN_NAMESPACE,
         compile: this.#compile,
       },
-      pin: this.#flags.pin ?? false,
+      // Where the replicas manage the webhooks, the mutating one is called only while pins are wanted.
+      pins: pin || this.#activation !== undefined,
+      demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
     });
+  }
+
+  #createActivation(): Activation {
+    const name = this.#flags.webhookConfiguration;
+    if (!this.#cluster || name === undefined)
+      throw new InputError('--activate-webhooks needs a cluster, and --webhook-configuration');
+    const { api, ownNamespace: namespace } = this.#cluster;
+    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#store.whyAllIsRefused;
+    return new Activation({ api, namespace, name, obstacle, log: this.#log, signal: this.#stop.signal });
   }
 
   #whyNotReady(): string | undefined {
@@ -184,6 +201,7 @@ export class Service {
         ...(this.#cluster && { secrets: this.#cluster.pullSecrets.stats }),
       }),
       droppedLogLines,
+      isActive: () => this.#activation?.isActive,
       backlog: () => this.#verifier.backlog,
       policyCounts: () => this.#store.counts,
       watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,

@@ -1,5 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
+import { CaBundle } from '../cluster/ca-bundle.ts';
+import { isValidFor, liveCertificates } from '../cluster/tls-rotation.ts';
 import { TlsSecret } from '../cluster/tls-secret.ts';
 import { type Certificate, watchCertificateFiles } from '../server/certificate.ts';
 import { InputError, located } from '../support/errors.ts';
@@ -10,6 +12,7 @@ import type { ClusterLink } from './cluster-link.ts';
 export interface TlsFlags {
   readonly tlsCert?: string;
   readonly tlsKey?: string;
+  readonly tlsCa?: string;
   readonly tlsSecret?: string;
   readonly tlsClientCa?: string;
   readonly tlsName?: string[];
@@ -32,7 +35,20 @@ export async function provideCertificate(
   listener: Listener,
 ): Promise<void> {
   const { tlsCert: certFile, tlsKey: keyFile, tlsSecret: secretName, tlsName, tlsValidity: validityMs } = flags;
-  if (certFile !== undefined && keyFile !== undefined) return watchCertificateFiles({ ...listener, certFile, keyFile });
+  const { webhookConfiguration: name, tlsCa: caFile } = flags;
+  const caBundle = cluster && name !== undefined ? new CaBundle({ ...listener, api: cluster.api, name }) : undefined;
+  if (caFile !== undefined && (!caBundle || certFile === undefined))
+    throw new InputError('--tls-ca needs a cluster, --webhook-configuration and --tls-cert');
+  if (certFile !== undefined && keyFile !== undefined) {
+    const onCertificate = async (certificate: Certificate, ca: string | undefined): Promise<void> => {
+      if (ca !== undefined) {
+        expectTrustworthy(certificate, ca, tlsName ?? []);
+        await caBundle?.publish(ca);
+      }
+      listener.onCertificate(certificate);
+    };
+    return watchCertificateFiles({ ...listener, certFile, keyFile, caFile, onCertificate });
+  }
   if (certFile !== undefined || keyFile !== undefined) throw new InputError('give --tls-cert and --tls-key together');
   if (validityMs < SHORTEST_VALIDITY_MS) throw new InputError('--tls-validity must be at least 10s');
   if (secretName === undefined) {
@@ -50,8 +66,19 @@ export async function provideCertificate(
     secretName,
     names: tlsName,
     validityMs,
-    webhookName: flags.webhookConfiguration,
+    caBundle,
   }).start();
+}
+
+/** A replica whose certificate the API server would refuse must never become ready, so that the old ones stay. */
+function expectTrustworthy({ cert }: Certificate, ca: string, names: readonly string[]): void {
+  const [chain, authorities] = [liveCertificates(cert), liveCertificates(ca)];
+  const leaf = new X509Certificate(cert);
+  if (chain[0]?.fingerprint256 !== leaf.fingerprint256) throw new Error('the certificate has expired');
+  if (!chain.some((link) => authorities.some((each) => link.raw.equals(each.raw) || link.verify(each.publicKey))))
+    throw new Error('the certificate is not from the CA in --tls-ca, or that CA has expired');
+  const missing = names.find((name) => !isValidFor(leaf, name));
+  if (missing !== undefined) throw new Error(`the certificate is not for ${missing}`);
 }
 
 export async function readClientCa({ tlsClientCa: file }: TlsFlags): Promise<string | undefined> {

@@ -5,7 +5,7 @@ import { sha256 } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { digString, digStrings, objectKey } from '../support/values.ts';
-import { ApiError, type KubeApi, resourcePath } from './api.ts';
+import { isConflict, type KubeApi, resourcePath } from './api.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface PolicyWatchOptions {
@@ -85,6 +85,6 @@ async function raiseEvent(api: KubeApi, metadata: Record<string, string>, messag
     count: 1,
   };
   await api.call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', body }).catch((error: unknown) => {
-    if (!(error instanceof ApiError && error.status === 409)) throw error;
+    if (!isConflict(error)) throw error;
   });
 }

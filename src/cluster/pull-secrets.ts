@@ -93,10 +93,17 @@ export class PullSecrets {
     } catch (error) {
       const status = error instanceof ApiError ? error.status : undefined;
       if (status === 400 || status === 404) return missing(plural, name);
-      if (status === 403) return unusable(`Countersign may not read ${plural} in this namespace`);
+      if (status === 403) return this.#forbidden(`${plural} ${namespace} ${name}`, plural);
       if (status === undefined) this.#silentUntil = Date.now() + TIMEOUT_MS;
       throw error;
     }
+  }
+
+  /** An upgrade takes a permission away before it replaces the replicas that rely on it, so what was read stays a while. */
+  #forbidden(key: string, plural: string): Loaded {
+    const problem = `Countersign may not read ${plural} in this namespace`;
+    if (this.#cache.peek(key)?.bytes) throw new Error(problem);
+    return unusable(problem);
   }
 }
 

@@ -40,7 +40,8 @@ export async function nextTlsData(
   return { ...data, 'ca.crt': bundle + ca, 'next.crt': cert, 'next.key': key };
 }
 
-function liveCertificates(pem = ''): X509Certificate[] {
+/** Those that can be read and have not expired. */
+export function liveCertificates(pem = ''): X509Certificate[] {
   return (pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).flatMap((block) => {
     try {
       const certificate = new X509Certificate(block);
@@ -49,6 +50,11 @@ function liveCertificates(pem = ''): X509Certificate[] {
       return [];
     }
   });
+}
+
+/** As the API server judges it: by the alternative names alone. */
+export function isValidFor(certificate: X509Certificate, name: string): boolean {
+  return (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name, { subject: 'never' })) !== undefined;
 }
 
 function usable(
@@ -62,7 +68,7 @@ function usable(
     const isSound =
       leaf?.checkPrivateKey(createPrivateKey(key ?? '')) &&
       authorities.some(({ publicKey }) => leaf.verify(publicKey)) &&
-      names.every((name) => (isIP(name) ? leaf.checkIP(name) : leaf.checkHost(name)));
+      names.every((name) => isValidFor(leaf, name));
     return isSound ? leaf : undefined;
   } catch {
     return undefined;

@@ -1,8 +1,9 @@
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { repeat } from '../support/timing.ts';
-import { dig, digList, digString, digStrings, isObject } from '../support/values.ts';
-import { ApiError, type KubeApi, resourcePath } from './api.ts';
+import { digStrings, isObject } from '../support/values.ts';
+import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import type { CaBundle } from './ca-bundle.ts';
 import { nextTlsData, type RotationRules, settleMs, type TlsData } from './tls-rotation.ts';
 
 export interface TlsSecretOptions extends RotationRules {
@@ -11,13 +12,10 @@ export interface TlsSecretOptions extends RotationRules {
   readonly signal: AbortSignal;
   readonly namespace: string;
   readonly secretName: string;
-  /** The name of the validating and mutating webhook configurations whose `caBundle` is kept current. */
-  readonly webhookName: string | undefined;
+  readonly caBundle: CaBundle | undefined;
   readonly onCertificate: (certificate: { cert: string; key: string }) => void;
 }
 
-const WEBHOOK_API = '/apis/admissionregistration.k8s.io/v1';
-const WEBHOOK_KINDS = ['validatingwebhookconfigurations', 'mutatingwebhookconfigurations'];
 const TLS_KEYS = ['ca.crt', 'tls.crt', 'tls.key', 'next.crt', 'next.key'];
 const RETRY_MS = 500;
 
@@ -39,7 +37,7 @@ export class TlsSecret {
         await this.#reconcile();
         return intervalMs;
       } catch (error) {
-        const lostRace = error instanceof ApiError && error.status === 409;
+        const lostRace = isConflict(error);
         if (!lostRace) log.warn({ problem: messageOf(error) }, 'cannot maintain the TLS Secret');
         return lostRace || !this.#published ? RETRY_MS : intervalMs;
       }
@@ -79,30 +77,9 @@ export class TlsSecret {
   }
 
   async #publish(bundle: string): Promise<void> {
-    const { api, webhookName } = this.#options;
-    const value = Buffer.from(bundle).toString('base64');
-    for (const kind of webhookName === undefined ? [] : WEBHOOK_KINDS) {
-      const resource = resourcePath(WEBHOOK_API, undefined, kind, webhookName);
-      const configuration = await api.find(resource);
-      const edits = digList(configuration, 'webhooks').flatMap((webhook, index) =>
-        digString(webhook, 'clientConfig', 'caBundle') === value
-          ? []
-          : { op: 'add', path: `/webhooks/${index}/clientConfig/caBundle`, value },
-      );
-      if (edits.length === 0) continue;
-      const unchanged = {
-        op: 'replace',
-        path: '/metadata/resourceVersion',
-        value: dig(configuration, 'metadata', 'resourceVersion'),
-      };
-      this.#published = undefined;
-      await api.call(resource, {
-        method: 'PATCH',
-        contentType: 'application/json-patch+json',
-        body: [unchanged, ...edits],
-      });
-    }
-    if (this.#published?.bundle !== bundle) this.#published = { bundle, since: Date.now() };
+    if (this.#published?.bundle === bundle) return;
+    await this.#options.caBundle?.publish(bundle);
+    this.#published = { bundle, since: Date.now() };
   }
 }
 

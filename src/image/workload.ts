@@ -42,7 +42,12 @@ export function podSpecPath(group: string, kind: string): readonly string[] | un
   return POD_SPEC_PATHS.get(`${group}/${kind}`);
 }
 
-/** Every image in a pod spec. A template may leave an image blank for a controller to fill in; a Pod may not. */
+/** Whether an image is left for a controller or an injector to fill in. Istio's gateways say `auto`. */
+export function isPlaceholder(image: string): boolean {
+  return image === 'auto' || image.trim() === '';
+}
+
+/** Every image in a pod spec. A template may hold placeholders; in a Pod they are judged like any other name. */
 export function imageUses(spec: unknown, isTemplate: boolean): ImageUse[] {
   if (isTemplate && (spec === undefined || spec === null)) return [];
   if (!isObject(spec)) throw new InputError('the pod spec is not an object');
@@ -55,7 +60,7 @@ export function imageUses(spec: unknown, isTemplate: boolean): ImageUse[] {
       const image = imageOf(item, role);
       if (image === undefined) return;
       if (typeof image !== 'string') throw new InputError(`the image of ${list}[${index}] is not a string`);
-      if (isTemplate && image.trim() === '') return;
+      if (isTemplate && isPlaceholder(image)) return;
       uses.push({ role, name: typeof item.name === 'string' ? item.name : '', image, list, index });
     });
   }

@@ -4,25 +4,29 @@ import { foldHost, isHost, tryParseReference } from '../image/reference.ts';
 import { at, InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
 import { parseMoment } from './date.ts';
-import type { Exception, LabelRule, RegistryAuthority, Settings } from './policy.ts';
+import type { Exception, ImageSelection, LabelRule, RegistryAuthority, Settings } from './policy.ts';
 import type { WrittenSettings } from './schema/settings.ts';
 import { foldScope, whyScopeNeverMatches } from './scopes.ts';
 import type { TrustLoader } from './trust-loader.ts';
 
 export function compileSettings(written: WrittenSettings, warn: (message: string) => void): Settings {
   const { mode = 'enforce', onError = 'deny', namespaces, namespaceSelector, exceptions = [], platforms } = written;
+  const toSelection = (entry: { images: string[]; namespaces?: string[] | undefined }): ImageSelection => ({
+    scopes: new Set(entry.images.map((scope) => exceptionScope(scope, warn))),
+    namespaces: entry.namespaces && new Set(entry.namespaces),
+  });
   return {
     mode,
     onError,
     namespaces: namespaces && new Set(namespaces),
     selector: namespaceSelector && compileSelector(namespaceSelector),
     platforms: platforms?.map((platform) => toPlatform(...(platform.split('/') as [string, string, string?]))),
-    exceptions: exceptions.map(({ images, namespaces, until, reason }, index): Exception => ({
-      scopes: new Set(images.map((scope) => exceptionScope(scope, warn))),
-      namespaces: namespaces && new Set(namespaces),
+    exceptions: exceptions.map(({ until, reason, ...selection }, index): Exception => ({
+      ...toSelection(selection),
       until: until === undefined ? Infinity : at(`exceptions[${index}].until`, () => parseMoment(String(until))),
       reason,
     })),
+    pinExceptions: written.pinExceptions?.map(toSelection) ?? [],
   };
 }
 

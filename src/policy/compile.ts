@@ -89,6 +89,7 @@ async function compileRules(
       source.directory ?? '',
       ...inputs.flatMap(([name, bytes]) => [name, bytes ?? '']),
     ),
+    isPlaceholder: source.isPlaceholder ?? false,
     scopes,
     registries,
     stores,

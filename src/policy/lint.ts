@@ -19,6 +19,7 @@ export function lintPolicy(policy: Policy): string[] {
       ...keyWarnings(policy),
       ...missingLookasides(policy),
       ...lapsedExceptions(policy),
+      ...bypassedMirrors(policy),
     ]),
   ];
 }
@@ -95,4 +96,16 @@ function lapsedExceptions({ exceptions }: Policy): string[] {
   return exceptions.flatMap(({ until }, index) =>
     until <= Date.now() ? `exceptions[${index}] lapsed on ${day(until)}` : [],
   );
+}
+
+function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
+  return registries.flatMap(({ prefix, mirrors }) => {
+    if (pinExceptions.some(({ scopes }) => scopes.has(prefix) || scopes.has(''))) return [];
+    return mirrors
+      .filter(({ serves }) => serves === 'tag-only')
+      .map(
+        ({ location }) =>
+          `the mirror ${quote(location)} is tag-only, so a node will not pull a pinned image from it; let it serve all, or add ${quote(prefix)} to pinExceptions`,
+      );
+  });
 }

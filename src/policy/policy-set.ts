@@ -37,7 +37,8 @@ export class PolicySet {
   readonly #bindings: readonly Binding[];
   readonly #namespaceBindings = new WeakMap<Policy, { inherited: readonly Policy[]; binding: BoundPolicy }>();
 
-  constructor(policies: readonly LoadedPolicy[]) {
+  constructor(all: readonly LoadedPolicy[]) {
+    const policies = all.filter((policy) => !standsAside(policy, all));
     this.policies = policies.toSorted((a, b) => (a.name < b.name ? -1 : 1));
     this.needsLabels = policies.some(({ selector }) => selector !== undefined);
     this.#named = toNamedHosts(policies.flatMap((policy) => (policy.valid ? policy.namedHosts : [])));
@@ -70,6 +71,13 @@ export class PolicySet {
     const access = new PolicyAccess(layers, this.#named, policy.namespace);
     return { policy, access, id: contentId(access.id, ...layers.map(({ id }) => id)) };
   }
+}
+
+/** The chart's default gives way to any other policy. If it enforces, only to one that enforces too. */
+function standsAside(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
+  const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
+  if (!isPlaceholder(policy)) return false;
+  return all.some((other) => !isPlaceholder(other) && (policy.mode !== 'enforce' || other.mode === 'enforce'));
 }
 
 function applies(

@@ -30,9 +30,13 @@ export interface Placement {
   readonly selector?: readonly LabelRule[] | undefined;
 }
 
-export interface Exception {
+/** Some images, in some namespaces or in all. */
+export interface ImageSelection {
   readonly scopes: ReadonlySet<string>;
   readonly namespaces?: ReadonlySet<string> | undefined;
+}
+
+export interface Exception extends ImageSelection {
   readonly until: number;
   readonly reason?: string | undefined;
 }
@@ -45,6 +49,7 @@ export interface RegistryAuthority {
 
 export interface Settings extends Placement {
   readonly exceptions: readonly Exception[];
+  readonly pinExceptions: readonly ImageSelection[];
   readonly onError: 'deny' | 'allow';
   readonly platforms?: readonly Platform[] | undefined;
 }
@@ -74,6 +79,8 @@ export interface Policy extends Settings {
   readonly id: string;
   readonly name: string;
   readonly namespace?: string | undefined;
+  /** The chart's default, which is there only until a real policy is. */
+  readonly isPlaceholder: boolean;
   readonly scopes: ScopeTable;
   /** Longest prefix first. */
   readonly registries: readonly RegistryRule[];

@@ -8,7 +8,7 @@ import {
   tryParseReference,
 } from '../image/reference.ts';
 import { quote } from '../support/text.ts';
-import type { Scope, ScopeTable } from './policy.ts';
+import type { ImageSelection, Policy, Scope, ScopeTable } from './policy.ts';
 
 /** The scopes that could name `reference`, narrowest first. It must have a tag or a digest, not both. */
 export function scopeCandidates(reference: Reference): string[] {
@@ -32,6 +32,16 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
     }
   }
   return fallback;
+}
+
+/** Whether an exception or a pin exception names this image in this namespace. */
+export function selects({ scopes, namespaces }: ImageSelection, reference: Reference, namespace = ''): boolean {
+  if (namespaces && !namespaces.has(namespace)) return false;
+  return scopes.has('') || scopeCandidates(reference).some((candidate) => scopes.has(candidate));
+}
+
+export function isExemptFromPin({ pinExceptions }: Policy, reference: Reference, namespace?: string): boolean {
+  return pinExceptions.some((exception) => selects(exception, reference, namespace));
 }
 
 export function allScopes({ docker, atomic, digests, fallback }: ScopeTable): Scope[] {

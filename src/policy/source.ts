@@ -11,9 +11,11 @@ export interface PolicySource {
   readonly directory?: string | undefined;
   /** Set for a namespace policy, which is untrusted. */
   readonly namespace?: string | undefined;
+  readonly isPlaceholder?: boolean;
 }
 
 export const POLICY_LABEL = 'countersign.dev/policy';
+const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';
 export const POLICY_FILES = ['policy.json', 'policy.yaml'];
 export const SETTINGS_FILE = 'countersign.yaml';
 export const REGISTRIES_FILE = 'registries.conf';
@@ -43,5 +45,6 @@ export function configMapSource(configMap: unknown, namespace: string | undefine
       files.set(name, new Uint8Array(section === 'data' ? Buffer.from(text) : at(place, () => decodeBase64(text))));
     }
   }
-  return { name: objectKey(configMap), files, namespace };
+  const isPlaceholder = digString(configMap, 'metadata', 'labels', PLACEHOLDER_LABEL) === 'true';
+  return { name: objectKey(configMap), files, namespace, isPlaceholder };
 }

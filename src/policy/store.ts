@@ -47,6 +47,13 @@ export class PolicyStore implements PolicyProvider {
     return this.#set.policies;
   }
 
+  /** Set while the cluster policies would refuse pods for want of a policy, whatever their images. */
+  get whyAllIsRefused(): string | undefined {
+    if (this.clusterPolicies.length === 0) return 'no cluster policy is installed';
+    const invalid = this.clusterPolicies.find(({ valid, mode }) => !valid && mode === 'enforce');
+    return invalid && `the policy ${invalid.name} is invalid`;
+  }
+
   get policies(): LoadedPolicy[] {
     return [...this.#groups.values()].flatMap(({ inForce }) => inForce);
   }

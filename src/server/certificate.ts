@@ -14,9 +14,11 @@ export interface Certificate {
 export interface CertificateFiles {
   readonly certFile: string;
   readonly keyFile: string;
+  /** The CA behind the certificate, if the API server is to be told of it. */
+  readonly caFile: string | undefined;
   readonly log: Log;
   readonly signal: AbortSignal;
-  readonly onCertificate: (certificate: Certificate) => void;
+  readonly onCertificate: (certificate: Certificate, ca: string | undefined) => Promise<void>;
 }
 
 const POLL_MS = 1000;
@@ -29,6 +31,7 @@ export function expiryOf({ cert }: Certificate): number {
 export async function watchCertificateFiles({
   certFile,
   keyFile,
+  caFile,
   log,
   signal,
   onCertificate,
@@ -36,13 +39,14 @@ export async function watchCertificateFiles({
   let seen = '';
   const poll = async (): Promise<void> => {
     const [cert, key] = [decodeText(await readFile(certFile)), decodeText(await readFile(keyFile))];
-    if (cert + key === seen) return;
-    seen = cert + key;
+    const ca = caFile === undefined ? undefined : decodeText(await readFile(caFile));
+    if ([cert, key, ca].join() === seen) return;
+    seen = [cert, key, ca].join();
     if (!new X509Certificate(cert).checkPrivateKey(createPrivateKey(key))) {
       throw new Error('the key does not belong to the certificate');
     }
     createSecureContext({ cert, key });
-    onCertificate({ cert, key });
+    await onCertificate({ cert, key }, ca);
   };
   await poll().catch((error: unknown) => {
     throw located(`cannot use ${certFile} and ${keyFile}`, error);

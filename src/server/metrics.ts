@@ -5,6 +5,7 @@ import type { CacheStats } from '../support/loading-cache.ts';
 /** Read at each scrape. A value that does not apply is undefined, and is then not exported. */
 export interface Readings {
   readonly caches: () => Record<string, CacheStats>;
+  readonly isActive: () => boolean | undefined;
   readonly backlog: () => number;
   readonly droppedLogLines: () => number;
   readonly policyCounts: () => Record<string, number>;
@@ -100,6 +101,10 @@ export class Metrics {
     ]);
     const single = (name: string, help: string, read: () => number | undefined): void =>
       this.#sampled(Gauge, [name, help], [], () => [[{}, read()]]);
+    single('webhook_active', 'Whether the API server sends pods to be judged', () => {
+      const isActive = readings.isActive();
+      return isActive === undefined ? undefined : Number(isActive);
+    });
     single('verifications_in_progress', 'Tag look-ups and verifications under way', readings.backlog);
     single(
       'policy_watch_age_seconds',

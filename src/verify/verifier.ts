@@ -2,6 +2,7 @@ import type { Keychain } from '../image/keychain.ts';
 import { parseImage } from '../image/reference.ts';
 import { deny, toUndecided, Undecided } from '../image/verdict.ts';
 import type { Binding, BoundPolicy } from '../policy/policy-set.ts';
+import { isExemptFromPin } from '../policy/scopes.ts';
 import { InputError } from '../support/errors.ts';
 import { andThen, type Eventually, orElse } from '../support/eventually.ts';
 import type { CacheStats } from '../support/loading-cache.ts';
@@ -123,7 +124,7 @@ export class Verifier {
     if (verdict.verdict === 'allow') return verdict;
     const exceptions = exceptionsFor(job.bound.policy, job.context.namespace);
     if (!waivesSomeDigestOf(exceptions, byTag.reference)) return verdict;
-    return andThen(verdict.digest ?? this.#tagDigest(job, byTag, false), (digest) =>
+    return andThen(verdict.digest ?? job.context.runningDigest ?? this.#tagDigest(job, byTag, false), (digest) =>
       typeof digest === 'string'
         ? (waiver(exceptions, { ...byTag.reference, tag: undefined, digest }) ?? verdict)
         : verdict,
@@ -156,6 +157,8 @@ export class Verifier {
   #judgeThroughTag(job: Job, byTag: Reading, digest: string): Eventually<ImageVerdict | undefined> {
     return andThen(this.#judge(job, byTag, digest), (verdict) => {
       if (verdict.verdict === 'deny') return undefined;
+      // What runs was verified under this tag, wherever the tag has moved since.
+      if (job.context.runningDigest !== undefined && verdict.digest === digest) return verdict;
       return andThen(this.#tagDigest(job, byTag, true), (current) => {
         if (current instanceof Undecided)
           return current.code === 'image-not-found' ? undefined : refused(current, verdict.scope, digest);
@@ -173,7 +176,7 @@ export class Verifier {
     let digest = knownDigest;
     const ask = (asker: Asker): Eventually<ImageVerdict> => {
       if (digest !== undefined) return this.#digests.judge(asker, reading, { digest });
-      return andThen(this.#digests.resolveTag(asker, reading, context.pins ?? false), (location) => {
+      return andThen(this.#digests.resolveTag(asker, reading, willBePinned(job, reading)), (location) => {
         digest = location.digest;
         return this.#digests.judge(asker, reading, location);
       });
@@ -187,7 +190,7 @@ export class Verifier {
   #tagDigest(job: Job, byTag: Reading, mayBeStale: boolean): Eventually<string | Undecided> {
     const resolve = (asker: Asker): Eventually<string> =>
       andThen(this.#digests.resolveTag(asker, byTag, mayBeStale), ({ digest }) => digest);
-    return job.context.runningDigest ?? orElse<string | Undecided>(() => andThen(askerFor(job), resolve), toUndecided);
+    return orElse<string | Undecided>(() => andThen(askerFor(job), resolve), toUndecided);
   }
 }
 
@@ -196,6 +199,10 @@ function unwaivableIfRejected(verdict: ImageVerdict, reading: Reading): ImageVer
   if (!verdict.outage) return verdict;
   const isRejected = reading.outright?.verdict === 'deny' || firstBrokenRule(reading.scope, reading) !== undefined;
   return isRejected ? { ...verdict, outage: false } : verdict;
+}
+
+function willBePinned({ bound, context }: Job, { reference }: Reading): boolean {
+  return context.pins === true && !isExemptFromPin(bound.policy, reference, context.namespace);
 }
 
 function askerFor({ bound, context }: Job): Eventually<Asker> {

@@ -5,6 +5,7 @@ import { FakeKubeApi, policyConfigMap, pullSecret } from '../support/kube-api.ts
 import { countersign, scratch } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { runningPod } from '../support/running-pods.ts';
+import { deployment } from '../support/webhook.ts';
 
 const [registry, api] = [await Registry.start(), await FakeKubeApi.start()];
 afterAll(() => Promise.all([registry.close(), api.close()]));
@@ -69,6 +70,112 @@ test('it judges the digest that runs, not the one that the tag leads to now', as
   });
 });
 
+const rows = async (...flags) =>
+  (await report(...flags)).workloads.flatMap(({ kind, name, images }) =>
+    images.map(({ container, when, code }) => `${kind}/${name} ${container} ${when} ${code ?? 'allow'}`),
+  );
+function putTemplate(plural, name, image, { metadata, spec, status, podSpec } = {}) {
+  const template = { spec: { containers: [{ name: 'app', image: image.ref ?? image }], ...podSpec } };
+  api.put(plural, { metadata: { namespace: 'shop', name, ...metadata }, spec: { template, ...spec }, status });
+}
+
+test('it judges what would start next, and leaves out what never will', async () => {
+  const ownedBy = (name) => ({
+    ownerReferences: [{ apiVersion: 'apps/v1', kind: 'Deployment', name, controller: true }],
+  });
+  api.put('cronjobs', { metadata: { namespace: 'shop', name: 'idle' }, spec: { jobTemplate: deployment('x', bad) } });
+  putTemplate('deployments', 'web', good);
+  putTemplate('replicasets', 'web-past', bad, { metadata: ownedBy('web'), spec: { replicas: 0 } });
+  putTemplate('deployments', 'stuck', good);
+  putTemplate('replicasets', 'stuck-old', bad, { metadata: ownedBy('stuck'), spec: { replicas: 2 } });
+  putTemplate('jobs', 'done', bad, { status: { conditions: [{ type: 'Complete', status: 'True' }] } });
+  putTemplate('statefulsets', 'going', bad, { metadata: { deletionTimestamp: '2030-01-01T00:00:00Z' } });
+  putTemplate('deployments', 'gateway', 'auto');
+  run('web-1', good.pinned, { owner: 'web' });
+  expect(await rows()).toEqual([
+    'CronJob/idle c0 next unsigned',
+    'Deployment/stuck app next allow',
+    'Deployment/stuck app next unsigned',
+    'Deployment/web app now,next allow',
+  ]);
+});
+
+test('a tag that has moved fails the next pod, with or without a template', async () => {
+  const image = await ci.sign(registry.push());
+  registry.push(image.path);
+  putTemplate('deployments', 'web', image);
+  run('web-1', image.pinned, { owner: 'web' });
+  run('operated-1', image, { owner: 'operated' });
+  expect(await rows()).toEqual(
+    ['operated', 'web'].flatMap((name) => [`Deployment/${name} app now allow`, `Deployment/${name} app next unsigned`]),
+  );
+});
+
+test.each([[{ type: 'pinnedByDigest' }], [{ type: 'tagNotIn', tags: ['1.0'] }]])(
+  '%j judges the template, and not the pin',
+  async (rule) => {
+    putTemplate('deployments', 'web', good);
+    run('web-1', good.pinned, { owner: 'web' });
+    expect(await rows('--policy', scratch({ ...files, 'policy.json': scoped({}, [ci.requirement(), rule]) }))).toEqual([
+      'Deployment/web app now allow',
+      'Deployment/web app next condition-failed',
+    ]);
+  },
+);
+
+test('a digest in the spec is what runs, whatever the status and the tag say', async () => {
+  const excepted = registry.push(bad.path, 'excepted');
+  run('good', { ...bad, ref: good.pinned });
+  run('bad', { ...good, ref: bad.pinned });
+  run('borrowed-tag', `${excepted.ref}@${bad.digest}`);
+  const policy = scratch({ ...files, 'countersign.yaml': { exceptions: [{ images: [excepted.ref] }] } });
+  expect(await verdicts('--policy', policy)).toEqual({ good: 'allow', bad: 'unsigned', 'borrowed-tag': 'unsigned' });
+});
+
+test("a template's image is pulled with its ServiceAccount's Secrets", async () => {
+  const locked = await Registry.start({ auth: 'basic', users: { robot: 'secret' } });
+  const image = await ci.sign(locked.push());
+  api.put('secrets', pullSecret('shop', 'pull', { [locked.host]: { username: 'robot', password: 'secret' } }));
+  api.put('serviceaccounts', {
+    metadata: { namespace: 'shop', name: 'builder' },
+    imagePullSecrets: [{ name: 'pull' }],
+  });
+  putTemplate('deployments', 'with', image, { podSpec: { serviceAccountName: 'builder' } });
+  putTemplate('deployments', 'without', image);
+  expect(await verdicts('--policy', scratch({ ...files, ...locked.policyFiles }))).toEqual({
+    with: 'allow',
+    without: 'unauthorized',
+  });
+  await locked.close();
+});
+
+test('workloads that it may not list make the audit incomplete', async () => {
+  run('web', good);
+  api.intercept = ({ url }, response) => url.includes('/cronjobs') && response.writeHead(403).end('{}');
+  const { status, stdout, stderr } = await audit('-o', 'json');
+  api.intercept = undefined;
+  expect([status, stderr]).toEqual([3, expect.stringContaining('may not list cronjobs')]);
+  expect(JSON.parse(stdout)).toMatchObject({ allowed: false, unread: ['cronjobs'], summary: { allow: 1 } });
+});
+
+test.each([
+  ['audit', 'audit', 'allow'],
+  ['enforce', 'enforce', 'allow'],
+  ['enforce', 'warn', 'rejected'],
+])("the chart's default in %s mode, beside a policy in %s mode: %s", async (own, other, verdict) => {
+  const placeholder = policyConfigMap('countersign', 'default', {
+    'policy.json': scoped({}),
+    'countersign.yaml': { mode: own },
+  });
+  placeholder.metadata.labels['countersign.dev/placeholder'] = 'true';
+  api.put('configmaps', placeholder);
+  api.put('configmaps', policyConfigMap('countersign', 'main', { ...files, 'countersign.yaml': { mode: other } }));
+  run('web', good);
+  expect(await verdicts()).toEqual({ web: verdict });
+  api.remove('configmaps', 'countersign/main');
+  expect(await verdicts()).toEqual({ web: 'rejected' });
+});
+
 test('namespace policies, exceptions and selectors apply as in the webhook, and a candidate replaces them all', async () => {
   const settings = {
     namespaceSelector: { matchLabels: { checked: 'yes' } },
@@ -108,7 +215,7 @@ test('it exits as verify does, and prints a table with what to do', async () => 
   run('old\u001b[2J', bad);
   const { status, stdout, stderr } = await audit();
   expect([status, stderr, (await audit('--exit-zero')).status]).toEqual([1, '', 0]);
-  expect(stdout).toMatch(/^shop +Pod\/old\\u\{1b\}\[2J +1 +app +\S+ +deny \(unsigned\)$/m);
+  expect(stdout).toMatch(/^shop +Pod\/old\\u\{1b\}\[2J +1 +app +now +\S+ +deny \(unsigned\)$/m);
   expect(stdout).toContain('Sign the image with cosign sign.\n');
   expect(stdout).toContain('3 workloads (3 pods, 3 images): 1 allowed, 1 denied, 1 undecided.');
 });

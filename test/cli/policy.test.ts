@@ -26,6 +26,16 @@ test('check validates and warns, and --strict fails on a warning', async () => {
   expect((await check({ ...doubtful, 'registries.conf': '' }, '--namespace-policy')).status).toBe(2);
 });
 
+test('check warns of a tag-only mirror, unless its images are never pinned', async () => {
+  const conf =
+    '[[registry]]\nlocation = "a.example"\n[[registry.mirror]]\nlocation = "b.example"\npull-from-mirror = "tag-only"';
+  const files = { 'policy.json': scoped({}), 'registries.conf': conf };
+  expect((await check(files)).stderr).toContain('the mirror "b.example" is tag-only');
+  expect((await check({ ...files, 'countersign.yaml': { pinExceptions: [{ images: ['a.example'] }] } })).stderr).toBe(
+    '',
+  );
+});
+
 test('import packs all that the policy needs, so that the ConfigMap gives the same verdicts', async () => {
   const [first, second] = [await gpgSigner(), await gpgSigner()];
   const signedBy = (content) => ({ type: 'signedBy', keyType: 'GPGKeys', keyPath: scratchFile('key.gpg', content) });

@@ -1,6 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { KubeApi } from '../../src/cluster/api.ts';
+import { nextTrust } from '../../src/cluster/ca-bundle.ts';
 import { nextTlsData } from '../../src/cluster/tls-rotation.ts';
 import { TlsSecret } from '../../src/cluster/tls-secret.ts';
 import { DAY } from '../support/gpg.ts';
@@ -47,6 +48,26 @@ test('a certificate that is damaged, or for another name, is replaced at once', 
       [false, names[0]],
     );
   }
+});
+
+test("replicas keep each other's CAs trusted for as long as they run, and write seldom", async () => {
+  const [old, fresh] = [(await nextTlsData({}, rules, 0))['ca.crt'], (await nextTlsData({}, rules, 0))['ca.crt']];
+  let [trust, now, writes] = [{ bundle: old, notices: {} }, Date.now(), 0];
+  const runFor = (seconds, ...replicas) => {
+    const bundles = new Set();
+    for (const end = now + seconds * 1000; now < end; now += 5000) {
+      for (const own of replicas) {
+        const next = nextTrust(trust, own, now);
+        writes += Number(JSON.stringify(next) !== JSON.stringify(trust));
+        bundles.add((trust = next).bundle);
+      }
+    }
+    return [...bundles];
+  };
+  expect(runFor(600, fresh, old)).toEqual([old + fresh]);
+  expect(writes).toBeLessThan(45);
+  expect(runFor(130, fresh)).toEqual([old + fresh, fresh]);
+  expect(trust.notices).toEqual({});
 });
 
 test('replicas that start together agree, and put back a Secret that is deleted', async () => {

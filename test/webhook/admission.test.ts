@@ -66,16 +66,31 @@ describe('every image is judged', () => {
     expect((await webhook.validate(deployment('web', ''))).allowed).toBe(true);
     expect((await webhook.validate(pod(''))).status.message).toContain('invalid-reference');
   });
+
+  test("a template may say auto for Istio's injector, and a Pod may not", async () => {
+    expect((await webhook.validate(deployment('gateway', 'auto'))).allowed).toBe(true);
+    expect((await webhook.validate(deployment('gateway', 'auto:1'))).allowed).toBe(false);
+    expect((await webhook.validate(pod('auto'))).status.message).toContain('rejected');
+  });
 });
 
 describe('updates', () => {
   const update = async (object, oldObject, fields) =>
     (await webhook.validate(object, { operation: 'UPDATE', oldObject, ...fields })).allowed;
 
-  test('only changed images are judged', async () => {
+  test('of a Pod, only changed images are judged', async () => {
     expect(await update(pod(bad, good), pod(bad, 'open.example/app'))).toBe(true);
     expect(await update(pod(good, bad), pod(bad, good))).toBe(false);
-    expect(await update(deployment('web', bad, { hostname: 'x' }), deployment('web', bad))).toBe(true);
+  });
+
+  test('any change to a template has all its images judged, and no other change has', async () => {
+    const [old, restarted] = [deployment('web', bad), deployment('web', bad)];
+    restarted.spec.template.metadata.annotations = { restartedAt: 'now' };
+    expect(await update(deployment('web', bad, { hostname: 'x' }), old)).toBe(false);
+    expect(await update(restarted, old)).toBe(false);
+    expect(await update({ ...old, metadata: { labels: { a: 'b' } }, spec: { ...old.spec, replicas: 0 } }, old)).toBe(
+      true,
+    );
   });
 
   test('a debug container is judged even if the pod already runs its image', async () => {
@@ -338,6 +353,49 @@ describe('pinning', async () => {
       (await pinning.validate(deployment('web', good))).allowed,
       (await pinning.validate(mirror)).allowed,
     ]).toEqual([true, false]);
+  });
+
+  test('a Pod that is applied again keeps each pin, whatever the mode is by then', async () => {
+    const auditing = await startWebhook([...policy({ mode: 'audit' }), '--pin']);
+    const old = await ci.sign(registry.push('again/app', 'latest'));
+    await ci.sign(registry.push('again/app', 'latest'));
+    const again = async (server, object) =>
+      patchOf(await server.mutate(object, { operation: 'UPDATE', oldObject: pod(old.pinned, old.pinned) })).map(
+        ({ value }) => value,
+      );
+    expect(await again(auditing, pod(old.ref, old.name))).toEqual([old.pinned, old.pinned]);
+    expect(await again(pinning, pod(old.ref, good))).toEqual([old.pinned, good.pinned]);
+    expect(await again(auditing, pod(`${old.name}:late`, old.pinned, old.ref))).toEqual([]);
+    await auditing.stop();
+  });
+
+  test('pinExceptions lifts the pin alone: for its images, its namespaces and its own policy', async () => {
+    const exempting = policy({ pinExceptions: [{ images: [good.name, bad.name], namespaces: ['default'] }] });
+    const [one, both] = [
+      await startWebhook([...exempting, '--pin']),
+      await startWebhook([...exempting, ...policy(), '--pin']),
+    ];
+    const other = await ci.sign(registry.push());
+    expect(patchOf(await one.mutate(pod(good, other))).map(({ value }) => value)).toEqual([other.pinned]);
+    expect([await one.admits(good), await one.admits(bad), await one.admits(other)]).toEqual([true, false, false]);
+    expect([await one.admits(good, { namespace: 'elsewhere' }), await both.admits(good)]).toEqual([false, false]);
+    await Promise.all([one.stop(), both.stop()]);
+  });
+
+  test('an outage is not bridged for a tag that will not be pinned', async () => {
+    const [exempt, other] = [await ci.sign(registry.push()), await ci.sign(registry.push())];
+    const server = await startWebhook([
+      ...policy({ pinExceptions: [{ images: [exempt.name] }] }),
+      '--pin',
+      '--tag-ttl',
+      '1ms',
+    ]);
+    await server.mutate(pod(exempt, other));
+    registry.intercept = (_, response) => response.writeHead(503).end();
+    await expect.poll(() => server.admits(exempt)).toBe(false);
+    expect(patchOf(await server.mutate(pod(other)))).toHaveLength(1);
+    registry.intercept = undefined;
+    await server.stop();
   });
 
   test('a sidecar that is injected after /mutate is refused', async () => {

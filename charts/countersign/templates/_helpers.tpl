@@ -14,6 +14,28 @@
 {{- end -}}
 {{- end }}
 
+{{/* The name follows the content, so that a change restarts the replicas, and the old ones keep the old CA. */}}
+{{- define "countersign.caSuffix" -}}
+-ca-{{ required "tls.caBundle is required when tls.source is secret" .Values.tls.caBundle | sha256sum | trunc 8 }}
+{{- end }}
+
+{{/* tls.validity as a Go duration. cert-manager knows no days or weeks, and no certificate of under an hour. */}}
+{{- define "countersign.certificateDuration" -}}
+{{- $unitSeconds := dict "ms" 0.001 "s" 1 "m" 60 "h" 3600 "d" 86400 "w" 604800 -}}
+{{- $seconds := 0.0 -}}
+{{- range regexFindAll "[0-9.]+[a-z]+" .Values.tls.validity -1 -}}
+{{- $seconds = addf $seconds (mulf (regexFind "[0-9.]+" .) (get $unitSeconds (regexFind "[a-z]+" .))) -}}
+{{- end -}}
+{{- $whole := int64 $seconds -}}
+{{- if lt $whole 3600 }}{{ fail "tls.validity must be at least 1h when tls.source is certManager" }}{{ end -}}
+{{ ternary (printf "%dh" (div $whole 3600)) (printf "%ds" $whole) (eq (mod $whole 3600) 0) }}
+{{- end }}
+
+{{- define "countersign.hasPolicy" -}}
+{{- $files := merge (dict) .Values.files .Values.base64Files -}}
+{{ if or .Values.policy (hasKey $files "policy.json") (hasKey $files "policy.yaml") }}true{{ end }}
+{{- end }}
+
 {{- define "countersign.instanceLabels" -}}
 app.kubernetes.io/name: countersign
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -56,21 +78,40 @@ labels:
 {{ ternary "" "true" (has (toString .Values.tuf.refresh) (list "off" "false" "0")) }}
 {{- end }}
 
-{{/* What every pod of the chart shares. It meets the restricted pod security level. */}}
+{{/* What every pod of the chart shares. It meets the restricted pod security level. The image names the user, since OpenShift assigns its own. */}}
 {{- define "countersign.pod" -}}
 enableServiceLinks: false
 securityContext:
   runAsNonRoot: true
-  runAsUser: 65532
-  runAsGroup: 65532
   seccompProfile:
     type: RuntimeDefault
-{{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" }}
+nodeSelector:
+  {{- toYaml (merge (dict) (default dict .Values.nodeSelector) (dict "kubernetes.io/os" "linux")) | nindent 2 }}
+{{- range $key := list "imagePullSecrets" "tolerations" }}
 {{- with index $.Values $key }}
 {{ $key }}:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 {{- end }}
+{{- end }}
+
+{{/* Takes the root context and the pod's component. The chart's own labels win, since selectors rely on them. */}}
+{{- define "countersign.podLabels" -}}
+{{- $root := index . 0 -}}
+{{- $own := set (include "countersign.instanceLabels" $root | fromYaml) "app.kubernetes.io/component" (index . 1) -}}
+{{ toYaml (merge $own (default dict $root.Values.podLabels)) }}
+{{- end }}
+
+{{/* Takes the root context, a suffix for the name, and the serviceAccount values, which --reuse-values may lack. */}}
+{{- define "countersign.serviceAccount" -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "countersign.metadata" (slice . 0 2) | nindent 2 }}
+  {{- with (index . 2).annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 {{- end }}
 
 {{- define "countersign.container" -}}

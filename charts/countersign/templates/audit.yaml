@@ -13,8 +13,7 @@ spec:
       template:
         metadata:
           labels:
-            {{- include "countersign.instanceLabels" . | nindent 12 }}
-            app.kubernetes.io/component: audit
+            {{- include "countersign.podLabels" (list . "audit") | nindent 12 }}
         spec:
           serviceAccountName: {{ include "countersign.name" . }}-audit
           restartPolicy: Never
@@ -42,15 +41,18 @@ spec:
               volumeMounts:
                 - name: tmp
                   mountPath: /tmp
+                {{- with .Values.extraVolumeMounts }}
+                {{- toYaml . | nindent 16 }}
+                {{- end }}
           volumes:
             - name: tmp
               emptyDir:
                 sizeLimit: 64Mi
+            {{- with .Values.extraVolumes }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
 ---
-apiVersion: v1
-kind: ServiceAccount
-metadata:
-  {{- include "countersign.metadata" (list . "-audit") | nindent 2 }}
+{{ include "countersign.serviceAccount" (list . "-audit" (default dict .Values.audit.serviceAccount)) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -58,14 +60,23 @@ metadata:
   {{- include "countersign.clusterMetadata" (list . "-audit") | nindent 2 }}
 rules:
   - apiGroups: ['']
-    resources: [pods, configmaps, namespaces]
+    resources: [pods, replicationcontrollers, configmaps, namespaces]
     verbs: [list]
+  - apiGroups: [apps]
+    resources: [deployments, replicasets, statefulsets, daemonsets]
+    verbs: [list]
+  - apiGroups: [batch]
+    resources: [jobs, cronjobs]
+    verbs: [list]
+  - apiGroups: [openreports.io]
+    resources: [reports]
+    verbs: [list, create, patch, delete]
   - apiGroups: [wgpolicyk8s.io]
     resources: [policyreports]
     verbs: [list, create, patch, delete]
   {{- if .Values.registryCredentials.fromPods }}
   - apiGroups: ['']
-    resources: [secrets]
+    resources: [secrets, serviceaccounts]
     verbs: [get]
   {{- end }}
 ---

@@ -1,4 +1,6 @@
 {{- $name := include "countersign.name" . }}
+{{- /* Values that chart 0.1.0 lacked have their defaults here too, since --reuse-values leaves them unset. */}}
+{{- $ports := merge (dict) (default dict .Values.ports) (dict "https" 8443 "ops" 8080) }}
 {{- $ownTls := eq .Values.tls.source "self" }}
 apiVersion: apps/v1
 kind: Deployment
@@ -6,9 +8,12 @@ metadata:
   {{- include "countersign.metadata" (list . "") | nindent 2 }}
 spec:
   replicas: {{ .Values.replicas }}
+  # For the Service to reach a new replica, and for the webhooks to get their rules, before a rollout counts it.
+  minReadySeconds: 3
   strategy:
     rollingUpdate:
-      maxUnavailable: 0
+      # On the host's network a new replica may need the ports of an old one.
+      maxUnavailable: {{ if and .Values.hostNetwork (gt (int .Values.replicas) 1) }}1{{ else }}0{{ end }}
       maxSurge: 1
   selector:
     matchLabels:
@@ -16,7 +21,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "countersign.selectorLabels" . | nindent 8 }}
+        {{- include "countersign.podLabels" (list . "webhook") | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -27,6 +32,10 @@ spec:
       # The shutdown delay, and then the longest review.
       terminationGracePeriodSeconds: 45
       {{- include "countersign.pod" . | nindent 6 }}
+      {{- if .Values.hostNetwork }}
+      hostNetwork: true
+      {{- end }}
+      dnsPolicy: {{ default (ternary "ClusterFirst" "ClusterFirstWithHostNet" (not .Values.hostNetwork)) .Values.dnsPolicy }}
       {{- with .Values.affinity }}
       affinity:
         {{- toYaml . | nindent 8 }}
@@ -50,6 +59,8 @@ spec:
           args:
             - serve
             {{- include "countersign.commonArgs" . | nindent 12 }}
+            - --port={{ $ports.https }}
+            - --ops-port={{ $ports.ops }}
             - --tuf-refresh={{ ternary "off" .Values.tuf.refresh (empty (include "countersign.tufIsOn" .)) }}
             - --stale-ttl={{ .Values.staleTtl }}
             - --registry-stall={{ mul .Values.timeoutSeconds 200 }}ms
@@ -59,14 +70,16 @@ spec:
             {{- if .Values.pin }}
             - --pin
             {{- end }}
+            - --webhook-configuration={{ $name }}
+            - --activate-webhooks
+            - --tls-name={{ include "countersign.host" . }}
             {{- if $ownTls }}
             - --tls-secret={{ include "countersign.tlsSecret" . }}
-            - --tls-name={{ include "countersign.host" . }}
             - --tls-validity={{ .Values.tls.validity }}
-            - --webhook-configuration={{ $name }}
             {{- else }}
             - --tls-cert=/run/countersign/tls/tls.crt
             - --tls-key=/run/countersign/tls/tls.key
+            - --tls-ca=/run/countersign/{{ ternary "ca" "tls" (eq .Values.tls.source "secret") }}/ca.crt
             {{- end }}
             {{- range .Values.extraArgs }}
             - {{ quote . }}
@@ -77,9 +90,9 @@ spec:
           {{- end }}
           ports:
             - name: https
-              containerPort: 8443
+              containerPort: {{ $ports.https }}
             - name: ops
-              containerPort: 8080
+              containerPort: {{ $ports.ops }}
           startupProbe:
             httpGet: { path: /healthz, port: ops }
             periodSeconds: 1
@@ -107,6 +120,14 @@ spec:
               mountPath: /run/countersign/tls
               readOnly: true
             {{- end }}
+            {{- if eq .Values.tls.source "secret" }}
+            - name: ca
+              mountPath: /run/countersign/ca
+              readOnly: true
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
       volumes:
         - name: tmp
           emptyDir:
@@ -120,4 +141,12 @@ spec:
         - name: tls
           secret:
             secretName: {{ include "countersign.tlsSecret" . }}
+        {{- end }}
+        {{- if eq .Values.tls.source "secret" }}
+        - name: ca
+          configMap:
+            name: {{ $name }}{{ include "countersign.caSuffix" . }}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
         {{- end }}

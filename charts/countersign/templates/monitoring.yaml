@@ -23,6 +23,12 @@ spec:
   groups:
     - name: countersign
       rules:
+        - alert: CountersignInactive
+          expr: (max(countersign_webhook_active{ {{- $here }}}) or vector(0)) < 1
+          for: 5m
+          labels: { severity: critical }
+          annotations:
+            summary: No replica is running, or the API server sends it no pods. The replicas' logs say why.
         - alert: CountersignDenialSpike
           expr: sum(increase(countersign_decisions_total{ {{- $here }}, mode="enforce", verdict!="allow"}[5m])) > {{ .Values.alerts.denialThreshold | int }}
           labels: { severity: warning }

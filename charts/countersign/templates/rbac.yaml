@@ -1,8 +1,5 @@
 {{- $ownTls := eq .Values.tls.source "self" }}
-apiVersion: v1
-kind: ServiceAccount
-metadata:
-  {{- include "countersign.metadata" (list . "") | nindent 2 }}
+{{ include "countersign.serviceAccount" (list . "" (default dict .Values.serviceAccount)) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -23,12 +20,10 @@ rules:
     resources: [secrets, serviceaccounts]
     verbs: [get]
   {{- end }}
-  {{- if $ownTls }}
   - apiGroups: [admissionregistration.k8s.io]
     resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
     resourceNames: [{{ include "countersign.name" . }}]
-    verbs: [get, patch]
-  {{- end }}
+    verbs: [get, list, watch, patch]
 ---
 {{ include "countersign.binding" (list . "" "ClusterRole") }}
 {{- if or $ownTls .Values.registryCredentials.secrets }}

@@ -7,11 +7,11 @@ metadata:
   {{- include "countersign.metadata" (list . "-tls") | nindent 2 }}
 type: Opaque
 {{- else if eq .Values.tls.source "secret" }}
-# For helm test, since a Secret of your own need not hold its CA.
+# The replicas publish this, since a Secret of your own need not hold its CA.
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- include "countersign.metadata" (list . "-ca") | nindent 2 }}
+  {{- include "countersign.metadata" (list . (include "countersign.caSuffix" .)) | nindent 2 }}
 data:
   ca.crt: {{ .Values.tls.caBundle | quote }}
 {{- else }}
@@ -22,7 +22,7 @@ metadata:
 spec:
   secretName: {{ include "countersign.tlsSecret" . }}
   dnsNames: [{{ include "countersign.host" . }}]
-  duration: {{ .Values.tls.validity }}
+  duration: {{ include "countersign.certificateDuration" . }}
   issuerRef:
     {{- toYaml (default (dict "name" (printf "%s-ca" $name)) .Values.tls.issuerRef) | nindent 4 }}
 {{- if not .Values.tls.issuerRef }}

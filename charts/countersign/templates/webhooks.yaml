@@ -1,58 +1,35 @@
-{{- define "countersign.webhookMetadata" -}}
-{{ include "countersign.clusterMetadata" (list . "") }}
-{{- if eq .Values.tls.source "certManager" }}
-annotations:
-  cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ include "countersign.name" . }}
-{{- end }}
-{{- end }}
-
-{{- /* Unless the user supplies the caBundle it is left out, so that an upgrade keeps the one that is there. */}}
-{{- define "countersign.webhook" -}}
-{{- $root := index . 0 -}}
-admissionReviewVersions: [v1]
-sideEffects: None
-timeoutSeconds: {{ $root.Values.timeoutSeconds }}
-clientConfig:
-  service:
-    name: {{ include "countersign.name" $root }}
-    namespace: {{ $root.Release.Namespace | quote }}
-    path: {{ index . 1 }}
-  {{- if eq $root.Values.tls.source "secret" }}
-  caBundle: {{ required "tls.caBundle is required when tls.source is secret" $root.Values.tls.caBundle | b64enc }}
-  {{- end }}
-{{- end }}
-
-{{- define "countersign.podRules" -}}
-namespaceSelector:
-  matchExpressions:
-    - key: kubernetes.io/metadata.name
-      operator: NotIn
-      values: {{ include "countersign.excludedNamespaces" . }}
-rules:
-  - apiGroups: ['']
-    apiVersions: [v1]
-    operations: [CREATE, UPDATE]
-    resources: [pods, pods/ephemeralcontainers]
-{{- end }}
-apiVersion: admissionregistration.k8s.io/v1
+{{- include "countersign.checkUpgrade" . }}
+{{- $api := "admissionregistration.k8s.io/v1" }}
+{{- $name := include "countersign.name" . }}
+{{- $pods := list "" "pods" "pods/ephemeralcontainers" }}
+{{- $workloads := list (list "" "podtemplates" "replicationcontrollers") (list "apps" "deployments" "replicasets" "statefulsets" "daemonsets") (list "batch" "jobs" "cronjobs") }}
+{{- $validating := dict "root" . "live" (lookup $api "ValidatingWebhookConfiguration" "" $name) "path" "/validate" }}
+{{- $mutating := dict "root" . "live" (lookup $api "MutatingWebhookConfiguration" "" $name) "path" "/mutate" }}
+{{- $images := merge (dict "name" "images.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (prepend $workloads $pods))) $validating }}
+{{- $pin := merge (dict "name" "pin.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (ternary (list $pods) list .Values.pin))) $mutating }}
+apiVersion: {{ $api }}
 kind: ValidatingWebhookConfiguration
 metadata:
-  {{- include "countersign.webhookMetadata" . | nindent 2 }}
+  {{- include "countersign.webhookMetadata" $images | nindent 2 }}
 webhooks:
-  - name: images.countersign.dev
+  # This has no rules, and so intercepts nothing, until a replica that can answer copies them from the annotation.
+  - {{ include "countersign.webhook" $images | indent 4 | trim }}
     failurePolicy: {{ .Values.failurePolicy }}
-    {{- include "countersign.webhook" (list . "/validate") | nindent 4 }}
-    {{- include "countersign.podRules" . | nindent 4 }}
-      {{- range $group, $resources := dict "" "podtemplates, replicationcontrollers" "apps" "deployments, replicasets, statefulsets, daemonsets" "batch" "jobs, cronjobs" }}
-      - apiGroups: [{{ squote $group }}]
-        apiVersions: [v1]
-        operations: [CREATE, UPDATE]
-        resources: [{{ $resources }}]
-      {{- end }}
+    # Scaling, labels and finalizers go on working while Countersign is down.
+    matchConditions:
+      - name: starts-an-image
+        expression: |-
+          request.operation != 'UPDATE' || (
+            request.kind.kind == 'Pod' ? (
+              {{- include "countersign.podImagesChange" . | nindent 14 }}
+            ) :
+            request.kind.kind == 'PodTemplate' ? object.template != oldObject.template :
+            request.kind.kind == 'CronJob' ? object.spec.jobTemplate.spec.template != oldObject.spec.jobTemplate.spec.template :
+            object.spec.template != oldObject.spec.template
+          )
   # This fails open, so that a policy can be mended while Countersign is down. An invalid one is caught again on loading.
-  - name: policies.countersign.dev
+  - {{ include "countersign.webhook" (merge (dict "name" "policies.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Ignore
-    {{- include "countersign.webhook" (list . "/validate") | nindent 4 }}
     objectSelector:
       matchLabels:
         countersign.dev/policy: 'true'
@@ -61,17 +38,32 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
         resources: [configmaps]
-{{- if .Values.pin }}
+  # This meets only the dry run by which a replica learns that the API server can reach it.
+  - {{ include "countersign.webhook" (merge (dict "name" "probe.countersign.dev") $validating) | indent 4 | trim }}
+    failurePolicy: Fail
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: {{ .Release.Namespace | quote }}
+    objectSelector:
+      matchLabels:
+        countersign.dev/probe: 'true'
+    rules:
+      - apiGroups: ['']
+        apiVersions: [v1]
+        operations: [CREATE]
+        resources: [events]
 ---
-apiVersion: admissionregistration.k8s.io/v1
+apiVersion: {{ $api }}
 kind: MutatingWebhookConfiguration
 metadata:
-  {{- include "countersign.webhookMetadata" . | nindent 2 }}
+  {{- include "countersign.webhookMetadata" $pin | nindent 2 }}
 webhooks:
-  # This fails open, since /validate refuses a Pod that needed a pin and has none.
-  - name: pin.countersign.dev
+  # The replicas give this its rules while pin is on. It fails open, since /validate refuses a Pod that lacks a pin.
+  - {{ include "countersign.webhook" $pin | indent 4 | trim }}
     failurePolicy: Ignore
     reinvocationPolicy: IfNeeded
-    {{- include "countersign.webhook" (list . "/mutate") | nindent 4 }}
-    {{- include "countersign.podRules" . | nindent 4 }}
-{{- end }}
+    matchConditions:
+      - name: starts-an-image
+        expression: |-
+          request.operation != 'UPDATE' ||
+          {{- include "countersign.podImagesChange" . | nindent 10 }}

@@ -1,9 +1,9 @@
 import { judgeWorkloads } from '../../audit/audit.ts';
 import { renderHtml } from '../../audit/html.ts';
-import { collectWorkloads } from '../../audit/pods.ts';
-import { writePolicyReports } from '../../audit/policy-reports.ts';
+import { REPORT_APIS, writePolicyReports } from '../../audit/policy-reports.ts';
 import { type AuditReport, buildReport } from '../../audit/report.ts';
 import { renderText } from '../../audit/text.ts';
+import { collectWorkloads } from '../../audit/workloads.ts';
 import { KubeApi, resourcePath } from '../../cluster/api.ts';
 import { labelsOf } from '../../cluster/namespace-labels.ts';
 import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
@@ -55,9 +55,12 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     namespace === undefined ? (flags.excludeNamespace ?? ['kube-system', ownNamespace]).filter(Boolean) : [];
 
   const progress = new Progress();
-  const workloads = await collectWorkloads(api, { namespace, excluded }, (pods) =>
-    progress.show(`Reading pods: ${pods}`),
+  const inventory = await collectWorkloads(api, { namespace, excluded }, (objects) =>
+    progress.show(`Reading workloads and pods: ${objects}`),
   );
+  const { workloads, unread } = inventory;
+  if (unread.length > 0)
+    warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
   if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
   const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS };
   const secrets = new PullSecrets({
@@ -75,12 +78,15 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   });
   progress.clear();
 
-  const report = buildReport(workloads, judged, excluded);
+  const report = buildReport(inventory, judged, excluded);
   printReport(report, flags.output);
   if (flags.policyReports && !(await writePolicyReports(api, report, namespace))) {
-    warn('no PolicyReports were written: the cluster has no wgpolicyk8s.io/v1alpha2 API');
+    const missing = REPORT_APIS.map(({ apiVersion }) => `no ${apiVersion} API`).join(' and ');
+    warn(`no reports were written: the cluster has ${missing}`);
   }
-  return flags.exitZero ? EXIT.allow : EXIT[worstVerdict(report.workloads)];
+  const verdict = worstVerdict(report.workloads);
+  if (flags.exitZero) return EXIT.allow;
+  return verdict === 'allow' && !report.allowed ? EXIT.error : EXIT[verdict];
 }
 
 /** A misspelt namespace has no pods either, and must not read as "all allowed". */
@@ -114,9 +120,7 @@ async function clusterPolicies(api: KubeApi, executor: WorkerPool, ownNamespace:
     warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
   for (const policy of store.clusterPolicies.length > 1 ? store.clusterPolicies : []) {
     if (!policy.valid || !allScopes(policy.scopes).every(rejectsAll)) continue;
-    warn(
-      `${policy.name} rejects every image, whatever the others say; if it is the chart's default, set createPolicy=false`,
-    );
+    warn(`${policy.name} rejects every image, whatever the others say`);
   }
   const labels = await namespaceLabels(api, store.clusterPolicies);
   store.labelsOf = (namespace) => labels.get(namespace);

@@ -12,6 +12,11 @@ const labelRule = fields({
   'In and NotIn need values; Exists and DoesNotExist take none',
 );
 
+const imageSelection = {
+  images: nonEmptyList(z.string()).describe('Scopes, as in the policy'),
+  namespaces: namespaces.optional(),
+};
+
 export const settingsSchema = fields({
   mode: z.enum(['enforce', 'warn', 'audit']).optional().describe('What a refusal does; enforce by default'),
   namespaces: namespaces.optional().describe('A cluster policy applies only to these'),
@@ -24,8 +29,7 @@ export const settingsSchema = fields({
   exceptions: z
     .array(
       fields({
-        images: nonEmptyList(z.string()).describe('Scopes, as in the policy'),
-        namespaces: namespaces.optional(),
+        ...imageSelection,
         until: z
           .union([text, z.int()])
           .optional()
@@ -34,6 +38,10 @@ export const settingsSchema = fields({
       }),
     )
     .optional(),
+  pinExceptions: z
+    .array(fields(imageSelection))
+    .optional()
+    .describe('Images that are verified as usual, but for which this policy asks no pin'),
   onError: z.enum(['deny', 'allow']).optional().describe('allow admits, with a warning, while a registry is down'),
   platforms: nonEmptyList(
     text.regex(/^[\w.-]+\/[\w.-]+(?:\/[\w.-]+)?$/, 'write a platform as linux/amd64 or linux/arm/v7'),

@@ -17,6 +17,8 @@ spec:
         - |
           const host = {{ include "countersign.host" . | quote }};
           if (!(await fetch(`http://${host}:8080/readyz`)).ok) throw new Error('not ready');
+          const metrics = await (await fetch(`http://${host}:8080/metrics`)).text();
+          if (!/^countersign_webhook_active 1$/m.test(metrics)) throw new Error("no pod is being judged; the replicas' logs say why");
           {{- if not .Values.tls.clientCA }}
           // A policy with no files must be refused, whatever the mode.
           const object = { metadata: { labels: { 'countersign.dev/policy': 'true' } } };
@@ -40,7 +42,7 @@ spec:
     - name: ca
       {{- if eq .Values.tls.source "secret" }}
       configMap:
-        name: {{ include "countersign.name" . }}-ca
+        name: {{ include "countersign.name" . }}{{ include "countersign.caSuffix" . }}
       {{- else }}
       secret:
         secretName: {{ include "countersign.tlsSecret" . }}
