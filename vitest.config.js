@@ -17,7 +17,7 @@ export default defineConfig({
         test: {
           ...shared,
           name: 'e2e',
-          include: ['test/e2e/*.test.ts'],
+          include: ['test/e2e/**/*.test.ts'],
           setupFiles: ['test/e2e/support/guard.ts', ...shared.setupFiles],
           testTimeout: 600_000,
           fileParallelism: false,

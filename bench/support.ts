@@ -1,9 +1,8 @@
 import assert from 'node:assert/strict';
 import { readFileSync, truncateSync } from 'node:fs';
-import { asInPod } from '../test/e2e/support/kubelet.ts';
 import { CosignSigner } from '../test/support/cosign.ts';
 import { FakeKubeApi, policyConfigMap } from '../test/support/kube-api.ts';
-import { BIN, scratchFile, start } from '../test/support/process.ts';
+import { BIN, scratch, scratchFile, start } from '../test/support/process.ts';
 import { containers, podWith, review, startWebhook } from '../test/support/webhook.ts';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -37,6 +36,18 @@ export function reviewOf(images, namespace = 'default') {
   for (let index = 0; JSON.stringify(body).length < 4096; index++)
     filled[index % filled.length].env.push({ name: `SETTING_${index}`, value: `value-${index}` });
   return JSON.stringify(body);
+}
+
+/** A command prefix and environment under which a process finds its cluster as a pod does. */
+function asInPod({ port, ca }, account) {
+  const files = Object.entries({ ...account, 'ca.crt': ca });
+  const run = scratch(
+    Object.fromEntries(files.map(([name, text]) => [`secrets/kubernetes.io/serviceaccount/${name}`, text])),
+  );
+  return {
+    command: ['unshare', '--mount', 'sh', '-c', 'mount --bind "$0" /run && exec "$@"', run],
+    env: { KUBERNETES_SERVICE_HOST: '127.0.0.1', KUBERNETES_SERVICE_PORT: String(port) },
+  };
 }
 
 /** The webhook as it runs in a cluster, fed by a stand-in API server. `policies` are [namespace, files]. */

@@ -1,15 +1,19 @@
-// Installs and builds the real components, then runs the suite where only loopback exists. Arguments go to Vitest.
+// Installs and builds the real components, then runs the suite in a network of its own. Arguments go to Vitest.
 import { must } from '../support/process.ts';
+import { CGROUP_VERSION } from './support/cluster/cgroups.ts';
+import { fillNpmCache } from './support/images.ts';
 import { prepareInstalls } from './support/installs.ts';
 import { buildTools, installPackages, runIsolated } from './support/tools.ts';
 
 const filters = process.argv.slice(2);
+const isWanted = (pattern) => filters.length === 0 || filters.some((filter) => pattern.test(filter));
 await installPackages();
 await buildTools();
-const needsInstalls = filters.length === 0 || filters.some((filter) => /package|image/.test(filter));
-const env = needsInstalls && {
-  TEST_INSTALLS: await prepareInstalls(),
+await fillNpmCache();
+const env = {
+  TEST_INSTALLS: isWanted(/package/) ? await prepareInstalls() : '',
   // npm's cache is keyed by the registry that filled it.
   TEST_NPM_REGISTRY: (await must('npm', ['config', 'get', 'registry'], { inherit: true })).trim(),
 };
+console.log(`the cluster's node will use cgroup v${CGROUP_VERSION}`);
 process.exit(await runIsolated('node_modules/.bin/vitest', ['run', '--project', 'e2e', ...filters], env));

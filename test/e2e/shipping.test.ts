@@ -5,11 +5,10 @@ import { parse, parseAllDocuments } from 'yaml';
 import { DAY, gpgSigner } from '../support/gpg.ts';
 import { scoped } from '../support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
-import { must, PROJECT, run } from '../support/process.ts';
+import { must, PROJECT, run, scratch } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { sample, startWebhook } from '../support/webhook.ts';
-import { chart } from './support/cluster.ts';
-import { renderDeployManifests } from './support/deploy.ts';
+import { chart, renderDeployManifests } from './support/deploy.ts';
 import { tool } from './support/tools.ts';
 
 const read = (file) => readFileSync(path.join(PROJECT, file), 'utf8');
@@ -48,26 +47,115 @@ test.each([
   ['countersign', 'settings.mode=warn', 'settings'],
   ['countersign', 'settings.onErorr=allow', 'onErorr'],
   ['countersign', 'tls.source=secret', 'is required when tls.source is secret'],
+  ['countersign', 'tls.source=certManager,tls.validity=30m', 'at least 1h'],
+  ['countersign', 'ports.https=443', 'https'],
   ['countersign-policy', 'mode=warn', 'a policy is required'],
 ])('%s refuses %s', async (name, values, cause) =>
   expect(await template(name, values)).toMatchObject({ status: 1, stderr: expect.stringContaining(cause) }),
 );
 
-test('a digest pins the image, pin=false drops the mutating webhook, and cert-manager takes over TLS', async () => {
+test('a digest pins the image, pin=false leaves the mutating webhook idle, and cert-manager takes over TLS', async () => {
   const digest = `sha256:${'1'.repeat(64)}`;
   const objects = await render(`image.digest=${digest},pin=false,tls.source=certManager`);
   const { containers, volumes } = ofKind(objects, 'Deployment')[0].spec.template.spec;
   expect(containers[0].image).toMatch(new RegExp(`@${digest}$`));
-  expect([containers[0].args.includes('--pin'), ofKind(objects, 'MutatingWebhookConfiguration')]).toEqual([false, []]);
+  const { annotations } = ofKind(objects, 'MutatingWebhookConfiguration')[0].metadata;
+  expect([containers[0].args.includes('--pin'), JSON.parse(annotations['countersign.dev/rules']).rules]).toEqual([
+    false,
+    [],
+  ]);
   const certificate = ofKind(objects, 'Certificate').find(({ spec }) =>
     spec.dnsNames?.includes('countersign.countersign.svc'),
   );
   expect(volumes.at(-1).secret.secretName).toBe(certificate.spec.secretName);
   expect(ofKind(objects, 'Issuer').map(({ metadata }) => metadata.name)).toContain(certificate.spec.issuerRef.name);
-  expect(ofKind(objects, 'ValidatingWebhookConfiguration')[0].metadata.annotations).toEqual({
-    'cert-manager.io/inject-ca-from': `countersign/${certificate.metadata.name}`,
+  expect(containers[0].args).toContain('--tls-ca=/run/countersign/tls/ca.crt');
+});
+
+test.each([
+  ['365d', '8760h'],
+  ['1w12h', '180h'],
+  ['1.5h', '5400s'],
+])('cert-manager gets the validity %s as %s', async (validity, duration) => {
+  const [certificate] = ofKind(await render(`tls.source=certManager,tls.validity=${validity}`), 'Certificate');
+  expect(certificate.spec.duration).toBe(duration);
+});
+
+test('by default the chart fits OpenShift, AKS and clusters with Windows nodes', async () => {
+  const objects = await render('audit.enabled=true,networkPolicy.enabled=true');
+  expect(JSON.stringify(objects)).not.toMatch(/runAsUser|runAsGroup|fsGroup/);
+  expect(JSON.stringify(objects).match(/"nodeSelector":\{"kubernetes.io\/os":"linux"\}/g)).toHaveLength(3);
+  expect(ofKind(objects, 'NetworkPolicy')[0].spec.egress[0].ports).toEqual(
+    [53, 5353].flatMap((port) => ['UDP', 'TCP'].map((protocol) => ({ protocol, port }))),
+  );
+  for (const kind of ['ValidatingWebhookConfiguration', 'MutatingWebhookConfiguration'])
+    expect(ofKind(objects, kind)[0].metadata.annotations['admissions.enforcer/disabled']).toBe('true');
+});
+
+test('labels, annotations, volumes and network settings reach the replicas and the audit job', async () => {
+  const objects = await render(
+    [
+      'audit.enabled=true,serviceAccount.annotations.role=serve,audit.serviceAccount.annotations.role=audit',
+      'podLabels.team=platform,podLabels.app\\.kubernetes\\.io/name=other,webhookAnnotations.owner=platform',
+      'extraVolumes[0].name=plugins,extraVolumeMounts[0].name=plugins,nodeSelector.pool=system',
+      'hostNetwork=true,ports.https=10250',
+    ].join(),
+  );
+  const [deployment] = ofKind(objects, 'Deployment');
+  for (const { metadata, spec } of [
+    deployment.spec.template,
+    ofKind(objects, 'CronJob')[0].spec.jobTemplate.spec.template,
+  ]) {
+    expect(metadata.labels).toMatchObject({ team: 'platform', 'app.kubernetes.io/name': 'countersign' });
+    expect(spec.nodeSelector).toEqual({ 'kubernetes.io/os': 'linux', pool: 'system' });
+    expect([spec.volumes.at(-1), spec.containers[0].volumeMounts.at(-1)]).toEqual(Array(2).fill({ name: 'plugins' }));
+  }
+  expect(
+    ofKind(objects, 'ServiceAccount')
+      .map(({ metadata }) => [metadata.name, metadata.annotations.role])
+      .sort(),
+  ).toEqual([
+    ['countersign', 'serve'],
+    ['countersign-audit', 'audit'],
+  ]);
+  expect(ofKind(objects, 'MutatingWebhookConfiguration')[0].metadata.annotations.owner).toBe('platform');
+  expect(deployment.spec).toMatchObject({
+    strategy: { rollingUpdate: { maxUnavailable: 1 } },
+    template: { spec: { hostNetwork: true, dnsPolicy: 'ClusterFirstWithHostNet' } },
   });
-  expect(JSON.stringify(ofKind(objects, 'ClusterRole'))).not.toContain('webhookconfigurations');
+  expect(ofKind(await render('dnsPolicy=Default'), 'Deployment')[0].spec.template.spec.dnsPolicy).toBe('Default');
+});
+
+test('each alert fires on its fault in this namespace, and on nothing else', async () => {
+  const { spec } = ofKind(await render('alerts.enabled=true'), 'PrometheusRule')[0];
+  // The series, its values while all is well, its values in the fault, and the labels that the alert keeps.
+  const signs = {
+    CountersignInactive: ['webhook_active{', '1x30', '0x30'],
+    CountersignDenialSpike: ['decisions_total{mode="enforce",verdict="deny",', '0+3x30', '0+5x30'],
+    CountersignPolicyStale: ['policy_watch_age_seconds{', '15x30', '0+60x30'],
+    CountersignPolicyInvalid: ['policies{state="outdated",', '0x30', '1x30', { state: 'outdated' }],
+    CountersignKeyExpiring: ['key_expiry_seconds{policy="main",', '1300000x30', '1200000x30', { policy: 'main' }],
+    CountersignCertificateExpiring: ['certificate_expiry_seconds{', '1300000x30', '1200000x30'],
+  };
+  const series = (name, namespace, values) => ({ series: `countersign_${name}namespace="${namespace}"}`, values });
+  const scenario = (faulty) => ({
+    interval: '1m',
+    input_series: Object.entries(signs).flatMap(([alert, [name, well, fault]]) => [
+      series(name, 'countersign', alert === faulty ? fault : well),
+      series(name, 'another', alert === faulty ? well : fault),
+    ]),
+    alert_rule_test: spec.groups[0].rules.map(({ alert, labels, annotations }) => ({
+      eval_time: '25m',
+      alertname: alert,
+      exp_alerts:
+        alert === faulty ? [{ exp_labels: { ...labels, ...signs[alert][3] }, exp_annotations: annotations }] : [],
+    })),
+  });
+  expect(spec.groups[0].rules.map(({ alert }) => alert)).toEqual(Object.keys(signs));
+  const noReplica = { ...scenario('CountersignInactive'), input_series: [] };
+  const tests = [scenario(undefined), noReplica, ...Object.keys(signs).map(scenario)];
+  const cwd = scratch({ 'rules.json': spec, 'tests.json': { rule_files: ['rules.json'], tests } });
+  expect(await must('promtool', ['test', 'rules', 'tests.json'], { cwd })).toContain('SUCCESS');
 });
 
 test('each metric that the alerts, the dashboard and the docs name is exported', async () => {
@@ -99,7 +187,12 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
   );
   api.put('configmaps', policyConfigMap('countersign', 'main', { ...registry.policyFiles, 'policy.json': policy }));
   api.put('configmaps', policyConfigMap('team', 'broken', {}));
-  const webhook = await startWebhook(['--kubeconfig', api.kubeconfig]);
+  const webhook = await startWebhook([
+    '--kubeconfig',
+    api.kubeconfig,
+    '--webhook-configuration=countersign',
+    '--activate-webhooks',
+  ]);
   onTestFinished(() => Promise.all([webhook.stop(), registry.close(), api.close()]));
   await webhook.admits(registry.push());
   const scrape = await (await webhook.ops('/metrics')).text();

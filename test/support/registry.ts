@@ -10,14 +10,14 @@ export const INDEX = 'application/vnd.oci.image.index.v1+json';
 export const digestOf = (bytes) => `sha256:${createHash('sha256').update(bytes).digest('hex')}`;
 export const toJson = (value) => Buffer.from(typeof value === 'string' ? value : JSON.stringify(value));
 
-/** Starts a server on a free loopback port. */
-export async function listen(handler, tls) {
+/** Starts a server on a free port: of loopback, or of the test cluster's node. */
+export async function listen(handler, tls, { name = 'localhost', address = '127.0.0.1' } = {}) {
   const server = tls ? https.createServer(tls, handler) : http.createServer(handler);
   server.keepAliveTimeout = 120_000;
-  await once(server.listen(0, '127.0.0.1'), 'listening');
+  await once(server.listen(0, address), 'listening');
   const { port } = server.address();
   const close = () => new Promise((closed) => server.close(closed).closeAllConnections());
-  return { server, port, host: `localhost:${port}`, url: `${tls ? 'https' : 'http'}://localhost:${port}`, close };
+  return { server, port, host: `${name}:${port}`, url: `${tls ? 'https' : 'http'}://${name}:${port}`, close };
 }
 
 /**

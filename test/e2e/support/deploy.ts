@@ -1,6 +1,8 @@
-import { must } from '../../support/process.ts';
-import { chart } from './cluster.ts';
+import path from 'node:path';
+import { must, PROJECT } from '../../support/process.ts';
 import { tool } from './tools.ts';
+
+export const chart = (name) => path.join(PROJECT, 'charts', name);
 
 /** What deploy/countersign.yaml must hold. */
 export async function renderDeployManifests() {

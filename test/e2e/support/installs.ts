@@ -2,14 +2,12 @@ import { cpSync, existsSync, readFileSync, rmSync } from 'node:fs';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { must, PROJECT, scratch } from '../../support/process.ts';
-import { CACHE } from './tools.ts';
 
-export const NPM_CACHE = path.join(CACHE, 'npm');
 const npm = (cwd, ...args) => must('npm', args, { cwd, inherit: true });
 
 /**
- * The steps that need npm's registry, done before the suite is cut off from the network: installing the package both
- * ways, and filling a cache from which the image can be built offline. Returns the folder of the installs.
+ * Installs the package both ways, which needs npm's registry, before the suite is cut off from the network. Returns
+ * the folder of the installs.
  */
 export async function prepareInstalls() {
   const [copy, installs] = [scratch(), scratch({ 'pack/package.json': {}, 'git/package.json': {} })];
@@ -31,7 +29,6 @@ export async function prepareInstalls() {
   const { name, version } = JSON.parse(readFileSync(path.join(PROJECT, 'package.json'), 'utf8'));
   await npm(path.join(installs, 'pack'), 'install', path.join(installs, `${name}-${version}.tgz`));
   await npm(path.join(installs, 'git'), 'install', `git+${pathToFileURL(copy)}`);
-  await npm(copy, 'ci', '--ignore-scripts', '--cache', NPM_CACHE);
   rmSync(copy, { recursive: true });
   return installs;
 }

@@ -1,23 +1,34 @@
+import { execFileSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
+import { chmodSync, readFileSync, symlinkSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { gzipSync } from 'node:zlib';
 import { Agent, request } from 'undici';
+import { issueCertificate } from '../../../src/support/issue-certificate.ts';
 import { freePort, must, scratch, scratchFile, start, until } from '../../support/process.ts';
 import { digestOf, listen, MANIFEST, toJson } from '../../support/registry.ts';
-import { localCertificate } from '../../support/webhook.ts';
-import { tool } from './tools.ts';
+import { onPath, tool } from './tools.ts';
 
-/** An OCI layout with one new image, for skopeo to copy. */
+/** A layer with a shell in it. */
+function shellLayer() {
+  const root = scratch({ 'bin/busybox': readFileSync(onPath('busybox')) });
+  chmodSync(path.join(root, 'bin/busybox'), 0o755);
+  for (const applet of ['sh', 'sleep']) symlinkSync('busybox', path.join(root, 'bin', applet));
+  const tar = execFileSync('tar', ['--create', 'bin'], { cwd: root, maxBuffer: 2 ** 26 });
+  return { tar, layer: gzipSync(tar, { level: 1 }) };
+}
+let shell;
+
+/** An OCI layout with one new image, for skopeo to copy. It idles until it is told to stop. */
 function newLayout() {
-  const tar = Buffer.alloc(1024);
-  const layer = gzipSync(tar);
+  const { tar, layer } = (shell ??= shellLayer());
   const config = toJson({
-    architecture: 'amd64',
+    architecture: process.arch.replace('x64', 'amd64'),
     os: 'linux',
     author: randomUUID(),
-    config: {},
+    config: { Env: ['PATH=/bin'], Cmd: ['sh', '-c', 'trap "exit 0" TERM; sleep 86400 & wait'] },
     rootfs: { type: 'layers', diff_ids: [digestOf(tar)] },
   });
   const describe = (bytes, mediaType) => ({ mediaType, digest: digestOf(bytes), size: bytes.length });
@@ -42,9 +53,10 @@ function newLayout() {
 
 /** A real registry, with a lookaside that skopeo writes to and a web server publishes. */
 export class RealRegistry {
-  /** Debian's registry, with TLS and a password. It has no referrers API. */
-  static async distribution() {
-    const [tls, port] = [await localCertificate(), await freePort()];
+  /** Debian's registry, with TLS and, unless `isOpen`, a password. It has no referrers API. */
+  static async distribution({ name = 'localhost', address = '127.0.0.1', port, isOpen, tls } = {}) {
+    port ??= await freePort();
+    tls ??= await issueCertificate([name, address], 86_400_000);
     const directory = scratch({
       'tls.crt': tls.cert,
       'tls.key': tls.key,
@@ -54,13 +66,14 @@ export class RealRegistry {
     const config = {
       version: 0.1,
       storage: { filesystem: { rootdirectory: file('data') } },
-      auth: { htpasswd: { realm: 'test', path: file('passwords') } },
-      http: { addr: `127.0.0.1:${port}`, tls: { certificate: file('tls.crt'), key: file('tls.key') } },
+      auth: isOpen ? undefined : { htpasswd: { realm: 'test', path: file('passwords') } },
+      http: { addr: `${address}:${port}`, tls: { certificate: file('tls.crt'), key: file('tls.key') } },
     };
     return RealRegistry.#around(
       start('docker-registry', ['serve', scratchFile('config.yml', config)], { stdio: 'ignore' }),
       port,
       tls,
+      { name, address },
     );
   }
 
@@ -73,10 +86,10 @@ export class RealRegistry {
     );
   }
 
-  static async #around(server, port, tls) {
+  static async #around(server, port, tls, place = { name: 'localhost' }) {
     const registry = Object.assign(new RealRegistry(), {
       tls,
-      host: `localhost:${port}`,
+      host: port === 443 ? place.name : `${place.name}:${port}`,
       signatures: scratch(),
       dispatcher: new Agent({ connect: { ca: tls?.ca } }),
     });
@@ -87,6 +100,7 @@ export class RealRegistry {
           () => response.writeHead(404).end(),
         ),
       tls,
+      place,
     );
     registry.auths = { [registry.host]: { auth: btoa('robot:top-secret') } };
     registry.home = scratch({

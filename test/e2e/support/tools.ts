@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import path from 'node:path';
 import { must, PROJECT, run } from '../../support/process.ts';
@@ -9,6 +9,10 @@ export const CACHE = path.join(process.env.XDG_CACHE_HOME ?? path.join(homedir()
 /** The Go module under test/tools that pins each tool. */
 const MODULES = {
   'kube-apiserver': 'kubernetes',
+  'kube-controller-manager': 'kubernetes',
+  'kube-scheduler': 'kubernetes',
+  'kube-proxy': 'kubernetes',
+  kubelet: 'kubernetes',
   kubectl: 'kubernetes',
   cosign: 'cosign',
   'referrers-registry': 'cosign',
@@ -16,7 +20,7 @@ const MODULES = {
   actionlint: 'actionlint',
 };
 
-/** Debian's packages, each with a command that it brings. */
+/** Debian's packages, each with a command or file that it brings. */
 const PACKAGES = {
   'docker-registry': 'docker-registry',
   skopeo: 'skopeo',
@@ -30,11 +34,18 @@ const PACKAGES = {
   iproute2: 'ip',
   git: 'git',
   curl: 'curl',
+  'busybox-static': '/usr/share/doc/busybox-static',
+  containerd: 'containerd',
+  'containernetworking-plugins': '/usr/lib/cni/bridge',
+  'dnsmasq-base': 'dnsmasq',
+  iptables: 'iptables',
+  runc: 'runc',
+  prometheus: 'promtool',
 };
 
 export function onPath(command) {
   return process.env.PATH.split(':')
-    .map((directory) => path.join(directory, command))
+    .map((directory) => path.resolve(directory, command))
     .find(existsSync);
 }
 
@@ -59,7 +70,9 @@ export async function buildTools(names = Object.keys(MODULES)) {
     const flags = `-s -w${version ? ` -X k8s.io/component-base/version.gitVersion=${version}` : ''}`;
     rmSync(`${directory}.partial`, { recursive: true, force: true });
     mkdirSync(`${directory}.partial`, { recursive: true });
-    await must('go', ['build', '-ldflags', flags, '-o', `${directory}.partial`, 'tool'], { cwd, inherit: true });
+    // No debugging data, and a compiler that seldom collects garbage: both shorten the build.
+    const args = ['build', '-gcflags=all=-dwarf=false', '-ldflags', flags, '-o', `${directory}.partial`, 'tool'];
+    await must('go', args, { cwd, inherit: true, env: { GOGC: '400' } });
     renameSync(`${directory}.partial`, directory);
   }
 }
@@ -71,7 +84,15 @@ export async function installPackages(packages = PACKAGES) {
   console.log(`installing ${missing.join(', ')}`);
   const options = { inherit: true, env: { DEBIAN_FRONTEND: 'noninteractive' } };
   await must('apt-get', ['update'], options);
-  await must('apt-get', ['install', '--yes', '--no-install-recommends', ...missing], options);
+  // Several of them would start a service on this machine, unless this hook forbids it.
+  const hook = '/usr/sbin/policy-rc.d';
+  const hasHook = existsSync(hook);
+  if (!hasHook) writeFileSync(hook, '#!/bin/sh\nexit 101\n', { mode: 0o755 });
+  try {
+    await must('apt-get', ['install', '--yes', '--no-install-recommends', ...missing], options);
+  } finally {
+    if (!hasHook) rmSync(hook);
+  }
 }
 
 /** Runs a command in network and mount namespaces of its own, where nothing but loopback exists. */

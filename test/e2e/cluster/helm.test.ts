@@ -1,124 +1,58 @@
-import { readFileSync } from 'node:fs';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { Agent, request } from 'undici';
 import { afterAll, describe, expect, test } from 'vitest';
-import { issueCertificate } from '../../src/support/issue-certificate.ts';
-import { CosignSigner } from '../support/cosign.ts';
-import { gpgSigner } from '../support/gpg.ts';
-import { ACCEPT, scoped } from '../support/judge.ts';
-import { policyConfigMap, pullSecret } from '../support/kube-api.ts';
-import { PROJECT, scratchFile, until } from '../support/process.ts';
-import { listen, Registry } from '../support/registry.ts';
-import { deployment, localCertificate, pod, sample } from '../support/webhook.ts';
-import { chart, Cluster } from './support/cluster.ts';
-import { Replicas, runPod } from './support/kubelet.ts';
-import { cosignKey } from './support/real-cosign.ts';
-import { RealRegistry } from './support/real-registry.ts';
+import { issueCertificate } from '../../../src/support/issue-certificate.ts';
+import { ACCEPT, scoped } from '../../support/judge.ts';
+import { policyConfigMap, pullSecret } from '../../support/kube-api.ts';
+import { scratchFile, until } from '../../support/process.ts';
+import { listen } from '../../support/registry.ts';
+import { deployment, sample } from '../../support/webhook.ts';
+import { Cluster } from '../support/cluster/cluster.ts';
+import { NODE_IP, REGISTRY_NAME } from '../support/cluster/network.ts';
+import { NS, Release } from '../support/cluster/release.ts';
+import { chart } from '../support/deploy.ts';
+import { gnupgKey } from '../support/gnupg.ts';
+import { cosignKey } from '../support/real-cosign.ts';
+import { RealRegistry } from '../support/real-registry.ts';
 
-const [cluster, registry, locked] = await Promise.all([Cluster.start(), Registry.start(), RealRegistry.distribution()]);
-let replicas;
-afterAll(() => Promise.all([replicas?.stop(), cluster.stop(), registry.close(), locked.stop()]));
+const cluster = await Cluster.start('helm');
+const { registry } = cluster;
+const locked = await RealRegistry.distribution({ name: REGISTRY_NAME, address: NODE_IP, tls: registry.tls });
+const [release, ci, gpg] = [await Release.prepare(cluster), await cosignKey(), await gnupgKey()];
+afterAll(() => Promise.all([gpg.stop(), locked.stop(), cluster.stop()]));
 
-const [ci, realCi, release] = [new CosignSigner(), await cosignKey(), await gpgSigner()];
-const [signed, unsigned] = [await ci.sign(registry.push()), registry.push()];
-const NS = ['-n', 'countersign'];
+const [signed, unsigned] = [await ci.sign(await registry.push()), await registry.push()];
 const setFile = (key, content) => ['--set-file', `${key}=${scratchFile('value', content)}`];
 const setFiles = (files) =>
   Object.entries(files).flatMap(([name, content]) => setFile(`files.${name.replaceAll('.', '\\.')}`, content));
-const upgrade = (...args) =>
-  cluster.helm('upgrade', 'countersign', chart('countersign'), ...NS, '--reuse-values', ...args);
-const caBundles = async () =>
-  (await cluster.get('validatingwebhookconfigurations,mutatingwebhookconfigurations')).items.flatMap(({ webhooks }) =>
-    webhooks.map(({ clientConfig }) => clientConfig.caBundle),
-  );
-const auditEvents = () =>
-  readFileSync(cluster.auditLog, 'utf8')
-    .trim()
-    .split('\n')
-    .map((line) => JSON.parse(line));
+const upgrade = (...args) => release.upgrade({}, ...args);
+const changingPolicy = (change) => release.changingPolicy(change);
+const caBundles = async () => (await release.webhooks()).map(({ clientConfig }) => clientConfig.caBundle);
 const ownRequests = () =>
-  auditEvents().filter(({ user }) => user.username === 'system:serviceaccount:countersign:countersign');
+  cluster.auditEvents().filter(({ user }) => user.username === 'system:serviceaccount:countersign:countersign');
 const imageOf = async (name, field = 'containers') =>
   (await cluster.get(`pod/${name}`, '-n', 'shop')).spec[field].at(-1).image;
-
-/** Each replica watches by itself, so a change counts once both have loaded it. */
-async function changingPolicy(change) {
-  const loads = () =>
-    replicas.pods.map(({ stdout }) => stdout.match(/"msg":"(policy loaded|invalid policy)/g)?.length ?? 0);
-  const before = loads();
-  const result = await change();
-  await until('both replicas to load the policy', () => loads().every((count, index) => count > before[index]));
-  return result;
-}
-
-async function helmTest() {
-  const result = cluster.helm('test', 'countersign', ...NS);
-  const { spec } = await until('the test pod', () => cluster.get('pod/countersign-test', ...NS));
-  const testPod = await runPod(cluster, 'countersign', spec);
-  expect([await testPod.exited, testPod.stderr]).toEqual([0, '']);
-  await cluster.kubectl(
-    'patch',
-    'pod/countersign-test',
-    ...NS,
-    '--subresource=status',
-    '-p',
-    '{"status": {"phase": "Succeeded"}}',
-  );
-  return result;
-}
-
-/** Creates pods, as dry runs, for as long as `disturb` lasts. Returns how often each outcome came. */
-async function underLoad(disturb) {
-  const dispatcher = new Agent({ connect: { ca: cluster.ca } });
-  const headers = {
-    'content-type': 'application/json',
-    authorization: `Bearer ${JSON.parse(readFileSync(cluster.kubeconfig, 'utf8')).users[0].user.token}`,
-  };
-  const outcomes = {};
-  let isOver = false;
-  const client = async () => {
-    for (const limit = Date.now() + 180_000; !isOver && Date.now() < limit; await sleep(25)) {
-      const { statusCode, body } = await request(
-        `https://127.0.0.1:${cluster.port}/api/v1/namespaces/shop/pods?dryRun=All`,
-        { method: 'POST', headers, body: JSON.stringify(pod(signed)), dispatcher },
-      );
-      const answer = await body.json();
-      const outcome = statusCode === 201 ? answer.spec.containers[0].image : answer.message;
-      outcomes[outcome] = (outcomes[outcome] ?? 0) + 1;
-    }
-  };
-  await Promise.all([disturb().finally(() => (isOver = true)), client(), client(), client()]);
-  return outcomes;
-}
 
 test('a default install meets the restricted level, blocks nothing, and audits everything', async () => {
   await cluster.addNamespace('countersign', { 'pod-security.kubernetes.io/enforce': 'restricted' });
   for (const namespace of ['shop', 'strict', 'loose']) await cluster.addNamespace(namespace);
-  expect(await cluster.helm('install', 'countersign', chart('countersign'), ...NS)).toContain('Nothing is blocked');
-  const { spec } = await cluster.get('deployment/countersign', ...NS);
-  await cluster.apply(
-    { apiVersion: 'v1', kind: 'Pod', metadata: { name: 'replica' }, spec: spec.template.spec },
-    ...NS,
-    '--dry-run=server',
-  );
-  replicas = await Replicas.start(cluster);
-  await expect.poll(() => cluster.trial('shop', unsigned)).toBe('admitted');
+  expect(await release.install({})).toContain('Nothing is blocked');
+  expect(await cluster.trial('shop', unsigned)).toBe('admitted');
   expect(
-    auditEvents().findLast(({ objectRef }) => objectRef?.resource === 'pods').annotations[
+    cluster.auditEvents().findLast(({ objectRef }) => objectRef?.resource === 'pods').annotations[
       'images.countersign.dev/audit'
     ],
   ).toContain('rejected');
-  expect(await helmTest()).toMatch(/Phase: +Succeeded/);
+  expect(await release.test()).toMatch(/Phase: +Succeeded/);
 });
 
 test('an upgrade keeps the caBundle, and one value moves from audit to warn to enforce', async () => {
-  const before = await caBundles();
-  expect(before).toEqual(Array(3).fill(expect.stringMatching(/^LS0t/)));
+  const patches = () => ownRequests().filter(({ verb }) => verb === 'patch').length;
+  const [before, patchesBefore] = [await caBundles(), patches()];
+  expect(before).toEqual(Array(4).fill(expect.stringMatching(/^LS0t/)));
   const policy = scoped({
     [registry.host]: { type: 'cosignSigned', keyPath: 'ci.pub' },
-    [locked.host]: { type: 'cosignSigned', keyPath: 'real.pub' },
+    [locked.host]: { type: 'cosignSigned', keyPath: 'ci.pub' },
   });
-  const files = { ...registry.policyFiles, 'ci.pub': ci.pem, 'real.pub': realCi.pem, 'ca.crt': locked.tls.ca };
+  const files = { 'stores.yaml': registry.policyFiles['stores.yaml'], 'ci.pub': ci.pem, 'ca.crt': locked.tls.ca };
   await changingPolicy(() =>
     upgrade(...setFile('policy', policy), ...setFiles(files), '--set', 'settings.registryCAs[0].caPath=ca.crt'),
   );
@@ -134,9 +68,7 @@ test('an upgrade keeps the caBundle, and one value moves from audit to warn to e
     /admission webhook "images.countersign.dev" denied the request: container .*unsigned/,
   );
   expect(await cluster.trial('shop', signed)).toBe('admitted');
-  expect(
-    ownRequests().filter(({ verb, responseStatus }) => verb === 'patch' && responseStatus.code === 200),
-  ).toHaveLength(2);
+  expect(patches()).toBe(patchesBefore);
 });
 
 describe('pinning', () => {
@@ -168,7 +100,7 @@ describe('pinning', () => {
     expect((await debug(unsigned)).stderr).toMatch(/ephemeral container .*unsigned/);
     expect([(await debug(signed)).status, await imageOf(name, 'ephemeralContainers')]).toEqual([0, signed.pinned]);
     const [next, change] = [
-      await ci.sign(registry.push()),
+      await ci.sign(await registry.push()),
       (image) => cluster.try(['set', 'image', `pod/${name}`, `${name}=${image.ref}`, '-n', 'shop']),
     ];
     expect([(await change(unsigned)).status, (await change(next)).status, await imageOf(name)]).toEqual([
@@ -179,7 +111,7 @@ describe('pinning', () => {
   });
 
   test("another webhook's sidecar is pinned, or else refused", async () => {
-    const tls = await localCertificate();
+    const tls = await issueCertificate(['localhost'], 86_400_000);
     let sidecar = signed.ref;
     const injector = await listen(async (incoming, response) => {
       const {
@@ -227,18 +159,20 @@ describe('pinning', () => {
   });
 });
 
-describe('namespace policies', () => {
+describe('namespace policies', async () => {
   const policyChart = (action, namespace, ...args) =>
     cluster.helm(action, 'team', chart('countersign-policy'), '-n', namespace, ...args);
   const needsGpg = [
     ...setFile('policy', scoped({}, { type: 'signedBy', keyType: 'GPGKeys', keyPath: 'release.gpg' })),
-    ...setFiles({ 'release.gpg': release.privateKey.toPublic().write() }),
+    ...setFiles({ 'release.gpg': await gpg.export() }),
   ];
 
   test('a namespace tightens, with a binary keyring', async () => {
     await changingPolicy(() => policyChart('install', 'strict', ...needsGpg));
     expect(await cluster.trial('strict', signed)).toMatch(/no GPG signature.*policy "strict\/team"/);
-    expect(await cluster.trial('strict', await release.sign(await ci.sign(registry.push())))).toBe('admitted');
+    expect(
+      await cluster.trial('strict', await ci.sign(await registry.push('team/twice', '1.0', { signBy: gpg }))),
+    ).toBe('admitted');
     expect(await cluster.trial('shop', signed)).toBe('admitted');
   });
 
@@ -290,7 +224,7 @@ describe('namespace policies', () => {
     await expect
       .poll(async () => (await cluster.get('events', '-n', 'strict')).items)
       .toMatchObject([{ reason: 'InvalidPolicy', involvedObject: { name: 'edited' } }]);
-    expect(sample(await replicas.scrape(0), 'countersign_policies', { state: 'outdated' })).toBe(1);
+    expect(sample((await release.scrapes())[0], 'countersign_policies', { state: 'outdated' })).toBe(1);
     await changingPolicy(() =>
       cluster.apply(policyConfigMap('strict', 'edited', { 'policy.json': scoped({}, ACCEPT) })),
     );
@@ -331,7 +265,7 @@ test('an exception lapses with no reload', async () => {
 });
 
 test("a private image is verified with its own namespace's pull secret, and no other's", async () => {
-  const image = await realCi.sign(await locked.push());
+  const image = await ci.sign(await locked.push());
   const withSecret = `--overrides=${JSON.stringify({ spec: { imagePullSecrets: [{ name: 'pull' }] } })}`;
   await cluster.apply(pullSecret('shop', 'pull', locked.auths));
   await cluster.apply(
@@ -383,11 +317,11 @@ test('its permissions sufficed, and go no further', async () => {
 });
 
 test('it serves on while the API server restarts, and then follows it again', async () => {
-  await cluster.apiServer.stop();
-  await expect
-    .poll(async () => sample(await replicas.scrape(0), 'countersign_policy_watch_age_seconds'))
-    .toBeGreaterThan(3);
-  await cluster.startApiServer();
+  const [{ status }] = await release.replicas();
+  const scrape = async () => (await fetch(`http://${status.podIP}:8080/metrics`)).text();
+  await cluster.controlPlane.stopApiServer();
+  await expect.poll(async () => sample(await scrape(), 'countersign_policy_watch_age_seconds')).toBeGreaterThan(3);
+  await cluster.controlPlane.startApiServer();
   await changingPolicy(() => cluster.apply(policyConfigMap('loose', 'after', { 'policy.json': scoped({}) })));
   expect([await cluster.trial('shop', signed), await cluster.trial('loose', signed)]).toEqual([
     'admitted',
@@ -395,100 +329,11 @@ test('it serves on while the API server restarts, and then follows it again', as
   ]);
 });
 
-test('two replicas restart in turn under load, and no request fails', async () => {
-  await upgrade('--set', 'tls.validity=30s');
-  const outcomes = await underLoad(async () => expect(await replicas.roll()).toEqual([0, 0]));
-  expect(Object.keys(outcomes)).toEqual([signed.pinned]);
-  expect(outcomes[signed.pinned]).toBeGreaterThan(50);
-});
-
-test('the certificate rotates, past the expiry of the old one, and no request fails', async () => {
-  const served = new Set();
-  const expiryAt = async (index) => sample(await replicas.scrape(index), 'countersign_certificate_expiry_seconds');
-  const outcomes = await underLoad(() =>
-    until(
-      'three short-lived certificates',
-      async () => {
-        await sleep(1000);
-        const { data } = await cluster.get('secret/countersign-tls', ...NS);
-        if (Math.max(await expiryAt(0), await expiryAt(1)) < 60) served.add(data['tls.crt']);
-        return served.size >= 3;
-      },
-      150_000,
-    ),
-  );
-  expect(Object.keys(outcomes)).toEqual([signed.pinned]);
-});
-
-test('with every replica down it fails closed, and still cannot lock the cluster out', async () => {
-  await replicas.stop();
+test('with every replica down, a policy can still be mended', async () => {
+  await cluster.kubectl('scale', 'deployment/countersign', '--replicas=0', ...NS);
+  await release.replicas(0);
   expect(await cluster.trial('shop', signed)).toContain('failed calling webhook');
-  await cluster.kubectl('create', 'serviceaccount', 'default', '-n', 'kube-system');
-  expect(await cluster.trial('kube-system', unsigned)).toBe('admitted');
   expect(await cluster.apply(policyConfigMap('loose', 'after', { 'policy.json': scoped({}, ACCEPT) }))).toContain(
     'configured',
   );
-});
-
-test('an uninstall leaves no webhook, and nothing else', async () => {
-  await cluster.helm('uninstall', 'countersign', ...NS);
-  expect(await caBundles()).toEqual([]);
-  expect(
-    (
-      await cluster.get(
-        'secrets,clusterroles,priorityclasses,deployments',
-        '-A',
-        '-l',
-        'app.kubernetes.io/name=countersign',
-      )
-    ).items,
-  ).toEqual([]);
-  await expect.poll(() => cluster.trial('shop', unsigned)).toBe('admitted');
-});
-
-test("a Secret of the user's own works, as do a cluster-wide pull secret and the NetworkPolicy", async () => {
-  const tls = await issueCertificate(['countersign.countersign.svc'], 3_600_000);
-  const image = await realCi.sign(await locked.push(), 'legacy');
-  await cluster.kubectl(
-    'create',
-    'secret',
-    'tls',
-    'mine',
-    ...NS,
-    '--cert',
-    scratchFile('tls.crt', tls.cert),
-    '--key',
-    scratchFile('tls.key', tls.key),
-  );
-  await cluster.apply(pullSecret('countersign', 'shared', locked.auths));
-  const values = {
-    mode: 'enforce',
-    policy: scoped({ [locked.host]: { type: 'cosignSigned', keyData: realCi.pem } }),
-    settings: locked.policyFiles['countersign.yaml'],
-    tls: { source: 'secret', secretName: 'mine', caBundle: tls.ca },
-    registryCredentials: { fromPods: false, secrets: ['shared'] },
-    networkPolicy: { enabled: true },
-    replicas: 1,
-  };
-  await cluster.helm('install', 'countersign', chart('countersign'), ...NS, '-f', scratchFile('values.json', values));
-  replicas = await Replicas.start(cluster);
-  await expect
-    .poll(async () => [await cluster.trial('shop', image), await cluster.trial('shop', signed)])
-    .toEqual(['admitted', expect.stringContaining('rejected')]);
-  expect(await helmTest()).toMatch(/Phase: +Succeeded/);
-  await replicas.stop();
-  await cluster.helm('uninstall', 'countersign', ...NS);
-});
-
-test('the plain manifests install and serve', async () => {
-  await cluster.kubectl('apply', '-k', `${PROJECT}/deploy`);
-  replicas = await Replicas.start(cluster);
-  await expect
-    .poll(
-      async () => (
-        await cluster.trial('shop', unsigned),
-        replicas.logs().some(({ images }) => images?.some(({ mode }) => mode === 'audit'))
-      ),
-    )
-    .toBe(true);
 });

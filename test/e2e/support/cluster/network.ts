@@ -1,0 +1,39 @@
+// The cluster's network lies inside the suite's own namespace, from which no route leads out.
+import { writeFileSync } from 'node:fs';
+import path from 'node:path';
+import { must, run, scratch, scratchFile, start } from '../../../support/process.ts';
+
+export const BRIDGE = 'pods0';
+export const NODE_IP = '10.200.0.1';
+export const POD_RANGE = '10.200.0.0/24';
+export const SERVICE_RANGE = '10.201.0.0/24';
+export const API_SERVICE_IP = '10.201.0.1';
+/** The docs' registry, so that their commands run as they are printed. */
+export const REGISTRY_NAME = 'registry.example.com';
+
+/** Starts a bridge, and a name server that forwards nothing. `setServices` takes Service objects. */
+export async function startNetwork() {
+  // With no address of its own, a bridge's would change as pods come and go.
+  await must('ip', ['link', 'add', BRIDGE, 'address', '02:00:00:00:00:01', 'up', 'type', 'bridge']);
+  await must('ip', ['address', 'add', `${NODE_IP}/24`, 'dev', BRIDGE]);
+  // A connection needs some route before kube-proxy's rules see it.
+  await must('ip', ['route', 'add', SERVICE_RANGE, 'dev', BRIDGE]);
+  const hosts = `127.0.0.1 localhost\n${NODE_IP} ${REGISTRY_NAME} node\n`;
+  await must('mount', ['--bind', scratchFile('hosts', hosts), '/etc/hosts']);
+  const services = scratch();
+  const flags = ['--no-daemon', '--conf-file=/dev/null', '--no-resolv', '--local=/#/', `--hostsdir=${services}`];
+  const dns = start('dnsmasq', flags, { stdio: 'ignore' });
+  return {
+    setServices(items) {
+      const lines = items.map(
+        ({ metadata, spec }) => `${spec.clusterIP} ${metadata.name}.${metadata.namespace}.svc.cluster.local\n`,
+      );
+      writeFileSync(path.join(services, 'services'), lines.join(''));
+    },
+    async stop() {
+      await dns.stop();
+      await run('umount', ['/etc/hosts']);
+      await must('ip', ['link', 'delete', BRIDGE]);
+    },
+  };
+}
