@@ -1,25 +1,33 @@
+import { existsSync, readFileSync } from 'node:fs';
+import path from 'node:path';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
+import ts from 'typescript';
 import tseslint from 'typescript-eslint';
 
-/** Which folders of src/ each folder may import, besides support/. See docs/architecture.md. */
+/** Any folder of src/ may import these. */
+const SHARED = ['support', 'parse', 'concurrency'];
+/** Which other folders each may import. cli/ may import them all. See docs/architecture.md. */
 const MAY_IMPORT = {
-  server: ['admission'],
+  service: ['server', 'admission', 'verify', 'cluster', 'policy', 'registry', 'tls', 'image'],
+  server: ['admission', 'tls'],
   admission: ['verify', 'policy', 'image'],
-  audit: ['verify', 'policy', 'cluster', 'image'],
-  cluster: ['policy', 'image'],
+  audit: ['verify', 'cluster', 'policy', 'registry', 'image'],
+  inspect: ['verify', 'registry', 'signature', 'image'],
+  cluster: ['policy', 'tls', 'image'],
   verify: ['policy', 'registry', 'signature', 'image'],
   policy: ['signature', 'image'],
   registry: ['image'],
   signature: ['image'],
+  tls: [],
   image: [],
-  support: [],
+  ...Object.fromEntries(SHARED.map((folder) => [folder, []])),
 };
 const FOLDERS = ['cli', ...Object.keys(MAY_IMPORT)];
 const NO_IO = { regex: '^(node:(fs|net|https?|dns|tls|child_process)|undici)', message: 'signature/ does no I/O.' };
 
 const importDirections = Object.entries(MAY_IMPORT).map(([folder, allowed]) => {
-  const refused = FOLDERS.filter((other) => ![folder, 'support', ...allowed].includes(other));
+  const refused = FOLDERS.filter((other) => ![folder, ...SHARED, ...allowed].includes(other));
   const direction = { regex: `^(\\.\\./)+(${refused.join('|')})/`, message: `${folder}/ may not import that folder.` };
   return {
     files: [`src/${folder}/**/*.ts`],
@@ -29,6 +37,44 @@ const importDirections = Object.entries(MAY_IMPORT).map(([folder, allowed]) => {
   };
 });
 
+const importsByFile = new Map();
+
+function importsOf(file) {
+  if (!importsByFile.has(file)) {
+    const { importedFiles } = ts.preProcessFile(existsSync(file) ? readFileSync(file, 'utf8') : '');
+    const local = importedFiles.map(({ fileName }) => fileName).filter((name) => name.startsWith('.'));
+    importsByFile.set(
+      file,
+      local.map((name) => path.resolve(path.dirname(file), name)),
+    );
+  }
+  return importsByFile.get(file);
+}
+
+/** The chain of imports that leads from one file to another, if there is one. */
+function chainOfImports(from, to, visited = new Set()) {
+  if (from === to) return [to];
+  if (visited.has(from)) return undefined;
+  visited.add(from);
+  for (const next of importsOf(from)) {
+    const rest = chainOfImports(next, to, visited);
+    if (rest) return [from, ...rest];
+  }
+  return undefined;
+}
+
+/** The usual plugins pass over imports of types, and a circle of those confuses a reader just as much. */
+const noImportCircles = {
+  create: (context) => ({
+    'ImportDeclaration, ImportExpression, ExportNamedDeclaration, ExportAllDeclaration'({ source }) {
+      if (!source?.value?.startsWith('.')) return;
+      const chain = chainOfImports(path.resolve(path.dirname(context.filename), source.value), context.filename);
+      const names = chain?.map((file) => path.relative(context.cwd, file));
+      if (names) context.report({ node: source, message: `This import makes a circle: ${names.join(' → ')}` });
+    },
+  }),
+};
+
 export default defineConfig(
   { ignores: ['dist'] },
   js.configs.recommended,
@@ -37,7 +83,9 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { local: { rules: { 'no-import-circles': noImportCircles } } },
     rules: {
+      'local/no-import-circles': 'error',
       complexity: ['error', 16],
       'max-depth': ['error', 3],
       'max-params': ['error', 4],

@@ -1,7 +1,7 @@
 // What the webhook is compared with: a Fastify handler that only parses a review and answers it.
 import { readFileSync } from 'node:fs';
 import Fastify from 'fastify';
-import { endOfTurn } from '../src/support/timing.ts';
+import { endOfTurn } from '../src/concurrency/timing.ts';
 
 const [cert, key] = process.argv.slice(2, 4).map((file) => readFileSync(file));
 const batches = process.argv[4] === 'batched';

@@ -410,6 +410,7 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
         resources: [configmaps]
+        scope: '*'
   # This meets only the dry run by which a replica learns that the API server can reach it.
   - name: probe.countersign.dev
     admissionReviewVersions: [v1]
@@ -432,3 +433,4 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE]
         resources: [events]
+        scope: '*'

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { forEachLimited } from '../../src/support/timing.ts';
+import { forEachLimited } from '../../src/concurrency/timing.ts';
 import { scoped } from '../../test/support/judge.ts';
 import { Registry } from '../../test/support/registry.ts';
 import { pod } from '../../test/support/webhook.ts';

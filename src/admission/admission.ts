@@ -1,25 +1,25 @@
+// A request in, a response out. It never throws, and whatever goes wrong on /validate is a refusal.
+import { within } from '../concurrency/timing.ts';
 import type { Keychain } from '../image/keychain.ts';
-import { toUndecided, Undecided } from '../image/verdict.ts';
-import { type ImageUse, isPlaceholder, podSpecPath, type PullIdentity, pullIdentity } from '../image/workload.ts';
-import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
+import { toUndecided, UndecidedError } from '../image/verdict.ts';
+import { type ImageUse, isPlaceholder, podSpecPath, pullIdentity, type PullIdentity } from '../image/workload.ts';
+import { dig } from '../parse/values.ts';
+import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
 import { InputError } from '../support/errors.ts';
-import { andThen, type Eventually, orElse } from '../support/eventually.ts';
 import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
-import { within } from '../support/timing.ts';
-import { dig } from '../support/values.ts';
-import { type Finding, verifyAll } from '../verify/findings.ts';
+import type { Finding } from '../verify/finding.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import { changedImages } from './changed-images.ts';
-import { type Decision, refuseUnpinned, toResponse } from './decision.ts';
-import { choosePins, hiddenByPins, keptPins, toPatch } from './pin.ts';
+import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
-import { type AdmissionRequest, type AdmissionResponse, refusal } from './review.ts';
+import { toResponse } from './response.ts';
+import { admission, type AdmissionRequest, type AdmissionResponse, refusal } from './wire.ts';
 
 export interface AdmissionOptions {
   readonly verifier: Verifier;
   readonly policies: PolicyProvider;
-  readonly keychainFor: (identity: PullIdentity) => Eventually<Keychain>;
+  readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly policyGate: PolicyGate;
   /** Whether /mutate pins. */
   readonly pins: boolean;
@@ -27,20 +27,22 @@ export interface AdmissionOptions {
   readonly demandsPins: () => boolean;
 }
 
-type Outcome = Pick<Decision, 'response' | 'findings'>;
-
-interface Subject {
-  readonly specPath: readonly string[];
-  readonly uses: readonly ImageUse[];
-  readonly bindings: readonly Binding[];
-  readonly pins: boolean;
+/** One call from the API server, and what came of it. */
+export interface Review {
+  readonly route: 'validate' | 'mutate';
+  readonly request: AdmissionRequest;
+  readonly response: AdmissionResponse;
+  readonly findings: readonly Finding[];
 }
+
+type Answer = Pick<Review, 'response' | 'findings'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
 const LONGEST_PATIENCE_MS = 1000;
+/** A policy that only records must not hold a pod for the whole deadline. */
+const AUDIT_TIMEOUT_MS = 3000;
 
-/** A review in, a decision out. It never throws, and whatever goes wrong on /validate is a refusal. */
 export class Admission {
   readonly #options: AdmissionOptions;
 
@@ -48,110 +50,93 @@ export class Admission {
     this.#options = options;
   }
 
-  decide(route: Decision['route'], request: AdmissionRequest, timeoutMs: number): Eventually<Decision> {
-    const outcome = orElse(
-      () => (route === 'validate' ? this.#validate(request, timeoutMs) : this.#mutate(request, timeoutMs)),
+  async review(route: Review['route'], request: AdmissionRequest, timeoutMs: number): Promise<Review> {
+    const deadline = Date.now() + timeoutMs;
+    try {
+      const answer = route === 'validate' ? this.#validate(request, deadline) : this.#mutate(request, deadline);
+      const { response, findings } = await answer;
+      return { route, request, response, findings };
+    } catch (error) {
       // /mutate only pins. Refusing is left to /validate, which meets the same fault.
-      (error) => (route === 'mutate' ? admitted(request) : { response: refuseFor(request, error), findings: [] }),
-    );
-    return andThen(outcome, ({ response, findings }) => ({ route, request, response, findings }));
+      const response = route === 'mutate' ? admission(request.uid) : refusalFor(request.uid, error);
+      return { route, request, response, findings: [] };
+    }
   }
 
-  #validate(request: AdmissionRequest, timeoutMs: number): Eventually<Outcome> {
-    const { uid, operation, group, kind } = request;
-    if (operation === 'DELETE' || operation === 'CONNECT') return admitted(request);
+  async #validate(request: AdmissionRequest, deadline: number): Promise<Answer> {
+    const { uid, operation, group, kind, namespace, object } = request;
+    if (operation === 'DELETE' || operation === 'CONNECT') return unjudged(admission(uid));
     if (kind === '') throw new InputError('the request names no kind');
     // A replica has the API server send this, to learn whether it can reach Countersign.
-    if (group === '' && kind === 'Event' && dig(request.object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
-      return { response: refusal(uid, 'Countersign is answering'), findings: [] };
-    if (group === '' && kind === 'ConfigMap') {
-      return admitConfigMap(this.#options.policyGate, request, timeoutMs).then((response) => ({
-        response,
-        findings: [],
-      }));
-    }
-    const specPath = podSpecPath(group, kind);
-    const uses = specPath ? changedImages(request, specPath) : [];
-    if (!specPath || uses.length === 0) return admitted(request);
+    if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
+      return unjudged(refusal(uid, 'Countersign is answering'));
+    if (group === '' && kind === 'ConfigMap')
+      return unjudged(await admitConfigMap(this.#options.policyGate, request, deadline - Date.now()));
+
+    const uses = changedImages(request);
+    if (uses.length === 0) return unjudged(admission(uid));
     const pins = this.#options.demandsPins();
-    return this.#underPolicies(request, timeoutMs, (bindings, remainingMs) =>
-      andThen(this.#judge(request, { specPath, uses, bindings, pins }, remainingMs), (judged) => {
-        const findings = pins && kind === 'Pod' ? refuseUnpinned(judged, request.namespace) : judged;
-        return { response: toResponse(uid, uses, findings), findings };
-      }),
-    );
+    const policies = await this.#policiesFor(namespace, deadline);
+    const judged = await this.#verifyAll(request, uses, policies, { deadline, pins });
+    const findings = pins && kind === 'Pod' ? refuseUnpinned(judged, namespace) : judged;
+    return { response: toResponse(uid, uses, findings), findings };
   }
 
-  #mutate(request: AdmissionRequest, timeoutMs: number): Eventually<Outcome> {
-    const { uid, operation, group, kind, object } = request;
+  async #mutate(request: AdmissionRequest, deadline: number): Promise<Answer> {
+    const { uid, operation, group, kind, namespace, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
-    if (!this.#options.pins || !isPod || dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined) {
-      return admitted(request);
-    }
-    const byTag = changedImages(request, ['spec']).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
+    const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
+    if (!this.#options.pins || !isPod || isMirror) return unjudged(admission(uid));
+
+    const byTag = changedImages(request).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
     const kept = keptPins(request, byTag);
     const uses = byTag.filter((use) => !kept.has(use));
-    if (uses.length === 0) return { response: { uid, allowed: true, ...toPatch(kept) }, findings: [] };
-    return this.#underPolicies(request, timeoutMs, (all, remainingMs) => {
-      const bindings = all.filter(({ policy }) => policy.mode === 'enforce');
-      return andThen(
-        this.#judge(request, { specPath: ['spec'], uses, bindings, pins: true }, remainingMs),
-        (findings) => {
-          const pins = choosePins(uses, findings, request.namespace);
-          const hidden = hiddenByPins(this.#options.verifier, all, pins, request.namespace);
-          return {
-            response: { ...toResponse(uid, uses, hidden), ...toPatch(new Map([...kept, ...pins])) },
-            findings: [...findings, ...hidden],
-          };
-        },
-      );
+    if (uses.length === 0) return unjudged({ ...admission(uid), ...toPatch(kept) });
+    const policies = await this.#policiesFor(namespace, deadline);
+    const enforcing = policies.filter(({ mode }) => mode === 'enforce');
+    const findings = await this.#verifyAll(request, uses, enforcing, { deadline, pins: true });
+    const pins = choosePins(uses, findings, namespace);
+    const hidden = hiddenByPins(policies, pins, namespace);
+    const response = { ...toResponse(uid, uses, hidden), ...toPatch(new Map([...kept, ...pins])) };
+    return { response, findings: [...findings, ...hidden] };
+  }
+
+  #policiesFor(namespace: string, deadline: number): Promise<readonly PolicyInForce[]> {
+    return within(this.#options.policies.policiesFor(namespace), deadline - Date.now(), () => {
+      throw new UndecidedError('timeout', "this namespace's policies are still loading; try again");
     });
   }
 
-  #underPolicies(
-    { namespace }: AdmissionRequest,
-    timeoutMs: number,
-    next: (bindings: readonly Binding[], remainingMs: number) => Eventually<Outcome>,
-  ): Eventually<Outcome> {
-    const bindings = this.#options.policies.policiesFor(namespace);
-    if (!(bindings instanceof Promise)) return next(bindings, timeoutMs);
-    const deadline = Date.now() + timeoutMs;
-    return within(bindings, timeoutMs, policiesAreLate).then((loaded) => next(loaded, deadline - Date.now()));
-  }
-
-  #judge(
-    { namespace, object }: AdmissionRequest,
-    { specPath, uses, bindings, pins }: Subject,
-    timeoutMs: number,
-  ): Eventually<readonly Finding[]> {
+  /** Judges every image under every policy at once. */
+  #verifyAll(
+    { group, kind, namespace, object }: AdmissionRequest,
+    uses: readonly ImageUse[],
+    policies: readonly PolicyInForce[],
+    { deadline, pins }: { deadline: number; pins: boolean },
+  ): Promise<Finding[]> {
     const { verifier, keychainFor } = this.#options;
-    let keychain: Eventually<Keychain> | undefined;
-    return verifyAll(verifier, {
-      images: [...new Set(uses.map(({ image }) => image))],
-      bindings,
-      timeoutMs,
-      hurriesAudits: true,
-      context: {
-        namespace,
-        keychain: () => (keychain ??= keychainFor(pullIdentity(namespace, dig(object, ...specPath)))),
-        patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
-        pins,
-      },
-    });
+    const timeoutMs = deadline - Date.now();
+    let logins: Promise<Keychain> | undefined;
+    const keychain = (): Promise<Keychain> =>
+      (logins ??= keychainFor(pullIdentity(namespace, dig(object, ...(podSpecPath(group, kind) ?? [])))));
+    const options = { namespace, keychain, pins, timeoutMs, patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3) };
+    const hurried = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
+    const findings = [];
+    for (const image of new Set(uses.map((use) => use.image))) {
+      for (const policy of policies)
+        findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? hurried : options));
+    }
+    return Promise.all(findings);
   }
 }
 
-function admitted({ uid }: AdmissionRequest): Outcome {
-  return { response: { uid, allowed: true }, findings: [] };
+function unjudged(response: AdmissionResponse): Answer {
+  return { response, findings: [] };
 }
 
-function policiesAreLate(): never {
-  throw new Undecided('timeout', "this namespace's policies are still loading; try again");
-}
-
-function refuseFor({ uid }: AdmissionRequest, error: unknown): AdmissionResponse {
-  const { code, message } = toUndecided(error);
+function refusalFor(uid: string, error: unknown): AdmissionResponse {
+  const { code, reason } = toUndecided(error);
   const isMalformed = error instanceof InputError && !(error instanceof PastLimitError);
-  return refusal(uid, `${isMalformed ? 'malformed request' : code}: ${printable(message)}`);
+  return refusal(uid, `${isMalformed ? 'malformed request' : code}: ${printable(reason)}`);
 }

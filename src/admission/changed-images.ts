@@ -1,12 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type ImageUse, imageUses } from '../image/workload.ts';
+import { type ImageUse, imageUses, podSpecPath } from '../image/workload.ts';
+import { dig, isObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
-import { dig, isObject } from '../support/values.ts';
-import type { AdmissionRequest } from './review.ts';
+import type { AdmissionRequest } from './wire.ts';
 
 /** The images that a request would start. The chart's `matchConditions` mirror this, so change them together. */
-export function changedImages(request: AdmissionRequest, specPath: readonly string[]): ImageUse[] {
+export function changedImages(request: AdmissionRequest): ImageUse[] {
+  const specPath = podSpecPath(request.group, request.kind);
+  if (!specPath) return [];
   if (!isObject(request.object)) throw new InputError('the request carries no object');
   const uses = request.kind === 'Pod' ? changedInPod(request) : changedInTemplate(request, specPath);
   if (uses.length > LIMITS.imagesPerPod) throw new PastLimitError('imagesPerPod', 'the number of images');

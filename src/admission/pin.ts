@@ -1,11 +1,36 @@
-import { pinnedSpelling } from '../image/reference.ts';
+// A tag can move between admission and pull. /mutate rewrites it to the digest that was verified, and /validate refuses
+// a Pod that needed that and lacks it.
+import { parseImage, pinnedSpelling } from '../image/reference.ts';
+import { deny } from '../image/verdict.ts';
 import { type ImageUse, podImagePointer } from '../image/workload.ts';
-import type { Binding } from '../policy/policy-set.ts';
-import type { Finding } from '../verify/findings.ts';
-import type { Verifier } from '../verify/verifier.ts';
+import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
+import { isExemptFromPin } from '../policy/scopes.ts';
+import { type Finding, toFinding } from '../verify/finding.ts';
+import { denialAsWritten } from '../verify/rules/name.ts';
 import { imagesBefore } from './changed-images.ts';
-import { effectOf, needsPin } from './decision.ts';
-import type { AdmissionRequest, AdmissionResponse } from './review.ts';
+import { effectOf } from './response.ts';
+import type { AdmissionRequest, AdmissionResponse } from './wire.ts';
+
+/** Whether an enforcing policy let a tag through only because of the digest that it leads to for now. */
+function needsPin({ image, policy, verdict, digest }: Finding, namespace: string): boolean {
+  if (policy.mode !== 'enforce' || verdict !== 'allow' || digest === undefined || image.includes('@')) return false;
+  return policy.valid && !isExemptFromPin(policy, parseImage(image), namespace);
+}
+
+/** For /validate. An image that is refused anyway is left to its real cause. */
+export function refuseUnpinned(findings: readonly Finding[], namespace: string): readonly Finding[] {
+  return findings.map((finding) => {
+    const { image, policy, scope, digest = '' } = finding;
+    if (!needsPin(finding, namespace) || isRefused(image, findings)) return finding;
+    const reason = 'the image passes, but it is not pinned to the digest that was verified, and the tag could move';
+    const denial = deny('condition-failed', 'rule', reason, `Try again, or add @${digest} to the image`);
+    return toFinding(image, policy, { ...denial, scope, digest });
+  });
+}
+
+function isRefused(image: string, findings: readonly Finding[]): boolean {
+  return findings.some((finding) => finding.image === image && effectOf(finding) === 'enforce');
+}
 
 /** The new spelling of each container's or volume's image. */
 export type Pins = ReadonlyMap<ImageUse, string>;
@@ -25,10 +50,8 @@ export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): 
 export function choosePins(uses: readonly ImageUse[], findings: readonly Finding[], namespace: string): Pins {
   const pins = new Map<ImageUse, string>();
   for (const use of uses) {
-    const own = findings.filter(({ image }) => image === use.image);
-    const digest = own.find((finding) => needsPin(finding, namespace))?.result.digest;
-    if (digest !== undefined && !own.some((finding) => effectOf(finding) === 'enforce'))
-      pins.set(use, pinnedSpelling(use.image, digest));
+    const digest = findings.find((finding) => finding.image === use.image && needsPin(finding, namespace))?.digest;
+    if (digest !== undefined && !isRefused(use.image, findings)) pins.set(use, pinnedSpelling(use.image, digest));
   }
   return pins;
 }
@@ -43,20 +66,13 @@ export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchTyp
  * What policies in warn and audit mode say of the spellings that the pins are about to replace. /validate sees only the
  * pinned ones, so without this a rule such as `tagNotIn` would pass its trial and then refuse pods once enforced.
  */
-export function hiddenByPins(
-  verifier: Verifier,
-  bindings: readonly Binding[],
-  pins: Pins,
-  namespace: string,
-): Finding[] {
+export function hiddenByPins(policies: readonly PolicyInForce[], pins: Pins, namespace: string): Finding[] {
   const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));
-  return bindings.flatMap((binding) => {
-    if (!binding.access || binding.policy.mode === 'enforce') return [];
+  return policies.flatMap((policy) => {
+    if (!policy.valid || policy.mode === 'enforce') return [];
     return [...spellings].flatMap(([image, pinned]) => {
-      const result = verifier.outrightDenial(image, binding, namespace);
-      return result && !verifier.outrightDenial(pinned, binding, namespace)
-        ? { image, policy: binding.policy, result }
-        : [];
+      const denial = denialAsWritten({ image, policy, namespace });
+      return denial && !denialAsWritten({ image: pinned, policy, namespace }) ? toFinding(image, policy, denial) : [];
     });
   });
 }

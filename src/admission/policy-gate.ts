@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
+import { within } from '../concurrency/timing.ts';
+import { dig } from '../parse/values.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
-import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/source.ts';
+import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/read/source.ts';
 import { printable } from '../support/text.ts';
-import { within } from '../support/timing.ts';
-import { dig } from '../support/values.ts';
-import { type AdmissionRequest, type AdmissionResponse, fitWarnings, refusal } from './review.ts';
+import { type AdmissionRequest, type AdmissionResponse, fitWarnings, refusal } from './wire.ts';
 
 export interface PolicyGate {
   readonly ownNamespace: string;

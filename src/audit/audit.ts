@@ -1,85 +1,83 @@
+import { forEachLimited } from '../concurrency/timing.ts';
 import type { Keychain } from '../image/keychain.ts';
+import { parseImage } from '../image/reference.ts';
 import { toUndecided } from '../image/verdict.ts';
 import type { PullIdentity } from '../image/workload.ts';
-import type { Binding, PolicyProvider } from '../policy/policy-set.ts';
-import { forEachLimited } from '../support/timing.ts';
-import { getOrCreate } from '../support/values.ts';
-import { type Finding, worstOf } from '../verify/findings.ts';
-import { type ImageVerdict, refused } from '../verify/image-verdict.ts';
+import { getOrCreate } from '../parse/values.ts';
+import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
+import type { RegistryClient } from '../registry/client.ts';
+import { type Finding, toFinding, worstOf } from '../verify/finding.ts';
+import { callerOf, type Query } from '../verify/query.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import type { Workload, WorkloadImage } from './workloads.ts';
 
 export interface AuditOptions {
   readonly verifier: Verifier;
+  readonly registry: RegistryClient;
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly timeoutMs: number;
   readonly onProgress: (done: number, total: number) => void;
 }
 
-/** `finding` is unset where no policy applies to the namespace. */
+/** The finding is unset where no policy applies to the namespace. */
 export type Judged = ReadonlyMap<WorkloadImage, Finding | undefined>;
 
 const IMAGES_AT_ONCE = 16;
 
-/** Judges what runs and what would start next, whatever the policies' modes. Each image is verified once for each policy and set of logins. */
+/** Judges what runs and what would start next, whatever the policies' modes. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
-  const { policies, keychainFor, onProgress } = options;
-  const uses = workloads.flatMap(({ namespace, images }) =>
-    [...images.values()].map((running) => ({ namespace, running })),
+  const all = workloads.flatMap(({ images }) => [...images.values()]);
+  const groups = Map.groupBy(all, ({ image, runningDigest, identity }) =>
+    JSON.stringify([image, runningDigest, identity]),
   );
-  const questions = Map.groupBy(uses, ({ namespace, running: { image, runningDigest, identity } }) =>
-    JSON.stringify([namespace, image, runningDigest, identity]),
-  );
-  const verdicts = new Map<string, Promise<ImageVerdict>>();
+  const known = new Map<string, Promise<Finding>>();
   const judged = new Map<WorkloadImage, Finding | undefined>();
 
-  const verdictOf = async (binding: Binding, namespace: string, running: WorkloadImage): Promise<ImageVerdict> => {
-    const keychain = await keychainFor(running.identity);
-    const dependsOnNamespace = !binding.access || binding.policy.exceptions.some(({ namespaces }) => namespaces);
-    const policyId = binding.access ? binding.id : binding.policy.name;
-    const key = JSON.stringify([
-      policyId,
-      dependsOnNamespace && namespace,
-      keychain.id,
-      running.image,
-      running.runningDigest,
-    ]);
-    return getOrCreate(verdicts, key, () =>
-      verifyRunning(options, binding, running, { namespace, keychain: () => keychain }),
-    );
+  /** Each image is verified once for each policy and set of logins, even if that ends in an error. */
+  const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
+    const keychain = await options.keychainFor(each.identity);
+    const dependsOnNamespace = !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
+    const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
+    const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest]);
+    return getOrCreate(known, key, () => verifyWorkloadImage(options, each, policy, keychain));
   };
 
   let done = 0;
-  await forEachLimited(questions.values(), IMAGES_AT_ONCE, async (same) => {
-    const { namespace, running } = same[0] as (typeof uses)[number];
-    const findings = await Promise.all(
-      (await policies.policiesFor(namespace)).map(async (binding) => ({
-        image: running.image,
-        policy: binding.policy,
-        result: await verdictOf(binding, namespace, running).catch((error: unknown) => refused(toUndecided(error))),
-      })),
+  await forEachLimited(groups.values(), IMAGES_AT_ONCE, async (same) => {
+    const first = same[0] as WorkloadImage;
+    const policies = await options.policies.policiesFor(first.identity.namespace);
+    const findings = policies.map((policy) =>
+      findingOf(first, policy).catch((error: unknown) => toFinding(first.image, policy, toUndecided(error))),
     );
-    const worst = worstOf(findings);
-    for (const use of same) judged.set(use.running, worst);
-    onProgress(++done, questions.size);
+    const worst = worstOf(await Promise.all(findings));
+    for (const each of same) judged.set(each, worst);
+    options.onProgress(++done, groups.size);
   });
   return judged;
 }
 
-async function verifyRunning(
-  { verifier, timeoutMs }: AuditOptions,
-  binding: Binding,
-  { image, runningDigest }: WorkloadImage,
-  context: { namespace: string; keychain: () => Keychain },
-): Promise<ImageVerdict> {
-  const verdict = await verifier.verifyWithin(timeoutMs, image, binding, { ...context, runningDigest });
-  if (verdict.verdict !== 'deny' || verdict.digest === undefined || runningDigest === undefined || !binding.access)
-    return verdict;
-  const index = await verifier.enclosingIndex(image, runningDigest, binding, context);
-  const throughIndex =
-    index === undefined
-      ? undefined
-      : await verifier.verifyWithin(timeoutMs, image, binding, { ...context, runningDigest: index });
-  return throughIndex?.verdict === 'allow' ? throughIndex : verdict;
+async function verifyWorkloadImage(
+  { verifier, registry, timeoutMs }: AuditOptions,
+  { image, runningDigest, identity: { namespace } }: WorkloadImage,
+  policy: PolicyInForce,
+  keychain: Keychain,
+): Promise<Finding> {
+  const options = { namespace, timeoutMs, keychain: () => Promise.resolve(keychain) };
+  const finding = await verifier.verify(image, policy, { ...options, runningDigest });
+  if (finding.verdict !== 'deny' || finding.digest === undefined || runningDigest === undefined || !policy.valid)
+    return finding;
+  const index = await enclosingIndex(registry, { ...options, image, policy }, runningDigest).catch(() => undefined);
+  if (index === undefined) return finding;
+  const throughIndex = await verifier.verify(image, policy, { ...options, runningDigest: index });
+  return throughIndex.verdict === 'allow' ? throughIndex : finding;
+}
+
+/** The index that the image names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */
+async function enclosingIndex(registry: RegistryClient, query: Query, member: string): Promise<string | undefined> {
+  const reference = parseImage(query.image);
+  const caller = await callerOf(query, reference);
+  const { digest, endpoint } = await registry.locate(caller, reference);
+  const manifest = digest === member ? undefined : await registry.open(caller, endpoint).manifest(digest);
+  return manifest?.kind === 'index' && manifest.entries.some((entry) => entry.digest === member) ? digest : undefined;
 }

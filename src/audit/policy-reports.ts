@@ -1,6 +1,6 @@
 import { type KubeApi, resourcePath } from '../cluster/api.ts';
+import { digString } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
-import { digString } from '../support/values.ts';
 import type { AuditReport, WorkloadReport } from './report.ts';
 
 interface ReportApi {

@@ -1,6 +1,6 @@
-import { getOrCreate } from '../support/values.ts';
-import type { Finding } from '../verify/findings.ts';
-import { type ImageReport, toImageReport, worstVerdict } from '../verify/image-report.ts';
+import { getOrCreate } from '../parse/values.ts';
+import type { Finding } from '../verify/finding.ts';
+import { type ImageReport, toImageReport, worstVerdict } from '../verify/report.ts';
 import type { Judged } from './audit.ts';
 import type { Inventory, When, Workload, WorkloadImage } from './workloads.ts';
 

@@ -1,5 +1,5 @@
 import { plural, printable } from '../support/text.ts';
-import type { ImageReport } from '../verify/image-report.ts';
+import type { ImageReport } from '../verify/report.ts';
 import type { AuditReport } from './report.ts';
 
 export type Paint = (verdict: ImageReport['verdict'], text: string) => string;

@@ -4,11 +4,11 @@ import {
   type ImageUse,
   imageUses,
   podSpecPath,
-  type PullIdentity,
   pullIdentity,
+  type PullIdentity,
   pullSecretNames,
 } from '../image/workload.ts';
-import { dig, digList, digString, getOrCreate } from '../support/values.ts';
+import { dig, digList, digString, getOrCreate } from '../parse/values.ts';
 
 /** `now` is an image in a pod that exists. `next` is one that the workload's next pod would ask for. */
 export type When = 'now' | 'next';

@@ -2,10 +2,10 @@ import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { imageUses, podSpecPath } from '../image/workload.ts';
+import { kubernetesObjects } from '../parse/manifests.ts';
+import { dig, digString, type JsonObject } from '../parse/values.ts';
 import { at, InputError, located } from '../support/errors.ts';
-import { kubernetesObjects } from '../support/manifests.ts';
 import { decodeText, printable, quote } from '../support/text.ts';
-import { dig, digString, type JsonObject } from '../support/values.ts';
 import { warn } from './output.ts';
 
 export interface ManifestImage {

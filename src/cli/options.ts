@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseDuration } from '../support/duration.ts';
+import { parseDuration } from '../parse/duration.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 
 /** An option that can also be given as `COUNTERSIGN_` and its name. */
@@ -37,13 +37,6 @@ export function integerOption(flags: string, description: string, least: number,
 
 export function outputOption(...formats: string[]): Option {
   return option('-o, --output <format>', 'how to print the result').choices(formats).default('text');
-}
-
-export interface TufFlags {
-  readonly tufUpdate?: boolean;
-  readonly tufMirror?: string;
-  readonly tufRoot?: string;
-  readonly tufCache?: string;
 }
 
 export function addTufOptions(command: Command, refresh: Option): Command {

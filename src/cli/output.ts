@@ -1,6 +1,6 @@
 import { styleText } from 'node:util';
 import { printable } from '../support/text.ts';
-import type { ImageReport } from '../verify/image-report.ts';
+import type { ImageReport } from '../verify/report.ts';
 
 export const EXIT = { allow: 0, deny: 1, usage: 2, error: 3 } as const;
 export type ExitCode = (typeof EXIT)[keyof typeof EXIT];

@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { Argument, Command, Option } from 'commander';
+import type { ServeFlags } from '../service/service.ts';
+import { DEFAULTS } from '../support/defaults.ts';
 import type { AuditFlags } from './commands/audit.ts';
 import type { InspectFlags } from './commands/inspect.ts';
 import type { CheckFlags, ImportFlags } from './commands/policy.ts';
-import type { ServeFlags } from './commands/serve.ts';
 import type { VerifyFlags } from './commands/verify.ts';
 import {
   addTufOptions,
@@ -84,15 +85,31 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(option('--activate-webhooks', 'give those webhooks their rules once the API server can reach a replica'))
     .addOption(option('--pin', 'pin the images of Pods to the digests that were verified'))
     .addOption(pullSecret())
-    .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', '3s'))
-    .addOption(durationOption('--deny-ttl', 'how long a denial is kept', '3s'))
-    .addOption(durationOption('--allow-ttl', 'how long an allow is kept before its signature is fetched again', '5m'))
-    .addOption(durationOption('--stale-ttl', 'how much longer an allow stands while its registry is down', '1h'))
-    .addOption(integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(64))
+    .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', DEFAULTS.tagTtl))
+    .addOption(durationOption('--deny-ttl', 'how long a denial is kept', DEFAULTS.denyTtl))
     .addOption(
-      durationOption('--registry-stall', 'how slow one answer must be for a missed deadline to be an outage', '500ms'),
+      durationOption(
+        '--allow-ttl',
+        'how long an allow is kept before its signature is fetched again',
+        DEFAULTS.allowTtl,
+      ),
     )
-    .addOption(durationOption('--registry-timeout', 'the longest wait for one answer from a registry', '10s'))
+    .addOption(
+      durationOption('--stale-ttl', 'how much longer an allow stands while its registry is down', DEFAULTS.staleTtl),
+    )
+    .addOption(
+      integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(DEFAULTS.cacheMib),
+    )
+    .addOption(
+      durationOption(
+        '--registry-stall',
+        'how slow one answer must be for a missed deadline to be an outage',
+        DEFAULTS.registryStall,
+      ),
+    )
+    .addOption(
+      durationOption('--registry-timeout', 'the longest wait for one answer from a registry', DEFAULTS.registryTimeout),
+    )
     .addOption(
       integerOption(
         '--workers <count>',
@@ -211,7 +228,7 @@ function addPolicy(program: Command, finish: Finish): void {
     .description('print a ConfigMap with a policy and every file that it needs')
     .argument('<directory>')
     .option('--name <name>', "the ConfigMap's name", 'imported')
-    .option('-n, --namespace <name>', "the ConfigMap's namespace", 'countersign')
+    .option('-n, --namespace <name>', "the ConfigMap's namespace", DEFAULTS.ownNamespace)
     .addOption(new Option('--mode <mode>', 'set the mode').choices(['enforce', 'warn', 'audit']))
     .addHelpText('after', examples('countersign policy import /etc/containers --mode audit | kubectl apply -f -'))
     .action(async (directory: string, flags: ImportFlags) =>

@@ -1,13 +1,9 @@
-import { EnvHttpProxyAgent, setGlobalDispatcher } from 'undici';
-import { readPolicySources } from '../policy/disk.ts';
 import type { Policy } from '../policy/policy.ts';
+import { readPolicySources } from '../policy/read/disk.ts';
 import { InputError, messageOf } from '../support/errors.ts';
-import { PUBLIC_TUF_MIRROR, PublicRoot } from '../verify/public-root.ts';
+import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
 import { inlineExecutor } from '../verify/workers/executor.ts';
-import type { TufFlags } from './options.ts';
 import { warn } from './output.ts';
-
-export const DEFAULT_OWN_NAMESPACE = 'countersign';
 
 /** For the commands that run once: an invalid policy is an error. */
 export async function loadPolicies(paths: readonly string[], namespace?: string): Promise<Policy[]> {
@@ -19,24 +15,13 @@ export async function loadPolicies(paths: readonly string[], namespace?: string)
   });
 }
 
-export function refreshPublicRoot(
-  root: PublicRoot,
-  { tufMirror = PUBLIC_TUF_MIRROR, tufRoot, tufCache }: TufFlags,
-): Promise<boolean> {
-  return root.refresh({ mirror: tufMirror, rootFile: tufRoot, cacheDirectory: tufCache });
+export interface PublicRootFlags extends TufFlags {
+  readonly tufUpdate?: boolean;
 }
 
-/** The TUF client uses the global `fetch`, which heeds no proxy by itself. */
-export function proxyGlobalFetch(): void {
-  setGlobalDispatcher(new EnvHttpProxyAgent());
-}
-
-export async function publicRootFor(flags: TufFlags): Promise<PublicRoot> {
+export async function publicRootFor(flags: PublicRootFlags): Promise<PublicRoot> {
   const root = new PublicRoot();
   if (!flags.tufUpdate) return root;
-  proxyGlobalFetch();
-  await refreshPublicRoot(root, flags).catch((error: unknown) =>
-    warn(`using the shipped Sigstore root: ${messageOf(error)}`),
-  );
+  await root.refresh(flags).catch((error: unknown) => warn(`using the shipped Sigstore root: ${messageOf(error)}`));
   return root;
 }

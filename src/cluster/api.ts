@@ -1,7 +1,7 @@
 import type { Dispatcher } from 'undici';
+import { dig, digList, digString, tryParseJson } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
-import { dig, digList, digString, tryParseJson } from '../support/values.ts';
 import { type Connection, findConnection, type Session } from './connection.ts';
 
 /** The API server refused a request or, with no status, did not answer it. */

@@ -1,8 +1,8 @@
 import { type Credential, type Keychain, readAuthEntry } from '../image/keychain.ts';
 import { foldHost, type Repository } from '../image/reference.ts';
+import { dig, digString, isObject, tryParseJson } from '../parse/values.ts';
 import { contentId } from '../support/bytes.ts';
 import { decodeText } from '../support/text.ts';
-import { dig, digString, isObject, tryParseJson } from '../support/values.ts';
 
 interface Login {
   readonly key: string;

@@ -1,6 +1,6 @@
-import type { Labels } from '../policy/policy-set.ts';
-import { LoadingCache } from '../support/loading-cache.ts';
-import { digStrings } from '../support/values.ts';
+import { LoadingCache } from '../concurrency/loading-cache.ts';
+import { digStrings } from '../parse/values.ts';
+import type { Labels } from '../policy/in-force/policy-set.ts';
 import { resourcePath } from './api.ts';
 import { SupervisedWatch, type WatchOptions } from './supervised-watch.ts';
 
@@ -23,7 +23,7 @@ export class NamespaceLabels {
   }
 
   /** Undefined where they cannot be found out. */
-  of(namespace: string): Labels | undefined | Promise<Labels | undefined> {
+  async of(namespace: string): Promise<Labels | undefined> {
     if (!this.#isWatching) this.#startWatch();
     return this.#watched.get(namespace) ?? this.#fetched.get(namespace, () => this.#fetch(namespace));
   }

@@ -1,10 +1,10 @@
+import { digString, digStrings, objectKey } from '../parse/values.ts';
+import type { PolicyStore } from '../policy/in-force/store.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
-import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/source.ts';
-import type { PolicyStore } from '../policy/store.ts';
+import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
 import { sha256 } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
-import { digString, digStrings, objectKey } from '../support/values.ts';
 import { isConflict, type KubeApi, resourcePath } from './api.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 

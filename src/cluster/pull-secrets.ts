@@ -1,10 +1,10 @@
+// A pod gets the logins of its own namespace and the cluster-wide ones, and never those of another namespace.
+import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import { ANONYMOUS, chainKeychains, type Keychain } from '../image/keychain.ts';
 import { pastLimit } from '../image/verdict.ts';
 import { type PullIdentity, pullSecretNames } from '../image/workload.ts';
 import { messageOf } from '../support/errors.ts';
-import { andThen, type Eventually, gather } from '../support/eventually.ts';
 import { LIMITS } from '../support/limits.ts';
-import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
 import { quote } from '../support/text.ts';
 import { ApiError, type KubeApi, resourcePath } from './api.ts';
 import { keychainOfSecret } from './kubelet-keyring.ts';
@@ -43,7 +43,7 @@ export class PullSecrets {
       // What is missing is often about to be created.
       lifetime: ({ bytes }) => ({ freshMs: bytes === 0 ? cacheMs * 0.4 : cacheMs, staleMs: STALE_MS }),
       refreshAhead: true,
-      isOutage: () => true,
+      keepsStale: () => true,
     });
   }
 
@@ -52,30 +52,29 @@ export class PullSecrets {
   }
 
   /** As in Kubernetes, a ServiceAccount's Secrets serve a pod that lists none of its own. */
-  keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Eventually<Keychain> {
+  async keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Promise<Keychain> {
     const { shared } = this.#options;
-    const combine = (holder: Pick<Loaded, 'secrets' | 'keychain'>): Eventually<Keychain> => {
-      if (holder.secrets.length + shared.names.length === 0) return holder.keychain;
-      const own = [...new Set(holder.secrets)];
-      if (own.length > LIMITS.pullSecretsPerPod) throw pastLimit('pullSecretsPerPod', 'the number of pull secrets');
-      const loads = [
-        ...own.map((name) => this.#get(namespace, 'secrets', name)),
-        ...shared.names.map((name) => this.#get(shared.namespace, 'secrets', name)),
-      ];
-      return andThen(gather(loads), (loaded) => chainKeychains([...loaded, holder].map(({ keychain }) => keychain)));
-    };
-    if (secrets.length > 0 || !serviceAccount) return combine({ secrets, keychain: ANONYMOUS });
-    return andThen(this.#get(namespace, 'serviceaccounts', serviceAccount), combine);
+    const account =
+      secrets.length === 0 && serviceAccount
+        ? await this.#get(namespace, 'serviceaccounts', serviceAccount)
+        : undefined;
+    const own = [...new Set(account?.secrets ?? secrets)];
+    if (own.length > LIMITS.pullSecretsPerPod) throw pastLimit('pullSecretsPerPod', 'the number of pull secrets');
+    const loaded = await Promise.all([
+      ...own.map((name) => this.#get(namespace, 'secrets', name)),
+      ...shared.names.map((name) => this.#get(shared.namespace, 'secrets', name)),
+    ]);
+    // An account holds no login, but may hold the reason why none could be read.
+    return chainKeychains([...loaded.map(({ keychain }) => keychain), account?.keychain ?? ANONYMOUS]);
   }
 
-  #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Eventually<Loaded> {
+  async #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
     const key = `${plural} ${namespace} ${name}`;
-    const result = this.#cache.get(key, () => this.#load(namespace, plural, name), PATIENCE_MS);
-    if (!(result instanceof Promise)) return result;
-    const settled = result.catch((error: unknown) => unusable(messageOf(error)));
-    return Date.now() < this.#silentUntil
-      ? (this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets'))
-      : settled;
+    const loading = this.#cache
+      .get(key, () => this.#load(namespace, plural, name), PATIENCE_MS)
+      .catch((error: unknown) => unusable(messageOf(error)));
+    if (Date.now() >= this.#silentUntil) return loading;
+    return this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets');
   }
 
   async #load(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../concurrency/timing.ts';
+import { dig, digString, objectKey } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
-import { backoffMs } from '../support/timing.ts';
-import { dig, digString, objectKey } from '../support/values.ts';
 import { ApiError, type KubeApi } from './api.ts';
 
 export interface WatchOptions {

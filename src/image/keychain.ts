@@ -1,4 +1,4 @@
-import { digString } from '../support/values.ts';
+import { digString } from '../parse/values.ts';
 import type { Repository } from './reference.ts';
 
 export interface Credential {

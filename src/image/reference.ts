@@ -1,3 +1,4 @@
+// Every spelling of one image is folded into one name, so that no spelling can dodge a scope.
 import { isIPv4 } from 'node:net';
 import { InputError } from '../support/errors.ts';
 import { isDigest } from './digest.ts';
@@ -14,6 +15,12 @@ export interface Repository {
 export interface Reference extends Repository {
   readonly tag?: string | undefined;
   readonly digest?: string | undefined;
+}
+
+/** `repo:tag@digest` */
+export interface PinnedReference extends Reference {
+  readonly tag: string;
+  readonly digest: string;
 }
 
 /** Where a repository is really fetched from, after mirrors and `location`. */
@@ -97,6 +104,15 @@ export function isPath(path: string): boolean {
 
 export function isBare(reference: Reference): boolean {
   return reference.tag === undefined && reference.digest === undefined;
+}
+
+/** An image as references with a tag or a digest, never both. The first is the one that a node pulls. */
+export function referencesOf(image: Reference): [Reference, ...Reference[]] {
+  if (image.tag === undefined || image.digest === undefined) return [image];
+  return [
+    { ...image, tag: undefined },
+    { ...image, digest: undefined },
+  ];
 }
 
 export function formatReference({ name, tag, digest }: Reference): string {

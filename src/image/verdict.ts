@@ -1,8 +1,9 @@
+// "Denied" and "could not decide" are different types, and neither can be mistaken for an allow.
 import { messageOf } from '../support/errors.ts';
 import { type LimitName, PastLimitError } from '../support/limits.ts';
 
 /** What to do about each kind of denial, where the denial has no better advice of its own. */
-export const DENIAL_REMEDIES = {
+const DENIAL_REMEDIES = {
   rejected: 'Use an image from a scope that the policy trusts, or add a scope or an exception for this one',
   'invalid-reference': 'Write the image as registry/repository:tag or registry/repository@sha256:digest',
   unsigned: 'Sign the image, or check where the policy looks for signatures',
@@ -17,7 +18,7 @@ export const DENIAL_REMEDIES = {
   'no-policy': 'Ask the platform team to install a valid policy',
 } as const;
 
-export const ERROR_REMEDIES = {
+const ERROR_REMEDIES = {
   'image-not-found': 'Check the name and tag, and that the image was pushed',
   unauthorized: 'Supply credentials that can pull the image and its signatures',
   'rate-limited': 'Try again later, or pull with credentials or through a mirror',
@@ -30,7 +31,7 @@ export const ERROR_REMEDIES = {
 export type DenialCode = keyof typeof DENIAL_REMEDIES;
 export type ErrorCode = keyof typeof ERROR_REMEDIES;
 
-/** How far a check got. Of several failures, the one that got furthest is reported. */
+/** How far a check got. Of several denials, the one that got furthest is reported. */
 export const STAGE = {
   nothingFound: 0,
   format: 1,
@@ -44,34 +45,73 @@ export const STAGE = {
   rule: 9,
 } as const;
 
+/** What any verdict may say beside itself, once it is known. */
+interface Details {
+  /** The scope that decided, as the policy wrote it. */
+  readonly scope?: string | undefined;
+  /** Set when the verdict depended on the digest, and so holds for that digest alone. */
+  readonly digest?: string | undefined;
+  /** For `--explain`. */
+  readonly steps?: readonly string[] | undefined;
+}
+
+export interface Allow extends Details {
+  readonly verdict: 'allow';
+  readonly code?: undefined;
+  readonly reason: string;
+  readonly remedy?: undefined;
+  /** When a key, a `maxAge` or an exception runs out. */
+  readonly validUntil: number;
+  /** For people. */
+  readonly signers: readonly string[];
+  /** For `atLeast`: each set of signers that is enough by itself, as their IDs. */
+  readonly signerSets: readonly (readonly string[])[];
+  /** A fetch that failed, and may have hidden more signers. */
+  readonly incomplete?: Undecided | undefined;
+}
+
 /** The policy was applied, and it says no. */
-export interface Denial {
+export interface Denial extends Details {
   readonly verdict: 'deny';
   readonly code: DenialCode;
-  readonly stage: number;
   readonly reason: string;
-  readonly remedy?: string | undefined;
+  readonly remedy: string;
+  readonly stage: number;
+}
+
+/** The policy could not be applied. This is never a denial, and never an admission by itself. */
+export interface Undecided extends Details {
+  readonly verdict: 'error';
+  readonly code: ErrorCode;
+  readonly reason: string;
+  readonly remedy: string;
+  /** Whether the registry is to blame. Only then can `onError: allow` admit the image. */
+  readonly outage: boolean;
+}
+
+/** The result of every check: of one signature, one requirement, one digest or one image. It is plain data. */
+export type Verdict = Allow | Denial | Undecided;
+
+const NOBODY = { signers: [], signerSets: [[]] } as const;
+
+export function allow(reason = 'the scope asks for no signature', validUntil = Infinity): Allow {
+  return { verdict: 'allow', reason, validUntil, ...NOBODY };
 }
 
 export function deny(code: DenialCode, stage: keyof typeof STAGE, reason: string, remedy?: string): Denial {
-  return { verdict: 'deny', code, stage: STAGE[stage], reason, remedy };
+  return { verdict: 'deny', code, reason, remedy: remedy ?? DENIAL_REMEDIES[code], stage: STAGE[stage] };
 }
 
 export function furthest(denials: readonly Denial[]): Denial | undefined {
-  return denials.reduce<Denial | undefined>(
-    (best, next) => (best && best.stage >= next.stage ? best : next),
-    undefined,
-  );
+  return denials.toSorted((a, b) => b.stage - a.stage)[0];
 }
 
 const OUTAGE_CODES: ReadonlySet<ErrorCode> = new Set(['unreachable', 'rate-limited', 'timeout']);
 
-/** The policy could not be applied. This is never a denial, and never an admission by itself. */
-export class Undecided extends Error {
-  override name = 'Undecided';
-  readonly verdict = 'error';
+/** Thrown where work cannot go on. Whoever catches it turns it into a verdict with `toUndecided`. */
+export class UndecidedError extends Error {
+  override name = 'UndecidedError';
   readonly code: ErrorCode;
-  /** Only an outage is waived by `onError: allow` or bridged by a stale verdict. */
   readonly outage: boolean;
 
   constructor(code: ErrorCode, message: string, options: ErrorOptions & { outage?: boolean } = {}) {
@@ -81,27 +121,33 @@ export class Undecided extends Error {
   }
 }
 
+/** Anything unexpected becomes `internal`, which is no outage. So an exception never admits. */
 export function toUndecided(error: unknown): Undecided {
-  if (error instanceof Undecided) return error;
-  return new Undecided(error instanceof PastLimitError ? 'limit-exceeded' : 'internal', messageOf(error), {
-    cause: error,
-  });
+  const { code, outage } =
+    error instanceof UndecidedError
+      ? error
+      : ({ code: error instanceof PastLimitError ? 'limit-exceeded' : 'internal', outage: false } as const);
+  return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage };
+}
+
+export function toError({ code, reason, outage }: Undecided): UndecidedError {
+  return new UndecidedError(code, reason, { outage });
 }
 
 export function isOutage(error: unknown): boolean {
-  return error instanceof Undecided && error.outage;
+  return error instanceof UndecidedError && error.outage;
 }
 
-/** The error to report of several. An outage comes last, so that it cannot get another error waived. */
+/** The one to report of several. An outage comes last, so that `onError: allow` cannot admit another error with it. */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
   return errors.find((error) => !error.outage) ?? errors[0];
 }
 
-export function pastLimit(name: LimitName, what: string): Undecided {
-  return toUndecided(new PastLimitError(name, what));
+export function pastLimit(name: LimitName, what: string): UndecidedError {
+  return new UndecidedError('limit-exceeded', new PastLimitError(name, what).message);
 }
 
 /** A server answered, but with something wrong. That is no outage. */
-export function badAnswer(message: string): Undecided {
-  return new Undecided('unreachable', message, { outage: false });
+export function badAnswer(message: string): UndecidedError {
+  return new UndecidedError('unreachable', message, { outage: false });
 }

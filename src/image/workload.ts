@@ -1,5 +1,5 @@
+import { dig, digList, digString, isObject, type JsonObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
-import { dig, digList, digString, isObject, type JsonObject } from '../support/values.ts';
 
 /** One place in a pod spec that names an image. */
 export interface ImageUse {

@@ -89,8 +89,7 @@ export interface Policy extends Settings {
   readonly authorities: readonly RegistryAuthority[];
   readonly namedHosts: readonly string[];
   readonly usesPublicRoot: boolean;
-  /** Whether `repo:tag` and `repo:tag@digest` can fare differently for one digest. */
-  readonly readsSpelling: boolean;
+  readonly usesPinnedByDigest: boolean;
   /** The files on disk that it read or looked for, beyond its source. */
   readonly diskPaths: readonly string[];
   readonly warnings: readonly string[];

@@ -1,12 +1,12 @@
 import { LRUCache } from 'lru-cache';
 import { DOCKER_HUB, type Endpoint } from '../image/reference.ts';
-import { Undecided } from '../image/verdict.ts';
-import { getOrCreate } from '../support/values.ts';
-import { type Caller, callerId } from './access.ts';
-import { type Challenge, preferredChallenge } from './challenge.ts';
-import { ConnectionFailure, type Exchange, header, type Reply } from './exchange.ts';
-import type { HttpClient } from './http.ts';
-import type { Login, Tokens } from './tokens.ts';
+import { UndecidedError } from '../image/verdict.ts';
+import { getOrCreate } from '../parse/values.ts';
+import { type Challenge, preferredChallenge } from './auth/challenge.ts';
+import type { Login, Tokens } from './auth/tokens.ts';
+import { type Caller, callerId } from './caller.ts';
+import type { HttpClient } from './http/client.ts';
+import { ConnectionFailure, type Exchange, header, type Reply } from './http/exchange.ts';
 
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
@@ -35,8 +35,8 @@ export class RegistryApi {
     this.#tokens = tokens;
   }
 
-  memoryOf({ access }: Caller, { host, insecure }: Endpoint): HostMemory {
-    return getOrCreate(this.#hosts, `${access.id} ${host} ${String(insecure)}`, () => ({}));
+  memoryOf({ registries }: Caller, { host, insecure }: Endpoint): HostMemory {
+    return getOrCreate(this.#hosts, `${registries.id} ${host} ${String(insecure)}`, () => ({}));
   }
 
   /** Tries each matching login and then none. The answer is never a 401 or a 403. */
@@ -55,12 +55,12 @@ export class RegistryApi {
         if (!isRefusal(reply)) return reply;
         refusal ||= `${endpoint.host} refused access to ${endpoint.path} (${reply.status})`;
       } catch (error) {
-        if (!(error instanceof Undecided) || error.code !== 'unauthorized') throw error;
+        if (!(error instanceof UndecidedError) || error.code !== 'unauthorized') throw error;
         refusal ||= error.message;
       }
     }
     const tried = credentials.length > 0 ? 'every matching login was tried' : 'no login matches it';
-    throw new Undecided('unauthorized', [refusal, tried, caller.keychain.problem].filter(Boolean).join('; '));
+    throw new UndecidedError('unauthorized', [refusal, tried, caller.keychain.problem].filter(Boolean).join('; '));
   }
 
   async #requestAs(login: Login, request: ApiRequest): Promise<Reply> {
@@ -88,7 +88,7 @@ export class RegistryApi {
     } catch (error) {
       // The challenge may be out of date, or another repository's; a bare request draws the right one.
       memory.challenge = undefined;
-      if (error instanceof Undecided && error.outage) throw error;
+      if (error instanceof UndecidedError && error.outage) throw error;
       return undefined;
     }
   }

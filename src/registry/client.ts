@@ -1,12 +1,12 @@
+import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
-import { gravest, toUndecided, Undecided } from '../image/verdict.ts';
-import { type CacheStats, LoadingCache } from '../support/loading-cache.ts';
-import type { Caller } from './access.ts';
+import { gravest, toError, toUndecided, type Undecided, UndecidedError } from '../image/verdict.ts';
 import { RegistryApi } from './api.ts';
-import { HttpClient, type HttpOptions } from './http.ts';
+import { Tokens } from './auth/tokens.ts';
+import type { Caller } from './caller.ts';
+import { HttpClient, type HttpOptions } from './http/client.ts';
+import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
-import type { StallSubject } from './stalls.ts';
-import { Tokens } from './tokens.ts';
 
 /** An image's digest, and the endpoint that serves it. Its signatures are looked for there and nowhere else. */
 export interface Location {
@@ -42,7 +42,7 @@ export class RegistryClient {
 
   /** The first endpoint that has the image is final. A digest with one endpoint needs no request. */
   async locate(caller: Caller, reference: Reference): Promise<Location> {
-    const endpoints = caller.access.endpoints(reference);
+    const endpoints = caller.registries.endpoints(reference);
     const { tag = 'latest', digest } = reference;
     const failures: Undecided[] = [];
     for (const [index, endpoint] of endpoints.entries()) {
@@ -57,7 +57,8 @@ export class RegistryClient {
         if (isLast || failure.code !== 'image-not-found') failures.push(failure);
       }
     }
-    throw gravest(failures) ?? new Undecided('image-not-found', `no endpoint serves ${reference.name}`);
+    const failure = gravest(failures);
+    throw failure ? toError(failure) : new UndecidedError('image-not-found', `no endpoint serves ${reference.name}`);
   }
 
   hasStalled(subject: StallSubject, since: number): boolean {

@@ -1,10 +1,11 @@
+// Manifests are read as strictly as any runtime reads them, so that no index can show a node what it hid from us.
 import { isDigest } from '../image/digest.ts';
 import { type Platform, toPlatform } from '../image/platform.ts';
 import { badAnswer, pastLimit } from '../image/verdict.ts';
+import { parseStrictJson } from '../parse/strict-json.ts';
+import { digAsGo, digStrings, isObject } from '../parse/values.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
-import { parseStrictJson } from '../support/strict-json.ts';
-import { digAsGo, digStrings, isObject } from '../support/values.ts';
 
 export interface Descriptor {
   readonly mediaType: string;

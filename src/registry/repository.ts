@@ -1,12 +1,13 @@
+// Whatever is asked for by digest is checked against it, and nothing fetched for one caller is served to another.
+import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
-import { badAnswer, pastLimit, Undecided } from '../image/verdict.ts';
+import { badAnswer, pastLimit, UndecidedError } from '../image/verdict.ts';
 import { LIMITS } from '../support/limits.ts';
-import type { LoadingCache } from '../support/loading-cache.ts';
-import { type Caller, callerId } from './access.ts';
 import type { ApiRequest, RegistryApi } from './api.ts';
-import { header, type Reply, showUrl, SMALL_BLOB_BYTES } from './exchange.ts';
-import type { HttpClient } from './http.ts';
+import { type Caller, callerId } from './caller.ts';
+import type { HttpClient } from './http/client.ts';
+import { header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
   type Descriptor,
   IMAGE_TYPES,
@@ -34,7 +35,7 @@ export interface RegistryServices {
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
 
-/** One repository, as one caller sees it. Whatever is asked for by digest is checked against it. */
+/** One repository, as one caller sees it. */
 export class RemoteRepository {
   readonly services: RegistryServices;
   readonly caller: Caller;
@@ -129,14 +130,14 @@ export class RemoteRepository {
     return bytes;
   }
 
-  #notFound(tagOrDigest: string): Undecided {
+  #notFound(tagOrDigest: string): UndecidedError {
     const kind = tagOrDigest.includes(':') ? 'manifest' : 'tag';
-    return new Undecided('image-not-found', `${this.endpoint.name} has no ${kind} ${tagOrDigest}`);
+    return new UndecidedError('image-not-found', `${this.endpoint.name} has no ${kind} ${tagOrDigest}`);
   }
 }
 
 export function expectOk({ status, url, body }: Reply): Buffer {
   if (status === 200) return body;
   const answered = `${showUrl(url)} answered ${status}`;
-  throw status === 401 || status === 403 ? new Undecided('unauthorized', answered) : badAnswer(answered);
+  throw status === 401 || status === 403 ? new UndecidedError('unauthorized', answered) : badAnswer(answered);
 }

@@ -1,6 +1,6 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { Decision } from '../admission/decision.ts';
-import type { CacheStats } from '../support/loading-cache.ts';
+import type { Review } from '../admission/admission.ts';
+import type { CacheStats } from '../concurrency/loading-cache.ts';
 
 /** Read at each scrape. A value that does not apply is undefined, and is then not exported. */
 export interface Readings {
@@ -47,14 +47,14 @@ export class Metrics {
     collectDefaultMetrics({ register: this.registry, eventLoopMonitoringPrecision: 100 });
   }
 
-  countDecision({ route, response, findings }: Decision, milliseconds: number): void {
+  countReview({ route, response, findings }: Review, milliseconds: number): void {
     this.#admissions.observe({ route, allowed: String(response.allowed) }, milliseconds / 1000);
-    for (const { policy, result } of findings) {
+    for (const { policy, verdict, code } of findings) {
       // /validate applies the enforcing policies again.
       if (route === 'mutate' && policy.mode === 'enforce') continue;
       this.#decisions.inc({
-        verdict: result.verdict,
-        code: result.code ?? '',
+        verdict,
+        code: code ?? '',
         mode: policy.mode,
         policy: this.#labelOf(policy),
       });

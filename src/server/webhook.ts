@@ -1,23 +1,24 @@
+// Every review is answered before the API server's deadline, and none under way is dropped at shutdown.
 import type { IncomingMessage } from 'node:http';
 import type { Server } from 'node:https';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { SecureContextOptions } from 'node:tls';
 import { finished } from 'node:stream/promises';
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
-import type { Admission } from '../admission/admission.ts';
-import type { Decision } from '../admission/decision.ts';
-import { readReview, type ReviewAnswer } from '../admission/review.ts';
+import type { Admission, Review } from '../admission/admission.ts';
+import { readReview, type ReviewAnswer } from '../admission/wire.ts';
+import { endOfTurn, within } from '../concurrency/timing.ts';
 import { InputError } from '../support/errors.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
 import type { Log } from '../support/log.ts';
-import { endOfTurn, within } from '../support/timing.ts';
-import type { Certificate } from './certificate.ts';
+import type { Certificate } from '../tls/files.ts';
 
 export interface WebhookOptions {
   readonly admission: Admission;
   /** If set, a caller must present a certificate from this CA. */
   readonly clientCa: string | undefined;
   readonly log: Log;
-  readonly onDecision: (decision: Decision, milliseconds: number) => void;
+  readonly onReview: (review: Review, milliseconds: number) => void;
 }
 
 /** Longer than the API server's 90 s, so that it is never this side that closes a connection about to be reused. */
@@ -39,7 +40,8 @@ export function decisionTimeMs(timeout: unknown): number {
 export class Webhook {
   readonly app: FastifyInstance<Server>;
   readonly #options: WebhookOptions;
-  readonly #undecided = new Set<Promise<unknown>>();
+  /** Only a count: a Set of the reviews would keep finished ones from being collected young, at a third of the rate. */
+  #underWay = 0;
   #isDraining = false;
 
   constructor(certificate: Certificate, options: WebhookOptions) {
@@ -75,7 +77,7 @@ export class Webhook {
   async close(): Promise<void> {
     const closed = this.app.close();
     await endOfTurn();
-    await Promise.allSettled(this.#undecided);
+    while (this.#underWay > 0) await sleep(20);
     await within(closed, LAST_WRITE_MS, () => undefined);
   }
 
@@ -83,22 +85,18 @@ export class Webhook {
     return { cert: certificate.cert, key: certificate.key, ca: this.#options.clientCa, minVersion: 'TLSv1.2' };
   }
 
-  async #answer(route: Decision['route'], body: unknown, timeout: unknown, reply: FastifyReply): Promise<ReviewAnswer> {
-    const { admission, onDecision } = this.#options;
+  async #answer(route: Review['route'], body: unknown, timeout: unknown, reply: FastifyReply): Promise<ReviewAnswer> {
+    const { admission, onReview } = this.#options;
     const started = performance.now();
     const request = readReview(body);
     // Reviews that arrive together are then decided together and answered back to back, which costs a third less CPU.
     await endOfTurn();
-    const decided = admission.decide(route, request, decisionTimeMs(timeout));
-    const decision = decided instanceof Promise ? await this.#track(decided) : decided;
-    onDecision(decision, performance.now() - started);
+    this.#underWay++;
+    const review = await admission.review(route, request, decisionTimeMs(timeout));
+    this.#underWay--;
+    onReview(review, performance.now() - started);
     if (this.#isDraining) reply.header('connection', 'close');
-    return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: decision.response };
-  }
-
-  #track(decision: Promise<Decision>): Promise<Decision> {
-    this.#undecided.add(decision);
-    return decision.finally(() => this.#undecided.delete(decision));
+    return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: review.response };
   }
 
   /** With no review to answer, this is a Status, whose message the API server shows to the user. */

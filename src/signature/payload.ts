@@ -1,9 +1,9 @@
 import { isDigest } from '../image/digest.ts';
-import { parseBoundedJson } from '../support/bounded-json.ts';
+import { parseBoundedJson } from '../parse/bounded-json.ts';
+import { parseStrictJson } from '../parse/strict-json.ts';
+import { dig, digAsGo, digList, digString, hasExactly, isObject, type JsonObject } from '../parse/values.ts';
 import { asBuffer } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
-import { parseStrictJson } from '../support/strict-json.ts';
-import { dig, digAsGo, digList, digString, hasExactly, isObject, type JsonObject } from '../support/values.ts';
 import { badPayload, malformed } from './fault.ts';
 
 /** What a payload says about one image. */

@@ -1,5 +1,5 @@
-import { parseBoundedJson } from '../support/bounded-json.ts';
-import { dig, isObject } from '../support/values.ts';
+import { parseBoundedJson } from '../parse/bounded-json.ts';
+import { dig, isObject } from '../parse/values.ts';
 import type { Statement } from './payload.ts';
 
 /** The predicate type under which `cosign sign` writes a plain signature into a bundle. */

@@ -2,17 +2,19 @@ import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
+import { EnvHttpProxyAgent, setGlobalDispatcher } from 'undici';
+import { digString } from '../parse/values.ts';
+import type { Policy } from '../policy/policy.ts';
 import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
 import { contentId } from '../support/bytes.ts';
-import { digString } from '../support/values.ts';
 
-export const PUBLIC_TUF_MIRROR = 'https://tuf-repo-cdn.sigstore.dev';
+const PUBLIC_TUF_MIRROR = 'https://tuf-repo-cdn.sigstore.dev';
 
-export interface TufSource {
-  readonly mirror: string;
+export interface TufFlags {
+  readonly tufMirror?: string;
   /** The first root.json of a mirror that is not a copy of the public repository. */
-  readonly rootFile?: string | undefined;
-  readonly cacheDirectory?: string | undefined;
+  readonly tufRoot?: string;
+  readonly tufCache?: string;
 }
 
 /** The trusted root of policies that name none. It starts as the copy inside @sigstore/tuf, so it needs no network. */
@@ -20,6 +22,7 @@ export class PublicRoot {
   #root: TrustedRoot | undefined;
   #refreshedAt: number | undefined;
   #cacheDirectory: string | undefined;
+  #dispatcher: EnvHttpProxyAgent | undefined;
 
   get current(): TrustedRoot {
     if (!this.#root) {
@@ -29,13 +32,22 @@ export class PublicRoot {
     return this.#root;
   }
 
+  /** For cache keys: a new root retires the verdicts of the policies that use it. */
+  idFor({ usesPublicRoot }: Policy): string {
+    return usesPublicRoot ? this.current.id : '';
+  }
+
   /** When TUF last confirmed it. */
   get refreshedAt(): number | undefined {
     return this.#refreshedAt;
   }
 
   /** On any failure the current root stays. Returns whether the root changed, which retires the verdicts it gave. */
-  async refresh({ mirror, rootFile, cacheDirectory }: TufSource): Promise<boolean> {
+  async refresh({
+    tufMirror: mirror = PUBLIC_TUF_MIRROR,
+    tufRoot: rootFile,
+    tufCache: cacheDirectory,
+  }: TufFlags): Promise<boolean> {
     const [{ initTUF }, { readTrustedRoot }] = await Promise.all([
       import('@sigstore/tuf'),
       import('../signature/sigstore/trusted-root.ts'),
@@ -44,6 +56,8 @@ export class PublicRoot {
     const rootPath = rootFile ?? path.join(cachePath, 'shipped-root.json');
     mkdirSync(cachePath, { recursive: true });
     if (rootFile === undefined) writeFileSync(rootPath, shipped('root.json'));
+    // The TUF client uses the global `fetch`, which heeds no proxy by itself.
+    setGlobalDispatcher((this.#dispatcher ??= new EnvHttpProxyAgent()));
     const tuf = await initTUF({ mirrorURL: mirror.replace(/\/+$/, ''), cachePath, rootPath });
     const root = readTrustedRoot(await tuf.getTarget('trusted_root.json'));
     const changed = root.id !== this.current.id;

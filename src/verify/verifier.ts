@@ -1,211 +1,122 @@
-import type { Keychain } from '../image/keychain.ts';
-import { parseImage } from '../image/reference.ts';
-import { deny, toUndecided, Undecided } from '../image/verdict.ts';
-import type { Binding, BoundPolicy } from '../policy/policy-set.ts';
-import { isExemptFromPin } from '../policy/scopes.ts';
-import { InputError } from '../support/errors.ts';
-import { andThen, type Eventually, orElse } from '../support/eventually.ts';
-import type { CacheStats } from '../support/loading-cache.ts';
-import { within } from '../support/timing.ts';
-import { type Asker, DigestVerifier, type VerifierOptions } from './digest-verifier.ts';
-import { type ImageVerdict, refused } from './image-verdict.ts';
-import { exceptionsFor, firstBrokenRule, waiver, waivesSomeDigestOf } from './outright.ts';
-import { type Reading, ReadingCache } from './readings.ts';
+// Wraps the rules of rules/image.ts in what makes them quick and bounded: caches, and a deadline. It adds no rule.
+import { LRUCache } from 'lru-cache';
+import type { CacheStats } from '../concurrency/loading-cache.ts';
+import { within } from '../concurrency/timing.ts';
+import { parseImage, referencesOf } from '../image/reference.ts';
+import { type Allow, deny, toUndecided, UndecidedError } from '../image/verdict.ts';
+import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
+import { CachedSteps } from './caching/cached-steps.ts';
+import { type CacheSettings, StepCaches } from './caching/step-caches.ts';
+import { type Finding, toFinding } from './finding.ts';
+import type { Query, QueryOptions } from './query.ts';
+import { findException } from './rules/exceptions.ts';
+import { readImage, verifyImage, verifyThroughTag } from './rules/image.ts';
+import { noOutageIfRejected, verifyName } from './rules/name.ts';
+import type { Tools } from './target.ts';
 
-export interface VerifyContext {
-  readonly namespace?: string | undefined;
-  /** Called only if a registry has to be asked. */
-  readonly keychain: () => Eventually<Keychain>;
-  readonly patienceMs?: number;
-  /** Whether an image by tag will be pinned to the digest that was verified. */
-  readonly pins?: boolean;
-  /** Judge this digest in place of the one that the reference leads to now. */
-  readonly runningDigest?: string | undefined;
+export interface VerifierOptions extends Tools {
+  readonly cache?: Partial<CacheSettings>;
 }
 
-interface Job {
-  readonly bound: BoundPolicy;
-  readonly context: VerifyContext;
+/** A whole finding, kept only while each cache entry behind it is sure to stay the same. So it is never stale. */
+interface Repeatable {
+  readonly finding: Finding;
+  readonly until: number;
+  /** Unset if no registry had a say. */
+  readonly keychainId: string | undefined;
 }
 
-const DEFAULT_PATIENCE_MS = 2000;
-
-/** Judges one image under one policy. */
 export class Verifier {
-  readonly #digests: DigestVerifier;
-  readonly #readings = new ReadingCache();
+  readonly #tools: Tools;
+  readonly #caches: StepCaches;
+  readonly #repeatable = new LRUCache<string, Repeatable>({
+    maxSize: 4 * 2 ** 20,
+    sizeCalculation: ({ finding }, key) => 600 + 4 * key.length + finding.reason.length,
+  });
+  /** The cache hits that repeated findings stood for. */
+  readonly #hits = { tags: 0, verdicts: 0 };
 
   constructor(options: VerifierOptions) {
-    this.#digests = new DigestVerifier(options);
+    this.#tools = options;
+    this.#caches = new StepCaches(options.cache);
   }
 
   get cacheStats(): Record<string, CacheStats> {
-    return this.#digests.cacheStats;
+    const statsOf = (name: 'tags' | 'verdicts'): CacheStats => {
+      const { stats } = this.#caches[name];
+      return { ...stats, hit: stats.hit + this.#hits[name] };
+    };
+    return { tags: statsOf('tags'), verdicts: statsOf('verdicts'), ...this.#tools.registry.cacheStats };
   }
 
   get backlog(): number {
-    return this.#digests.backlog.size;
+    return this.#caches.backlog.size;
   }
 
-  /** Never throws or rejects: whatever goes wrong is an `error` verdict. */
-  verify(image: string, binding: Binding, context: VerifyContext): Eventually<ImageVerdict> {
-    if (!binding.access) {
-      const { name, problem } = binding.policy;
-      return refused(deny('no-policy', 'rule', name ? `the policy is invalid: ${problem}` : problem));
+  /** Never rejects: whatever goes wrong is an `error` verdict. */
+  async verify(image: string, policy: PolicyInForce, options: QueryOptions): Promise<Finding> {
+    if (!policy.valid) {
+      const reason = policy.name ? `the policy is invalid: ${policy.problem}` : policy.problem;
+      return toFinding(image, policy, deny('no-policy', 'rule', reason));
     }
-    return orElse(
-      () => this.#judgeImage({ bound: binding, context }, image),
-      (error) => refused(toUndecided(error)),
-    );
-  }
-
-  /** Like `verify`, with a deadline. Missing it is an outage only if the image's registry is to blame. */
-  verifyWithin(timeoutMs: number, image: string, binding: Binding, context: VerifyContext): Eventually<ImageVerdict> {
-    const verdict = this.verify(image, binding, context);
-    if (!(verdict instanceof Promise) || !binding.access) return verdict;
-    const startedAt = Date.now();
-    return within(verdict, timeoutMs, () => {
-      const readings = this.#readings.read(image, binding, context.runningDigest);
-      const pulled = readings.byDigest ? readings.byDigest : readings.byTag;
-      const outage = this.#digests.hasStalled(binding, pulled.reference.host, startedAt);
-      const late = new Undecided('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage });
-      return unwaivableIfRejected(refused(late), pulled);
-    });
-  }
-
-  /** The denial that a reference gets by its spelling alone, if any. It asks no registry. */
-  outrightDenial(image: string, bound: BoundPolicy, namespace: string): ImageVerdict | undefined {
-    const { byTag, byDigest } = this.#readings.read(image, bound, undefined);
-    const exceptions = exceptionsFor(bound.policy, namespace);
-    const verdicts = [byDigest, byTag].flatMap((reading) =>
-      reading ? [waiver(exceptions, reading.reference) ?? reading.outright] : [],
-    );
-    return verdicts.every((verdict) => verdict?.verdict === 'deny') ? verdicts[0] : undefined;
-  }
-
-  /** The index that `image` names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */
-  async enclosingIndex(
-    image: string,
-    member: string,
-    bound: BoundPolicy,
-    context: VerifyContext,
-  ): Promise<string | undefined> {
     try {
-      const asker = await askerFor({ bound, context });
-      const reference = parseImage(image);
-      const location = await this.#digests.locate(asker, reference);
-      return location.digest !== member && (await this.#digests.indexLists(asker, reference, location, member))
-        ? location.digest
-        : undefined;
-    } catch {
-      return undefined;
-    }
-  }
-
-  #judgeImage(job: Job, image: string): Eventually<ImageVerdict> {
-    const { runningDigest } = job.context;
-    let readings;
-    try {
-      readings = this.#readings.read(image, job.bound, runningDigest);
+      // The warm path is this one look-up.
+      const { namespace = '', runningDigest = '' } = options;
+      const key = `${policy.id} ${this.#tools.publicRoot.idFor(policy)} ${namespace} ${runningDigest} ${image}`;
+      const known = this.#repeatable.get(key);
+      if (known && Date.now() < known.until) {
+        if (known.keychainId === undefined) return known.finding;
+        if (known.keychainId === (await options.keychain()).id) return this.#countHits(known.finding);
+      }
+      const query = { ...options, image, policy };
+      return await this.#withDeadline(query, this.#applyRules(query, key));
     } catch (error) {
-      if (!(error instanceof InputError)) throw error;
-      return refused(deny('invalid-reference', 'rule', error.message));
+      return toFinding(image, policy, toUndecided(error));
     }
-    if (!readings.byDigest) {
-      const { byTag } = readings;
-      return andThen(this.#judge(job, byTag, runningDigest), (verdict) => this.#orWaivedByDigest(job, byTag, verdict));
-    }
-    const { byTag, byDigest, digest } = readings;
-    return byTag ? this.#judgeBothWays(job, byTag, byDigest, digest) : this.#judge(job, byDigest, digest);
   }
 
-  /** An exception for one digest holds when that digest is reached by tag, as a digest scope does. */
-  #orWaivedByDigest(job: Job, byTag: Reading, verdict: ImageVerdict): Eventually<ImageVerdict> {
-    if (verdict.verdict === 'allow') return verdict;
-    const exceptions = exceptionsFor(job.bound.policy, job.context.namespace);
-    if (!waivesSomeDigestOf(exceptions, byTag.reference)) return verdict;
-    return andThen(verdict.digest ?? job.context.runningDigest ?? this.#tagDigest(job, byTag, false), (digest) =>
-      typeof digest === 'string'
-        ? (waiver(exceptions, { ...byTag.reference, tag: undefined, digest }) ?? verdict)
-        : verdict,
-    );
+  async #applyRules(query: Query, key: string): Promise<Finding> {
+    const steps = new CachedSteps(query, this.#caches, this.#tools);
+    const verdict = (await tryTagFirst(query, steps)) ?? (await verifyImage(query, steps));
+    const finding = toFinding(query.image, query.policy, verdict);
+    const until = Math.min(steps.steadyUntil, verdict.verdict === 'allow' ? verdict.validUntil : Infinity);
+    if (Date.now() < until) this.#repeatable.set(key, { finding, until, keychainId: steps.keychainId });
+    return finding;
   }
 
-  /** `repo:tag@digest` passes by its digest or through its tag. */
-  #judgeBothWays(job: Job, byTag: Reading, byDigest: Reading, digest: string): Eventually<ImageVerdict> {
-    const throughTag = (): Eventually<ImageVerdict | undefined> => this.#judgeThroughTag(job, byTag, digest);
-    const digestFirst = (second: typeof throughTag): Eventually<ImageVerdict> =>
-      andThen(this.#judge(job, byDigest, digest), (verdict) =>
-        verdict.verdict === 'allow'
-          ? verdict
-          : andThen(second(), (other) =>
-              other && (other.verdict === 'allow' || verdict.verdict === 'deny')
-                ? unwaivableIfRejected(other, byDigest)
-                : verdict,
-            ),
+  /** A missed deadline is an outage only if the image's registry is to blame. */
+  #withDeadline(query: Query, finding: Promise<Finding>): Promise<Finding> {
+    const { image, policy, timeoutMs = Infinity } = query;
+    const startedAt = Date.now();
+    return within(finding, timeoutMs, () => {
+      const [pulled] = referencesOf(parseImage(image));
+      const outage = this.#tools.registry.hasStalled(
+        { registries: policy.registryConfig, imageHost: pulled.host },
+        startedAt,
       );
-    if (byTag.outright ?? byDigest.outright) return digestFirst(throughTag);
-    // After /mutate the tag's verdict is at hand, and the digest's would be a second verification.
-    return andThen(askerFor(job), (asker) => {
-      if (this.#digests.hasAllowed(asker, byDigest, digest) || !this.#digests.hasAllowed(asker, byTag, digest))
-        return digestFirst(throughTag);
-      return andThen(throughTag(), (early) => (early?.verdict === 'allow' ? early : digestFirst(() => early)));
+      const late = new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage });
+      return toFinding(image, policy, noOutageIfRejected(toUndecided(late), query, pulled));
     });
   }
 
-  /** The runtime ignores the tag, so it may speak for the digest only while it really leads there. */
-  #judgeThroughTag(job: Job, byTag: Reading, digest: string): Eventually<ImageVerdict | undefined> {
-    return andThen(this.#judge(job, byTag, digest), (verdict) => {
-      if (verdict.verdict === 'deny') return undefined;
-      // What runs was verified under this tag, wherever the tag has moved since.
-      if (job.context.runningDigest !== undefined && verdict.digest === digest) return verdict;
-      return andThen(this.#tagDigest(job, byTag, true), (current) => {
-        if (current instanceof Undecided)
-          return current.code === 'image-not-found' ? undefined : refused(current, verdict.scope, digest);
-        if (current !== digest) return undefined;
-        return verdict.digest === digest ? verdict : { ...verdict, digest };
-      });
-    });
-  }
-
-  /** Judges one reading of the reference: at `knownDigest`, or else at the digest that its tag leads to. */
-  #judge(job: Job, reading: Reading, knownDigest: string | undefined): Eventually<ImageVerdict> {
-    const { bound, context } = job;
-    const settled = waiver(exceptionsFor(bound.policy, context.namespace), reading.reference) ?? reading.outright;
-    if (settled) return settled;
-    let digest = knownDigest;
-    const ask = (asker: Asker): Eventually<ImageVerdict> => {
-      if (digest !== undefined) return this.#digests.judge(asker, reading, { digest });
-      return andThen(this.#digests.resolveTag(asker, reading, willBePinned(job, reading)), (location) => {
-        digest = location.digest;
-        return this.#digests.judge(asker, reading, location);
-      });
-    };
-    return orElse(
-      () => andThen(askerFor(job), ask),
-      (error) => unwaivableIfRejected(refused(toUndecided(error), reading.scope.label, digest), reading),
-    );
-  }
-
-  #tagDigest(job: Job, byTag: Reading, mayBeStale: boolean): Eventually<string | Undecided> {
-    const resolve = (asker: Asker): Eventually<string> =>
-      andThen(this.#digests.resolveTag(asker, byTag, mayBeStale), ({ digest }) => digest);
-    return orElse<string | Undecided>(() => andThen(askerFor(job), resolve), toUndecided);
+  #countHits(finding: Finding): Finding {
+    this.#hits.verdicts++;
+    if (!finding.image.includes('@')) this.#hits.tags++;
+    return finding;
   }
 }
 
-/** An outage must not admit a rejected image merely because a tag or a digest scope might have saved it. */
-function unwaivableIfRejected(verdict: ImageVerdict, reading: Reading): ImageVerdict {
-  if (!verdict.outage) return verdict;
-  const isRejected = reading.outright?.verdict === 'deny' || firstBrokenRule(reading.scope, reading) !== undefined;
-  return isRejected ? { ...verdict, outage: false } : verdict;
-}
-
-function willBePinned({ bound, context }: Job, { reference }: Reading): boolean {
-  return context.pins === true && !isExemptFromPin(bound.policy, reference, context.namespace);
-}
-
-function askerFor({ bound, context }: Job): Eventually<Asker> {
-  const { namespace, patienceMs = DEFAULT_PATIENCE_MS } = context;
-  return andThen(context.keychain(), (keychain) => ({ bound, keychain, namespace, patienceMs }));
+/**
+ * `repo:tag@digest` may pass either way, so the order changes no verdict. Right after /mutate has pinned an image, only
+ * its tag's allow is cached, and starting with the digest would verify the image a second time.
+ */
+async function tryTagFirst(query: Query, steps: CachedSteps): Promise<Allow | undefined> {
+  const written = readImage(query.image);
+  if ('verdict' in written || written.tag === undefined || written.digest === undefined) return undefined;
+  const { tag, digest } = written;
+  const references = referencesOf(written);
+  if (references.some((reference) => findException(query, reference) ?? verifyName(query, reference))) return undefined;
+  const [byDigest, byTag] = await Promise.all(references.map((reference) => steps.holdsAllow(reference, digest)));
+  const verdict = byTag && !byDigest ? await verifyThroughTag(query, { ...written, tag, digest }, steps) : undefined;
+  return verdict?.verdict === 'allow' ? verdict : undefined;
 }

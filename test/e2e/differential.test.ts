@@ -2,10 +2,10 @@
 import * as fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
 import { ANONYMOUS } from '../../src/image/keychain.ts';
-import { compilePolicy } from '../../src/policy/compile.ts';
-import { readPolicySources } from '../../src/policy/disk.ts';
-import { PolicySet } from '../../src/policy/policy-set.ts';
-import { forEachLimited } from '../../src/support/timing.ts';
+import { compilePolicy } from '../../src/policy/compile/policy.ts';
+import { readPolicySources } from '../../src/policy/read/disk.ts';
+import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
+import { forEachLimited } from '../../src/concurrency/timing.ts';
 import { simpleSigning } from '../support/gpg.ts';
 import { ACCEPT, newVerifier, REJECT } from '../support/judge.ts';
 import { run, scratch } from '../support/process.ts';
@@ -211,8 +211,8 @@ test('Countersign and skopeo differ only where the design says', async () => {
       `dir:${scratch()}`,
     ]);
     expect(skopeo.status === 0 || /Source image rejected/.test(skopeo.stderr), skopeo.stderr).toBe(true);
-    const [binding] = new PolicySet([await compilePolicy((await readPolicySources(directory))[0])]).select();
-    const result = await newVerifier().verify(reference, binding, { keychain: () => ANONYMOUS });
+    const [policy] = new PolicySet([await compilePolicy((await readPolicySources(directory))[0])]).select();
+    const result = await newVerifier().verify(reference, policy, { keychain: async () => ANONYMOUS });
     expect(result.verdict !== 'error' && result.code !== 'no-policy', result.reason).toBe(true);
 
     const [ours, theirs] = [result.verdict === 'allow' ? 'allow' : 'refuse', skopeo.status === 0 ? 'allow' : 'refuse'];

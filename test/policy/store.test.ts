@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { compilePolicy } from '../../src/policy/compile.ts';
-import { PolicyStore } from '../../src/policy/store.ts';
+import { compilePolicy } from '../../src/policy/compile/policy.ts';
+import { PolicyStore } from '../../src/policy/in-force/store.ts';
 import { scoped, sourceOf } from '../support/judge.ts';
 
 test('a request that waits for one policy does not slip between another and its replacement', async () => {
@@ -23,5 +23,5 @@ test('a request that waits for one policy does not slip between another and its 
   gates.base.resolve();
   await base;
   setTimeout(gates.second.resolve, 20);
-  expect((await waiting).map(({ policy }) => policy.name)).toEqual(['base', 'second']);
+  expect((await waiting).map(({ name }) => name)).toEqual(['base', 'second']);
 });

@@ -1,6 +1,6 @@
 import { afterAll, afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LIMITS } from '../../src/support/limits.ts';
-import { Backlog } from '../../src/verify/backlog.ts';
+import { Backlog } from '../../src/verify/caching/backlog.ts';
 import { BUNDLE, CosignSigner } from '../support/cosign.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { judgeWith, newVerifier, outcomeWith, scoped } from '../support/judge.ts';

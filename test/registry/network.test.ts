@@ -3,7 +3,7 @@ import { pathToFileURL } from 'node:url';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
 import { CosignSigner } from '../support/cosign.ts';
 import { gpgSigner, simpleSigning } from '../support/gpg.ts';
-import { bind, judgeWith, keychainOf, newVerifier, outcomeWith, REJECT, scoped } from '../support/judge.ts';
+import { effectivePolicy, judgeWith, keychainOf, newVerifier, outcomeWith, REJECT, scoped } from '../support/judge.ts';
 import { scratch } from '../support/process.ts';
 import { listen, Registry } from '../support/registry.ts';
 import { localCertificate } from '../support/webhook.ts';
@@ -232,7 +232,7 @@ describe('stores', () => {
       'stores.yaml': { 'default-docker': { lookaside: `${pathToFileURL(directory)}/lookaside` } },
     };
     const verify = async ({ ref }) =>
-      newVerifier().verify(ref, await bind(files, { directory }), { keychain: () => keychainOf() });
+      newVerifier().verify(ref, await effectivePolicy(files, { directory }), { keychain: async () => keychainOf() });
     expect([(await verify(image)).verdict, (await verify(plain.push())).code]).toEqual(['allow', 'unsigned']);
   });
 

@@ -1,6 +1,6 @@
 import { ANONYMOUS } from '../../src/image/keychain.ts';
-import { compilePolicy } from '../../src/policy/compile.ts';
-import { PolicySet } from '../../src/policy/policy-set.ts';
+import { compilePolicy } from '../../src/policy/compile/policy.ts';
+import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
 import { RegistryClient } from '../../src/registry/client.ts';
 import { PublicRoot } from '../../src/verify/public-root.ts';
 import { Verifier } from '../../src/verify/verifier.ts';
@@ -27,7 +27,7 @@ export function sourceOf(files, more = {}) {
 
 export const compile = (files, more) => compilePolicy(sourceOf(files, more));
 
-export async function bind(files, more) {
+export async function effectivePolicy(files, more) {
   const policy = await compile(files, more);
   if (!policy.valid) throw new Error(`invalid policy: ${policy.problem}`);
   return new PolicySet([policy]).select()[0];
@@ -59,8 +59,16 @@ export function judgeWith(registry, defaultFiles = {}) {
     { files, network, verifier = newVerifier({ network }), keychain = ANONYMOUS, ...context } = {},
   ) => {
     const document = policy.default ? policy : scoped({ [registry.host]: policy });
-    const binding = await bind({ 'policy.json': document, ...registry.policyFiles, ...defaultFiles, ...files });
-    const verdict = await verifier.verify(image.ref ?? image, binding, { keychain: () => keychain, ...context });
+    const effective = await effectivePolicy({
+      'policy.json': document,
+      ...registry.policyFiles,
+      ...defaultFiles,
+      ...files,
+    });
+    const verdict = await verifier.verify(image.ref ?? image, effective, {
+      keychain: async () => keychain,
+      ...context,
+    });
     return { ...verdict, outcome: verdict.code ?? verdict.verdict };
   };
 }

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { openSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { Agent, request } from 'undici';
-import { issueCertificate } from '../../src/support/issue-certificate.ts';
+import { issueCertificate } from '../../src/tls/issue.ts';
 import { BIN, scratch, scratchFile, start, until } from './process.ts';
 
 export const localCertificate = () => issueCertificate(['localhost', '127.0.0.1'], 86_400_000);

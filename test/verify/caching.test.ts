@@ -2,7 +2,7 @@ import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from 'vit
 import { ANONYMOUS } from '../../src/image/keychain.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { DAY, gpgSigner } from '../support/gpg.ts';
-import { bind, newVerifier, scoped } from '../support/judge.ts';
+import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
 import { Registry } from '../support/registry.ts';
 import { Sigstore } from '../support/sigstore.ts';
 
@@ -18,14 +18,14 @@ const wait = (ms) => vi.setSystemTime(Date.now() + ms);
 const goDown = () => (registry.intercept = (_, response) => response.writeHead(503).end());
 
 async function verifierFor(requirement = release.requirement(), { files, verifier = newVerifier() } = {}) {
-  const binding = await bind({
+  const policy = await effectivePolicy({
     'policy.json': scoped({ [registry.host]: requirement }),
     ...registry.policyFiles,
     ...files,
   });
   const verify = async (image, context) => {
-    const { code, verdict } = await verifier.verify(image.ref ?? image, binding, {
-      keychain: () => ANONYMOUS,
+    const { code, verdict } = await verifier.verify(image.ref ?? image, policy, {
+      keychain: async () => ANONYMOUS,
       ...context,
     });
     return code ?? verdict;

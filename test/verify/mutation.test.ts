@@ -3,7 +3,7 @@ import { parseImage } from '../../src/image/reference.ts';
 import { acceptSignature } from '../../src/verify/accept/accept.ts';
 import { base64, CosignSigner, SIGNATURE } from '../support/cosign.ts';
 import { gpgSigner, simpleSigning, version3Message } from '../support/gpg.ts';
-import { bind, outcomeWith, scoped } from '../support/judge.ts';
+import { effectivePolicy, outcomeWith, scoped } from '../support/judge.ts';
 import { Registry, toJson } from '../support/registry.ts';
 import { Sigstore } from '../support/sigstore.ts';
 
@@ -20,8 +20,8 @@ function* mutations(bytes, from = 0, to = bytes.length, masks = [0x01, 0x80]) {
 }
 
 async function expectOnlyOriginal(written, original, mutants) {
-  const [requirement] = (await bind({ 'policy.json': scoped({}, written), ...sigstore.files() })).policy.scopes.fallback
-    .requirements;
+  const [requirement] = (await effectivePolicy({ 'policy.json': scoped({}, written), ...sigstore.files() })).scopes
+    .fallback.requirements;
   const verdictOf = async (stored) =>
     (
       await acceptSignature({

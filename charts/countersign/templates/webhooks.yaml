@@ -38,6 +38,7 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
         resources: [configmaps]
+        scope: '*'
   # This meets only the dry run by which a replica learns that the API server can reach it.
   - {{ include "countersign.webhook" (merge (dict "name" "probe.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Fail
@@ -52,6 +53,7 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE]
         resources: [events]
+        scope: '*'
 ---
 apiVersion: {{ $api }}
 kind: MutatingWebhookConfiguration

@@ -1,32 +1,25 @@
 import { judgeWorkloads } from '../../audit/audit.ts';
 import { renderHtml } from '../../audit/html.ts';
+import { candidatePolicies, clusterPolicies } from '../../audit/policies.ts';
 import { REPORT_APIS, writePolicyReports } from '../../audit/policy-reports.ts';
 import { type AuditReport, buildReport } from '../../audit/report.ts';
 import { renderText } from '../../audit/text.ts';
 import { collectWorkloads } from '../../audit/workloads.ts';
 import { KubeApi, resourcePath } from '../../cluster/api.ts';
-import { labelsOf } from '../../cluster/namespace-labels.ts';
-import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
 import { PullSecrets } from '../../cluster/pull-secrets.ts';
 import { chainKeychains } from '../../image/keychain.ts';
-import { type Labels, type PolicyProvider, PolicySet } from '../../policy/policy-set.ts';
-import type { LoadedPolicy } from '../../policy/policy.ts';
-import { allScopes, rejectsAll } from '../../policy/scopes.ts';
-import { isPolicyConfigMap } from '../../policy/source.ts';
-import { PolicyStore } from '../../policy/store.ts';
+import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
-import { loadLocalLogins } from '../../registry/local-logins.ts';
+import { DEFAULTS } from '../../support/defaults.ts';
 import { InputError } from '../../support/errors.ts';
 import { quote } from '../../support/text.ts';
-import { digString } from '../../support/values.ts';
-import { worstVerdict } from '../../verify/image-report.ts';
+import { worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { WorkerPool } from '../../verify/workers/pool.ts';
-import type { TufFlags } from '../options.ts';
 import { EXIT, type ExitCode, paint, print, printJson, Progress, warn } from '../output.ts';
-import { DEFAULT_OWN_NAMESPACE, loadPolicies, publicRootFor } from '../setup.ts';
+import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
-export interface AuditFlags extends TufFlags {
+export interface AuditFlags extends PublicRootFlags {
   readonly policy?: string[];
   readonly kubeconfig?: string;
   readonly ownNamespace?: string;
@@ -43,14 +36,14 @@ export interface AuditFlags extends TufFlags {
 const WHOLE_RUN_MS = 86_400_000;
 
 export async function audit(flags: AuditFlags): Promise<ExitCode> {
-  const { ownNamespace = DEFAULT_OWN_NAMESPACE, namespace, pullSecret = [] } = flags;
+  const { ownNamespace = DEFAULTS.ownNamespace, namespace, pullSecret = [] } = flags;
   const candidates = flags.policy && (await loadPolicies(flags.policy));
   const api = await KubeApi.connect(flags.kubeconfig);
   // Namespace policies are untrusted here too, so they load and run in worker threads.
   const executor = new WorkerPool();
   const policies = candidates
     ? await candidatePolicies(api, candidates)
-    : await clusterPolicies(api, executor, ownNamespace);
+    : await clusterPolicies(api, executor, ownNamespace, warn);
   const excluded =
     namespace === undefined ? (flags.excludeNamespace ?? ['kube-system', ownNamespace]).filter(Boolean) : [];
 
@@ -69,8 +62,10 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     cacheMs: WHOLE_RUN_MS,
   });
   const local = await loadLocalLogins(process.env, warn);
+  const registry = new RegistryClient();
   const judged = await judgeWorkloads(workloads, {
-    verifier: new Verifier({ registry: new RegistryClient(), executor, publicRoot: await publicRootFor(flags), cache }),
+    registry,
+    verifier: new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), cache }),
     policies,
     keychainFor: async (identity) => chainKeychains([await secrets.keychainFor(identity), local]),
     timeoutMs: flags.timeout || WHOLE_RUN_MS,
@@ -100,39 +95,4 @@ async function expectNamespace(api: KubeApi, name: string): Promise<void> {
 function printReport(report: AuditReport, format: AuditFlags['output']): void {
   if (format === 'json') printJson(report);
   else print(format === 'html' ? renderHtml(report) : renderText(report, paint));
-}
-
-async function candidatePolicies(api: KubeApi, candidates: readonly LoadedPolicy[]): Promise<PolicyProvider> {
-  const set = new PolicySet(candidates);
-  const labels = await namespaceLabels(api, candidates);
-  return { policiesFor: (namespace) => set.select(namespace, labels.get(namespace)) };
-}
-
-async function clusterPolicies(api: KubeApi, executor: WorkerPool, ownNamespace: string): Promise<PolicyProvider> {
-  const store = new PolicyStore((source) => executor.compilePolicy(source));
-  await api.list(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
-    if (!isPolicyConfigMap(configMap)) return;
-    const source = policySourceOf(configMap, ownNamespace);
-    store.update(source.name, { source, uid: '' });
-  });
-  await store.settled();
-  if (store.clusterPolicies.length === 0)
-    warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
-  for (const policy of store.clusterPolicies.length > 1 ? store.clusterPolicies : []) {
-    if (!policy.valid || !allScopes(policy.scopes).every(rejectsAll)) continue;
-    warn(`${policy.name} rejects every image, whatever the others say`);
-  }
-  const labels = await namespaceLabels(api, store.clusterPolicies);
-  store.labelsOf = (namespace) => labels.get(namespace);
-  return store;
-}
-
-async function namespaceLabels(api: KubeApi, policies: readonly LoadedPolicy[]): Promise<Map<string, Labels>> {
-  const labels = new Map<string, Labels>();
-  if (policies.some(({ selector }) => selector)) {
-    await api.list('/api/v1/namespaces', {}, (object) =>
-      labels.set(digString(object, 'metadata', 'name') ?? '', labelsOf(object)),
-    );
-  }
-  return labels;
 }

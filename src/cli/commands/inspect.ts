@@ -1,21 +1,20 @@
 import { readFile } from 'node:fs/promises';
-import path from 'node:path';
 import { stringify } from 'yaml';
 import { parseImage, type Reference } from '../../image/reference.ts';
-import { PolicyAccess, toNamedHosts } from '../../policy/access.ts';
+import { inspectImage, type Sighting } from '../../inspect/inspect.ts';
+import { suggestPolicy } from '../../inspect/suggest-policy.ts';
+import type { JsonObject } from '../../parse/values.ts';
+import { LayeredRegistryConfig, toNamedHosts } from '../../policy/in-force/registry-config.ts';
 import type { Policy } from '../../policy/policy.ts';
+import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
-import { loadLocalLogins } from '../../registry/local-logins.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { at, InputError, located } from '../../support/errors.ts';
 import { decodeText, printable, quote } from '../../support/text.ts';
-import type { JsonObject } from '../../support/values.ts';
-import { inspectImage, type Sighting } from '../../verify/inspect.ts';
-import type { TufFlags } from '../options.ts';
 import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
-import { loadPolicies, publicRootFor } from '../setup.ts';
+import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
-export interface InspectFlags extends TufFlags {
+export interface InspectFlags extends PublicRootFlags {
   readonly policy?: string;
   readonly lookaside?: string;
   readonly trustedRoot?: string;
@@ -33,16 +32,21 @@ const STORE_NAMES = {
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
   const reference = at(quote(image), () => parseImage(image));
-  const access = accessFor(
+  const registries = registryConfigFor(
     reference,
     await loadPolicies(flags.policy === undefined ? [] : [flags.policy]),
     flags.lookaside,
   );
   const root =
     flags.trustedRoot === undefined ? (await publicRootFor(flags)).current : await readRoot(flags.trustedRoot);
-  const caller = { access, keychain: await loadLocalLogins(process.env, warn), imageHost: reference.host, lane: '' };
+  const caller = {
+    registries,
+    keychain: await loadLocalLogins(process.env, warn),
+    imageHost: reference.host,
+    namespace: '',
+  };
   const { digest, signatures, failures } = await inspectImage(new RegistryClient(), caller, reference, root);
-  const problems = [...new Set(failures.map(({ code, message }) => `${code}: ${message}`))];
+  const problems = [...new Set(failures.map(({ code, reason }) => `${code}: ${reason}`))];
   const policy = suggestPolicy(reference, signatures, flags.trustedRoot);
   if (flags.output === 'json') {
     printJson({ image, digest, signatures, problems, policy: policy ?? null });
@@ -50,7 +54,7 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
     print(
       `${printable(image)}\n${digest}\n\n${signatures.map(render).join('\n\n') || 'No signature or attestation was found.'}`,
     );
-    if (access.store(reference).lookaside === undefined)
+    if (registries.store(reference).lookaside === undefined)
       print('\nNo lookaside was searched for GPG signatures; give --lookaside or --policy.');
     if (policy)
       print(
@@ -62,7 +66,11 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
 }
 
 /** The user named these hosts, so they may be local. As with docker and cosign, a local registry may speak plain HTTP. */
-function accessFor({ host }: Reference, policies: readonly Policy[], lookaside: string | undefined): PolicyAccess {
+function registryConfigFor(
+  { host }: Reference,
+  policies: readonly Policy[],
+  lookaside: string | undefined,
+): LayeredRegistryConfig {
   const lookasideUrl = lookaside === undefined ? undefined : URL.parse(lookaside);
   if (lookasideUrl === null) throw new InputError('--lookaside takes an https, http or file URL');
   const isLocal = policies.length === 0 && /^(?:localhost|127\.\d+\.\d+\.\d+)(?::|$)/.test(host);
@@ -71,7 +79,7 @@ function accessFor({ host }: Reference, policies: readonly Policy[], lookaside: 
     stores: new Map([['', { lookaside, useAttachments: true }]]),
     authorities: [],
   };
-  return new PolicyAccess(
+  return new LayeredRegistryConfig(
     [given, ...policies],
     toNamedHosts([host, lookasideUrl?.host ?? host, ...policies.flatMap(({ namedHosts }) => namedHosts)]),
   );
@@ -83,25 +91,6 @@ function readRoot(file: string): Promise<TrustedRoot> {
     .catch((error: unknown) => {
       throw located(file, error);
     });
-}
-
-function suggestPolicy(
-  { name }: Reference,
-  signatures: readonly Sighting[],
-  rootFile: string | undefined,
-): JsonObject | undefined {
-  const requirements = signatures.flatMap(({ requirement, verified }) => {
-    // A certificate that does not verify could name anyone.
-    if (!requirement || ('keyless' in requirement && !verified)) return [];
-    return JSON.stringify(
-      'keyless' in requirement && rootFile ? { ...requirement, trustedRootPath: path.basename(rootFile) } : requirement,
-    );
-  });
-  if (requirements.length === 0) return undefined;
-  return {
-    default: [{ type: 'reject' }],
-    transports: { docker: { [name]: [...new Set(requirements)].map((each): unknown => JSON.parse(each)) } },
-  };
 }
 
 function toYaml(policy: JsonObject): string {

@@ -1,9 +1,9 @@
 import { stringify } from 'yaml';
-import { readPolicySources } from '../../policy/disk.ts';
-import { importPolicy, type ImportTarget } from '../../policy/import.ts';
-import { lintPolicy } from '../../policy/lint.ts';
+import { readPolicySources } from '../../policy/read/disk.ts';
 import { jsonSchema } from '../../policy/schema/json-schema.ts';
 import { allScopes } from '../../policy/scopes.ts';
+import { importPolicy, type ImportTarget } from '../../policy/tools/import.ts';
+import { lintPolicy } from '../../policy/tools/lint.ts';
 import { InputError } from '../../support/errors.ts';
 import { plural, printable } from '../../support/text.ts';
 import { EXIT, type ExitCode, print, printJson, warn } from '../output.ts';

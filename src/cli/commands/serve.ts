@@ -1,11 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pino from 'pino';
+import { within } from '../../concurrency/timing.ts';
 import { LogOutput } from '../../server/log-output.ts';
-import { within } from '../../support/timing.ts';
+import { type ServeFlags, Service } from '../../service/service.ts';
 import { EXIT, type ExitCode } from '../output.ts';
-import { type ServeFlags, Service } from '../service.ts';
-
-export type { ServeFlags };
 
 const LAST_LOG_WRITE_MS = 2000;
 

@@ -1,19 +1,18 @@
-import { PolicySet } from '../../policy/policy-set.ts';
+import { forEachLimited } from '../../concurrency/timing.ts';
+import { PolicySet } from '../../policy/in-force/policy-set.ts';
+import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
-import { loadLocalLogins } from '../../registry/local-logins.ts';
 import { InputError } from '../../support/errors.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
-import { forEachLimited } from '../../support/timing.ts';
-import { type Finding, verifyAll, worstOf } from '../../verify/findings.ts';
-import { type ImageReport, toImageReport, worstVerdict } from '../../verify/image-report.ts';
+import { type Finding, worstOf } from '../../verify/finding.ts';
+import { type ImageReport, toImageReport, worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
 import type { ManifestImage } from '../manifest-images.ts';
-import type { TufFlags } from '../options.ts';
 import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
-import { loadPolicies, publicRootFor } from '../setup.ts';
+import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
-export interface VerifyFlags extends TufFlags {
+export interface VerifyFlags extends PublicRootFlags {
   readonly policy: string[];
   readonly file?: string[];
   readonly namespace?: string;
@@ -51,13 +50,10 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
   const rows: Row[] = [];
   await forEachLimited(groups.entries(), IMAGES_AT_ONCE, async ([index, same]) => {
     const { image, namespace = flags.namespace } = same[0] as ManifestImage;
-    const context = { namespace, keychain: () => keychain };
-    const findings = await verifyAll(verifier, {
-      images: [image],
-      bindings: policies.select(namespace),
-      context,
-      timeoutMs: flags.timeout || Infinity,
-    });
+    const options = { namespace, keychain: () => Promise.resolve(keychain), timeoutMs: flags.timeout || Infinity };
+    const findings = await Promise.all(
+      policies.select(namespace).map((policy) => verifier.verify(image, policy, options)),
+    );
     const usedBy = same.flatMap((each) => each.usedBy ?? []);
     const steps = flags.explain ? findings.flatMap(explain) : undefined;
     rows[index] = {
@@ -74,12 +70,12 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
   return EXIT[verdict];
 }
 
-function explain({ policy, result }: Finding): string[] {
+function explain({ policy, scope, digest, steps = [], code, verdict }: Finding): string[] {
   return [
-    `policy ${quote(policy.name)}${result.scope === undefined ? '' : `: scope ${result.scope}`}`,
-    result.digest === undefined ? 'no digest was looked up' : `digest ${result.digest}`,
-    ...(result.steps ?? []),
-    `result: ${result.code ?? result.verdict}`,
+    `policy ${quote(policy.name)}${scope === undefined ? '' : `: scope ${scope}`}`,
+    digest === undefined ? 'no digest was looked up' : `digest ${digest}`,
+    ...steps,
+    `result: ${code ?? verdict}`,
   ];
 }
 

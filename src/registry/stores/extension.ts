@@ -1,9 +1,9 @@
 import { badAnswer } from '../../image/verdict.ts';
-import { parseBoundedJson } from '../../support/bounded-json.ts';
-import { dig, digString } from '../../support/values.ts';
-import { header } from '../exchange.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { dig, digString } from '../../parse/values.ts';
+import { header } from '../http/exchange.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
-import type { Search } from './search.ts';
+import type { Search, StoredImage } from './search.ts';
 
 const FEATURE_MS = 600_000;
 
@@ -17,7 +17,7 @@ export function offersExtension(repository: RemoteRepository): Promise<boolean> 
   });
 }
 
-export async function searchExtension(repository: RemoteRepository, digest: string, search: Search): Promise<void> {
+export async function searchExtension({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const path = `/extensions/v2/${repository.endpoint.path}/signatures/${digest}`;
   const contents = await repository.shared(path, async () => {
     const body = expectOk(await repository.request({ method: 'GET', path, limit: 'signatureBytes' }));

@@ -1,55 +1,35 @@
-import type { Reference } from '../../image/reference.ts';
-import type { RemoteRepository } from '../repository.ts';
+import { toUndecided } from '../../image/verdict.ts';
 import { offersExtension, searchExtension } from './extension.ts';
 import { searchTag } from './layers.ts';
 import { searchLookaside } from './lookaside.ts';
 import { searchReferrers } from './referrers.ts';
-import type { Search } from './search.ts';
-import { toUndecided } from '../../image/verdict.ts';
+import { type Search, type StoredImage, storeSettingsOf } from './search.ts';
 
-/**
- * - `podman`: the extension API or the lookaside
- * - `attachments`: the `.sig` tag, unless registries.d turns it off
- */
-export type StoreName = 'podman' | 'attachments' | 'sig-tag' | 'att-tag' | 'referrers';
+/** Each place where signatures are kept, and how to search it. */
+const STORES = {
+  podman: searchPodmanStore,
+  /** The `.sig` tag as podman sees it: registries.d can turn it off. */
+  attachments: (image, search) =>
+    storeSettingsOf(image).useAttachments ? searchTag(image, 'sig', search) : Promise.resolve(),
+  'sig-tag': (image, search) => searchTag(image, 'sig', search),
+  'att-tag': (image, search) => searchTag(image, 'att', search),
+  referrers: searchReferrers,
+} satisfies Record<string, (image: StoredImage, search: Search) => Promise<void>>;
 
-/** An image in a repository. registries.d is looked up by the reference as requested, under the endpoint's name. */
-export interface StoredImage {
-  readonly repository: RemoteRepository;
-  readonly requested: Reference;
-  readonly digest: string;
+export type StoreName = keyof typeof STORES;
+
+export function searchStores(image: StoredImage, stores: readonly StoreName[], search: Search): Promise<void> {
+  return search.run(stores.map((name) => () => STORES[name](image, search)));
 }
 
-export function searchStores(
-  { repository, requested, digest }: StoredImage,
-  stores: readonly StoreName[],
-  search: Search,
-): Promise<void> {
-  const { lookaside, useAttachments } = repository.caller.access.store({ ...requested, ...repository.endpoint });
-  const searchers: Record<StoreName, () => Promise<void>> = {
-    podman: () => searchPodmanStore(repository, lookaside, digest, search),
-    attachments: () => (useAttachments ? searchTag(repository, digest, 'sig', search) : Promise.resolve()),
-    'sig-tag': () => searchTag(repository, digest, 'sig', search),
-    'att-tag': () => searchTag(repository, digest, 'att', search),
-    referrers: () => searchReferrers(repository, digest, search),
-  };
-  return search.run(stores.map((store) => searchers[store]));
-}
-
-async function searchPodmanStore(
-  repository: RemoteRepository,
-  lookaside: string | undefined,
-  digest: string,
-  search: Search,
-): Promise<void> {
+/** OpenShift's extension API where the registry has it, and otherwise the lookaside. */
+async function searchPodmanStore(image: StoredImage, search: Search): Promise<void> {
+  const { lookaside } = storeSettingsOf(image);
   // The lookaside is another server, and may hold a good signature while the registry is down.
-  const hasExtension = await offersExtension(repository).catch((error: unknown) => {
+  const hasExtension = await offersExtension(image.repository).catch((error: unknown) => {
     search.failures.push(toUndecided(error));
     return false;
   });
-  if (!hasExtension) {
-    if (lookaside !== undefined) await searchLookaside(repository, lookaside, digest, search);
-  } else if (search.formats.includes('openpgp')) {
-    await searchExtension(repository, digest, search);
-  }
+  if (!hasExtension && lookaside !== undefined) await searchLookaside(image, lookaside, search);
+  if (hasExtension && search.formats.includes('openpgp')) await searchExtension(image, search);
 }

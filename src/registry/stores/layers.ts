@@ -1,11 +1,11 @@
+import { FairQueue } from '../../concurrency/fair-queue.ts';
 import type { SignatureFormat, SignatureStore } from '../../image/stored-signature.ts';
 import { pastLimit } from '../../image/verdict.ts';
-import { FairQueue } from '../../support/fair-queue.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { SMALL_BLOB_BYTES } from '../exchange.ts';
+import { SMALL_BLOB_BYTES } from '../http/exchange.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { RemoteRepository } from '../repository.ts';
-import type { Search } from './search.ts';
+import type { Search, StoredImage } from './search.ts';
 
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
 export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
@@ -21,8 +21,7 @@ const largeBlobs = new FairQueue({
 
 /** cosign's `sha256-….sig` and `.att` tags, in which each layer is one signature or attestation. */
 export async function searchTag(
-  repository: RemoteRepository,
-  digest: string,
+  { repository, digest }: StoredImage,
   suffix: 'sig' | 'att',
   search: Search,
 ): Promise<void> {
@@ -48,7 +47,7 @@ export async function searchLayers(
       const bytes = await repository.blob(layer, format === 'cosign' ? 'signatureBytes' : 'blobBytes');
       await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
     };
-    const lane = repository.caller.access.tenant || repository.endpoint.host;
+    const lane = repository.caller.registries.tenant || repository.endpoint.host;
     return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(lane, examine) : examine();
   });
 }

@@ -2,23 +2,22 @@ import { readFile, stat } from 'node:fs/promises';
 import { unescape } from 'node:querystring';
 import { fileURLToPath } from 'node:url';
 import type { StoredSignature } from '../../image/stored-signature.ts';
-import { badAnswer, pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
-import { parseBoundedJson } from '../../support/bounded-json.ts';
+import { badAnswer, pastLimit, toUndecided, type Undecided } from '../../image/verdict.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { digString, digStrings } from '../../parse/values.ts';
 import { isMissingFile, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { digString, digStrings } from '../../support/values.ts';
+import { basicAuthorization } from '../auth/tokens.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
-import { basicAuthorization } from '../tokens.ts';
 import { SIMPLE_SIGNING } from './layers.ts';
-import type { Search } from './search.ts';
+import type { Search, StoredImage } from './search.ts';
 
 const WIDEST_BATCH = 16;
 
 /** Signatures are numbered from 1 up to the first gap. The first is asked for alone, since it usually suffices. */
 export async function searchLookaside(
-  repository: RemoteRepository,
+  { repository, digest }: StoredImage,
   base: string,
-  digest: string,
   search: Search,
 ): Promise<void> {
   for (let first = 1, width = 1; !search.isOver(); first += width, width = Math.min(4 * width, WIDEST_BATCH)) {
@@ -33,7 +32,7 @@ export async function searchLookaside(
       if (result === undefined || search.isOver()) return;
       if (first + offset > LIMITS.lookasideSignatures)
         throw pastLimit('lookasideSignatures', 'the number of signatures');
-      if (result instanceof Undecided) {
+      if ('verdict' in result) {
         failures.push(result);
         search.failures.push(result);
       } else {

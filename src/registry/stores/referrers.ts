@@ -1,10 +1,10 @@
-import { badAnswer, pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
+import { badAnswer, pastLimit, toError, toUndecided, type Undecided } from '../../image/verdict.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { header, type Reply } from '../exchange.ts';
+import { header, type Reply } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { expectOk, type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
-import type { Search } from './search.ts';
+import type { Search, StoredImage } from './search.ts';
 
 interface Page {
   readonly entries: readonly Descriptor[];
@@ -14,7 +14,7 @@ interface Page {
 const NO_SUCH_API = new Set([400, 404, 405, 406]);
 
 /** Whatever refers to the image, through the referrers API or else through its fallback tag. */
-export async function searchReferrers(repository: RemoteRepository, digest: string, search: Search): Promise<void> {
+export async function searchReferrers({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const entries = new Map<string, Descriptor>();
   await search.attempt(async () => {
     for await (const page of listReferrers(repository, digest, search)) {
@@ -54,7 +54,7 @@ async function* listReferrers(
   memory.hasReferrersApi = page !== undefined;
   if (!page) {
     const entries = await (fallback ?? readFallback());
-    if (entries instanceof Undecided) throw entries;
+    if (entries && 'verdict' in entries) throw toError(entries);
     yield entries ?? [];
     return;
   }

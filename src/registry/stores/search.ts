@@ -1,10 +1,27 @@
+import { forEachLimited } from '../../concurrency/timing.ts';
+import type { Reference } from '../../image/reference.ts';
 import type { SignatureFormat, StoredSignature } from '../../image/stored-signature.ts';
-import { pastLimit, toUndecided, Undecided } from '../../image/verdict.ts';
+import { pastLimit, toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { forEachLimited } from '../../support/timing.ts';
+import type { RegistryConfig } from '../caller.ts';
+import type { RemoteRepository } from '../repository.ts';
 
 const FETCHES_AT_ONCE = 8;
 const LONGEST_SEARCH_MS = 120_000;
+
+/** Where an image's signatures are looked for. */
+export interface StoredImage {
+  readonly repository: RemoteRepository;
+  /** The image as it was asked for, with a tag or a digest. */
+  readonly reference: Reference;
+  /** The manifest that must be signed: the image's own, or that of one platform in it. */
+  readonly digest: string;
+}
+
+/** registries.d is looked up by the reference as it was asked for, under the name of the endpoint that serves it. */
+export function storeSettingsOf({ repository, reference }: StoredImage): ReturnType<RegistryConfig['store']> {
+  return repository.caller.registries.store({ ...reference, ...repository.endpoint });
+}
 
 /** One look through the stores for an image's signatures. Each is examined as it arrives, and one can end the search. */
 export class Search {
@@ -31,11 +48,8 @@ export class Search {
   isOver(): boolean {
     if (!this.#isOver && Date.now() > this.#endsAt) {
       this.#isOver = true;
-      this.failures.push(
-        new Undecided('timeout', `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`, {
-          outage: false,
-        }),
-      );
+      const reason = `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`;
+      this.failures.push(toUndecided(new UndecidedError('timeout', reason, { outage: false })));
     }
     return this.#isOver;
   }

@@ -1,8 +1,8 @@
 import * as openpgp from 'openpgp';
+import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
-import { getOrCreate } from '../../support/values.ts';
 import { privateKeyRefusal, readArmor } from '../armor.ts';
 
 export type KeyPacket = openpgp.PublicKeyPacket | openpgp.PublicSubkeyPacket;

@@ -1,3 +1,4 @@
+// Proves who made a cosign signature, and when. Whether that signer is trusted is left to verify/accept/.
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import type { X509Certificate } from '@sigstore/core';
 import type { TrustMaterial } from '@sigstore/verify';

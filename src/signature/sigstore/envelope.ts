@@ -1,9 +1,9 @@
 import { bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
 import { dsse } from '@sigstore/core';
 import type { StoredSignature } from '../../image/stored-signature.ts';
-import { parseBoundedJson } from '../../support/bounded-json.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { dig, digList, digString, tryParseJson } from '../../parse/values.ts';
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
-import { dig, digList, digString, tryParseJson } from '../../support/values.ts';
 import { readArmor } from '../armor.ts';
 import { malformed, OtherKind } from '../fault.ts';
 

@@ -1,8 +1,8 @@
 import { json } from '@sigstore/core';
 import type { StoredSignature } from '../../image/stored-signature.ts';
+import { parseStrictJson } from '../../parse/strict-json.ts';
+import { dig, digString, hasExactly, tryParseJson } from '../../parse/values.ts';
 import { asBuffer, sha256 } from '../../support/bytes.ts';
-import { parseStrictJson } from '../../support/strict-json.ts';
-import { dig, digString, hasExactly, tryParseJson } from '../../support/values.ts';
 import { readArmor } from '../armor.ts';
 import { malformed, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';

@@ -1,10 +1,10 @@
 import { createPublicKey, type KeyObject, verify } from 'node:crypto';
 import { ed25519ph } from '@noble/curves/ed25519.js';
 import { LRUCache } from 'lru-cache';
+import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer, contentId } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
-import { getOrCreate } from '../../support/values.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
 
 /** A trusted key as plain data. */

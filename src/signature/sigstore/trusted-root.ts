@@ -1,10 +1,10 @@
 import { TrustedRoot as TrustedRootMessage } from '@sigstore/protobuf-specs';
 import { toTrustMaterial, type TrustMaterial } from '@sigstore/verify';
 import { LRUCache } from 'lru-cache';
+import { parseStrictJson } from '../../parse/strict-json.ts';
+import { getOrCreate } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
-import { parseStrictJson } from '../../support/strict-json.ts';
-import { getOrCreate } from '../../support/values.ts';
 
 /** A Sigstore trusted_root.json as plain data. */
 export interface TrustedRoot {

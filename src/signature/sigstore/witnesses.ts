@@ -1,10 +1,10 @@
 import { createHash } from 'node:crypto';
 import type { TransparencyLogEntry } from '@sigstore/bundle';
 import type { TrustMaterial } from '@sigstore/verify';
-import { parseBoundedJson } from '../../support/bounded-json.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { dig, digString } from '../../parse/values.ts';
 import { sha256 } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
-import { dig, digString } from '../../support/values.ts';
 import type { Envelope } from './envelope.ts';
 import * as sigstore from './library.ts';
 import { Timestamp } from './timestamp.ts';

@@ -1,5 +1,5 @@
 import { formatReference, isBare, type Reference, tryParseReference } from '../../image/reference.ts';
-import type { IdentityRule } from '../../policy/requirement.ts';
+import type { IdentityRule } from '../../policy/requirements/signed-identity.ts';
 import { SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';

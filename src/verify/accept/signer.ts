@@ -1,5 +1,7 @@
-import { compilePattern } from '../../policy/pattern.ts';
-import type { CertificateRule, SignatureRequirement } from '../../policy/requirement.ts';
+// A signer counts only if the requirement names it, and only while its key is neither expired nor revoked.
+import { compilePattern } from '../../policy/expressions/pattern.ts';
+import type { CertificateRule } from '../../policy/keys/certificate-rule.ts';
+import type { SignatureRequirement } from '../../policy/requirement.ts';
 import { SignatureFault, untrusted } from '../../signature/fault.ts';
 import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';

@@ -1,17 +1,16 @@
-import { deny } from '../../image/verdict.ts';
+import { allow, deny, type Verdict } from '../../image/verdict.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { quote } from '../../support/text.ts';
-import { type Outcome, PASS } from '../outcome.ts';
 
 const REMEDY = 'Build the image with a USER other than root';
 
-export async function checkNonRootUser(repository: RemoteRepository, digest: string): Promise<Outcome> {
+export async function checkNonRootUser(repository: RemoteRepository, digest: string): Promise<Verdict> {
   const manifest = await repository.manifest(digest);
   if (manifest.kind === 'index' || !manifest.config) {
     return deny('condition-failed', 'nothingFound', 'nonRootUser: the manifest names no image config', REMEDY);
   }
   const user = await repository.configUser(manifest.config);
-  if (!isRoot(user)) return { ...PASS, ways: [['nonRootUser']] };
+  if (!isRoot(user)) return { ...allow(), signerSets: [['nonRootUser']] };
   return deny(
     'condition-failed',
     'conditions',

@@ -1,26 +1,27 @@
 import type { Reference } from '../../image/reference.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
-import type { ReferenceRule } from '../../policy/requirement.ts';
+import type { Scope } from '../../policy/policy.ts';
+import { isReferenceRule, type ReferenceRule } from '../../policy/requirement.ts';
 import { quote } from '../../support/text.ts';
+import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
-/** One reading of what a pod asks for. `repo:tag@digest` has two: by digest, and by tag. */
-export interface Requested {
-  /** With a tag or a digest, never both. */
-  readonly reference: Reference;
-  readonly writtenWithDigest: boolean;
+export function firstBrokenRule(
+  { requirements }: Scope,
+  query: OfflineQuery,
+  reference: Reference,
+): Denial | undefined {
+  return requirements.filter(isReferenceRule).flatMap((rule) => checkReferenceRule(rule, query, reference) ?? [])[0];
 }
 
-export function checkReferenceRule(
-  rule: ReferenceRule,
-  { reference, writtenWithDigest }: Requested,
-): Denial | undefined {
+/** `reference` has a tag or a digest, never both. So `tagNotIn` cannot fail an image that is judged by its digest. */
+export function checkReferenceRule(rule: ReferenceRule, query: OfflineQuery, reference: Reference): Denial | undefined {
   switch (rule.type) {
     case 'insecureAcceptAnything':
       return undefined;
     case 'reject':
       return deny('rejected', 'rule', rule.reason ?? 'the policy rejects every image in this scope');
     case 'pinnedByDigest':
-      if (writtenWithDigest) return undefined;
+      if (isWrittenWithDigest(query)) return undefined;
       return deny(
         'condition-failed',
         'rule',

@@ -1,13 +1,13 @@
 import { availableParallelism } from 'node:os';
 import path from 'node:path';
 import { Piscina } from 'piscina';
-import { pastLimit, Undecided } from '../../image/verdict.ts';
+import { FairQueue } from '../../concurrency/fair-queue.ts';
+import { pastLimit, UndecidedError, type Verdict } from '../../image/verdict.ts';
 import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
-import type { PolicySource } from '../../policy/source.ts';
+import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
-import { FairQueue } from '../../support/fair-queue.ts';
 import { LIMITS } from '../../support/limits.ts';
-import type { Acceptance, AcceptRequest } from '../accept/accept.ts';
+import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import type { Executor, TaskOwner } from './executor.ts';
 
 const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
@@ -44,14 +44,14 @@ export class WorkerPool implements Executor {
     this.#threads.on('error', () => undefined);
   }
 
-  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Acceptance> {
+  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated> {
     return this.#run('acceptSignature', request, owner);
   }
 
   /** A thread that died or was starved says nothing of a cluster policy, so that is tried again. */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
-      return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', lane: '' });
+      return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', namespace: '' });
     } catch (error) {
       if (attempts > 1) return this.compilePolicy(source, attempts - 1);
       return invalidPolicy(source, `it could not be loaded: ${messageOf(error)}`);
@@ -62,18 +62,18 @@ export class WorkerPool implements Executor {
     return this.#threads.destroy();
   }
 
-  #run<T>(name: keyof Executor, input: unknown, { tenant, lane }: TaskOwner): Promise<T> {
+  #run<T>(name: keyof Executor, input: unknown, { tenant, namespace }: TaskOwner): Promise<T> {
     const timeoutMs = tenant ? UNTRUSTED_TASK_TIMEOUT_MS : TASK_TIMEOUT_MS;
-    return (tenant ? this.#namespaceQueue : this.#clusterQueue).run(tenant || lane, async () => {
+    return (tenant ? this.#namespaceQueue : this.#clusterQueue).run(tenant || namespace, async () => {
       const abort = new AbortController();
       const timer = setTimeout(() => abort.abort(), timeoutMs);
       try {
         return (await this.#threads.run(input, { name, signal: abort.signal })) as T;
       } catch (error) {
         if (abort.signal.aborted)
-          throw new Undecided('limit-exceeded', `it took more than ${timeoutMs / 1000} s to process`);
+          throw new UndecidedError('limit-exceeded', `it took more than ${timeoutMs / 1000} s to process`);
         if (systemCodeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
-        throw new Undecided('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`);
+        throw new UndecidedError('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`);
       } finally {
         clearTimeout(timer);
       }

@@ -1,2 +1,2 @@
-export { compilePolicy } from '../../policy/compile.ts';
+export { compilePolicy } from '../../policy/compile/policy.ts';
 export { acceptSignature } from '../accept/accept.ts';

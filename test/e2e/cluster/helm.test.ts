@@ -1,5 +1,5 @@
 import { afterAll, describe, expect, test } from 'vitest';
-import { issueCertificate } from '../../../src/support/issue-certificate.ts';
+import { issueCertificate } from '../../../src/tls/issue.ts';
 import { ACCEPT, scoped } from '../../support/judge.ts';
 import { policyConfigMap, pullSecret } from '../../support/kube-api.ts';
 import { scratchFile, until } from '../../support/process.ts';
@@ -302,7 +302,9 @@ test('a dry run has no side effects', async () => {
 });
 
 test('its permissions sufficed, and go no further', async () => {
-  expect(ownRequests().filter(({ responseStatus }) => responseStatus?.code === 403)).toEqual([]);
+  expect(ownRequests().filter(({ annotations }) => annotations['authorization.k8s.io/decision'] !== 'allow')).toEqual(
+    [],
+  );
   const may = async (...args) =>
     (await cluster.try(['auth', 'can-i', '--as=system:serviceaccount:countersign:countersign', ...args])).stdout.trim();
   const asked = [

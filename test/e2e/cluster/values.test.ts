@@ -1,6 +1,6 @@
 // No change of a chart value refuses a good pod, or admits a bad one.
 import { afterAll, expect, test } from 'vitest';
-import { issueCertificate } from '../../../src/support/issue-certificate.ts';
+import { issueCertificate } from '../../../src/tls/issue.ts';
 import { scoped } from '../../support/judge.ts';
 import { pullSecret } from '../../support/kube-api.ts';
 import { until } from '../../support/process.ts';

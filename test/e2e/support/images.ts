@@ -97,5 +97,5 @@ async function build(source, layout) {
 
   const bases = ['--build-arg', 'BUILD_IMAGE=localhost/build', '--build-arg', 'RUNTIME_IMAGE=localhost/runtime'];
   await buildah('bud', '--pull-never', ...bases, '--volume', `${NPM_CACHE}:/npm-cache`, '--tag', 'countersign', source);
-  await buildah('push', 'countersign', `oci:${layout}`);
+  await buildah('push', 'countersign', `oci:${layout}:countersign`);
 }

@@ -6,7 +6,7 @@ import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { gzipSync } from 'node:zlib';
 import { Agent, request } from 'undici';
-import { issueCertificate } from '../../../src/support/issue-certificate.ts';
+import { issueCertificate } from '../../../src/tls/issue.ts';
 import { freePort, must, scratch, scratchFile, start, until } from '../../support/process.ts';
 import { digestOf, listen, MANIFEST, toJson } from '../../support/registry.ts';
 import { onPath, tool } from './tools.ts';

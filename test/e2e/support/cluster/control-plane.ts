@@ -1,7 +1,7 @@
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { openSync } from 'node:fs';
 import path from 'node:path';
-import { issueCertificate } from '../../../../src/support/issue-certificate.ts';
+import { issueCertificate } from '../../../../src/tls/issue.ts';
 import { kubeconfigFile } from '../../../support/kube-api.ts';
 import { must, scratch, start, until } from '../../../support/process.ts';
 import { tool } from '../tools.ts';

@@ -1,0 +1,38 @@
+import type { ImageUse } from '../image/workload.ts';
+import type { Mode } from '../policy/policy.ts';
+import { LIMITS } from '../support/limits.ts';
+import { listSome, quote } from '../support/text.ts';
+import { describeFinding, type Finding } from '../verify/finding.ts';
+import { admission, type AdmissionResponse, fitWarnings, refusal } from './wire.ts';
+
+const MAX_LISTED = 50;
+const MAX_ANNOTATION_LENGTH = 8192;
+
+/** What a finding does to the request: its policy's mode, save that `onError: allow` turns an outage into a warning. */
+export function effectOf(finding: Finding): Mode | 'none' {
+  const { policy } = finding;
+  if (finding.verdict === 'allow') return 'none';
+  const isTolerated = finding.verdict === 'error' && finding.outage && policy.valid && policy.onError === 'allow';
+  return isTolerated && policy.mode === 'enforce' ? 'warn' : policy.mode;
+}
+
+export function toResponse(uid: string, uses: readonly ImageUse[], findings: readonly Finding[]): AdmissionResponse {
+  if (findings.every(({ verdict }) => verdict === 'allow')) return admission(uid);
+  const messages = (effect: Mode): string[] =>
+    findings.filter((finding) => effectOf(finding) === effect).map((finding) => describeUses(finding, uses));
+  const [enforced, warned, audited] = [messages('enforce'), messages('warn'), messages('audit')];
+  const annotations = Object.entries({ warn: warned, audit: audited })
+    .filter(([, { length }]) => length > 0)
+    .map(([key, list]): [string, string] => [key, list.join(' ').slice(0, MAX_ANNOTATION_LENGTH).toWellFormed()]);
+  return {
+    ...(enforced.length > 0 ? refusal(uid, listSome(enforced, LIMITS.imagesPerPod, '\n')) : admission(uid)),
+    warnings: fitWarnings(warned),
+    auditAnnotations: annotations.length > 0 ? Object.fromEntries(annotations) : undefined,
+  };
+}
+
+function describeUses(finding: Finding, uses: readonly ImageUse[]): string {
+  const { image } = finding;
+  const users = uses.filter((use) => use.image === image).map(({ role, name }) => `${role} ${quote(name)}`);
+  return `${listSome(users, MAX_LISTED)}, image ${quote(image)}: ${describeFinding(finding)}`;
+}

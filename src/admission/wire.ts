@@ -1,0 +1,79 @@
+import { isObject } from '../parse/values.ts';
+import { InputError } from '../support/errors.ts';
+
+/** The parts of an AdmissionRequest that are used. */
+export interface AdmissionRequest {
+  readonly apiVersion: string;
+  readonly uid: string;
+  readonly operation: string;
+  readonly group: string;
+  readonly kind: string;
+  readonly namespace: string;
+  readonly name: string;
+  readonly user: string;
+  readonly dryRun: boolean;
+  readonly object: unknown;
+  readonly oldObject: unknown;
+}
+
+export interface AdmissionResponse {
+  readonly uid: string;
+  readonly allowed: boolean;
+  readonly status?: { readonly code: number; readonly reason: string; readonly message: string } | undefined;
+  readonly warnings?: readonly string[] | undefined;
+  readonly auditAnnotations?: Readonly<Record<string, string>> | undefined;
+  readonly patch?: string;
+  readonly patchType?: 'JSONPatch';
+}
+
+export interface ReviewAnswer {
+  readonly apiVersion: string;
+  readonly kind: 'AdmissionReview';
+  readonly response: AdmissionResponse;
+}
+
+const text = (value: unknown): string => (typeof value === 'string' ? value : '');
+const record = (value: unknown): Record<string, unknown> => (isObject(value) ? value : {});
+
+/** Throws where there is no uid to answer to. */
+export function readReview(review: unknown): AdmissionRequest {
+  const { apiVersion, request } = record(review);
+  if (!isObject(request) || !text(request.uid))
+    throw new InputError('expected an AdmissionReview with a request and a uid');
+  const { group, kind } = record(request.kind);
+  const metadata = record(record(request.object).metadata);
+  return {
+    apiVersion: text(apiVersion) || 'admission.k8s.io/v1',
+    uid: text(request.uid),
+    operation: text(request.operation),
+    group: text(group),
+    kind: text(kind),
+    namespace: text(request.namespace) || text(metadata.namespace),
+    name: text(request.name) || text(metadata.name) || text(metadata.generateName),
+    user: text(record(request.userInfo).username),
+    dryRun: request.dryRun === true,
+    object: request.object,
+    oldObject: request.operation === 'UPDATE' ? request.oldObject : undefined,
+  };
+}
+
+export function admission(uid: string): AdmissionResponse {
+  return { uid, allowed: true };
+}
+
+export function refusal(uid: string, message: string): AdmissionResponse {
+  return { uid, allowed: false, status: { code: 403, reason: 'Forbidden', message } };
+}
+
+const MAX_WARNING_BYTES = 4096;
+const CUT_WARNING_LENGTH = 255;
+
+/** Past its budget the API server cuts every warning short and drops the last ones unannounced. */
+export function fitWarnings(warnings: readonly string[]): readonly string[] | undefined {
+  if (warnings.length === 0) return undefined;
+  if (Buffer.byteLength(warnings.join('')) <= MAX_WARNING_BYTES) return warnings;
+  const kept = warnings.slice(0, 14).map((warning) => `${warning.slice(0, CUT_WARNING_LENGTH).toWellFormed()}…`);
+  return warnings.length > kept.length
+    ? [...kept, `and ${warnings.length - kept.length} more; see Countersign's log`]
+    : kept;
+}

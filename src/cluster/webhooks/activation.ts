@@ -1,0 +1,157 @@
+// The chart installs the webhooks with no rules, so they intercept nothing, and names the rules in an annotation. A
+// replica puts them in force only once the API server has reached a replica. So no install, good or bad, refuses a pod.
+import { isDeepStrictEqual } from 'node:util';
+import { repeat } from '../../concurrency/timing.ts';
+import { dig, digList, digString, tryParseJson } from '../../parse/values.ts';
+import { messageOf } from '../../support/errors.ts';
+import type { Log } from '../../support/log.ts';
+import { isConflict, type KubeApi, resourcePath } from '../api.ts';
+import { SupervisedWatch } from '../supervised-watch.ts';
+import {
+  CONFIGURATION_KINDS,
+  type ConfigurationKind,
+  configurationPath,
+  type Edit,
+  editConfiguration,
+  MUTATING,
+  VALIDATING,
+} from './configurations.ts';
+
+export interface ActivationOptions {
+  readonly api: KubeApi;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+  readonly namespace: string;
+  /** Of the validating and the mutating webhook configuration. */
+  readonly name: string;
+  /** Why this replica would refuse good pods, if it would. */
+  readonly obstacle: () => string | undefined;
+}
+
+/** The webhook of a configuration that the annotation speaks of. */
+interface Registration {
+  readonly configuration: unknown;
+  readonly index: number;
+  readonly wanted: readonly unknown[];
+  readonly actual: readonly unknown[];
+  /** When it was last seen to gain or lose its rules, or the wish for them. */
+  readonly since: number;
+}
+
+const RULES_ANNOTATION = 'countersign.dev/rules';
+const PROBE_WEBHOOK = 'probe.countersign.dev';
+const CHECK_MS = 250;
+/** For every replica and API server to see a change, and for the pods that were on their way to be admitted. */
+const SETTLE_MS = 5000;
+
+export class Activation {
+  /** Settles once both configurations have been looked for. */
+  readonly synced: Promise<unknown>;
+  readonly #options: ActivationOptions;
+  readonly #registrations = new Map<ConfigurationKind, Registration | undefined>();
+  #lastProblem: string | undefined;
+
+  constructor(options: ActivationOptions) {
+    this.#options = options;
+    const watches = CONFIGURATION_KINDS.map(
+      (kind) =>
+        new SupervisedWatch({
+          ...options,
+          resource: configurationPath(kind),
+          query: { fieldSelector: `metadata.name=${options.name}` },
+          onChange: (_, configuration) => this.#record(kind, configuration),
+          onRemove: () => this.#registrations.delete(kind),
+        }),
+    );
+    this.synced = Promise.all(watches.map(({ synced }) => synced));
+    repeat(() => this.#check(), options.signal);
+  }
+
+  /** Whether pods are being sent to /validate. */
+  get isActive(): boolean {
+    return (this.#registrations.get(VALIDATING)?.actual.length ?? 0) > 0;
+  }
+
+  /**
+   * Whether every Pod is sure to have passed through /mutate, and so can be held to its pins. This starts after the
+   * mutating webhook does, and ends before it. Undefined if the cluster has no such webhook.
+   */
+  get pinsEveryPod(): boolean | undefined {
+    const mutating = this.#registrations.get(MUTATING);
+    return mutating && mutating.wanted.length > 0 && mutating.actual.length > 0 && hasSettled(mutating);
+  }
+
+  #record(kind: ConfigurationKind, configuration: unknown): void {
+    const [before, now] = [this.#registrations.get(kind), readRegistration(configuration)];
+    if (!before || !now) this.#registrations.set(kind, now && { ...now, since: isInStep(now) ? 0 : Date.now() });
+    else this.#registrations.set(kind, { ...now, since: phaseOf(before) === phaseOf(now) ? before.since : Date.now() });
+  }
+
+  async #check(): Promise<number> {
+    try {
+      // Pods are pinned before they are judged.
+      for (const kind of [MUTATING, VALIDATING] as const) await this.#bringInStep(kind);
+      this.#lastProblem = undefined;
+    } catch (error) {
+      const problem = messageOf(error);
+      if (isConflict(error) || problem === this.#lastProblem) return CHECK_MS;
+      this.#lastProblem = problem;
+      this.#options.log.warn({ problem }, 'the webhooks are waiting for their rules');
+    }
+    return CHECK_MS;
+  }
+
+  async #bringInStep(kind: ConfigurationKind): Promise<void> {
+    const { api, name, log } = this.#options;
+    const registration = this.#registrations.get(kind);
+    if (!registration || isInStep(registration)) return;
+    const { configuration, index, wanted, actual } = registration;
+    if (wanted.length === 0 && !hasSettled(registration)) return;
+    if (actual.length === 0) await this.#proveAnswering();
+    const path = `/webhooks/${index}/rules`;
+    const edit: Edit = wanted.length > 0 ? { op: 'add', path, value: wanted } : { op: 'remove', path };
+    await editConfiguration(api, configurationPath(kind, name), configuration, [edit]);
+    log.info({ kind, rules: wanted.length }, 'webhook rules set');
+  }
+
+  /** Has the API server call a replica about a dry-run Event. That tests the Service, the network and TLS at once. */
+  async #proveAnswering(): Promise<void> {
+    const { api, namespace, name, obstacle } = this.#options;
+    const problem = obstacle();
+    if (problem !== undefined) throw new Error(problem);
+    const body = {
+      apiVersion: 'v1',
+      kind: 'Event',
+      metadata: { namespace, name: `${name}.probe`, labels: { 'countersign.dev/probe': 'true' } },
+      involvedObject: { apiVersion: 'v1', kind: 'Service', namespace, name },
+    };
+    const answer = await api
+      .call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', query: { dryRun: 'All' }, body })
+      .then(() => `the API server did not call ${PROBE_WEBHOOK}`, messageOf);
+    // Only a refusal proves that a replica answered: a webhook that was never called admits too.
+    if (!answer.includes(`"${PROBE_WEBHOOK}" denied the request`)) throw new Error(answer);
+  }
+}
+
+type Rules = Pick<Registration, 'wanted' | 'actual'>;
+
+function readRegistration(configuration: unknown): Omit<Registration, 'since'> | undefined {
+  const annotation = tryParseJson(digString(configuration, 'metadata', 'annotations', RULES_ANNOTATION) ?? '');
+  const webhooks = digList(configuration, 'webhooks');
+  const index = webhooks.findIndex((webhook) => dig(webhook, 'name') === dig(annotation, 'webhook'));
+  if (index < 0) return undefined;
+  return { configuration, index, wanted: digList(annotation, 'rules'), actual: digList(webhooks[index], 'rules') };
+}
+
+function isInStep({ wanted, actual }: Rules): boolean {
+  return isDeepStrictEqual(wanted, actual);
+}
+
+function phaseOf({ wanted, actual }: Rules): 'off' | 'starting' | 'on' | 'ending' {
+  if (wanted.length > 0) return actual.length > 0 ? 'on' : 'starting';
+  return actual.length > 0 ? 'ending' : 'off';
+}
+
+function hasSettled({ since }: Registration): boolean {
+  return Date.now() - since >= SETTLE_MS;
+}

@@ -1,0 +1,37 @@
+import { dig } from '../../parse/values.ts';
+import { type KubeApi, resourcePath } from '../api.ts';
+
+export const VALIDATING = 'validatingwebhookconfigurations';
+export const MUTATING = 'mutatingwebhookconfigurations';
+export const CONFIGURATION_KINDS = [VALIDATING, MUTATING] as const;
+export type ConfigurationKind = (typeof CONFIGURATION_KINDS)[number];
+
+/** One operation of a JSON patch. */
+export interface Edit {
+  readonly op: 'add' | 'remove';
+  readonly path: string;
+  readonly value?: unknown;
+}
+
+export function configurationPath(kind: ConfigurationKind, name?: string): string {
+  return resourcePath('/apis/admissionregistration.k8s.io/v1', undefined, kind, name);
+}
+
+/** Fails with a 409 if the configuration has changed since it was read, so replicas need no leader. */
+export async function editConfiguration(
+  api: KubeApi,
+  resource: string,
+  asRead: unknown,
+  edits: readonly Edit[],
+): Promise<void> {
+  const unchanged = {
+    op: 'replace',
+    path: '/metadata/resourceVersion',
+    value: dig(asRead, 'metadata', 'resourceVersion'),
+  };
+  await api.call(resource, {
+    method: 'PATCH',
+    contentType: 'application/json-patch+json',
+    body: [unchanged, ...edits],
+  });
+}

@@ -1,0 +1,64 @@
+import { getOrCreate } from '../parse/values.ts';
+
+export interface FairQueueOptions {
+  readonly capacity: number;
+  /** How many of the slots one lane may hold. */
+  readonly perLane: number;
+  readonly maxWaitingPerLane: number;
+  readonly overflow: () => Error;
+}
+
+interface Lane {
+  running: number;
+  readonly waiting: (() => void)[];
+}
+
+/** Limits concurrency, and lets lanes take turns, so that a flood in one lane holds up no other. */
+export class FairQueue {
+  readonly #options: FairQueueOptions;
+  readonly #lanes = new Map<string, Lane>();
+  #running = 0;
+
+  constructor(options: FairQueueOptions) {
+    this.#options = options;
+  }
+
+  get idle(): boolean {
+    return this.#lanes.size === 0;
+  }
+
+  async run<T>(laneName: string, work: () => Promise<T>): Promise<T> {
+    const lane = getOrCreate(this.#lanes, laneName, (): Lane => ({ running: 0, waiting: [] }));
+    if (this.#hasRoom(lane)) this.#occupy(lane);
+    else if (lane.waiting.length >= this.#options.maxWaitingPerLane) throw this.#options.overflow();
+    else await new Promise<void>((start) => lane.waiting.push(start));
+    try {
+      return await work();
+    } finally {
+      this.#release(laneName, lane);
+    }
+  }
+
+  #hasRoom(lane: Lane): boolean {
+    return this.#running < this.#options.capacity && lane.running < this.#options.perLane;
+  }
+
+  #occupy(lane: Lane): void {
+    this.#running++;
+    lane.running++;
+  }
+
+  #release(name: string, lane: Lane): void {
+    this.#running--;
+    lane.running--;
+    // A Map keeps insertion order, so this sends the lane to the back.
+    this.#lanes.delete(name);
+    if (lane.running + lane.waiting.length > 0) this.#lanes.set(name, lane);
+    for (const next of this.#lanes.values()) {
+      if (next.waiting.length === 0 || !this.#hasRoom(next)) continue;
+      this.#occupy(next);
+      next.waiting.shift()?.();
+      return;
+    }
+  }
+}

@@ -1,0 +1,133 @@
+import { LRUCache } from 'lru-cache';
+import { within } from './timing.ts';
+
+export interface Lifetime {
+  /** How long the value is served without asking again. */
+  readonly freshMs: number;
+  /** How much longer it may stand in while its source is down. */
+  readonly staleMs?: number;
+  /** A moment past which it is never served. */
+  readonly notAfter?: number;
+}
+
+export interface LoadingCacheOptions<V> {
+  readonly maxBytes: number;
+  readonly sizeOf: (value: V) => number;
+  readonly lifetime: (value: V, loadMs: number) => Lifetime;
+  /** Reload a value that is used in the last third of its life, so that busy keys never wait. */
+  readonly refreshAhead?: boolean;
+  /** Whether the value that is held survives this failure of a load. By default none does. */
+  readonly keepsStale?: (error: unknown) => boolean;
+}
+
+export interface CacheStats {
+  readonly hit: number;
+  readonly miss: number;
+  readonly stale: number;
+  readonly bytes: number;
+}
+
+interface Entry<V> {
+  readonly value: V;
+  refreshAt: number;
+  readonly freshUntil: number;
+  readonly keepUntil: number;
+}
+
+interface Load<V> {
+  readonly result: Promise<V>;
+  readonly startedAt: number;
+}
+
+const ENTRY_OVERHEAD_BYTES = 160;
+const REFRESH_RETRY_MS = 1000;
+
+/** A cache bounded in bytes that runs one load per key at a time. Failures are shared with waiters and never kept. */
+export class LoadingCache<V> {
+  readonly #options: LoadingCacheOptions<V>;
+  readonly #entries: LRUCache<string, Entry<V>>;
+  readonly #loads = new Map<string, Load<V>>();
+  readonly #counts = { hit: 0, miss: 0, stale: 0 };
+
+  constructor(options: LoadingCacheOptions<V>) {
+    this.#options = options;
+    this.#entries = new LRUCache({
+      maxSize: options.maxBytes,
+      sizeCalculation: (entry, key) => ENTRY_OVERHEAD_BYTES + key.length + options.sizeOf(entry.value),
+    });
+  }
+
+  get stats(): CacheStats {
+    return { ...this.#counts, bytes: this.#entries.calculatedSize };
+  }
+
+  /** With `patienceMs`, a stale value stands in when the load fails in a way that keeps it, or has run for that long. */
+  async get(key: string, load: () => Promise<V>, patienceMs?: number): Promise<V> {
+    const entry = this.#entries.get(key);
+    const now = Date.now();
+    if (entry && now < entry.freshUntil) {
+      this.#counts.hit++;
+      if (now >= entry.refreshAt) {
+        entry.refreshAt = now + REFRESH_RETRY_MS;
+        this.#load(key, load);
+      }
+      return entry.value;
+    }
+    this.#counts.miss++;
+    const running = this.#load(key, load);
+    return entry && patienceMs !== undefined ? this.#orStale(key, running, patienceMs) : running.result;
+  }
+
+  /** The held value, fresh or stale, with no load. */
+  peek(key: string): V | undefined {
+    const entry = this.#entries.peek(key);
+    return entry && Date.now() < entry.keepUntil ? entry.value : undefined;
+  }
+
+  /** Until when `get` is sure to give the held value and start no load. */
+  steadyUntil(key: string): number {
+    const entry = this.#entries.peek(key);
+    return entry && !this.#loads.has(key) ? Math.min(entry.refreshAt, entry.freshUntil) : 0;
+  }
+
+  delete(key: string): void {
+    this.#entries.delete(key);
+  }
+
+  #load(key: string, load: () => Promise<V>): Load<V> {
+    const running = this.#loads.get(key);
+    if (running) return running;
+    const startedAt = Date.now();
+    const started = { startedAt, result: load().then((value) => this.#store(key, value, startedAt)) };
+    this.#loads.set(key, started);
+    started.result.then(
+      () => this.#loads.delete(key),
+      (error: unknown) => {
+        this.#loads.delete(key);
+        if (!this.#options.keepsStale?.(error)) this.#entries.delete(key);
+      },
+    );
+    return started;
+  }
+
+  #store(key: string, value: V, startedAt: number): V {
+    const now = Date.now();
+    const { freshMs, staleMs = 0, notAfter = Infinity } = this.#options.lifetime(value, now - startedAt);
+    const keepUntil = Math.min(now + freshMs + staleMs, notAfter);
+    const refreshAt = this.#options.refreshAhead ? now + (freshMs * 2) / 3 : Infinity;
+    if (keepUntil <= now) this.#entries.delete(key);
+    else this.#entries.set(key, { value, refreshAt, freshUntil: Math.min(now + freshMs, notAfter), keepUntil });
+    return value;
+  }
+
+  #orStale(key: string, { result, startedAt }: Load<V>, patienceMs: number): Promise<V> {
+    const staleOrResult = (): V | Promise<V> => {
+      const held = this.peek(key);
+      if (held === undefined) return result;
+      this.#counts.stale++;
+      return held;
+    };
+    // Any other failure has removed the entry by now, so it passes through.
+    return within(result, startedAt + patienceMs - Date.now(), staleOrResult).catch(staleOrResult);
+  }
+}

@@ -1,0 +1,123 @@
+import { type Reference, tryParseReference } from '../image/reference.ts';
+import type { StoredSignature } from '../image/stored-signature.ts';
+import type { JsonObject } from '../parse/values.ts';
+import { readSignedMessage } from '../signature/openpgp/message.ts';
+import { type Claim, readCosignPayload, readStatement } from '../signature/payload.ts';
+import { SIGNATURE_PREDICATE } from '../signature/predicate.ts';
+import { identityOf, parseCertificate } from '../signature/sigstore/certificate.ts';
+import { verifyKeyless } from '../signature/sigstore/cosign.ts';
+import { type Envelope, readEnvelope } from '../signature/sigstore/envelope.ts';
+import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
+import { messageOf } from '../support/errors.ts';
+import { printable } from '../support/text.ts';
+import { isRepoDigestOrExact } from '../verify/accept/identity.ts';
+
+/** A signature as `inspect` shows it. Unless `verified` is set, every field is the signature's own unchecked word. */
+export interface Description {
+  readonly kind: 'signature' | 'attestation' | 'unreadable';
+  readonly verified: boolean;
+  /** Why it is not verified. */
+  readonly note?: string | undefined;
+  readonly signer?: string | undefined;
+  readonly predicateType?: string | undefined;
+  readonly signedReference?: string | undefined;
+  readonly time?: string | undefined;
+  /** A requirement that asks for this signer. */
+  readonly requirement?: JsonObject | undefined;
+}
+
+export async function describeSignature(
+  stored: StoredSignature,
+  image: Reference,
+  digest: string,
+  root: TrustedRoot,
+): Promise<Description> {
+  try {
+    const { claims, ...description } =
+      stored.format === 'openpgp' ? await describeOpenPgp(stored, image) : describeSigstore(stored, root);
+    if (claims.some((claim) => claim.digest === digest))
+      return { ...description, signedReference: claims[0]?.reference };
+    return { ...description, verified: false, note: 'it was made for another image', requirement: undefined };
+  } catch (error) {
+    return { kind: 'unreadable', verified: false, note: printable(messageOf(error), 300) };
+  }
+}
+
+type Described = Description & { readonly claims: readonly Claim[] };
+
+async function describeOpenPgp({ bytes }: StoredSignature, image: Reference): Promise<Described> {
+  const { payload, keyId, fingerprint, createdAt } = await readSignedMessage(bytes);
+  const claim = readCosignPayload(payload);
+  return {
+    kind: 'signature',
+    verified: false,
+    note: 'checking it takes the public key',
+    signer: `GPG key ${fingerprint ?? keyId}`,
+    time: isoTime(createdAt),
+    claims: [claim],
+    requirement: {
+      type: 'signedBy',
+      keyType: 'GPGKeys',
+      keyPath: `${keyId}.gpg`,
+      fingerprints: fingerprint && [fingerprint],
+      signedIdentity: identityFor(image, tryParseReference(claim.reference ?? '')),
+    },
+  };
+}
+
+function identityFor(image: Reference, signed: Reference | undefined): JsonObject | undefined {
+  if (!signed) return undefined;
+  if (signed.name !== image.name) return { type: 'exactRepository', dockerRepository: signed.name };
+  return isRepoDigestOrExact(image, signed) ? undefined : { type: 'matchRepository' };
+}
+
+function describeSigstore(stored: StoredSignature, root: TrustedRoot): Described {
+  const envelope = readEnvelope(stored);
+  const statement = stored.format === 'cosign' ? undefined : readStatement(envelope.payload);
+  const predicateType = statement?.predicateType === SIGNATURE_PREDICATE ? undefined : statement?.predicateType;
+  const { signerFields, ...signer } = envelope.certificate
+    ? describeKeyless(envelope, envelope.certificate, root)
+    : describeKeyed(envelope);
+  return {
+    kind: predicateType === undefined ? 'signature' : 'attestation',
+    predicateType,
+    time: isoTime(Number(envelope.logEntries[0]?.integratedTime) * 1000),
+    ...signer,
+    claims: statement?.claims ?? [readCosignPayload(envelope.payload)],
+    requirement: { type: predicateType === undefined ? 'cosignSigned' : 'attested', predicateType, ...signerFields },
+  };
+}
+
+type DescribedSigner = Pick<Description, 'verified' | 'note' | 'signer' | 'time'> & {
+  readonly signerFields: JsonObject;
+};
+
+function describeKeyed({ keyHint }: Envelope): DescribedSigner {
+  const signer = keyHint
+    ? `a key with the hint ${printable(keyHint, 100)}`
+    : 'a key, which the signature does not name';
+  return { verified: false, note: 'checking it takes the public key', signer, signerFields: { keyPath: 'cosign.pub' } };
+}
+
+function describeKeyless(envelope: Envelope, certificate: Uint8Array, root: TrustedRoot): DescribedSigner {
+  const { description: signer, issuer, subjects, extensions } = identityOf(parseCertificate(certificate));
+  // A reusable workflow signs for whoever calls it, so the repository is pinned too.
+  const pin = ['sourceRepositoryURI', 'githubWorkflowRepository'].find((name) => name in extensions);
+  const keyless = { issuer, subject: subjects[0], extensions: pin && { [pin]: extensions[pin] } };
+  const requireTlog = envelope.logEntries.length > 0;
+  const signerFields = { keyless, requireTlog: requireTlog ? undefined : false };
+  try {
+    return {
+      verified: true,
+      signer,
+      signerFields,
+      time: isoTime(verifyKeyless(envelope, root, requireTlog).witnessedAt),
+    };
+  } catch (error) {
+    return { verified: false, note: printable(messageOf(error), 300), signer, signerFields };
+  }
+}
+
+function isoTime(time: number | undefined): string | undefined {
+  return time && time < 2 ** 48 ? new Date(time).toISOString() : undefined;
+}

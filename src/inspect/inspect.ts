@@ -1,0 +1,71 @@
+import { formatPlatform, runnableEntries } from '../image/platform.ts';
+import { type Reference, referencesOf } from '../image/reference.ts';
+import type { StoredSignature } from '../image/stored-signature.ts';
+import { toUndecided, type Undecided } from '../image/verdict.ts';
+import type { Caller } from '../registry/caller.ts';
+import type { RegistryClient } from '../registry/client.ts';
+import { type ImageNode, ImageTree } from '../registry/image-tree.ts';
+import { searchStores } from '../registry/stores/index.ts';
+import { Search } from '../registry/stores/search.ts';
+import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
+import { printable } from '../support/text.ts';
+import { describeSignature, type Description } from './describe.ts';
+
+export interface Sighting extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
+  /** The manifest that it is stored for. */
+  readonly subject: string;
+  readonly platform?: string | undefined;
+}
+
+export interface Inspection {
+  readonly digest: string;
+  readonly signatures: readonly Sighting[];
+  /** With any of these, the list may be incomplete. */
+  readonly failures: readonly Undecided[];
+}
+
+/** Lists what every store holds for an image and for the platform images in it. It admits nothing. */
+export async function inspectImage(
+  registry: RegistryClient,
+  caller: Caller,
+  reference: Reference,
+  root: TrustedRoot,
+): Promise<Inspection> {
+  const [requested] = referencesOf(reference);
+  const { digest, endpoint } = await registry.locate(caller, requested);
+  const repository = registry.open(caller, endpoint);
+  const tree = new ImageTree(repository, digest);
+  const failures: Undecided[] = [];
+
+  const visit = async (node: ImageNode): Promise<Sighting[]> => {
+    const found: Sighting[] = [];
+    const search = new Search(['openpgp', 'cosign', 'dsse', 'bundle'], async (stored) => {
+      const { store, label, format } = stored;
+      const platform = node.platform && printable(formatPlatform(node.platform), 80);
+      found.push({
+        store,
+        label,
+        format,
+        subject: node.digest,
+        platform,
+        ...(await describeSignature(stored, requested, node.digest, root)),
+      });
+      return false;
+    });
+    await searchStores(
+      { repository, reference: requested, digest: node.digest },
+      ['podman', 'sig-tag', 'att-tag', 'referrers'],
+      search,
+    );
+    failures.push(...search.failures);
+    const entries = await tree.entriesOf(node).catch((error: unknown) => {
+      const failure = toUndecided(error);
+      if (failure.code !== 'image-not-found' || found.length === 0) failures.push(failure);
+    });
+    const inner = await Promise.all(runnableEntries(entries ?? [], undefined).map(visit));
+    const order = ({ store, label }: Sighting): string => `${store} ${label}`;
+    return [...found.sort((a, b) => order(a).localeCompare(order(b), 'en', { numeric: true })), ...inner.flat()];
+  };
+
+  return { digest, signatures: await visit(tree.root), failures };
+}

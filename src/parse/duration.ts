@@ -1,0 +1,16 @@
+import { InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+
+const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
+const TERM = /(\d{1,12}(?:\.\d{1,9})?) ?(ms|[smhdw]) ?/gy;
+
+/** Milliseconds in a Go-style duration such as `90s` or `1h30m`; days and weeks work too. */
+export function parseDuration(text: string): number {
+  const trimmed = text.trim();
+  if (trimmed === '0') return 0;
+  const terms = [...trimmed.matchAll(TERM)];
+  if (!trimmed || terms.map(([term]) => term).join('') !== trimmed) {
+    throw new InputError(`${quote(text)} is not a duration; write one like 30s, 15m, 168h or 7d`);
+  }
+  return terms.reduce((sum, [, amount, unit = '']) => sum + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
+}

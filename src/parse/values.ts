@@ -1,0 +1,74 @@
+import { InputError } from '../support/errors.ts';
+
+export type JsonObject = Record<string, unknown>;
+
+export function isObject(value: unknown): value is JsonObject {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** The value at `path` in parsed JSON, or undefined where the shape differs. */
+export function dig(value: unknown, ...path: readonly string[]): unknown {
+  let current = value;
+  for (const key of path) {
+    if (!isObject(current) || !Object.hasOwn(current, key)) return undefined;
+    current = current[key];
+  }
+  return current;
+}
+
+/** Like `dig`, but as Go's JSON decoder reads: it ignores the case of keys, so "user" would override "User". */
+export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
+  return path.reduce((holder, name) => {
+    if (!isObject(holder)) return undefined;
+    const isSpelling = (key: string): boolean =>
+      key.length === name.length && key.toUpperCase().toLowerCase() === name.toLowerCase();
+    const [key, twin] = Object.keys(holder).filter(isSpelling);
+    if (twin !== undefined) throw new InputError(`"${name}" stands twice, in different case`);
+    return key === undefined ? undefined : (holder[key] ?? undefined);
+  }, value);
+}
+
+export function digString(value: unknown, ...path: readonly string[]): string | undefined {
+  const found = dig(value, ...path);
+  return typeof found === 'string' ? found : undefined;
+}
+
+export function digList(value: unknown, ...path: readonly string[]): readonly unknown[] {
+  const found = dig(value, ...path);
+  return Array.isArray(found) ? found : [];
+}
+
+/** The string-valued entries of an object, such as labels or annotations. */
+export function digStrings(value: unknown, ...path: readonly string[]): Record<string, string> {
+  const found = dig(value, ...path);
+  const entries = isObject(found) ? Object.entries(found) : [];
+  return Object.fromEntries(entries.filter((entry): entry is [string, string] => typeof entry[1] === 'string'));
+}
+
+/** A Kubernetes object's `namespace/name`, or its name alone. */
+export function objectKey(object: unknown): string {
+  return ['namespace', 'name'].flatMap((field) => digString(object, 'metadata', field) || []).join('/');
+}
+
+export function hasExactly(value: unknown, ...keys: readonly string[]): value is JsonObject {
+  return isObject(value) && Object.keys(value).length === keys.length && keys.every((key) => Object.hasOwn(value, key));
+}
+
+/** For JSON where damage and absence mean the same. */
+export function tryParseJson(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+export function getOrCreate<K, V>(
+  map: { get(key: K): V | undefined; set(key: NoInfer<K>, value: NoInfer<V>): unknown },
+  key: K,
+  create: () => NoInfer<V>,
+): V {
+  let value = map.get(key);
+  if (value === undefined) map.set(key, (value = create()));
+  return value;
+}

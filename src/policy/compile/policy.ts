@@ -1,0 +1,142 @@
+// A policy loads whole or not at all. One that does not load becomes an invalid policy, which denies where it applies.
+import { foldHost } from '../../image/reference.ts';
+import { parseStrictJson } from '../../parse/strict-json.ts';
+import { parseYaml } from '../../parse/strict-yaml.ts';
+import { dig } from '../../parse/values.ts';
+import { holdsPrivateKey, privateKeyRefusal } from '../../signature/armor.ts';
+import { readCertificates } from '../../signature/sigstore/certificate.ts';
+import { contentId } from '../../support/bytes.ts';
+import { at, InputError, located, messageOf } from '../../support/errors.ts';
+import { decodeText, printable } from '../../support/text.ts';
+import { Materials } from '../keys/materials.ts';
+import { TrustLoader } from '../keys/trust-loader.ts';
+import {
+  invalidPolicy,
+  type LoadedPolicy,
+  type Placement,
+  type Policy,
+  type RegistryAuthority,
+  type Settings,
+} from '../policy.ts';
+import { POLICY_FILES, type PolicySource, SETTINGS_FILE } from '../read/source.ts';
+import { flatten, usesPublicRoot } from '../requirement.ts';
+import { policySchema, type WrittenPolicy } from '../schema/policy.ts';
+import { settingsSchema, type WrittenSettings } from '../schema/settings.ts';
+import { validate } from '../schema/validate.ts';
+import { allScopes } from '../scopes.ts';
+import { namedHosts } from './named-hosts.ts';
+import { compileRegistries } from './registries-conf.ts';
+import { compileStores } from './registries-d.ts';
+import { RequirementCompiler } from './requirements.ts';
+import { compileScopes } from './scopes.ts';
+import { compileAuthorities, compileSettings, toAuthority } from './settings.ts';
+
+const MAX_WARNINGS = 200;
+
+/** Validates a policy and parses its keys. It never throws: whatever goes wrong gives an invalid policy. */
+export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
+  const warnings: string[] = [];
+  const warn = (message: string): void => void warnings.push(message);
+  try {
+    const written = readSettings(source);
+    const settings = at(SETTINGS_FILE, () =>
+      compileSettings(written, (message) => warn(`${SETTINGS_FILE}: ${message}`)),
+    );
+    refuseStrayFiles(source, warn);
+    const rules = await compileRules(source, written, warn);
+    const { name, namespace } = source;
+    return { valid: true, name, namespace, ...settings, ...rules, warnings: warnings.slice(0, MAX_WARNINGS) };
+  } catch (error) {
+    return invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
+  }
+}
+
+/** Each setting of an invalid policy that is sound by itself still says where the policy could apply, and how. */
+function salvagePlacement({ files }: PolicySource): Placement | undefined {
+  try {
+    const written = parseYaml(decodeText(files.get(SETTINGS_FILE) ?? new Uint8Array()));
+    const sound = ['mode', 'namespaces', 'namespaceSelector'].map(
+      (key) => settingsSchema.safeParse({ [key]: dig(written, key) }).data,
+    );
+    return compileSettings(Object.assign({}, ...sound) as WrittenSettings, () => undefined);
+  } catch {
+    return undefined;
+  }
+}
+
+async function compileRules(
+  source: PolicySource,
+  settings: WrittenSettings,
+  warn: (message: string) => void,
+): Promise<Omit<Policy, keyof Settings | 'valid' | 'name' | 'warnings'>> {
+  const materials = new Materials(source);
+  const trust = new TrustLoader(materials);
+  const { file, document } = readPolicyDocument(source);
+  const warnHere = (message: string): void => warn(`${file}: ${message}`);
+  const scopes = await compileScopes(document, new RequirementCompiler(trust), warnHere).catch((error: unknown) => {
+    throw located(file, error);
+  });
+  await trust.spreadRevocations();
+  const registries = compileRegistries(source, warn);
+  const stores = compileStores(source, warn);
+  const authorities = [...at(SETTINGS_FILE, () => compileAuthorities(settings.registryCAs, trust)), ...certsD(source)];
+  materials.warnings.forEach(warnHere);
+  const requirements = allScopes(scopes).flatMap((scope) => flatten(scope.requirements));
+  const inputs = [...source.files, ...materials.diskReads].sort(([a], [b]) => (a < b ? -1 : 1));
+  return {
+    id: contentId(
+      source.name,
+      source.namespace ?? '',
+      source.directory ?? '',
+      ...inputs.flatMap(([name, bytes]) => [name, bytes ?? '']),
+    ),
+    isPlaceholder: source.isPlaceholder ?? false,
+    scopes,
+    registries,
+    stores,
+    authorities,
+    namedHosts: source.namespace === undefined ? namedHosts({ scopes, registries, stores, authorities }) : [],
+    usesPublicRoot: requirements.some(usesPublicRoot),
+    usesPinnedByDigest: requirements.some(({ type }) => type === 'pinnedByDigest'),
+    diskPaths: [...materials.diskReads.keys()],
+  };
+}
+
+export function readPolicyDocument({ files }: PolicySource): { file: string; document: WrittenPolicy } {
+  const [found, other] = [...files].filter(([name]) => POLICY_FILES.includes(name));
+  if (!found) throw new InputError('it has no policy.json or policy.yaml');
+  if (other) throw new InputError('it has both policy.json and policy.yaml; keep one');
+  const [file, bytes] = found;
+  const parse = file.endsWith('.json') ? parseStrictJson : parseYaml;
+  return { file, document: at(file, () => validate(policySchema, parse(decodeText(bytes)) ?? {})) };
+}
+
+export function readSettings({ files, namespace }: PolicySource): WrittenSettings {
+  return at(SETTINGS_FILE, () => {
+    const bytes = files.get(SETTINGS_FILE);
+    const written = validate(settingsSchema, (bytes && parseYaml(decodeText(bytes))) ?? {});
+    if (namespace !== undefined && (written.namespaces ?? written.namespaceSelector)) {
+      throw new InputError(
+        'a namespace policy governs its own namespace alone; remove namespaces and namespaceSelector',
+      );
+    }
+    return written;
+  });
+}
+
+function refuseStrayFiles({ files }: PolicySource, warn: (message: string) => void): void {
+  for (const [name, bytes] of files) {
+    if (holdsPrivateKey(decodeText(bytes, { lossy: true }))) throw located(name, privateKeyRefusal());
+    if (/^(?:policy|countersign)\.yml$/.test(name))
+      throw new InputError(`${name}: name it ${name.replace('.yml', '.yaml')}`);
+    if (name.endsWith('.yml'))
+      warn(`${printable(name)} is ignored: only files that end in .yaml are read as registries.d`);
+  }
+}
+
+function certsD({ files }: PolicySource): RegistryAuthority[] {
+  return [...files].flatMap(([name, bytes]) => {
+    const [folder, host = ''] = name.split('/');
+    return folder === 'certs.d' ? at(name, () => toAuthority(foldHost(host), readCertificates(bytes))) : [];
+  });
+}

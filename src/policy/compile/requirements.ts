@@ -1,0 +1,47 @@
+import { InputError, located } from '../../support/errors.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import type { TrustLoader } from '../keys/trust-loader.ts';
+import { flatten, type Requirement } from '../requirement.ts';
+import { compileLeaf } from '../requirements/index.ts';
+import type { WrittenRequirement } from '../schema/policy.ts';
+import { formatPath, type Path } from '../schema/validate.ts';
+
+/** Turns requirements as written into their parsed form. Equal ones share one object, which keeps big policies small. */
+export class RequirementCompiler {
+  readonly #trust: TrustLoader;
+  readonly #compiled = new Map<string, Requirement>();
+
+  constructor(trust: TrustLoader) {
+    this.#trust = trust;
+  }
+
+  async compileList(written: readonly WrittenRequirement[], path: Path, depth = 1): Promise<Requirement[]> {
+    if (depth > LIMITS.requirementDepth) throw new PastLimitError('requirementDepth', formatPath(path));
+    const list: Requirement[] = [];
+    let total = 0;
+    for (const [index, each] of written.entries()) {
+      const requirement = await this.#compile(each, [...path, index], depth);
+      list.push(requirement);
+      total += flatten([requirement]).length;
+      if (total > LIMITS.requirementsPerScope) throw new PastLimitError('requirementsPerScope', formatPath(path));
+    }
+    return list;
+  }
+
+  async #compile(written: WrittenRequirement, path: Path, depth: number): Promise<Requirement> {
+    if (written.type === 'atLeast') {
+      const { type, count, of } = written;
+      if (count > of.length)
+        throw new InputError(`${formatPath(path)}: count is ${count}, but "of" lists only ${of.length}`);
+      return { type, count, of: await this.compileList(of, [...path, 'of'], depth + 1) };
+    }
+    const key = JSON.stringify(written);
+    const requirement =
+      this.#compiled.get(key) ??
+      (await compileLeaf(written, this.#trust).catch((error: unknown) => {
+        throw located(formatPath(path), error);
+      }));
+    this.#compiled.set(key, requirement);
+    return requirement;
+  }
+}

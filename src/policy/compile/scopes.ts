@@ -1,0 +1,85 @@
+import { isSha256Digest } from '../../image/digest.ts';
+import { formatReference, tryParseReference } from '../../image/reference.ts';
+import { getOrCreate } from '../../parse/values.ts';
+import { InputError } from '../../support/errors.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import { didYouMean } from '../../support/suggest.ts';
+import { quote } from '../../support/text.ts';
+import type { Scope, ScopeTable } from '../policy.ts';
+import { flatten } from '../requirement.ts';
+import type { WrittenPolicy } from '../schema/policy.ts';
+import { formatPath } from '../schema/validate.ts';
+import { foldScope, whyScopeNeverMatches } from '../scope-names.ts';
+import { rejectsAll } from '../scopes.ts';
+import type { RequirementCompiler } from './requirements.ts';
+
+export const IMAGE_TRANSPORTS = ['docker', 'atomic'];
+const OTHER_TRANSPORTS = 'containers-storage dir docker-archive docker-daemon oci oci-archive ostree sif tarball'.split(
+  ' ',
+);
+const ATOMIC_SCOPE = /^[^/]*(?:\/[^:/]*(?:\/[^:/]*(?::[^:/]*)?)?)?$/;
+
+export async function compileScopes(
+  written: WrittenPolicy,
+  compiler: RequirementCompiler,
+  warn: (message: string) => void,
+): Promise<ScopeTable> {
+  const transports = written.transports ?? {};
+  for (const name of Object.keys(transports)) {
+    if ([...IMAGE_TRANSPORTS, ...OTHER_TRANSPORTS].includes(name)) continue;
+    warn(`the unknown transport ${quote(name)} governs no image${didYouMean(name, IMAGE_TRANSPORTS)}`);
+  }
+  const byDefault = { label: 'default', requirements: await compiler.compileList(written.default, ['default']) };
+  const tables = { docker: new Map<string, Scope>(), atomic: new Map<string, Scope>() };
+  const digests = new Map<string, Map<string, Scope>>();
+
+  for (const transport of ['docker', 'atomic'] as const) {
+    for (const [name, list] of Object.entries(transports[transport] ?? {})) {
+      const path = ['transports', transport, name];
+      if (transport === 'atomic' && !ATOMIC_SCOPE.test(name)) {
+        throw new InputError(`${formatPath(path)}: an atomic scope has the form host[/namespace[/stream[:tag]]]`);
+      }
+      const label = transport === 'docker' ? quote(name) : `atomic ${quote(name)}`;
+      const scope = { label, requirements: await compiler.compileList(list, path) };
+      const folded = foldScope(name);
+      const pinned = digestScope(folded, scope);
+      const problem = pinned ? undefined : whyScopeNeverMatches(folded);
+      if (problem) warn(`scope ${label} can never match: ${problem}`);
+      if (pinned)
+        add(
+          getOrCreate(digests, pinned.name, () => new Map()),
+          pinned.digest,
+          scope,
+          warn,
+        );
+      else add(tables[transport], folded, scope, warn);
+    }
+  }
+  return { ...tables, digests, fallback: tables.docker.get('') ?? tables.atomic.get('') ?? byDefault };
+}
+
+/** A ban holds even in a spelling that podman would never match, such as one copied from a pinned pod. */
+function digestScope(folded: string, scope: Scope): { name: string; digest: string } | undefined {
+  const reference = folded.includes('@') ? tryParseReference(folded) : undefined;
+  if (reference?.digest === undefined) return undefined;
+  if (!isSha256Digest(reference.digest)) throw new InputError(`scope ${quote(folded)}: a digest scope must use sha256`);
+  const isCanonical = reference.tag === undefined && formatReference(reference) === folded;
+  return isCanonical || rejectsAll(scope) ? { name: reference.name, digest: reference.digest } : undefined;
+}
+
+/** Two spellings of one scope must both hold, so that neither opens what the other closes. */
+function add(table: Map<string, Scope>, key: string, scope: Scope, warn: (message: string) => void): void {
+  const twin = table.get(key);
+  if (!twin) {
+    table.set(key, scope);
+    return;
+  }
+  const requirements = [...new Set([...twin.requirements, ...scope.requirements])];
+  if (requirements.length > Math.min(twin.requirements.length, scope.requirements.length)) {
+    warn(`scopes ${twin.label} and ${scope.label} name the same images, so the requirements of both apply`);
+  }
+  if (flatten(requirements).length > LIMITS.requirementsPerScope) {
+    throw new PastLimitError('requirementsPerScope', `scope ${twin.label}, with its other spellings,`);
+  }
+  table.set(key, { label: twin.label, requirements });
+}

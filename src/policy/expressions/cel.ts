@@ -1,0 +1,164 @@
+// A namespace policy's author writes these expressions. Each runs within a budget of steps and of time, and one that
+// fails or runs out is not met.
+import vm from 'node:vm';
+import { type ASTNode, Environment } from '@marcbachmann/cel-js';
+import { LRUCache } from 'lru-cache';
+import { getOrCreate } from '../../parse/values.ts';
+import { InputError, messageOf } from '../../support/errors.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import { printable } from '../../support/text.ts';
+import { compilePattern } from './pattern.ts';
+
+export interface CelVariables {
+  readonly predicate: unknown;
+  readonly statement: unknown;
+  readonly image: Readonly<Record<string, string>>;
+}
+
+type Program = (variables: CelVariables) => unknown;
+type Evaluate = (...args: unknown[]) => unknown;
+
+/** Catches what the cost meter cannot see, such as comparing two huge maps over and over. */
+const TIME_LIMIT_MS = 2000;
+const CHARACTERS_PER_UNIT = 16;
+const OVER_BUDGET = new PastLimitError('expressionCost', 'it');
+
+let spent = 0;
+function charge(cost: number): void {
+  if ((spent += cost) > LIMITS.expressionCost) throw OVER_BUDGET;
+}
+
+function join(items: string[], separator = ''): string {
+  charge(items.reduce((sum, item) => sum + item.length + separator.length, 0) / CHARACTERS_PER_UNIT);
+  return items.join(separator);
+}
+
+function matches(text: string, source: string): boolean {
+  const pattern = compilePattern(source);
+  charge(((text.length + 1) * pattern.programSize()) / 256);
+  return pattern.matcher(text).find();
+}
+
+/** The library tells a value's type by its `constructor`, so an object with a key of that name must become a Map. */
+function toCelValue(value: unknown): unknown {
+  if (typeof value !== 'object' || value === null || value instanceof Map) return value;
+  const holder = value as Record<string, unknown>;
+  for (const key of Object.keys(holder)) {
+    const converted = toCelValue(holder[key]);
+    if (converted !== holder[key]) Object.defineProperty(holder, key, { value: converted });
+  }
+  return Object.hasOwn(holder, 'constructor') ? new Map(Object.entries(holder)) : holder;
+}
+
+/** The library's own `matches` backtracks, and its `join` allocates before it can be charged. */
+const REPLACED_METHODS = new Map([
+  ['matches', 'matchesRE2'],
+  ['join', 'joinMetered'],
+]);
+
+const environment = new Environment({ enableOptionalTypes: true, homogeneousAggregateLiterals: false })
+  .registerVariable('predicate', 'dyn')
+  .registerVariable('statement', 'dyn')
+  .registerVariable('image', 'map<string, string>')
+  .registerFunction('list<string>.joinMetered(): string', (items: string[]) => join(items))
+  .registerFunction('list<string>.joinMetered(string): string', join)
+  .registerFunction('string.matchesRE2(string): bool', matches)
+  .registerFunction('matches(string, string): bool', matches);
+
+const programs = new LRUCache<string, Program>({
+  maxSize: 2 ** 18,
+  sizeCalculation: (_, source) => 64 + source.length,
+});
+
+export function compileExpression(source: string): Program {
+  return getOrCreate(programs, source, () => {
+    if (source.length > LIMITS.expressionLength) throw new PastLimitError('expressionLength', 'it');
+    try {
+      const program = environment.parse(source);
+      instrument(program.ast, undefined);
+      const { valid, error } = program.check();
+      if (!valid) throw error ?? new Error('it is ill-typed');
+      return program as Program;
+    } catch (error) {
+      throw new InputError(`this is not valid CEL: ${summarise(error)}`);
+    }
+  });
+}
+
+/** Evaluates expressions under one budget. Returns the first that is not true, with the cause if it is not false. */
+export function firstUnmet<T extends { readonly expression: string }>(
+  conditions: readonly T[],
+  variables: CelVariables,
+): { readonly condition: T; readonly cause?: string } | undefined {
+  if (conditions.length > 0) toCelValue(variables);
+  const deadline = Date.now() + TIME_LIMIT_MS;
+  spent = 0;
+  for (const condition of conditions) {
+    try {
+      const result = interruptibly(() => compileExpression(condition.expression)(variables), deadline);
+      // `||` and `exists` absorb errors, so the meter is read once more.
+      charge(0);
+      if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
+    } catch (error) {
+      programs.delete(condition.expression);
+      return { condition, cause: summarise(spent > LIMITS.expressionCost ? OVER_BUDGET : error) };
+    }
+  }
+  return undefined;
+}
+
+const stage = vm.createContext({});
+const callWork = new vm.Script('work()');
+
+function interruptibly(work: () => unknown, deadline: number): unknown {
+  stage.work = work;
+  try {
+    return callWork.runInContext(stage, { timeout: Math.max(1, deadline - Date.now()) });
+  } finally {
+    stage.work = undefined;
+  }
+}
+
+/** The library has no cost limit, so each node is made to pay for its evaluation and for the size of its value. */
+function instrument(node: ASTNode, parent: ASTNode | undefined): void {
+  if (node.op === 'rcall') replaceMethod(node.args);
+  const weight = sizeWeight(parent);
+  let evaluate = (node as unknown as { evaluate: Evaluate }).evaluate;
+  const metered: Evaluate = (...args) => {
+    charge(1);
+    const value = evaluate.apply(node, args);
+    if (weight > 0) charge(weight * sizeOf(value));
+    return value;
+  };
+  // The library overwrites `evaluate` on first use.
+  Object.defineProperty(node, 'evaluate', { get: () => metered, set: (next: Evaluate) => (evaluate = next) });
+  if (node.op === 'value') return;
+  for (const child of [node.args].flat(2)) {
+    if (typeof child === 'object') instrument(child, node);
+  }
+}
+
+function replaceMethod(call: [string, ASTNode, ASTNode[]]): void {
+  const [name, , [pattern]] = call;
+  if (name === 'matches' && pattern?.op === 'value' && typeof pattern.args === 'string') compilePattern(pattern.args);
+  call[0] = REPLACED_METHODS.get(name) ?? name;
+}
+
+function sizeWeight(parent: ASTNode | undefined): number {
+  if (parent?.op === 'call' || parent?.op === 'rcall') {
+    const [name] = parent.args;
+    return name === 'split' || name === 'json' ? CHARACTERS_PER_UNIT : name === 'size' ? 0.1 : 1;
+  }
+  return parent && ['+', 'in', '==', '!=', '<', '<=', '>', '>='].includes(parent.op) ? 1 : 0;
+}
+
+function sizeOf(value: unknown): number {
+  if (Array.isArray(value)) return value.length;
+  return typeof value === 'string' || value instanceof Uint8Array ? value.length / CHARACTERS_PER_UNIT : 0;
+}
+
+function summarise(error: unknown): string {
+  const [line = ''] = messageOf(error).split('\n', 1);
+  if (line.includes('Script execution timed out')) return `it ran for more than ${TIME_LIMIT_MS} ms`;
+  return printable(line.replace(/(matches)RE2|(join)Metered/, '$1$2'), 200);
+}

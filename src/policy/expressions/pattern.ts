@@ -1,0 +1,22 @@
+import { LRUCache } from 'lru-cache';
+import { RE2JS } from 're2js';
+import { getOrCreate } from '../../parse/values.ts';
+import { InputError, messageOf } from '../../support/errors.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
+
+const MAX_PROGRAM_SIZE = 10_000;
+const compiled = new LRUCache<string, RE2JS>({ maxSize: 200_000, sizeCalculation: (each) => 100 + each.programSize() });
+
+/** Compiles an RE2 pattern, which matches in linear time whoever wrote it. */
+export function compilePattern(source: string): RE2JS {
+  return getOrCreate(compiled, source, () => {
+    if (source.length > LIMITS.patternLength) throw new PastLimitError('patternLength', 'the pattern');
+    try {
+      const pattern = RE2JS.compile(source);
+      if (pattern.programSize() <= MAX_PROGRAM_SIZE) return pattern;
+    } catch (error) {
+      throw new InputError(`this is not an RE2 pattern (${messageOf(error)})`);
+    }
+    throw new InputError('the pattern repeats too much');
+  });
+}

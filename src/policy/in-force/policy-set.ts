@@ -1,0 +1,91 @@
+import { contentId } from '../../support/bytes.ts';
+import {
+  invalidPolicy,
+  type InvalidPolicy,
+  type LabelRule,
+  type LoadedPolicy,
+  type Placement,
+  type Policy,
+} from '../policy.ts';
+import { LayeredRegistryConfig, type NamedHosts, toNamedHosts } from './registry-config.ts';
+
+/** A policy together with how it reaches registries. Its `id` covers what it inherits from other policies too. */
+export interface EffectivePolicy extends Policy {
+  readonly registryConfig: LayeredRegistryConfig;
+}
+
+/** A policy that applies to a namespace. */
+export type PolicyInForce = EffectivePolicy | InvalidPolicy;
+
+export type Labels = Readonly<Record<string, string>>;
+
+export interface PolicyProvider {
+  policiesFor(namespace: string): Promise<readonly PolicyInForce[]>;
+}
+
+const NO_POLICY = invalidPolicy({ name: '' }, 'no cluster policy is installed');
+
+/** One version of the cluster and directory policies. It says which policies apply to a namespace. */
+export class PolicySet {
+  readonly policies: readonly PolicyInForce[];
+  readonly needsLabels: boolean;
+  readonly #named: NamedHosts;
+  /** Each namespace policy as it was last made effective, and what it inherited then. */
+  readonly #effective = new WeakMap<Policy, { inherited: string; policy: EffectivePolicy }>();
+
+  constructor(all: readonly LoadedPolicy[]) {
+    const policies = all.filter((policy) => !standsAside(policy, all)).sort((a, b) => (a.name < b.name ? -1 : 1));
+    this.needsLabels = policies.some(({ selector }) => selector !== undefined);
+    this.#named = toNamedHosts(policies.flatMap((policy) => (policy.valid ? policy.namedHosts : [])));
+    this.policies = policies.map((policy) => (policy.valid ? this.#makeEffective(policy, []) : policy));
+  }
+
+  /** What is not known cannot exempt: with no namespace or no labels, a policy that might apply does. */
+  select(namespace?: string, labels?: Labels, own: readonly LoadedPolicy[] = []): readonly PolicyInForce[] {
+    if (this.policies.length === 0) return [NO_POLICY];
+    const selected = this.policies.filter((policy) => applies(policy, namespace, labels));
+    if (own.length === 0) return selected;
+    const valid = selected.filter((policy) => policy.valid);
+    // A policy on trial must not redirect the namespace policies that are enforced.
+    const enforcing = valid.filter(({ mode }) => mode === 'enforce');
+    const inherited = enforcing.length > 0 ? enforcing : valid;
+    return [...selected, ...own.map((policy) => (policy.valid ? this.#inheriting(policy, inherited) : policy))];
+  }
+
+  #inheriting(own: Policy, from: readonly Policy[]): EffectivePolicy {
+    const inherited = from.map(({ id }) => id).join();
+    const known = this.#effective.get(own);
+    if (known?.inherited === inherited) return known.policy;
+    const policy = this.#makeEffective(own, from);
+    this.#effective.set(own, { inherited, policy });
+    return policy;
+  }
+
+  #makeEffective(policy: Policy, inherited: readonly Policy[]): EffectivePolicy {
+    const layers = [policy, ...inherited];
+    const registryConfig = new LayeredRegistryConfig(layers, this.#named, policy.namespace);
+    return { ...policy, registryConfig, id: contentId(registryConfig.id, ...layers.map(({ id }) => id)) };
+  }
+}
+
+/** The chart's default gives way to any other policy. If it enforces, only to one that enforces too. */
+function standsAside(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
+  const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
+  if (!isPlaceholder(policy)) return false;
+  return all.some((other) => !isPlaceholder(other) && (policy.mode !== 'enforce' || other.mode === 'enforce'));
+}
+
+function applies(
+  { namespaces, selector }: Placement,
+  namespace: string | undefined,
+  labels: Labels | undefined,
+): boolean {
+  if (namespace && namespaces && !namespaces.has(namespace)) return false;
+  return !selector || !labels || selector.every((rule) => matches(rule, labels));
+}
+
+function matches({ key, operator, values = [] }: LabelRule, labels: Labels): boolean {
+  const value = Object.hasOwn(labels, key) ? labels[key] : undefined;
+  if (operator === 'Exists' || operator === 'DoesNotExist') return (value !== undefined) === (operator === 'Exists');
+  return (value !== undefined && values.includes(value)) === (operator === 'In');
+}

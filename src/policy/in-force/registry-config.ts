@@ -1,0 +1,64 @@
+import { type Endpoint, foldHost, type Reference } from '../../image/reference.ts';
+import { contentId } from '../../support/bytes.ts';
+import { endpointsFor, longestPrefixFirst } from '../endpoints.ts';
+import type { Policy, RegistryAuthority, RegistryRule, StoreSection } from '../policy.ts';
+import { scopeCandidates } from '../scope-names.ts';
+
+type RegistrySettings = Pick<Policy, 'registries' | 'stores' | 'authorities'>;
+
+/** The hosts that cluster and directory policies name, which may be dialled even on a local address. */
+export interface NamedHosts {
+  readonly id: string;
+  readonly hosts: ReadonlySet<string>;
+}
+
+export function toNamedHosts(hosts: readonly string[]): NamedHosts {
+  const unique = new Set(hosts.toSorted());
+  return { id: contentId([...unique].join()), hosts: unique };
+}
+
+/** How one policy reaches registries. */
+export class LayeredRegistryConfig {
+  /** Equal only where the same request gets the same answer, so that caches can be shared no further than that. */
+  readonly id: string;
+  /** The namespace of a namespace policy, and empty for any other. */
+  readonly tenant: string;
+  readonly #registries: readonly RegistryRule[];
+  readonly #stores: readonly ReadonlyMap<string, StoreSection>[];
+  readonly #authorities: readonly RegistryAuthority[];
+  readonly #named: NamedHosts;
+
+  /** Earlier `layers` win: a namespace policy comes first, then the cluster policies that it inherits from. */
+  constructor(layers: readonly RegistrySettings[], named: NamedHosts, tenant = '') {
+    this.tenant = tenant;
+    this.#registries = longestPrefixFirst(layers.flatMap(({ registries }) => registries));
+    this.#stores = layers.map(({ stores }) => stores);
+    this.#authorities = layers.flatMap(({ authorities }) => authorities);
+    this.#named = named;
+    this.id = contentId(tenant, named.id, JSON.stringify([this.#registries, this.#authorities]));
+  }
+
+  endpoints(reference: Reference): Endpoint[] {
+    return endpointsFor(this.#registries, reference);
+  }
+
+  authoritiesFor(hosts: readonly string[]): string[] {
+    const folded = hosts.map(foldHost);
+    return this.#authorities.filter(({ host }) => host === undefined || folded.includes(host)).map(({ pem }) => pem);
+  }
+
+  isNamed(host: string): boolean {
+    const { hosts } = this.#named;
+    return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && hosts.has(`${host}:80`));
+  }
+
+  /** Each setting falls through to wider scopes by itself, as in podman. */
+  store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean } {
+    const scopes = [...scopeCandidates(reference), ''];
+    const sections = this.#stores.flatMap((stores) => scopes.flatMap((scope) => stores.get(scope) ?? []));
+    return {
+      lookaside: sections.find(({ lookaside }) => lookaside !== undefined)?.lookaside,
+      useAttachments: sections.find(({ useAttachments }) => useAttachments !== undefined)?.useAttachments ?? true,
+    };
+  }
+}

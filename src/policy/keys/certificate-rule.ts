@@ -1,0 +1,9 @@
+/** Whom a certificate must name. Every field that is set must match. */
+export interface CertificateRule {
+  readonly issuer?: string | undefined;
+  readonly subject?: string | undefined;
+  readonly subjectRegExp?: string | undefined;
+  readonly email?: string | undefined;
+  readonly hostname?: string | undefined;
+  readonly extensions?: Readonly<Record<string, string | undefined>> | undefined;
+}

@@ -1,0 +1,28 @@
+import { getOrCreate } from '../../parse/values.ts';
+import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
+import type { Policy } from '../policy.ts';
+import { flatten } from '../requirement.ts';
+import { allScopes } from '../scopes.ts';
+
+const keysByPolicy = new WeakMap<Policy, OpenPgpKey[]>();
+
+/** The GPG keys and subkeys that could sign for a policy, were they neither expired nor revoked. */
+export function signingKeys(policy: Policy): OpenPgpKey[] {
+  return getOrCreate(keysByPolicy, policy, () => {
+    const requirements = new Set(allScopes(policy.scopes).flatMap((scope) => flatten(scope.requirements)));
+    const keys = [...requirements].flatMap((requirement) => {
+      if (requirement.type !== 'signedBy') return [];
+      const { keyring, fingerprints } = requirement;
+      return keyring.filter((key) => (key.canSign || key.revoked) && isAmong(key, fingerprints));
+    });
+    return [...new Map(keys.map((key) => [key.fingerprint, key])).values()];
+  });
+}
+
+/** When the next key expires or, if all have, when the last one did. Keys that lapsed beside a live one are history. */
+export function nextKeyExpiry(policy: Policy): number | undefined {
+  const expiries = signingKeys(policy).flatMap(({ revoked, expiresAt }) => (revoked ? [] : expiresAt));
+  const ahead = expiries.filter((expiry) => expiry > Date.now());
+  const next = ahead.length > 0 ? Math.min(...ahead) : Math.max(...expiries);
+  return Number.isFinite(next) ? next : undefined;
+}

@@ -1,0 +1,50 @@
+import { dig, digString, isObject, objectKey } from '../../parse/values.ts';
+import { decodeBase64 } from '../../support/bytes.ts';
+import { at, InputError } from '../../support/errors.ts';
+import { quote } from '../../support/text.ts';
+
+/** The files of one policy, not yet parsed. Plain data, so that a worker thread can compile it. */
+export interface PolicySource {
+  readonly name: string;
+  readonly files: ReadonlyMap<string, Uint8Array>;
+  /** Set for a policy on disk. Without it, the policy never reads the disk. */
+  readonly directory?: string | undefined;
+  /** Set for a namespace policy, which is untrusted. */
+  readonly namespace?: string | undefined;
+  readonly isPlaceholder?: boolean;
+}
+
+export const POLICY_LABEL = 'countersign.dev/policy';
+const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';
+export const POLICY_FILES = ['policy.json', 'policy.yaml'];
+export const SETTINGS_FILE = 'countersign.yaml';
+export const REGISTRIES_FILE = 'registries.conf';
+
+export function isRegistriesD(fileName: string): boolean {
+  return fileName.endsWith('.yaml') && fileName !== SETTINGS_FILE && !POLICY_FILES.includes(fileName);
+}
+
+export function isRegistriesConf(fileName: string): boolean {
+  return fileName === REGISTRIES_FILE || fileName.startsWith(`${REGISTRIES_FILE}.d/`);
+}
+
+export function isPolicyConfigMap(object: unknown): boolean {
+  return digString(object, 'metadata', 'labels', POLICY_LABEL) === 'true';
+}
+
+/** `namespace` is that of a namespace policy, and undefined for a cluster policy. */
+export function configMapSource(configMap: unknown, namespace: string | undefined): PolicySource {
+  const files = new Map<string, Uint8Array>();
+  for (const section of ['data', 'binaryData']) {
+    const entries = dig(configMap, section) ?? {};
+    if (!isObject(entries)) throw new InputError(`${section} is not a map of file names to text`);
+    for (const [name, text] of Object.entries(entries)) {
+      const place = `${section} ${quote(name)}`;
+      if (typeof text !== 'string') throw new InputError(`${place} is not text; in YAML, put "|" after the name`);
+      if (files.has(name)) throw new InputError(`${place} stands in data too`);
+      files.set(name, new Uint8Array(section === 'data' ? Buffer.from(text) : at(place, () => decodeBase64(text))));
+    }
+  }
+  const isPlaceholder = digString(configMap, 'metadata', 'labels', PLACEHOLDER_LABEL) === 'true';
+  return { name: objectKey(configMap), files, namespace, isPlaceholder };
+}

@@ -1,0 +1,55 @@
+import { z } from 'zod';
+import { parseDuration } from '../../parse/duration.ts';
+import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
+import { at, InputError } from '../../support/errors.ts';
+import { didYouMean } from '../../support/suggest.ts';
+import { quote } from '../../support/text.ts';
+import { compileExpression } from '../expressions/cel.ts';
+import type { TrustLoader } from '../keys/trust-loader.ts';
+import { fields, text } from '../schema/validate.ts';
+import { compileSigner, type CosignSigner, cosignSignerFields, oneSigner } from './cosign-signed.ts';
+
+export interface Condition {
+  readonly expression: string;
+  readonly message?: string | undefined;
+}
+
+export interface Attested extends CosignSigner {
+  readonly type: 'attested';
+  readonly predicateType: string;
+  readonly conditions: readonly Condition[];
+  readonly maxAge?: { readonly ms: number; readonly written: string } | undefined;
+}
+
+const schema = fields({
+  type: z.literal('attested'),
+  ...cosignSignerFields,
+  predicateType: text.describe("A URI, or one of cosign's short names"),
+  conditions: z.array(fields({ expression: text.describe('CEL'), message: text.optional() })).optional(),
+  maxAge: text.optional().describe('A duration such as 168h, counted from the verified time'),
+}).check(oneSigner);
+
+export const attested = { schema, compile };
+
+function compile(written: z.infer<typeof schema>, trust: TrustLoader): Attested {
+  const { type, conditions = [], maxAge } = written;
+  conditions.forEach(({ expression }, index) =>
+    at(`conditions[${index}].expression`, () => compileExpression(expression)),
+  );
+  return {
+    type,
+    ...compileSigner(written, trust, maxAge !== undefined),
+    predicateType: at('predicateType', () => predicateUri(written.predicateType)),
+    conditions,
+    maxAge: maxAge === undefined ? undefined : { written: maxAge, ms: at('maxAge', () => parseDuration(maxAge)) },
+  };
+}
+
+function predicateUri(written: string): string {
+  const uri = PREDICATE_SHORT_NAMES.get(written) ?? written;
+  if (/[:/]/.test(uri)) return uri;
+  const names = [...PREDICATE_SHORT_NAMES.keys()];
+  throw new InputError(
+    `${quote(written)} is no URI or short name${didYouMean(written, names) || ` (${names.join(', ')})`}`,
+  );
+}

@@ -1,0 +1,37 @@
+import type { z } from 'zod';
+import type { TrustLoader } from '../keys/trust-loader.ts';
+import { attested } from './attested.ts';
+import { cosignSigned } from './cosign-signed.ts';
+import { signedBy } from './signed-by.ts';
+import { sigstoreSigned } from './sigstore-signed.ts';
+import { insecureAcceptAnything, nonRootUser, pinnedByDigest, reject, signedBaseLayer, tagNotIn } from './simple.ts';
+
+/** Each kind of requirement that holds no others: how it is written, and how that is compiled. */
+export const REQUIREMENT_KINDS = {
+  insecureAcceptAnything,
+  reject,
+  signedBaseLayer,
+  pinnedByDigest,
+  tagNotIn,
+  nonRootUser,
+  signedBy,
+  sigstoreSigned,
+  cosignSigned,
+  attested,
+};
+
+type Kinds = typeof REQUIREMENT_KINDS;
+type Written = { [Type in keyof Kinds]: z.infer<Kinds[Type]['schema']> };
+
+export type WrittenLeaf = Written[keyof Kinds];
+/** A line in the table adds to this union, and the type checker then names each table in verify/ that lacks the kind. */
+export type Leaf = Awaited<ReturnType<Kinds[keyof Kinds]['compile']>>;
+
+export async function compileLeaf<Type extends keyof Kinds>(
+  written: Written[Type] & { type: Type },
+  trust: TrustLoader,
+): Promise<Leaf> {
+  const kinds: { [T in keyof Kinds]: { compile: (written: Written[T], trust: TrustLoader) => Leaf | Promise<Leaf> } } =
+    REQUIREMENT_KINDS;
+  return kinds[written.type].compile(written, trust);
+}

@@ -1,0 +1,53 @@
+import {
+  foldHost,
+  formatReference,
+  isHost,
+  isPath,
+  looksLikeHost,
+  type Reference,
+  tryParseReference,
+} from '../image/reference.ts';
+import { quote } from '../support/text.ts';
+
+/** The scopes that could name `reference`, narrowest first. It must have a tag or a digest, not both. */
+export function scopeCandidates(reference: Reference): string[] {
+  const { name, host } = reference;
+  const candidates = [formatReference(reference)];
+  for (let end = name.length; end > 0; end = name.lastIndexOf('/', end - 1)) candidates.push(name.slice(0, end));
+  const hostname = host.includes(':') ? host.slice(0, host.indexOf(':')) : host;
+  for (let dot = hostname.indexOf('.'); dot >= 0; dot = hostname.indexOf('.', dot + 1)) {
+    candidates.push(`*${hostname.slice(dot)}`);
+  }
+  return candidates;
+}
+
+/** Folds a scope's host as images' hosts are folded. */
+export function foldScope(scope: string): string {
+  return scope.replace(/^[^/]*/, (host) => (host.startsWith('*') ? host.toLowerCase() : foldHost(host)));
+}
+
+export function hostOfScope(scope: string): string {
+  return scope.split('/', 1)[0] ?? '';
+}
+
+/** Why no image can ever match a folded scope, if that is so. */
+export function whyScopeNeverMatches(scope: string): string | undefined {
+  if (scope === '') return undefined;
+  if (scope.startsWith('*')) {
+    return /^\*(?:\.[a-z0-9-]+)+$/.test(scope)
+      ? undefined
+      : 'a wildcard has the form *.example.com, with no port or path';
+  }
+  if (scope.includes('*')) return 'a scope covers everything below it, so leave out the "*"';
+  if (scope.includes('://') || scope.endsWith('/')) return 'a scope has no scheme and no closing slash';
+  const host = hostOfScope(scope);
+  const reference = tryParseReference(scope);
+  if (!looksLikeHost(host) || !isHost(host)) {
+    return `it starts with no registry host${reference ? `; did you mean ${quote(formatReference(reference))}?` : ''}`;
+  }
+  if (scope === host) return undefined;
+  if (!reference) return 'it is not a valid name';
+  if (reference.tag !== undefined && reference.digest !== undefined) return 'name a tag or a digest, not both';
+  const canonical = formatReference(reference);
+  return canonical === scope || isPath(scope.slice(host.length + 1)) ? undefined : `did you mean ${quote(canonical)}?`;
+}

@@ -1,0 +1,112 @@
+import { DOCKER_HUB, parseReference, type Reference, tryParseReference } from '../../image/reference.ts';
+import { quote } from '../../support/text.ts';
+import { podmanDefaultLookaside } from '../compile/registries-d.ts';
+import { LayeredRegistryConfig, toNamedHosts } from '../in-force/registry-config.ts';
+import { signingKeys } from '../keys/key-expiry.ts';
+import type { Policy, Scope } from '../policy.ts';
+import { flatten } from '../requirement.ts';
+import { whyScopeNeverMatches } from '../scope-names.ts';
+import { allScopes } from '../scopes.ts';
+
+const SOON_MS = 30 * 86_400_000;
+const day = (time: number): string => new Date(time).toISOString().slice(0, 10);
+
+/** What is valid but probably not meant, or will stop working soon. */
+export function lintPolicy(policy: Policy): string[] {
+  return [
+    ...new Set([
+      ...policy.warnings,
+      ...hubScopes(policy),
+      ...keyWarnings(policy),
+      ...missingLookasides(policy),
+      ...lapsedExceptions(policy),
+      ...bypassedMirrors(policy),
+    ]),
+  ];
+}
+
+function hubScopes({ scopes }: Policy): string[] {
+  return [...scopes.docker].flatMap(([name, { label }]) => {
+    const canonical = name.startsWith(`${DOCKER_HUB}/`) ? tryParseReference(name)?.name : undefined;
+    const isOfficialImage = canonical !== undefined && canonical !== name && OFFICIAL_IMAGE.test(name);
+    return isOfficialImage
+      ? `scope ${label} names a Docker Hub account; for the official image, write ${quote(canonical)}`
+      : [];
+  });
+}
+
+/** `docker.io/x` may well be an account, so only names that people mean as images draw a warning. */
+const OFFICIAL_IMAGE =
+  /^docker\.io\/(?:alpine|busybox|centos|debian|fedora|golang|httpd|mongo|node|postgres|python|ubuntu|nginx|redis)$/;
+
+function keyWarnings(policy: Policy): string[] {
+  const standing = signingKeys(policy).flatMap(({ fingerprint, revoked, expiresAt, weak }) => {
+    const key = `GPG key ${fingerprint}`;
+    if (revoked) return `${key} is revoked, and verifies nothing`;
+    if (expiresAt <= Date.now()) return `${key} expired on ${day(expiresAt)}, and verifies nothing`;
+    if (expiresAt <= Date.now() + SOON_MS) return `${key} expires soon, on ${day(expiresAt)}`;
+    return weak ? `${key} is weak: DSA, or RSA under 2048 bits` : [];
+  });
+  const pins = allScopes(policy.scopes).flatMap(({ label, requirements }) =>
+    flatten(requirements).flatMap((requirement) => {
+      if (requirement.type === 'reject' && requirement.reason) return `scope ${label}: ${requirement.reason}`;
+      if (requirement.type !== 'signedBy') return [];
+      if (requirement.keyring.length === 0) return `scope ${label}: its keyring is empty, so it rejects every image`;
+      const absent = requirement.fingerprints?.filter(
+        (pin) => !requirement.keyring.some(({ fingerprint }) => fingerprint === pin),
+      );
+      return absent?.map((pin) => `scope ${label}: no key in its keyring has the fingerprint ${pin}`) ?? [];
+    }),
+  );
+  return [...standing, ...pins];
+}
+
+function missingLookasides(policy: Policy): string[] {
+  const config = new LayeredRegistryConfig([policy], toNamedHosts([]));
+  const isReal = (lookaside: string | undefined): boolean =>
+    lookaside !== undefined && lookaside !== podmanDefaultLookaside();
+  const configured = [...policy.stores].filter(([, { lookaside }]) => isReal(lookaside)).map(([scope]) => scope);
+  const hasLookaside = (name: string): boolean => {
+    const isAbove = (scope: string): boolean =>
+      name === '' || scope.startsWith(`${name}/`) || (name.startsWith('*') && scope.includes(name.slice(1)));
+    if (configured.some(isAbove)) return true;
+    const image = exampleImage(name);
+    return config.endpoints(image).some((endpoint) => isReal(config.store({ ...image, ...endpoint }).lookaside));
+  };
+  const scopes: [string, Scope][] = [...policy.scopes.docker, ['', policy.scopes.fallback]];
+  return scopes
+    .filter(
+      ([name, { requirements }]) =>
+        flatten(requirements).some(({ type }) => type === 'signedBy') && !whyScopeNeverMatches(name),
+    )
+    .filter(([name]) => !hasLookaside(name))
+    .map(
+      ([, { label }]) =>
+        `scope ${label} needs GPG signatures, and registries.d gives it no lookaside; only OpenShift's registry stores them itself`,
+    );
+}
+
+function exampleImage(scope: string): Reference {
+  const name = scope.replace(/^\*|^$/, 'any.example');
+  return parseReference(
+    /\/.*[:@]/.test(name) ? name : `${name}/any/image:tag`.replace(/^(.{255}).+/, 'any.example/image:tag'),
+  );
+}
+
+function lapsedExceptions({ exceptions }: Policy): string[] {
+  return exceptions.flatMap(({ until }, index) =>
+    until <= Date.now() ? `exceptions[${index}] lapsed on ${day(until)}` : [],
+  );
+}
+
+function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
+  return registries.flatMap(({ prefix, mirrors }) => {
+    if (pinExceptions.some(({ scopes }) => scopes.has(prefix) || scopes.has(''))) return [];
+    return mirrors
+      .filter(({ serves }) => serves === 'tag-only')
+      .map(
+        ({ location }) =>
+          `the mirror ${quote(location)} is tag-only, so a node will not pull a pinned image from it; let it serve all, or add ${quote(prefix)} to pinExceptions`,
+      );
+  });
+}

@@ -1,0 +1,103 @@
+// A login goes only to the token service that its own registry names, and a token only to the repository that it is for.
+import { type CacheStats, LoadingCache } from '../../concurrency/loading-cache.ts';
+import type { Credential } from '../../image/keychain.ts';
+import type { Endpoint } from '../../image/reference.ts';
+import { badAnswer, isOutage, UndecidedError } from '../../image/verdict.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { dig, digString } from '../../parse/values.ts';
+import { contentId } from '../../support/bytes.ts';
+import type { Caller } from '../caller.ts';
+import type { HttpClient } from '../http/client.ts';
+import { type Exchange, showUrl } from '../http/exchange.ts';
+import type { Challenge } from './challenge.ts';
+
+export interface Login {
+  readonly caller: Caller;
+  readonly endpoint: Endpoint;
+  /** Unset for an anonymous pull. */
+  readonly credential: Credential | undefined;
+}
+
+interface Token {
+  readonly header: string;
+  readonly lifetimeMs: number;
+}
+
+const DEFAULT_LIFETIME_S = 60;
+const LONGEST_LIFETIME_S = 3600;
+
+export function basicAuthorization({ username, password }: Credential): string {
+  return `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
+}
+
+/** Answers a registry's challenge, reusing Bearer tokens for as long as they last. */
+export class Tokens {
+  readonly #http: HttpClient;
+  readonly #cache = new LoadingCache<Token>({
+    maxBytes: 8 * 2 ** 20,
+    sizeOf: ({ header }) => header.length,
+    lifetime: ({ lifetimeMs }) => ({ freshMs: lifetimeMs * 0.9 }),
+    refreshAhead: true,
+    keepsStale: isOutage,
+  });
+
+  constructor(http: HttpClient) {
+    this.#http = http;
+  }
+
+  get stats(): CacheStats {
+    return this.#cache.stats;
+  }
+
+  /** `rejected` is a header that the registry has just refused, so that a lapsed token is not offered twice. */
+  async authorization(login: Login, challenge: Challenge, rejected?: string): Promise<string | undefined> {
+    const { caller, endpoint, credential } = login;
+    if (challenge.scheme === 'basic') return credential && basicAuthorization(credential);
+    const realm = challenge.parameters.get('realm') ?? '';
+    const key = contentId(caller.registries.id, endpoint.name, realm, JSON.stringify(credential ?? null));
+    if (rejected !== undefined && this.#cache.peek(key)?.header === rejected) this.#cache.delete(key);
+    return (await this.#cache.get(key, () => this.#fetch(login, challenge))).header;
+  }
+
+  async #fetch({ caller, endpoint, credential }: Login, { parameters }: Challenge): Promise<Token> {
+    const realm = URL.parse(parameters.get('realm') ?? '');
+    if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
+      throw badAnswer(`${endpoint.host} names a token service that is not an HTTPS URL`);
+    }
+    const query = new URLSearchParams({ scope: `repository:${endpoint.path}:pull` });
+    for (const name of ['service', 'scope']) {
+      const value = parameters.get(name);
+      if (value && !query.has(name, value)) query.append(name, value);
+    }
+    const reply = await this.#http.send({ ...tokenRequest(realm, query, credential), caller, registry: endpoint });
+    if (reply.status !== 200) {
+      throw new UndecidedError(
+        'unauthorized',
+        `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status})`,
+      );
+    }
+    const body = parseBoundedJson(reply.body, 'manifestValues');
+    const token = digString(body, 'token') || digString(body, 'access_token') || '';
+    if (!/^[\x21-\x7e]{1,65536}$/.test(token)) throw badAnswer(`${showUrl(realm)} answered with no usable token`);
+    const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
+    return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
+  }
+}
+
+function tokenRequest(realm: URL, query: URLSearchParams, credential: Credential | undefined): Exchange {
+  const limit = 'manifestBytes';
+  if (credential?.identityToken) {
+    const grant = { grant_type: 'refresh_token', refresh_token: credential.identityToken, client_id: 'countersign' };
+    const body = new URLSearchParams([...query, ...Object.entries(grant)]).toString();
+    return {
+      url: realm,
+      method: 'POST',
+      headers: { 'content-type': 'application/x-www-form-urlencoded' },
+      body,
+      limit,
+    };
+  }
+  const url = new URL(realm);
+  for (const [name, value] of query) url.searchParams.append(name, value);
+  return { url, method: 'GET', headers: { authorization: credential && basicAuthorization(credential) }, limit };
+}

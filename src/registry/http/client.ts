@@ -1,0 +1,163 @@
+// Every request is bounded in time, size and redirects, and a login never follows a redirect to another origin.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
+import { FairQueue } from '../../concurrency/fair-queue.ts';
+import { backoffMs, within } from '../../concurrency/timing.ts';
+import { badAnswer, pastLimit, UndecidedError } from '../../image/verdict.ts';
+import { getOrCreate } from '../../parse/values.ts';
+import { defaultMs } from '../../support/defaults.ts';
+import { LIMITS } from '../../support/limits.ts';
+import { type Caller, callerId } from '../caller.ts';
+import { Connections, type NetworkOptions } from './connections.ts';
+import {
+  ConnectionFailure,
+  exchange,
+  type Exchange,
+  header,
+  noAnswerInTime,
+  type Reply,
+  showUrl,
+  SMALL_BLOB_BYTES,
+} from './exchange.ts';
+import { Stalls } from './stalls.ts';
+
+export interface HttpOptions extends NetworkOptions {
+  readonly requestTimeoutMs?: number;
+  /** How long one answer may take before its registry counts as being in trouble. */
+  readonly stallMs?: number;
+  readonly onRequest?: (outcome: string, seconds: number) => void;
+}
+
+export interface HttpRequest extends Exchange {
+  readonly caller: Caller;
+  /** The registry on whose behalf this is asked. Its TLS settings also serve its token, blob and lookaside hosts. */
+  readonly registry: { readonly host: string; readonly insecure: boolean };
+}
+
+const ATTEMPTS = 3;
+const LONGEST_RETRY_WAIT_MS = 2000;
+const LONGEST_HOLD_MS = 60_000;
+const SLOWEST_BYTES_PER_MS = 1000;
+const REDIRECTS = new Set([301, 302, 303, 307, 308]);
+
+/** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429 or a 5xx. */
+export class HttpClient {
+  readonly stalls = new Stalls();
+  readonly #options: HttpOptions;
+  readonly #connections: Connections;
+  readonly #queues = new Map<string, FairQueue>();
+  /** Origins that asked a caller to stay away. */
+  readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
+
+  constructor(options: HttpOptions) {
+    this.#options = options;
+    this.#connections = new Connections(options);
+  }
+
+  close(): Promise<void> {
+    return this.#connections.close();
+  }
+
+  async send(request: HttpRequest): Promise<Reply> {
+    let current = request;
+    for (let hops = 0; hops <= LIMITS.redirects; hops++) {
+      const reply = await this.#sendWithRetries(current);
+      if (!REDIRECTS.has(reply.status)) return reply;
+      current = redirected(current, reply);
+    }
+    throw pastLimit('redirects', `the chain of redirects from ${showUrl(request.url)}`);
+  }
+
+  async #sendWithRetries(request: HttpRequest): Promise<Reply> {
+    const { url } = request;
+    const holdKey = `${callerId(request.caller)} ${url.origin}`;
+    for (let attempt = 1; ; attempt++) {
+      if (this.#holds.has(holdKey)) throw rateLimited(url, this.#holds.getRemainingTTL(holdKey));
+      const reply = await this.#sendOnce(request).catch((error: unknown) => {
+        if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
+        throw error;
+      });
+      if (reply && reply.status !== 429 && reply.status < 500) return reply;
+      const askedMs = reply ? retryAfterMs(reply) : 0;
+      if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS)) {
+        if (reply.status !== 429) throw new UndecidedError('unreachable', `${showUrl(url)} answered ${reply.status}`);
+        if (askedMs > 0) this.#holds.set(holdKey, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
+        throw rateLimited(url, askedMs);
+      }
+      this.stalls.noteTrouble(request.caller);
+      await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
+    }
+  }
+
+  async #sendOnce(request: HttpRequest): Promise<Reply> {
+    const { url, caller, registry, maxBytes = 0 } = request;
+    const {
+      requestTimeoutMs = defaultMs('registryTimeout'),
+      stallMs = defaultMs('registryStall'),
+      onRequest,
+    } = this.#options;
+    const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
+    const abort = new AbortController();
+    const [started, startedAt] = [performance.now(), Date.now()];
+    const send = async (): Promise<Reply> => {
+      const dispatcher = await this.#connections.dispatcherFor(url, {
+        insecure: registry.insecure,
+        authorities: caller.registries.authoritiesFor([registry.host, url.host]),
+        mayBeLocal: caller.registries.isNamed(url.host),
+      });
+      return exchange(dispatcher, request, abort.signal);
+    };
+    const queue = getOrCreate(this.#queues, url.host, () => hostQueue(url.host));
+    const work = queue
+      .run(caller.namespace, async () => {
+        if (abort.signal.aborted) throw noAnswerInTime(url);
+        return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, send);
+      })
+      .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
+    let outcome = 'failed';
+    try {
+      // The limit covers the queue and the whole body, so a server that drips bytes meets it too.
+      const reply = await within(work, requestTimeoutMs + downloadMs, () => {
+        const isOutage = this.stalls.since(caller, startedAt);
+        abort.abort();
+        throw noAnswerInTime(url, isOutage);
+      });
+      outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
+      return reply;
+    } finally {
+      onRequest?.(outcome, (performance.now() - started) / 1000);
+    }
+  }
+}
+
+function hostQueue(host: string): FairQueue {
+  return new FairQueue({
+    capacity: LIMITS.requestsPerHost,
+    perLane: LIMITS.requestsPerHost * 0.75,
+    maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
+    overflow: () => pastLimit('queuedRequestsPerHost', `the queue of requests to ${host}`),
+  });
+}
+
+function redirected(request: HttpRequest, reply: Reply): HttpRequest {
+  const from = request.url;
+  const url = URL.parse(header(reply, 'location') || 'none:', from.href);
+  const mayBePlain = from.protocol === 'http:' || request.registry.insecure;
+  if (url?.protocol !== 'https:' && !(url?.protocol === 'http:' && mayBePlain)) {
+    throw badAnswer(`${showUrl(from)} redirects to something other than an HTTPS URL`);
+  }
+  if (url.origin === from.origin) return { ...request, url };
+  // Credentials travel in the header and, for a refresh token, in the body.
+  const method = request.method === 'POST' ? 'GET' : request.method;
+  return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
+}
+
+function retryAfterMs(reply: Reply): number {
+  const value = header(reply, 'retry-after');
+  return Math.max(0, (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0);
+}
+
+function rateLimited({ origin }: URL, waitMs: number): UndecidedError {
+  const wait = waitMs > 0 ? `, and asks to wait ${Math.ceil(waitMs / 1000)} s` : '';
+  return new UndecidedError('rate-limited', `${origin} is limiting requests${wait}`);
+}

@@ -1,0 +1,114 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import type { Dispatcher } from 'undici';
+import { pastLimit, UndecidedError } from '../../image/verdict.ts';
+import { messageOf, systemCodeOf } from '../../support/errors.ts';
+import { type LimitName, LIMITS } from '../../support/limits.ts';
+import { printable } from '../../support/text.ts';
+
+export interface Exchange {
+  readonly url: URL;
+  readonly method: 'GET' | 'HEAD' | 'POST';
+  readonly headers: Readonly<Record<string, string | undefined>>;
+  readonly body?: string | undefined;
+  readonly limit: LimitName;
+  /** A tighter bound than `limit`, where the size is known in advance. */
+  readonly maxBytes?: number | undefined;
+}
+
+export interface Reply {
+  readonly status: number;
+  readonly headers: IncomingHttpHeaders;
+  readonly body: Buffer;
+  /** Where the answer came from, after redirects. */
+  readonly url: URL;
+}
+
+/** No HTTP answer came. */
+export class ConnectionFailure extends UndecidedError {
+  readonly worthRetrying: boolean;
+
+  constructor(url: URL, cause: unknown) {
+    const code = systemCodeOf(cause) ?? '';
+    super('unreachable', `cannot reach ${url.origin}: ${printable(messageOf(cause), 200) || code}`, { cause });
+    this.worthRetrying = PASSING_FAILURES.has(code);
+  }
+}
+
+const PASSING_FAILURES = new Set([
+  'ECONNRESET',
+  'ECONNREFUSED',
+  'EPIPE',
+  'EAI_AGAIN',
+  'UND_ERR_SOCKET',
+  'UND_ERR_RES_CONTENT_LENGTH_MISMATCH',
+]);
+/** A blob up to this size is cached, and gets no extra time or queue. */
+export const SMALL_BLOB_BYTES = 2 ** 20;
+const ERROR_BODY_BYTES = 2 ** 16;
+/** Ordinary answers are smaller than this, and go on being read while large ones fill the buffer limit. */
+const ALWAYS_AFFORDABLE_BYTES = 2 ** 16;
+let bufferedBytes = 0;
+
+/** A URL fit for a message: a query or user part may hold a secret. */
+export function showUrl({ origin, pathname }: URL): string {
+  return printable(origin + pathname, 300);
+}
+
+export function header({ headers }: Pick<Reply, 'headers'>, name: string): string {
+  return [headers[name] ?? []].flat().join(', ');
+}
+
+/** One request and its whole answer, bounded in size and, by `signal`, in time. */
+export async function exchange(dispatcher: Dispatcher, request: Exchange, signal: AbortSignal): Promise<Reply> {
+  const { url, method, body } = request;
+  const headers = { 'user-agent': 'countersign', ...request.headers };
+  try {
+    const answer = await dispatcher.request({
+      origin: url.origin,
+      path: url.pathname + url.search,
+      method,
+      headers,
+      body,
+      signal,
+    });
+    return { status: answer.statusCode, headers: answer.headers, body: await readBody(answer, request), url };
+  } catch (error) {
+    if (error instanceof UndecidedError) throw error;
+    if (signal.aborted || systemCodeOf(error) === 'UND_ERR_CONNECT_TIMEOUT') throw noAnswerInTime(url);
+    throw new ConnectionFailure(url, error);
+  }
+}
+
+export function noAnswerInTime(url: URL, outage = true): UndecidedError {
+  return new UndecidedError('timeout', `${showUrl(url)} did not answer in time`, { outage });
+}
+
+async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, request: Exchange): Promise<Buffer> {
+  const { url, limit, method, maxBytes = LIMITS[limit] } = request;
+  const tooLarge = (): UndecidedError =>
+    maxBytes < LIMITS[limit]
+      ? new UndecidedError('limit-exceeded', `${showUrl(url)} is larger than its manifest says`)
+      : pastLimit(limit, showUrl(url));
+  const chunks: Buffer[] = [];
+  let size = 0;
+  try {
+    if (statusCode === 200 && method !== 'HEAD' && Number(headers['content-length']) > maxBytes) throw tooLarge();
+    for await (const chunk of body as AsyncIterable<Buffer>) {
+      chunks.push(chunk);
+      size += chunk.length;
+      bufferedBytes += chunk.length;
+      if (statusCode !== 200 && size > ERROR_BODY_BYTES) break;
+      if (size > maxBytes) throw tooLarge();
+      if (size > ALWAYS_AFFORDABLE_BYTES && bufferedBytes > LIMITS.bufferedBytes) {
+        throw pastLimit('bufferedBytes', 'the total of the downloads under way');
+      }
+    }
+  } finally {
+    bufferedBytes -= size;
+    body.on('error', () => undefined).destroy();
+  }
+  // A slice of Node's shared pool would keep the whole pool alive in a cache, and be copied whole to a worker.
+  const whole = Buffer.allocUnsafeSlow(size);
+  chunks.reduce((offset, chunk) => offset + chunk.copy(whole, offset), 0);
+  return whole;
+}

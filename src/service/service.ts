@@ -1,0 +1,234 @@
+import type { AddressInfo } from 'node:net';
+import { Admission, type Review } from '../admission/admission.ts';
+import { Activation } from '../cluster/webhooks/activation.ts';
+import type { PolicyProvider } from '../policy/in-force/policy-set.ts';
+import { PolicyStore } from '../policy/in-force/store.ts';
+import { nextKeyExpiry } from '../policy/keys/key-expiry.ts';
+import type { LoadedPolicy } from '../policy/policy.ts';
+import type { PolicySource } from '../policy/read/source.ts';
+import { watchPolicyPath } from '../policy/read/watch-disk.ts';
+import { loadLocalLogins } from '../registry/auth/local-logins.ts';
+import { RegistryClient } from '../registry/client.ts';
+import { Metrics } from '../server/metrics.ts';
+import { createOpsServer } from '../server/ops.ts';
+import { logReview } from '../server/review-log.ts';
+import { Webhook } from '../server/webhook.ts';
+import { DEFAULTS } from '../support/defaults.ts';
+import { InputError, located, systemCodeOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { type Certificate, expiryOf } from '../tls/files.ts';
+import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
+import { Verifier } from '../verify/verifier.ts';
+import { WorkerPool } from '../verify/workers/pool.ts';
+import { type ClusterFlags, type ClusterLink, linkCluster } from './cluster-link.ts';
+import { keepRootFresh } from './root-refresh.ts';
+import { provideCertificate, readClientCa, type TlsFlags } from './serving-certificate.ts';
+
+export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
+  readonly policy?: string[];
+  readonly host?: string;
+  readonly port: number;
+  readonly opsPort: number;
+  readonly pin?: boolean;
+  readonly activateWebhooks?: boolean;
+  readonly tagTtl: number;
+  readonly denyTtl: number;
+  readonly allowTtl: number;
+  readonly staleTtl: number;
+  readonly cacheMib: number;
+  readonly registryTimeout: number;
+  readonly registryStall: number;
+  readonly workers?: number;
+  readonly shutdownDelay: number;
+  readonly logLevel: string;
+  readonly tufRefresh: number;
+}
+
+/** The running webhook: every part of `serve`, wired together. */
+export class Service {
+  readonly #flags: ServeFlags;
+  readonly #log: Log;
+  readonly #stop = new AbortController();
+  readonly #metrics = new Metrics();
+  readonly #publicRoot = new PublicRoot();
+  readonly #workers: WorkerPool;
+  readonly #registry: RegistryClient;
+  readonly #verifier: Verifier;
+  readonly #store: PolicyStore;
+  readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
+  #webhook: Webhook | undefined;
+  #cluster: ClusterLink | undefined;
+  #activation: Activation | undefined;
+  #certificateExpiry: number | undefined;
+  #isSynced = false;
+  #isDraining = false;
+
+  constructor(flags: ServeFlags, log: Log, droppedLogLines: () => number) {
+    this.#flags = flags;
+    this.#log = log;
+    this.#workers = new WorkerPool(flags.workers);
+    this.#store = new PolicyStore(this.#compile);
+    this.#registry = new RegistryClient({
+      requestTimeoutMs: flags.registryTimeout || undefined,
+      stallMs: flags.registryStall,
+      onRequest: (outcome, seconds) => this.#metrics.countRegistryRequest(outcome, seconds),
+    });
+    const cache = {
+      tagMs: flags.tagTtl,
+      denialMs: flags.denyTtl,
+      allowMs: flags.allowTtl,
+      staleMs: flags.staleTtl,
+      maxBytes: flags.cacheMib * 2 ** 20,
+    };
+    this.#verifier = new Verifier({
+      registry: this.#registry,
+      executor: this.#workers,
+      publicRoot: this.#publicRoot,
+      cache,
+    });
+    this.#exposeReadings(droppedLogLines);
+  }
+
+  /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
+  async start(): Promise<void> {
+    const [flags, log, store, { signal }] = [this.#flags, this.#log, this.#store, this.#stop];
+    const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
+    for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
+    if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
+    if (flags.activateWebhooks) this.#activation = this.#createActivation();
+    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced]).then(
+      () => void (this.#isSynced = true),
+    );
+    keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
+
+    const webhookOptions = {
+      log,
+      admission: await this.#createAdmission(synced),
+      clientCa: await readClientCa(flags),
+      onReview: (review: Review, milliseconds: number): void => {
+        logReview(log, review, milliseconds);
+        this.#metrics.countReview(review, milliseconds);
+      },
+    };
+    const created = Promise.withResolvers<Webhook>();
+    const onCertificate = (certificate: Certificate): void => {
+      this.#webhook?.setCertificate(certificate);
+      created.resolve((this.#webhook ??= new Webhook(certificate, webhookOptions)));
+      this.#certificateExpiry = expiryOf(certificate);
+    };
+    const opsPort = await listen(this.#ops, flags.host, flags.opsPort);
+    await provideCertificate(flags, this.#cluster, { log, signal, onCertificate });
+    const port = await listen((await created.promise).app, flags.host, flags.port);
+    log.info({ port, opsPort, pin: flags.pin ?? false, ownNamespace: this.#cluster?.ownNamespace }, 'listening');
+  }
+
+  /** Turns unready, and asks each client to reconnect elsewhere, while still answering. */
+  drain(): void {
+    this.#isDraining = true;
+    this.#webhook?.drain();
+  }
+
+  async close(): Promise<void> {
+    await this.#webhook?.close();
+    this.#stop.abort();
+    await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
+  }
+
+  readonly #compile = (source: PolicySource): Promise<LoadedPolicy> => this.#workers.compilePolicy(source);
+
+  readonly #onPolicyLoaded = (loaded: LoadedPolicy, inForce: LoadedPolicy): void => {
+    const policy = loaded.name;
+    if (loaded.valid) {
+      this.#log.info({ policy, mode: loaded.mode, warnings: loaded.warnings }, 'policy loaded');
+      return;
+    }
+    this.#metrics.countPolicyError(loaded);
+    this.#log.error(
+      { policy, problem: loaded.problem },
+      `invalid policy; ${inForce.valid ? 'the last good version stays' : 'it denies wherever it applies'}`,
+    );
+  };
+
+  async #createAdmission(synced: Promise<void>): Promise<Admission> {
+    const [cluster, store, { pin = false }] = [this.#cluster, this.#store, this.#flags];
+    // Until the first list is complete, a policy that would deny may be missing.
+    const policies: PolicyProvider = {
+      policiesFor: (namespace) =>
+        this.#isSynced ? store.policiesFor(namespace) : synced.then(() => store.policiesFor(namespace)),
+    };
+    const local =
+      cluster ?? (await loadLocalLogins(process.env, (problem) => this.#log.warn({ problem }, 'registry login')));
+    return new Admission({
+      verifier: this.#verifier,
+      policies,
+      keychainFor: (identity) =>
+        'pullSecrets' in local ? local.pullSecrets.keychainFor(identity) : Promise.resolve(local),
+      policyGate: {
+        ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
+        compile: this.#compile,
+      },
+      // Where the replicas manage the webhooks, the mutating one is called only while pins are wanted.
+      pins: pin || this.#activation !== undefined,
+      demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
+    });
+  }
+
+  #createActivation(): Activation {
+    const name = this.#flags.webhookConfiguration;
+    if (!this.#cluster || name === undefined)
+      throw new InputError('--activate-webhooks needs a cluster, and --webhook-configuration');
+    const { api, ownNamespace: namespace } = this.#cluster;
+    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#store.whyAllIsRefused;
+    return new Activation({ api, namespace, name, obstacle, log: this.#log, signal: this.#stop.signal });
+  }
+
+  #whyNotReady(): string | undefined {
+    if (this.#isDraining) return 'shutting down';
+    if (!this.#isSynced) return 'waiting for the policies';
+    return this.#webhook?.app.server.listening ? undefined : 'waiting for a certificate';
+  }
+
+  #usesPublicRoot(): boolean {
+    return this.#store.policies.some((policy) => policy.valid && policy.usesPublicRoot);
+  }
+
+  #exposeReadings(droppedLogLines: () => number): void {
+    const startedAt = Date.now();
+    this.#metrics.expose({
+      caches: () => ({
+        ...this.#verifier.cacheStats,
+        ...(this.#cluster && { secrets: this.#cluster.pullSecrets.stats }),
+      }),
+      droppedLogLines,
+      isActive: () => this.#activation?.isActive,
+      backlog: () => this.#verifier.backlog,
+      policyCounts: () => this.#store.counts,
+      watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,
+      trustRootAgeSeconds: () =>
+        this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
+      certificateExpiry: () => this.#certificateExpiry,
+      keyExpiries: () =>
+        this.#store.policies.flatMap((policy) => {
+          const expiresAt = policy.valid ? nextKeyExpiry(policy) : undefined;
+          return expiresAt === undefined ? [] : { policy, expiresAt };
+        }),
+    });
+  }
+}
+
+interface Listenable {
+  listen(options: { host: string; port: number }): Promise<string>;
+  readonly server: { address(): AddressInfo | string | null };
+}
+
+/** With no host it listens on both address families, or on IPv4 where the node has no IPv6. */
+async function listen(app: Listenable, host: string | undefined, port: number): Promise<number> {
+  try {
+    await app.listen({ host: host ?? '::', port });
+    return (app.server.address() as AddressInfo).port;
+  } catch (error) {
+    if (host === undefined && ['EAFNOSUPPORT', 'EADDRNOTAVAIL'].includes(systemCodeOf(error) ?? ''))
+      return listen(app, '0.0.0.0', port);
+    throw located(`cannot listen on port ${port}`, error);
+  }
+}

@@ -1,0 +1,65 @@
+import { formatReference } from '../../../image/reference.ts';
+import { firstUnmet } from '../../../policy/expressions/cel.ts';
+import type { Attested } from '../../../policy/requirements/attested.ts';
+import { OtherKind, SignatureFault } from '../../../signature/fault.ts';
+import type { Statement } from '../../../signature/payload.ts';
+import { unwrappedPredicate } from '../../../signature/predicate.ts';
+import { describeSigner, type Signed } from '../../../signature/signed.ts';
+import { readEnvelope } from '../../../signature/sigstore/envelope.ts';
+import { quote } from '../../../support/text.ts';
+import type { AcceptRequest, Opened } from '../request.ts';
+import { checkAnnotations, openStatement } from './cosign-signed.ts';
+
+export function openAttested(request: AcceptRequest<Attested>): Opened {
+  const { requirement, stored } = request;
+  const envelope = readEnvelope(stored);
+  if (stored.format === 'cosign') throw new OtherKind('a signature');
+  const { signed, statement } = openStatement(envelope, request, requirement.predicateType);
+  return {
+    signed,
+    readClaims: () => statement.claims,
+    checkClaims(claims) {
+      checkAnnotations(requirement.annotations, claims, signed);
+      const freshUntil = checkAge(requirement.maxAge, signed);
+      checkConditions(request, statement, signed);
+      return freshUntil;
+    },
+  };
+}
+
+function checkConditions(
+  { requirement, reference, digest }: AcceptRequest<Attested>,
+  statement: Statement,
+  { signer }: Signed,
+): void {
+  const { host: registry, name: repository, tag = '' } = reference;
+  const unmet = firstUnmet(requirement.conditions, {
+    predicate: unwrappedPredicate(statement),
+    statement: statement.document,
+    image: { reference: formatReference(reference), registry, repository, tag, digest },
+  });
+  if (!unmet) return;
+  const { condition, cause } = unmet;
+  const failure = `the attestation by ${describeSigner(signer)} fails ${quote(condition.expression)}`;
+  const reason = [condition.message, cause === undefined ? failure : `${failure} (${cause})`]
+    .filter(Boolean)
+    .join(': ');
+  throw new SignatureFault(
+    'condition-failed',
+    'conditions',
+    reason,
+    'Build or attest the image so that the condition holds',
+  );
+}
+
+/** Only a log or a timestamp authority can date an attestation: a time in the predicate is the signer's own word. */
+function checkAge(maxAge: Attested['maxAge'], { witnessedAt }: Signed): number {
+  if (!maxAge) return Infinity;
+  if (witnessedAt === undefined) {
+    const reason = 'maxAge needs a verified time, and the attestation has no trusted log entry or timestamp';
+    throw new SignatureFault('expired', 'identity', reason, 'Attest with a transparency log or a timestamp authority');
+  }
+  if (Date.now() < witnessedAt + maxAge.ms) return witnessedAt + maxAge.ms;
+  const reason = `the attestation dates from ${new Date(witnessedAt).toISOString()}, which is past maxAge ${maxAge.written}`;
+  throw new SignatureFault('expired', 'identity', reason, 'Attach a fresh attestation');
+}

@@ -1,0 +1,89 @@
+import { UndecidedError } from '../../../image/verdict.ts';
+import { digString } from '../../../parse/values.ts';
+import type { CosignSigned, CosignSigner } from '../../../policy/requirements/cosign-signed.ts';
+import { OtherKind, SignatureFault } from '../../../signature/fault.ts';
+import {
+  type Claim,
+  glimpsePredicateTypes,
+  readCosignPayload,
+  readStatement,
+  type Statement,
+} from '../../../signature/payload.ts';
+import { isPredicateOfType, SIGNATURE_PREDICATE } from '../../../signature/predicate.ts';
+import { describeSigner, type Signed } from '../../../signature/signed.ts';
+import { verifyKeyless, verifyWithKeys } from '../../../signature/sigstore/cosign.ts';
+import { type Envelope, readEnvelope } from '../../../signature/sigstore/envelope.ts';
+import { quote } from '../../../support/text.ts';
+import type { AcceptRequest, Opened } from '../request.ts';
+
+const LARGE_STATEMENT_BYTES = 2 ** 18;
+
+export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
+  const envelope = readEnvelope(request.stored);
+  // A bundle must hold cosign's own kind of statement: a scan report says nothing of whether the image may run.
+  const { signed, statement } =
+    request.stored.format === 'cosign'
+      ? { signed: verifyEnvelope(envelope, request) }
+      : openStatement(envelope, request, SIGNATURE_PREDICATE);
+  return {
+    signed,
+    readClaims: () => statement?.claims ?? [readCosignPayload(envelope.payload)],
+    checkClaims(claims) {
+      checkAnnotations(request.requirement.annotations, claims, signed);
+      return Infinity;
+    },
+  };
+}
+
+/** A small statement is read first, which spares verifying other kinds. A large one is read only if it is signed. */
+export function openStatement(
+  envelope: Envelope,
+  request: AcceptRequest<CosignSigner>,
+  wantedType: string,
+): { signed: Signed; statement: Statement } {
+  let signed: Signed | undefined;
+  try {
+    if (envelope.payload.length > LARGE_STATEMENT_BYTES) signed = verifyEnvelope(envelope, request);
+  } catch (error) {
+    expectType(glimpsePredicateTypes(envelope.payload), wantedType);
+    throw error;
+  }
+  const statement = readStatement(envelope.payload);
+  expectType([statement.predicateType], wantedType);
+  return { signed: signed ?? verifyEnvelope(envelope, request), statement };
+}
+
+function expectType(found: readonly string[], wanted: string): void {
+  if (found[0] === undefined || found.some((type) => isPredicateOfType(type, wanted))) return;
+  throw new OtherKind(found[0] === SIGNATURE_PREDICATE ? 'a signature' : `an attestation of type ${quote(found[0])}`);
+}
+
+function verifyEnvelope(envelope: Envelope, { requirement, publicRoot }: AcceptRequest<CosignSigner>): Signed {
+  const { keys, certificate, requireTlog, trustedRoot } = requirement;
+  if (!certificate && !trustedRoot) return verifyWithKeys(envelope, keys, undefined);
+  const root = trustedRoot === 'public' ? publicRoot : trustedRoot;
+  if (!root) throw new UndecidedError('internal', 'no trusted root was supplied');
+  return certificate
+    ? verifyKeyless(envelope, root, requireTlog)
+    : verifyWithKeys(envelope, keys, { root, requireTlog });
+}
+
+export function checkAnnotations(
+  wanted: CosignSigner['annotations'],
+  claims: readonly Claim[],
+  { signer }: Signed,
+): void {
+  const missingFrom = ({ annotations }: Claim): [string, string] | undefined =>
+    Object.entries(wanted).find(([name, value]) => digString(annotations, name) !== value);
+  const missing = claims.map(missingFrom);
+  if (missing.includes(undefined)) return;
+  const [name, value] = missing[0] ?? ['', ''];
+  const found = digString(claims[0]?.annotations, name);
+  const reason = `${describeSigner(signer)} signed with the annotation ${quote(name)} ${found === undefined ? 'unset' : `set to ${quote(found)}`}, not ${quote(value)}`;
+  throw new SignatureFault(
+    'condition-failed',
+    'conditions',
+    reason,
+    'Sign the image with that annotation (cosign sign -a)',
+  );
+}

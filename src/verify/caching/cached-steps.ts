@@ -1,0 +1,105 @@
+import type { LoadingCache } from '../../concurrency/loading-cache.ts';
+import type { Reference } from '../../image/reference.ts';
+import {
+  allow,
+  type Allow,
+  type Denial,
+  toError,
+  toUndecided,
+  type Undecided,
+  type Verdict,
+} from '../../image/verdict.ts';
+import { isExemptFromPin } from '../../policy/scopes.ts';
+import type { Location } from '../../registry/client.ts';
+import { contentId } from '../../support/bytes.ts';
+import { interner } from '../../support/intern.ts';
+import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
+import { verifyDigest } from '../rules/digest.ts';
+import type { RegistrySteps } from '../rules/image.ts';
+import type { Tools } from '../target.ts';
+import type { StepCaches } from './step-caches.ts';
+
+const DEFAULT_PATIENCE_MS = 2000;
+const sharedText = interner<string>((text) => text);
+
+/** Answers one query's registry steps through the caches. Each key holds all that its answer depends on. */
+export class CachedSteps implements RegistrySteps {
+  /** Until when the same query is sure to get the same answers. */
+  steadyUntil = Infinity;
+  /** Set once an answer has depended on the logins. */
+  keychainId: string | undefined;
+  readonly #query: Query;
+  readonly #caches: StepCaches;
+  readonly #tools: Tools;
+
+  constructor(query: Query, caches: StepCaches, tools: Tools) {
+    this.#query = query;
+    this.#caches = caches;
+    this.#tools = tools;
+  }
+
+  async resolveTag(reference: Reference): Promise<Location | Undecided> {
+    const { policy, namespace, pins } = this.#query;
+    const endsUpPinned =
+      isWrittenWithDigest(this.#query) || (pins === true && !isExemptFromPin(policy, reference, namespace));
+    return this.#through(this.#caches.tags, reference, {
+      keyParts: [policy.registryConfig.id, reference.name, reference.tag ?? ''],
+      mayBeStale: endsUpPinned,
+      load: async () => this.#tools.registry.locate(await callerOf(this.#query, reference), reference),
+    });
+  }
+
+  async verifyDigest(reference: Reference, found: Location | { digest: string }): Promise<Verdict> {
+    return this.#through(this.#caches.verdicts, reference, {
+      keyParts: this.#verdictKeyParts(reference, found.digest),
+      mayBeStale: true,
+      load: async () => toStored(await verifyDigest(this.#query, reference, found, this.#tools)),
+    });
+  }
+
+  /** Whether an allow is held, fresh or stale. It asks no registry. */
+  async holdsAllow(reference: Reference, digest: string): Promise<boolean> {
+    const key = await this.#keyOf(this.#verdictKeyParts(reference, digest));
+    return this.#caches.verdicts.peek(key)?.verdict === 'allow';
+  }
+
+  #verdictKeyParts({ name, tag = '' }: Reference, digest: string): string[] {
+    const { policy } = this.#query;
+    const spelling = policy.usesPinnedByDigest && isWrittenWithDigest(this.#query) ? '@' : '';
+    return [policy.id, this.#tools.publicRoot.idFor(policy), name, tag, spelling, digest];
+  }
+
+  async #keyOf(parts: readonly string[]): Promise<string> {
+    this.keychainId = (await this.#query.keychain()).id;
+    return contentId(this.keychainId, ...parts);
+  }
+
+  async #through<T>(
+    cache: LoadingCache<T>,
+    { host }: Reference,
+    { keyParts, mayBeStale, load }: { keyParts: readonly string[]; mayBeStale: boolean; load: () => Promise<T> },
+  ): Promise<T | Undecided> {
+    const { namespace, patienceMs = DEFAULT_PATIENCE_MS } = this.#query;
+    try {
+      const key = await this.#keyOf(keyParts);
+      const value = await cache.get(
+        key,
+        () => this.#caches.backlog.run(host, namespace, load),
+        mayBeStale ? patienceMs : undefined,
+      );
+      this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
+      return value;
+    } catch (error) {
+      this.steadyUntil = 0;
+      return toUndecided(error);
+    }
+  }
+}
+
+/** An error is thrown, so that it is not kept. An allow sheds its lists of signers, since tens of thousands are kept. */
+function toStored(verdict: Verdict): Allow | Denial {
+  if (verdict.verdict === 'error') throw toError(verdict);
+  if (verdict.verdict === 'deny') return verdict;
+  const { reason, validUntil, scope, digest, steps } = verdict;
+  return { ...allow(sharedText(reason), validUntil), scope, digest, steps };
+}

@@ -1,0 +1,60 @@
+// How verdicts add up. Where all must hold, a denial outranks an error. Among alternatives, an error outranks a denial.
+import { within } from '../concurrency/timing.ts';
+import { allow, type Allow, furthest, gravest, toUndecided, type Verdict } from '../image/verdict.ts';
+import { listSome } from '../support/text.ts';
+
+/** How long the other checks may go on after a denial, in case one of them has a more telling one. */
+const DENIAL_GRACE_MS = 250;
+
+/** A denial waits for no error, or a hanging registry and `onError: allow` could turn it into an admission. */
+export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdict> {
+  const hasDenial = (verdicts: readonly Verdict[]): boolean => verdicts.some(({ verdict }) => verdict === 'deny');
+  const verdicts = await gatherUntil(checks, hasDenial, DENIAL_GRACE_MS);
+  return (
+    furthest(verdicts.filter((each) => each.verdict === 'deny')) ??
+    gravest(verdicts.filter((each) => each.verdict === 'error')) ??
+    mergeAllows(verdicts.filter((each) => each.verdict === 'allow'))
+  );
+}
+
+/** An alternative that could not be decided might have passed. */
+export function anyOf(...verdicts: readonly Verdict[]): Verdict {
+  const allows = verdicts.filter((each) => each.verdict === 'allow');
+  if (allows.length > 0) return mergeAllows(allows);
+  return (
+    gravest(verdicts.filter((each) => each.verdict === 'error')) ??
+    furthest(verdicts.filter((each) => each.verdict === 'deny')) ??
+    toUndecided('nothing was checked')
+  );
+}
+
+export function mergeAllows(allows: readonly Allow[]): Allow {
+  const signers = [...new Set(allows.flatMap((each) => each.signers))];
+  const validUntil = Math.min(...allows.map((each) => each.validUntil));
+  return {
+    ...allow(signers.length > 0 ? `signed by ${listSome(signers)}` : undefined, validUntil),
+    signers,
+    signerSets: allows.flatMap((each) => each.signerSets),
+    incomplete: gravest(allows.flatMap((each) => each.incomplete ?? [])),
+  };
+}
+
+/** Waits for all checks, or until those that have finished are enough and then `graceMs` more. Keeps their order. */
+export async function gatherUntil(
+  checks: readonly Promise<Verdict>[],
+  isEnough: (verdicts: readonly Verdict[]) => boolean,
+  graceMs = 0,
+): Promise<Verdict[]> {
+  const verdicts = new Array<Verdict | undefined>(checks.length);
+  const finished = (): Verdict[] => verdicts.filter((verdict) => verdict !== undefined);
+  const enough = Promise.withResolvers<undefined>();
+  const all = Promise.all(
+    checks.map(async (check, index) => {
+      verdicts[index] = await check.catch(toUndecided);
+      if (isEnough(finished())) enough.resolve(undefined);
+    }),
+  );
+  await Promise.race([all, enough.promise]);
+  if (graceMs > 0) await within<unknown>(all, graceMs, () => undefined);
+  return finished();
+}

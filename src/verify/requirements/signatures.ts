@@ -1,0 +1,150 @@
+// Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough. With none, a failed
+// fetch makes the verdict an error, and never "unsigned".
+import type { StoredSignature } from '../../image/stored-signature.ts';
+import {
+  type Denial,
+  furthest,
+  gravest,
+  pastLimit,
+  toUndecided,
+  type Undecided,
+  type Verdict,
+} from '../../image/verdict.ts';
+import { getOrCreate } from '../../parse/values.ts';
+import { type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
+import type { ImageNode } from '../../registry/image-tree.ts';
+import type { RemoteRepository } from '../../registry/repository.ts';
+import { searchStores } from '../../registry/stores/index.ts';
+import { Search, type StoredImage } from '../../registry/stores/search.ts';
+import { LIMITS } from '../../support/limits.ts';
+import { listSome } from '../../support/text.ts';
+import type { Unrelated } from '../accept/request.ts';
+import { anyOf, mergeAllows } from '../combine.ts';
+import type { Target } from '../target.ts';
+import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
+
+/** A signature on an index covers the images in it, so `atLeast` can add signers of the index to those of a platform. */
+export async function checkSignatures(
+  target: Target,
+  requirement: SignatureRequirement,
+  node: ImageNode,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const searches = getOrCreate(target.searches, requirement, () => new Map());
+  const verdicts: Verdict[] = [];
+  for (const digest of [...node.ancestors, node.digest]) {
+    const search = (): Promise<Verdict> => searchRepositories(target, requirement, digest, everySigner);
+    const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
+    // Of equal denials the first is reported, and the innermost manifest's says most.
+    verdicts.unshift(verdict);
+    if (verdict.verdict === 'allow' && !everySigner) break;
+  }
+  return anyOf(...verdicts);
+}
+
+async function searchRepositories(
+  target: Target,
+  requirement: SignatureRequirement,
+  digest: string,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const failures: (Denial | Undecided)[] = [];
+  for (const repository of signatureRepositories(target, requirement)) {
+    const tooMany = countCheck(target);
+    if (tooMany) return tooMany;
+    const verdict = await searchRepository(
+      target,
+      requirement,
+      { repository, reference: target.reference, digest },
+      everySigner,
+    );
+    if (verdict.verdict === 'allow') return verdict;
+    failures.push(verdict);
+  }
+  // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
+  const answered = failures.filter((failure) => failure.verdict === 'deny' || !failure.outage);
+  return anyOf(...(answered.length > 0 ? answered : failures));
+}
+
+/** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
+function signatureRepositories(
+  { tools, repository, reference }: Target,
+  requirement: SignatureRequirement,
+): RemoteRepository[] {
+  const elsewhere = 'signatureRepository' in requirement ? requirement.signatureRepository : undefined;
+  if (!elsewhere) return [repository];
+  const { caller } = repository;
+  return caller.registries
+    .endpoints({ ...reference, ...elsewhere })
+    .map((endpoint) => tools.registry.open(caller, endpoint));
+}
+
+async function searchRepository(
+  target: Target,
+  requirement: SignatureRequirement,
+  image: StoredImage,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
+  const results: (Verdict | Unrelated)[] = [];
+  const search = new Search(kind.formats, async (stored) => {
+    const tooMany = countCheck(target);
+    const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
+    results.push(result);
+    return tooMany !== undefined || (result.verdict === 'allow' && !everySigner);
+  });
+  await searchStores(image, kind.stores, search);
+
+  const error = gravest([...search.failures, ...results.filter((each) => each.verdict === 'error')]);
+  const allows = results.filter((each) => each.verdict === 'allow');
+  if (allows.length > 0) return { ...mergeAllows(allows), incomplete: error };
+  const unrelated = new Set(results.flatMap((each) => (each.verdict === 'unrelated' ? each.what : [])));
+  const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';
+  return (
+    error ?? bestDenial(results.filter((each) => each.verdict === 'deny')) ?? kind.whenMissing(requirement, image, only)
+  );
+}
+
+async function examine(
+  { query, reference, tools, steps }: Target,
+  requirement: SignatureRequirement,
+  stored: StoredSignature,
+  digest: string,
+): Promise<Verdict | Unrelated> {
+  const publicRoot = usesPublicRoot(requirement) ? tools.publicRoot.current : undefined;
+  const owner = { tenant: query.policy.namespace ?? '', namespace: query.namespace ?? '' };
+  // A check that runs out of time or memory spoils no other.
+  const result = await tools.executor
+    .acceptSignature({ requirement, stored, reference, digest, publicRoot }, owner)
+    .catch(toUndecided);
+  steps?.push(
+    `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeResult(result)}`,
+  );
+  return result;
+}
+
+function countCheck(target: Target): Undecided | undefined {
+  if (++target.checks <= LIMITS.checksPerImage) return undefined;
+  return toUndecided(pastLimit('checksPerImage', 'the number of signature checks'));
+}
+
+/** Signatures arrive in any order, so ties are broken by text to keep the message stable. */
+function bestDenial(denials: readonly Denial[]): Denial | undefined {
+  const best = furthest(denials.toSorted((a, b) => (a.reason < b.reason ? -1 : 1)));
+  if (!best) return undefined;
+  const peers = new Set(denials.filter(({ stage }) => stage === best.stage).map(({ reason }) => reason));
+  return { ...best, reason: listSome([...peers].sort(), 2, '; also, ') };
+}
+
+function describeResult(result: Verdict | Unrelated): string {
+  switch (result.verdict) {
+    case 'allow':
+      return `counts: ${result.reason}`;
+    case 'deny':
+      return `does not count (${result.code}): ${result.reason}`;
+    case 'unrelated':
+      return `does not count: it is ${result.what}`;
+    case 'error':
+      return `could not be checked (${result.code}): ${result.reason}`;
+  }
+}

@@ -1,0 +1,104 @@
+// The rules for one digest. A digest scope always wins, also inside an index. Each requirement must hold for the index
+// itself, or else for every platform image in it.
+import { formatPlatform, runnableEntries } from '../../image/platform.ts';
+import type { Reference } from '../../image/reference.ts';
+import { allow, type Denial, STAGE, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
+import type { Scope } from '../../policy/policy.ts';
+import { isReferenceRule, type Requirement } from '../../policy/requirement.ts';
+import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
+import type { Location } from '../../registry/client.ts';
+import type { ImageNode } from '../../registry/image-tree.ts';
+import { printable } from '../../support/text.ts';
+import { allOf, anyOf } from '../combine.ts';
+import type { Query } from '../query.ts';
+import { checkRequirement } from '../requirements/index.ts';
+import { firstBrokenRule } from '../requirements/reference-rules.ts';
+import { openTarget, type Target, type Tools } from '../target.ts';
+
+export async function verifyDigest(
+  query: Query,
+  reference: Reference,
+  found: Location | { digest: string },
+  tools: Tools,
+): Promise<Verdict> {
+  const { digest } = found;
+  const own = query.policy.scopes.digests.get(reference.name)?.get(digest);
+  const scope = own ?? findScope(query.policy.scopes, reference);
+  // A ban needs no registry, so no outage can turn it into an error.
+  const ban = own && firstBrokenRule(own, query, reference);
+  if (ban) return { ...ban, scope: own.label, digest };
+  const target = await openTarget(query, reference, found, tools);
+  const verdict = await verifyManifest(target, target.tree.root, scope);
+  return { ...verdict, scope: verdict.scope ?? scope.label, digest, steps: target.steps };
+}
+
+async function verifyManifest(target: Target, node: ImageNode, inherited: Scope): Promise<Verdict> {
+  const own = target.digestScopes?.get(node.digest);
+  const scope = own ?? inherited;
+  if (own) target.steps?.push(`digest scope ${own.label} wins`);
+  // Under a scope by name, an entry with a digest scope answers to that alone. Under a digest scope, it answers to both.
+  const exempt = own ? undefined : target.digestScopes;
+  const checks = scope.requirements.map(async (requirement): Promise<Verdict> => {
+    const verdict = await holdsForIndexOrPlatforms(target, requirement, node, exempt);
+    return verdict.verdict === 'deny' ? { ...verdict, scope: scope.label } : verdict;
+  });
+  const isBanned = own !== undefined && rejectsAll(own);
+  if (!isBanned && mayRestrictOthers(target.digestScopes, node.digest)) checks.push(verifyScopedEntries(target, node));
+  return allOf(checks);
+}
+
+/** Entries that have a digest scope answer to it, whatever their platform and whoever signed the index. */
+async function verifyScopedEntries(target: Target, node: ImageNode): Promise<Verdict> {
+  const entries = (await target.tree.entriesOf(node)) ?? [];
+  return allOf(
+    entries.map(async (entry) => {
+      const scope = target.digestScopes?.get(entry.digest);
+      return onPlatform(
+        entry,
+        await (scope ? verifyManifest(target, entry, scope) : verifyScopedEntries(target, entry)),
+      );
+    }),
+  );
+}
+
+/** The entries in `exempt` need not meet the requirement. */
+async function holdsForIndexOrPlatforms(
+  target: Target,
+  requirement: Requirement,
+  node: ImageNode,
+  exempt: ReadonlyMap<string, Scope> | undefined,
+): Promise<Verdict> {
+  const own = await checkRequirement(target, requirement, node);
+  if (own.verdict === 'allow' || (isReferenceRule(requirement) && !exempt)) return own;
+  if (target.isSingleImage && node === target.tree.root) return own;
+  const entries = await target.tree.entriesOf(node).catch(toUndecided);
+  if (!entries) return own;
+  if ('verdict' in entries) return withoutManifest(own, entries);
+
+  const images = runnableEntries(entries, target.query.policy.platforms);
+  target.steps?.push(
+    `${requirement.type} does not hold for the index itself; platform images to check: ${images.length}`,
+  );
+  if (images.length === 0)
+    return own.verdict === 'deny' ? { ...own, reason: `${own.reason}, and the index lists no image to run` } : own;
+  const each = await allOf(
+    images.map(async (image) =>
+      exempt?.has(image.digest)
+        ? allow()
+        : onPlatform(image, await holdsForIndexOrPlatforms(target, requirement, image, exempt)),
+    ),
+  );
+  return anyOf(each, own);
+}
+
+/** A signature that was found and refused says more than a missing manifest does. */
+function withoutManifest(own: Denial | Undecided, error: Undecided): Verdict {
+  const wasRefused = own.verdict === 'deny' && own.stage > STAGE.nothingFound;
+  return error.code === 'image-not-found' && wasRefused ? own : anyOf(own, error);
+}
+
+function onPlatform({ platform, digest }: ImageNode, verdict: Verdict): Verdict {
+  if (verdict.verdict !== 'deny') return verdict;
+  const name = platform ? printable(formatPlatform(platform), 80) : `entry ${digest}`;
+  return { ...verdict, reason: `for ${name}, ${verdict.reason}` };
+}

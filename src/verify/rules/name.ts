@@ -1,0 +1,49 @@
+// What can be said of an image from its name alone, with no registry.
+import { isSha256Digest } from '../../image/digest.ts';
+import { parseImage, type Reference, referencesOf } from '../../image/reference.ts';
+import { allow, type Allow, type Denial, deny, type Undecided } from '../../image/verdict.ts';
+import { findRegistryRule } from '../../policy/endpoints.ts';
+import { isReferenceRule } from '../../policy/requirement.ts';
+import { findScope, mayRestrictOthers } from '../../policy/scopes.ts';
+import { quote } from '../../support/text.ts';
+import type { OfflineQuery } from '../query.ts';
+import { firstBrokenRule } from '../requirements/reference-rules.ts';
+import { findException } from './exceptions.ts';
+
+/** The verdict, where the reference settles it and no digest scope could overturn it. */
+export function verifyName(query: OfflineQuery, reference: Reference): Allow | Denial | undefined {
+  const { registries, scopes } = query.policy;
+  const rule = findRegistryRule(registries, reference);
+  if (rule?.blocked) return deny('rejected', 'rule', `registries.conf blocks ${quote(rule.prefix)}`);
+
+  const digestScopes = scopes.digests.get(reference.name);
+  const own = digestScopes?.get(reference.digest ?? '');
+  const scope = own ?? findScope(scopes, reference);
+  const denial = firstBrokenRule(scope, query, reference);
+  // A tag may lead to a digest that has a scope of its own, and so may an entry of an index.
+  const mayBeSaved =
+    !own && [...(digestScopes?.values() ?? [])].some((each) => !firstBrokenRule(each, query, reference));
+  if (denial && !mayBeSaved) return { ...denial, scope: scope.label };
+  if (!denial && scope.requirements.every(isReferenceRule) && !mayRestrictOthers(digestScopes, reference.digest))
+    return { ...allow(), scope: scope.label };
+
+  if (reference.digest === undefined || isSha256Digest(reference.digest)) return undefined;
+  const reason = 'signatures and digest scopes name images by sha256 alone';
+  return { ...deny('invalid-reference', 'rule', reason), scope: scope.label };
+}
+
+/** The denial that an image gets for how it is written, whatever a registry might say. */
+export function denialAsWritten(query: OfflineQuery): Denial | undefined {
+  const verdicts = referencesOf(parseImage(query.image)).map(
+    (reference) => findException(query, reference) ?? verifyName(query, reference),
+  );
+  return verdicts.every((verdict) => verdict?.verdict === 'deny') ? verdicts[0] : undefined;
+}
+
+/** `onError: allow` must not admit a rejected image merely because a tag or a digest scope might have saved it. */
+export function noOutageIfRejected(error: Undecided, query: OfflineQuery, reference: Reference): Undecided {
+  const isRejected =
+    verifyName(query, reference)?.verdict === 'deny' ||
+    firstBrokenRule(findScope(query.policy.scopes, reference), query, reference) !== undefined;
+  return isRejected ? { ...error, outage: false } : error;
+}

@@ -1,0 +1,64 @@
+import type { Reference } from '../image/reference.ts';
+import type { Verdict } from '../image/verdict.ts';
+import type { Scope } from '../policy/policy.ts';
+import type { SignatureRequirement } from '../policy/requirement.ts';
+import type { Location, RegistryClient } from '../registry/client.ts';
+import { ImageTree } from '../registry/image-tree.ts';
+import type { RemoteRepository } from '../registry/repository.ts';
+import type { PublicRoot } from './public-root.ts';
+import { callerOf, type Query } from './query.ts';
+import type { Executor } from './workers/executor.ts';
+
+/** What verification works with. */
+export interface Tools {
+  readonly registry: RegistryClient;
+  readonly executor: Executor;
+  readonly publicRoot: PublicRoot;
+  /** Record each step in the verdict. */
+  readonly explain?: boolean | undefined;
+}
+
+/** One digest that is being verified under one name, opened at the endpoint that serves it. */
+export interface Target {
+  readonly query: Query;
+  /** With a tag or a digest, never both. */
+  readonly reference: Reference;
+  readonly repository: RemoteRepository;
+  readonly tree: ImageTree;
+  /** The registry's word that this is no index. It may spare a request on the way to a denial, and never to an allow. */
+  readonly isSingleImage: boolean;
+  /** The digest scopes of this repository, by digest. */
+  readonly digestScopes: ReadonlyMap<string, Scope> | undefined;
+  readonly tools: Tools;
+  /** Collects what `--explain` shows. */
+  readonly steps: string[] | undefined;
+  /** The searches for signatures so far, so that the platforms of an index share the search for the index's own. */
+  readonly searches: Map<SignatureRequirement, Map<string, Promise<Verdict>>>;
+  /** Counts searches and signature checks against their limit. */
+  checks: number;
+}
+
+export async function openTarget(
+  query: Query,
+  reference: Reference,
+  found: Location | { digest: string },
+  tools: Tools,
+): Promise<Target> {
+  const caller = await callerOf(query, reference);
+  const { digest, endpoint, isSingleImage } =
+    'endpoint' in found ? found : await tools.registry.locate(caller, { ...reference, tag: undefined, ...found });
+  const repository = tools.registry.open(caller, endpoint);
+  const steps = endpoint.name === reference.name ? [] : [`served by ${endpoint.name}`];
+  return {
+    query,
+    reference,
+    repository,
+    tree: new ImageTree(repository, digest),
+    isSingleImage,
+    digestScopes: query.policy.scopes.digests.get(reference.name),
+    tools,
+    steps: tools.explain ? steps : undefined,
+    searches: new Map(),
+    checks: 0,
+  };
+}
