@@ -22,7 +22,7 @@ export interface AdmissionOptions {
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly policyGate: PolicyGate;
   /** Whether /mutate pins. */
-  readonly pins: boolean;
+  readonly addsPins: boolean;
   /** Whether /validate refuses a Pod that needed a pin and has none. */
   readonly demandsPins: () => boolean;
 }
@@ -75,10 +75,10 @@ export class Admission {
 
     const uses = changedImages(request);
     if (uses.length === 0) return unjudged(admission(uid));
-    const pins = this.#options.demandsPins();
+    const demandsPins = this.#options.demandsPins();
     const policies = await this.#policiesFor(namespace, deadline);
-    const judged = await this.#verifyAll(request, uses, policies, { deadline, pins });
-    const findings = pins && kind === 'Pod' ? refuseUnpinned(judged, namespace) : judged;
+    const judged = await this.#verifyAll(request, uses, policies, { deadline, willBePinned: demandsPins });
+    const findings = demandsPins && kind === 'Pod' ? refuseUnpinned(judged, namespace) : judged;
     return { response: toResponse(uid, uses, findings), findings };
   }
 
@@ -87,7 +87,7 @@ export class Admission {
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
-    if (!this.#options.pins || !isPod || isMirror) return unjudged(admission(uid));
+    if (!this.#options.addsPins || !isPod || isMirror) return unjudged(admission(uid));
 
     const byTag = changedImages(request).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
     const kept = keptPins(request, byTag);
@@ -95,7 +95,7 @@ export class Admission {
     if (uses.length === 0) return unjudged({ ...admission(uid), ...toPatch(kept) });
     const policies = await this.#policiesFor(namespace, deadline);
     const enforcing = policies.filter(({ mode }) => mode === 'enforce');
-    const findings = await this.#verifyAll(request, uses, enforcing, { deadline, pins: true });
+    const findings = await this.#verifyAll(request, uses, enforcing, { deadline, willBePinned: true });
     const pins = choosePins(uses, findings, namespace);
     const hidden = hiddenByPins(policies, pins, namespace);
     const response = { ...toResponse(uid, uses, hidden), ...toPatch(new Map([...kept, ...pins])) };
@@ -113,14 +113,20 @@ export class Admission {
     { group, kind, namespace, object }: AdmissionRequest,
     uses: readonly ImageUse[],
     policies: readonly PolicyInForce[],
-    { deadline, pins }: { deadline: number; pins: boolean },
+    { deadline, willBePinned }: { deadline: number; willBePinned: boolean },
   ): Promise<Finding[]> {
     const { verifier, keychainFor } = this.#options;
     const timeoutMs = deadline - Date.now();
     let logins: Promise<Keychain> | undefined;
     const keychain = (): Promise<Keychain> =>
       (logins ??= keychainFor(pullIdentity(namespace, dig(object, ...(podSpecPath(group, kind) ?? [])))));
-    const options = { namespace, keychain, pins, timeoutMs, patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3) };
+    const options = {
+      namespace,
+      keychain,
+      willBePinned,
+      timeoutMs,
+      patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
+    };
     const hurried = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
     const findings = [];
     for (const image of new Set(uses.map((use) => use.image))) {

@@ -71,7 +71,7 @@ export class PullSecrets {
   async #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
     const key = `${plural} ${namespace} ${name}`;
     const loading = this.#cache
-      .get(key, () => this.#load(namespace, plural, name), PATIENCE_MS)
+      .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: PATIENCE_MS })
       .catch((error: unknown) => unusable(messageOf(error)));
     if (Date.now() >= this.#silentUntil) return loading;
     return this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets');

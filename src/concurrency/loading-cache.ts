@@ -61,8 +61,8 @@ export class LoadingCache<V> {
     return { ...this.#counts, bytes: this.#entries.calculatedSize };
   }
 
-  /** With `patienceMs`, a stale value stands in when the load fails in a way that keeps it, or has run for that long. */
-  async get(key: string, load: () => Promise<V>, patienceMs?: number): Promise<V> {
+  /** Only with `staleAfterMs` does a stale value stand in: when the load fails in a way that keeps it, or runs that long. */
+  async get(key: string, load: () => Promise<V>, { staleAfterMs }: { staleAfterMs?: number } = {}): Promise<V> {
     const entry = this.#entries.get(key);
     const now = Date.now();
     if (entry && now < entry.freshUntil) {
@@ -75,7 +75,7 @@ export class LoadingCache<V> {
     }
     this.#counts.miss++;
     const running = this.#load(key, load);
-    return entry && patienceMs !== undefined ? this.#orStale(key, running, patienceMs) : running.result;
+    return entry && staleAfterMs !== undefined ? this.#orStale(key, running, staleAfterMs) : running.result;
   }
 
   /** The held value, fresh or stale, with no load. */

@@ -79,13 +79,13 @@ export interface Denial extends Details {
   readonly stage: number;
 }
 
-/** The policy could not be applied. This is never a denial, and never an admission by itself. */
+/** The policy could not be applied, which users see as `error`. This is never a denial, nor an admission by itself. */
 export interface Undecided extends Details {
   readonly verdict: 'error';
   readonly code: ErrorCode;
   readonly reason: string;
   readonly remedy: string;
-  /** Whether the registry is to blame. Only then can `onError: allow` admit the image. */
+  /** Whether the registry, and nothing else, is to blame. Only then can `onError: allow` admit the image. */
   readonly outage: boolean;
 }
 
@@ -121,7 +121,7 @@ export class UndecidedError extends Error {
   }
 }
 
-/** Anything unexpected becomes `internal`, which is no outage. So an exception never admits. */
+/** Anything unexpected becomes `internal`, which is no outage. So a thrown error never admits. */
 export function toUndecided(error: unknown): Undecided {
   const { code, outage } =
     error instanceof UndecidedError

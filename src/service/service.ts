@@ -168,7 +168,7 @@ export class Service {
         compile: this.#compile,
       },
       // Where the replicas manage the webhooks, the mutating one is called only while pins are wanted.
-      pins: pin || this.#activation !== undefined,
+      addsPins: pin || this.#activation !== undefined,
       demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
     });
   }

@@ -5,14 +5,14 @@ import type { Caller } from '../registry/caller.ts';
 
 export interface QueryOptions {
   readonly namespace?: string | undefined;
-  /** Called only if a registry has to be asked. */
+  /** Called only if the answer depends on a registry, from the cache or not. */
   readonly keychain: () => Promise<Keychain>;
   /** After this long the verdict is a `timeout`. The work goes on, so that the next query finds it done. */
   readonly timeoutMs?: number;
   /** How long to wait for a registry before a stale answer stands in, if there is one. */
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
-  readonly pins?: boolean;
+  readonly willBePinned?: boolean;
   /** For the audit: the digest that a container runs, wherever its tag leads now. */
   readonly runningDigest?: string | undefined;
 }

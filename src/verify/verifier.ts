@@ -11,7 +11,7 @@ import { type Finding, toFinding } from './finding.ts';
 import type { Query, QueryOptions } from './query.ts';
 import { findException } from './rules/exceptions.ts';
 import { readImage, verifyImage, verifyThroughTag } from './rules/image.ts';
-import { noOutageIfRejected, verifyName } from './rules/name.ts';
+import { unwaivableIfNameFails, verifyName } from './rules/name.ts';
 import type { Tools } from './target.ts';
 
 export interface VerifierOptions extends Tools {
@@ -69,14 +69,14 @@ export class Verifier {
         if (known.keychainId === (await options.keychain()).id) return this.#countHits(known.finding);
       }
       const query = { ...options, image, policy };
-      return await this.#withDeadline(query, this.#applyRules(query, key));
+      const steps = new CachedSteps(query, this.#caches, this.#tools);
+      return await this.#withDeadline(query, steps, this.#applyRules(query, steps, key));
     } catch (error) {
       return toFinding(image, policy, toUndecided(error));
     }
   }
 
-  async #applyRules(query: Query, key: string): Promise<Finding> {
-    const steps = new CachedSteps(query, this.#caches, this.#tools);
+  async #applyRules(query: Query, steps: CachedSteps, key: string): Promise<Finding> {
     const verdict = (await tryTagFirst(query, steps)) ?? (await verifyImage(query, steps));
     const finding = toFinding(query.image, query.policy, verdict);
     const until = Math.min(steps.steadyUntil, verdict.verdict === 'allow' ? verdict.validUntil : Infinity);
@@ -84,18 +84,17 @@ export class Verifier {
     return finding;
   }
 
-  /** A missed deadline is an outage only if the image's registry is to blame. */
-  #withDeadline(query: Query, finding: Promise<Finding>): Promise<Finding> {
+  /** A missed deadline is an outage only if the image's registry is to blame, and nothing else has gone wrong. */
+  #withDeadline(query: Query, steps: CachedSteps, finding: Promise<Finding>): Promise<Finding> {
     const { image, policy, timeoutMs = Infinity } = query;
     const startedAt = Date.now();
     return within(finding, timeoutMs, () => {
       const [pulled] = referencesOf(parseImage(image));
-      const outage = this.#tools.registry.hasStalled(
-        { registries: policy.registryConfig, imageHost: pulled.host },
-        startedAt,
-      );
+      const outage =
+        !steps.hasOtherError &&
+        this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: pulled.host }, startedAt);
       const late = new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage });
-      return toFinding(image, policy, noOutageIfRejected(toUndecided(late), query, pulled));
+      return toFinding(image, policy, unwaivableIfNameFails(toUndecided(late), query, pulled));
     });
   }
 
@@ -107,8 +106,9 @@ export class Verifier {
 }
 
 /**
- * `repo:tag@digest` may pass either way, so the order changes no verdict. Right after /mutate has pinned an image, only
- * its tag's allow is cached, and starting with the digest would verify the image a second time.
+ * rules/image.ts lets `repo:tag@digest` pass by its digest or through its tag, and tries the digest first. Right after
+ * /mutate has pinned an image, only its tag's allow is cached, so this tries the tag first to spare a second
+ * verification. It can only find an allow that the rules would find too.
  */
 async function tryTagFirst(query: Query, steps: CachedSteps): Promise<Allow | undefined> {
   const written = readImage(query.image);
@@ -116,7 +116,8 @@ async function tryTagFirst(query: Query, steps: CachedSteps): Promise<Allow | un
   const { tag, digest } = written;
   const references = referencesOf(written);
   if (references.some((reference) => findException(query, reference) ?? verifyName(query, reference))) return undefined;
-  const [byDigest, byTag] = await Promise.all(references.map((reference) => steps.holdsAllow(reference, digest)));
-  const verdict = byTag && !byDigest ? await verifyThroughTag(query, { ...written, tag, digest }, steps) : undefined;
-  return verdict?.verdict === 'allow' ? verdict : undefined;
+  const [isDigestCached, isTagCached] = await Promise.all(references.map((each) => steps.holdsAllow(each, digest)));
+  if (isDigestCached || !isTagCached) return undefined;
+  const verdict = await verifyThroughTag(query, { ...written, tag, digest }, steps);
+  return verdict !== 'no help' && verdict.verdict === 'allow' ? verdict : undefined;
 }

@@ -39,6 +39,18 @@ async function requestsDuring(work) {
   return registry.requests.map(({ method, path }) => `${method} ${path.split('/').at(-1)}`);
 }
 
+test('a refused login behind repo:tag@digest is not waived because the tag cannot be looked up', async () => {
+  const image = registry.push();
+  const scopes = { [image.name]: ci.requirement(), [image.ref]: release.requirement() };
+  const policy = await effectivePolicy({ 'policy.json': scoped(scopes), ...registry.policyFiles });
+  registry.intercept = ({ url }, response) =>
+    url.startsWith('/lookaside/')
+      ? response.writeHead(403).end()
+      : url.endsWith('/1.0') && response.writeHead(503).end();
+  const verdict = await newVerifier().verify(image.pinned, policy, { keychain: async () => ANONYMOUS });
+  expect(verdict).toMatchObject({ code: 'unauthorized', outage: false });
+});
+
 test('a thousand pods of one new image cost the requests of one, and a warm one costs none', async () => {
   const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
   const crowd = async () =>
@@ -154,7 +166,7 @@ describe('while a registry is down', () => {
     goDown();
     wait(30 * MINUTE);
     const all = () =>
-      Promise.all([verify(image.byDigest), verify(image.pinned), verify(image, { pins: true }), verify(image)]);
+      Promise.all([verify(image.byDigest), verify(image.pinned), verify(image, { willBePinned: true }), verify(image)]);
     expect(await all()).toEqual(['allow', 'allow', 'allow', 'unreachable']);
     wait(40 * MINUTE);
     expect(await all()).toEqual(Array(4).fill('unreachable'));
@@ -166,7 +178,7 @@ describe('while a registry is down', () => {
     await verify(image);
     registry.intercept = () => true;
     wait(30 * MINUTE);
-    expect(await verify(image, { pins: true, patienceMs: 10 })).toBe('allow');
+    expect(await verify(image, { willBePinned: true, patienceMs: 10 })).toBe('allow');
   });
 
   test('a denial is not bridged, nor a refusal of the credentials, nor a changed policy', async () => {

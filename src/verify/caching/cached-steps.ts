@@ -1,9 +1,10 @@
 import type { LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
-  allow,
   type Allow,
+  allow,
   type Denial,
+  isOutage,
   toError,
   toUndecided,
   type Undecided,
@@ -28,6 +29,8 @@ export class CachedSteps implements RegistrySteps {
   steadyUntil = Infinity;
   /** Set once an answer has depended on the logins. */
   keychainId: string | undefined;
+  /** Set once a step has failed with something other than an outage. */
+  hasOtherError = false;
   readonly #query: Query;
   readonly #caches: StepCaches;
   readonly #tools: Tools;
@@ -39,9 +42,9 @@ export class CachedSteps implements RegistrySteps {
   }
 
   async resolveTag(reference: Reference): Promise<Location | Undecided> {
-    const { policy, namespace, pins } = this.#query;
+    const { policy, namespace, willBePinned } = this.#query;
     const endsUpPinned =
-      isWrittenWithDigest(this.#query) || (pins === true && !isExemptFromPin(policy, reference, namespace));
+      isWrittenWithDigest(this.#query) || (willBePinned === true && !isExemptFromPin(policy, reference, namespace));
     return this.#through(this.#caches.tags, reference, {
       keyParts: [policy.registryConfig.id, reference.name, reference.tag ?? ''],
       mayBeStale: endsUpPinned,
@@ -85,12 +88,13 @@ export class CachedSteps implements RegistrySteps {
       const value = await cache.get(
         key,
         () => this.#caches.backlog.run(host, namespace, load),
-        mayBeStale ? patienceMs : undefined,
+        mayBeStale ? { staleAfterMs: patienceMs } : undefined,
       );
       this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
       return value;
     } catch (error) {
       this.steadyUntil = 0;
+      this.hasOtherError ||= !isOutage(error);
       return toUndecided(error);
     }
   }

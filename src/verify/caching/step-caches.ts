@@ -2,9 +2,9 @@
 //
 // A *stale* entry is one past its lifetime. It is used only if all of these hold:
 // - it is a tag's digest or an allow, and never a denial;
-// - loading it anew has met an outage or a limit, or has taken longer than the query's patience;
+// - loading it anew has met an outage, a timeout or any limit, or has taken longer than the query's patience;
 // - it went stale less than `staleMs` ago, and the allow's `validUntil` has not passed;
-// - for a tag, the pod names the digest or will be pinned to it, so the node cannot pull anything else.
+// - for a tag, the pod names the digest or pinning is on, so under an enforcing policy the node pulls nothing else.
 // Any other failure, such as a refused login, removes the entry. A changed policy, root or login has other keys.
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { type Allow, type Denial, UndecidedError } from '../../image/verdict.ts';
@@ -60,7 +60,7 @@ function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }
 
-/** Being too busy to check again says no more about an image than an outage does. */
+/** A check that ran out of time or met a limit says no more about an image than an outage does. */
 function keepsStale(error: unknown): boolean {
   return (
     error instanceof UndecidedError && (error.outage || error.code === 'limit-exceeded' || error.code === 'timeout')

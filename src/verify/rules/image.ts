@@ -7,7 +7,7 @@ import type { Location } from '../../registry/client.ts';
 import { InputError } from '../../support/errors.ts';
 import type { Query } from '../query.ts';
 import { findException, hasDigestException } from './exceptions.ts';
-import { noOutageIfRejected, verifyName } from './name.ts';
+import { unwaivableIfNameFails, verifyName } from './name.ts';
 
 export interface RegistrySteps {
   /** Finds the digest that a tag leads to. */
@@ -47,7 +47,7 @@ async function verifyReference(
   const verdict = 'verdict' in found ? found : await steps.verifyDigest(reference, found);
   if (verdict.verdict !== 'error') return verdict;
   const scope = findScope(query.policy.scopes, reference).label;
-  return noOutageIfRejected({ ...verdict, scope, digest: found.digest }, query, reference);
+  return unwaivableIfNameFails({ ...verdict, scope, digest: found.digest }, query, reference);
 }
 
 /** `repo:tag` also passes if it leads to a digest that has an exception. */
@@ -59,32 +59,43 @@ async function verifyTag(query: Query, reference: Reference, steps: RegistryStep
   return findException(query, { ...reference, tag: undefined, digest }) ?? verdict;
 }
 
-/** `repo:tag@digest` passes if `repo@digest` does, or else through its tag. */
+/**
+ * `repo:tag@digest` passes if `repo@digest` does, or else through its tag.
+ *
+ *   by digest    through the tag    verdict
+ *   allow        anything           allow
+ *   anything     allow              allow
+ *   denial       no help            that denial
+ *   denial       undecided          undecided, since the tag might have let the image in
+ *   undecided    anything else      undecided
+ */
 async function verifyTagAndDigest(query: Query, written: PinnedReference, steps: RegistrySteps): Promise<Verdict> {
   const withoutTag = { ...written, tag: undefined };
   const byDigest = await verifyReference(query, withoutTag, written.digest, steps);
   if (byDigest.verdict === 'allow') return byDigest;
   const byTag = await verifyThroughTag(query, written, steps);
-  if (byTag?.verdict === 'allow') return byTag;
-  // The tag might have let the image in, so not knowing about it outranks the digest's denial.
-  if (byTag && byDigest.verdict === 'deny') return noOutageIfRejected(byTag, query, withoutTag);
-  return byDigest;
+  if (byTag === 'no help') return byDigest;
+  if (byTag.verdict === 'allow') return byTag;
+  return byDigest.verdict === 'deny' ? unwaivableIfNameFails(byTag, query, withoutTag) : byDigest;
 }
 
 /**
  * A node pulls `repo:tag@digest` by its digest, and ignores the tag. So the tag counts only if the digest passes under
- * the name `repo:tag`, and the tag really leads to that digest. Undefined if the tag is of no help.
+ * the name `repo:tag`, and the tag really leads to that digest.
  */
 export async function verifyThroughTag(
   query: Query,
   { digest, ...written }: PinnedReference,
   steps: RegistrySteps,
-): Promise<Allow | Undecided | undefined> {
+): Promise<Allow | Undecided | 'no help'> {
   const verdict = await verifyReference(query, written, digest, steps);
-  if (verdict.verdict === 'deny') return undefined;
+  if (verdict.verdict === 'deny') return 'no help';
   // A container that runs may have outlived its tag. That counts only if its digest was checked, not merely its name.
   if (query.runningDigest === digest && verdict.digest === digest) return verdict;
+
   const current = await steps.resolveTag(written);
-  if (!('verdict' in current)) return current.digest === digest ? { ...verdict, digest } : undefined;
-  return current.code === 'image-not-found' ? undefined : { ...current, scope: verdict.scope, digest };
+  if (!('verdict' in current)) return current.digest === digest ? { ...verdict, digest } : 'no help';
+  if (current.code === 'image-not-found') return 'no help';
+  const isGraver = verdict.verdict === 'error' && !verdict.outage;
+  return { ...(isGraver ? verdict : current), scope: verdict.scope, digest };
 }

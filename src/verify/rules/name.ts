@@ -40,10 +40,13 @@ export function denialAsWritten(query: OfflineQuery): Denial | undefined {
   return verdicts.every((verdict) => verdict?.verdict === 'deny') ? verdicts[0] : undefined;
 }
 
-/** `onError: allow` must not admit a rejected image merely because a tag or a digest scope might have saved it. */
-export function noOutageIfRejected(error: Undecided, query: OfflineQuery, reference: Reference): Undecided {
-  const isRejected =
+/**
+ * Takes `outage` off an error, so that `onError: allow` cannot waive it, if the name is blocked or breaks a rule. Such an
+ * image must not get in merely because a tag or a digest scope might have saved it.
+ */
+export function unwaivableIfNameFails(error: Undecided, query: OfflineQuery, reference: Reference): Undecided {
+  const nameFails =
     verifyName(query, reference)?.verdict === 'deny' ||
     firstBrokenRule(findScope(query.policy.scopes, reference), query, reference) !== undefined;
-  return isRejected ? { ...error, outage: false } : error;
+  return nameFails ? { ...error, outage: false } : error;
 }
