@@ -6,7 +6,7 @@ import ts from 'typescript';
 import tseslint from 'typescript-eslint';
 
 /** Any folder of src/ may import these. */
-const SHARED = ['support', 'parse', 'concurrency'];
+const SHARED = ['support', 'parse', 'concurrency', 'network'];
 /** Which other folders each may import. cli/ may import them all. See docs/architecture.md. */
 const MAY_IMPORT = {
   service: ['server', 'admission', 'verify', 'cluster', 'policy', 'registry', 'tls', 'image'],
@@ -14,6 +14,7 @@ const MAY_IMPORT = {
   admission: ['verify', 'policy', 'image'],
   audit: ['verify', 'cluster', 'policy', 'registry', 'image'],
   inspect: ['verify', 'registry', 'signature', 'image'],
+  manifests: ['image'],
   cluster: ['policy', 'tls', 'image'],
   verify: ['policy', 'registry', 'signature', 'image'],
   policy: ['signature', 'image'],
@@ -24,7 +25,10 @@ const MAY_IMPORT = {
   ...Object.fromEntries(SHARED.map((folder) => [folder, []])),
 };
 const FOLDERS = ['cli', ...Object.keys(MAY_IMPORT)];
-const NO_IO = { regex: '^(node:(fs|net|https?|dns|tls|child_process)|undici)', message: 'signature/ does no I/O.' };
+const NO_IO = {
+  regex: '^(node:(fs|net|https?|dns|tls|child_process)|undici|(\\.\\./)+network/)',
+  message: 'signature/ does no I/O.',
+};
 
 const importDirections = Object.entries(MAY_IMPORT).map(([folder, allowed]) => {
   const refused = FOLDERS.filter((other) => ![folder, ...SHARED, ...allowed].includes(other));

@@ -28,8 +28,8 @@ const IMAGES_AT_ONCE = 16;
 /** Judges what runs and what would start next, whatever the policies' modes. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
   const all = workloads.flatMap(({ images }) => [...images.values()]);
-  const groups = Map.groupBy(all, ({ image, runningDigest, identity }) =>
-    JSON.stringify([image, runningDigest, identity]),
+  const groups = Map.groupBy(all, ({ image, runningDigest, mayBeCopy, identity }) =>
+    JSON.stringify([image, runningDigest, mayBeCopy, identity]),
   );
   const known = new Map<string, Promise<Finding>>();
   const judged = new Map<WorkloadImage, Finding | undefined>();
@@ -39,7 +39,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     const keychain = await options.keychainFor(each.identity);
     const dependsOnNamespace = !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
     const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
-    const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest]);
+    const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy]);
     return getOrCreate(known, key, () => verifyWorkloadImage(options, each, policy, keychain));
   };
 
@@ -59,18 +59,38 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
 
 async function verifyWorkloadImage(
   { verifier, registry, timeoutMs }: AuditOptions,
-  { image, runningDigest, identity: { namespace } }: WorkloadImage,
+  { image, runningDigest, mayBeCopy, identity: { namespace } }: WorkloadImage,
   policy: PolicyInForce,
   keychain: Keychain,
 ): Promise<Finding> {
   const options = { namespace, timeoutMs, keychain: () => Promise.resolve(keychain) };
   const finding = await verifier.verify(image, policy, { ...options, runningDigest });
-  if (finding.verdict !== 'deny' || finding.digest === undefined || runningDigest === undefined || !policy.valid)
+  if (runningDigest === undefined || finding.digest === undefined || !policy.valid || image.includes('@'))
     return finding;
-  const index = await enclosingIndex(registry, { ...options, image, policy }, runningDigest).catch(() => undefined);
+
+  // The status is the only source of this digest, and runtimes report other digests than the one that was pulled.
+  const query = { ...options, image, policy };
+  const isAllowed = finding.verdict === 'allow';
+  if (!isAllowed && mayBeCopy && (await isAbsent(registry, query, runningDigest)))
+    return verifier.verify(image, policy, options);
+  const mayBeBanned = policy.scopes.digests.has(parseImage(image).name);
+  if (finding.verdict === 'error' || (isAllowed && !mayBeBanned)) return finding;
+  const index = await enclosingIndex(registry, query, runningDigest).catch(() => undefined);
   if (index === undefined) return finding;
   const throughIndex = await verifier.verify(image, policy, { ...options, runningDigest: index });
-  return throughIndex.verdict === 'allow' ? throughIndex : finding;
+  return isAllowed || throughIndex.verdict === 'allow' ? throughIndex : finding;
+}
+
+/** containerd reports the first of all the names with the same content, whose digest the image's own repository may lack. */
+async function isAbsent(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
+  const reference = { ...parseImage(query.image), tag: undefined, digest };
+  try {
+    const caller = await callerOf(query, reference);
+    await registry.open(caller, (await registry.locate(caller, reference)).endpoint).resolve(digest);
+    return false;
+  } catch (error) {
+    return toUndecided(error).code === 'image-not-found';
+  }
 }
 
 /** The index that the image names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */

@@ -1,11 +1,12 @@
 import { ApiError, type KubeApi, resourcePath } from '../cluster/api.ts';
 import { isSha256Digest } from '../image/digest.ts';
+import { tryParseReference } from '../image/reference.ts';
 import {
   type ImageUse,
   imageUses,
   podSpecPath,
-  pullIdentity,
   type PullIdentity,
+  pullIdentity,
   pullSecretNames,
 } from '../image/workload.ts';
 import { dig, digList, digString, getOrCreate } from '../parse/values.ts';
@@ -20,6 +21,8 @@ export interface WorkloadImage {
   readonly image: string;
   /** What the container was started from, where its spec or its status tells. */
   readonly runningDigest: string | undefined;
+  /** Set if the status gave that digest under another repository's name, so that it may be of a copy. */
+  readonly mayBeCopy?: boolean;
   readonly identity: PullIdentity;
 }
 
@@ -127,7 +130,7 @@ function addPod(workloads: Workloads, pod: unknown): void {
   const identity = { namespace: workload.namespace, serviceAccount: '', secrets: pullSecretNames(dig(pod, 'spec')) };
   for (const use of imageUses(dig(pod, 'spec'), false)) {
     const { name: container, image } = use;
-    addImage(workload, { when: 'now', container, image, runningDigest: runningDigest(pod, use), identity });
+    addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
     // No template names an injected sidecar, or the pods of an operator. The next pod will be like this one.
     const comesBack = owner.kind !== 'Pod' && use.role !== 'ephemeral container';
     if (
@@ -171,10 +174,12 @@ function ownerOf(pod: unknown): WorkloadName {
   return owner;
 }
 
-function runningDigest(pod: unknown, { list, name, image }: ImageUse): string | undefined {
+function whatRuns(pod: unknown, { list, name, image }: ImageUse): Pick<WorkloadImage, 'runningDigest' | 'mayBeCopy'> {
   const status = digList(pod, 'status', STATUS_LISTS[list] ?? '').find((each) => digString(each, 'name') === name);
   // A digest in the spec is what runs: the status may name another image that has the same content.
   // A bare `sha256:…` in the status is the ID of a local image, not a manifest digest, and is of no use.
-  const digest = image.split('@')[1] ?? digString(status, 'imageID')?.split('@')[1];
-  return digest !== undefined && isSha256Digest(digest) ? digest : undefined;
+  const reported = image.includes('@') ? image : (digString(status, 'imageID') ?? '').replace(/^[\w-]+:\/\//, '');
+  const digest = reported.split('@')[1];
+  if (digest === undefined || !isSha256Digest(digest)) return { runningDigest: undefined };
+  return { runningDigest: digest, mayBeCopy: tryParseReference(reported)?.name !== tryParseReference(image)?.name };
 }

@@ -1,3 +1,4 @@
+import { setDefaultAutoSelectFamilyAttemptTimeout } from 'node:net';
 import { CommanderError } from 'commander';
 import { InputError, messageOf, systemCodeOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
@@ -14,6 +15,8 @@ export async function main(argv: readonly string[]): Promise<never> {
   process.stdout.on('error', (error) => {
     if (systemCodeOf(error) !== 'EPIPE') throw error;
   });
+  // Node gives up on an address after 250 ms if the host has another, which a distant server cannot meet.
+  setDefaultAutoSelectFamilyAttemptTimeout(2500);
   const code = await run(argv);
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),

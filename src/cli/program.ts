@@ -29,6 +29,8 @@ const ownNamespace = (): Option =>
   option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
 const pullSecret = (): Option =>
   listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
+const certsDir = (): Option =>
+  option('--certs-dir <directory>', "client certificates for registries, as in podman's certs.d");
 const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
 /** Each command's code loads only when it runs, which keeps the others quick to start. */
@@ -85,6 +87,7 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(option('--activate-webhooks', 'give those webhooks their rules once the API server can reach a replica'))
     .addOption(option('--pin', 'pin the images of Pods to the digests that were verified'))
     .addOption(pullSecret())
+    .addOption(certsDir())
     .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', DEFAULTS.tagTtl))
     .addOption(durationOption('--deny-ttl', 'how long a denial is kept', DEFAULTS.denyTtl))
     .addOption(
@@ -142,6 +145,7 @@ function addVerify(program: Command, finish: Finish): void {
     .addOption(listOption('-f, --file <path>', 'a manifest, a folder of them, or - for standard input; repeatable'))
     .addOption(new Option('-n, --namespace <name>', 'the namespace of images and of manifests that name none'))
     .addOption(outputOption('text', 'json'))
+    .addOption(certsDir())
     .addOption(option('--explain', 'show the scope, the digest, and why each signature counted or not'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '25s'));
   addTufOptions(command, oneRefresh())
@@ -163,6 +167,7 @@ function addInspect(program: Command, finish: Finish): void {
     .description("list an image's signatures and attestations, and print a policy that would require their signers")
     .argument('<image>')
     .addOption(option('--policy <path>', 'take lookasides, mirrors and CAs from this policy'))
+    .addOption(certsDir())
     .addOption(option('--lookaside <url>', 'where GPG signatures are published'))
     .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json"))
     .addOption(outputOption('text', 'json'));
@@ -191,6 +196,7 @@ function addAudit(program: Command, finish: Finish): void {
       listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)"),
     )
     .addOption(pullSecret())
+    .addOption(certsDir())
     .addOption(outputOption('text', 'json', 'html'))
     .addOption(
       option('--policy-reports', 'also write reports to openreports.io or wgpolicyk8s.io, whichever the cluster has'),

@@ -1,17 +1,22 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
 import { dig, digList, digString, tryParseJson } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
-import { type Connection, findConnection, type Session } from './connection.ts';
+import { findConnection } from './connection.ts';
+import type { Connection, Session } from './session.ts';
 
 /** The API server refused a request or, with no status, did not answer it. */
 export class ApiError extends Error {
   override name = 'ApiError';
   readonly status: number | undefined;
+  /** Set if the server is shedding load, and asks for the same request again. */
+  readonly retryAfterMs: number | undefined;
 
-  constructor(message: string, status?: number) {
+  constructor(message: string, status?: number, retryAfterMs?: number) {
     super(printable(message, 500));
     this.status = status;
+    this.retryAfterMs = retryAfterMs;
   }
 }
 
@@ -31,6 +36,7 @@ export interface ApiCall {
 /** Tokens and client certificates rotate, so they are read anew this often. */
 const SESSION_MS = 60_000;
 const DEFAULT_TIMEOUT_MS = 15_000;
+const ATTEMPTS = 10;
 const PAGE_SIZE = 500;
 const MAX_NAME_LENGTH = 253;
 
@@ -65,9 +71,19 @@ export class KubeApi {
     return this.#connection.namespace;
   }
 
-  call(resource: string, call: ApiCall = {}): Promise<unknown> {
-    const signal = AbortSignal.timeout(call.timeoutMs ?? DEFAULT_TIMEOUT_MS);
-    return this.#send(resource, call, signal, (body) => body.json());
+  /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
+  async call(resource: string, call: ApiCall = {}): Promise<unknown> {
+    const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
+    const [signal, deadline] = [AbortSignal.timeout(timeoutMs), Date.now() + timeoutMs];
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.#send(resource, call, signal, (body) => body.json());
+      } catch (error) {
+        const waitMs = error instanceof ApiError ? error.retryAfterMs : undefined;
+        if (waitMs === undefined || attempt === ATTEMPTS || Date.now() + waitMs >= deadline) throw error;
+        await sleep(waitMs);
+      }
+    }
   }
 
   /** Undefined if there is no such object. */
@@ -137,7 +153,11 @@ export class KubeApi {
       try {
         if (answer.statusCode < 300) return await read(answer.body);
         const message = digString(tryParseJson(await answer.body.text()), 'message');
-        throw new ApiError(`${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`, answer.statusCode);
+        throw new ApiError(
+          `${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`,
+          answer.statusCode,
+          retryAfterMs(answer),
+        );
       } finally {
         answer.body.on('error', () => undefined).destroy();
       }
@@ -158,4 +178,9 @@ export class KubeApi {
     }
     return this.#session.ready;
   }
+}
+
+function retryAfterMs({ statusCode, headers }: Dispatcher.ResponseData): number | undefined {
+  const seconds = Number(headers['retry-after'] ?? (statusCode === 429 ? 1 : NaN));
+  return (statusCode === 429 || statusCode >= 500) && seconds >= 0 ? seconds * 1000 : undefined;
 }

@@ -2,27 +2,19 @@ import { existsSync, readFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { homedir } from 'node:os';
 import path from 'node:path';
-import { Agent, type Dispatcher } from 'undici';
-import { at, InputError, messageOf } from '../support/errors.ts';
-
-export interface Session {
-  readonly headers: Record<string, string>;
-  readonly dispatcher: Dispatcher;
-}
-
-/** Where the API server is, and how to authenticate to it. */
-export interface Connection {
-  readonly server: string;
-  /** The pod's namespace, or that of the kubeconfig's context. */
-  readonly namespace: string | undefined;
-  authenticate(): Promise<Session>;
-}
+import { Agent } from 'undici';
+import { at, InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+import type { Connection } from './session.ts';
 
 const SERVICE_ACCOUNT = '/var/run/secrets/kubernetes.io/serviceaccount';
 
 export async function findConnection(kubeconfig: string | undefined, env = process.env): Promise<Connection> {
-  if (kubeconfig !== undefined || env.KUBECONFIG || existsSync(path.join(homedir(), '.kube/config')))
-    return fromKubeconfig(kubeconfig);
+  const listed = (env.KUBECONFIG || path.join(homedir(), '.kube/config')).split(path.delimiter);
+  // Like kubectl, this passes over a listed file that does not exist.
+  const files = kubeconfig === undefined ? listed.filter((file) => existsSync(file)) : [kubeconfig];
+  if (files.length > 0) return (await import('./kubeconfig.ts')).fromKubeconfigs(files, env);
+  if (env.KUBECONFIG) throw new InputError(`cannot read the kubeconfig: no file of ${quote(env.KUBECONFIG)} exists`);
   if (!env.KUBERNETES_SERVICE_HOST) throw new InputError('no cluster is configured; give --kubeconfig');
   return fromServiceAccount(env.KUBERNETES_SERVICE_HOST, env.KUBERNETES_SERVICE_PORT ?? '443');
 }
@@ -39,29 +31,5 @@ function fromServiceAccount(host: string, port: string): Connection {
         headers: { authorization: `Bearer ${read('token')}` },
         dispatcher: new Agent({ connect: { ca: read('ca.crt') } }),
       }),
-  };
-}
-
-async function fromKubeconfig(file: string | undefined): Promise<Connection> {
-  const { KubeConfig } = await import('@kubernetes/client-node/dist/config.js');
-  const { HttpMethod, RequestContext } = await import('@kubernetes/client-node/dist/gen/http/http.js');
-  const config = new KubeConfig();
-  try {
-    if (file === undefined) config.loadFromDefault();
-    else config.loadFromFile(file);
-  } catch (error) {
-    // A YAML error goes on to quote the file, which holds credentials.
-    throw new InputError(`cannot read the kubeconfig: ${messageOf(error).split('\n', 1).join('')}`);
-  }
-  const server = config.getCurrentCluster()?.server.replace(/\/+$/, '');
-  if (!server) throw new InputError('the kubeconfig has no current cluster');
-  return {
-    server,
-    namespace: config.getContextObject(config.getCurrentContext())?.namespace,
-    async authenticate() {
-      const context = new RequestContext(server, HttpMethod.GET);
-      await config.applySecurityAuthentication(context);
-      return { headers: context.getHeaders(), dispatcher: context.getDispatcher() ?? new Agent() };
-    },
   };
 }

@@ -1,6 +1,6 @@
 import { type Credential, type Keychain, readAuthEntry } from '../image/keychain.ts';
-import { foldHost, type Repository } from '../image/reference.ts';
-import { dig, digString, isObject, tryParseJson } from '../parse/values.ts';
+import { foldHost, type Repository, splitHost } from '../image/reference.ts';
+import { digAnyCase, digString, isObject, tryParseJson } from '../parse/values.ts';
 import { contentId } from '../support/bytes.ts';
 import { decodeText } from '../support/text.ts';
 
@@ -20,7 +20,7 @@ export function keychainOfSecret(secret: unknown): (Keychain & { readonly bytes:
   if (!isOldStyle && digString(secret, 'type') !== 'kubernetes.io/dockerconfigjson') return undefined;
   const encoded = digString(secret, 'data', isOldStyle ? '.dockercfg' : '.dockerconfigjson') ?? '';
   const config = tryParseJson(decodeText(Buffer.from(encoded, 'base64'), { lossy: true }));
-  const auths = isOldStyle ? config : dig(config, 'auths');
+  const auths = isOldStyle ? config : digAnyCase(config, 'auths');
   if (!isObject(auths)) return undefined;
   // In reverse order, a longer path comes before its prefix.
   const logins = Object.entries(auths)
@@ -40,12 +40,12 @@ export function keychainOfSecret(secret: unknown): (Keychain & { readonly bytes:
 function toLogin(written: string, credential: Credential | undefined): Login | undefined {
   const [host = '', ...segments] = written.replace(/^https?:\/\//, '').split('/');
   const path = segments.join('/').replace(/^v[12]\//, '');
-  const [hostname = '', port = ''] = foldHost(host).split(':');
+  const [hostname, port = ''] = splitHost(foldHost(host));
   return credential && { key: `${host}/${path}`, labels: hostname.split('.'), port, path, credential };
 }
 
 function covers({ labels, port, path }: Login, repository: Repository): boolean {
-  const [hostname = '', actualPort = ''] = repository.host.split(':');
+  const [hostname, actualPort = ''] = splitHost(repository.host);
   const actual = hostname.split('.');
   return (
     port === actualPort &&

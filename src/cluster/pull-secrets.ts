@@ -23,7 +23,8 @@ export interface PullSecretOptions {
   readonly cacheMs?: number;
 }
 
-const TIMEOUT_MS = 2000;
+/** Time for two of the one-second waits that a busy API server asks for. */
+const TIMEOUT_MS = 2500;
 const PATIENCE_MS = 200;
 const STALE_MS = 3_600_000;
 

@@ -1,4 +1,4 @@
-import { digString } from '../parse/values.ts';
+import { digAnyCase } from '../parse/values.ts';
 import type { Repository } from './reference.ts';
 
 export interface Credential {
@@ -32,9 +32,20 @@ export function chainKeychains(keychains: readonly Keychain[]): Keychain {
 
 /** Reads one entry of a Docker config's `auths`. */
 export function readAuthEntry(entry: unknown): Credential | undefined {
-  const pair = Buffer.from(digString(entry, 'auth') ?? '', 'base64').toString();
+  const [auth, username, password] = [textOf(entry, 'auth'), textOf(entry, 'username'), textOf(entry, 'password')];
+  const pair = Buffer.from(auth, 'base64').toString();
   const colon = pair.indexOf(':');
   if (colon >= 0) return { username: pair.slice(0, colon), password: pair.slice(colon + 1) };
-  const username = digString(entry, 'username');
-  return username ? { username, password: digString(entry, 'password') ?? '' } : undefined;
+  return username || password ? { username, password } : undefined;
+}
+
+/** The kubelet ignores a refresh token, and podman and Docker use it. */
+export function readAuthEntryWithToken(entry: unknown): Credential | undefined {
+  const [credential, identityToken] = [readAuthEntry(entry), textOf(entry, 'identitytoken')];
+  return identityToken ? { username: '', password: '', ...credential, identityToken } : credential;
+}
+
+function textOf(entry: unknown, name: string): string {
+  const value = digAnyCase(entry, name);
+  return typeof value === 'string' ? value : '';
 }

@@ -58,12 +58,21 @@ export function runnableEntries<Entry extends { readonly platform?: Platform | u
 function candidatesFor(node: Platform, offered: readonly Platform[]): Platform[] {
   const sameOs = offered.filter(({ os }) => os === node.os);
   const native = sameOs.filter(({ architecture }) => architecture === node.architecture);
-  const exact = native.filter((platform) => variantOf(platform) === variantOf(node));
-  if (node.variant && exact.some(({ isCanonical, variant }) => isCanonical && variant === node.variant)) return exact;
-  if (exact.length > 0) return native;
+  // Runtimes detect a variant only on 32-bit ARM. Elsewhere they take a node for the baseline, whatever it can do.
+  const detected = node.architecture === 'arm' ? variantOf(node) : BASELINE_VARIANTS.get(node.architecture);
+  const exact = native.filter((platform) => variantOf(platform) === detected);
+  const isSure = exact.some(({ isCanonical, variant }) => isCanonical && variant === node.variant);
+  if (node.variant && isSure) return exact;
+  if (exact.length > 0) return native.filter((platform) => !isNewerThan(node, platform));
   // With no sure match, a runtime falls back on older variants and on the 32-bit architecture.
   const fallback = FALLBACK_ARCHITECTURES.get(node.architecture);
   return [...native, ...sameOs.filter(({ architecture }) => architecture === fallback)];
+}
+
+/** Whether an amd64 entry needs a later level of the instruction set than the node names. */
+function isNewerThan(node: Platform, { variant }: Platform): boolean {
+  const isLevel = (text: string): boolean => /^v[2-9]$/.test(text);
+  return node.architecture === 'amd64' && isLevel(node.variant) && isLevel(variant) && variant > node.variant;
 }
 
 function variantOf({ architecture, variant }: Platform): string | undefined {

@@ -1,5 +1,5 @@
 // Every spelling of one image is folded into one name, so that no spelling can dodge a scope.
-import { isIPv4 } from 'node:net';
+import { isIPv4, isIPv6 } from 'node:net';
 import { InputError } from '../support/errors.ts';
 import { isDigest } from './digest.ts';
 
@@ -35,6 +35,8 @@ const LABEL = /^[a-z0-9](?:[a-z0-9-]*[a-z0-9])?$/;
 const PATH_COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
 const TAG = /^\w[\w.-]{0,127}$/;
 const MAX_NAME_LENGTH = 255;
+/** containerd runs whichever cached image has an ID that starts so. Shorter words such as `cafe` are real names. */
+const IMAGE_ID = /^(?:sha(?:256|384|512):[0-9a-f]+|[0-9a-f]{12,})$/;
 
 /** Parses a reference as Docker does, and folds its spelling. It may name neither tag nor digest. */
 export function parseReference(text: string): Reference {
@@ -43,7 +45,7 @@ export function parseReference(text: string): Reference {
   const [name, tag] = cut(named, colon > named.lastIndexOf('/') ? colon : -1);
   if (digest !== undefined && !isDigest(digest)) throw new InputError('the digest is malformed');
   if (tag !== undefined && !TAG.test(tag)) throw new InputError('the tag is malformed');
-  if (/^[0-9a-f]{64}$/.test(text)) throw new InputError('an image ID is not a reference');
+  if (IMAGE_ID.test(text)) throw new InputError('an image ID is not a reference');
   const { host, path, name: canonical } = parseRepository(name);
   return { host, path, name: canonical, tag, digest };
 }
@@ -52,6 +54,12 @@ export function parseReference(text: string): Reference {
 export function parseImage(text: string): Reference {
   const reference = parseReference(text);
   return isBare(reference) ? { ...reference, tag: 'latest' } : reference;
+}
+
+export function parseBareRepository(text: string): Repository {
+  const { host, path, name, tag, digest } = parseReference(text);
+  if (tag !== undefined || digest !== undefined) throw new InputError('name a repository, with no tag or digest');
+  return { host, path, name };
 }
 
 export function tryParseReference(text: string): Reference | undefined {
@@ -69,7 +77,7 @@ function parseRepository(name: string): Repository {
   const hasHost = rest !== undefined && looksLikeHost(first);
   const host = hasHost ? foldHost(first) : DOCKER_HUB;
   const written = hasHost ? rest : name;
-  if (!isHost(host) || /[^\w.:-]/.test(first)) throw new InputError('the registry host is malformed');
+  if (!isHost(host) || /[^\w.:[\]-]/.test(first)) throw new InputError('the registry host is malformed');
   if (/[A-Z]/.test(written)) throw new InputError('the repository name must be lower case');
   if (!isPath(written)) throw new InputError('the repository name is malformed');
   const path = host === DOCKER_HUB && !written.includes('/') ? `library/${written}` : written;
@@ -80,18 +88,32 @@ export function looksLikeHost(component: string): boolean {
   return component.includes('.') || component.includes(':') || component === 'localhost';
 }
 
-/** Folds the spellings that reach one registry: case, port 443, leading zeros and Docker Hub's aliases. */
+/** The name of an image that is written with no registry, such as `ubi9/nginx`. Runtimes may complete it differently. */
+export function shortNameOf(image: string): string | undefined {
+  const [first, rest] = cut(image, image.indexOf('/'));
+  return rest !== undefined && looksLikeHost(first) ? undefined : image.replace(/[:@].*/, '');
+}
+
+/** An IPv6 address keeps its brackets. */
+export function splitHost(host: string): [hostname: string, port: string | undefined] {
+  return cut(host, host.indexOf(':', host.indexOf(']') + 1));
+}
+
+/** Folds the spellings that reach one registry: case, port 443, leading zeros, IPv6 forms and Docker Hub's aliases. */
 export function foldHost(host: string): string {
   const folded = host
     .toLowerCase()
+    .replace(/^\[[0-9a-f:]+\]/, (address) => URL.parse(`http://${address}`)?.hostname ?? address)
     .replace(/:0+(?=\d+$)/, ':')
     .replace(/:443$/, '');
   return DOCKER_HUB_ALIASES.has(folded) ? DOCKER_HUB : folded;
 }
 
 export function isHost(host: string): boolean {
-  const [hostname, port] = cut(host, host.indexOf(':'));
+  const [hostname, port] = splitHost(host);
   if (port !== undefined && !(/^\d{1,5}$/.test(port) && Number(port) <= 65535)) return false;
+  // An IPv4 address inside an IPv6 one would be a second spelling of that host.
+  if (/^\[[0-9a-f:]+\]$/.test(hostname)) return isIPv6(hostname.slice(1, -1)) && !hostname.startsWith('[::ffff:');
   const labels = hostname.split('.');
   // Resolvers read 127.1 and 0x7f.0.0.1 as addresses, which would be more spellings of one host.
   if (/^(?:\d+|0x[0-9a-f]*)$/.test(labels.at(-1) ?? '')) return isIPv4(hostname);

@@ -13,6 +13,8 @@ export interface StoredSignature {
   readonly store: SignatureStore;
   /** Tells it from the others in its store. */
   readonly label: string;
+  /** Where it came from, if that is not the registry. */
+  readonly url?: string | undefined;
   readonly format: SignatureFormat;
   readonly bytes: Uint8Array;
   readonly annotations: Readonly<Record<string, string>>;

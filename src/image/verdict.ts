@@ -51,6 +51,8 @@ interface Details {
   readonly scope?: string | undefined;
   /** Set when the verdict depended on the digest, and so holds for that digest alone. */
   readonly digest?: string | undefined;
+  /** For `select`: set if a trusted signer attested this digest, with the verified time if there is one. */
+  readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
   /** For `--explain`. */
   readonly steps?: readonly string[] | undefined;
 }
@@ -62,6 +64,8 @@ export interface Allow extends Details {
   readonly remedy?: undefined;
   /** When a key, a `maxAge` or an exception runs out. */
   readonly validUntil: number;
+  /** Set if a condition read `now`, so that nobody can tell how long it holds. */
+  readonly readsClock?: boolean | undefined;
   /** For people. */
   readonly signers: readonly string[];
   /** For `atLeast`: each set of signers that is enough by itself, as their IDs. */
@@ -87,6 +91,8 @@ export interface Undecided extends Details {
   readonly remedy: string;
   /** Whether the registry, and nothing else, is to blame. Only then can `onError: allow` admit the image. */
   readonly outage: boolean;
+  /** Whether this says nothing against an earlier allow, which may then stand in. Every outage is so, and a little more. */
+  readonly keepsStale: boolean;
 }
 
 /** The result of every check: of one signature, one requirement, one digest or one image. It is plain data. */
@@ -107,31 +113,36 @@ export function furthest(denials: readonly Denial[]): Denial | undefined {
 }
 
 const OUTAGE_CODES: ReadonlySet<ErrorCode> = new Set(['unreachable', 'rate-limited', 'timeout']);
+const TOO_BUSY_CODES: ReadonlySet<ErrorCode> = new Set(['rate-limited', 'timeout', 'limit-exceeded']);
 
 /** Thrown where work cannot go on. Whoever catches it turns it into a verdict with `toUndecided`. */
 export class UndecidedError extends Error {
   override name = 'UndecidedError';
   readonly code: ErrorCode;
   readonly outage: boolean;
+  readonly keepsStale: boolean;
 
-  constructor(code: ErrorCode, message: string, options: ErrorOptions & { outage?: boolean } = {}) {
+  constructor(
+    code: ErrorCode,
+    message: string,
+    options: ErrorOptions & { outage?: boolean; keepsStale?: boolean } = {},
+  ) {
     super(message, options);
     this.code = code;
     this.outage = options.outage ?? OUTAGE_CODES.has(code);
+    this.keepsStale = options.keepsStale ?? (this.outage || TOO_BUSY_CODES.has(code));
   }
 }
 
 /** Anything unexpected becomes `internal`, which is no outage. So a thrown error never admits. */
 export function toUndecided(error: unknown): Undecided {
-  const { code, outage } =
-    error instanceof UndecidedError
-      ? error
-      : ({ code: error instanceof PastLimitError ? 'limit-exceeded' : 'internal', outage: false } as const);
-  return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage };
+  const fallback = error instanceof PastLimitError ? 'limit-exceeded' : 'internal';
+  const { code, outage, keepsStale } = error instanceof UndecidedError ? error : new UndecidedError(fallback, '');
+  return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage, keepsStale };
 }
 
-export function toError({ code, reason, outage }: Undecided): UndecidedError {
-  return new UndecidedError(code, reason, { outage });
+export function toError({ code, reason, outage, keepsStale }: Undecided): UndecidedError {
+  return new UndecidedError(code, reason, { outage, keepsStale });
 }
 
 export function isOutage(error: unknown): boolean {

@@ -4,10 +4,10 @@ import type { JsonObject } from '../parse/values.ts';
 import { readSignedMessage } from '../signature/openpgp/message.ts';
 import { type Claim, readCosignPayload, readStatement } from '../signature/payload.ts';
 import { SIGNATURE_PREDICATE } from '../signature/predicate.ts';
-import { identityOf, parseCertificate } from '../signature/sigstore/certificate.ts';
 import { verifyKeyless } from '../signature/sigstore/cosign.ts';
 import { type Envelope, readEnvelope } from '../signature/sigstore/envelope.ts';
 import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
+import { identityOf, parseCertificate } from '../signature/x509/certificate.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import { isRepoDigestOrExact } from '../verify/accept/identity.ts';
@@ -111,7 +111,7 @@ function describeKeyless(envelope: Envelope, certificate: Uint8Array, root: Trus
       verified: true,
       signer,
       signerFields,
-      time: isoTime(verifyKeyless(envelope, root, requireTlog).witnessedAt),
+      time: isoTime(verifyKeyless(envelope, { root, requireTlog, requireTimestamp: false }).witnessedAt),
     };
   } catch (error) {
     return { verified: false, note: printable(messageOf(error), 300), signer, signerFields };

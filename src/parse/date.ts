@@ -6,6 +6,14 @@ const TIME =
   /(?:t|,? (?:at )?)(\d{1,2}):(\d{2})(?::(\d{2}(?:[.,]\d+)?))? ?(am|pm)? ?(?:z|(?:utc|gmt)?([+-]\d{1,2})(?::?(\d{2}))?)? ?(?:utc|gmt)?$/;
 const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /;
 
+const RFC_3339 = /^(\d{4}-\d\d-(\d\d))T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d+)?(?:Z|[+-](?:[01]\d|2[0-3]):[0-5]\d)$/;
+
+/** Undefined for any other spelling, and for a day that does not exist. */
+export function parseRfc3339(text: string): Date | undefined {
+  const [, date = '', day] = RFC_3339.exec(text) ?? [];
+  return new Date(date).getUTCDate() === Number(day) ? new Date(text) : undefined;
+}
+
 /** Reads a date in any usual spelling that has only one meaning. With no time it is midnight, with no zone UTC. */
 export function parseMoment(text: string): number {
   const lower = text.toLowerCase().replace(/\s+/g, ' ').trim().replace(WEEKDAY, '');

@@ -1,11 +1,11 @@
 import { InputError } from '../support/errors.ts';
 import { parseStrictJson } from './strict-json.ts';
-import { parseYamlDocuments } from './strict-yaml.ts';
+import { type MayRepeat, parseYamlDocuments } from './strict-yaml.ts';
 import { isObject, type JsonObject, tryParseJson } from './values.ts';
 
 /** The objects in a manifest file, be it JSON or multi-document YAML, with Lists unpacked. */
-export function kubernetesObjects(text: string): JsonObject[] {
-  const documents = tryParseJson(text) === undefined ? parseYamlDocuments(text) : [parseStrictJson(text)];
+export function kubernetesObjects(text: string, mayRepeat?: MayRepeat): JsonObject[] {
+  const documents = tryParseJson(text) === undefined ? parseYamlDocuments(text, mayRepeat) : [parseStrictJson(text)];
   return documents.flatMap(unpack);
 }
 
@@ -13,8 +13,10 @@ function unpack(document: unknown): JsonObject[] {
   if (Array.isArray(document)) return document.flatMap(unpack);
   if (!isObject(document)) throw new InputError('a document is plain text, not a Kubernetes object');
   const { apiVersion, kind, items } = document;
-  if (typeof kind !== 'string' || !kind.endsWith('List') || !Array.isArray(items)) return [document];
+  if (typeof kind !== 'string' || !Array.isArray(items)) return [document];
   // The items of a typed list, such as a PodList, leave out their own kind.
-  const implied = kind === 'List' ? {} : { apiVersion, kind: kind.slice(0, -'List'.length) };
-  return items.flatMap((item: unknown) => unpack(isObject(item) ? { ...implied, ...item } : item));
+  const implied = kind === 'List' ? {} : { apiVersion, kind: kind.replace(/List$/, '') };
+  const listed = items.flatMap((item: unknown) => unpack(isObject(item) ? { ...implied, ...item } : item));
+  // kubectl takes any object with items for a list, and the API server would take it for its kind.
+  return kind.endsWith('List') ? listed : [document, ...listed];
 }

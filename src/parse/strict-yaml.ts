@@ -1,13 +1,19 @@
-import { type Document, isScalar, parseAllDocuments, visit } from 'yaml';
+import { type Document, isNode, isScalar, type Pair, parseAllDocuments, visit } from 'yaml';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { lineAt, printable, quote, refuseNoBreakSpaces } from '../support/text.ts';
+import { isObject } from './values.ts';
+
+/** Whether a key may stand several times in one map, with these values. The last then counts. */
+export type MayRepeat = (key: string, values: readonly unknown[]) => boolean;
+
+export const UNRENDERED = 'this is a template that has not been rendered; give what `helm template` prints';
 
 /** The non-empty documents of a YAML stream. Errors name a line and never echo it, since it may hold a key. */
-export function parseYamlDocuments(text: string): unknown[] {
+export function parseYamlDocuments(text: string, mayRepeat?: MayRepeat): unknown[] {
   // The library's own check of duplicate keys takes quadratic time.
   const documents = parseAllDocuments(text, { uniqueKeys: false, prettyErrors: false, merge: true, stringKeys: true });
-  return [...documents].map((document) => toValue(document, text)).filter((value) => value !== null);
+  return [...documents].map((document) => toValue(document, text, mayRepeat)).filter((value) => value !== null);
 }
 
 export function parseYaml(text: string): unknown {
@@ -17,28 +23,43 @@ export function parseYaml(text: string): unknown {
   return documents[0];
 }
 
-function toValue(document: Document.Parsed, text: string): unknown {
+function toValue(document: Document.Parsed, text: string, mayRepeat?: MayRepeat): unknown {
   const problem = document.errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
   if (problem) {
     refuseNoBreakSpaces(text);
-    throw new InputError(`line ${lineAt(text, problem.pos[0])}: ${printable(problem.message, 120)}`);
+    const line = lineAt(text, problem.pos[0]);
+    const isTemplate =
+      text.split('\n')[line - 1]?.includes('{{') === true || /^ *\{\{-? *(?:if|range|with|define|include) /m.test(text);
+    throw new InputError(`line ${line}: ${isTemplate ? UNRENDERED : printable(problem.message, 120)}`);
   }
-  refuseDuplicateKeys(document, text);
+  refuseDuplicateKeys(document, text, mayRepeat);
   const value: unknown = document.toJS({ maxAliasCount: LIMITS.documentValues });
   refuseExpansion(value, 0, { values: 0 });
   return value;
 }
 
-function refuseDuplicateKeys(document: Document.Parsed, text: string): void {
+function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?: MayRepeat): void {
+  const valueOf = ({ value }: Pair): unknown => {
+    const converted: unknown = isNode(value) ? value.toJS(document, { maxAliasCount: LIMITS.documentValues }) : value;
+    refuseExpansion(converted, 0, { values: 0 });
+    return converted;
+  };
   visit(document, {
     Map(_, map) {
-      const seen = new Set<unknown>();
-      for (const { key } of map.items) {
-        if (!isScalar(key)) continue;
-        if (seen.has(key.value)) {
-          throw new InputError(`line ${lineAt(text, key.range?.[0] ?? 0)}: duplicate key ${quote(String(key.value))}`);
-        }
-        seen.add(key.value);
+      const seen = new Map<string, Pair>();
+      for (const pair of map.items) {
+        if (!isScalar(pair.key)) continue;
+        const { value: name, source, range } = pair.key;
+        const refuseRepeat = (key: string, laterValue: () => unknown): void => {
+          const earlier = seen.get(key);
+          if (earlier && !mayRepeat?.(key, [valueOf(earlier), laterValue()]))
+            throw new InputError(`line ${lineAt(text, range?.[0] ?? 0)}: duplicate key ${quote(key)}`);
+        };
+        // Here a key outranks a merge that follows it, and for kubectl it does not.
+        const merged = mayRepeat && source === '<<' ? [valueOf(pair)].flat().filter(isObject) : [];
+        for (const [key, value] of merged.flatMap((each) => Object.entries(each))) refuseRepeat(key, () => value);
+        refuseRepeat(String(name), () => valueOf(pair));
+        seen.set(String(name), pair);
       }
     },
   });

@@ -28,6 +28,11 @@ export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
   }, value);
 }
 
+/** A field of a user's own login file, which Go reads in any case of letters. Of several spellings, the last counts. */
+export function digAnyCase(value: unknown, name: string): unknown {
+  return isObject(value) ? Object.entries(value).findLast(([key]) => key.toLowerCase() === name)?.[1] : undefined;
+}
+
 export function digString(value: unknown, ...path: readonly string[]): string | undefined {
   const found = dig(value, ...path);
   return typeof found === 'string' ? found : undefined;

@@ -10,7 +10,7 @@ export function longestPrefixFirst(rules: readonly RegistryRule[]): RegistryRule
   return rules.toSorted((a, b) => b.prefix.length - a.prefix.length);
 }
 
-export function findRegistryRule(rules: readonly RegistryRule[], reference: Reference): RegistryRule | undefined {
+function findRegistryRule(rules: readonly RegistryRule[], reference: Reference): RegistryRule | undefined {
   if (rules.length === 0) return undefined;
   const full = formatReference(reference);
   return rules.find(({ prefix }) => matchLength(prefix, full) > 0);
@@ -25,18 +25,42 @@ function matchLength(prefix: string, full: string): number {
   return full.startsWith(prefix) && ':/@'.includes(full.charAt(prefix.length)) ? prefix.length : 0;
 }
 
-/** Where to look for an image, in order: its mirrors, then its `location`. */
+/** Where to look for an image, in order: its mirrors, then its `location`. Those that are blocked are left out. */
 export function endpointsFor(rules: readonly RegistryRule[], reference: Reference): Endpoint[] {
+  return routesFor(rules, reference).flatMap(({ endpoint, blockedBy }) => (blockedBy ? [] : endpoint));
+}
+
+/** The rule that blocks an image's last endpoint, if the image has none that is open. */
+export function blockingRule(rules: readonly RegistryRule[], reference: Reference): RegistryRule | undefined {
+  if (!rules.some(({ blocked }) => blocked)) return undefined;
+  const routes = routesFor(rules, reference);
+  return routes.every(({ blockedBy }) => blockedBy) ? routes.at(-1)?.blockedBy : undefined;
+}
+
+interface Route {
+  readonly endpoint: Endpoint;
+  readonly blockedBy: RegistryRule | undefined;
+}
+
+function routesFor(rules: readonly RegistryRule[], reference: Reference): Route[] {
   const rule = findRegistryRule(rules, reference);
   const full = formatReference(reference);
-  const rewrite = ({ location, insecure }: RegistryLocation): Endpoint => {
-    const moved = rule && location ? location + full.slice(matchLength(rule.prefix, full)) : full;
+  const routeTo = (place: RegistryLocation): Route => {
+    const moved = rule && place.location ? place.location + full.slice(matchLength(rule.prefix, full)) : full;
     const target = tryParseReference(moved);
     if (!target)
       throw new UndecidedError('internal', `registries.conf turns the name into ${quote(moved)}, which is invalid`);
-    return sharedEndpoint({ host: target.host, path: target.path, name: target.name, insecure });
+    const endpoint = sharedEndpoint({
+      host: target.host,
+      path: target.path,
+      name: target.name,
+      insecure: place.insecure,
+    });
+    // An entry blocks its own location, and any other entry's mirror or location that lies under its prefix.
+    const governing = place === rule && rule.blocked ? rule : findRegistryRule(rules, target);
+    return { endpoint, blockedBy: governing?.blocked ? governing : undefined };
   };
   const wrongKind = reference.digest === undefined ? 'digest-only' : 'tag-only';
   const mirrors = rule?.mirrors.filter(({ serves }) => serves !== wrongKind) ?? [];
-  return [...mirrors, rule ?? { location: '', insecure: false }].map(rewrite);
+  return [...mirrors, rule ?? { location: '', insecure: false }].map(routeTo);
 }

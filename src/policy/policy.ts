@@ -1,4 +1,5 @@
 import type { Platform } from '../image/platform.ts';
+import type { Repository } from '../image/reference.ts';
 import type { Requirement } from './requirement.ts';
 
 export type Mode = 'enforce' | 'warn' | 'audit';
@@ -33,6 +34,8 @@ export interface Placement {
 /** Some images, in some namespaces or in all. */
 export interface ImageSelection {
   readonly scopes: ReadonlySet<string>;
+  /** The scopes that end in `*`, less the `*`. */
+  readonly prefixes: readonly string[];
   readonly namespaces?: ReadonlySet<string> | undefined;
 }
 
@@ -84,9 +87,13 @@ export interface Policy extends Settings {
   readonly scopes: ScopeTable;
   /** Longest prefix first. */
   readonly registries: readonly RegistryRule[];
+  /** By short name: the repositories that CRI-O and podman would pull for it. */
+  readonly aliases: ReadonlyMap<string, readonly Repository[]>;
   /** By scope; `default-docker` is under the empty one. */
   readonly stores: ReadonlyMap<string, StoreSection>;
   readonly authorities: readonly RegistryAuthority[];
+  /** The certs.d of a directory policy. Its private keys are read when a connection needs them, and never kept here. */
+  readonly certsFolder?: string | undefined;
   readonly namedHosts: readonly string[];
   readonly usesPublicRoot: boolean;
   readonly usesPinnedByDigest: boolean;

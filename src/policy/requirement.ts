@@ -6,8 +6,13 @@ export interface AtLeast {
   readonly of: readonly Requirement[];
 }
 
+export interface Group {
+  readonly type: 'anyOf' | 'allOf';
+  readonly of: readonly Requirement[];
+}
+
 /** One entry of a scope's list, compiled. Each kind has its file in requirements/. */
-export type Requirement = Leaf | AtLeast;
+export type Requirement = Leaf | AtLeast | Group;
 export type RequirementOf<Type extends Requirement['type']> = Extract<Requirement, { type: Type }>;
 
 const REFERENCE_RULES = ['insecureAcceptAnything', 'reject', 'pinnedByDigest', 'tagNotIn'] as const;
@@ -21,11 +26,18 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
   return REFERENCE_RULES.some((type) => type === requirement.type);
 }
 
-/** Every requirement in a list, with those inside `atLeast`. */
+/** Every requirement in a list, with those inside others. */
 export function flatten(requirements: readonly Requirement[]): Requirement[] {
-  return requirements.flatMap((each) => (each.type === 'atLeast' ? [each, ...flatten(each.of)] : each));
+  return requirements.flatMap((each) => ('of' in each ? [each, ...flatten(each.of)] : each));
 }
 
 export function usesPublicRoot(requirement: Requirement): boolean {
   return 'trustedRoot' in requirement && requirement.trustedRoot === 'public';
+}
+
+/** Whether a requirement is a reference rule, or an `anyOf` or `allOf` of nothing else. */
+export function needsNoRegistry(requirement: Requirement): boolean {
+  return flatten([requirement]).every(
+    (each) => isReferenceRule(each) || each.type === 'anyOf' || each.type === 'allOf',
+  );
 }

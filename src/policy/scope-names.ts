@@ -5,6 +5,7 @@ import {
   isPath,
   looksLikeHost,
   type Reference,
+  splitHost,
   tryParseReference,
 } from '../image/reference.ts';
 import { quote } from '../support/text.ts';
@@ -14,11 +15,29 @@ export function scopeCandidates(reference: Reference): string[] {
   const { name, host } = reference;
   const candidates = [formatReference(reference)];
   for (let end = name.length; end > 0; end = name.lastIndexOf('/', end - 1)) candidates.push(name.slice(0, end));
-  const hostname = host.includes(':') ? host.slice(0, host.indexOf(':')) : host;
+  const [hostname] = splitHost(host);
   for (let dot = hostname.indexOf('.'); dot >= 0; dot = hostname.indexOf('.', dot + 1)) {
     candidates.push(`*${hostname.slice(dot)}`);
   }
   return candidates;
+}
+
+/** The same, with the scopes that end in `*`. The longest literal part comes first, and of equals the one with no `*`. */
+export function starredScopeCandidates(reference: Reference): string[] {
+  const plain = scopeCandidates(reference);
+  const text = starrableText(reference);
+  const candidates = reference.tag === undefined ? [formatReference(reference)] : [];
+  for (let end = text.length; end > reference.host.length; end--) {
+    const literal = text.slice(0, end);
+    if (plain.includes(literal)) candidates.push(literal);
+    candidates.push(`${literal}*`);
+  }
+  return [...candidates, ...plain.slice(plain.indexOf(reference.host))];
+}
+
+/** What a scope that ends in `*` is matched against. It reaches into a tag, and never into a digest. */
+export function starrableText({ name, tag }: Reference): string {
+  return tag === undefined ? name : `${name}:${tag}`;
 }
 
 /** Folds a scope's host as images' hosts are folded. */
@@ -33,12 +52,7 @@ export function hostOfScope(scope: string): string {
 /** Why no image can ever match a folded scope, if that is so. */
 export function whyScopeNeverMatches(scope: string): string | undefined {
   if (scope === '') return undefined;
-  if (scope.startsWith('*')) {
-    return /^\*(?:\.[a-z0-9-]+)+$/.test(scope)
-      ? undefined
-      : 'a wildcard has the form *.example.com, with no port or path';
-  }
-  if (scope.includes('*')) return 'a scope covers everything below it, so leave out the "*"';
+  if (scope.includes('*')) return whyStarNeverMatches(scope);
   if (scope.includes('://') || scope.endsWith('/')) return 'a scope has no scheme and no closing slash';
   const host = hostOfScope(scope);
   const reference = tryParseReference(scope);
@@ -50,4 +64,14 @@ export function whyScopeNeverMatches(scope: string): string | undefined {
   if (reference.tag !== undefined && reference.digest !== undefined) return 'name a tag or a digest, not both';
   const canonical = formatReference(reference);
   return canonical === scope || isPath(scope.slice(host.length + 1)) ? undefined : `did you mean ${quote(canonical)}?`;
+}
+
+function whyStarNeverMatches(scope: string): string | undefined {
+  if (scope.startsWith('*'))
+    return /^\*(?:\.[a-z0-9-]+)+$/.test(scope)
+      ? undefined
+      : 'a wildcard has the form *.example.com, with no port or path';
+  if (!/^[^*@/]+\/[^*@]*\*$/.test(scope)) return 'a "*" stands only at the end of a path or a tag';
+  // It is sound if it would be with a letter in that place.
+  return whyScopeNeverMatches(scope.replace('*', 'x'))?.replace(/x"\?$/, '*"?');
 }

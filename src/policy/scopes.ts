@@ -1,10 +1,10 @@
 import type { Reference } from '../image/reference.ts';
 import type { ImageSelection, Policy, Scope, ScopeTable } from './policy.ts';
-import { scopeCandidates } from './scope-names.ts';
+import { scopeCandidates, starrableText, starredScopeCandidates } from './scope-names.ts';
 
 /** The scope that a name selects. Digest scopes are looked up apart, once the digest is known. */
 export function findScope({ docker, atomic, fallback }: ScopeTable, reference: Reference): Scope {
-  const candidates = scopeCandidates(reference);
+  const candidates = starredScopeCandidates(reference);
   for (const table of [docker, atomic]) {
     for (const candidate of candidates) {
       const scope = table.get(candidate);
@@ -15,8 +15,13 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
 }
 
 /** Whether an exception or a pin exception names this image in this namespace. */
-export function selects({ scopes, namespaces }: ImageSelection, reference: Reference, namespace = ''): boolean {
+export function selects(
+  { scopes, prefixes, namespaces }: ImageSelection,
+  reference: Reference,
+  namespace = '',
+): boolean {
   if (namespaces && !namespaces.has(namespace)) return false;
+  if (prefixes.some((prefix) => starrableText(reference).startsWith(prefix))) return true;
   return scopes.has('') || scopeCandidates(reference).some((candidate) => scopes.has(candidate));
 }
 
@@ -32,9 +37,11 @@ export function rejectsAll({ requirements }: Scope): boolean {
   return requirements.some(({ type }) => type === 'reject');
 }
 
+export function acceptsAnything({ requirements }: Scope): boolean {
+  return requirements.every(({ type }) => type === 'insecureAcceptAnything');
+}
+
 /** Whether a digest scope other than that of `digest` could deny something inside it. */
 export function mayRestrictOthers(scopes: ReadonlyMap<string, Scope> | undefined, digest: string | undefined): boolean {
-  const acceptsAnything = ({ requirements }: Scope): boolean =>
-    requirements.every(({ type }) => type === 'insecureAcceptAnything');
   return [...(scopes ?? [])].some(([other, scope]) => other !== digest && !acceptsAnything(scope));
 }

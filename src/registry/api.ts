@@ -3,10 +3,10 @@ import { DOCKER_HUB, type Endpoint } from '../image/reference.ts';
 import { UndecidedError } from '../image/verdict.ts';
 import { getOrCreate } from '../parse/values.ts';
 import { type Challenge, preferredChallenge } from './auth/challenge.ts';
-import type { Login, Tokens } from './auth/tokens.ts';
+import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
 import { type Caller, callerId } from './caller.ts';
 import type { HttpClient } from './http/client.ts';
-import { ConnectionFailure, type Exchange, header, type Reply } from './http/exchange.ts';
+import { ConnectionFailure, type Exchange, FailedAnswer, header, type Reply } from './http/exchange.ts';
 
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
@@ -17,6 +17,8 @@ export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxByte
 export interface HostMemory {
   scheme?: 'https' | 'http' | undefined;
   challenge?: Challenge | undefined;
+  /** The challenge at `/v2/`, once that has been asked for. */
+  rootChallenge?: Promise<Challenge | undefined> | undefined;
   hasReferrersApi?: boolean;
 }
 
@@ -39,47 +41,108 @@ export class RegistryApi {
     return getOrCreate(this.#hosts, `${registries.id} ${host} ${String(insecure)}`, () => ({}));
   }
 
-  /** Tries each matching login and then none. The answer is never a 401 or a 403. */
+  /** Like the kubelet, this tries the next login after any failure. The answer is never a 401 or a 403. */
   async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<Reply> {
     const credentials = await caller.keychain.lookup(endpoint);
     const key = `${callerId(caller)} ${endpoint.name}`;
-    const lastGood = this.#lastGoodLogin.get(key) ?? 0;
+    const lastGood = this.#lastGoodLogin.get(key);
     const order = [...[...credentials, undefined].entries()].sort(
       ([a], [b]) => Number(b === lastGood) - Number(a === lastGood),
     );
-    let refusal = '';
+
+    let [refusal, failure, miss]: [string, FailedAnswer?, Reply?] = [''];
     for (const [index, credential] of order) {
-      try {
-        const reply = await this.#requestAs({ caller, endpoint, credential }, request);
-        if (index !== lastGood && reply.status === 200) this.#lastGoodLogin.set(key, index);
-        if (!isRefusal(reply)) return reply;
-        refusal ||= `${endpoint.host} refused access to ${endpoint.path} (${reply.status})`;
-      } catch (error) {
-        if (!(error instanceof UndecidedError) || error.code !== 'unauthorized') throw error;
-        refusal ||= error.message;
+      // No login at all is worth a try only where every login was refused.
+      if (!credential && (failure ?? miss)) continue;
+      const result = await this.#attempt({ caller, endpoint, credential }, request);
+      if (result instanceof FailedAnswer) failure ??= result;
+      else if (result instanceof UndecidedError) refusal ||= result.message;
+      else if (result.status === 200 || index === lastGood) {
+        this.#lastGoodLogin.set(key, index);
+        return result;
       }
+      // Some registries answer 404 to a login that may not see the repository.
+      else miss ??= result;
     }
+    if (failure) throw failure;
+    if (miss) return miss;
     const tried = credentials.length > 0 ? 'every matching login was tried' : 'no login matches it';
     throw new UndecidedError('unauthorized', [refusal, tried, caller.keychain.problem].filter(Boolean).join('; '));
   }
 
+  /** Returns the errors that another login might not meet, and throws the others. */
+  async #attempt(login: Login, request: ApiRequest): Promise<Reply | UndecidedError> {
+    const { host, path } = login.endpoint;
+    try {
+      const reply = await this.#requestAs(login, request);
+      if (!isRefusal(reply)) return reply;
+      return new UndecidedError(
+        'unauthorized',
+        `${host} refused access to ${path} (${reply.status}${reply.complaint})`,
+      );
+    } catch (error) {
+      if (error instanceof FailedAnswer || (error instanceof UndecidedError && error.code === 'unauthorized'))
+        return error;
+      throw error;
+    }
+  }
+
   async #requestAs(login: Login, request: ApiRequest): Promise<Reply> {
-    const { caller, endpoint } = login;
-    const memory = this.memoryOf(caller, endpoint);
+    const memory = this.memoryOf(login.caller, login.endpoint);
     const offered = await this.#preemptiveAuthorization(login, memory);
-    const reply = await this.send(caller, endpoint, request, offered);
-    // A challenge from a host that the registry redirected to must not draw out the registry's credentials.
-    const isOwnChallenge =
-      reply.status === 401 && reply.url.host === new URL(`${reply.url.protocol}//${apiHost(endpoint)}`).host;
-    const challenge = isOwnChallenge ? preferredChallenge(header(reply, 'www-authenticate')) : undefined;
-    if (!challenge) return reply;
-    // The scope is this repository's, and the rest serves the whole host.
-    memory.challenge = {
-      ...challenge,
-      parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
-    };
-    const answer = await this.#tokens.authorization(login, challenge, offered);
-    return answer === offered ? reply : this.send(caller, endpoint, request, answer);
+    let reply = await this.send(login, request, offered);
+
+    const challenge = isFromElsewhere(reply, login)
+      ? undefined
+      : (challengeIn(reply) ?? (await this.#hiddenChallenge(login, reply, offered)));
+    if (challenge) {
+      // The scope is this repository's, and the rest serves the whole host.
+      memory.challenge = {
+        ...challenge,
+        parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
+      };
+      const answer = await this.#tokens.authorization(login, challenge, offered);
+      if (answer !== offered) reply = await this.send(login, request, answer);
+    }
+    return isFromElsewhere(reply, login) ? this.#answerAnonymously(login, request, reply) : reply;
+  }
+
+  /** Some registries challenge only at `/v2/`, which podman asks first, and elsewhere deny that anything exists. */
+  #hiddenChallenge(
+    login: Login,
+    { status }: Reply,
+    offered: string | undefined,
+  ): Promise<Challenge | undefined> | undefined {
+    const mayHide = status === 401 || (login.credential !== undefined && (status === 403 || status === 404));
+    if (offered !== undefined || !mayHide) return undefined;
+    const memory = this.memoryOf(login.caller, login.endpoint);
+    return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
+      (reply) => (isFromElsewhere(reply, login) ? undefined : challengeIn(reply)),
+      (error: unknown) => {
+        memory.rootChallenge = undefined;
+        throw error;
+      },
+    ));
+  }
+
+  /** A host that the registry redirected to may want a token of its own. It never gets the registry's login. */
+  async #answerAnonymously({ caller, endpoint }: Login, request: ApiRequest, reply: Reply): Promise<Reply> {
+    const challenge = challengeIn(reply);
+    if (challenge?.scheme !== 'bearer') return reply;
+    const { url } = reply;
+    const path = /^\/v2\/(.+)\/(?:manifests|blobs|referrers)\/[^/]+$/.exec(url.pathname)?.[1] ?? endpoint.path;
+    const there = { host: url.host, path, name: `${url.host}/${path}`, insecure: endpoint.insecure };
+    const authorization = await this.#tokens.authorization(
+      { caller, endpoint: there, credential: undefined },
+      challenge,
+    );
+    return this.#http.send({
+      ...request,
+      url,
+      headers: { accept: request.accept, authorization },
+      caller,
+      registry: endpoint,
+    });
   }
 
   async #preemptiveAuthorization(login: Login, memory: HostMemory): Promise<string | undefined> {
@@ -94,12 +157,19 @@ export class RegistryApi {
   }
 
   /** One request. As in podman, an insecure registry is tried over TLS first and then over plain HTTP. */
-  async send(caller: Caller, endpoint: Endpoint, request: ApiRequest, authorization?: string): Promise<Reply> {
+  async send({ caller, endpoint, credential }: Login, request: ApiRequest, authorization?: string): Promise<Reply> {
     const memory = this.memoryOf(caller, endpoint);
     const over = async (scheme: 'https' | 'http'): Promise<Reply> => {
       const url = new URL(`${scheme}://${apiHost(endpoint)}${request.path}`);
       const headers = { accept: request.accept, authorization };
-      const reply = await this.#http.send({ ...request, url, headers, caller, registry: endpoint });
+      const reply = await this.#http.send({
+        ...request,
+        url,
+        headers,
+        caller,
+        registry: endpoint,
+        loginId: loginIdOf(credential),
+      });
       memory.scheme = scheme;
       return reply;
     };
@@ -113,6 +183,14 @@ export class RegistryApi {
       return over('http');
     }
   }
+}
+
+function challengeIn(reply: Reply): Challenge | undefined {
+  return reply.status === 401 ? preferredChallenge(header(reply, 'www-authenticate')) : undefined;
+}
+
+function isFromElsewhere({ url }: Reply, { endpoint }: Login): boolean {
+  return url.host !== new URL(`${url.protocol}//${apiHost(endpoint)}`).host;
 }
 
 function apiHost({ host }: Endpoint): string {

@@ -6,6 +6,8 @@ export interface RegistryConfig {
   readonly id: string;
   /** The namespace of a namespace policy, and empty for any other. */
   readonly tenant: string;
+  /** Folders like podman's certs.d, which may hold client certificates. */
+  readonly certsFolders: readonly string[];
   endpoints(reference: Reference): Endpoint[];
   /** PEM certificates to trust beside the system's. */
   authoritiesFor(hosts: readonly string[]): string[];

@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 import { gravest, toError, toUndecided, type Undecided, UndecidedError } from '../image/verdict.ts';
@@ -29,7 +30,11 @@ export class RegistryClient {
       sizeOf: ({ bytes }) => 800 + bytes,
       lifetime: ({ freshMs }) => ({ freshMs }),
     });
-    this.#services = { http, api: new RegistryApi(http, this.#tokens), fetched };
+    const manifests = new LRUCache<string, string>({
+      maxSize: 8 * 2 ** 20,
+      sizeCalculation: ({ length }) => 150 + length,
+    });
+    this.#services = { http, api: new RegistryApi(http, this.#tokens), fetched, manifests };
   }
 
   get cacheStats(): Record<string, CacheStats> {

@@ -1,13 +1,15 @@
 // Whatever is asked for by digest is checked against it, and nothing fetched for one caller is served to another.
+import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
 import { badAnswer, pastLimit, UndecidedError } from '../image/verdict.ts';
+import { contentId } from '../support/bytes.ts';
 import { LIMITS } from '../support/limits.ts';
 import type { ApiRequest, RegistryApi } from './api.ts';
 import { type Caller, callerId } from './caller.ts';
 import type { HttpClient } from './http/client.ts';
-import { header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
+import { FailedAnswer, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
   type Descriptor,
   IMAGE_TYPES,
@@ -29,6 +31,8 @@ export interface RegistryServices {
   readonly api: RegistryApi;
   readonly http: HttpClient;
   readonly fetched: LoadingCache<Fetched>;
+  /** The bytes of manifests as they were last served. One is used only after the registry has confirmed it. */
+  readonly manifests: LRUCache<string, string>;
 }
 
 /** Lists of signatures change, so they are only shared between checks that run at about the same time. */
@@ -60,14 +64,11 @@ export class RemoteRepository {
 
   /** HEAD comes first, since Docker Hub counts every GET against its limit. */
   async resolve(tagOrDigest: string): Promise<{ digest: string; isSingleImage: boolean }> {
-    const head = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
-    if (head.status === 404) throw this.#notFound(tagOrDigest);
-    const stated = header(head, 'docker-content-digest');
-    const isSingleImage = head.status === 200 && IMAGE_TYPES.includes(header(head, 'content-type'));
-    if (head.status === 200 && isSha256Digest(stated)) return { digest: stated, isSingleImage };
-    const bytes = await this.#manifestBytes(tagOrDigest);
+    const head = await this.#head(tagOrDigest);
+    if (head?.digest !== undefined) return { digest: head.digest, isSingleImage: head.isSingleImage };
+    const bytes = await this.#download(tagOrDigest);
     if (!bytes) throw this.#notFound(tagOrDigest);
-    return { digest: digestOf(bytes), isSingleImage };
+    return { digest: digestOf(bytes), isSingleImage: head?.isSingleImage ?? false };
   }
 
   manifest(digest: string): Promise<Manifest> {
@@ -109,7 +110,38 @@ export class RemoteRepository {
     return parseConfigUser(await this.blob(config, 'manifestBytes'), `the image config ${config.digest}`);
   }
 
+  /** Undefined unless it succeeds. Some registries refuse a HEAD for what they serve to a GET, and only a GET says why. */
+  async #head(tagOrDigest: string): Promise<{ digest: string | undefined; isSingleImage: boolean } | undefined> {
+    try {
+      const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
+      if (reply.status !== 200) return undefined;
+      const [stated, type] = [header(reply, 'docker-content-digest'), header(reply, 'content-type')];
+      // A sign-in page answers 200 to anything.
+      if (type.startsWith('text/html')) return undefined;
+      return { digest: isSha256Digest(stated) ? stated : undefined, isSingleImage: IMAGE_TYPES.includes(type) };
+    } catch (error) {
+      const isRefusal = error instanceof UndecidedError && error.code === 'unauthorized';
+      if (isRefusal || (error instanceof FailedAnswer && error.status !== 429)) return undefined;
+      throw error;
+    }
+  }
+
+  /** Checking an image again costs no pull: a HEAD shows whether a manifest that is known is still there. */
   async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
+    const { manifests } = this.services;
+    const key = contentId(callerId(this.caller), this.endpoint.name, tagOrDigest);
+    const held = manifests.get(key);
+    const head = held === undefined ? undefined : await this.#head(tagOrDigest);
+    const known = Buffer.from(held ?? '', 'latin1');
+    if (head && (head.digest ?? tagOrDigest) === digestOf(known)) return known;
+
+    const bytes = await this.#download(tagOrDigest);
+    if (bytes) manifests.set(key, bytes.toString('latin1'));
+    else manifests.delete(key);
+    return bytes;
+  }
+
+  async #download(tagOrDigest: string): Promise<Buffer | undefined> {
     const reply = await this.request(this.#manifestRequest('GET', tagOrDigest));
     if (reply.status === 404) return undefined;
     return tagOrDigest.includes(':') ? this.#checked(expectOk(reply), tagOrDigest) : expectOk(reply);
@@ -136,8 +168,8 @@ export class RemoteRepository {
   }
 }
 
-export function expectOk({ status, url, body }: Reply): Buffer {
+export function expectOk({ status, url, body, complaint }: Reply): Buffer {
   if (status === 200) return body;
-  const answered = `${showUrl(url)} answered ${status}`;
+  const answered = `${showUrl(url)} answered ${status}${complaint}`;
   throw status === 401 || status === 403 ? new UndecidedError('unauthorized', answered) : badAnswer(answered);
 }

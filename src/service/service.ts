@@ -26,6 +26,7 @@ import { provideCertificate, readClientCa, type TlsFlags } from './serving-certi
 
 export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
   readonly policy?: string[];
+  readonly certsDir?: string;
   readonly host?: string;
   readonly port: number;
   readonly opsPort: number;
@@ -70,6 +71,7 @@ export class Service {
     this.#store = new PolicyStore(this.#compile);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
+      certsDir: flags.certsDir,
       stallMs: flags.registryStall,
       onRequest: (outcome, seconds) => this.#metrics.countRegistryRequest(outcome, seconds),
     });

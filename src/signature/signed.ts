@@ -1,6 +1,6 @@
 import type { OpenPgpKey } from './openpgp/key.ts';
-import type { CertificateIdentity } from './sigstore/certificate.ts';
 import type { PublicKey } from './sigstore/public-key.ts';
+import type { CertificateIdentity } from './x509/certificate.ts';
 
 export type Signer =
   | { readonly kind: 'openpgp'; readonly key: OpenPgpKey }
@@ -15,6 +15,8 @@ export interface Signed {
   readonly expiresAt: number;
   /** The earliest time that a trusted log or timestamp authority vouches for. */
   readonly witnessedAt?: number | undefined;
+  /** Why a log entry or timestamp that it carries did not count. */
+  readonly timeProblem?: string | undefined;
 }
 
 export function describeSigner(signer: Signer): string {

@@ -35,6 +35,7 @@ export function mergeAllows(allows: readonly Allow[]): Allow {
     ...allow(signers.length > 0 ? `signed by ${listSome(signers)}` : undefined, validUntil),
     signers,
     signerSets: allows.flatMap((each) => each.signerSets),
+    readsClock: allows.some((each) => each.readsClock),
     incomplete: gravest(allows.flatMap((each) => each.incomplete ?? [])),
   };
 }

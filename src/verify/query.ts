@@ -1,6 +1,7 @@
 import type { Keychain } from '../image/keychain.ts';
 import type { Reference } from '../image/reference.ts';
 import type { EffectivePolicy } from '../policy/in-force/policy-set.ts';
+import { isExemptFromPin } from '../policy/scopes.ts';
 import type { Caller } from '../registry/caller.ts';
 
 export interface QueryOptions {
@@ -29,6 +30,12 @@ export type OfflineQuery = Pick<Query, 'image' | 'policy' | 'namespace'>;
 
 export function isWrittenWithDigest({ image }: OfflineQuery): boolean {
   return image.includes('@');
+}
+
+/** Whether the node is sure to pull the digest that was verified. */
+export function isPinned(query: Query, reference: Reference): boolean {
+  const { policy, namespace, willBePinned = false } = query;
+  return isWrittenWithDigest(query) || (willBePinned && !isExemptFromPin(policy, reference, namespace));
 }
 
 export async function callerOf({ policy, keychain, namespace = '' }: Query, { host }: Reference): Promise<Caller> {

@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
-import { parseImage, referencesOf } from '../image/reference.ts';
+import { parseImage, type Reference, referencesOf } from '../image/reference.ts';
 import { type Allow, deny, toUndecided, UndecidedError } from '../image/verdict.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import { CachedSteps } from './caching/cached-steps.ts';
@@ -11,7 +11,7 @@ import { type Finding, toFinding } from './finding.ts';
 import type { Query, QueryOptions } from './query.ts';
 import { findException } from './rules/exceptions.ts';
 import { readImage, verifyImage, verifyThroughTag } from './rules/image.ts';
-import { unwaivableIfNameFails, verifyName } from './rules/name.ts';
+import { readingsOf, unwaivableIfNameFails, verifyName } from './rules/name.ts';
 import type { Tools } from './target.ts';
 
 export interface VerifierOptions extends Tools {
@@ -61,8 +61,8 @@ export class Verifier {
     }
     try {
       // The warm path is this one look-up.
-      const { namespace = '', runningDigest = '' } = options;
-      const key = `${policy.id} ${this.#tools.publicRoot.idFor(policy)} ${namespace} ${runningDigest} ${image}`;
+      const { namespace = '', runningDigest = '', willBePinned } = options;
+      const key = `${policy.id} ${this.#tools.publicRoot.idFor(policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0} ${image}`;
       const known = this.#repeatable.get(key);
       if (known && Date.now() < known.until) {
         if (known.keychainId === undefined) return known.finding;
@@ -89,12 +89,15 @@ export class Verifier {
     const { image, policy, timeoutMs = Infinity } = query;
     const startedAt = Date.now();
     return within(finding, timeoutMs, () => {
-      const [pulled] = referencesOf(parseImage(image));
-      const outage =
-        !steps.hasOtherError &&
-        this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: pulled.host }, startedAt);
-      const late = new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage });
-      return toFinding(image, policy, unwaivableIfNameFails(toUndecided(late), query, pulled));
+      const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
+      const hasStalled = ({ host }: Reference): boolean =>
+        this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, startedAt);
+      const outage = !steps.hasOtherError && pulled.some(hasStalled);
+      let late = toUndecided(
+        new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }),
+      );
+      for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
+      return toFinding(image, policy, late);
     });
   }
 
@@ -113,6 +116,7 @@ export class Verifier {
 async function tryTagFirst(query: Query, steps: CachedSteps): Promise<Allow | undefined> {
   const written = readImage(query.image);
   if ('verdict' in written || written.tag === undefined || written.digest === undefined) return undefined;
+  if (readingsOf(query, written).length > 1) return undefined;
   const { tag, digest } = written;
   const references = referencesOf(written);
   if (references.some((reference) => findException(query, reference) ?? verifyName(query, reference))) return undefined;

@@ -52,6 +52,26 @@ test('it pages through pods, groups them by workload, and verifies each image on
   expect(registry.requests.filter(({ path }) => path.endsWith('.sig'))).toHaveLength(2);
 });
 
+test('a ban on an index reaches a pod that reports only its platform image', async () => {
+  const index = registry.pushIndex();
+  for (const image of [index, ...index.images]) await ci.sign(image);
+  run('web', index, { digest: index.images[0].digest });
+  expect(await verdicts()).toEqual({ web: 'allow' });
+  const banning = scratch({
+    ...files,
+    'policy.json': scoped({ [index.byDigest]: { type: 'reject' } }, ci.requirement()),
+  });
+  expect(await verdicts('--policy', banning)).toEqual({ web: 'rejected' });
+});
+
+test("a digest under another repository's name counts only if the image's own repository has it", async () => {
+  const replaced = registry.push(good.path, 'old');
+  const asCopy = { ...good, name: 'other.invalid/copy' };
+  run('copy', asCopy, { digest: `sha256:${'e'.repeat(64)}` });
+  run('old-build', asCopy, { digest: replaced.digest });
+  expect(await verdicts()).toEqual({ copy: 'allow', 'old-build': 'unsigned' });
+});
+
 test('it judges the digest that runs, not the one that the tag leads to now', async () => {
   const [wasUnsigned, wasSigned] = [registry.push(), await ci.sign(registry.push())];
   const replacement = await ci.sign(registry.push(wasUnsigned.path));

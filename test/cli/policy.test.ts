@@ -1,3 +1,4 @@
+import { symlinkSync } from 'node:fs';
 import { afterAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { gpgSigner } from '../support/gpg.ts';
@@ -33,6 +34,50 @@ test('check warns of a tag-only mirror, unless its images are never pinned', asy
   expect((await check(files)).stderr).toContain('the mirror "b.example" is tag-only');
   expect((await check({ ...files, 'countersign.yaml': { pinExceptions: [{ images: ['a.example'] }] } })).stderr).toBe(
     '',
+  );
+});
+
+test('check says what podman could not read, and which signers no certificate can name', async () => {
+  const keyless = {
+    type: 'cosignSigned',
+    keyless: { issuer: 'https://issuer.example', subject: 'https://ci.example/.*' },
+  };
+  const { stdout, stderr } = await check({
+    'policy.json': scoped({ 'a.example/b*': { type: 'anyOf', of: [keyless] } }),
+  });
+  expect(stdout).toContain('podman cannot read it, since it uses anyOf, cosignSigned, a scope that ends in "*"');
+  expect(stderr).toContain('use subjectRegExp');
+  const pki = { caRootsData: btoa(tls.ca), subjectEmail: 'https://ci.example/app' };
+  const plain = await check({ 'policy.json': scoped({}, { type: 'sigstoreSigned', pki }) });
+  expect(plain.stdout).not.toContain('podman');
+  expect(plain.stderr).toContain('use cosignSigned with keyless.subject');
+});
+
+test('import keeps aliases and every drop-in, and passes over a link to a CA that is not there', async () => {
+  const blocked = (host) => `[[registry]]\nlocation = "${host}"\nblocked = true`;
+  const directory = scratch({
+    'policy.json': scoped({}, ACCEPT),
+    'registries.conf.d/.hidden.conf': blocked('a.example'),
+    'registries.conf.d/short.conf': '[aliases]\nbase = "a.example/base"',
+    'registries.rootful.conf.d/root.conf': blocked('b.example'),
+    'certs.d/a.example/notes': '',
+  });
+  symlinkSync('nowhere', `${directory}/certs.d/a.example/ca.crt`);
+  const imported = scratchFile('imported.yaml', (await countersign(['policy', 'import', directory])).stdout);
+  const { stdout } = await countersign([
+    'verify',
+    '--policy',
+    imported,
+    '-o',
+    'json',
+    'base',
+    'b.example/app',
+    'other',
+  ]);
+  expect(JSON.parse(stdout).images.map(({ code }) => code)).toEqual(['rejected', 'rejected', null]);
+  symlinkSync('nowhere', `${directory}/registries.conf.d/lost.conf`);
+  expect((await countersign(['policy', 'import', directory])).stderr).toContain(
+    'lost.conf: it is a link to a file that does not exist',
   );
 });
 

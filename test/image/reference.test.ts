@@ -33,7 +33,7 @@ test.each([
   ['example.com./a', 'host'],
   ['example.com:70000/a', 'host'],
   ['\u212Aexample.com/a', 'host'],
-  ['[::1]:5000/a', 'host'],
+  ['[::1:5000/a', 'host'],
   ['127.1/a', 'host'],
   ['0x7f.0.0.1/a', 'host'],
   ['010.0.0.1/a', 'host'],

@@ -65,12 +65,12 @@ test('a refresh token is exchanged by POST', async () => {
   expect(tokenRequests()).toMatchObject([{ method: 'POST', authorization: undefined }]);
 });
 
-test('credentials follow no redirect to another host, and answer no challenge from it', async () => {
+test('credentials follow no redirect to another host, not even to answer its challenge', async () => {
   const { registry, judge } = await setUp({ auth: 'basic', users });
   const seen = [];
   let challenges = false;
   const storage = await listen((request, response) => {
-    seen.push([request.url.split('/')[1], request.headers.authorization]);
+    seen.push([request.url.split(/[/?]/)[1], request.headers.authorization]);
     if (challenges) response.writeHead(401, { 'www-authenticate': `Bearer realm="${storage.url}/token"` }).end();
     else response.end(registry.routes.get(request.url).bytes);
   });
@@ -81,7 +81,7 @@ test('credentials follow no redirect to another host, and answer no challenge fr
   expect((await judge(options)).outcome).toBe('allow');
   challenges = true;
   expect((await judge(options)).outcome).toBe('unauthorized');
-  expect(new Set(seen.map(String))).toEqual(new Set(['v2,']));
+  expect(new Set(seen.map(String))).toEqual(new Set(['v2,', 'token,']));
 });
 
 test("the lookaside gets the login in its URL and never the registry's, and no message repeats it", async () => {

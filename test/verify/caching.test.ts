@@ -51,6 +51,22 @@ test('a refused login behind repo:tag@digest is not waived because the tag canno
   expect(verdict).toMatchObject({ code: 'unauthorized', outage: false });
 });
 
+test('an allow whose conditions read the clock is never stale', async () => {
+  const scanned = (expression) =>
+    ci.requirement({ type: 'attested', predicateType: 'vuln', conditions: [{ expression }] });
+  const image = await ci.attest(registry.push(), { predicate: { at: new Date().toISOString() } });
+  const timeless = await verifierFor(scanned('has(predicate.at)'));
+  const timed = await verifierFor({ type: 'anyOf', of: [scanned('now - timestamp(predicate.at) < duration("1h")')] });
+  const both = () => Promise.all([timeless(image.byDigest), timed(image.byDigest)]);
+  expect(await both()).toEqual(['allow', 'allow']);
+  goDown();
+  wait(10 * MINUTE);
+  expect(await both()).toEqual(['allow', 'unreachable']);
+  registry.intercept = undefined;
+  wait(60 * MINUTE);
+  expect(await both()).toEqual(['allow', 'condition-failed']);
+});
+
 test('a thousand pods of one new image cost the requests of one, and a warm one costs none', async () => {
   const [verify, image] = [await verifierFor(), await release.sign(registry.push())];
   const crowd = async () =>

@@ -20,6 +20,7 @@ import { EXIT, type ExitCode, paint, print, printJson, Progress, warn } from '..
 import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
 export interface AuditFlags extends PublicRootFlags {
+  readonly certsDir?: string;
   readonly policy?: string[];
   readonly kubeconfig?: string;
   readonly ownNamespace?: string;
@@ -62,7 +63,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     cacheMs: WHOLE_RUN_MS,
   });
   const local = await loadLocalLogins(process.env, warn);
-  const registry = new RegistryClient();
+  const registry = new RegistryClient({ certsDir: flags.certsDir });
   const judged = await judgeWorkloads(workloads, {
     registry,
     verifier: new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), cache }),

@@ -15,6 +15,7 @@ import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts
 import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
 export interface InspectFlags extends PublicRootFlags {
+  readonly certsDir?: string;
   readonly policy?: string;
   readonly lookaside?: string;
   readonly trustedRoot?: string;
@@ -45,7 +46,12 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
     imageHost: reference.host,
     namespace: '',
   };
-  const { digest, signatures, failures } = await inspectImage(new RegistryClient(), caller, reference, root);
+  const { digest, signatures, failures } = await inspectImage(
+    new RegistryClient({ certsDir: flags.certsDir }),
+    caller,
+    reference,
+    root,
+  );
   const problems = [...new Set(failures.map(({ code, reason }) => `${code}: ${reason}`))];
   const policy = suggestPolicy(reference, signatures, flags.trustedRoot);
   if (flags.output === 'json') {
@@ -77,6 +83,7 @@ function registryConfigFor(
   const given = {
     registries: isLocal ? [{ prefix: host, location: host, insecure: true, blocked: false, mirrors: [] }] : [],
     stores: new Map([['', { lookaside, useAttachments: true }]]),
+    aliases: new Map(),
     authorities: [],
   };
   return new LayeredRegistryConfig(

@@ -4,10 +4,11 @@ import { jsonSchema } from '../../policy/schema/json-schema.ts';
 import { allScopes } from '../../policy/scopes.ts';
 import { importPolicy, type ImportTarget } from '../../policy/tools/import.ts';
 import { lintPolicy } from '../../policy/tools/lint.ts';
+import { podmanGaps } from '../../policy/tools/podman-gaps.ts';
 import { InputError } from '../../support/errors.ts';
 import { plural, printable } from '../../support/text.ts';
 import { EXIT, type ExitCode, print, printJson, warn } from '../output.ts';
-import { loadPolicies } from '../setup.ts';
+import { loadPolicy } from '../setup.ts';
 
 export interface CheckFlags {
   readonly namespacePolicy?: boolean;
@@ -18,7 +19,8 @@ export type ImportFlags = ImportTarget;
 
 export async function check(path: string, flags: CheckFlags): Promise<ExitCode> {
   let warned = false;
-  for (const policy of await loadPolicies([path], flags.namespacePolicy ? 'any' : undefined)) {
+  for (const source of await readPolicySources(path)) {
+    const policy = await loadPolicy(flags.namespacePolicy ? { ...source, namespace: 'any' } : source);
     const warnings = lintPolicy(policy);
     warnings.forEach(warn);
     warned ||= warnings.length > 0;
@@ -26,6 +28,8 @@ export async function check(path: string, flags: CheckFlags): Promise<ExitCode> 
     print(
       `${printable(policy.name)} is valid: ${scopes}, mode ${policy.mode}${warnings.length > 0 ? `, ${plural(warnings.length, 'warning')}` : ''}`,
     );
+    const gaps = podmanGaps(policy, source);
+    if (gaps.length > 0) print(`podman cannot read it, since it uses ${gaps.join(', ')}`);
   }
   return warned && flags.strict ? EXIT.deny : EXIT.allow;
 }

@@ -1,4 +1,6 @@
+import { existsSync } from 'node:fs';
 import { forEachLimited } from '../../concurrency/timing.ts';
+import type { ManifestImage } from '../../manifests/images.ts';
 import { PolicySet } from '../../policy/in-force/policy-set.ts';
 import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
@@ -8,11 +10,11 @@ import { type Finding, worstOf } from '../../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
-import type { ManifestImage } from '../manifest-images.ts';
 import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
 import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
 
 export interface VerifyFlags extends PublicRootFlags {
+  readonly certsDir?: string;
   readonly policy: string[];
   readonly file?: string[];
   readonly namespace?: string;
@@ -32,8 +34,11 @@ const IMAGES_AT_ONCE = 16;
 /** Gives the verdict itself: a policy's `mode` and `onError` are for the webhook. */
 export async function verify(images: readonly string[], flags: VerifyFlags): Promise<ExitCode> {
   if (images.length === 0 && !flags.file) throw new InputError('name at least one image, or give manifests with -f');
+  for (const image of images) refuseFileName(image, flags.file !== undefined);
   const policies = new PolicySet(await loadPolicies(flags.policy));
-  const fromFiles = flags.file ? await (await import('../manifest-images.ts')).readManifestImages(flags.file) : [];
+  const fromFiles = flags.file
+    ? await (await import('../../manifests/read.ts')).readManifestImages(flags.file, warn)
+    : [];
   const wanted = [...images.map((image): ManifestImage => ({ image })), ...fromFiles];
   if (wanted.length === 0) warn('the manifests name no image');
   const groups = [
@@ -42,7 +47,7 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
 
   const keychain = await loadLocalLogins(process.env, warn);
   const verifier = new Verifier({
-    registry: new RegistryClient(),
+    registry: new RegistryClient({ certsDir: flags.certsDir }),
     executor: inlineExecutor,
     publicRoot: await publicRootFor(flags),
     explain: flags.explain,
@@ -68,6 +73,14 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
   if (flags.output === 'json') printJson({ allowed: verdict === 'allow', images: rows });
   else rows.map(render).forEach(print);
   return EXIT[verdict];
+}
+
+/** The shell turns `-f deploy/*.yaml` into one file and several arguments, which would pass as the names of images. */
+function refuseFileName(argument: string, hasFiles: boolean): void {
+  if (!(hasFiles || /\.(?:ya?ml|json)$/i.test(argument)) || !existsSync(argument)) return;
+  throw new InputError(
+    `${quote(argument)} is a file or folder; put -f before each, or write an image of that name with its tag`,
+  );
 }
 
 function explain({ policy, scope, digest, steps = [], code, verdict }: Finding): string[] {

@@ -14,7 +14,7 @@ export function namedHosts(policy: Pick<Policy, 'scopes' | 'registries' | 'store
     ...allScopes(scopes)
       .flatMap(({ requirements }) => flatten(requirements))
       .flatMap((each) => ('signatureRepository' in each ? (each.signatureRepository?.host ?? []) : [])),
-    ...registries.flatMap((rule) => (rule.blocked ? [] : [rule, ...rule.mirrors].map(({ location }) => location))),
+    ...registries.flatMap((rule) => [...(rule.blocked ? [] : [rule]), ...rule.mirrors].map(({ location }) => location)),
     ...[...stores].flatMap(([scope, { lookaside = '' }]) => [scope, foldHost(URL.parse(lookaside)?.host ?? '')]),
     ...authorities.flatMap(({ host }) => host ?? []),
   ];

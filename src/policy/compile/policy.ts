@@ -1,10 +1,11 @@
 // A policy loads whole or not at all. One that does not load becomes an invalid policy, which denies where it applies.
+import path from 'node:path';
 import { foldHost } from '../../image/reference.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
 import { parseYaml } from '../../parse/strict-yaml.ts';
 import { dig } from '../../parse/values.ts';
 import { holdsPrivateKey, privateKeyRefusal } from '../../signature/armor.ts';
-import { readCertificates } from '../../signature/sigstore/certificate.ts';
+import { readCertificates } from '../../signature/x509/certificate.ts';
 import { contentId } from '../../support/bytes.ts';
 import { at, InputError, located, messageOf } from '../../support/errors.ts';
 import { decodeText, printable } from '../../support/text.ts';
@@ -18,7 +19,7 @@ import {
   type RegistryAuthority,
   type Settings,
 } from '../policy.ts';
-import { POLICY_FILES, type PolicySource, SETTINGS_FILE } from '../read/source.ts';
+import { isRegistriesConf, POLICY_FILES, type PolicySource, SETTINGS_FILE } from '../read/source.ts';
 import { flatten, usesPublicRoot } from '../requirement.ts';
 import { policySchema, type WrittenPolicy } from '../schema/policy.ts';
 import { settingsSchema, type WrittenSettings } from '../schema/settings.ts';
@@ -77,7 +78,7 @@ async function compileRules(
     throw located(file, error);
   });
   await trust.spreadRevocations();
-  const registries = compileRegistries(source, warn);
+  const { registries, aliases } = compileRegistries(source, warn);
   const stores = compileStores(source, warn);
   const authorities = [...at(SETTINGS_FILE, () => compileAuthorities(settings.registryCAs, trust)), ...certsD(source)];
   materials.warnings.forEach(warnHere);
@@ -93,8 +94,10 @@ async function compileRules(
     isPlaceholder: source.isPlaceholder ?? false,
     scopes,
     registries,
+    aliases,
     stores,
     authorities,
+    certsFolder: source.directory && path.join(source.directory, 'certs.d'),
     namedHosts: source.namespace === undefined ? namedHosts({ scopes, registries, stores, authorities }) : [],
     usesPublicRoot: requirements.some(usesPublicRoot),
     usesPinnedByDigest: requirements.some(({ type }) => type === 'pinnedByDigest'),
@@ -129,6 +132,8 @@ function refuseStrayFiles({ files }: PolicySource, warn: (message: string) => vo
     if (holdsPrivateKey(decodeText(bytes, { lossy: true }))) throw located(name, privateKeyRefusal());
     if (/^(?:policy|countersign)\.yml$/.test(name))
       throw new InputError(`${name}: name it ${name.replace('.yml', '.yaml')}`);
+    if (name.endsWith('.conf') && !isRegistriesConf(name))
+      warn(`${printable(name)} is ignored: a ConfigMap has no drop-ins, so merge it into registries.conf`);
     if (name.endsWith('.yml'))
       warn(`${printable(name)} is ignored: only files that end in .yaml are read as registries.d`);
   }

@@ -1,10 +1,12 @@
 import { parse, TomlError } from 'smol-toml';
 import { z } from 'zod';
+import { parseBareRepository, type Repository } from '../../image/reference.ts';
+import { isObject } from '../../parse/values.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { decodeText, quote, refuseNoBreakSpaces } from '../../support/text.ts';
 import { longestPrefixFirst } from '../endpoints.ts';
-import type { RegistryRule } from '../policy.ts';
-import { isRegistriesConf, type PolicySource } from '../read/source.ts';
+import type { Policy, RegistryRule } from '../policy.ts';
+import { isRegistriesConf, type PolicySource, ROOTFUL_DROP_INS } from '../read/source.ts';
 import { validate, warnOfUnknownKeys } from '../schema/validate.ts';
 import { foldScope } from '../scope-names.ts';
 
@@ -32,40 +34,97 @@ const fileSchema = z.looseObject({
   'additional-layer-store-auth-helper': z.unknown().optional(),
 });
 
-/** Reads registries.conf and its drop-ins, of which a later one replaces an earlier one's entry for the same prefix. */
-export function compileRegistries(source: PolicySource, warn: (message: string) => void): RegistryRule[] {
-  const rules = new Map<string, RegistryRule>();
-  for (const [name, bytes] of source.files) {
-    if (!isRegistriesConf(name)) continue;
+const KNOWN_KEYS = [fileSchema, registrySchema, mirrorSchema]
+  .flatMap(({ shape }) => Object.keys(shape))
+  .concat('search', 'block');
+
+type RegistriesConf = Pick<Policy, 'registries' | 'aliases'>;
+
+interface ConfFile {
+  readonly name: string;
+  readonly rules: readonly RegistryRule[];
+  /** An empty alias removes that of an earlier file. */
+  readonly aliases: readonly (readonly [shortName: string, Repository | undefined])[];
+}
+
+/**
+ * Reads registries.conf and its drop-ins. Only newer runtimes read those for root, so an endpoint is blocked, and an alias
+ * holds, if it does with them or without them.
+ */
+export function compileRegistries(source: PolicySource, warn: (message: string) => void): RegistriesConf {
+  const files = [...source.files].flatMap(([name, bytes]): ConfFile | [] => {
+    if (!isRegistriesConf(name)) return [];
     if (source.namespace !== undefined) {
       throw new InputError(`${name}: a namespace policy may not carry it; the cluster policies' settings apply`);
     }
-    const own = at(name, () => readRules(bytes, (message) => warn(`${name}: ${message}`)));
-    for (const [prefix, same] of Map.groupBy(own, (rule) => rule.prefix)) {
+    return { name, ...at(name, () => readFile(bytes, (message) => warn(`${name}: ${message}`))) };
+  });
+  const [newer, older] = [overlay(files), overlay(files.filter(({ name }) => !name.startsWith(ROOTFUL_DROP_INS)))];
+
+  const rules = new Map([...older.rules, ...newer.rules]);
+  for (const [prefix, rule] of rules)
+    if (older.rules.get(prefix)?.blocked) rules.set(prefix, { ...rule, blocked: true });
+  const aliases = new Map<string, Repository[]>();
+  for (const [shortName, repository] of [...newer.aliases, ...older.aliases]) {
+    const known = aliases.get(shortName) ?? [];
+    if (repository && known[0]?.name !== repository.name) aliases.set(shortName, [...known, repository]);
+  }
+  return { registries: longestPrefixFirst([...rules.values()]), aliases };
+}
+
+/** Drop-ins apply in the order of their base names, and one for root hides another of the same name. */
+function overlay(files: readonly ConfFile[]): {
+  rules: Map<string, RegistryRule>;
+  aliases: Map<string, Repository | undefined>;
+} {
+  const baseName = ({ name }: ConfFile): string => name.split('/')[1] ?? '';
+  const rootfulLast = files.toSorted((a, b) => (a.name < b.name ? -1 : 1));
+  const inOrder = [...new Map(rootfulLast.map((file) => [baseName(file), file]))].sort(([a], [b]) => (a < b ? -1 : 1));
+  const rules = new Map<string, RegistryRule>();
+  for (const [, file] of inOrder) {
+    for (const [prefix, same] of Map.groupBy(file.rules, (rule) => rule.prefix)) {
       const [first] = same as [RegistryRule];
       rules.set(prefix, { ...first, blocked: same.some(({ blocked }) => blocked) });
     }
   }
-  return longestPrefixFirst([...rules.values()]);
+  return { rules, aliases: new Map(inOrder.flatMap(([, { aliases }]) => aliases)) };
 }
 
-function readRules(bytes: Uint8Array, warn: (message: string) => void): RegistryRule[] {
-  const written = validate(fileSchema, parseToml(decodeText(bytes)));
+function readFile(bytes: Uint8Array, warn: (message: string) => void): Omit<ConfFile, 'name'> {
+  const written = validate(fileSchema, foldKeys(parseToml(decodeText(bytes))));
   const { search, insecure, block } = written.registries ?? {};
   warnOfUnknownKeys(written, fileSchema, warn);
   const searched = [...written['unqualified-search-registries'], ...(search?.registries ?? [])];
-  if (searched.some((host) => host !== 'docker.io') || Object.keys(written.aliases).length > 0) {
-    warn('aliases and search registries are not used: a short name always means docker.io');
+  if (searched.some((host) => host !== 'docker.io')) {
+    warn('search registries are not used: a short name means docker.io, and its alias if it has one');
   }
   const oldStyle = [
     ...(insecure?.registries ?? []).map((location) => registrySchema.parse({ location, insecure: true })),
     ...(block?.registries ?? []).map((location) => registrySchema.parse({ location, blocked: true })),
   ];
-  return [...written.registry, ...oldStyle].map((entry, index) => {
+  const rules = [...written.registry, ...oldStyle].map((entry, index) => {
     warnOfUnknownKeys(entry, registrySchema, warn);
     for (const mirror of entry.mirror) warnOfUnknownKeys(mirror, mirrorSchema, warn);
     return at(`registry[${index}]`, () => toRule(entry));
   });
+  const aliases = Object.entries(written.aliases).map(
+    ([name, target]) =>
+      [name, target === '' ? undefined : at(`the alias ${quote(name)}`, () => parseBareRepository(target))] as const,
+  );
+  return { rules, aliases };
+}
+
+/** Runtimes read these keys in any case of letters, so `Blocked` blocks. The names of aliases stay as they are. */
+function foldKeys(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(foldKeys);
+  if (!isObject(value)) return value;
+  const folded = new Map<string, unknown>();
+  for (const [written, child] of Object.entries(value)) {
+    const key = KNOWN_KEYS.find((known) => known === written.toUpperCase().toLowerCase()) ?? written;
+    if (folded.has(key)) throw new InputError(`${quote(key)} stands twice, in different case`);
+    folded.set(key, key === 'aliases' ? child : foldKeys(child));
+  }
+  return Object.fromEntries(folded);
 }
 
 function parseToml(text: string): unknown {

@@ -39,7 +39,7 @@ export function compileStores(source: PolicySource, warn: (message: string) => v
         if (other !== undefined) throw new InputError(`${label} is defined in ${other} too`);
         definedIn.set(label, file);
         const folded = foldScope(scope ?? '');
-        const problem = scope === '' ? 'use default-docker' : whyScopeNeverMatches(folded);
+        const problem = scope === '' ? 'use default-docker' : whyNeverMatches(folded);
         if (problem) warnHere(`${label} can never match: ${problem}`);
         else if (!stores.has(folded) || folded === scope)
           stores.set(
@@ -58,6 +58,10 @@ export function compileStores(source: PolicySource, warn: (message: string) => v
 export function podmanDefaultLookaside(): string {
   const base = process.getuid?.() === 0 ? '/var/lib' : path.join(homedir(), '.local/share');
   return pathToFileURL(path.join(base, 'containers/sigstore')).href;
+}
+
+function whyNeverMatches(scope: string): string | undefined {
+  return scope.endsWith('*') ? 'registries.d takes no "*" at the end of a scope' : whyScopeNeverMatches(scope);
 }
 
 type Section = z.infer<typeof sectionSchema>;

@@ -29,11 +29,12 @@ export class RequirementCompiler {
   }
 
   async #compile(written: WrittenRequirement, path: Path, depth: number): Promise<Requirement> {
-    if (written.type === 'atLeast') {
-      const { type, count, of } = written;
-      if (count > of.length)
-        throw new InputError(`${formatPath(path)}: count is ${count}, but "of" lists only ${of.length}`);
-      return { type, count, of: await this.compileList(of, [...path, 'of'], depth + 1) };
+    if ('of' in written) {
+      if (written.type === 'atLeast' && written.count > written.of.length)
+        throw new InputError(
+          `${formatPath(path)}: count is ${written.count}, but "of" lists only ${written.of.length}`,
+        );
+      return { ...written, of: await this.compileList(written.of, [...path, 'of'], depth + 1) };
     }
     const key = JSON.stringify(written);
     const requirement =

@@ -10,7 +10,7 @@ import { flatten } from '../requirement.ts';
 import type { WrittenPolicy } from '../schema/policy.ts';
 import { formatPath } from '../schema/validate.ts';
 import { foldScope, whyScopeNeverMatches } from '../scope-names.ts';
-import { rejectsAll } from '../scopes.ts';
+import { acceptsAnything, rejectsAll } from '../scopes.ts';
 import type { RequirementCompiler } from './requirements.ts';
 
 export const IMAGE_TRANSPORTS = ['docker', 'atomic'];
@@ -55,7 +55,14 @@ export async function compileScopes(
       else add(tables[transport], folded, scope, warn);
     }
   }
-  return { ...tables, digests, fallback: tables.docker.get('') ?? tables.atomic.get('') ?? byDefault };
+  return { ...tables, digests, fallback: tables.docker.get('') ?? tightened(byDefault, tables.atomic.get('')) };
+}
+
+/** Stock policies accept anything under the transports that they do not use, so `atomic` may only add to `default`. */
+function tightened(byDefault: Scope, atomic: Scope | undefined): Scope {
+  if (!atomic || acceptsAnything(atomic) || rejectsAll(byDefault)) return byDefault;
+  if (acceptsAnything(byDefault)) return atomic;
+  return { label: `default and ${atomic.label}`, requirements: [...byDefault.requirements, ...atomic.requirements] };
 }
 
 /** A ban holds even in a spelling that podman would never match, such as one copied from a pinned pod. */

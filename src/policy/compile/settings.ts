@@ -11,10 +11,12 @@ import { foldScope, whyScopeNeverMatches } from '../scope-names.ts';
 
 export function compileSettings(written: WrittenSettings, warn: (message: string) => void): Settings {
   const { mode = 'enforce', onError = 'deny', namespaces, namespaceSelector, exceptions = [], platforms } = written;
-  const toSelection = (entry: { images: string[]; namespaces?: string[] | undefined }): ImageSelection => ({
-    scopes: new Set(entry.images.map((scope) => exceptionScope(scope, warn))),
-    namespaces: entry.namespaces && new Set(entry.namespaces),
-  });
+  const toSelection = (entry: { images: string[]; namespaces?: string[] | undefined }): ImageSelection => {
+    const scopes = entry.images.map((scope) => exceptionScope(scope, warn));
+    const starred = scopes.filter((scope) => scope.endsWith('*') && !whyScopeNeverMatches(scope));
+    const prefixes = starred.map((scope) => scope.slice(0, -1));
+    return { scopes: new Set(scopes), prefixes, namespaces: entry.namespaces && new Set(entry.namespaces) };
+  };
   return {
     mode,
     onError,

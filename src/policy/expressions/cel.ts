@@ -7,15 +7,20 @@ import { getOrCreate } from '../../parse/values.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { printable } from '../../support/text.ts';
+import { registerConversions, strictName } from './conversions.ts';
 import { compilePattern } from './pattern.ts';
 
 export interface CelVariables {
   readonly predicate: unknown;
   readonly statement: unknown;
   readonly image: Readonly<Record<string, string>>;
+  readonly now: Date;
 }
 
-type Program = (variables: CelVariables) => unknown;
+interface Program {
+  readonly run: (variables: CelVariables) => unknown;
+  readonly readsClock: boolean;
+}
 type Evaluate = (...args: unknown[]) => unknown;
 
 /** Catches what the cost meter cannot see, such as comparing two huge maps over and over. */
@@ -60,10 +65,12 @@ const environment = new Environment({ enableOptionalTypes: true, homogeneousAggr
   .registerVariable('predicate', 'dyn')
   .registerVariable('statement', 'dyn')
   .registerVariable('image', 'map<string, string>')
+  .registerVariable('now', 'google.protobuf.Timestamp')
   .registerFunction('list<string>.joinMetered(): string', (items: string[]) => join(items))
   .registerFunction('list<string>.joinMetered(string): string', join)
   .registerFunction('string.matchesRE2(string): bool', matches)
   .registerFunction('matches(string, string): bool', matches);
+registerConversions(environment);
 
 const programs = new LRUCache<string, Program>({
   maxSize: 2 ** 18,
@@ -75,10 +82,11 @@ export function compileExpression(source: string): Program {
     if (source.length > LIMITS.expressionLength) throw new PastLimitError('expressionLength', 'it');
     try {
       const program = environment.parse(source);
+      const readsClock = nodesOf(program.ast).some((node) => node.op === 'id' && node.args === 'now');
       instrument(program.ast, undefined);
       const { valid, error } = program.check();
       if (!valid) throw error ?? new Error('it is ill-typed');
-      return program as Program;
+      return { run: program as Program['run'], readsClock };
     } catch (error) {
       throw new InputError(`this is not valid CEL: ${summarise(error)}`);
     }
@@ -95,7 +103,7 @@ export function firstUnmet<T extends { readonly expression: string }>(
   spent = 0;
   for (const condition of conditions) {
     try {
-      const result = interruptibly(() => compileExpression(condition.expression)(variables), deadline);
+      const result = interruptibly(() => compileExpression(condition.expression).run(variables), deadline);
       // `||` and `exists` absorb errors, so the meter is read once more.
       charge(0);
       if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
@@ -122,6 +130,7 @@ function interruptibly(work: () => unknown, deadline: number): unknown {
 /** The library has no cost limit, so each node is made to pay for its evaluation and for the size of its value. */
 function instrument(node: ASTNode, parent: ASTNode | undefined): void {
   if (node.op === 'rcall') replaceMethod(node.args);
+  if (node.op === 'call') node.args[0] = strictName(node.args[0]);
   const weight = sizeWeight(parent);
   let evaluate = (node as unknown as { evaluate: Evaluate }).evaluate;
   const metered: Evaluate = (...args) => {
@@ -132,10 +141,15 @@ function instrument(node: ASTNode, parent: ASTNode | undefined): void {
   };
   // The library overwrites `evaluate` on first use.
   Object.defineProperty(node, 'evaluate', { get: () => metered, set: (next: Evaluate) => (evaluate = next) });
-  if (node.op === 'value') return;
-  for (const child of [node.args].flat(2)) {
-    if (typeof child === 'object') instrument(child, node);
-  }
+  for (const child of childrenOf(node)) instrument(child, node);
+}
+
+function childrenOf(node: ASTNode): ASTNode[] {
+  return node.op === 'value' ? [] : [node.args].flat(2).filter((child) => typeof child === 'object');
+}
+
+function nodesOf(node: ASTNode): ASTNode[] {
+  return [node, ...childrenOf(node).flatMap(nodesOf)];
 }
 
 function replaceMethod(call: [string, ASTNode, ASTNode[]]): void {
@@ -160,5 +174,5 @@ function sizeOf(value: unknown): number {
 function summarise(error: unknown): string {
   const [line = ''] = messageOf(error).split('\n', 1);
   if (line.includes('Script execution timed out')) return `it ran for more than ${TIME_LIMIT_MS} ms`;
-  return printable(line.replace(/(matches)RE2|(join)Metered/, '$1$2'), 200);
+  return printable(line.replace(/(?<=matches)RE2|(?<=join)Metered|Strict(?=\()/, ''), 200);
 }

@@ -1,10 +1,10 @@
-import { type Endpoint, foldHost, type Reference } from '../../image/reference.ts';
+import { type Endpoint, foldHost, type Reference, type Repository } from '../../image/reference.ts';
 import { contentId } from '../../support/bytes.ts';
 import { endpointsFor, longestPrefixFirst } from '../endpoints.ts';
 import type { Policy, RegistryAuthority, RegistryRule, StoreSection } from '../policy.ts';
 import { scopeCandidates } from '../scope-names.ts';
 
-type RegistrySettings = Pick<Policy, 'registries' | 'stores' | 'authorities'>;
+type RegistrySettings = Pick<Policy, 'registries' | 'aliases' | 'stores' | 'authorities' | 'certsFolder'>;
 
 /** The hosts that cluster and directory policies name, which may be dialled even on a local address. */
 export interface NamedHosts {
@@ -23,6 +23,8 @@ export class LayeredRegistryConfig {
   readonly id: string;
   /** The namespace of a namespace policy, and empty for any other. */
   readonly tenant: string;
+  readonly certsFolders: readonly string[];
+  readonly #aliases: readonly Policy['aliases'][];
   readonly #registries: readonly RegistryRule[];
   readonly #stores: readonly ReadonlyMap<string, StoreSection>[];
   readonly #authorities: readonly RegistryAuthority[];
@@ -32,14 +34,20 @@ export class LayeredRegistryConfig {
   constructor(layers: readonly RegistrySettings[], named: NamedHosts, tenant = '') {
     this.tenant = tenant;
     this.#registries = longestPrefixFirst(layers.flatMap(({ registries }) => registries));
+    this.certsFolders = layers.flatMap(({ certsFolder }) => certsFolder ?? []);
+    this.#aliases = layers.map(({ aliases }) => aliases);
     this.#stores = layers.map(({ stores }) => stores);
     this.#authorities = layers.flatMap(({ authorities }) => authorities);
     this.#named = named;
-    this.id = contentId(tenant, named.id, JSON.stringify([this.#registries, this.#authorities]));
+    this.id = contentId(tenant, named.id, JSON.stringify([this.#registries, this.#authorities, this.certsFolders]));
   }
 
   endpoints(reference: Reference): Endpoint[] {
     return endpointsFor(this.#registries, reference);
+  }
+
+  aliasesOf(shortName: string): Repository[] {
+    return this.#aliases.flatMap((aliases) => aliases.get(shortName) ?? []);
   }
 
   authoritiesFor(hosts: readonly string[]): string[] {

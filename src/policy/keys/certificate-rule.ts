@@ -1,6 +1,7 @@
 /** Whom a certificate must name. Every field that is set must match. */
 export interface CertificateRule {
   readonly issuer?: string | undefined;
+  readonly issuerRegExp?: string | undefined;
   readonly subject?: string | undefined;
   readonly subjectRegExp?: string | undefined;
   readonly email?: string | undefined;

@@ -1,9 +1,9 @@
 import type { AnyPacket } from 'openpgp';
 import { getOrCreate } from '../../parse/values.ts';
 import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
-import { readCertificates } from '../../signature/sigstore/certificate.ts';
-import { type PublicKey, readPublicKey } from '../../signature/sigstore/public-key.ts';
+import { type PublicKey, readPublicKeys } from '../../signature/sigstore/public-key.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
+import { readCertificates } from '../../signature/x509/certificate.ts';
 import { contentId } from '../../support/bytes.ts';
 import { at, InputError, located } from '../../support/errors.ts';
 import { decodeText, printable } from '../../support/text.ts';
@@ -21,7 +21,7 @@ export class TrustLoader {
   }
 
   publicKeys(holder: object, stem: string): PublicKey[] {
-    return this.#materials.collect(holder, stem).map((file) => this.#once(file, readPublicKey));
+    return this.#materials.collect(holder, stem).flatMap((file) => this.#once(file, readPublicKeys));
   }
 
   certificates(holder: object, stem: string): Uint8Array[] {

@@ -2,7 +2,14 @@ import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { at, InputError, isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
-import { configMapSource, isPolicyConfigMap, POLICY_FILES, type PolicySource, REGISTRIES_FILE } from './source.ts';
+import {
+  configMapSource,
+  DROP_INS,
+  isPolicyConfigMap,
+  POLICY_FILES,
+  type PolicySource,
+  ROOTFUL_DROP_INS,
+} from './source.ts';
 
 /** Reads the policies at a path: a directory, a policy file, or a manifest of one or more ConfigMaps. */
 export async function readPolicySources(policyPath: string): Promise<PolicySource[]> {
@@ -18,17 +25,32 @@ export async function readPolicySources(policyPath: string): Promise<PolicySourc
 
 /** Keys are not read here, since only the policy can say which files are keys. */
 async function readDirectory(directory: string, name: string): Promise<PolicySource> {
-  const hosts = await entries(directory, 'certs.d', /./);
-  const listings = await Promise.all([
-    entries(directory, '', /\.ya?ml$|^policy\.json$|^registries\.conf$/),
-    entries(directory, 'registries.d', /\.yaml$/),
-    entries(directory, `${REGISTRIES_FILE}.d`, /\.conf$/),
-    ...hosts.map((host) => entries(directory, host, /\.crt$/)),
+  const hosts = await entries(directory, 'certs.d', /^[^.]/);
+  const [general, rootful] = await Promise.all([
+    entries(directory, 'registries.d', /^[^.].*\.yaml$/),
+    entries(directory, 'registries.rootful.d', /^[^.].*\.yaml$/),
   ]);
+  const listings = await Promise.all([
+    entries(directory, '', /^[^.].*\.ya?ml$|^policy\.json$|^registries\.conf$/),
+    // Runtimes read hidden drop-ins too. Only what macOS and editors leave behind is passed over.
+    ...[DROP_INS, ROOTFUL_DROP_INS].map((folder) => entries(directory, folder, /^(?!\.[_#]).*\.conf$/)),
+    ...hosts.map((host) => entries(directory, host, /^[^.].*\.crt$/)),
+  ]);
+  const unhidden = general.filter((file) => !rootful.some((other) => path.basename(other) === path.basename(file)));
   const files = await Promise.all(
-    listings.flat().map(async (file) => [file, await readFile(path.join(directory, file))] as const),
+    [...listings.flat(), ...unhidden, ...rootful].map((file) => readEntry(directory, file)),
   );
-  return { name, files: new Map(files), directory: path.resolve(directory) };
+  return { name, files: new Map(files.flat()), directory: path.resolve(directory) };
+}
+
+async function readEntry(directory: string, file: string): Promise<[string, Buffer][]> {
+  try {
+    return [[file, await readFile(path.join(directory, file))]];
+  } catch (error) {
+    // Distributions ship links to CAs that are not installed, and podman passes over them. A lost rule could admit.
+    if (systemCodeOf(error) === 'EISDIR' || (isMissingFile(error) && file.endsWith('.crt'))) return [];
+    throw located(file, isMissingFile(error) ? 'it is a link to a file that does not exist' : error);
+  }
 }
 
 async function entries(directory: string, folder: string, wanted: RegExp): Promise<string[]> {
@@ -37,7 +59,7 @@ async function entries(directory: string, folder: string, wanted: RegExp): Promi
     throw error;
   });
   return names
-    .filter((name) => !name.startsWith('.') && wanted.test(name))
+    .filter((name) => wanted.test(name))
     .sort()
     .map((name) => path.posix.join(folder, name));
 }

@@ -20,12 +20,18 @@ export const POLICY_FILES = ['policy.json', 'policy.yaml'];
 export const SETTINGS_FILE = 'countersign.yaml';
 export const REGISTRIES_FILE = 'registries.conf';
 
+export const DROP_INS = 'registries.conf.d';
+/** Read only by root, and so by CRI-O. */
+export const ROOTFUL_DROP_INS = 'registries.rootful.conf.d';
+
 export function isRegistriesD(fileName: string): boolean {
   return fileName.endsWith('.yaml') && fileName !== SETTINGS_FILE && !POLICY_FILES.includes(fileName);
 }
 
 export function isRegistriesConf(fileName: string): boolean {
-  return fileName === REGISTRIES_FILE || fileName.startsWith(`${REGISTRIES_FILE}.d/`);
+  return (
+    fileName === REGISTRIES_FILE || [DROP_INS, ROOTFUL_DROP_INS].some((folder) => fileName.startsWith(`${folder}/`))
+  );
 }
 
 export function isPolicyConfigMap(object: unknown): boolean {

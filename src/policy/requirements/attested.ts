@@ -18,6 +18,8 @@ export interface Attested extends CosignSigner {
   readonly type: 'attested';
   readonly predicateType: string;
   readonly conditions: readonly Condition[];
+  readonly readsClock: boolean;
+  readonly select: 'any' | 'newest' | 'all';
   readonly maxAge?: { readonly ms: number; readonly written: string } | undefined;
 }
 
@@ -26,21 +28,27 @@ const schema = fields({
   ...cosignSignerFields,
   predicateType: text.describe("A URI, or one of cosign's short names"),
   conditions: z.array(fields({ expression: text.describe('CEL'), message: text.optional() })).optional(),
+  select: z
+    .enum(['any', 'newest', 'all'])
+    .optional()
+    .describe("Which of the signer's attestations must pass; any by default"),
   maxAge: text.optional().describe('A duration such as 168h, counted from the verified time'),
 }).check(oneSigner);
 
 export const attested = { schema, compile };
 
 function compile(written: z.infer<typeof schema>, trust: TrustLoader): Attested {
-  const { type, conditions = [], maxAge } = written;
-  conditions.forEach(({ expression }, index) =>
+  const { type, conditions = [], select = 'any', maxAge } = written;
+  const programs = conditions.map(({ expression }, index) =>
     at(`conditions[${index}].expression`, () => compileExpression(expression)),
   );
   return {
     type,
-    ...compileSigner(written, trust, maxAge !== undefined),
+    ...compileSigner(written, trust, maxAge !== undefined || select === 'newest'),
     predicateType: at('predicateType', () => predicateUri(written.predicateType)),
     conditions,
+    readsClock: programs.some(({ readsClock }) => readsClock),
+    select,
     maxAge: maxAge === undefined ? undefined : { written: maxAge, ms: at('maxAge', () => parseDuration(maxAge)) },
   };
 }

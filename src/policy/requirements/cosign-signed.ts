@@ -1,23 +1,28 @@
 import { z } from 'zod';
-import { isBare, parseReference, type Repository } from '../../image/reference.ts';
-import { FULCIO_EXTENSIONS } from '../../signature/sigstore/fulcio-extensions.ts';
+import { parseBareRepository, type Repository } from '../../image/reference.ts';
 import type { PublicKey } from '../../signature/sigstore/public-key.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
-import { at, InputError } from '../../support/errors.ts';
+import type { ChainTrust } from '../../signature/x509/chain.ts';
+import { FULCIO_EXTENSIONS } from '../../signature/x509/fulcio-extensions.ts';
+import { at } from '../../support/errors.ts';
 import { compilePattern } from '../expressions/pattern.ts';
 import type { CertificateRule } from '../keys/certificate-rule.ts';
+import { compilePki, pkiField } from '../keys/own-ca.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { pathField, publicKeyFields } from '../schema/key-fields.ts';
 import { fields, oneOf, text } from '../schema/validate.ts';
 
 /** What `cosignSigned` and `attested` share. */
 export interface CosignSigner {
-  /** Empty when the signer is keyless. */
+  /** Empty when the signer has a certificate. */
   readonly keys: readonly PublicKey[];
   readonly certificate?: CertificateRule | undefined;
+  /** The user's own CA. Without it, a certificate must come from the trusted root. */
+  readonly ca?: ChainTrust | undefined;
   /** Unset when no log, timestamp or certificate needs checking. */
   readonly trustedRoot?: TrustedRoot | 'public' | undefined;
   readonly requireTlog: boolean;
+  readonly requireTimestamp: boolean;
   readonly annotations: Readonly<Record<string, string>>;
   readonly signatureRepository?: Repository | undefined;
 }
@@ -29,21 +34,25 @@ export interface CosignSigned extends CosignSigner {
 export const cosignSignerFields = {
   ...publicKeyFields,
   keyless: fields({
-    issuer: text.describe('The OIDC issuer, exactly'),
+    issuer: text.optional().describe('The OIDC issuer, exactly'),
+    issuerRegExp: text.optional().describe('An RE2 pattern that must match the whole issuer'),
     subject: text.optional().describe("The certificate's email or URI, exactly"),
     subjectRegExp: text.optional().describe('An RE2 pattern that must match the whole subject'),
     extensions: fields(
       Object.fromEntries(Object.keys(FULCIO_EXTENSIONS).map((name) => [name, text.optional()])),
     ).optional(),
   })
+    .check(oneOf(['issuer', 'issuerRegExp']))
     .check(oneOf(['subject', 'subjectRegExp']))
     .optional(),
+  pki: pkiField.optional().describe('A certificate from your own CA'),
   trustedRootPath: pathField.optional(),
-  requireTlog: z.boolean().optional().describe('True by default for keyless, false for keys'),
+  requireTlog: z.boolean().optional().describe('True by default for keyless, false otherwise'),
+  requireTimestamp: z.boolean().optional().describe('Require a verified RFC 3161 timestamp'),
   annotations: z.record(z.string(), z.string()).optional(),
   signatureRepository: text.optional().describe("Where signatures are stored, like cosign's COSIGN_REPOSITORY"),
 };
-export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyless']);
+export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyless', 'pki']);
 
 const schema = fields({ type: z.literal('cosignSigned'), ...cosignSignerFields }).check(oneSigner);
 
@@ -60,23 +69,23 @@ export function compileSigner(
   trust: TrustLoader,
   needsTime: boolean,
 ): CosignSigner {
-  const { keyless, requireTlog = keyless !== undefined, annotations = {}, signatureRepository: repository } = written;
-  const pattern = keyless?.subjectRegExp;
-  if (pattern !== undefined) at('keyless.subjectRegExp', () => compilePattern(pattern));
-  const root = trust.trustedRoot(written) ?? 'public';
+  const { keyless, pki, requireTlog = keyless !== undefined, requireTimestamp = false } = written;
+  const { annotations = {}, signatureRepository: repository } = written;
+  for (const field of ['issuerRegExp', 'subjectRegExp'] as const) {
+    const pattern = keyless?.[field];
+    if (pattern !== undefined) at(`keyless.${field}`, () => compilePattern(pattern));
+  }
+  const ownRoot = trust.trustedRoot(written);
+  // A root that is named beside `pki` can prove that a certificate was valid when it signed.
+  const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
   return {
     keys: trust.publicKeys(written, 'key'),
-    certificate: keyless,
-    trustedRoot: keyless !== undefined || requireTlog || needsTime ? root : undefined,
+    ...(pki ? at('pki', () => compilePki(pki, trust)) : { certificate: keyless }),
+    trustedRoot: needsRoot ? (ownRoot ?? 'public') : undefined,
     requireTlog,
+    requireTimestamp,
     annotations,
     signatureRepository:
-      repository === undefined ? undefined : at('signatureRepository', () => bareRepository(repository)),
+      repository === undefined ? undefined : at('signatureRepository', () => parseBareRepository(repository)),
   };
-}
-
-function bareRepository(written: string): Repository {
-  const reference = parseReference(written);
-  if (!isBare(reference)) throw new InputError('name a repository, with no tag or digest');
-  return reference;
 }

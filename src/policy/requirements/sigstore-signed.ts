@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { PodmanTrust } from '../../signature/sigstore/podman.ts';
 import { InputError } from '../../support/errors.ts';
 import type { CertificateRule } from '../keys/certificate-rule.ts';
+import { compilePki, pkiField } from '../keys/own-ca.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { dataField, pathField, publicKeyFields } from '../schema/key-fields.ts';
 import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
@@ -27,18 +28,7 @@ const schema = fields({
   fulcio: fields({ caPath: pathField.optional(), caData: dataField.optional(), oidcIssuer: text, subjectEmail: text })
     .check(oneOf(['caPath', 'caData']))
     .optional(),
-  pki: fields({
-    caRootsPath: pathField.optional(),
-    caRootsData: dataField.optional(),
-    caIntermediatesPath: pathField.optional(),
-    caIntermediatesData: dataField.optional(),
-    subjectEmail: text.optional(),
-    subjectHostname: text.optional(),
-  })
-    .check(oneOf(['caRootsPath', 'caRootsData']))
-    .check(oneOf(['caIntermediatesPath', 'caIntermediatesData'], { optional: true }))
-    .refine((pki) => pki.subjectEmail ?? pki.subjectHostname, 'set subjectEmail, subjectHostname or both')
-    .optional(),
+  pki: pkiField.optional(),
   ...rekorKeys,
   signedIdentity,
 })
@@ -68,9 +58,8 @@ function compile(written: z.infer<typeof schema>, loader: TrustLoader): Sigstore
     return { type, identity, trust, certificate: { issuer: fulcio.oidcIssuer, email: fulcio.subjectEmail } };
   }
   if (pki) {
-    const [anchors, intermediates] = [loader.certificates(pki, 'caRoots'), loader.certificates(pki, 'caIntermediates')];
-    const certificate = { email: pki.subjectEmail, hostname: pki.subjectHostname };
-    return { type, identity, trust: { kind: 'pki', anchors, intermediates, rekorKeys }, certificate };
+    const { ca, certificate } = compilePki(pki, loader);
+    return { type, identity, trust: { kind: 'pki', ...ca, rekorKeys }, certificate };
   }
   return { type, identity, trust: { kind: 'keys', keys: loader.publicKeys(written, 'key'), rekorKeys } };
 }

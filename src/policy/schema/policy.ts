@@ -2,7 +2,10 @@ import { z } from 'zod';
 import { REQUIREMENT_KINDS, type WrittenLeaf } from '../requirements/index.ts';
 import { fields, nonEmptyList } from './validate.ts';
 
-export type WrittenRequirement = WrittenLeaf | { type: 'atLeast'; count: number; of: WrittenRequirement[] };
+export type WrittenRequirement =
+  | WrittenLeaf
+  | { type: 'atLeast'; count: number; of: WrittenRequirement[] }
+  | { type: 'anyOf' | 'allOf'; of: WrittenRequirement[] };
 
 const leaves = Object.values(REQUIREMENT_KINDS).map(({ schema }) => schema);
 type LeafSchema = (typeof leaves)[number];
@@ -11,6 +14,8 @@ const requirements: z.ZodType<WrittenRequirement[]> = nonEmptyList(
   z.discriminatedUnion('type', [
     ...(leaves as [LeafSchema, ...LeafSchema[]]),
     fields({ type: z.literal('atLeast'), count: z.int().min(1), of: z.lazy(() => requirements) }),
+    fields({ type: z.literal('anyOf'), of: z.lazy(() => requirements) }),
+    fields({ type: z.literal('allOf'), of: z.lazy(() => requirements) }),
   ]),
 ).meta({ id: 'requirements', description: 'All of these must hold' });
 

@@ -41,8 +41,7 @@ export async function importPolicy(
   packer.addPolicy();
   packer.addSettings(policy, target.mode);
   packer.addRegistriesD();
-  if (policy.registries.length > 0)
-    packer.files.set(REGISTRIES_FILE, Buffer.from(toToml({ registry: policy.registries.map(toRegistryTable) })));
+  packer.addRegistriesConf(policy);
   const configMap = toConfigMap(packer.files, target);
   const packed = await load(configMapSource(configMap, undefined));
   const local = packed.namedHosts.filter((host) => /^(?:localhost|127\.[\d.]+)(?::|$)/.test(host));
@@ -52,7 +51,8 @@ export async function importPolicy(
     ...lintPolicy({ ...packed, warnings: [] }),
     ...local.map((host) => `in a cluster, ${host} means Countersign's own pod`),
     ...clientCertificateHosts(source).map(
-      (host) => `certs.d/${host}: client certificates are not supported, and were left out`,
+      (host) =>
+        `certs.d/${host}: client certificates were left out, since a ConfigMap must hold no private key; mount them from a Secret, and give --certs-dir`,
     ),
   ];
   return { configMap, warnings };
@@ -102,6 +102,18 @@ class Packer {
     const registryCAs =
       authorities.length > 0 ? authorities.map(({ host, pem }) => ({ host, caData: pem })) : undefined;
     this.files.set(SETTINGS_FILE, Buffer.from(toYaml({ ...written, mode: mode ?? written.mode, registryCAs })));
+  }
+
+  addRegistriesConf({ registries, aliases }: Policy): void {
+    const twice = [...aliases].find(([, { length }]) => length > 1);
+    if (twice) throw new InputError(`the alias ${quote(twice[0])} differs between root and other users; keep one`);
+    const tables = {
+      ...(aliases.size > 0 && {
+        aliases: Object.fromEntries([...aliases].map(([name, [target]]) => [name, target?.name])),
+      }),
+      ...(registries.length > 0 && { registry: registries.map(toRegistryTable) }),
+    };
+    if (Object.keys(tables).length > 0) this.files.set(REGISTRIES_FILE, Buffer.from(toToml(tables)));
   }
 
   addRegistriesD(): void {

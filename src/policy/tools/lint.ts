@@ -21,6 +21,7 @@ export function lintPolicy(policy: Policy): string[] {
       ...missingLookasides(policy),
       ...lapsedExceptions(policy),
       ...bypassedMirrors(policy),
+      ...impossibleSigners(policy),
     ]),
   ];
 }
@@ -68,7 +69,7 @@ function missingLookasides(policy: Policy): string[] {
   const configured = [...policy.stores].filter(([, { lookaside }]) => isReal(lookaside)).map(([scope]) => scope);
   const hasLookaside = (name: string): boolean => {
     const isAbove = (scope: string): boolean =>
-      name === '' || scope.startsWith(`${name}/`) || (name.startsWith('*') && scope.includes(name.slice(1)));
+      name === '' || scope.startsWith(`${name}/`) || (name.includes('*') && scope.includes(name.replace('*', '')));
     if (configured.some(isAbove)) return true;
     const image = exampleImage(name);
     return config.endpoints(image).some((endpoint) => isReal(config.store({ ...image, ...endpoint }).lookaside));
@@ -87,7 +88,7 @@ function missingLookasides(policy: Policy): string[] {
 }
 
 function exampleImage(scope: string): Reference {
-  const name = scope.replace(/^\*|^$/, 'any.example');
+  const name = scope.replace(/^\*|^$/, 'any.example').replace(/\*$/, 'x');
   return parseReference(
     /\/.*[:@]/.test(name) ? name : `${name}/any/image:tag`.replace(/^(.{255}).+/, 'any.example/image:tag'),
   );
@@ -109,4 +110,20 @@ function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
           `the mirror ${quote(location)} is tag-only, so a node will not pull a pinned image from it; let it serve all, or add ${quote(prefix)} to pinExceptions`,
       );
   });
+}
+
+/** Names that no certificate can hold. */
+function impossibleSigners({ scopes }: Policy): string[] {
+  return allScopes(scopes).flatMap(({ label, requirements }) =>
+    flatten(requirements).flatMap((requirement) => {
+      const { email, subject, issuer } = ('certificate' in requirement && requirement.certificate) || {};
+      if (email !== undefined && (email.includes('://') || !email.includes('@')))
+        return `scope ${label}: subjectEmail matches only an email; for ${quote(email)}, use cosignSigned with keyless.subject`;
+      const [field, pattern] =
+        Object.entries({ subject, issuer }).find(([, value]) => /^\^|\*|\.\+/.test(value ?? '')) ?? [];
+      return field
+        ? `scope ${label}: ${field} must match exactly; if ${quote(pattern ?? '')} is a pattern, use ${field}RegExp`
+        : [];
+    }),
+  );
 }

@@ -2,10 +2,10 @@ import { execFile } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import path from 'node:path';
-import { ANONYMOUS, type Credential, type Keychain, readAuthEntry } from '../../image/keychain.ts';
+import { ANONYMOUS, type Credential, type Keychain, readAuthEntryWithToken } from '../../image/keychain.ts';
 import { DOCKER_HUB, foldHost, type Repository } from '../../image/reference.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
-import { dig, digString, digStrings, getOrCreate, isObject, tryParseJson } from '../../parse/values.ts';
+import { digAnyCase, digString, digStrings, getOrCreate, isObject, tryParseJson } from '../../parse/values.ts';
 import { isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
 import { decodeText, quote } from '../../support/text.ts';
 
@@ -59,16 +59,15 @@ async function readConfig(file: string): Promise<unknown> {
 
 /** The entry for the repository, or else for the nearest namespace above it, or else for its host. */
 function storedCredential(config: unknown, { name }: Repository): Credential | undefined {
-  const auths = dig(config, 'auths');
+  const auths = digAnyCase(config, 'auths');
   const matching = Object.entries(isObject(auths) ? auths : {})
-    .map(([key, entry]) => ({ scope: key.includes('://') ? hostOf(key) : key.replace(/^[^/]*/, foldHost), entry }))
+    .map(([key, entry]) => ({
+      scope: key.includes('://') ? hostOf(key) : key.replace(/^[^/]*/, foldHost).replace(/\/+$/, ''),
+      entry,
+    }))
     .filter(({ scope }) => `${name}/`.startsWith(`${scope}/`))
     .sort((a, b) => b.scope.length - a.scope.length);
-  return matching.flatMap(({ entry }) => {
-    const identityToken = digString(entry, 'identitytoken');
-    const credential = readAuthEntry(entry);
-    return identityToken ? { username: '', password: '', ...credential, identityToken } : (credential ?? []);
-  })[0];
+  return matching.flatMap(({ entry }) => readAuthEntryWithToken(entry) ?? [])[0];
 }
 
 function hostOf(key: string): string {

@@ -30,6 +30,10 @@ export function basicAuthorization({ username, password }: Credential): string {
   return `Basic ${Buffer.from(`${username}:${password}`).toString('base64')}`;
 }
 
+export function loginIdOf(credential: Credential | undefined): string {
+  return credential ? contentId(JSON.stringify(credential)) : '';
+}
+
 /** Answers a registry's challenge, reusing Bearer tokens for as long as they last. */
 export class Tokens {
   readonly #http: HttpClient;
@@ -54,7 +58,7 @@ export class Tokens {
     const { caller, endpoint, credential } = login;
     if (challenge.scheme === 'basic') return credential && basicAuthorization(credential);
     const realm = challenge.parameters.get('realm') ?? '';
-    const key = contentId(caller.registries.id, endpoint.name, realm, JSON.stringify(credential ?? null));
+    const key = contentId(caller.registries.id, endpoint.name, realm, loginIdOf(credential));
     if (rejected !== undefined && this.#cache.peek(key)?.header === rejected) this.#cache.delete(key);
     return (await this.#cache.get(key, () => this.#fetch(login, challenge))).header;
   }
@@ -69,11 +73,16 @@ export class Tokens {
       const value = parameters.get(name);
       if (value && !query.has(name, value)) query.append(name, value);
     }
-    const reply = await this.#http.send({ ...tokenRequest(realm, query, credential), caller, registry: endpoint });
+    const reply = await this.#http.send({
+      ...tokenRequest(realm, query, credential),
+      caller,
+      registry: endpoint,
+      loginId: loginIdOf(credential),
+    });
     if (reply.status !== 200) {
       throw new UndecidedError(
         'unauthorized',
-        `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status})`,
+        `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status}${reply.complaint})`,
       );
     }
     const body = parseBoundedJson(reply.body, 'manifestValues');

@@ -3,16 +3,18 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { backoffMs, within } from '../../concurrency/timing.ts';
-import { badAnswer, pastLimit, UndecidedError } from '../../image/verdict.ts';
+import { badAnswer, pastLimit } from '../../image/verdict.ts';
 import { getOrCreate } from '../../parse/values.ts';
 import { defaultMs } from '../../support/defaults.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { type Caller, callerId } from '../caller.ts';
+import { type ClientCertificate, ClientCertificates } from './client-certificates.ts';
 import { Connections, type NetworkOptions } from './connections.ts';
 import {
   ConnectionFailure,
-  exchange,
   type Exchange,
+  exchange,
+  FailedAnswer,
   header,
   noAnswerInTime,
   type Reply,
@@ -25,22 +27,29 @@ export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
   /** How long one answer may take before its registry counts as being in trouble. */
   readonly stallMs?: number;
+  /** A folder like podman's certs.d, with client certificates that serve every policy. */
+  readonly certsDir?: string | undefined;
   readonly onRequest?: (outcome: string, seconds: number) => void;
 }
 
 export interface HttpRequest extends Exchange {
   readonly caller: Caller;
+  /** Names the login, since registries limit each by itself. */
+  readonly loginId?: string | undefined;
   /** The registry on whose behalf this is asked. Its TLS settings also serve its token, blob and lookaside hosts. */
   readonly registry: { readonly host: string; readonly insecure: boolean };
 }
 
 const ATTEMPTS = 3;
 const LONGEST_RETRY_WAIT_MS = 2000;
+/** For a 429 that names no time. ECR Public, for one, serves one anonymous pull a second. */
+const THROTTLED_WAIT_MS = 1000;
+const LONGEST_THROTTLING_MS = 30_000;
 const LONGEST_HOLD_MS = 60_000;
 const SLOWEST_BYTES_PER_MS = 1000;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
-/** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429 or a 5xx. */
+/** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429, nor a 5xx but 501. */
 export class HttpClient {
   readonly stalls = new Stalls();
   readonly #options: HttpOptions;
@@ -48,6 +57,9 @@ export class HttpClient {
   readonly #queues = new Map<string, FairQueue>();
   /** Origins that asked a caller to stay away. */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
+  /** When each origin last served a request that it had turned away with a 429. */
+  readonly #relentedAt = new LRUCache<string, number>({ max: 4096 });
+  readonly #clientCertificates = new ClientCertificates();
 
   constructor(options: HttpOptions) {
     this.#options = options;
@@ -69,24 +81,49 @@ export class HttpClient {
   }
 
   async #sendWithRetries(request: HttpRequest): Promise<Reply> {
-    const { url } = request;
-    const holdKey = `${callerId(request.caller)} ${url.origin}`;
     for (let attempt = 1; ; attempt++) {
-      if (this.#holds.has(holdKey)) throw rateLimited(url, this.#holds.getRemainingTTL(holdKey));
-      const reply = await this.#sendOnce(request).catch((error: unknown) => {
+      const reply = await this.#sendThrottled(request).catch((error: unknown) => {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
       });
-      if (reply && reply.status !== 429 && reply.status < 500) return reply;
+      // "Not implemented" is a registry's lasting answer, and no outage.
+      if (reply && (reply.status < 500 || reply.status === 501)) return reply;
       const askedMs = reply ? retryAfterMs(reply) : 0;
-      if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS)) {
-        if (reply.status !== 429) throw new UndecidedError('unreachable', `${showUrl(url)} answered ${reply.status}`);
-        if (askedMs > 0) this.#holds.set(holdKey, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
-        throw rateLimited(url, askedMs);
-      }
+      if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS))
+        throw new FailedAnswer(reply.status, `${showUrl(request.url)} answered ${reply.status}${reply.complaint}`);
       this.stalls.noteTrouble(request.caller);
       await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
     }
+  }
+
+  /** Waits out a 429. While waiting gets some request through, the registry is slow and not down, so that is no outage. */
+  async #sendThrottled(request: HttpRequest): Promise<Reply> {
+    const { url, caller, loginId = '' } = request;
+    const key = `${callerId(caller)} ${loginId} ${url.origin}`;
+    const startedAt = Date.now();
+    for (let refusals = 0; ;) {
+      if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
+      const reply = await this.#sendOnce(request);
+      if (reply.status !== 429) {
+        if (refusals > 0) this.#relentedAt.set(key, Date.now());
+        return reply;
+      }
+      const hasRelented = Date.now() - (this.#relentedAt.get(key) ?? 0) < 1.5 * THROTTLED_WAIT_MS;
+      refusals = hasRelented ? 1 : refusals + 1;
+      const askedMs = retryAfterMs(reply);
+      if (refusals === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS) {
+        if (askedMs > 0) this.#holds.set(key, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
+        throw rateLimited(reply, askedMs);
+      }
+      if (Date.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(reply, askedMs, false);
+      await sleep((askedMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
+    }
+  }
+
+  /** A registry's certificate also serves its token service, but no host that a namespace policy has chosen. */
+  #clientCertificate({ url, caller: { registries }, registry }: HttpRequest): Promise<ClientCertificate | undefined> {
+    const folders = registries.certsFolders.concat(this.#options.certsDir ?? []);
+    return this.#clientCertificates.find(folders, registries.tenant ? [url.host] : [url.host, registry.host]);
   }
 
   async #sendOnce(request: HttpRequest): Promise<Reply> {
@@ -103,6 +140,7 @@ export class HttpClient {
       const dispatcher = await this.#connections.dispatcherFor(url, {
         insecure: registry.insecure,
         authorities: caller.registries.authoritiesFor([registry.host, url.host]),
+        client: await this.#clientCertificate(request),
         mayBeLocal: caller.registries.isNamed(url.host),
       });
       return exchange(dispatcher, request, abort.signal);
@@ -157,7 +195,11 @@ function retryAfterMs(reply: Reply): number {
   return Math.max(0, (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0);
 }
 
-function rateLimited({ origin }: URL, waitMs: number): UndecidedError {
+function rateLimited(
+  { url, complaint }: Pick<Reply, 'url' | 'complaint'>,
+  waitMs: number,
+  outage = true,
+): FailedAnswer {
   const wait = waitMs > 0 ? `, and asks to wait ${Math.ceil(waitMs / 1000)} s` : '';
-  return new UndecidedError('rate-limited', `${origin} is limiting requests${wait}`);
+  return new FailedAnswer(429, `${url.origin} is limiting requests${wait}${complaint}`, outage);
 }

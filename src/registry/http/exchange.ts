@@ -4,6 +4,7 @@ import { pastLimit, UndecidedError } from '../../image/verdict.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { type LimitName, LIMITS } from '../../support/limits.ts';
 import { printable } from '../../support/text.ts';
+import { complaintIn } from './complaint.ts';
 
 export interface Exchange {
   readonly url: URL;
@@ -21,6 +22,18 @@ export interface Reply {
   readonly body: Buffer;
   /** Where the answer came from, after redirects. */
   readonly url: URL;
+  /** Empty, or the reason that the server gave for a failure, ready to append to a message. */
+  readonly complaint: string;
+}
+
+/** A 429 or a 5xx that did not pass. */
+export class FailedAnswer extends UndecidedError {
+  readonly status: number;
+
+  constructor(status: number, message: string, outage = true) {
+    super(status === 429 ? 'rate-limited' : 'unreachable', message, { outage });
+    this.status = status;
+  }
 }
 
 /** No HTTP answer came. */
@@ -29,10 +42,25 @@ export class ConnectionFailure extends UndecidedError {
 
   constructor(url: URL, cause: unknown) {
     const code = systemCodeOf(cause) ?? '';
-    super('unreachable', `cannot reach ${url.origin}: ${printable(messageOf(cause), 200) || code}`, { cause });
+    const problem = printable(messageOf(cause), 200) || code;
+    // A wrong setting lasts, and `onError: allow` would waive every image for as long.
+    const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
+    const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;
+    super('unreachable', message, { cause, outage: advice === undefined, keepsStale: true });
     this.worthRetrying = PASSING_FAILURES.has(code);
   }
 }
+
+const MISCONFIGURATIONS: readonly [RegExp, string][] = [
+  [/SELF_SIGNED_CERT|UNABLE_TO_(?:VERIFY|GET_ISSUER)/, "add its CA to the policy's registryCAs"],
+  [/CERT_ALTNAME_INVALID/, 'use a name that its certificate has'],
+  [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, 'if it speaks plain HTTP, mark it insecure in registries.conf'],
+  [
+    /ALERT_(?:CERTIFICATE_REQUIRED|BAD_CERTIFICATE|UNKNOWN_CA)/,
+    'it wants a client certificate, from certs.d or --certs-dir',
+  ],
+  [/Proxy response \(4\d\d\)|\(407\)/, 'the proxy refuses; check HTTPS_PROXY and NO_PROXY'],
+];
 
 const PASSING_FAILURES = new Set([
   'ECONNRESET',
@@ -50,8 +78,8 @@ const ALWAYS_AFFORDABLE_BYTES = 2 ** 16;
 let bufferedBytes = 0;
 
 /** A URL fit for a message: a query or user part may hold a secret. */
-export function showUrl({ origin, pathname }: URL): string {
-  return printable(origin + pathname, 300);
+export function showUrl({ protocol, host, pathname }: URL): string {
+  return printable(`${protocol}//${host}${pathname}`, 300);
 }
 
 export function header({ headers }: Pick<Reply, 'headers'>, name: string): string {
@@ -71,7 +99,14 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
       body,
       signal,
     });
-    return { status: answer.statusCode, headers: answer.headers, body: await readBody(answer, request), url };
+    const [status, bytes] = [answer.statusCode, await readBody(answer, request)];
+    return {
+      status,
+      headers: answer.headers,
+      body: bytes,
+      url,
+      complaint: status >= 400 ? complaintIn(bytes, request) : '',
+    };
   } catch (error) {
     if (error instanceof UndecidedError) throw error;
     if (signal.aborted || systemCodeOf(error) === 'UND_ERR_CONNECT_TIMEOUT') throw noAnswerInTime(url);

@@ -11,7 +11,10 @@ const FEATURE_MS = 600_000;
 export function offersExtension(repository: RemoteRepository): Promise<boolean> {
   const { services, caller, endpoint } = repository;
   return repository.shared('features', async () => {
-    const reply = await services.api.send(caller, endpoint, { method: 'GET', path: '/v2/', limit: 'manifestBytes' });
+    const reply = await services.api.send(
+      { caller, endpoint, credential: undefined },
+      { method: 'GET', path: '/v2/', limit: 'manifestBytes' },
+    );
     const value = [200, 401].includes(reply.status) && header(reply, 'x-registry-supports-signatures') === '1';
     return { value, bytes: 0, freshMs: FEATURE_MS };
   });

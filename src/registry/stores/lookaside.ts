@@ -8,6 +8,7 @@ import { digString, digStrings } from '../../parse/values.ts';
 import { isMissingFile, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { basicAuthorization } from '../auth/tokens.ts';
+import { showUrl } from '../http/exchange.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { SIMPLE_SIGNING } from './layers.ts';
 import type { Search, StoredImage } from './search.ts';
@@ -20,13 +21,13 @@ export async function searchLookaside(
   base: string,
   search: Search,
 ): Promise<void> {
+  const urlOf = (number: number): URL => signatureUrl(base, repository.endpoint.path, digest, number);
   for (let first = 1, width = 1; !search.isOver(); first += width, width = Math.min(4 * width, WIDEST_BATCH)) {
     const batch = Array.from({ length: width }, (_, offset) =>
-      fetchSignature(repository, signatureUrl(base, repository.endpoint.path, digest, first + offset)).catch(
-        toUndecided,
-      ),
+      fetchSignature(repository, urlOf(first + offset)).catch(toUndecided),
     );
     const failures: Undecided[] = [];
+    let pages = 0;
     for (const [offset, pending] of batch.entries()) {
       const result = await pending;
       if (result === undefined || search.isOver()) return;
@@ -36,11 +37,12 @@ export async function searchLookaside(
         failures.push(result);
         search.failures.push(result);
       } else {
-        await search.attempt(() => examine(result, `signature-${first + offset}`, search));
+        pages += Number(isWebPage(result));
+        await search.attempt(() => examine(result, urlOf(first + offset), search));
       }
     }
-    // Some servers answer 403 for every missing file, so a whole batch of failures ends the list.
-    if (failures.length === width && (width > 1 || failures[0]?.code === 'timeout')) return;
+    // Some servers answer 403 or a web page for every missing file, so a whole batch of those ends the list.
+    if (failures.length + pages === width && (width > 1 || failures[0]?.code === 'timeout')) return;
   }
 }
 
@@ -82,9 +84,15 @@ async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
   throw pastLimit('signatureBytes', url.pathname);
 }
 
-async function examine(bytes: Buffer, label: string, search: Search): Promise<void> {
+async function examine(bytes: Buffer, url: URL, search: Search): Promise<void> {
   const signature = unframe(bytes);
-  if (signature) await search.found({ store: 'lookaside', label, ...signature });
+  const label = url.pathname.slice(url.pathname.lastIndexOf('/') + 1);
+  const place = showUrl(url) + (isWebPage(bytes) ? ', which is a web page' : '');
+  if (signature) await search.found({ store: 'lookaside', label, url: place, ...signature });
+}
+
+function isWebPage(bytes: Buffer): boolean {
+  return /^\s*</.test(bytes.toString('utf8', 0, 64));
 }
 
 /** A file is a bare OpenPGP message, or a zero byte, a format's name, a newline and a body. */

@@ -1,8 +1,10 @@
-import { badAnswer, pastLimit, toError, toUndecided, type Undecided } from '../../image/verdict.ts';
+import { badAnswer, pastLimit, toUndecided, type Undecided } from '../../image/verdict.ts';
+import { parseBoundedJson } from '../../parse/bounded-json.ts';
+import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { header, type Reply } from '../http/exchange.ts';
+import { FailedAnswer, header, type Reply } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
-import { expectOk, type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
+import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
 import type { Search, StoredImage } from './search.ts';
 
@@ -11,22 +13,71 @@ interface Page {
   readonly next: string | undefined;
 }
 
-const NO_SUCH_API = new Set([400, 404, 405, 406]);
-
-/** Whatever refers to the image, through the referrers API or else through its fallback tag. */
+/**
+ * Whatever refers to the image, through the referrers API and through its fallback tag. A registry that has gained the API
+ * does not list there what was pushed before.
+ */
 export async function searchReferrers({ repository, digest }: StoredImage, search: Search): Promise<void> {
-  const entries = new Map<string, Descriptor>();
+  const memory = repository.services.api.memoryOf(repository.caller, repository.endpoint);
+  const readFallback = (): Promise<Descriptor[] | Undecided> =>
+    repository.listing(digest.replace(':', '-'), 'manifests').then((entries) => entries ?? [], toUndecided);
+  // Until the API is known to exist, the fallback is asked for alongside it, which saves a round trip.
+  const early = memory.hasReferrersApi ? undefined : readFallback();
+  const opened = new Set<string>();
+
+  const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
+  const hasApi = first !== undefined && !('verdict' in first);
+  if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
+  if (hasApi) await openEntries(repository, await readPages(repository, first, search), opened, search);
+  if (search.isOver()) return;
+
+  const fallback = await (early ?? readFallback());
+  if (first && 'verdict' in first) noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
+  if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
+  // Some registries refuse a tag that does not exist. Beside a working API, that hides nothing.
+  else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
+}
+
+type ApiFailure = Undecided & { readonly status: number | undefined };
+
+function toFailure(error: unknown): ApiFailure {
+  return { ...toUndecided(error), status: error instanceof FailedAnswer ? error.status : undefined };
+}
+
+/** A registry that serves the fallback tag and has never served the API most likely lacks it, whatever it answers. */
+function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: boolean, search: Search): void {
+  if (seemsToLackApi && failure.code === 'unauthorized')
+    search.remarks.push('the registry refuses its referrers API, so only the fallback tag was read');
+  else search.failures.push(seemsToLackApi && status === 500 ? { ...failure, outage: false } : failure);
+}
+
+async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {
+  const entries = [...first.entries];
   await search.attempt(async () => {
-    for await (const page of listReferrers(repository, digest, search)) {
-      for (const entry of page) entries.set(entry.digest, entry);
-      if (entries.size > LIMITS.referrersPerImage) return;
+    for (let [next, pages] = [first.next, 1]; next !== undefined && !search.isOver(); pages++) {
+      if (entries.length > LIMITS.referrersPerImage) return;
+      if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
+      const page = await fetchPage(repository, next);
+      if (!page) throw badAnswer('a page of the list of referrers is missing');
+      entries.push(...page.entries);
+      next = page.next;
     }
   });
-  if (entries.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
+  return entries;
+}
+
+async function openEntries(
+  repository: RemoteRepository,
+  listed: readonly Descriptor[],
+  opened: Set<string>,
+  search: Search,
+): Promise<void> {
+  const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
+  if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
   // Older cosign mislabels its entries, so a label only decides the order in which they are opened.
   const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
   await search.each(
-    [...entries.values()].sort((a, b) => isBundle(b) - isBundle(a)),
+    entries.sort((a, b) => isBundle(b) - isBundle(a)),
     async (entry) => {
       const layers = await repository.listing(entry.digest, 'layers');
       if (!layers) throw badAnswer(`the referrer ${entry.digest} is listed but missing`);
@@ -35,47 +86,20 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   );
 }
 
-async function* listReferrers(
-  repository: RemoteRepository,
-  digest: string,
-  search: Search,
-): AsyncGenerator<readonly Descriptor[]> {
-  const memory = repository.services.api.memoryOf(repository.caller, repository.endpoint);
-  const readFallback = (): Promise<Descriptor[] | Undecided | undefined> =>
-    repository.listing(digest.replace(':', '-'), 'manifests').catch(toUndecided);
-  // Until the API is known to exist, the fallback is asked for alongside it, which saves a round trip.
-  const fallback = memory.hasReferrersApi ? undefined : readFallback();
-  let page = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(
-    (error: unknown) => {
-      search.failures.push(toUndecided(error));
-      return undefined;
-    },
-  );
-  memory.hasReferrersApi = page !== undefined;
-  if (!page) {
-    const entries = await (fallback ?? readFallback());
-    if (entries && 'verdict' in entries) throw toError(entries);
-    yield entries ?? [];
-    return;
-  }
-  for (let pages = 1; ; pages++) {
-    yield page.entries;
-    if (page.next === undefined || search.isOver()) return;
-    if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
-    page = await fetchPage(repository, page.next);
-    if (!page) throw badAnswer('a page of the list of referrers is missing');
-  }
-}
-
+/** Undefined where the registry has no such API. */
 function fetchPage(repository: RemoteRepository, path: string): Promise<Page | undefined> {
   return repository.shared(path, async (): Promise<Fetched<Page | undefined>> => {
     const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
-    const isIndex = header(reply, 'content-type').startsWith(OCI_INDEX);
-    if (NO_SUCH_API.has(reply.status) || (reply.status === 200 && !isIndex))
-      return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
-    const entries = parseListing(expectOk(reply), 'the list of referrers', 'manifests');
+    if (reply.status !== 200 || !isList(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
+    const entries = parseListing(reply.body, 'the list of referrers', 'manifests');
     return { value: { entries, next: nextPath(reply) }, bytes: 2 * reply.body.length, freshMs: MUTABLE_MS };
   });
+}
+
+/** Some registries send the list as plain JSON, and others answer any unknown path with a web page. */
+function isList(reply: Reply): boolean {
+  if (header(reply, 'content-type').startsWith(OCI_INDEX)) return true;
+  return Array.isArray(dig(parseBoundedJson(reply.body, 'manifestValues'), 'manifests'));
 }
 
 /** Only the path is taken, so that the next request, with its credentials, goes to the registry itself. */

@@ -28,6 +28,8 @@ export class Search {
   readonly formats: readonly SignatureFormat[];
   /** What could not be fetched. With no good signature, any of these makes the result an error. */
   readonly failures: Undecided[] = [];
+  /** What a reader should know if nothing is found. */
+  readonly remarks: string[] = [];
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();
   readonly #endsAt = Date.now() + LONGEST_SEARCH_MS;

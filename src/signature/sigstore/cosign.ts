@@ -1,34 +1,42 @@
 // Proves who made a cosign signature, and when. Whether that signer is trusted is left to verify/accept/.
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import type { X509Certificate } from '@sigstore/core';
-import type { TrustMaterial } from '@sigstore/verify';
-import { sha256 } from '../../support/bytes.ts';
-import { messageOf } from '../../support/errors.ts';
-import { SignatureFault, untrusted, unverifiable } from '../fault.ts';
-import type { Signed } from '../signed.ts';
-import { identityOf, parseCertificate } from './certificate.ts';
-import type { Envelope } from './envelope.ts';
 import * as sigstore from './library.ts';
+import { sha256 } from '../../support/bytes.ts';
+import { SignatureFault, untrusted, unverifiable } from '../fault.ts';
+import { describeSigner, type Signed } from '../signed.ts';
+import { identityOf, parseCertificate } from '../x509/certificate.ts';
+import { type ChainTrust, expiryOfChain, verifyChain } from '../x509/chain.ts';
+import type { Envelope } from './envelope.ts';
+import { checkCertificateTransparency, fulcioPaths, MEND_THE_ROOT, pathValidAtSigning } from './fulcio.ts';
 import { type Dialect, isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
-import { type TrustedRoot, trustMaterialOf } from './trusted-root.ts';
-import { findWitnesses } from './witnesses.ts';
+import { type Instance, instancesOf, type TrustedRoot } from './trusted-root.ts';
+import { type Attributed, findWitnesses, type Witnessed } from './witnesses.ts';
 
-/** Proves that one of `keys` signed. With a root, it also finds the verified time and can insist on a log entry. */
+/** Who may vouch for the time of signing, and who must. */
+export interface Witnessing {
+  readonly root: TrustedRoot;
+  readonly requireTlog: boolean;
+  readonly requireTimestamp: boolean;
+}
+
+/** Proves that one of `keys` signed. */
 export function verifyWithKeys(
   envelope: Envelope,
   keys: readonly PublicKey[],
-  witnessing: { readonly root: TrustedRoot; readonly requireTlog: boolean } | undefined,
+  witnessing: Witnessing | undefined,
 ): Signed {
   const { key, signature } = findSigningKey(envelope, keys, 'cosign');
   const signed = { signer: { kind: 'key', key }, payload: envelope.payload, expiresAt: Infinity } as const;
   if (!witnessing) return signed;
+
   const signingKeys: sigstore.SigningKey[] = [{ $case: 'public-key', key: toKeyObject(key) }];
   const certificate = envelope.certificate && parseCertificate(envelope.certificate);
   if (certificate && keyOf(certificate).equals(toKeyObject(key)))
     signingKeys.push({ $case: 'certificate', certificate });
-  const { times, logProblem } = findWitnesses({ envelope, signature, signingKeys }, trustMaterialOf(witnessing.root));
-  if (logProblem && witnessing.requireTlog) throw unverifiable(`signed by key ${key.source}, but ${logProblem}`);
-  return { ...signed, witnessedAt: earliest(times) };
+  return underSomeInstance(witnessing.root, (instance) =>
+    withWitnesses(signed, findWitnesses({ envelope, signature, signingKeys }, instance), witnessing),
+  );
 }
 
 export function findSigningKey(
@@ -49,65 +57,82 @@ export function findSigningKey(
   throw untrusted('a signature was found, but none of the trusted keys made it over this payload');
 }
 
-/** Proves that the holder of a certificate from `root` signed while it was valid. It does not judge who that is. */
-export function verifyKeyless(envelope: Envelope, root: TrustedRoot, requireTlog: boolean): Signed {
-  if (!envelope.certificate)
-    throw untrusted('the policy asks for a keyless signer, and the signature was made with a key');
-  const trust = trustMaterialOf(root);
-  const certificate = parseCertificate(envelope.certificate);
-  const identity = identityOf(certificate);
+/** Proves that the holder of a certificate from the root's CA signed while it was valid. It does not judge who that is. */
+export function verifyKeyless(envelope: Envelope, witnessing: Witnessing): Signed {
+  const { leaf, signed, attributed } = openCertified(envelope, 'a keyless signer');
+  return underSomeInstance(witnessing.root, (instance) => {
+    const witnessed = findWitnesses(attributed, instance);
+    const paths = fulcioPaths(leaf, instance, witnessed.times);
+    const result = withWitnesses(signed, witnessed, witnessing);
+    const { chain, validFor } = pathValidAtSigning(paths, witnessed);
+    checkCertificateTransparency(chain, instance);
+    return witnessed.times.length > 0
+      ? result
+      : { ...result, expiresAt: Math.min(expiryOfChain(chain), Number(validFor.end)) };
+  });
+}
+
+/** The same for a CA of the user's own. Its chain must be valid at every verified time, or now if there is none. */
+export function verifyWithOwnCa(envelope: Envelope, ca: ChainTrust, witnessing: Witnessing | undefined): Signed {
+  const { leaf, signed, attributed } = openCertified(envelope, 'a certificate');
+  const trust = { anchors: ca.anchors, intermediates: [...ca.intermediates, ...envelope.offeredChain] };
+  const asOfNow = (result: Signed): Signed => ({ ...result, expiresAt: verifyChain(leaf, trust, [new Date()]) });
+  if (!witnessing) return asOfNow(signed);
+  return underSomeInstance(witnessing.root, (instance) => {
+    const witnessed = findWitnesses(attributed, instance);
+    const result = withWitnesses(signed, witnessed, witnessing);
+    if (witnessed.times.length === 0) return asOfNow(result);
+    verifyChain(leaf, trust, witnessed.times);
+    return result;
+  });
+}
+
+/** Checks the signature under the certificate that came with it, which nothing vouches for yet. */
+function openCertified(envelope: Envelope, wanted: string): { leaf: Buffer; signed: Signed; attributed: Attributed } {
+  const { certificate: leaf, payload } = envelope;
+  if (!leaf) throw untrusted(`the policy asks for ${wanted}, and the signature was made with a key`);
+  const certificate = parseCertificate(leaf);
+  const signed = {
+    signer: { kind: 'certificate', identity: identityOf(certificate) },
+    payload,
+    expiresAt: Infinity,
+  } as const;
   const signature = signatureUnder(certificate, envelope, 'cosign');
-  const signingKeys = [{ $case: 'certificate', certificate } as const];
-  const { times, logProblem } = findWitnesses({ envelope, signature, signingKeys }, trust);
-  const chain = trustedChain(certificate, trust, times);
-  if (logProblem && requireTlog) throw unverifiable(`signed by ${identity.description}, but ${logProblem}`);
-  const expiresAt = checkChainTimes(chain, trust, times);
-  checkCertificateTransparency(chain, trust);
-  return {
-    signer: { kind: 'certificate', identity },
-    payload: envelope.payload,
-    expiresAt,
-    witnessedAt: earliest(times),
-  };
+  return { leaf, signed, attributed: { envelope, signature, signingKeys: [{ $case: 'certificate', certificate }] } };
 }
 
-function trustedChain(leaf: X509Certificate, trust: TrustMaterial, times: readonly Date[]): X509Certificate[] {
-  // Times are judged apart, so that a foreign authority and a late signature get different answers.
-  const time = times.find((each) => leaf.validForDate(each)) ?? leaf.notBefore;
-  try {
-    sigstore.verifySigningCertificateProfile(leaf);
-    return sigstore.verifyCertificateChain(time, leaf, trust.certificateAuthorities, 'code-signing');
-  } catch (error) {
-    const cause = messageOf(error instanceof Error && error.cause ? error.cause : error);
-    throw untrusted(`the trusted root does not vouch for the certificate of ${identityOf(leaf).description}: ${cause}`);
+/** An instance that can date the signature comes before one that cannot. With none, the fault that got furthest is thrown. */
+function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Signed): Signed {
+  const results: Signed[] = [];
+  const faults: SignatureFault[] = [];
+  for (const instance of instancesOf(root)) {
+    try {
+      results.push(verify(instance));
+    } catch (error) {
+      if (!(error instanceof SignatureFault)) throw error;
+      faults.push(error);
+    }
   }
+  const best = results.find(({ witnessedAt }) => witnessedAt !== undefined) ?? results[0];
+  if (best) return best;
+  throw faults.reduce((a, b) => (b.denial.stage > a.denial.stage ? b : a));
 }
 
-/** The chain must hold at every verified time, or now if there is none. Returns when that stops being so. */
-function checkChainTimes(chain: readonly X509Certificate[], trust: TrustMaterial, times: readonly Date[]): number {
-  const windows = trust.certificateAuthorities
-    .filter(({ certChain }) => chain.some((certificate) => certChain.includes(certificate)))
-    .map(({ validFor }) => validFor);
-  for (const time of times.length > 0 ? times : [new Date()]) {
-    const inWindow = windows.some(({ start, end }) => start <= time && time <= end);
-    if (inWindow && chain.every((certificate) => certificate.validForDate(time))) continue;
-    const when =
-      times.length > 0 ? `at ${time.toISOString()}, when it signed` : 'now, and nothing proves when it signed';
-    throw new SignatureFault('expired', 'cryptography', `the signing certificate is not valid ${when}`);
+function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requireTimestamp }: Witnessing): Signed {
+  const { times, logProblem, stampProblem, timeProblem } = witnessed;
+  const problem = (requireTlog && logProblem) || (requireTimestamp && stampProblem);
+  if (problem) {
+    const remedy = timeProblem
+      ? MEND_THE_ROOT
+      : 'Sign the image again, with the log or timestamp authority that the policy asks for';
+    throw new SignatureFault(
+      'bad-signature',
+      'cryptography',
+      `signed by ${describeSigner(signed.signer)}, but ${problem}`,
+      remedy,
+    );
   }
-  if (times.length > 0) return Infinity;
-  return Math.min(...chain.map(({ notAfter }) => notAfter.getTime()), ...windows.map(({ end }) => end.getTime()));
-}
-
-/** A root with no certificate transparency log, such as GitHub's, asks for no proof of one. */
-function checkCertificateTransparency([leaf, issuer]: readonly X509Certificate[], trust: TrustMaterial): void {
-  if (trust.ctlogs.length === 0) return;
-  try {
-    if (leaf && issuer && sigstore.verifySCTs(leaf, issuer, trust.ctlogs).length > 0) return;
-  } catch (error) {
-    throw unverifiable(`the certificate's transparency proof does not verify (${messageOf(error)})`);
-  }
-  throw unverifiable('the certificate carries no transparency proof (SCT)');
+  return { ...signed, timeProblem, witnessedAt: times.length > 0 ? Math.min(...times.map(Number)) : undefined };
 }
 
 export function signatureUnder(certificate: X509Certificate, envelope: Envelope, dialect: Dialect): Buffer {
@@ -122,8 +147,4 @@ function signatureBy(key: KeyObject, { signatures, signedBytes }: Envelope, dial
 
 function keyOf(certificate: X509Certificate): KeyObject {
   return createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' });
-}
-
-function earliest(times: readonly Date[]): number | undefined {
-  return times.length > 0 ? Math.min(...times.map(Number)) : undefined;
 }

@@ -1,8 +1,8 @@
-import { bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
+import { BUNDLE_V02_MEDIA_TYPE, bundleFromJSON, type TransparencyLogEntry } from '@sigstore/bundle';
 import { dsse } from '@sigstore/core';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
-import { dig, digList, digString, tryParseJson } from '../../parse/values.ts';
+import { dig, digList, digString, isObject, tryParseJson } from '../../parse/values.ts';
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
 import { malformed, OtherKind } from '../fault.ts';
@@ -17,6 +17,8 @@ export interface Envelope {
   /** The blob as stored, which old log entries and timestamps refer to. */
   readonly blob: Buffer;
   readonly certificate?: Buffer | undefined;
+  /** The certificates that came with it, which are the signer's word alone. */
+  readonly offeredChain: readonly Buffer[];
   readonly keyHint?: string | undefined;
   readonly logEntries: readonly TransparencyLogEntry[];
   readonly timestamps: readonly Buffer[];
@@ -43,22 +45,31 @@ export function readEnvelope(stored: StoredSignature): Envelope {
 }
 
 function readBundle(blob: Buffer): Envelope {
-  const { content, verificationMaterial: material } = bundleFromJSON(parseJson(blob));
+  const { content, verificationMaterial: material } = bundleFromJSON(asOlderBundle(parseJson(blob)));
   if (content.$case !== 'dsseEnvelope') throw new OtherKind('a signature of a file');
   const { payloadType, payload, signatures } = content.dsseEnvelope;
   const key = material.content;
+  const chain = key.$case === 'x509CertificateChain' ? key.x509CertificateChain.certificates : [];
+  const [certificate, ...offeredChain] = (key.$case === 'certificate' ? [key.certificate] : chain).map(
+    ({ rawBytes }) => rawBytes,
+  );
   return {
     ...inToto(payloadType, payload),
     signatures: signatures.map(({ sig }) => sig),
     blob,
-    certificate:
-      key.$case === 'publicKey'
-        ? undefined
-        : (key.$case === 'certificate' ? key.certificate : key.x509CertificateChain.certificates[0])?.rawBytes,
+    certificate,
+    offeredChain: offeredChain.slice(0, MAX_PARTS),
     keyHint: key.$case === 'publicKey' ? key.publicKey.hint : undefined,
     logEntries: material.tlogEntries,
     timestamps: material.timestampVerificationData?.rfc3161Timestamps.map((each) => each.signedTimestamp) ?? [],
   };
+}
+
+/** Version 0.3 forbids a chain of certificates, yet signers with a CA of their own write one, and cosign reads it. */
+function asOlderBundle(document: unknown): unknown {
+  const hasChain = isObject(document) && dig(document, 'verificationMaterial', 'x509CertificateChain') !== undefined;
+  const isLatest = /[v=]0\.3\b/.test(digString(document, 'mediaType') ?? '');
+  return hasChain && isLatest ? { ...document, mediaType: BUNDLE_V02_MEDIA_TYPE } : document;
 }
 
 function readLayer({ format, bytes, annotations }: StoredSignature): Envelope {
@@ -70,6 +81,7 @@ function readLayer({ format, bytes, annotations }: StoredSignature): Envelope {
   const shared = {
     blob,
     certificate: annotatedCertificates(annotations[ANNOTATION.certificate])[0],
+    offeredChain: readOfferedChain(annotations[ANNOTATION.chain]),
     logEntries: annotatedLogEntries(tryParseJson(annotations[ANNOTATION.logEntry] ?? '')),
     timestamps: timestamp ? [Buffer.from(timestamp, 'base64')] : [],
   };
@@ -102,6 +114,15 @@ export function annotatedCertificates(pem = ''): Buffer[] {
   if (blocks.length === 0 && pem.trim() !== '') throw malformed('a certificate annotation is not PEM');
   if (blocks.some(({ label }) => label !== 'CERTIFICATE')) throw malformed('a certificate annotation holds a key');
   return blocks.map(({ bytes }) => bytes);
+}
+
+/** Most signatures verify without it, so a damaged one spoils nothing. */
+function readOfferedChain(pem: string | undefined): Buffer[] {
+  try {
+    return annotatedCertificates(pem).slice(0, MAX_PARTS);
+  } catch {
+    return [];
+  }
 }
 
 function annotatedLogEntries(annotation: unknown): TransparencyLogEntry[] {

@@ -3,9 +3,11 @@
  * entries or several key types, and it fails on material that a policy does not ask for. These paths are not its
  * public interface, so the version is pinned and this is the only file that names them.
  */
-export { verifyCertificateChain, verifySigningCertificateProfile } from '@sigstore/verify/dist/key/certificate.js';
+export { verifySigningCertificateProfile } from '@sigstore/verify/dist/key/certificate.js';
 export { verifySCTs } from '@sigstore/verify/dist/key/sct.js';
 export type { SignatureContent, SigningKey } from '@sigstore/verify/dist/shared.types.js';
-export { getTSATimestamp } from '@sigstore/verify/dist/timestamp/index.js';
-export { verifyTLogBody, verifyTLogInclusion } from '@sigstore/verify/dist/tlog/index.js';
+export { verifyCheckpoint } from '@sigstore/verify/dist/tlog/checkpoint.js';
+export { verifyTLogBody } from '@sigstore/verify/dist/tlog/index.js';
 export { rekorV1KeyToDER, verifyTLogKey } from '@sigstore/verify/dist/tlog/key.js';
+export { verifyMerkleInclusion } from '@sigstore/verify/dist/tlog/merkle.js';
+export { verifyTLogSET } from '@sigstore/verify/dist/tlog/set.js';

@@ -6,8 +6,8 @@ import { asBuffer, sha256 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
 import { malformed, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
-import { identityOf, parseCertificate } from './certificate.ts';
-import { type ChainTrust, verifyChain } from './chain.ts';
+import { identityOf, parseCertificate } from '../x509/certificate.ts';
+import { type ChainTrust, verifyChain } from '../x509/chain.ts';
 import { findSigningKey, signatureUnder } from './cosign.ts';
 import { annotatedCertificates, ANNOTATION, readEnvelope } from './envelope.ts';
 import { isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
@@ -38,7 +38,7 @@ export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Sig
   // The annotation ends with a root, which is the signer's word alone.
   const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, 16);
   const chainTrust = { anchors: trust.anchors, intermediates: [...trust.intermediates, ...offered] };
-  const chainExpiry = verifyChain(leaf, chainTrust, new Date(witnessedAt ?? Date.now()));
+  const chainExpiry = verifyChain(leaf, chainTrust, [new Date(witnessedAt ?? Date.now())]);
   const signer = { kind: 'certificate', identity: identityOf(certificate) } as const;
   return { signer, payload, expiresAt: witnessedAt === undefined ? chainExpiry : Infinity, witnessedAt };
 }

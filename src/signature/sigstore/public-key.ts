@@ -1,8 +1,8 @@
-import { createPublicKey, type KeyObject, verify } from 'node:crypto';
+import { createPublicKey, type KeyObject, verify, X509Certificate } from 'node:crypto';
 import { ed25519ph } from '@noble/curves/ed25519.js';
 import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../parse/values.ts';
-import { asBuffer, contentId } from '../../support/bytes.ts';
+import { asBuffer, contentId, sha256 } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
@@ -15,41 +15,55 @@ export interface PublicKey {
   readonly source: string;
   readonly type: 'ec' | 'rsa' | 'ed25519';
   readonly spki: Uint8Array;
+  /** podman reads only the first block of a file, and no certificate. */
+  readonly isBeyondPodman?: boolean;
 }
 
-/** podman hashes with SHA-256 whatever the key; cosign has used other schemes too. */
+/** podman hashes with SHA-256 whatever the key; cosign uses what the key, its KMS or a flag says. */
 export type Dialect = 'podman' | 'cosign';
 
-const CURVE_HASHES = new Map([
-  ['prime256v1', 'sha256'],
-  ['secp384r1', 'sha384'],
-  ['secp521r1', 'sha512'],
-]);
+const CURVES = ['prime256v1', 'secp384r1', 'secp521r1'];
 const RSA_PSS_PADDING = 6;
+const HASHES = ['sha256', 'sha384', 'sha512'];
 const keyObjects = new LRUCache<string, KeyObject>({ max: 1024 });
 
-/** Reads the first PEM block of a file, as podman and cosign do. */
-export function readPublicKey(file: Uint8Array, source: string): PublicKey {
-  const [block] = readArmor(decodeText(file, { lossy: true }));
-  const key = parseKey(block);
+/** Reads every PEM block of a file. A certificate stands for its key alone, unless it issued another in the file. */
+export function readPublicKeys(file: Uint8Array, source: string): PublicKey[] {
+  // OpenSSL writes a curve's name in a block of its own.
+  const blocks = readArmor(decodeText(file, { lossy: true })).filter(({ label }) => label !== 'EC PARAMETERS');
+  if (blocks.length === 0) throw new InputError('expected a PEM public key');
+  const parsed = blocks.map(parseBlock);
+  const certificates = parsed.filter((each) => each instanceof X509Certificate);
+  const isIssuer = (one: X509Certificate): boolean =>
+    certificates.some((other) => !other.publicKey.equals(one.publicKey) && other.checkIssued(one));
+  const keys = parsed.flatMap((each) =>
+    each instanceof X509Certificate ? (isIssuer(each) ? [] : each.publicKey) : each,
+  );
+  return keys.map((key, index) => ({
+    ...toPublicKey(key, keys.length > 1 ? `${source} (key ${index + 1})` : source),
+    isBeyondPodman: index > 0 || certificates.length > 0,
+  }));
+}
+
+export function toPublicKey(key: KeyObject, source: string): PublicKey {
   const type = key.asymmetricKeyType;
   const { modulusLength = 0, namedCurve = '' } = key.asymmetricKeyDetails ?? {};
   if (type === 'rsa' && modulusLength < 2048) throw new InputError('an RSA key needs at least 2048 bits');
-  if (type !== 'rsa' && type !== 'ed25519' && (type !== 'ec' || !CURVE_HASHES.has(namedCurve))) {
+  if (type !== 'rsa' && type !== 'ed25519' && (type !== 'ec' || !CURVES.includes(namedCurve))) {
     throw new InputError('the key must be ECDSA (P-256, P-384 or P-521), RSA or Ed25519');
   }
   return { materialId: materialIdOf(key), source, type, spki: key.export({ type: 'spki', format: 'der' }) };
 }
 
-function parseKey(block: ArmorBlock | undefined): KeyObject {
-  if (block?.label.startsWith('PGP')) throw new InputError('this is a GPG key, which needs signedBy');
-  if (block?.label !== 'PUBLIC KEY' && block?.label !== 'RSA PUBLIC KEY') {
-    throw new InputError(`expected a PEM public key${block ? `, found ${block.label}` : ''}`);
-  }
+function parseBlock({ label, bytes }: ArmorBlock): KeyObject | X509Certificate {
+  if (label.startsWith('PGP')) throw new InputError('this is a GPG key, which needs signedBy');
+  if (!['PUBLIC KEY', 'RSA PUBLIC KEY', 'CERTIFICATE'].includes(label))
+    throw new InputError(`expected a PEM public key, found ${label}`);
   try {
-    return createPublicKey({ key: block.bytes, format: 'der', type: block.label === 'PUBLIC KEY' ? 'spki' : 'pkcs1' });
+    if (label === 'CERTIFICATE') return new X509Certificate(bytes);
+    return createPublicKey({ key: bytes, format: 'der', type: label === 'PUBLIC KEY' ? 'spki' : 'pkcs1' });
   } catch {
-    throw new InputError('the PEM public key is damaged');
+    throw new InputError(`the PEM ${label.toLowerCase()} is damaged`);
   }
 }
 
@@ -83,15 +97,17 @@ function schemes(key: KeyObject, data: Uint8Array, signature: Uint8Array): Recor
   if (key.asymmetricKeyType === 'ed25519') {
     const pure = (): boolean => verify(null, data, key, signature);
     const prehashed = (): boolean => ed25519ph.verify(signature, data, rawMaterial(key), { zip215: false });
-    return { podman: [pure], cosign: [pure, prehashed] };
+    // Vault signs the payload's hash as if that were the message.
+    const overHash = (): boolean => verify(null, sha256(data), key, signature);
+    return { podman: [pure], cosign: [pure, prehashed, overHash] };
   }
-  const plain = (): boolean => verify('sha256', data, key, signature);
-  if (key.asymmetricKeyType === 'rsa') {
-    const pss = (): boolean => verify('sha256', data, { key, padding: RSA_PSS_PADDING }, signature);
-    return { podman: [plain], cosign: [plain, pss] };
-  }
-  const raw = (): boolean => verify('sha256', data, { key, dsaEncoding: 'ieee-p1363' }, signature);
-  const curveHash = CURVE_HASHES.get(key.asymmetricKeyDetails?.namedCurve ?? '') ?? 'sha256';
-  const byCurve = (): boolean => curveHash !== 'sha256' && verify(curveHash, data, key, signature);
-  return { podman: [plain, raw], cosign: [plain, byCurve, raw] };
+  const under = (hashes: readonly string[], options: object = {}): (() => boolean)[] =>
+    hashes.map((hash) => () => verify(hash, data, { key, ...options }, signature));
+  if (key.asymmetricKeyType === 'rsa')
+    return { podman: under(['sha256']), cosign: [...under(HASHES), ...under(HASHES, { padding: RSA_PSS_PADDING })] };
+  const raw = { dsaEncoding: 'ieee-p1363' };
+  return {
+    podman: [...under(['sha256']), ...under(['sha256'], raw)],
+    cosign: [...under(HASHES), ...under(HASHES, raw)],
+  };
 }

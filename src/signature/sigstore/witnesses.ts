@@ -1,19 +1,23 @@
 import { createHash } from 'node:crypto';
 import type { TransparencyLogEntry } from '@sigstore/bundle';
-import type { TrustMaterial } from '@sigstore/verify';
+import * as sigstore from './library.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { sha256 } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
+import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import type { Envelope } from './envelope.ts';
-import * as sigstore from './library.ts';
-import { Timestamp } from './timestamp.ts';
+import { covers, type Instance } from './trusted-root.ts';
 
 /** What trusted logs and timestamp authorities vouch for. Material that does not verify counts for nothing. */
 export interface Witnessed {
   readonly times: readonly Date[];
   /** Why no log entry counts, when none does. */
   readonly logProblem?: string | undefined;
+  /** Why no timestamp counts, when none does. */
+  readonly stampProblem?: string | undefined;
+  /** Those of the two problems that are about something that the signature carries. */
+  readonly timeProblem?: string | undefined;
 }
 
 /** One signature of an envelope, and the key or certificate that it verified under. */
@@ -30,48 +34,81 @@ const DIGEST_BY_LENGTH = new Map([
   [64, 'sha512'],
 ]);
 
-export function findWitnesses(attributed: Attributed, trust: TrustMaterial): Witnessed {
-  const stamped = attributed.envelope.timestamps.flatMap((der) => stampedTime(der, attributed, trust));
-  const times = [...stamped];
-  let logged = false;
-  let problem = 'it has no transparency log entry';
-  for (const entry of attributed.envelope.logEntries) {
-    try {
-      times.push(...verifyLogEntry(entry, attributed, trust, stamped));
-      logged = true;
-    } catch (error) {
-      problem = `its transparency log entry does not verify (${messageOf(error)})`;
-    }
-  }
-  return { times, logProblem: logged ? undefined : problem };
+export function findWitnesses(attributed: Attributed, instance: Instance): Witnessed {
+  const { timestamps, logEntries } = attributed.envelope;
+  const stamps = verifyEach(timestamps, 'timestamp', (der) => [verifyTimestamp(der, attributed, instance)]);
+  const logged = verifyEach(logEntries, 'transparency log entry', (entry) =>
+    verifyLogEntry(entry, attributed, instance, stamps.times),
+  );
+  const faults = [timestamps.length > 0 && stamps.problem, logEntries.length > 0 && logged.problem].filter(Boolean);
+  return {
+    times: [...stamps.times, ...logged.times],
+    logProblem: logged.problem,
+    stampProblem: stamps.problem,
+    timeProblem: faults.join(', and ') || undefined,
+  };
 }
 
-function stampedTime(der: Buffer, { envelope, signature }: Attributed, trust: TrustMaterial): Date[] {
-  // For attestations under the .att tag, cosign has stamped the whole envelope as well as the signature.
-  for (const stampedBytes of [signature, envelope.blob]) {
+/** One that verifies is enough. */
+function verifyEach<T>(
+  items: readonly T[],
+  noun: string,
+  verify: (item: T) => Date[],
+): { times: Date[]; problem: string | undefined } {
+  const verified: Date[][] = [];
+  let problem = `it has no ${noun}`;
+  for (const item of items) {
     try {
-      return [sigstore.getTSATimestamp(new Timestamp(der), stampedBytes, trust.timestampAuthorities).timestamp];
-    } catch {
-      if (!envelope.blob.includes(signature.toString('base64'))) break;
+      verified.push(verify(item));
+    } catch (error) {
+      problem = `its ${noun} does not verify (${messageOf(error)})`;
     }
   }
-  return [];
+  return { times: verified.flat(), problem: verified.length > 0 ? undefined : problem };
+}
+
+function verifyTimestamp(der: Buffer, { envelope, signature }: Attributed, { timestampAuthorities }: Instance): Date {
+  const timestamp = readTimestamp(der);
+  // For attestations under the .att tag, cosign has stamped the whole envelope as well as the signature.
+  const holdsSignature = (): boolean => envelope.blob.includes(signature.toString('base64'));
+  if (!isOver(timestamp, signature) && !(holdsSignature() && isOver(timestamp, envelope.blob)))
+    throw new Error('it was made over something other than this signature');
+  const signers = timestampAuthorities.filter((authority) => timestampChain(timestamp, authority));
+  if (signers.length === 0) throw new Error('no timestamp authority of the trusted root made it');
+  if (signers.some(({ validFor }) => covers(validFor, timestamp.time))) return timestamp.time;
+  throw new Error(`the trusted root does not trust its authority at ${timestamp.time.toISOString()}`);
 }
 
 /** Returns the entry's time, if the log signed one. */
 function verifyLogEntry(
   entry: TransparencyLogEntry,
   attributed: Attributed,
-  trust: TrustMaterial,
+  { tlogs }: Instance,
   stamped: readonly Date[],
 ): Date[] {
-  const times = entry.inclusionPromise ? [new Date(Number(entry.integratedTime) * 1000)] : [];
-  // The library checks the log key's validity only for a promise. A bare proof is dated by a timestamp, or is of now.
+  const { inclusionPromise, inclusionProof, logId } = entry;
+  if (!inclusionPromise && !inclusionProof) throw new Error('it has neither a promise nor a proof of inclusion');
+  const named = tlogs.filter(({ logID, checkpointID }) => [logID, checkpointID].some((id) => logId.keyId.equals(id)));
+  if (named.length === 0) throw new Error('its log is not in the trusted root');
+  // A bare proof is dated by a timestamp, or else is of now.
+  const times = inclusionPromise ? [new Date(Number(entry.integratedTime) * 1000)] : [];
   const dates = [times, stamped, [new Date()]].find(({ length }) => length > 0) ?? [];
-  const logs = trust.tlogs.filter(({ validFor }) =>
-    dates.some((date) => validFor.start <= date && date <= validFor.end),
-  );
-  sigstore.verifyTLogInclusion(entry, logs);
+  const logs = named.filter(({ validFor }) => dates.some((date) => covers(validFor, date)));
+  if (logs.length === 0) throw new Error("the trusted root does not trust its log's key at that time");
+
+  if (inclusionPromise)
+    sigstore.verifyTLogSET(
+      { ...entry, inclusionPromise },
+      logs.map((log) => ({ ...log, logID: logId.keyId })),
+    );
+  if (inclusionProof) {
+    const { checkpoint = { envelope: '' } } = inclusionProof;
+    const proven = { ...entry, inclusionProof: { ...inclusionProof, checkpoint } };
+    // The library wants the signer's name within the log's URL. A private log signs under any name, and its key decides.
+    const signers = logs.map((log) => ({ ...log, logID: log.checkpointID, baseURL: checkpoint.envelope }));
+    sigstore.verifyMerkleInclusion(proven, sigstore.verifyCheckpoint(proven, signers));
+  }
+
   const problems = attributed.signingKeys.flatMap((key) => {
     try {
       verifyBody(entry, attributed, key);

@@ -25,18 +25,25 @@ type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
 export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated> {
   const { requirement, digest } = request;
+  let attestation: Verdict['attestation'];
   try {
     const opened = await (OPENERS[requirement.type] as Opener<SignatureRequirement>)(request);
     const signerGoodUntil = checkSigner(requirement, opened.signed);
     const claims = claimsAbout(digest, opened);
+    if (requirement.type === 'attested') attestation = { witnessedAt: opened.signed.witnessedAt };
     const claimsGoodUntil = opened.checkClaims(claims);
-    return signedBy(opened.signed.signer, Math.min(signerGoodUntil, claimsGoodUntil));
+    const readsClock = requirement.type === 'attested' && requirement.readsClock;
+    return { ...signedBy(opened.signed.signer, Math.min(signerGoodUntil, claimsGoodUntil)), attestation, readsClock };
   } catch (error) {
-    if (error instanceof SignatureFault) return { ...error.denial, reason: printable(error.denial.reason) };
+    if (error instanceof SignatureFault)
+      return { ...error.denial, reason: printable(error.denial.reason), attestation };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
     if (error instanceof UndecidedError || error instanceof PastLimitError) return toUndecided(error);
     // The parsers of certificates and bundles throw whatever they like at damaged input.
-    return deny('bad-signature', 'format', `a stored signature is malformed (${printable(messageOf(error), 200)})`);
+    return {
+      ...deny('bad-signature', 'format', `a stored signature is malformed (${printable(messageOf(error), 200)})`),
+      attestation,
+    };
   }
 }
 

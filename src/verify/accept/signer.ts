@@ -5,8 +5,8 @@ import type { SignatureRequirement } from '../../policy/requirement.ts';
 import { SignatureFault, untrusted } from '../../signature/fault.ts';
 import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';
-import type { CertificateIdentity } from '../../signature/sigstore/certificate.ts';
 import { materialIdOf, toKeyObject } from '../../signature/sigstore/public-key.ts';
+import type { CertificateIdentity } from '../../signature/x509/certificate.ts';
 import { quote } from '../../support/text.ts';
 
 /** Throws unless the requirement trusts this signer now. Returns until when it does. */
@@ -40,6 +40,11 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
   const { subjects, emails, hostnames } = identity;
   const fields: [string, string | undefined, (wanted: string) => boolean][] = [
     ['issuer', rule.issuer, (wanted) => identity.issuer === wanted],
+    [
+      'an issuer matching',
+      rule.issuerRegExp,
+      (wanted) => identity.issuer !== undefined && compilePattern(wanted).matches(identity.issuer),
+    ],
     ['subject', rule.subject, (wanted) => subjects.includes(wanted)],
     [
       'a subject matching',

@@ -10,11 +10,10 @@ import {
   type Undecided,
   type Verdict,
 } from '../../image/verdict.ts';
-import { isExemptFromPin } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import { contentId } from '../../support/bytes.ts';
 import { interner } from '../../support/intern.ts';
-import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
+import { callerOf, isPinned, isWrittenWithDigest, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
 import type { RegistrySteps } from '../rules/image.ts';
 import type { Tools } from '../target.ts';
@@ -42,12 +41,9 @@ export class CachedSteps implements RegistrySteps {
   }
 
   async resolveTag(reference: Reference): Promise<Location | Undecided> {
-    const { policy, namespace, willBePinned } = this.#query;
-    const endsUpPinned =
-      isWrittenWithDigest(this.#query) || (willBePinned === true && !isExemptFromPin(policy, reference, namespace));
     return this.#through(this.#caches.tags, reference, {
-      keyParts: [policy.registryConfig.id, reference.name, reference.tag ?? ''],
-      mayBeStale: endsUpPinned,
+      keyParts: [this.#query.policy.registryConfig.id, reference.name, reference.tag ?? ''],
+      mayBeStale: isPinned(this.#query, reference),
       load: async () => this.#tools.registry.locate(await callerOf(this.#query, reference), reference),
     });
   }
@@ -104,6 +100,6 @@ export class CachedSteps implements RegistrySteps {
 function toStored(verdict: Verdict): Allow | Denial {
   if (verdict.verdict === 'error') throw toError(verdict);
   if (verdict.verdict === 'deny') return verdict;
-  const { reason, validUntil, scope, digest, steps } = verdict;
-  return { ...allow(sharedText(reason), validUntil), scope, digest, steps };
+  const { reason, validUntil, scope, digest, steps, readsClock } = verdict;
+  return { ...allow(sharedText(reason), validUntil), scope, digest, steps, readsClock };
 }

@@ -1,8 +1,8 @@
 // The caches behind the two registry steps. Concurrent queries share one load, and errors are never kept.
 //
 // A *stale* entry is one past its lifetime. It is used only if all of these hold:
-// - it is a tag's digest or an allow, and never a denial;
-// - loading it anew has met an outage, a timeout or any limit, or has taken longer than the query's patience;
+// - it is a tag's digest or an allow, and never a denial, nor an allow whose conditions read `now`;
+// - loading it anew has met an outage, a timeout, a limit or a TLS failure, or has taken longer than the query's patience;
 // - it went stale less than `staleMs` ago, and the allow's `validUntil` has not passed;
 // - for a tag, the pod names the digest or pinning is on, so under an enforcing policy the node pulls nothing else.
 // Any other failure, such as a refused login, removes the entry. A changed policy, root or login has other keys.
@@ -47,7 +47,7 @@ export class StepCaches {
       sizeOf: ({ reason }) => 200 + reason.length,
       lifetime: (verdict, loadMs) =>
         verdict.verdict === 'allow'
-          ? { freshMs: allowMs, staleMs, notAfter: verdict.validUntil }
+          ? { freshMs: allowMs, staleMs: verdict.readsClock ? 0 : staleMs, notAfter: verdict.validUntil }
           : { freshMs: stretched(denialMs, loadMs) },
       refreshAhead: true,
       keepsStale,
@@ -60,9 +60,6 @@ function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }
 
-/** A check that ran out of time or met a limit says no more about an image than an outage does. */
 function keepsStale(error: unknown): boolean {
-  return (
-    error instanceof UndecidedError && (error.outage || error.code === 'limit-exceeded' || error.code === 'timeout')
-  );
+  return error instanceof UndecidedError && error.keepsStale;
 }

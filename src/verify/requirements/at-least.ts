@@ -1,5 +1,5 @@
 // `count` of the parts must hold through different signers, so that no key counts twice.
-import { type Allow, type Denial, deny, furthest, gravest, type Verdict } from '../../image/verdict.ts';
+import { type Allow, allow, type Denial, deny, furthest, gravest, type Verdict } from '../../image/verdict.ts';
 import type { AtLeast, Requirement } from '../../policy/requirement.ts';
 import { listSome } from '../../support/text.ts';
 import { gatherUntil, mergeAllows } from '../combine.ts';
@@ -7,7 +7,17 @@ import { gatherUntil, mergeAllows } from '../combine.ts';
 export type CheckPart = (requirement: Requirement, everySigner: boolean) => Promise<Verdict>;
 
 const MAX_STEPS = 5000;
-const MAX_SIGNER_SETS = 64;
+export const MAX_SIGNER_SETS = 64;
+const RULE_ID = 'rule:';
+
+/** A rule that needs no signature counts as a signer of its own, so that the same rule twice counts once. */
+export function metRule(rule: Requirement): Allow {
+  return { ...allow(), signerSets: [[RULE_ID + JSON.stringify(rule)]] };
+}
+
+export function isRuleId(id: string): boolean {
+  return id.startsWith(RULE_ID);
+}
 
 export async function checkAtLeast(requirement: AtLeast, check: CheckPart, everySigner: boolean): Promise<Verdict> {
   const { count, of } = requirement;

@@ -1,8 +1,9 @@
-import { allow, toUndecided, type Verdict } from '../../image/verdict.ts';
+import { toUndecided, type Verdict } from '../../image/verdict.ts';
 import { isReferenceRule, type Requirement } from '../../policy/requirement.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { Target } from '../target.ts';
-import { checkAtLeast } from './at-least.ts';
+import { checkAtLeast, type CheckPart, metRule } from './at-least.ts';
+import { checkAllOf, checkAnyOf } from './groups.ts';
 import { checkNonRootUser } from './non-root-user.ts';
 import { checkReferenceRule } from './reference-rules.ts';
 import { checkSignatures } from './signatures.ts';
@@ -15,15 +16,18 @@ export async function checkRequirement(
   everySigner = false,
 ): Promise<Verdict> {
   if (isReferenceRule(requirement)) {
-    // To `atLeast`, a rule is a signer of its own, so that the same rule twice counts once.
-    const met = { ...allow(), signerSets: [[JSON.stringify(requirement)]] };
-    return checkReferenceRule(requirement, target.query, target.reference) ?? met;
+    return checkReferenceRule(requirement, target.query, target.reference) ?? metRule(requirement);
   }
+  const checkPart: CheckPart = (part, every) => checkRequirement(target, part, node, every);
   switch (requirement.type) {
     case 'nonRootUser':
       return checkNonRootUser(target.repository, node.digest).catch(toUndecided);
     case 'atLeast':
-      return checkAtLeast(requirement, (part, every) => checkRequirement(target, part, node, every), everySigner);
+      return checkAtLeast(requirement, checkPart, everySigner);
+    case 'anyOf':
+      return checkAnyOf(requirement, checkPart, everySigner);
+    case 'allOf':
+      return checkAllOf(requirement, checkPart, everySigner);
     default:
       return checkSignatures(target, requirement, node, everySigner);
   }

@@ -1,6 +1,7 @@
-import { allow, deny, type Verdict } from '../../image/verdict.ts';
+import { deny, type Verdict } from '../../image/verdict.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { quote } from '../../support/text.ts';
+import { metRule } from './at-least.ts';
 
 const REMEDY = 'Build the image with a USER other than root';
 
@@ -10,7 +11,7 @@ export async function checkNonRootUser(repository: RemoteRepository, digest: str
     return deny('condition-failed', 'nothingFound', 'nonRootUser: the manifest names no image config', REMEDY);
   }
   const user = await repository.configUser(manifest.config);
-  if (!isRoot(user)) return { ...allow(), signerSets: [['nonRootUser']] };
+  if (!isRoot(user)) return metRule({ type: 'nonRootUser' });
   return deny(
     'condition-failed',
     'conditions',

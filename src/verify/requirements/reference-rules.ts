@@ -1,7 +1,7 @@
 import type { Reference } from '../../image/reference.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { isReferenceRule, type ReferenceRule } from '../../policy/requirement.ts';
+import { isReferenceRule, type ReferenceRule, type Requirement } from '../../policy/requirement.ts';
 import { quote } from '../../support/text.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
@@ -10,7 +10,17 @@ export function firstBrokenRule(
   query: OfflineQuery,
   reference: Reference,
 ): Denial | undefined {
-  return requirements.filter(isReferenceRule).flatMap((rule) => checkReferenceRule(rule, query, reference) ?? [])[0];
+  return requirements.flatMap((each) => denialByName(each, query, reference) ?? [])[0];
+}
+
+/** The denial of a requirement that cannot hold, whatever a registry might say. */
+function denialByName(requirement: Requirement, query: OfflineQuery, reference: Reference): Denial | undefined {
+  if (isReferenceRule(requirement)) return checkReferenceRule(requirement, query, reference);
+  if (!('of' in requirement)) return undefined;
+  const { type, of } = requirement;
+  const denials = of.flatMap((part) => denialByName(part, query, reference) ?? []);
+  const needed = type === 'atLeast' ? requirement.count : type === 'allOf' ? of.length : 1;
+  return of.length - denials.length < needed ? denials[0] : undefined;
 }
 
 /** `reference` has a tag or a digest, never both. So `tagNotIn` cannot fail an image that is judged by its digest. */

@@ -2,9 +2,10 @@ import { within } from '../../concurrency/timing.ts';
 import type { SignatureFormat } from '../../image/stored-signature.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
+import { showUrl } from '../../registry/http/exchange.ts';
 import { searchStores, type StoreName } from '../../registry/stores/index.ts';
 import { Search, type StoredImage, storeSettingsOf } from '../../registry/stores/search.ts';
-import { printable, quote } from '../../support/text.ts';
+import { quote } from '../../support/text.ts';
 
 /** Where the signatures for one kind of requirement are, and what to say if there is none. */
 export interface SignatureSearch<Kind> {
@@ -48,9 +49,7 @@ function unsigned(reason: string, remedy: string): Denial {
 
 function noGpgSignature(image: StoredImage): Denial {
   const url = URL.parse(storeSettingsOf(image).lookaside ?? '');
-  const where = url
-    ? ` (lookaside ${printable(`${url.protocol}//${url.host}${url.pathname}`)})`
-    : ', and no lookaside is set for it';
+  const where = url ? ` (lookaside ${showUrl(url)})` : ', and no lookaside is set for it';
   return unsigned(
     `${image.digest} has no GPG signature${where}`,
     'Sign the image (podman push --sign-by) and publish the signature, or mend the lookaside in registries.d',

@@ -1,11 +1,13 @@
-// Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough. With none, a failed
-// fetch makes the verdict an error, and never "unsigned".
+// Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough, unless `select` says
+// otherwise. With none, a failed fetch makes the verdict an error, and never "unsigned".
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import {
   type Denial,
+  deny,
   furthest,
   gravest,
   pastLimit,
+  STAGE,
   toUndecided,
   type Undecided,
   type Verdict,
@@ -19,8 +21,9 @@ import { Search, type StoredImage } from '../../registry/stores/search.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { listSome } from '../../support/text.ts';
 import type { Unrelated } from '../accept/request.ts';
-import { anyOf, mergeAllows } from '../combine.ts';
+import { mergeAllows } from '../combine.ts';
 import type { Target } from '../target.ts';
+import { select, selectionOf } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
 
 /** A signature on an index covers the images in it, so `atLeast` can add signers of the index to those of a platform. */
@@ -37,9 +40,9 @@ export async function checkSignatures(
     const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
     // Of equal denials the first is reported, and the innermost manifest's says most.
     verdicts.unshift(verdict);
-    if (verdict.verdict === 'allow' && !everySigner) break;
+    if (verdict.verdict === 'allow' && !everySigner && selectionOf(requirement) === 'any') break;
   }
-  return anyOf(...verdicts);
+  return select(selectionOf(requirement), verdicts);
 }
 
 async function searchRepositories(
@@ -48,8 +51,11 @@ async function searchRepositories(
   digest: string,
   everySigner: boolean,
 ): Promise<Verdict> {
-  const failures: (Denial | Undecided)[] = [];
-  for (const repository of signatureRepositories(target, requirement)) {
+  const selection = selectionOf(requirement);
+  const repositories = signatureRepositories(target, requirement);
+  if (repositories.length === 0) return deny('rejected', 'rule', 'registries.conf blocks the signatureRepository');
+  const verdicts: Verdict[] = [];
+  for (const repository of repositories) {
     const tooMany = countCheck(target);
     if (tooMany) return tooMany;
     const verdict = await searchRepository(
@@ -58,12 +64,12 @@ async function searchRepositories(
       { repository, reference: target.reference, digest },
       everySigner,
     );
-    if (verdict.verdict === 'allow') return verdict;
-    failures.push(verdict);
+    if (verdict.verdict === 'allow' && selection === 'any') return verdict;
+    verdicts.push(verdict);
   }
   // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
-  const answered = failures.filter((failure) => failure.verdict === 'deny' || !failure.outage);
-  return anyOf(...(answered.length > 0 ? answered : failures));
+  const answered = verdicts.filter((each) => each.verdict !== 'error' || !each.outage);
+  return select(selection, answered.length > 0 ? answered : verdicts);
 }
 
 /** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
@@ -86,23 +92,39 @@ async function searchRepository(
   everySigner: boolean,
 ): Promise<Verdict> {
   const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
+  const selection = selectionOf(requirement);
   const results: (Verdict | Unrelated)[] = [];
   const search = new Search(kind.formats, async (stored) => {
     const tooMany = countCheck(target);
     const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
     results.push(result);
-    return tooMany !== undefined || (result.verdict === 'allow' && !everySigner);
+    return tooMany !== undefined || (result.verdict === 'allow' && !everySigner && selection === 'any');
   });
   await searchStores(image, kind.stores, search);
 
-  const error = gravest([...search.failures, ...results.filter((each) => each.verdict === 'error')]);
-  const allows = results.filter((each) => each.verdict === 'allow');
+  const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
+  if (selection !== 'any' && verdicts.some(({ attestation }) => attestation)) return select(selection, verdicts);
+  const error = gravest(verdicts.filter((each) => each.verdict === 'error'));
+  const allows = verdicts.filter((each) => each.verdict === 'allow');
   if (allows.length > 0) return { ...mergeAllows(allows), incomplete: error };
+  if (error) return error;
+
   const unrelated = new Set(results.flatMap((each) => (each.verdict === 'unrelated' ? each.what : [])));
   const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';
-  return (
-    error ?? bestDenial(results.filter((each) => each.verdict === 'deny')) ?? kind.whenMissing(requirement, image, only)
-  );
+  const denial = bestDenial(verdicts.filter((each) => each.verdict === 'deny'));
+  return denial
+    ? withPlace(denial, image, [])
+    : withPlace(await kind.whenMissing(requirement, image, only), image, search.remarks);
+}
+
+/** Says where the search was, if that is not where the image's name would send a reader. */
+function withPlace(
+  denial: Denial,
+  { repository: { endpoint }, reference }: StoredImage,
+  remarks: readonly string[],
+): Denial {
+  const elsewhere = endpoint.name === reference.name ? [] : [`signatures were looked for at ${endpoint.name} alone`];
+  return { ...denial, reason: [denial.reason, ...elsewhere, ...remarks].join('; ') };
 }
 
 async function examine(
@@ -120,7 +142,8 @@ async function examine(
   steps?.push(
     `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeResult(result)}`,
   );
-  return result;
+  const isUnreadable = result.verdict === 'deny' && result.stage === STAGE.format && stored.url !== undefined;
+  return isUnreadable ? { ...result, reason: `${stored.url}: ${result.reason}` } : result;
 }
 
 function countCheck(target: Target): Undecided | undefined {

@@ -4,7 +4,7 @@ import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import { allow, type Denial, STAGE, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { isReferenceRule, type Requirement } from '../../policy/requirement.ts';
+import { needsNoRegistry, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
@@ -69,7 +69,7 @@ async function holdsForIndexOrPlatforms(
   exempt: ReadonlyMap<string, Scope> | undefined,
 ): Promise<Verdict> {
   const own = await checkRequirement(target, requirement, node);
-  if (own.verdict === 'allow' || (isReferenceRule(requirement) && !exempt)) return own;
+  if (own.verdict === 'allow' || (needsNoRegistry(requirement) && !exempt)) return own;
   if (target.isSingleImage && node === target.tree.root) return own;
   const entries = await target.tree.entriesOf(node).catch(toUndecided);
   if (!entries) return own;

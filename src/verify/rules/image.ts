@@ -5,9 +5,10 @@ import { type Allow, type Denial, deny, type Undecided, type Verdict } from '../
 import { findScope } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import { InputError } from '../../support/errors.ts';
-import type { Query } from '../query.ts';
+import { allOf } from '../combine.ts';
+import { isPinned, type Query } from '../query.ts';
 import { findException, hasDigestException } from './exceptions.ts';
-import { unwaivableIfNameFails, verifyName } from './name.ts';
+import { readingsOf, unwaivableIfNameFails, verifyName } from './name.ts';
 
 export interface RegistrySteps {
   /** Finds the digest that a tag leads to. */
@@ -19,6 +20,31 @@ export interface RegistrySteps {
 export async function verifyImage(query: Query, steps: RegistrySteps): Promise<Verdict> {
   const written = readImage(query.image);
   if ('verdict' in written) return written;
+  const readings = readingsOf(query, written);
+  return readings.length === 1 ? verifyReading(query, written, steps) : verifyEveryReading(query, readings, steps);
+}
+
+/** A short name with an alias must pass under each name that a node may give it. */
+async function verifyEveryReading(
+  query: Query,
+  readings: readonly Reference[],
+  steps: RegistrySteps,
+): Promise<Verdict> {
+  const checks = readings.map(async (reading) => {
+    const verdict = await verifyReading(query, reading, steps);
+    return verdict.verdict === 'allow' ? verdict : { ...verdict, reason: `as ${reading.name}, ${verdict.reason}` };
+  });
+  const verdict = await allOf(checks);
+  if (verdict.verdict !== 'allow') return verdict;
+  const [first, ...others] = (await Promise.all(checks)).filter(({ digest }) => digest !== undefined);
+  if (others.some(({ digest }) => digest !== first?.digest) && readings.some((each) => isPinned(query, each))) {
+    const reason = `the short name leads to different builds, ${readings.map(({ name }) => name).join(' and ')}, so no one pin serves every node`;
+    return deny('condition-failed', 'rule', reason, 'Write the image with its registry');
+  }
+  return { ...verdict, digest: first?.digest, scope: first?.scope, steps: first?.steps };
+}
+
+async function verifyReading(query: Query, written: Reference, steps: RegistrySteps): Promise<Verdict> {
   const { tag, digest } = written;
   if (digest === undefined) return verifyTag(query, written, steps);
   if (tag === undefined) return verifyReference(query, written, digest, steps);

@@ -1,20 +1,26 @@
 // What can be said of an image from its name alone, with no registry.
 import { isSha256Digest } from '../../image/digest.ts';
-import { parseImage, type Reference, referencesOf } from '../../image/reference.ts';
-import { allow, type Allow, type Denial, deny, type Undecided } from '../../image/verdict.ts';
-import { findRegistryRule } from '../../policy/endpoints.ts';
-import { isReferenceRule } from '../../policy/requirement.ts';
+import { parseImage, type Reference, referencesOf, shortNameOf } from '../../image/reference.ts';
+import { type Allow, allow, type Denial, deny, type Undecided } from '../../image/verdict.ts';
+import { blockingRule } from '../../policy/endpoints.ts';
+import { needsNoRegistry } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers } from '../../policy/scopes.ts';
 import { quote } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { findException } from './exceptions.ts';
 
+/** The names that nodes may take an image for. containerd pulls a short name from Docker Hub, and CRI-O pulls its alias. */
+export function readingsOf({ image, policy }: OfflineQuery, written: Reference): Reference[] {
+  const aliases = policy.registryConfig.aliasesOf(shortNameOf(image) ?? '');
+  return [written, ...aliases.flatMap((alias) => (alias.name === written.name ? [] : { ...written, ...alias }))];
+}
+
 /** The verdict, where the reference settles it and no digest scope could overturn it. */
 export function verifyName(query: OfflineQuery, reference: Reference): Allow | Denial | undefined {
   const { registries, scopes } = query.policy;
-  const rule = findRegistryRule(registries, reference);
-  if (rule?.blocked) return deny('rejected', 'rule', `registries.conf blocks ${quote(rule.prefix)}`);
+  const rule = blockingRule(registries, reference);
+  if (rule) return deny('rejected', 'rule', `registries.conf blocks ${quote(rule.prefix)}`);
 
   const digestScopes = scopes.digests.get(reference.name);
   const own = digestScopes?.get(reference.digest ?? '');
@@ -24,7 +30,7 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   const mayBeSaved =
     !own && [...(digestScopes?.values() ?? [])].some((each) => !firstBrokenRule(each, query, reference));
   if (denial && !mayBeSaved) return { ...denial, scope: scope.label };
-  if (!denial && scope.requirements.every(isReferenceRule) && !mayRestrictOthers(digestScopes, reference.digest))
+  if (!denial && scope.requirements.every(needsNoRegistry) && !mayRestrictOthers(digestScopes, reference.digest))
     return { ...allow(), scope: scope.label };
 
   if (reference.digest === undefined || isSha256Digest(reference.digest)) return undefined;

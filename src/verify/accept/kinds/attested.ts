@@ -30,17 +30,20 @@ export function openAttested(request: AcceptRequest<Attested>): Opened {
 function checkConditions(
   { requirement, reference, digest }: AcceptRequest<Attested>,
   statement: Statement,
-  { signer }: Signed,
+  { signer, witnessedAt }: Signed,
 ): void {
   const { host: registry, name: repository, tag = '' } = reference;
   const unmet = firstUnmet(requirement.conditions, {
     predicate: unwrappedPredicate(statement),
     statement: statement.document,
     image: { reference: formatReference(reference), registry, repository, tag, digest },
+    now: new Date(),
   });
   if (!unmet) return;
   const { condition, cause } = unmet;
-  const failure = `the attestation by ${describeSigner(signer)} fails ${quote(condition.expression)}`;
+  const date = witnessedAt === undefined ? 'with no verified time' : `of ${new Date(witnessedAt).toISOString()}`;
+  const which = requirement.select === 'any' ? '' : `, ${date},`;
+  const failure = `the attestation by ${describeSigner(signer)}${which} fails ${quote(condition.expression)}`;
   const reason = [condition.message, cause === undefined ? failure : `${failure} (${cause})`]
     .filter(Boolean)
     .join(': ');
@@ -53,10 +56,10 @@ function checkConditions(
 }
 
 /** Only a log or a timestamp authority can date an attestation: a time in the predicate is the signer's own word. */
-function checkAge(maxAge: Attested['maxAge'], { witnessedAt }: Signed): number {
+function checkAge(maxAge: Attested['maxAge'], { witnessedAt, timeProblem }: Signed): number {
   if (!maxAge) return Infinity;
   if (witnessedAt === undefined) {
-    const reason = 'maxAge needs a verified time, and the attestation has no trusted log entry or timestamp';
+    const reason = `maxAge needs a verified time, and ${timeProblem ?? 'the attestation has no trusted log entry or timestamp'}`;
     throw new SignatureFault('expired', 'identity', reason, 'Attest with a transparency log or a timestamp authority');
   }
   if (Date.now() < witnessedAt + maxAge.ms) return witnessedAt + maxAge.ms;

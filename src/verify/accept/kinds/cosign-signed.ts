@@ -11,7 +11,7 @@ import {
 } from '../../../signature/payload.ts';
 import { isPredicateOfType, SIGNATURE_PREDICATE } from '../../../signature/predicate.ts';
 import { describeSigner, type Signed } from '../../../signature/signed.ts';
-import { verifyKeyless, verifyWithKeys } from '../../../signature/sigstore/cosign.ts';
+import { verifyKeyless, verifyWithKeys, verifyWithOwnCa } from '../../../signature/sigstore/cosign.ts';
 import { type Envelope, readEnvelope } from '../../../signature/sigstore/envelope.ts';
 import { quote } from '../../../support/text.ts';
 import type { AcceptRequest, Opened } from '../request.ts';
@@ -59,13 +59,12 @@ function expectType(found: readonly string[], wanted: string): void {
 }
 
 function verifyEnvelope(envelope: Envelope, { requirement, publicRoot }: AcceptRequest<CosignSigner>): Signed {
-  const { keys, certificate, requireTlog, trustedRoot } = requirement;
-  if (!certificate && !trustedRoot) return verifyWithKeys(envelope, keys, undefined);
+  const { keys, certificate, ca, requireTlog, requireTimestamp, trustedRoot } = requirement;
   const root = trustedRoot === 'public' ? publicRoot : trustedRoot;
-  if (!root) throw new UndecidedError('internal', 'no trusted root was supplied');
-  return certificate
-    ? verifyKeyless(envelope, root, requireTlog)
-    : verifyWithKeys(envelope, keys, { root, requireTlog });
+  if (trustedRoot && !root) throw new UndecidedError('internal', 'no trusted root was supplied');
+  const witnessing = root && { root, requireTlog, requireTimestamp };
+  if (ca) return verifyWithOwnCa(envelope, ca, witnessing);
+  return certificate && witnessing ? verifyKeyless(envelope, witnessing) : verifyWithKeys(envelope, keys, witnessing);
 }
 
 export function checkAnnotations(

@@ -1,5 +1,6 @@
 import { X509Certificate as NativeCertificate } from 'node:crypto';
 import { type ASN1Obj, X509Certificate } from '@sigstore/core';
+import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { decodeText, quote } from '../../support/text.ts';
@@ -13,6 +14,7 @@ export interface CertificateIdentity {
   /** Every email, URI and Fulcio other-name. */
   readonly subjects: readonly string[];
   readonly emails: readonly string[];
+  readonly uris: readonly string[];
   readonly hostnames: readonly string[];
   readonly extensions: Readonly<Record<string, string>>;
   readonly description: string;
@@ -20,7 +22,7 @@ export interface CertificateIdentity {
   readonly spki: Uint8Array;
 }
 
-export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6 } as const;
+export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6, address: 7 } as const;
 const SUBJECT_ALTERNATIVE_NAME = '2.5.29.17';
 const LAST_RAW_EXTENSION = 6;
 
@@ -39,10 +41,22 @@ export function parseCertificate(der: Uint8Array): X509Certificate {
   return X509Certificate.parse(asBuffer(der));
 }
 
+const structures = new WeakMap<NativeCertificate, X509Certificate>();
+
+/** Node checks signatures and names, but does not show a certificate's extensions. */
+export function structureOf(certificate: NativeCertificate): X509Certificate {
+  return getOrCreate(structures, certificate, () => parseCertificate(certificate.raw));
+}
+
 /** The members of an extension whose value is a sequence. */
 export function extensionMembers(certificate: X509Certificate, oid: string): ASN1Obj[] | undefined {
   const extension = certificate.extension(oid);
   return extension && (extension.valueObj.subs[0]?.subs ?? []);
+}
+
+/** The bits of the key usage, from `digitalSignature` on. */
+export function keyUsageBits(certificate: X509Certificate): number[] | undefined {
+  return certificate.extension('2.5.29.15')?.valueObj.subs[0]?.toBitString();
 }
 
 export function identityOf(certificate: X509Certificate): CertificateIdentity {
@@ -52,8 +66,8 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   const otherNames = ofKind(NAME_TAG.other)
     .filter(({ subs }) => subs[0]?.toOID() === `${FULCIO_OID}.7`)
     .flatMap(({ subs }) => subs[1]?.subs[0]?.value.toString() ?? []);
-  const [emails, hostnames] = [texts(NAME_TAG.email), texts(NAME_TAG.hostname)];
-  const subjects = [...emails, ...texts(NAME_TAG.uri), ...otherNames];
+  const [emails, uris, hostnames] = [texts(NAME_TAG.email), texts(NAME_TAG.uri), texts(NAME_TAG.hostname)];
+  const subjects = [...emails, ...uris, ...otherNames];
   const issuer = issuerOf(certificate);
   const extensions = Object.entries(FULCIO_EXTENSIONS).flatMap(([name, number]) => {
     const value = fulcioExtension(certificate, number);
@@ -65,6 +79,7 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
     issuer,
     subjects,
     emails,
+    uris,
     hostnames,
     extensions: Object.fromEntries(extensions),
     description,

@@ -1,0 +1,19 @@
+# The newest scan must be under a week old and have no critical finding. An older, clean scan does not help.
+default:
+  - type: reject
+transports:
+  docker:
+    registry.example.com/team:
+      - type: attested
+        predicateType: vuln
+        keyless:
+          # Either of two EKS clusters. Name your own in full: anyone can make a cluster with this subject.
+          issuerRegExp: https://oidc\.eks\.eu-west-1\.amazonaws\.com/id/(0123456789ABCDEF|FEDCBA9876543210)
+          subject: https://kubernetes.io/namespaces/scans/serviceaccounts/scanner
+        requireTimestamp: true
+        select: newest
+        conditions:
+          - expression: now - timestamp(predicate.metadata.scanFinishedOn) < duration('168h')
+            message: the scan is more than a week old
+          - expression: predicate.scanner.result.critical == 0
+            message: the scan has critical findings

@@ -1,0 +1,14 @@
+import type { Dispatcher } from 'undici';
+
+export interface Session {
+  readonly headers: Record<string, string>;
+  readonly dispatcher: Dispatcher;
+}
+
+/** Where the API server is, and how to authenticate to it. */
+export interface Connection {
+  readonly server: string;
+  /** The pod's namespace, or that of the kubeconfig's context. */
+  readonly namespace: string | undefined;
+  authenticate(): Promise<Session>;
+}

@@ -1,0 +1,58 @@
+import { readdir, readFile, stat } from 'node:fs/promises';
+import path from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { kubernetesObjects } from '../parse/manifests.ts';
+import { at, InputError, located } from '../support/errors.ts';
+import { decodeText } from '../support/text.ts';
+import { imagesOf, type ManifestImage } from './images.ts';
+
+/** The images in manifest files, in folders of them, or on standard input. */
+export async function readManifestImages(
+  paths: readonly string[],
+  warn: (message: string) => void,
+): Promise<ManifestImage[]> {
+  const images: ManifestImage[] = [];
+  for (const given of paths) {
+    let objectCount = 0;
+    for (const [name, bytes] of await readAll(given)) {
+      const objects = at(name, () => kubernetesObjects(decodeText(bytes), mayRepeat));
+      objectCount += objects.filter(({ kind }) => typeof kind === 'string').length;
+      images.push(...objects.flatMap((object) => at(name, () => imagesOf(object, warn))));
+    }
+    // An empty pipe usually means that the command before it failed, which must not read as "all allowed".
+    if (objectCount === 0)
+      throw new InputError(`${given === '-' ? 'standard input' : given} holds no Kubernetes object`);
+  }
+  return images;
+}
+
+/** Many charts render a label twice, and Helm installs them. A repeat must not hide an image, or a whole object. */
+function mayRepeat(key: string, values: readonly unknown[]): boolean {
+  if (['image', 'reference', 'kind', 'apiVersion'].includes(key)) return false;
+  const [first, ...others] = values.map((value) => JSON.stringify(value ?? null));
+  if (others.every((other) => other === first)) return true;
+  return key !== 'namespace' && ![first, ...others].some((json) => json?.includes('"image":'));
+}
+
+async function readAll(given: string): Promise<(readonly [string, Buffer])[]> {
+  if (given === '-') return [['standard input', await buffer(process.stdin)]];
+  try {
+    const files = (await stat(given)).isDirectory() ? await manifestsIn(given) : [given];
+    const contents = [];
+    for (const file of files)
+      if (!(await stat(file)).isDirectory()) contents.push([file, await readFile(file)] as const);
+    return contents;
+  } catch (error) {
+    throw located(given, error);
+  }
+}
+
+async function manifestsIn(folder: string): Promise<string[]> {
+  const names = await readdir(folder, { recursive: true });
+  // kubectl applies a hidden file too. A hidden folder holds a tool's own files, and `._` is macOS's.
+  const isVisible = (name: string): boolean => !/(?:^|[\\/])\.(?:_|[^\\/]*[\\/])/.test(name);
+  return names
+    .filter((name) => /\.(?:ya?ml|json)$/i.test(name) && isVisible(name))
+    .sort()
+    .map((name) => path.join(folder, name));
+}

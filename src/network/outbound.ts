@@ -1,0 +1,24 @@
+import tls from 'node:tls';
+import { Agent, type Dispatcher, ProxyAgent } from 'undici';
+import { getOrCreate } from '../parse/values.ts';
+import { Proxies } from './proxies.ts';
+import { systemCas } from './system-cas.ts';
+
+let shared: Dispatcher | undefined;
+
+/** For hosts that an operator has named, such as a TUF mirror. It heeds the proxy settings, and guards no address. */
+export function outbound(): Dispatcher {
+  if (shared) return shared;
+  const proxies = new Proxies(process.env);
+  const trust = { secureContext: tls.createSecureContext({ ca: systemCas() }) };
+  const agents = new Map<string, ProxyAgent>();
+  shared = new Agent({ connect: trust }).compose((direct) => (options, handler) => {
+    const uri = proxies.for(new URL(String(options.origin)));
+    if (uri === undefined) return direct(options, handler);
+    return getOrCreate(agents, uri, () => new ProxyAgent({ uri, requestTls: trust, proxyTls: trust })).dispatch(
+      options,
+      handler,
+    );
+  });
+  return shared;
+}

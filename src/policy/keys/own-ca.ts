@@ -1,0 +1,29 @@
+import type { z } from 'zod';
+import type { ChainTrust } from '../../signature/x509/chain.ts';
+import { dataField, pathField } from '../schema/key-fields.ts';
+import { fields, oneOf, text } from '../schema/validate.ts';
+import type { CertificateRule } from './certificate-rule.ts';
+import type { TrustLoader } from './trust-loader.ts';
+
+/** The `pki` field, which `sigstoreSigned` has from podman, and `cosignSigned` and `attested` share. */
+export const pkiField = fields({
+  caRootsPath: pathField.optional(),
+  caRootsData: dataField.optional(),
+  caIntermediatesPath: pathField.optional(),
+  caIntermediatesData: dataField.optional(),
+  subjectEmail: text.optional(),
+  subjectHostname: text.optional(),
+})
+  .check(oneOf(['caRootsPath', 'caRootsData']))
+  .check(oneOf(['caIntermediatesPath', 'caIntermediatesData'], { optional: true }))
+  .refine((pki) => pki.subjectEmail ?? pki.subjectHostname, 'set subjectEmail, subjectHostname or both');
+
+export function compilePki(
+  pki: z.infer<typeof pkiField>,
+  trust: TrustLoader,
+): { ca: ChainTrust; certificate: CertificateRule } {
+  return {
+    ca: { anchors: trust.certificates(pki, 'caRoots'), intermediates: trust.certificates(pki, 'caIntermediates') },
+    certificate: { email: pki.subjectEmail, hostname: pki.subjectHostname },
+  };
+}

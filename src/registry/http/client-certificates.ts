@@ -1,0 +1,59 @@
+import { readdir, readFile } from 'node:fs/promises';
+import path from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { LoadingCache } from '../../concurrency/loading-cache.ts';
+import { foldHost } from '../../image/reference.ts';
+import { UndecidedError } from '../../image/verdict.ts';
+import { messageOf } from '../../support/errors.ts';
+import { decodeText } from '../../support/text.ts';
+
+export interface ClientCertificate {
+  readonly cert: string;
+  readonly key: string;
+}
+
+/** Mounted Secrets rotate. */
+const REREAD_MS = 10_000;
+
+/** The pairs `HOST/NAME.cert` and `HOST/NAME.key` in folders like podman's certs.d. */
+export class ClientCertificates {
+  readonly #cache = new LoadingCache<ClientCertificate | undefined>({
+    maxBytes: 2 ** 20,
+    sizeOf: (found) => (found ? found.cert.length + found.key.length : 0),
+    lifetime: () => ({ freshMs: REREAD_MS }),
+  });
+
+  /** The first host that has one, in the first folder that has it. */
+  async find(folders: readonly string[], hosts: readonly string[]): Promise<ClientCertificate | undefined> {
+    for (const host of hosts.map(foldHost)) {
+      for (const folder of folders) {
+        const found = await this.#cache.get(`${host} ${folder}`, () => readPair(folder, host));
+        if (found) return found;
+      }
+    }
+    return undefined;
+  }
+}
+
+async function readPair(folder: string, host: string): Promise<ClientCertificate | undefined> {
+  const own = (await namesIn(folder)).find((name) => foldHost(name) === host);
+  const name = own && (await namesIn(path.join(folder, own))).find((each) => each.endsWith('.cert'));
+  if (!name) return undefined;
+  const file = path.join(folder, own, name);
+  try {
+    const [cert, key] = await Promise.all([readFile(file), readFile(file.replace(/cert$/, 'key'))]);
+    const pair = { cert: decodeText(cert), key: decodeText(key) };
+    createSecureContext(pair);
+    return pair;
+  } catch (error) {
+    throw new UndecidedError('unauthorized', `cannot use the client certificate ${file}: ${messageOf(error)}`);
+  }
+}
+
+/** As in podman, a folder that is missing or closed to this user holds nothing. */
+function namesIn(folder: string): Promise<string[]> {
+  return readdir(folder).then(
+    (names) => names.sort(),
+    () => [],
+  );
+}

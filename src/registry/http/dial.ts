@@ -1,0 +1,52 @@
+import type { LookupAddress } from 'node:dns';
+import type { LookupFunction, Socket } from 'node:net';
+import type { ConnectionOptions } from 'node:tls';
+import { buildConnector } from 'undici';
+import { systemCodeOf } from '../../support/errors.ts';
+
+const CONNECT_TIMEOUT_MS = 5000;
+const HEAD_START_MS = 250;
+const MOST_ADDRESSES = 8;
+
+/**
+ * Dials each address a little after the one before, and takes the first that connects (RFC 8305). Node's own version
+ * abandons an attempt when it starts the next, so a slow address loses to one that never answers.
+ */
+export function connectorTo(addresses: LookupAddress[], tlsOptions: ConnectionOptions): buildConnector.connector {
+  return (options, callback) => {
+    const waiting = alternateFamilies(addresses).slice(0, MOST_ADDRESSES);
+    const errors: Error[] = [];
+    const count = waiting.length;
+    let isConnected = false;
+    let timer: NodeJS.Timeout | undefined;
+
+    const onSettled = (error: Error | null, socket: Socket | null): void => {
+      if (isConnected) return void socket?.on('error', () => undefined).destroy();
+      if (socket) {
+        isConnected = true;
+        clearTimeout(timer);
+        callback(null, socket);
+      } else if (error && errors.push(error) === count) {
+        // An address that answered and failed at TLS says more than one with no route.
+        callback(errors.find((each) => !/^E[A-Z]+$|^UND_/.test(systemCodeOf(each) ?? '')) ?? error, null);
+      } else dialNext();
+    };
+    const dialNext = (): void => {
+      clearTimeout(timer);
+      const address = waiting.shift();
+      if (!address) return;
+      timer = setTimeout(dialNext, HEAD_START_MS);
+      const lookup: LookupFunction = (_hostname, _options, answer) => process.nextTick(answer, null, [address]);
+      buildConnector({ ...tlsOptions, lookup, autoSelectFamily: true, timeout: CONNECT_TIMEOUT_MS })(
+        options,
+        onSettled,
+      );
+    };
+    dialNext();
+  };
+}
+
+function alternateFamilies(addresses: readonly LookupAddress[]): LookupAddress[] {
+  const families = [...Map.groupBy(addresses, ({ family }) => family).values()];
+  return addresses.flatMap((_, index) => families.flatMap((own) => own[index] ?? []));
+}

@@ -1,0 +1,65 @@
+// What a keyless certificate must meet: a CA of the trusted root, the time of signing, and a certificate log.
+import * as sigstore from './library.ts';
+import { messageOf } from '../../support/errors.ts';
+import { SignatureFault, unverifiable } from '../fault.ts';
+import { identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
+import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
+import { covers, type Instance, type Period } from './trusted-root.ts';
+import type { Witnessed } from './witnesses.ts';
+
+/** A chain, and when the root trusts the CA at its end. */
+interface Path {
+  readonly chain: Chain;
+  readonly validFor: Period;
+}
+
+export const MEND_THE_ROOT = "Check that the policy's trusted root has the signer's log and timestamp authority";
+
+/** Times are judged apart, so that a foreign authority and a late signature get different answers. */
+export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instance, times: readonly Date[]): Path[] {
+  const leaf = parseCertificate(der);
+  const refusal = (cause: string, stage: 'signer' | 'cryptography' = 'signer'): SignatureFault =>
+    new SignatureFault(
+      'untrusted-signer',
+      stage,
+      `the trusted root does not vouch for the certificate of ${identityOf(leaf).description}: ${cause}`,
+    );
+  try {
+    sigstore.verifySigningCertificateProfile(leaf);
+  } catch (error) {
+    throw refusal(messageOf(error));
+  }
+  if (leaf.extBasicConstraints?.isCA) throw refusal('it is the certificate of a CA');
+  const paths = certificateAuthorities.flatMap((authority) =>
+    findChains(der, authority, USAGE.codeSigning).map((chain) => ({ chain, validFor: authority.validFor })),
+  );
+  if (paths.length === 0) throw refusal('none of its CAs issued it for code signing');
+  const time = [...times, new Date()].find((each) => leaf.validForDate(each)) ?? leaf.notBefore;
+  const current = paths.filter(({ chain, validFor }) => covers(validFor, time) && isValidAt(chain, time));
+  if (current.length === 0) throw refusal(`its CA is not trusted at ${time.toISOString()}`, 'cryptography');
+  return current;
+}
+
+/** The chain must hold at every verified time, or now if there is none. */
+export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem }: Witnessed): Path {
+  const holdsAt = ({ chain, validFor }: Path, time: Date): boolean => covers(validFor, time) && isValidAt(chain, time);
+  const valid = paths.find((path) => (times.length > 0 ? times : [new Date()]).every((time) => holdsAt(path, time)));
+  if (valid) return valid;
+  const late = times.find((time) => !paths.every((path) => holdsAt(path, time)));
+  const when = late
+    ? `at ${late.toISOString()}, when it signed`
+    : `now, and nothing proves when it signed${timeProblem ? `: ${timeProblem}` : ''}`;
+  const remedy = !late && timeProblem ? MEND_THE_ROOT : undefined;
+  throw new SignatureFault('expired', 'cryptography', `the signing certificate is not valid ${when}`, remedy);
+}
+
+/** A root with no certificate transparency log, such as GitHub's, asks for no proof of one. */
+export function checkCertificateTransparency([leaf, issuer]: Chain, { ctlogs }: Instance): void {
+  if (ctlogs.length === 0) return;
+  try {
+    if (leaf && issuer && sigstore.verifySCTs(structureOf(leaf), structureOf(issuer), ctlogs).length > 0) return;
+  } catch (error) {
+    throw unverifiable(`the certificate's transparency proof does not verify (${messageOf(error)})`);
+  }
+  throw unverifiable('the certificate carries no transparency proof (SCT)');
+}

@@ -1,0 +1,36 @@
+// `anyOf` and `allOf`. Each reports who met it, so that inside `atLeast` one signer still counts once.
+import { gravest, type Verdict } from '../../image/verdict.ts';
+import type { Group } from '../../policy/requirement.ts';
+import { listSome } from '../../support/text.ts';
+import { allOf, anyOf, gatherUntil } from '../combine.ts';
+import { type CheckPart, isRuleId, MAX_SIGNER_SETS } from './at-least.ts';
+
+export async function checkAnyOf({ of }: Group, check: CheckPart, everySigner: boolean): Promise<Verdict> {
+  const verdicts = await gatherUntil(
+    of.map((part) => check(part, everySigner)),
+    (finished) => !everySigner && finished.some(({ verdict }) => verdict === 'allow'),
+  );
+  const best = anyOf(...verdicts);
+  if (best.verdict === 'error') return best;
+  if (best.verdict === 'allow')
+    return { ...best, incomplete: best.incomplete ?? gravest(verdicts.filter((each) => each.verdict === 'error')) };
+  const reasons = [...new Set([best, ...verdicts].map(({ reason }) => reason))];
+  return { ...best, reason: `anyOf needs 1 of ${of.length}, and none holds: ${listSome(reasons, 3, '; ')}` };
+}
+
+export async function checkAllOf({ of }: Group, check: CheckPart, everySigner: boolean): Promise<Verdict> {
+  const checks = of.map((part) => check(part, everySigner));
+  const verdict = await allOf(checks);
+  if (verdict.verdict !== 'allow') return verdict;
+
+  // It takes one set of signers from each part to meet the whole.
+  let signerSets: string[][] = [[]];
+  for (const part of await Promise.all(checks)) {
+    const choices = part.verdict === 'allow' ? part.signerSets : [];
+    const joined = signerSets.flatMap((chosen) => choices.map((more) => [...new Set([...chosen, ...more])]));
+    signerSets = joined.sort((a, b) => a.length - b.length).slice(0, MAX_SIGNER_SETS);
+  }
+  // Two groups with different signers are two, though both ask for the same rule.
+  const signersAlone = (ids: string[]): string[] => (ids.every(isRuleId) ? ids : ids.filter((id) => !isRuleId(id)));
+  return { ...verdict, signerSets: signerSets.map(signersAlone) };
+}
