@@ -27,6 +27,7 @@ export async function cosignKey(privateKey) {
     return image;
   };
   return {
+    file: (name) => path.join(cwd, name),
     pem: readFileSync(path.join(cwd, 'cosign.pub'), 'utf8'),
     sign: (image, format = 'bundle', ...args) => write('sign', image, format, args),
     attest: (image, format, type, predicate) =>

@@ -16,6 +16,10 @@ const MODULES = {
   kubectl: 'kubernetes',
   cosign: 'cosign',
   'referrers-registry': 'cosign',
+  fulcio: 'cosign',
+  // Rekor v2, which Go names after its back end.
+  posix: 'cosign',
+  'timestamp-server': 'cosign',
   helm: 'helm',
   actionlint: 'actionlint',
 };
