@@ -33,6 +33,11 @@ registryCredentials:
   fromPods: true
   # Pull Secrets in the release's namespace that serve every pod.
   secrets: []
+  # Hosts of ECR, Artifact Registry or ACR to log in to with the workload identity of the ServiceAccounts. Takes "*".
+  cloudLogin: []
+  # For other clouds: the paths of a kubelet CredentialProviderConfig and of its plugins. Mount them with extraVolumes.
+  providerConfig: ''
+  providerBinDir: ''
 
 tls:
   # self, certManager or secret.

@@ -8,6 +8,7 @@ import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-se
 import type { RegistryClient } from '../registry/client.ts';
 import { type Finding, toFinding, worstOf } from '../verify/finding.ts';
 import { callerOf, type Query } from '../verify/query.ts';
+import { readingsOf } from '../verify/rules/name.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import type { Workload, WorkloadImage } from './workloads.ts';
 
@@ -71,7 +72,7 @@ async function verifyWorkloadImage(
   // The status is the only source of this digest, and runtimes report other digests than the one that was pulled.
   const query = { ...options, image, policy };
   const isAllowed = finding.verdict === 'allow';
-  if (!isAllowed && mayBeCopy && (await isAbsent(registry, query, runningDigest)))
+  if (!isAllowed && finding.code !== 'rejected' && mayBeCopy && (await isAbsent(registry, query, runningDigest)))
     return verifier.verify(image, policy, options);
   const mayBeBanned = policy.scopes.digests.has(parseImage(image).name);
   if (finding.verdict === 'error' || (isAllowed && !mayBeBanned)) return finding;
@@ -83,14 +84,13 @@ async function verifyWorkloadImage(
 
 /** containerd reports the first of all the names with the same content, whose digest the image's own repository may lack. */
 async function isAbsent(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
-  const reference = { ...parseImage(query.image), tag: undefined, digest };
-  try {
+  const answers = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {
     const caller = await callerOf(query, reference);
     await registry.open(caller, (await registry.locate(caller, reference)).endpoint).resolve(digest);
-    return false;
-  } catch (error) {
-    return toUndecided(error).code === 'image-not-found';
-  }
+  });
+  return (await Promise.allSettled(answers)).every(
+    (each) => each.status === 'rejected' && toUndecided(each.reason).code === 'image-not-found',
+  );
 }
 
 /** The index that the image names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */

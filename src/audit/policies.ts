@@ -10,10 +10,17 @@ import { isPolicyConfigMap } from '../policy/read/source.ts';
 import { allScopes, rejectsAll } from '../policy/scopes.ts';
 import type { Executor } from '../verify/workers/executor.ts';
 
-export async function candidatePolicies(api: KubeApi, candidates: readonly LoadedPolicy[]): Promise<PolicyProvider> {
+export interface AuditPolicies extends PolicyProvider {
+  readonly clusterPolicies: readonly LoadedPolicy[];
+}
+
+export async function candidatePolicies(api: KubeApi, candidates: readonly LoadedPolicy[]): Promise<AuditPolicies> {
   const set = new PolicySet(candidates);
   const labels = await namespaceLabels(api, candidates);
-  return { policiesFor: (namespace) => Promise.resolve(set.select(namespace, labels.get(namespace))) };
+  return {
+    clusterPolicies: set.policies,
+    policiesFor: (namespace) => Promise.resolve(set.select(namespace, labels.get(namespace))),
+  };
 }
 
 export async function clusterPolicies(
@@ -21,7 +28,7 @@ export async function clusterPolicies(
   executor: Executor,
   ownNamespace: string,
   warn: (message: string) => void,
-): Promise<PolicyProvider> {
+): Promise<AuditPolicies> {
   const store = new PolicyStore((source) => executor.compilePolicy(source));
   await api.list(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
     if (!isPolicyConfigMap(configMap)) return;

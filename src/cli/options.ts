@@ -39,6 +39,21 @@ export function outputOption(...formats: string[]): Option {
   return option('-o, --output <format>', 'how to print the result').choices(formats).default('text');
 }
 
+export function addLoginOptions(command: Command): Command {
+  return command
+    .addOption(
+      listOption(
+        '--cloud-login <host>',
+        "log in to this ECR, Artifact Registry or ACR host with the cloud's identity; takes *; repeatable",
+      ),
+    )
+    .addOption(
+      option('--credential-provider-config <file>', "the kubelet's CredentialProviderConfig, for other clouds"),
+    )
+    .addOption(option('--credential-provider-bin-dir <directory>', 'where its plugins are'))
+    .addOption(option('--certs-dir <directory>', "client certificates for registries, as in podman's certs.d"));
+}
+
 export function addTufOptions(command: Command, refresh: Option): Command {
   return command
     .addOption(refresh)

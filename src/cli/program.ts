@@ -7,6 +7,7 @@ import type { InspectFlags } from './commands/inspect.ts';
 import type { CheckFlags, ImportFlags } from './commands/policy.ts';
 import type { VerifyFlags } from './commands/verify.ts';
 import {
+  addLoginOptions,
   addTufOptions,
   durationOption,
   integerOption,
@@ -29,8 +30,6 @@ const ownNamespace = (): Option =>
   option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
 const pullSecret = (): Option =>
   listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
-const certsDir = (): Option =>
-  option('--certs-dir <directory>', "client certificates for registries, as in podman's certs.d");
 const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
 /** Each command's code loads only when it runs, which keeps the others quick to start. */
@@ -87,7 +86,6 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(option('--activate-webhooks', 'give those webhooks their rules once the API server can reach a replica'))
     .addOption(option('--pin', 'pin the images of Pods to the digests that were verified'))
     .addOption(pullSecret())
-    .addOption(certsDir())
     .addOption(durationOption('--tag-ttl', 'how long a tag is taken to lead to the same digest', DEFAULTS.tagTtl))
     .addOption(durationOption('--deny-ttl', 'how long a denial is kept', DEFAULTS.denyTtl))
     .addOption(
@@ -121,11 +119,15 @@ function addServe(program: Command, finish: Finish): void {
         64,
       ),
     )
+    .addOption(durationOption('--key-refresh', 'how often to read the keys that keyRef names', '1m'))
     .addOption(durationOption('--shutdown-delay', 'how long to go on answering after SIGTERM', '5s'))
     .addOption(
       option('--log-level <level>', 'decisions are logged at info').choices(['info', 'warn', 'error']).default('info'),
     );
-  addTufOptions(command, durationOption('--tuf-refresh', 'how often to refresh the public Sigstore root, or off', '6h'))
+  addTufOptions(
+    addLoginOptions(command),
+    durationOption('--tuf-refresh', 'how often to refresh the public Sigstore root, or off', '6h'),
+  )
     .addHelpText(
       'after',
       examples(
@@ -145,10 +147,9 @@ function addVerify(program: Command, finish: Finish): void {
     .addOption(listOption('-f, --file <path>', 'a manifest, a folder of them, or - for standard input; repeatable'))
     .addOption(new Option('-n, --namespace <name>', 'the namespace of images and of manifests that name none'))
     .addOption(outputOption('text', 'json'))
-    .addOption(certsDir())
     .addOption(option('--explain', 'show the scope, the digest, and why each signature counted or not'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '25s'));
-  addTufOptions(command, oneRefresh())
+  addTufOptions(addLoginOptions(command), oneRefresh())
     .addHelpText(
       'after',
       examples(
@@ -167,11 +168,10 @@ function addInspect(program: Command, finish: Finish): void {
     .description("list an image's signatures and attestations, and print a policy that would require their signers")
     .argument('<image>')
     .addOption(option('--policy <path>', 'take lookasides, mirrors and CAs from this policy'))
-    .addOption(certsDir())
     .addOption(option('--lookaside <url>', 'where GPG signatures are published'))
     .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json"))
     .addOption(outputOption('text', 'json'));
-  addTufOptions(command, oneRefresh())
+  addTufOptions(addLoginOptions(command), oneRefresh())
     .addHelpText(
       'after',
       examples(
@@ -196,14 +196,13 @@ function addAudit(program: Command, finish: Finish): void {
       listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)"),
     )
     .addOption(pullSecret())
-    .addOption(certsDir())
     .addOption(outputOption('text', 'json', 'html'))
     .addOption(
       option('--policy-reports', 'also write reports to openreports.io or wgpolicyk8s.io, whichever the cluster has'),
     )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
-  addTufOptions(command, oneRefresh())
+  addTufOptions(addLoginOptions(command), oneRefresh())
     .addHelpText(
       'after',
       examples('countersign audit', 'countersign audit --policy candidate.yaml --output html > audit.html') +

@@ -1,6 +1,11 @@
-import type { Policy } from '../policy/policy.ts';
+import { type LoginFlags, ownLogins } from '../cloud/logins.ts';
+import { KubeApi } from '../cluster/api.ts';
+import { chainKeychains, type Keychain } from '../image/keychain.ts';
+import type { LoadedPolicy, Policy } from '../policy/policy.ts';
 import { readPolicySources } from '../policy/read/disk.ts';
 import type { PolicySource } from '../policy/read/source.ts';
+import { loadLocalLogins } from '../registry/auth/local-logins.ts';
+import { cloudTools } from '../service/cloud-tools.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
 import { inlineExecutor } from '../verify/workers/executor.ts';
@@ -26,4 +31,31 @@ export async function publicRootFor(flags: PublicRootFlags): Promise<PublicRoot>
   if (!flags.tufUpdate) return root;
   await root.refresh(flags).catch((error: unknown) => warn(`using the shipped Sigstore root: ${messageOf(error)}`));
   return root;
+}
+
+/** Reads the keys that the policies name, once. Returns what is wrong with them too. */
+export async function cloudToolsFor(
+  policies: readonly LoadedPolicy[],
+  api = () => KubeApi.connect(undefined),
+): Promise<ReturnType<typeof cloudTools> & { problems: string[] }> {
+  const tools = cloudTools(api);
+  const refs = new Map(policies.flatMap((policy) => (policy.valid ? policy.keyRefs : [])).map((ref) => [ref.uri, ref]));
+  const problems = await Promise.all(
+    [...refs.values()].map(async (ref) => {
+      const { problem, isGone } = await tools.remoteKeys.refresh(ref);
+      return problem === undefined
+        ? []
+        : `${isGone ? 'the key' : 'cannot read the key'} ${ref.uri}${isGone ? ' is disabled or deleted' : ''}: ${problem}`;
+    }),
+  );
+  return { ...tools, problems: problems.flat() };
+}
+
+export interface RegistryFlags extends LoginFlags {
+  readonly certsDir?: string;
+}
+
+/** This user's own logins, and then those that the flags ask for. */
+export async function loginsFor(flags: RegistryFlags): Promise<Keychain> {
+  return chainKeychains([await loadLocalLogins(process.env, warn), await ownLogins(flags)]);
 }

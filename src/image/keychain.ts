@@ -1,12 +1,21 @@
 import { digAnyCase } from '../parse/values.ts';
-import type { Repository } from './reference.ts';
+import type { Endpoint } from './reference.ts';
 
 export interface Credential {
   readonly username: string;
   readonly password: string;
   /** An OAuth refresh token, which `docker login` stores for some registries. */
   readonly identityToken?: string | undefined;
+  /** Set for a cloud's token, which goes to this host alone, whatever token service the host names. */
+  readonly onlyFor?: string;
+  /** Whose it is and what it needs, to explain a refusal. */
+  readonly advice?: string;
 }
+
+/** A login that takes a call to get, and so is asked for only when its turn comes. It throws an `UndecidedError`. */
+export type DeferredCredential = () => Promise<Credential | undefined>;
+
+type Logins = readonly (Credential | DeferredCredential)[];
 
 /** Registry logins. */
 export interface Keychain {
@@ -15,7 +24,7 @@ export interface Keychain {
   /** Why some logins are missing, to explain a refusal. */
   readonly problem?: string | undefined;
   /** The logins to try, best first. */
-  lookup(repository: Repository): readonly Credential[] | Promise<readonly Credential[]>;
+  lookup(endpoint: Endpoint): Logins | Promise<Logins>;
 }
 
 export const ANONYMOUS: Keychain = { id: '', lookup: () => [] };
@@ -26,7 +35,7 @@ export function chainKeychains(keychains: readonly Keychain[]): Keychain {
   return {
     id: used.map(({ id }) => id).join(''),
     problem: used.find(({ problem }) => problem)?.problem,
-    lookup: async (repository) => (await Promise.all(used.map(async (each) => each.lookup(repository)))).flat(),
+    lookup: async (endpoint) => (await Promise.all(used.map(async (each) => each.lookup(endpoint)))).flat(),
   };
 }
 

@@ -15,6 +15,10 @@ const ARCHITECTURE_ALIASES = new Map([
   ['armhf', 'arm'],
   ['armel', 'arm'],
 ]);
+const IMPLIED_VARIANTS = new Map([
+  ['armhf', 'v7'],
+  ['armel', 'v6'],
+]);
 const BASELINE_VARIANTS = new Map([
   ['amd64', 'v1'],
   ['arm64', 'v8'],
@@ -30,7 +34,12 @@ export function toPlatform(os: string, architecture: string, variant = ''): Plat
   const folded = {
     os: os.toLowerCase(),
     architecture: ARCHITECTURE_ALIASES.get(spelled) ?? spelled,
-    variant: (variant || (spelled === 'armel' ? 'v6' : '')).toLowerCase().replace(/^(?=\d)/, 'v'),
+    variant:
+      IMPLIED_VARIANTS.get(spelled) ??
+      variant
+        .toLowerCase()
+        .replace(/^(?=\d)/, 'v')
+        .replace(/\.0$/, ''),
   };
   return {
     ...folded,

@@ -35,8 +35,8 @@ const LABEL = /^[a-z0-9](?:[a-z0-9-]*[a-z0-9])?$/;
 const PATH_COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
 const TAG = /^\w[\w.-]{0,127}$/;
 const MAX_NAME_LENGTH = 255;
-/** containerd runs whichever cached image has an ID that starts so. Shorter words such as `cafe` are real names. */
-const IMAGE_ID = /^(?:sha(?:256|384|512):[0-9a-f]+|[0-9a-f]{12,})$/;
+/** containerd runs whichever cached image has an ID that starts so. Words such as `cafe` and `db2` are real names. */
+const IMAGE_ID = /^(?:sha(?:256|384|512):[0-9a-f]+|[0-9a-f]{12,}|(?=.*\d)[0-9a-f]{6,})$/;
 
 /** Parses a reference as Docker does, and folds its spelling. It may name neither tag nor digest. */
 export function parseReference(text: string): Reference {

@@ -5,8 +5,9 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  * - `cosign`: a simple-signing payload, with its signature in the annotations
  * - `dsse`: an attestation envelope, with its certificate and log entry in the annotations
  * - `bundle`: a Sigstore bundle, which holds a signature or an attestation
+ * - `notation-jws`, `notation-cose`: a Notary Project signature, in either envelope
  */
-export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle';
+export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose';
 
 /** A signature or attestation as a store gave it. Nothing in it is verified. */
 export interface StoredSignature {

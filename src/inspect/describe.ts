@@ -1,6 +1,12 @@
+import { X509Certificate } from 'node:crypto';
 import { type Reference, tryParseReference } from '../image/reference.ts';
 import type { StoredSignature } from '../image/stored-signature.ts';
 import type { JsonObject } from '../parse/values.ts';
+import { readAttributes } from '../signature/notation/attributes.ts';
+import { profileOf } from '../signature/notation/aws-signer.ts';
+import { readNotationEnvelope } from '../signature/notation/envelope.ts';
+import { formatSubject } from '../signature/notation/subject.ts';
+import { notationSigner, readNotationPayload } from '../signature/notation/verify.ts';
 import { readSignedMessage } from '../signature/openpgp/message.ts';
 import { type Claim, readCosignPayload, readStatement } from '../signature/payload.ts';
 import { SIGNATURE_PREDICATE } from '../signature/predicate.ts';
@@ -34,7 +40,11 @@ export async function describeSignature(
 ): Promise<Description> {
   try {
     const { claims, ...description } =
-      stored.format === 'openpgp' ? await describeOpenPgp(stored, image) : describeSigstore(stored, root);
+      stored.format === 'openpgp'
+        ? await describeOpenPgp(stored, image)
+        : stored.format.startsWith('notation')
+          ? describeNotation(stored)
+          : describeSigstore(stored, root);
     if (claims.some((claim) => claim.digest === digest))
       return { ...description, signedReference: claims[0]?.reference };
     return { ...description, verified: false, note: 'it was made for another image', requirement: undefined };
@@ -69,6 +79,28 @@ function identityFor(image: Reference, signed: Reference | undefined): JsonObjec
   if (!signed) return undefined;
   if (signed.name !== image.name) return { type: 'exactRepository', dockerRepository: signed.name };
   return isRepoDigestOrExact(image, signed) ? undefined : { type: 'matchRepository' };
+}
+
+function describeNotation(stored: StoredSignature): Described {
+  const envelope = readNotationEnvelope(stored);
+  const chain = envelope.certificates.map((der) => new X509Certificate(der));
+  const { subject, awsProfileVersion, description } = notationSigner(chain[0] as X509Certificate, envelope);
+  const { authenticTime, claimedTime } = readAttributes(envelope, true);
+  const named = subject ? { subjects: [formatSubject(subject)] } : { anySubject: true };
+  return {
+    kind: 'signature',
+    verified: false,
+    note: `checking it takes its root, whose SHA-256 is ${chain.at(-1)?.fingerprint256 ?? ''}`,
+    signer: description,
+    time: isoTime((authenticTime ?? claimedTime)?.getTime()),
+    claims: [readNotationPayload(envelope.payload)],
+    requirement: {
+      type: 'notationSigned',
+      [authenticTime ? 'signingAuthorityRootsPath' : 'caRootsPath']: 'notation-root.pem',
+      ...(awsProfileVersion === undefined ? named : { awsSigningProfiles: [profileOf(awsProfileVersion)] }),
+      timestampRootsPath: envelope.timestamp && !authenticTime ? 'timestamp-root.pem' : undefined,
+    },
+  };
 }
 
 function describeSigstore(stored: StoredSignature, root: TrustedRoot): Described {

@@ -39,19 +39,22 @@ export async function inspectImage(
 
   const visit = async (node: ImageNode): Promise<Sighting[]> => {
     const found: Sighting[] = [];
-    const search = new Search(['openpgp', 'cosign', 'dsse', 'bundle'], async (stored) => {
-      const { store, label, format } = stored;
-      const platform = node.platform && printable(formatPlatform(node.platform), 80);
-      found.push({
-        store,
-        label,
-        format,
-        subject: node.digest,
-        platform,
-        ...(await describeSignature(stored, requested, node.digest, root)),
-      });
-      return false;
-    });
+    const search = new Search(
+      ['openpgp', 'cosign', 'dsse', 'bundle', 'notation-jws', 'notation-cose'],
+      async (stored) => {
+        const { store, label, format } = stored;
+        const platform = node.platform && printable(formatPlatform(node.platform), 80);
+        found.push({
+          store,
+          label,
+          format,
+          subject: node.digest,
+          platform,
+          ...(await describeSignature(stored, requested, node.digest, root)),
+        });
+        return false;
+      },
+    );
     await searchStores(
       { repository, reference: requested, digest: node.digest },
       ['podman', 'sig-tag', 'att-tag', 'referrers'],

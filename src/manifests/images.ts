@@ -46,7 +46,8 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
     throw new InputError(
       `${title} has containers, but ${quote(`${apiVersion} ${kind}`)} is not a kind that Countersign reads`,
     );
-  if (!group.includes('.') || kind === 'CustomResourceDefinition') return [];
+  const isCustom = group.includes('.') || kind === 'Template';
+  if (!isCustom || kind === 'CustomResourceDefinition') return [];
   const content = { ...object, metadata: undefined, status: undefined };
   return customImages(content, '', (problem) => warn(`${title}: ${problem}`)).map(toImage);
 }
@@ -67,6 +68,7 @@ function customImages(value: unknown, place: string, warn: (message: string) => 
   return Object.entries(value).flatMap(([key, child]): Found[] => {
     const here = printable(place ? `${place}.${key}` : key, 200);
     if (key === 'labels' || key === 'annotations') return [];
+    if (key === 'images') return listedImages(child, here, warn);
     const image = /^image(?:Name|Ref)?$|Image$/.test(key) ? imageIn(child, value) : undefined;
     if (image === undefined) return customImages(child, here, warn);
     if (isPlaceholder(image)) return [];
@@ -76,10 +78,22 @@ function customImages(value: unknown, place: string, warn: (message: string) => 
   });
 }
 
+/** `images` may be a list or a map, of strings or of objects. */
+function listedImages(images: unknown, place: string, warn: (message: string) => void): Found[] {
+  const entries = typeof images === 'object' && images !== null ? Object.entries(images) : [];
+  return entries.flatMap(([key, each]: [string, unknown]) => {
+    const isImage = typeof each === 'string' || dig(each, 'repository') !== undefined;
+    return customImages(isImage ? { image: each } : each, `${place}[${key}]`, warn);
+  });
+}
+
 /** An image may be one string, an image volume, or parts as in a chart's values. */
 function imageIn(value: unknown, holder: JsonObject): string | undefined {
   const parts = isObject(value) ? value : holder;
-  const name = typeof value === 'string' ? value : (digString(value, 'reference') ?? digString(value, 'repository'));
+  const name =
+    typeof value === 'string'
+      ? value
+      : (digString(value, 'reference') ?? digString(value, 'repository') ?? digString(value, 'name'));
   if (name === undefined || /[:@][^/]*$/.test(name)) return name;
   const [registry, digest] = [digString(parts, 'registry'), digString(parts, 'digest')];
   const tag = typeof parts.tag === 'number' ? String(parts.tag) : digString(parts, 'tag');
@@ -90,6 +104,7 @@ function imageIn(value: unknown, holder: JsonObject): string | undefined {
 
 function whyNotJudged(image: string, isNamedImage: boolean, isInContainer: boolean): string | undefined {
   if (PARAMETER.test(image)) return 'is filled in later, and is judged in the Pod';
+  if (/[*?!|]/.test(image)) return 'is a pattern';
   if (isNamedImage && isInContainer) return undefined;
   // Elsewhere the field may name a machine image or a logo.
   const isClear =

@@ -49,8 +49,8 @@ async function readAll(given: string): Promise<(readonly [string, Buffer])[]> {
 
 async function manifestsIn(folder: string): Promise<string[]> {
   const names = await readdir(folder, { recursive: true });
-  // kubectl applies a hidden file too. A hidden folder holds a tool's own files, and `._` is macOS's.
-  const isVisible = (name: string): boolean => !/(?:^|[\\/])\.(?:_|[^\\/]*[\\/])/.test(name);
+  // kubectl applies hidden files too. These are git's, macOS's, and the second copy in a mounted ConfigMap.
+  const isVisible = (name: string): boolean => !name.split(path.sep).some((part) => /^\.(?:git$|[._])/.test(part));
   return names
     .filter((name) => /\.(?:ya?ml|json)$/i.test(name) && isVisible(name))
     .sort()

@@ -4,15 +4,18 @@ import { getOrCreate } from '../parse/values.ts';
 import { Proxies } from './proxies.ts';
 import { systemCas } from './system-cas.ts';
 
-let shared: Dispatcher | undefined;
+const byExtraCa = new Map<string, Dispatcher>();
 
-/** For hosts that an operator has named, such as a TUF mirror. It heeds the proxy settings, and guards no address. */
-export function outbound(): Dispatcher {
-  if (shared) return shared;
+/** For hosts that an operator has named, such as a TUF mirror or a KMS. It heeds the proxy settings, and guards no address. */
+export function outbound(extraCa = ''): Dispatcher {
+  return getOrCreate(byExtraCa, extraCa, () => createDispatcher(extraCa));
+}
+
+function createDispatcher(extraCa: string): Dispatcher {
   const proxies = new Proxies(process.env);
-  const trust = { secureContext: tls.createSecureContext({ ca: systemCas() }) };
+  const trust = { secureContext: tls.createSecureContext({ ca: systemCas().concat(extraCa || []) }) };
   const agents = new Map<string, ProxyAgent>();
-  shared = new Agent({ connect: trust }).compose((direct) => (options, handler) => {
+  return new Agent({ connect: trust }).compose((direct) => (options, handler) => {
     const uri = proxies.for(new URL(String(options.origin)));
     if (uri === undefined) return direct(options, handler);
     return getOrCreate(agents, uri, () => new ProxyAgent({ uri, requestTls: trust, proxyTls: trust })).dispatch(
@@ -20,5 +23,4 @@ export function outbound(): Dispatcher {
       handler,
     );
   });
-  return shared;
 }

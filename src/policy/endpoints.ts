@@ -11,8 +11,11 @@ export function longestPrefixFirst(rules: readonly RegistryRule[]): RegistryRule
 }
 
 function findRegistryRule(rules: readonly RegistryRule[], reference: Reference): RegistryRule | undefined {
-  if (rules.length === 0) return undefined;
-  const full = formatReference(reference);
+  return rules.length === 0 ? undefined : ruleCovering(rules, formatReference(reference));
+}
+
+/** `rules` must have the longest prefix first. */
+export function ruleCovering(rules: readonly RegistryRule[], full: string): RegistryRule | undefined {
   return rules.find(({ prefix }) => matchLength(prefix, full) > 0);
 }
 

@@ -1,5 +1,6 @@
 import type { Platform } from '../image/platform.ts';
 import type { Repository } from '../image/reference.ts';
+import type { KeyRef } from './keys/key-ref.ts';
 import type { Requirement } from './requirement.ts';
 
 export type Mode = 'enforce' | 'warn' | 'audit';
@@ -95,6 +96,7 @@ export interface Policy extends Settings {
   /** The certs.d of a directory policy. Its private keys are read when a connection needs them, and never kept here. */
   readonly certsFolder?: string | undefined;
   readonly namedHosts: readonly string[];
+  readonly keyRefs: readonly KeyRef[];
   readonly usesPublicRoot: boolean;
   readonly usesPinnedByDigest: boolean;
   /** The files on disk that it read or looked for, beyond its source. */

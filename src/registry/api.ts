@@ -1,6 +1,8 @@
 import { LRUCache } from 'lru-cache';
+import { cloudRegistryOf } from '../image/cloud-hosts.ts';
+import type { Credential, DeferredCredential } from '../image/keychain.ts';
 import { DOCKER_HUB, type Endpoint } from '../image/reference.ts';
-import { UndecidedError } from '../image/verdict.ts';
+import { toError, toUndecided, UndecidedError } from '../image/verdict.ts';
 import { getOrCreate } from '../parse/values.ts';
 import { type Challenge, preferredChallenge } from './auth/challenge.ts';
 import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
@@ -21,6 +23,8 @@ export interface HostMemory {
   rootChallenge?: Promise<Challenge | undefined> | undefined;
   hasReferrersApi?: boolean;
 }
+
+type Place = Omit<Login, 'credential'>;
 
 const isRefusal = ({ status }: Reply): boolean => status === 401 || status === 403;
 
@@ -50,39 +54,49 @@ export class RegistryApi {
       ([a], [b]) => Number(b === lastGood) - Number(a === lastGood),
     );
 
-    let [refusal, failure, miss]: [string, FailedAnswer?, Reply?] = [''];
+    const errors: UndecidedError[] = [];
+    let miss: Reply | undefined;
     for (const [index, credential] of order) {
-      // No login at all is worth a try only where every login was refused.
-      if (!credential && (failure ?? miss)) continue;
-      const result = await this.#attempt({ caller, endpoint, credential }, request);
-      if (result instanceof FailedAnswer) failure ??= result;
-      else if (result instanceof UndecidedError) refusal ||= result.message;
-      else if (result.status === 200 || index === lastGood) {
+      // No login at all is worth a try only where the registry has taken none.
+      if (!credential && (miss ?? errors.some((error) => error instanceof FailedAnswer))) continue;
+      const result = await this.#attempt({ caller, endpoint }, credential, request);
+      if (result instanceof UndecidedError) errors.push(result);
+      else if (result?.status === 200 || (result && index === lastGood)) {
         this.#lastGoodLogin.set(key, index);
         return result;
       }
       // Some registries answer 404 to a login that may not see the repository.
       else miss ??= result;
     }
-    if (failure) throw failure;
-    if (miss) return miss;
-    const tried = credentials.length > 0 ? 'every matching login was tried' : 'no login matches it';
-    throw new UndecidedError('unauthorized', [refusal, tried, caller.keychain.problem].filter(Boolean).join('; '));
+    const failure = errors.find(({ code }) => code !== 'unauthorized');
+    // A registry that answers one login is not down, whatever it does with another.
+    if (failure) throw miss ? toError({ ...toUndecided(failure), outage: false }) : failure;
+    // A login that could not be had might have seen what the others missed.
+    const keepsStale = errors.some((error) => error.keepsStale);
+    if (miss && !keepsStale) return miss;
+    throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { keepsStale });
   }
 
-  /** Returns the errors that another login might not meet, and throws the others. */
-  async #attempt(login: Login, request: ApiRequest): Promise<Reply | UndecidedError> {
-    const { host, path } = login.endpoint;
+  /** Returns the errors that another login might not meet, and throws the others. Undefined if there is no login after all. */
+  async #attempt(
+    place: Place,
+    source: Credential | DeferredCredential | undefined,
+    request: ApiRequest,
+  ): Promise<Reply | UndecidedError | undefined> {
+    const credential =
+      typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
+    if (credential instanceof UndecidedError || (source && !credential)) return credential;
+    const refusal = (reason: string): UndecidedError =>
+      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '));
     try {
-      const reply = await this.#requestAs(login, request);
-      if (!isRefusal(reply)) return reply;
-      return new UndecidedError(
-        'unauthorized',
-        `${host} refused access to ${path} (${reply.status}${reply.complaint})`,
-      );
+      const reply = await this.#requestAs({ ...place, credential }, request);
+      const { host, path } = place.endpoint;
+      return isRefusal(reply)
+        ? refusal(`${host} refused access to ${path} (${reply.status}${reply.complaint})`)
+        : reply;
     } catch (error) {
-      if (error instanceof FailedAnswer || (error instanceof UndecidedError && error.code === 'unauthorized'))
-        return error;
+      if (error instanceof UndecidedError && error.code === 'unauthorized') return refusal(error.message);
+      if (error instanceof FailedAnswer) return error;
       throw error;
     }
   }
@@ -183,6 +197,19 @@ export class RegistryApi {
       return over('http');
     }
   }
+}
+
+/** The first refusal stands for all that say no more. */
+function explainRefusal(refusals: readonly Error[], logins: readonly unknown[], { caller, endpoint }: Place): string {
+  const reasons = new Set(refusals.map(({ message }) => message));
+  const telling = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));
+  const hasCloudLogin = logins.some((login) => typeof login === 'function');
+  const flag =
+    !hasCloudLogin &&
+    cloudRegistryOf(endpoint.host) &&
+    `to log in with a cloud identity, give --cloud-login ${endpoint.host}`;
+  const tried = logins.length > 0 ? 'every matching login was tried' : 'no login matches it';
+  return [...telling, tried, caller.keychain.problem, flag].filter(Boolean).join('; ');
 }
 
 function challengeIn(reply: Reply): Challenge | undefined {

@@ -65,10 +65,11 @@ export class RemoteRepository {
   /** HEAD comes first, since Docker Hub counts every GET against its limit. */
   async resolve(tagOrDigest: string): Promise<{ digest: string; isSingleImage: boolean }> {
     const head = await this.#head(tagOrDigest);
-    if (head?.digest !== undefined) return { digest: head.digest, isSingleImage: head.isSingleImage };
+    const isSingleImage = IMAGE_TYPES.includes(head?.mediaType ?? '');
+    if (head?.digest !== undefined) return { digest: head.digest, isSingleImage };
     const bytes = await this.#download(tagOrDigest);
     if (!bytes) throw this.#notFound(tagOrDigest);
-    return { digest: digestOf(bytes), isSingleImage: head?.isSingleImage ?? false };
+    return { digest: digestOf(bytes), isSingleImage };
   }
 
   manifest(digest: string): Promise<Manifest> {
@@ -80,6 +81,19 @@ export class RemoteRepository {
         bytes: 2 * bytes.length,
         freshMs: IMMUTABLE_MS,
       };
+    });
+  }
+
+  /** A manifest's type and size, by a HEAD where that tells them. */
+  describe(digest: string): Promise<{ mediaType: string; size: number }> {
+    return this.shared(`descriptor ${this.endpoint.path}@${digest}`, async () => {
+      let value = await this.#head(digest);
+      if (!value?.size) {
+        const reply = await this.request(this.#manifestRequest('GET', digest));
+        if (reply.status === 404) throw this.#notFound(digest);
+        value = { digest, mediaType: mediaTypeOf(reply), size: this.#checked(expectOk(reply), digest).length };
+      }
+      return { value, bytes: 0, freshMs: IMMUTABLE_MS };
     });
   }
 
@@ -111,14 +125,20 @@ export class RemoteRepository {
   }
 
   /** Undefined unless it succeeds. Some registries refuse a HEAD for what they serve to a GET, and only a GET says why. */
-  async #head(tagOrDigest: string): Promise<{ digest: string | undefined; isSingleImage: boolean } | undefined> {
+  async #head(
+    tagOrDigest: string,
+  ): Promise<{ digest: string | undefined; mediaType: string; size: number } | undefined> {
     try {
       const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
       if (reply.status !== 200) return undefined;
-      const [stated, type] = [header(reply, 'docker-content-digest'), header(reply, 'content-type')];
+      const [stated, mediaType] = [header(reply, 'docker-content-digest'), mediaTypeOf(reply)];
       // A sign-in page answers 200 to anything.
-      if (type.startsWith('text/html')) return undefined;
-      return { digest: isSha256Digest(stated) ? stated : undefined, isSingleImage: IMAGE_TYPES.includes(type) };
+      if (mediaType === 'text/html') return undefined;
+      return {
+        digest: isSha256Digest(stated) ? stated : undefined,
+        mediaType,
+        size: Number(header(reply, 'content-length')),
+      };
     } catch (error) {
       const isRefusal = error instanceof UndecidedError && error.code === 'unauthorized';
       if (isRefusal || (error instanceof FailedAnswer && error.status !== 429)) return undefined;
@@ -166,6 +186,10 @@ export class RemoteRepository {
     const kind = tagOrDigest.includes(':') ? 'manifest' : 'tag';
     return new UndecidedError('image-not-found', `${this.endpoint.name} has no ${kind} ${tagOrDigest}`);
   }
+}
+
+function mediaTypeOf(reply: Reply): string {
+  return header(reply, 'content-type').replace(/\s*;.*/, '');
 }
 
 export function expectOk({ status, url, body, complaint }: Reply): Buffer {

@@ -12,6 +12,7 @@ export interface Readings {
   readonly watchAgeSeconds: () => number | undefined;
   readonly trustRootAgeSeconds: () => number | undefined;
   readonly certificateExpiry: () => number | undefined;
+  readonly keyRefStates: () => string[];
   readonly keyExpiries: () => { policy: NamedPolicy; expiresAt: number }[];
 }
 
@@ -96,6 +97,13 @@ export class Metrics {
       const latestFirst = readings.keyExpiries().sort((a, b) => b.expiresAt - a.expiresAt);
       return latestFirst.map(({ policy, expiresAt }) => [{ policy: this.#labelOf(policy) }, secondsUntil(expiresAt)]);
     });
+    this.#sampled(
+      Gauge,
+      ['key_refs', 'Keys in a KMS that are current, outdated (as last read), gone or unread'],
+      ['state'],
+      () =>
+        [...Map.groupBy(readings.keyRefStates(), (state) => state)].map(([state, { length }]) => [{ state }, length]),
+    );
     this.#sampled(Counter, ['log_lines_dropped_total', 'Log lines lost because nothing read them'], [], () => [
       [{}, readings.droppedLogLines()],
     ]);

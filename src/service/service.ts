@@ -1,10 +1,13 @@
 import type { AddressInfo } from 'node:net';
 import { Admission, type Review } from '../admission/admission.ts';
+import { type LoginFlags, ownLogins } from '../cloud/logins.ts';
+import { KubeApi } from '../cluster/api.ts';
 import { Activation } from '../cluster/webhooks/activation.ts';
+import { chainKeychains, type Keychain } from '../image/keychain.ts';
 import type { PolicyProvider } from '../policy/in-force/policy-set.ts';
 import { PolicyStore } from '../policy/in-force/store.ts';
 import { nextKeyExpiry } from '../policy/keys/key-expiry.ts';
-import type { LoadedPolicy } from '../policy/policy.ts';
+import type { LoadedPolicy, Policy } from '../policy/policy.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { watchPolicyPath } from '../policy/read/watch-disk.ts';
 import { loadLocalLogins } from '../registry/auth/local-logins.ts';
@@ -20,11 +23,13 @@ import { type Certificate, expiryOf } from '../tls/files.ts';
 import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
 import { Verifier } from '../verify/verifier.ts';
 import { WorkerPool } from '../verify/workers/pool.ts';
+import { cloudTools } from './cloud-tools.ts';
 import { type ClusterFlags, type ClusterLink, linkCluster } from './cluster-link.ts';
+import { keepKeysFresh, keyRefsInForce, stateOfKey } from './key-refresh.ts';
 import { keepRootFresh } from './root-refresh.ts';
 import { provideCertificate, readClientCa, type TlsFlags } from './serving-certificate.ts';
 
-export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
+export interface ServeFlags extends ClusterFlags, LoginFlags, TlsFlags, TufFlags {
   readonly policy?: string[];
   readonly certsDir?: string;
   readonly host?: string;
@@ -39,6 +44,7 @@ export interface ServeFlags extends ClusterFlags, TlsFlags, TufFlags {
   readonly cacheMib: number;
   readonly registryTimeout: number;
   readonly registryStall: number;
+  readonly keyRefresh: number;
   readonly workers?: number;
   readonly shutdownDelay: number;
   readonly logLevel: string;
@@ -52,6 +58,7 @@ export class Service {
   readonly #stop = new AbortController();
   readonly #metrics = new Metrics();
   readonly #publicRoot = new PublicRoot();
+  readonly #cloud = cloudTools(async () => this.#cluster?.api ?? KubeApi.connect(this.#flags.kubeconfig));
   readonly #workers: WorkerPool;
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
@@ -69,6 +76,7 @@ export class Service {
     this.#log = log;
     this.#workers = new WorkerPool(flags.workers);
     this.#store = new PolicyStore(this.#compile);
+    this.#store.prepare = (policy) => this.#readNewKeys(policy);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
       certsDir: flags.certsDir,
@@ -86,6 +94,7 @@ export class Service {
       registry: this.#registry,
       executor: this.#workers,
       publicRoot: this.#publicRoot,
+      ...this.#cloud,
       cache,
     });
     this.#exposeReadings(droppedLogLines);
@@ -94,18 +103,22 @@ export class Service {
   /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
   async start(): Promise<void> {
     const [flags, log, store, { signal }] = [this.#flags, this.#log, this.#store, this.#stop];
+    const logins = await ownLogins(flags);
     const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
-    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced]).then(
-      () => void (this.#isSynced = true),
-    );
+    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced]).then(async () => {
+      // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
+      await Promise.all(store.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
+      this.#isSynced = true;
+    });
+    keepKeysFresh({ remoteKeys: this.#cloud.remoteKeys, store, everyMs: flags.keyRefresh || Infinity, log, signal });
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
 
     const webhookOptions = {
       log,
-      admission: await this.#createAdmission(synced),
+      admission: await this.#createAdmission(synced, logins),
       clientCa: await readClientCa(flags),
       onReview: (review: Review, milliseconds: number): void => {
         logReview(log, review, milliseconds);
@@ -138,6 +151,12 @@ export class Service {
 
   readonly #compile = (source: PolicySource): Promise<LoadedPolicy> => this.#workers.compilePolicy(source);
 
+  #readNewKeys(policy: Policy): Promise<unknown> | undefined {
+    const { remoteKeys } = this.#cloud;
+    const untried = remoteKeys.untried(policy);
+    return untried.length > 0 ? Promise.all(untried.map((ref) => remoteKeys.refresh(ref))) : undefined;
+  }
+
   readonly #onPolicyLoaded = (loaded: LoadedPolicy, inForce: LoadedPolicy): void => {
     const policy = loaded.name;
     if (loaded.valid) {
@@ -151,7 +170,7 @@ export class Service {
     );
   };
 
-  async #createAdmission(synced: Promise<void>): Promise<Admission> {
+  async #createAdmission(synced: Promise<void>, logins: Keychain): Promise<Admission> {
     const [cluster, store, { pin = false }] = [this.#cluster, this.#store, this.#flags];
     // Until the first list is complete, a policy that would deny may be missing.
     const policies: PolicyProvider = {
@@ -163,8 +182,8 @@ export class Service {
     return new Admission({
       verifier: this.#verifier,
       policies,
-      keychainFor: (identity) =>
-        'pullSecrets' in local ? local.pullSecrets.keychainFor(identity) : Promise.resolve(local),
+      keychainFor: async (identity) =>
+        chainKeychains(['pullSecrets' in local ? await local.pullSecrets.keychainFor(identity) : local, logins]),
       policyGate: {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
         compile: this.#compile,
@@ -209,6 +228,7 @@ export class Service {
       trustRootAgeSeconds: () =>
         this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
       certificateExpiry: () => this.#certificateExpiry,
+      keyRefStates: () => keyRefsInForce(this.#store).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
       keyExpiries: () =>
         this.#store.policies.flatMap((policy) => {
           const expiresAt = policy.valid ? nextKeyExpiry(policy) : undefined;

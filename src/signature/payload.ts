@@ -10,6 +10,8 @@ import { badPayload, malformed } from './fault.ts';
 export interface Claim {
   readonly digest: string;
   readonly reference?: string | undefined;
+  /** Notation signs these beside the digest. */
+  readonly descriptor?: { readonly mediaType: string; readonly size: number };
   readonly annotations: JsonObject;
 }
 

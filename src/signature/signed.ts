@@ -1,8 +1,19 @@
+import type { Subject } from './notation/subject.ts';
 import type { OpenPgpKey } from './openpgp/key.ts';
 import type { PublicKey } from './sigstore/public-key.ts';
 import type { CertificateIdentity } from './x509/certificate.ts';
 
+export interface NotationSigner {
+  readonly kind: 'notation';
+  readonly subject: Subject | undefined;
+  /** What the envelope says. It means something only under a signing authority that the policy trusts for it. */
+  readonly awsProfileVersion: string | undefined;
+  readonly identity: CertificateIdentity;
+  readonly description: string;
+}
+
 export type Signer =
+  | NotationSigner
   | { readonly kind: 'openpgp'; readonly key: OpenPgpKey }
   | { readonly kind: 'key'; readonly key: PublicKey }
   | { readonly kind: 'certificate'; readonly identity: CertificateIdentity };
@@ -25,6 +36,8 @@ export function describeSigner(signer: Signer): string {
       return `GPG key ${signer.key.fingerprint}`;
     case 'key':
       return `key ${signer.key.source}`;
+    case 'notation':
+      return signer.description;
     case 'certificate':
       return signer.identity.description;
   }

@@ -15,6 +15,7 @@ export const LIMITS = {
   statementValues: 3_000_000,
   signatureBytes: 4 * MiB,
   blobBytes: 64 * MiB,
+  revocationListBytes: 16 * MiB,
   decompressedBytes: 4 * MiB,
   lookasideSignatures: 128,
   signaturesPerImage: 500,

@@ -37,6 +37,11 @@ export function quote(text: string): string {
   return `"${printable(text, 400).replaceAll('"', '\\"')}"`;
 }
 
+/** A server may repeat what it was sent. */
+export function withoutSecrets(text: string, secrets: readonly (string | null)[]): string {
+  return secrets.reduce<string>((rest, secret) => (secret ? rest.replaceAll(secret, '…') : rest), text);
+}
+
 export function plural(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? '' : 's'}`;
 }

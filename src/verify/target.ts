@@ -1,12 +1,14 @@
 import type { Reference } from '../image/reference.ts';
 import type { Verdict } from '../image/verdict.ts';
-import type { Scope } from '../policy/policy.ts';
+import type { Policy, Scope } from '../policy/policy.ts';
 import type { SignatureRequirement } from '../policy/requirement.ts';
 import type { Location, RegistryClient } from '../registry/client.ts';
 import { ImageTree } from '../registry/image-tree.ts';
 import type { RemoteRepository } from '../registry/repository.ts';
+import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
 import type { PublicRoot } from './public-root.ts';
 import { callerOf, type Query } from './query.ts';
+import type { RemoteKeys } from './remote-keys.ts';
 import type { Executor } from './workers/executor.ts';
 
 /** What verification works with. */
@@ -14,6 +16,9 @@ export interface Tools {
   readonly registry: RegistryClient;
   readonly executor: Executor;
   readonly publicRoot: PublicRoot;
+  readonly remoteKeys: RemoteKeys;
+  /** Which parts of a signature AWS Signer has revoked. */
+  readonly askAwsSigner: (question: AwsSignerQuestion) => Promise<string[]>;
   /** Record each step in the verdict. */
   readonly explain?: boolean | undefined;
 }
@@ -36,6 +41,13 @@ export interface Target {
   readonly searches: Map<SignatureRequirement, Map<string, Promise<Verdict>>>;
   /** Counts searches and signature checks against their limit. */
   checks: number;
+}
+
+/** Names what a policy trusts beyond its own files. When that changes, so do the keys of its verdicts. */
+export function outsideTrustId({ publicRoot, remoteKeys }: Tools, policy: Policy): string {
+  return policy.keyRefs.length === 0
+    ? publicRoot.idFor(policy)
+    : `${publicRoot.idFor(policy)} ${remoteKeys.idFor(policy)}`;
 }
 
 export async function openTarget(

@@ -12,7 +12,7 @@ import type { Query, QueryOptions } from './query.ts';
 import { findException } from './rules/exceptions.ts';
 import { readImage, verifyImage, verifyThroughTag } from './rules/image.ts';
 import { readingsOf, unwaivableIfNameFails, verifyName } from './rules/name.ts';
-import type { Tools } from './target.ts';
+import { outsideTrustId, type Tools } from './target.ts';
 
 export interface VerifierOptions extends Tools {
   readonly cache?: Partial<CacheSettings>;
@@ -62,7 +62,7 @@ export class Verifier {
     try {
       // The warm path is this one look-up.
       const { namespace = '', runningDigest = '', willBePinned } = options;
-      const key = `${policy.id} ${this.#tools.publicRoot.idFor(policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0} ${image}`;
+      const key = `${policy.id} ${outsideTrustId(this.#tools, policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0} ${image}`;
       const known = this.#repeatable.get(key);
       if (known && Date.now() < known.until) {
         if (known.keychainId === undefined) return known.finding;

@@ -5,8 +5,10 @@ import { expect, test } from 'vitest';
 import { builtImage, newBuildah } from './support/images.ts';
 
 test('the Dockerfile builds an image with a numeric, non-root user, and nothing that only the build needs', async () => {
-  const [{ layout }, buildah] = [await builtImage(), newBuildah()];
-  const container = await buildah('from', '--quiet', `oci:${layout.directory}:countersign`);
+  const { layout } = await builtImage();
+  // buildah names the image after the path that it is given, so that must be a valid name.
+  const buildah = newBuildah(path.dirname(layout.directory));
+  const container = await buildah('from', '--quiet', `oci:${path.basename(layout.directory)}:countersign`);
   const { config } = JSON.parse(await buildah('inspect', container)).OCIv1;
   expect(config).toMatchObject({ User: '65532:65532', Labels: { 'org.opencontainers.image.licenses': 'Apache-2.0' } });
   const root = await buildah('mount', container);

@@ -126,6 +126,28 @@ test('labels, annotations, volumes and network settings reach the replicas and t
   expect(ofKind(await render('dnsPolicy=Default'), 'Deployment')[0].spec.template.spec.dnsPolicy).toBe('Default');
 });
 
+test('cloud logins reach the replicas and the audit job, and open only their own identity service', async () => {
+  const logins =
+    'registryCredentials.cloudLogin={*.dkr.ecr.*.amazonaws.com},registryCredentials.providerConfig=/a.yaml,registryCredentials.providerBinDir=/bin';
+  const objects = await render(`${logins},audit.enabled=true,networkPolicy.enabled=true`);
+  for (const { spec } of [ofKind(objects, 'Deployment')[0], ofKind(objects, 'CronJob')[0].spec.jobTemplate]) {
+    expect(spec.template.spec.containers[0].args).toEqual(
+      expect.arrayContaining([
+        '--cloud-login=*.dkr.ecr.*.amazonaws.com',
+        '--credential-provider-config=/a.yaml',
+        '--credential-provider-bin-dir=/bin',
+      ]),
+    );
+  }
+  const reachable = (rendered) =>
+    ofKind(rendered, 'NetworkPolicy')[0].spec.egress.flatMap(({ to = [] }) => to.map(({ ipBlock }) => ipBlock.cidr));
+  expect(reachable(objects)).toEqual(['169.254.170.23/32', 'fd00:ec2::23/128']);
+  expect(
+    reachable(await render('registryCredentials.cloudLogin={*-docker.pkg.dev},networkPolicy.enabled=true')),
+  ).toContain('169.254.169.252/32');
+  expect(reachable(await render('networkPolicy.enabled=true'))).toEqual([]);
+});
+
 test('each alert fires on its fault in this namespace, and on nothing else', async () => {
   const { spec } = ofKind(await render('alerts.enabled=true'), 'PrometheusRule')[0];
   // The series, its values while all is well, its values in the fault, and the labels that the alert keeps.
@@ -135,6 +157,7 @@ test('each alert fires on its fault in this namespace, and on nothing else', asy
     CountersignPolicyStale: ['policy_watch_age_seconds{', '15x30', '0+60x30'],
     CountersignPolicyInvalid: ['policies{state="outdated",', '0x30', '1x30', { state: 'outdated' }],
     CountersignKeyExpiring: ['key_expiry_seconds{policy="main",', '1300000x30', '1200000x30', { policy: 'main' }],
+    CountersignKeyUnread: ['key_refs{state="outdated",', '0x30', '1x30', { state: 'outdated' }],
     CountersignCertificateExpiring: ['certificate_expiry_seconds{', '1300000x30', '1200000x30'],
   };
   const series = (name, namespace, values) => ({ series: `countersign_${name}namespace="${namespace}"}`, values });

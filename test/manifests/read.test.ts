@@ -23,6 +23,8 @@ describe('a custom resource', () => {
     [{ templates: [{ script: { image: 'python' } }] }, 'python'],
     [{ volumes: [{ image: { reference: 'quay.example/data:1' } }] }, 'quay.example/data:1'],
     [{ image: 'quay.example/db' }, 'quay.example/db'],
+    [{ image: { name: 'quay.example/db', tag: '16' } }, 'quay.example/db:16'],
+    [{ images: { db: 'quay.example/db:16' } }, 'quay.example/db:16'],
     [{ imageName: 'quay.example/db:16' }, 'quay.example/db:16'],
     [{ values: { image: { registry: 'quay.example', repository: 'web', tag: 2 } } }, 'quay.example/web:2'],
   ])('%j names %s', async (spec, image) => expect(await custom(spec)).toEqual({ images: [image], warnings: [] }));
@@ -31,6 +33,7 @@ describe('a custom resource', () => {
     [{ steps: [{ image: '$(params.image)' }] }, 'spec.steps[0].image is not judged'],
     [{ container: { image: 'quay.example/web:{{inputs.parameters.tag}}' } }, 'filled in later'],
     [{ values: { image: { repository: 'quay.example/web' } } }, 'filled in later'],
+    [{ pattern: { containers: [{ image: '!*:latest' }] } }, 'is a pattern'],
     [{ machine: { image: 'ubuntu-24.04' } }, 'may not be a container image'],
   ])('%j draws a warning', async (spec, warning) =>
     expect(await custom(spec)).toEqual({ images: [], warnings: [expect.stringContaining(warning)] }),
@@ -62,7 +65,7 @@ test.each([
 
 test('a folder is read as kubectl reads it, and a pod that lacks its kind is bad input', async () => {
   const files = {
-    '.a.json': pod('hidden'),
+    '.tekton/.a.json': pod('hidden'),
     'b.yaml/c.json': pod('nested'),
     '.git/d.json': pod('ignored'),
     'values.yaml': 'image: ignored',

@@ -118,6 +118,15 @@ describe('logins', () => {
     ).toBe('allow');
   });
 
+  test('one that draws a 500 beside one that works is no outage', async () => {
+    const registry = await started(
+      { auth: 'basic', users },
+      ({ headers }, response) =>
+        headers.authorization === `Basic ${btoa('other:top-secret')}` && response.writeHead(500).end(),
+    );
+    expect((await registry.judge(registry.push().byDigest, { keychain: keychainOf(other, robot) })).outage).toBeFalsy();
+  });
+
   test('a registry may challenge only at /v2/', async () => {
     const registry = await started(
       { auth: 'basic', users },

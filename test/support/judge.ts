@@ -3,6 +3,7 @@ import { compilePolicy } from '../../src/policy/compile/policy.ts';
 import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
 import { RegistryClient } from '../../src/registry/client.ts';
 import { PublicRoot } from '../../src/verify/public-root.ts';
+import { RemoteKeys } from '../../src/verify/remote-keys.ts';
 import { Verifier } from '../../src/verify/verifier.ts';
 import { inlineExecutor } from '../../src/verify/workers/executor.ts';
 import { toJson } from './registry.ts';
@@ -41,7 +42,13 @@ async function loopbackOnly(hostname) {
 
 export function newVerifier({ network, ...options } = {}) {
   const registry = new RegistryClient({ resolve: loopbackOnly, env: {}, ...network });
-  return new Verifier({ registry, executor: inlineExecutor, publicRoot: new PublicRoot(), ...options });
+  return new Verifier({
+    registry,
+    executor: inlineExecutor,
+    publicRoot: new PublicRoot(),
+    remoteKeys: new RemoteKeys(() => Promise.reject(new Error('no KMS'))),
+    ...options,
+  });
 }
 
 export function keychainOf(...credentials) {

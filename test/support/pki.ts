@@ -8,8 +8,15 @@ const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
 export const extension = (oid, bytes, critical = false) => new x509.Extension(oid, critical, bytes);
 export const der = (tag, ...parts) => {
   const body = Buffer.concat(parts.map((part) => Buffer.from(part)));
-  return Buffer.concat([Buffer.from([tag, body.length]), body]);
+  const { length } = body;
+  const lengthBytes = length < 128 ? [length] : length < 256 ? [0x81, length] : [0x82, length >> 8, length & 255];
+  return Buffer.concat([Buffer.from([tag, ...lengthBytes]), body]);
 };
+
+export const sequence = (...parts) => der(0x30, ...parts);
+export const oid = (hex) => der(6, Buffer.from(hex, 'hex'));
+export const derTime = (date) => der(0x18, `${date.toISOString().replace(/\D/g, '').slice(0, 14)}Z`);
+export const ECDSA_SHA256 = sequence(oid('2a8648ce3d040302'));
 
 /** A certificate from `issuer`, or a self-signed one. With `ca`, it can issue others. */
 export async function certify({
@@ -19,22 +26,24 @@ export async function certify({
   names = [],
   usages,
   extensions = [],
+  subject = `CN=${randomUUID()}`,
+  algorithm = ALGORITHM,
+  keyUsage = ca ? x509.KeyUsageFlags.keyCertSign | x509.KeyUsageFlags.cRLSign : x509.KeyUsageFlags.digitalSignature,
   notBefore = daysAgo(30),
   notAfter = daysAgo(-30),
 }) {
-  const webKeys = await crypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
-  const subject = `CN=${randomUUID()}`;
+  const webKeys = await crypto.subtle.generateKey(algorithm, true, ['sign', 'verify']);
   const made = await x509.X509CertificateGenerator.create({
     subject,
     issuer: issuer?.subject ?? subject,
     publicKey: webKeys.publicKey,
     signingKey: (issuer?.webKeys ?? webKeys).privateKey,
-    signingAlgorithm: ALGORITHM,
+    signingAlgorithm: issuer ? ALGORITHM : algorithm,
     notBefore,
     notAfter,
     extensions: [
       new x509.BasicConstraintsExtension(Boolean(ca), pathLength, true),
-      new x509.KeyUsagesExtension(ca ? x509.KeyUsageFlags.keyCertSign : x509.KeyUsageFlags.digitalSignature, true),
+      new x509.KeyUsagesExtension(keyUsage, true),
       ...(names.length > 0
         ? [
             new x509.SubjectAlternativeNameExtension(

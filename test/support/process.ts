@@ -35,7 +35,7 @@ export function writeFiles(directory, files) {
 export const scratch = (files = {}) => writeFiles(mkdtempSync(path.join(scratchRoot, 'd')), files);
 export const scratchFile = (name, content) => path.join(scratch({ [name]: content }), name);
 
-/** None of this machine's logins, proxies or clusters, and no TUF refresh. */
+/** None of this machine's logins, proxies or clusters, no TUF refresh, and no cloud's metadata address. */
 const emptyHome = scratch();
 export const isolatedEnv = (more) => ({
   PATH: process.env.PATH,
@@ -43,6 +43,9 @@ export const isolatedEnv = (more) => ({
   XDG_RUNTIME_DIR: emptyHome,
   TMPDIR: scratchRoot,
   COUNTERSIGN_TUF_REFRESH: 'off',
+  AWS_EC2_METADATA_DISABLED: 'true',
+  METADATA_SERVER_DETECTION: 'none',
+  GCE_METADATA_HOST: '127.0.0.1:9',
   ...more,
 });
 

@@ -4,6 +4,7 @@ import { acceptSignature } from '../../src/verify/accept/accept.ts';
 import { base64, CosignSigner, SIGNATURE } from '../support/cosign.ts';
 import { gpgSigner, simpleSigning, version3Message } from '../support/gpg.ts';
 import { effectivePolicy, outcomeWith, scoped } from '../support/judge.ts';
+import { NotationSigner } from '../support/notation.ts';
 import { Registry, toJson } from '../support/registry.ts';
 import { Sigstore } from '../support/sigstore.ts';
 
@@ -29,6 +30,7 @@ async function expectOnlyOriginal(written, original, mutants) {
         stored: { annotations: {}, ...stored },
         reference: parseImage(image.ref),
         digest: image.digest,
+        descriptor: image.descriptor,
       })
     ).verdict;
   expect(await verdictOf(original)).toBe('allow');
@@ -101,6 +103,23 @@ test.each([
     ),
   ];
   await expectOnlyOriginal(signer.requirement(), { format: 'bundle', ...edited({}) }, mutants);
+});
+
+test.each(['jws', 'cose'])('nor of a Notation envelope, outside its certificates: %s', async (format) => {
+  const signer = await NotationSigner.create();
+  const { bytes } = await signer.layer(image, { format });
+  const [first, last] = signer.chain.map(({ certificate }) =>
+    format === 'jws' ? base64(certificate.raw) : certificate.raw,
+  );
+  const changed = [
+    ...mutations(bytes, 0, bytes.indexOf(first)),
+    ...mutations(bytes, bytes.indexOf(last) + last.length),
+  ];
+  await expectOnlyOriginal(
+    signer.requirement(),
+    { format: `notation-${format}`, bytes },
+    changed.map((each) => ({ bytes: each })),
+  );
 });
 
 test('nor of a manifest, whether the registry hides its digest or lies about it', async () => {

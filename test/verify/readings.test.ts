@@ -14,7 +14,7 @@ const table = (location, more = '') => `[[registry]]\nlocation = "${location}"\n
 test.each([
   ['sha256:4f', 'invalid-reference'],
   [`sha256:${'4f'.repeat(32)}`, 'invalid-reference'],
-  ['4f4f4f4f4f4f', 'invalid-reference'],
+  ['4f4f4f4', 'invalid-reference'],
   ['cafe', 'allow'],
   ['sha256:stable', 'allow'],
   ['team/sha256:4f', 'allow'],
@@ -49,6 +49,8 @@ test.each([
   ['linux/amd64/v3', ['linux/amd64/v3'], ['linux/386'], 'unsigned'],
   ['linux/amd64/v3', ['linux/amd64/v3', 'linux/amd64'], ['linux/amd64/v4', 'linux/386'], 'allow'],
   ['linux/arm64/v9', ['linux/arm64/v9'], ['linux/arm64/v8'], 'unsigned'],
+  ['linux/arm64/v8', ['linux/arm64/v8'], ['linux/arm64/v8.0'], 'unsigned'],
+  ['linux/arm/v7', ['linux/arm/v7'], ['linux/armhf/v6'], 'unsigned'],
   ['linux/arm/v7', ['linux/arm/v7'], ['linux/arm/v6'], 'allow'],
 ])('for %s, with %j signed and %j not: %s', async (platform, signed, unsigned, expected) => {
   const index = registry.pushIndex([...signed, ...unsigned]);
@@ -81,6 +83,14 @@ describe('registries.conf', () => {
       'rejected',
       'allow',
     ]);
+  });
+
+  test('also where the other reading opens a part of it', async () => {
+    const files = {
+      'registries.conf': table('quay.example', 'blocked = true'),
+      'registries.rootful.conf.d/2.conf': table('quay.example/team'),
+    };
+    expect(await outcome('quay.example/team/app', OPEN, { files })).toBe('rejected');
   });
 
   test('blocked closes one endpoint, and the others still serve', async () => {

@@ -84,11 +84,14 @@ test.each([
   expect(await passing(image)).toBe(expected);
 });
 
-test('a store that fails may hide the scan that decides', async () => {
+test.each([
+  [503, 'unreachable'],
+  [403, 'unauthorized'],
+])('a store that answers %s may hide the scan that decides', async (status, code) => {
   const image = await scan(registry.push(), 0, 1);
-  registry.intercept = ({ url }, response) => url.includes('/referrers/') && response.writeHead(503).end();
+  registry.intercept = ({ url }, response) => url.includes('/referrers/') && response.writeHead(status).end();
   expect(await passing(image)).toBe('any');
-  expect(await outcome(image, clean('newest'))).toBe('unreachable');
+  expect(await outcome(image, clean('newest'))).toBe(code);
 });
 
 test("older scans of the platforms do not outvote the index's", async () => {
@@ -97,4 +100,11 @@ test("older scans of the platforms do not outvote the index's", async () => {
   expect(await passing(index)).toBe('any');
   for (const image of index.images) await scan(image, 0, 1);
   expect(await passing(index)).toBe('any,newest');
+});
+
+test("nor does the index's outvote newer ones of a platform", async () => {
+  const index = await scan(registry.pushIndex(), 0, 2);
+  expect(await passing(index)).toBe('any,newest,all');
+  await scan(index.images[1], 4, 1);
+  expect(await passing(index)).toBe('any');
 });

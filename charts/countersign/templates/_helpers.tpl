@@ -135,6 +135,13 @@ securityContext:
 {{- range .Values.registryCredentials.secrets }}
 - {{ printf "--pull-secret=%s" . | quote }}
 {{- end }}
+{{- range .Values.registryCredentials.cloudLogin }}
+- {{ printf "--cloud-login=%s" . | quote }}
+{{- end }}
+{{- with .Values.registryCredentials.providerConfig }}
+- {{ printf "--credential-provider-config=%s" . | quote }}
+- {{ required "registryCredentials.providerBinDir is required with providerConfig" $.Values.registryCredentials.providerBinDir | printf "--credential-provider-bin-dir=%s" | quote }}
+{{- end }}
 {{- end }}
 
 {{/* Binds the roles of one suffix to its ServiceAccount. Takes the root context, the suffix and the kind of role. */}}

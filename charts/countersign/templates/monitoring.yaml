@@ -52,6 +52,12 @@ spec:
           labels: { severity: warning }
           annotations:
             summary: A GPG key is about to expire, and will then verify nothing.
+        - alert: CountersignKeyUnread
+          expr: max by (state) (countersign_key_refs{ {{- $here }}, state!="current"}) > 0
+          for: 10m
+          labels: { severity: warning }
+          annotations:
+            summary: A key that a keyRef names cannot be read, or is disabled. The replicas' logs name it.
         - alert: CountersignCertificateExpiring
           expr: min(countersign_certificate_expiry_seconds{ {{- $here }}}) < {{ $soon }}
           for: 15m

@@ -29,6 +29,17 @@ spec:
         # OpenShift's DNS pods listen here, and a policy sees the port behind the Service.
         - { protocol: UDP, port: 5353 }
         - { protocol: TCP, port: 5353 }
+    {{- $cloudHosts := join " " (default list .Values.registryCredentials.cloudLogin) }}
+    {{- if contains "ecr" $cloudHosts }}
+    # The agent of EKS Pod Identity.
+    - to: [{ ipBlock: { cidr: 169.254.170.23/32 } }, { ipBlock: { cidr: 'fd00:ec2::23/128' } }]
+      ports: [{ protocol: TCP, port: 80 }]
+    {{- end }}
+    {{- if regexMatch "gcr\\.io|pkg\\.dev" $cloudHosts }}
+    # GKE's metadata server, with Dataplane V2 and without it.
+    - to: [{ ipBlock: { cidr: 169.254.169.254/32 } }, { ipBlock: { cidr: 169.254.169.252/32 } }]
+      ports: [{ protocol: TCP, port: 80 }, { protocol: TCP, port: 988 }]
+    {{- end }}
     {{- with .Values.networkPolicy.egress }}
     {{- toYaml . | nindent 4 }}
     {{- end }}

@@ -8,7 +8,6 @@ import { collectWorkloads } from '../../audit/workloads.ts';
 import { KubeApi, resourcePath } from '../../cluster/api.ts';
 import { PullSecrets } from '../../cluster/pull-secrets.ts';
 import { chainKeychains } from '../../image/keychain.ts';
-import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
 import { DEFAULTS } from '../../support/defaults.ts';
 import { InputError } from '../../support/errors.ts';
@@ -17,10 +16,16 @@ import { worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { WorkerPool } from '../../verify/workers/pool.ts';
 import { EXIT, type ExitCode, paint, print, printJson, Progress, warn } from '../output.ts';
-import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
+import {
+  cloudToolsFor,
+  loadPolicies,
+  loginsFor,
+  type PublicRootFlags,
+  publicRootFor,
+  type RegistryFlags,
+} from '../setup.ts';
 
-export interface AuditFlags extends PublicRootFlags {
-  readonly certsDir?: string;
+export interface AuditFlags extends PublicRootFlags, RegistryFlags {
   readonly policy?: string[];
   readonly kubeconfig?: string;
   readonly ownNamespace?: string;
@@ -62,11 +67,13 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     shared: { namespace: ownNamespace, names: pullSecret },
     cacheMs: WHOLE_RUN_MS,
   });
-  const local = await loadLocalLogins(process.env, warn);
+  const local = await loginsFor(flags);
   const registry = new RegistryClient({ certsDir: flags.certsDir });
+  const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
+  problems.forEach(warn);
   const judged = await judgeWorkloads(workloads, {
     registry,
-    verifier: new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), cache }),
+    verifier: new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache }),
     policies,
     keychainFor: async (identity) => chainKeychains([await secrets.keychainFor(identity), local]),
     timeoutMs: flags.timeout || WHOLE_RUN_MS,

@@ -6,23 +6,28 @@ import { suggestPolicy } from '../../inspect/suggest-policy.ts';
 import type { JsonObject } from '../../parse/values.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../../policy/in-force/registry-config.ts';
 import type { Policy } from '../../policy/policy.ts';
-import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { at, InputError, located } from '../../support/errors.ts';
 import { decodeText, printable, quote } from '../../support/text.ts';
 import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
-import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
+import { loadPolicies, loginsFor, type PublicRootFlags, publicRootFor, type RegistryFlags } from '../setup.ts';
 
-export interface InspectFlags extends PublicRootFlags {
-  readonly certsDir?: string;
+export interface InspectFlags extends PublicRootFlags, RegistryFlags {
   readonly policy?: string;
   readonly lookaside?: string;
   readonly trustedRoot?: string;
   readonly output: 'text' | 'json';
 }
 
-const FORMAT_NAMES = { openpgp: 'GPG', cosign: 'cosign legacy', dsse: 'cosign legacy', bundle: 'sigstore bundle' };
+const FORMAT_NAMES = {
+  openpgp: 'GPG',
+  cosign: 'cosign legacy',
+  dsse: 'cosign legacy',
+  bundle: 'sigstore bundle',
+  'notation-jws': 'Notation (JWS)',
+  'notation-cose': 'Notation (COSE)',
+};
 const STORE_NAMES = {
   lookaside: 'lookaside',
   extension: 'extension API',
@@ -42,7 +47,7 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
     flags.trustedRoot === undefined ? (await publicRootFor(flags)).current : await readRoot(flags.trustedRoot);
   const caller = {
     registries,
-    keychain: await loadLocalLogins(process.env, warn),
+    keychain: await loginsFor(flags),
     imageHost: reference.host,
     namespace: '',
   };

@@ -8,7 +8,7 @@ import { podmanGaps } from '../../policy/tools/podman-gaps.ts';
 import { InputError } from '../../support/errors.ts';
 import { plural, printable } from '../../support/text.ts';
 import { EXIT, type ExitCode, print, printJson, warn } from '../output.ts';
-import { loadPolicy } from '../setup.ts';
+import { cloudToolsFor, loadPolicy } from '../setup.ts';
 
 export interface CheckFlags {
   readonly namespacePolicy?: boolean;
@@ -21,7 +21,7 @@ export async function check(path: string, flags: CheckFlags): Promise<ExitCode> 
   let warned = false;
   for (const source of await readPolicySources(path)) {
     const policy = await loadPolicy(flags.namespacePolicy ? { ...source, namespace: 'any' } : source);
-    const warnings = lintPolicy(policy);
+    const warnings = [...lintPolicy(policy), ...(await cloudToolsFor([policy])).problems];
     warnings.forEach(warn);
     warned ||= warnings.length > 0;
     const scopes = plural(new Set(allScopes(policy.scopes)).size, 'scope');

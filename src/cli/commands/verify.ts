@@ -2,7 +2,6 @@ import { existsSync } from 'node:fs';
 import { forEachLimited } from '../../concurrency/timing.ts';
 import type { ManifestImage } from '../../manifests/images.ts';
 import { PolicySet } from '../../policy/in-force/policy-set.ts';
-import { loadLocalLogins } from '../../registry/auth/local-logins.ts';
 import { RegistryClient } from '../../registry/client.ts';
 import { InputError } from '../../support/errors.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
@@ -11,10 +10,16 @@ import { type ImageReport, toImageReport, worstVerdict } from '../../verify/repo
 import { Verifier } from '../../verify/verifier.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
 import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
-import { loadPolicies, type PublicRootFlags, publicRootFor } from '../setup.ts';
+import {
+  cloudToolsFor,
+  loadPolicies,
+  loginsFor,
+  type PublicRootFlags,
+  publicRootFor,
+  type RegistryFlags,
+} from '../setup.ts';
 
-export interface VerifyFlags extends PublicRootFlags {
-  readonly certsDir?: string;
+export interface VerifyFlags extends PublicRootFlags, RegistryFlags {
   readonly policy: string[];
   readonly file?: string[];
   readonly namespace?: string;
@@ -45,11 +50,12 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
     ...Map.groupBy(wanted, ({ image, namespace = flags.namespace }) => JSON.stringify([image, namespace])).values(),
   ];
 
-  const keychain = await loadLocalLogins(process.env, warn);
+  const keychain = await loginsFor(flags);
   const verifier = new Verifier({
     registry: new RegistryClient({ certsDir: flags.certsDir }),
     executor: inlineExecutor,
     publicRoot: await publicRootFor(flags),
+    ...(await cloudToolsFor(policies.policies)),
     explain: flags.explain,
   });
   const rows: Row[] = [];

@@ -20,7 +20,7 @@ import {
   type Settings,
 } from '../policy.ts';
 import { isRegistriesConf, POLICY_FILES, type PolicySource, SETTINGS_FILE } from '../read/source.ts';
-import { flatten, usesPublicRoot } from '../requirement.ts';
+import { flatten, type Requirement, usesPublicRoot } from '../requirement.ts';
 import { policySchema, type WrittenPolicy } from '../schema/policy.ts';
 import { settingsSchema, type WrittenSettings } from '../schema/settings.ts';
 import { validate } from '../schema/validate.ts';
@@ -83,6 +83,8 @@ async function compileRules(
   const authorities = [...at(SETTINGS_FILE, () => compileAuthorities(settings.registryCAs, trust)), ...certsD(source)];
   materials.warnings.forEach(warnHere);
   const requirements = allScopes(scopes).flatMap((scope) => flatten(scope.requirements));
+  if (source.namespace !== undefined) at(file, () => requirements.forEach(refuseBorrowedIdentity));
+  const keyRefs = requirements.flatMap((each) => ('keyRefs' in each ? each.keyRefs : []));
   const inputs = [...source.files, ...materials.diskReads].sort(([a], [b]) => (a < b ? -1 : 1));
   return {
     id: contentId(
@@ -99,10 +101,19 @@ async function compileRules(
     authorities,
     certsFolder: source.directory && path.join(source.directory, 'certs.d'),
     namedHosts: source.namespace === undefined ? namedHosts({ scopes, registries, stores, authorities }) : [],
+    keyRefs: [...new Map(keyRefs.map((ref) => [ref.uri, ref])).values()],
     usesPublicRoot: requirements.some(usesPublicRoot),
     usesPinnedByDigest: requirements.some(({ type }) => type === 'pinnedByDigest'),
     diskPaths: [...materials.diskReads.keys()],
   };
+}
+
+/** A namespace policy may not make Countersign use its own identity. */
+function refuseBorrowedIdentity(requirement: Requirement): void {
+  if ('keyRefs' in requirement && requirement.keyRefs.length > 0)
+    throw new InputError('a namespace policy may not use keyRef; export the public key, and use keyPath');
+  if (requirement.type === 'notationSigned' && requirement.awsProfiles && requirement.checksRevocation)
+    throw new InputError('in a namespace policy, awsSigningProfiles needs revocation: skip');
 }
 
 export function readPolicyDocument({ files }: PolicySource): { file: string; document: WrittenPolicy } {

@@ -4,7 +4,7 @@ import { parseBareRepository, type Repository } from '../../image/reference.ts';
 import { isObject } from '../../parse/values.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { decodeText, quote, refuseNoBreakSpaces } from '../../support/text.ts';
-import { longestPrefixFirst } from '../endpoints.ts';
+import { longestPrefixFirst, ruleCovering } from '../endpoints.ts';
 import type { Policy, RegistryRule } from '../policy.ts';
 import { isRegistriesConf, type PolicySource, ROOTFUL_DROP_INS } from '../read/source.ts';
 import { validate, warnOfUnknownKeys } from '../schema/validate.ts';
@@ -62,8 +62,13 @@ export function compileRegistries(source: PolicySource, warn: (message: string) 
   const [newer, older] = [overlay(files), overlay(files.filter(({ name }) => !name.startsWith(ROOTFUL_DROP_INS)))];
 
   const rules = new Map([...older.rules, ...newer.rules]);
-  for (const [prefix, rule] of rules)
-    if (older.rules.get(prefix)?.blocked) rules.set(prefix, { ...rule, blocked: true });
+  const readings = [newer, older].map((reading) => longestPrefixFirst([...reading.rules.values()]));
+  for (const [prefix, rule] of rules) {
+    const blocked = readings.some(
+      (reading) => (reading.find((each) => each.prefix === prefix) ?? ruleCovering(reading, `${prefix}/`))?.blocked,
+    );
+    rules.set(prefix, { ...rule, blocked });
+  }
   const aliases = new Map<string, Repository[]>();
   for (const [shortName, repository] of [...newer.aliases, ...older.aliases]) {
     const known = aliases.get(shortName) ?? [];

@@ -1,6 +1,6 @@
 import { getOrCreate } from '../../parse/values.ts';
 import { describeLimit, LIMITS } from '../../support/limits.ts';
-import { invalidPolicy, type LoadedPolicy } from '../policy.ts';
+import { invalidPolicy, type LoadedPolicy, type Policy } from '../policy.ts';
 import type { PolicySource } from '../read/source.ts';
 import { type Labels, type PolicyInForce, type PolicyProvider, PolicySet } from './policy-set.ts';
 
@@ -17,6 +17,8 @@ interface Entry {
   inForce?: LoadedPolicy;
   isOutdated: boolean;
   next?: PolicyVersion | undefined;
+  /** The version that was loaded last. */
+  latest?: PolicyVersion;
 }
 
 /** The policies of one namespace, or of the cluster. */
@@ -33,6 +35,8 @@ const CLUSTER = '';
 export class PolicyStore implements PolicyProvider {
   /** Undefined labels mean that they cannot be known, and then every selector applies. */
   labelsOf: (namespace: string) => Promise<Labels | undefined> = () => Promise.resolve(undefined);
+  /** Starts on what a policy needs from outside, such as its keys. Undefined if it needs nothing. It must not reject. */
+  prepare: (policy: Policy) => Promise<unknown> | undefined = () => undefined;
   readonly #compile: (source: PolicySource) => Promise<LoadedPolicy>;
   readonly #cluster = emptyGroup();
   readonly #groups = new Map([[CLUSTER, this.#cluster]]);
@@ -106,13 +110,22 @@ export class PolicyStore implements PolicyProvider {
       const isSurplus =
         group !== this.#cluster && !entry.inForce?.valid && group.entries.size > LIMITS.policiesPerNamespace;
       const loaded = isSurplus ? invalidPolicy(version.source, TOO_MANY) : await this.#compile(version.source);
-      const lastGood = !loaded.valid && entry.uid === version.uid && entry.inForce?.valid ? entry.inForce : undefined;
-      const inForce = lastGood ?? loaded;
-      Object.assign(entry, { uid: version.uid, inForce, isOutdated: lastGood !== undefined });
       if (entry.next === version) entry.next = undefined;
-      this.#publish(group);
-      version.onLoaded?.(loaded, inForce);
+      entry.latest = version;
+      const preparing = loaded.valid ? this.prepare(loaded) : undefined;
+      // An edit that names a new key takes effect once that has been read. Meanwhile the old version answers.
+      if (preparing && entry.inForce?.valid) void preparing.then(() => this.#putInForce(group, entry, version, loaded));
+      else this.#putInForce(group, entry, version, loaded);
     }
+  }
+
+  #putInForce(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {
+    if (entry.latest !== version) return;
+    const lastGood = !loaded.valid && entry.uid === version.uid && entry.inForce?.valid ? entry.inForce : undefined;
+    const inForce = lastGood ?? loaded;
+    Object.assign(entry, { uid: version.uid, inForce, isOutdated: lastGood !== undefined });
+    this.#publish(group);
+    version.onLoaded?.(loaded, inForce);
   }
 
   #publish(group: Group): void {

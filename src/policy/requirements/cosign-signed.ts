@@ -7,15 +7,18 @@ import { FULCIO_EXTENSIONS } from '../../signature/x509/fulcio-extensions.ts';
 import { at } from '../../support/errors.ts';
 import { compilePattern } from '../expressions/pattern.ts';
 import type { CertificateRule } from '../keys/certificate-rule.ts';
+import { type KeyRef, parseKeyRef } from '../keys/key-ref.ts';
 import { compilePki, pkiField } from '../keys/own-ca.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { pathField, publicKeyFields } from '../schema/key-fields.ts';
-import { fields, oneOf, text } from '../schema/validate.ts';
+import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
 
 /** What `cosignSigned` and `attested` share. */
 export interface CosignSigner {
   /** Empty when the signer has a certificate. */
   readonly keys: readonly PublicKey[];
+  /** Their keys take the place of `keys` when a signature is checked. */
+  readonly keyRefs: readonly KeyRef[];
   readonly certificate?: CertificateRule | undefined;
   /** The user's own CA. Without it, a certificate must come from the trusted root. */
   readonly ca?: ChainTrust | undefined;
@@ -33,6 +36,8 @@ export interface CosignSigned extends CosignSigner {
 
 export const cosignSignerFields = {
   ...publicKeyFields,
+  keyRef: text.optional().describe("One of cosign's KMS URIs, or k8s://NAMESPACE/NAME. Not in a namespace policy"),
+  keyRefs: nonEmptyList(text).optional(),
   keyless: fields({
     issuer: text.optional().describe('The OIDC issuer, exactly'),
     issuerRegExp: text.optional().describe('An RE2 pattern that must match the whole issuer'),
@@ -52,7 +57,7 @@ export const cosignSignerFields = {
   annotations: z.record(z.string(), z.string()).optional(),
   signatureRepository: text.optional().describe("Where signatures are stored, like cosign's COSIGN_REPOSITORY"),
 };
-export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyless', 'pki']);
+export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyRef', 'keyRefs', 'keyless', 'pki']);
 
 const schema = fields({ type: z.literal('cosignSigned'), ...cosignSignerFields }).check(oneSigner);
 
@@ -80,6 +85,7 @@ export function compileSigner(
   const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
   return {
     keys: trust.publicKeys(written, 'key'),
+    keyRefs: [written.keyRef ?? written.keyRefs ?? []].flat().map((uri) => at('keyRef', () => parseKeyRef(uri))),
     ...(pki ? at('pki', () => compilePki(pki, trust)) : { certificate: keyless }),
     trustedRoot: needsRoot ? (ownRoot ?? 'public') : undefined,
     requireTlog,

@@ -2,6 +2,7 @@ import type { z } from 'zod';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { attested } from './attested.ts';
 import { cosignSigned } from './cosign-signed.ts';
+import { notationSigned } from './notation-signed.ts';
 import { signedBy } from './signed-by.ts';
 import { sigstoreSigned } from './sigstore-signed.ts';
 import { insecureAcceptAnything, nonRootUser, pinnedByDigest, reject, signedBaseLayer, tagNotIn } from './simple.ts';
@@ -18,6 +19,7 @@ export const REQUIREMENT_KINDS = {
   sigstoreSigned,
   cosignSigned,
   attested,
+  notationSigned,
 };
 
 type Kinds = typeof REQUIREMENT_KINDS;

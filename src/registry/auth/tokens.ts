@@ -68,6 +68,11 @@ export class Tokens {
     if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
       throw badAnswer(`${endpoint.host} names a token service that is not an HTTPS URL`);
     }
+    if (credential?.onlyFor !== undefined && realm.host !== credential.onlyFor)
+      throw new UndecidedError(
+        'unauthorized',
+        `${endpoint.host} names a token service on another host, which gets no cloud login`,
+      );
     const query = new URLSearchParams({ scope: `repository:${endpoint.path}:pull` });
     for (const name of ['service', 'scope']) {
       const value = parameters.get(name);

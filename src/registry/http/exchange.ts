@@ -10,7 +10,7 @@ export interface Exchange {
   readonly url: URL;
   readonly method: 'GET' | 'HEAD' | 'POST';
   readonly headers: Readonly<Record<string, string | undefined>>;
-  readonly body?: string | undefined;
+  readonly body?: string | Buffer | undefined;
   readonly limit: LimitName;
   /** A tighter bound than `limit`, where the size is known in advance. */
   readonly maxBytes?: number | undefined;

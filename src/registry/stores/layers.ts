@@ -38,13 +38,14 @@ export async function searchLayers(
 ): Promise<void> {
   const wanted = layers.flatMap((layer) => {
     const format = formatOf(layer.mediaType);
+    if (format) search.sighted.add(format);
     return format && search.formats.includes(format) ? { layer, format } : [];
   });
   search.expect(wanted.length);
   await search.each(wanted, ({ layer, format }) => {
     const examine = async (): Promise<void> => {
       if (search.isOver()) return;
-      const bytes = await repository.blob(layer, format === 'cosign' ? 'signatureBytes' : 'blobBytes');
+      const bytes = await repository.blob(layer, ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes');
       await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
     };
     const lane = repository.caller.registries.tenant || repository.endpoint.host;
@@ -54,6 +55,8 @@ export async function searchLayers(
 
 function formatOf(mediaType: string): SignatureFormat | undefined {
   if (mediaType === SIMPLE_SIGNING) return 'cosign';
+  if (mediaType === 'application/jose+json') return 'notation-jws';
+  if (mediaType === 'application/cose') return 'notation-cose';
   if (mediaType === DSSE_ENVELOPE) return 'dsse';
   return mediaType.startsWith(BUNDLE_PREFIX) ? 'bundle' : undefined;
 }

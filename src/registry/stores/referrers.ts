@@ -1,8 +1,8 @@
-import { badAnswer, pastLimit, toUndecided, type Undecided } from '../../image/verdict.ts';
+import { badAnswer, pastLimit, toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
-import { FailedAnswer, header, type Reply } from '../http/exchange.ts';
+import { FailedAnswer, header, type Reply, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
@@ -47,7 +47,10 @@ function toFailure(error: unknown): ApiFailure {
 /** A registry that serves the fallback tag and has never served the API most likely lacks it, whatever it answers. */
 function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: boolean, search: Search): void {
   if (seemsToLackApi && failure.code === 'unauthorized')
-    search.remarks.push('the registry refuses its referrers API, so only the fallback tag was read');
+    search.refusals.push({
+      ...failure,
+      reason: 'the registry refuses its referrers API, so only the fallback tag was read',
+    });
   else search.failures.push(seemsToLackApi && status === 500 ? { ...failure, outage: false } : failure);
 }
 
@@ -90,6 +93,7 @@ async function openEntries(
 function fetchPage(repository: RemoteRepository, path: string): Promise<Page | undefined> {
   return repository.shared(path, async (): Promise<Fetched<Page | undefined>> => {
     const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
+    if (reply.status === 408) throw new UndecidedError('timeout', `${showUrl(reply.url)} answered 408`);
     if (reply.status !== 200 || !isList(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
     const entries = parseListing(reply.body, 'the list of referrers', 'manifests');
     return { value: { entries, next: nextPath(reply) }, bytes: 2 * reply.body.length, freshMs: MUTABLE_MS };

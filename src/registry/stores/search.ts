@@ -28,8 +28,10 @@ export class Search {
   readonly formats: readonly SignatureFormat[];
   /** What could not be fetched. With no good signature, any of these makes the result an error. */
   readonly failures: Undecided[] = [];
-  /** What a reader should know if nothing is found. */
-  readonly remarks: string[] = [];
+  /** Refusals that most likely mean that a store does not exist. They are errors only where every store must answer. */
+  readonly refusals: Undecided[] = [];
+  /** The formats that were come across, wanted or not. */
+  readonly sighted = new Set<SignatureFormat>();
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();
   readonly #endsAt = Date.now() + LONGEST_SEARCH_MS;
@@ -76,7 +78,12 @@ export class Search {
   }
 
   async found(signature: StoredSignature): Promise<void> {
+    this.sighted.add(signature.format);
     if (this.isOver() || !this.formats.includes(signature.format) || !(await this.#examine(signature))) return;
+    this.stop();
+  }
+
+  stop(): void {
     this.#isOver = true;
     this.#satisfied.resolve(undefined);
   }

@@ -35,7 +35,7 @@ export function readPublicKeys(file: Uint8Array, source: string): PublicKey[] {
   const parsed = blocks.map(parseBlock);
   const certificates = parsed.filter((each) => each instanceof X509Certificate);
   const isIssuer = (one: X509Certificate): boolean =>
-    certificates.some((other) => !other.publicKey.equals(one.publicKey) && other.checkIssued(one));
+    certificates.some((other) => !other.publicKey.equals(one.publicKey) && other.verify(one.publicKey));
   const keys = parsed.flatMap((each) =>
     each instanceof X509Certificate ? (isIssuer(each) ? [] : each.publicKey) : each,
   );

@@ -26,14 +26,17 @@ export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6, address: 7 } 
 const SUBJECT_ALTERNATIVE_NAME = '2.5.29.17';
 const LAST_RAW_EXTENSION = 6;
 
-/** The DER of each certificate in a PEM file. */
+/** The DER of each certificate in a PEM file, or the one in a DER file. */
 export function readCertificates(file: Uint8Array): Buffer[] {
-  const blocks = readArmor(decodeText(file, { lossy: true })).filter(({ label }) => label === 'CERTIFICATE');
+  const isDer = file[0] === 0x30 && (file[1] ?? 0) > 0x80;
+  const blocks = isDer
+    ? [{ bytes: file }]
+    : readArmor(decodeText(file, { lossy: true })).filter(({ label }) => label === 'CERTIFICATE');
   if (blocks.length === 0) throw new InputError('expected a PEM certificate');
   try {
     return blocks.map(({ bytes }) => new NativeCertificate(bytes).raw);
   } catch {
-    throw new InputError('a PEM certificate is damaged');
+    throw new InputError('a certificate is damaged');
   }
 }
 

@@ -15,7 +15,11 @@ export function meetsNameConstraints(issuer: X509Certificate, leaf: CertificateI
     const isExclusion = subtrees.tag.isContextSpecific(1);
     const holds = (names: readonly string[], tag: number): boolean => {
       const own = bases.filter((base) => base.tag.isContextSpecific(tag)).map(({ value }) => value.toString());
-      const isCovered = (name: string): boolean => own.some((base) => isWithin(name, base));
+      const isCovered = (name: string): boolean =>
+        own.some(
+          (base) =>
+            isWithin(name, base) || (isExclusion && name.toLowerCase() === base.toLowerCase().replace(/^[^.]+/, '*')),
+        );
       // A URI with no host cannot be placed, inside or outside.
       return own.length === 0 || names.every((name) => name !== '' && isCovered(name) !== isExclusion);
     };

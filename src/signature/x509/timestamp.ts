@@ -1,11 +1,10 @@
 // An RFC 3161 timestamp counts only if it is over the given bytes, and its signer chains to a trusted authority and was
 // certified for timestamping at the time that it states.
-import { constants, createHash, verify, X509Certificate } from 'node:crypto';
-import { ASN1Obj } from '@sigstore/core';
-import { parseRfc3339 } from '../../parse/date.ts';
-import { asBuffer } from '../../support/bytes.ts';
+import { createHash, X509Certificate } from 'node:crypto';
+import type { ASN1Obj } from '@sigstore/core';
 import { keyUsageBits, structureOf } from './certificate.ts';
 import { type Chain, type ChainTrust, findChains, isValidAt, USAGE } from './chain.ts';
+import { hashIn, member, parseDer, tagged, timeOf, verifiesUnder } from './der.ts';
 
 /** Nothing in it is verified. */
 export interface Timestamp {
@@ -22,35 +21,22 @@ const OID = {
   signedData: '1.2.840.113549.1.7.2',
   timestampInfo: '1.2.840.113549.1.9.16.1.4',
   messageDigest: '1.2.840.113549.1.9.4',
-  rsaPss: '1.2.840.113549.1.1.10',
   extendedKeyUsage: '2.5.29.37',
 };
-const HASHES = new Map([
-  ['2.16.840.1.101.3.4.2.1', 'sha256'],
-  ['2.16.840.1.101.3.4.2.2', 'sha384'],
-  ['2.16.840.1.101.3.4.2.3', 'sha512'],
-]);
-const ECDSA_HASHES = new Map([
-  ['1.2.840.10045.4.3.2', 'sha256'],
-  ['1.2.840.10045.4.3.3', 'sha384'],
-  ['1.2.840.10045.4.3.4', 'sha512'],
-]);
-const GENERALIZED_TIME = /^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\.\d+)?Z$/;
 const [SEQUENCE, SET_TAG] = [16, 0x31];
 const MAX_CERTIFICATES = 16;
 
 /** Reads an authority's response, or the bare token inside one. */
 export function readTimestamp(der: Uint8Array): Timestamp {
-  const outer = ASN1Obj.parseBuffer(asBuffer(der));
+  const outer = parseDer(der);
   const token = member(outer, 0).tag.isOID() ? outer : member(outer, 1);
   const signedData = member(token, 1, 0);
   if (member(token, 0).toOID() !== OID.signedData || member(signedData, 2, 0).toOID() !== OID.timestampInfo)
     throw new Error('it is not a timestamp');
   const content = member(signedData, 2, 1, 0).value;
-  const info = ASN1Obj.parseBuffer(asBuffer(content));
-  const time = parseRfc3339(member(info, 4).value.toString('latin1').replace(GENERALIZED_TIME, '$1-$2-$3T$4:$5:$6$7Z'));
-  if (!time) throw new Error('it has no valid time');
-  const certificates = signedData.subs.find(({ tag }) => tag.isContextSpecific(0))?.subs ?? [];
+  const info = parseDer(content);
+  const time = timeOf(member(info, 4));
+  const certificates = tagged(signedData, 0)?.subs ?? [];
   return {
     time,
     accuracyMs: accuracyOf(info.subs[5]),
@@ -87,18 +73,12 @@ function isForTimestamps(certificate: X509Certificate): boolean {
 }
 
 function isSignedBy({ content, signerInfo }: Timestamp, { publicKey: key }: X509Certificate): boolean {
-  const [hash, attributes, scheme] = [
-    hashOf(member(signerInfo, 2)),
-    member(signerInfo, 3),
-    member(signerInfo, 4, 0).toOID(),
-  ];
+  const [hash, attributes] = [hashOf(member(signerInfo, 2)), member(signerInfo, 3)];
   const digest = attributes.subs.find((each) => member(each, 0).toOID() === OID.messageDigest);
   if (!digest || !hasHash(content, hash, member(digest, 1, 0).value)) return false;
 
   const signed = Buffer.concat([Buffer.of(SET_TAG), attributes.toDER().subarray(1)]);
-  const padding = scheme === OID.rsaPss ? constants.RSA_PKCS1_PSS_PADDING : undefined;
-  const signatureHash = key.asymmetricKeyType === 'ed25519' ? null : (ECDSA_HASHES.get(scheme) ?? hash);
-  return verify(signatureHash, signed, { key, padding }, member(signerInfo, 5).value);
+  return verifiesUnder(member(signerInfo, 4), key, { data: signed, signature: member(signerInfo, 5).value, hash });
 }
 
 function accuracyOf(accuracy: ASN1Obj | undefined): number {
@@ -108,17 +88,11 @@ function accuracyOf(accuracy: ASN1Obj | undefined): number {
 }
 
 function hashOf(algorithm: ASN1Obj): string {
-  const hash = HASHES.get(member(algorithm, 0).toOID());
+  const hash = hashIn(algorithm);
   if (!hash) throw new Error('it uses a hash other than SHA-2');
   return hash;
 }
 
 function hasHash(data: Uint8Array, hash: string, expected: Buffer): boolean {
   return expected.equals(createHash(hash).update(data).digest());
-}
-
-function member(holder: ASN1Obj, ...path: number[]): ASN1Obj {
-  const found = path.reduce<ASN1Obj | undefined>((each, index) => each?.subs[index], holder);
-  if (!found) throw new Error('a part of it is missing');
-  return found;
 }

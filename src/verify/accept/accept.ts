@@ -1,6 +1,6 @@
 // The one function that accepts a signature, for every format and every store. The back ends in signature/ only say who
 // signed what. Whether that signer, digest, name and content satisfy the policy is decided here and nowhere else.
-import { allow, type Allow, deny, toUndecided, UndecidedError, type Verdict } from '../../image/verdict.ts';
+import { type Allow, allow, deny, toUndecided, UndecidedError, type Verdict } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
 import { OtherKind, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
@@ -11,6 +11,7 @@ import { listSome, printable, quote } from '../../support/text.ts';
 import { openAttested } from './kinds/attested.ts';
 import { openCosignSigned } from './kinds/cosign-signed.ts';
 import { openSignedBy, openSigstoreSigned } from './kinds/podman.ts';
+import { NeedsAnswer, type Unanswered } from './questions.ts';
 import type { AcceptRequest, Opened, Unrelated } from './request.ts';
 import { checkSigner, signerIds } from './signer.ts';
 
@@ -20,10 +21,11 @@ const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Ty
   sigstoreSigned: openSigstoreSigned,
   cosignSigned: openCosignSigned,
   attested: openAttested,
+  notationSigned: async (request) => (await import('./kinds/notation-signed.ts')).openNotationSigned(request),
 };
 type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
-export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated> {
+export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | Unanswered> {
   const { requirement, digest } = request;
   let attestation: Verdict['attestation'];
   try {
@@ -37,6 +39,7 @@ export async function acceptSignature(request: AcceptRequest): Promise<Verdict |
   } catch (error) {
     if (error instanceof SignatureFault)
       return { ...error.denial, reason: printable(error.denial.reason), attestation };
+    if (error instanceof NeedsAnswer) return { verdict: 'unanswered', question: error.question };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
     if (error instanceof UndecidedError || error instanceof PastLimitError) return toUndecided(error);
     // The parsers of certificates and bundles throw whatever they like at damaged input.

@@ -4,6 +4,7 @@ import type { SignatureRequirement } from '../../policy/requirement.ts';
 import type { Claim } from '../../signature/payload.ts';
 import type { Signed } from '../../signature/signed.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
+import type { Answers } from './questions.ts';
 
 /** One signature, and what it would have to prove. Plain data, since it crosses to a worker thread. */
 export interface AcceptRequest<Kind = SignatureRequirement> {
@@ -14,6 +15,9 @@ export interface AcceptRequest<Kind = SignatureRequirement> {
   /** The manifest that must be signed: the image's own, or that of one platform in it. */
   readonly digest: string;
   readonly publicRoot?: TrustedRoot | undefined;
+  /** How the registry describes that manifest, for the formats that sign this too. */
+  readonly descriptor?: Claim['descriptor'];
+  readonly answers?: Answers | undefined;
 }
 
 /** Well formed, and not the kind of thing that the requirement asks for, such as an attestation of another type. */

@@ -2,12 +2,15 @@
 import { compilePattern } from '../../policy/expressions/pattern.ts';
 import type { CertificateRule } from '../../policy/keys/certificate-rule.ts';
 import type { SignatureRequirement } from '../../policy/requirement.ts';
+import type { NotationSigned } from '../../policy/requirements/notation-signed.ts';
 import { SignatureFault, untrusted } from '../../signature/fault.ts';
+import { isOfProfile, profileOf } from '../../signature/notation/aws-signer.ts';
+import { formatSubject, includesSubject } from '../../signature/notation/subject.ts';
 import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
-import { describeSigner, type Signed, type Signer } from '../../signature/signed.ts';
+import { describeSigner, type NotationSigner, type Signed, type Signer } from '../../signature/signed.ts';
 import { materialIdOf, toKeyObject } from '../../signature/sigstore/public-key.ts';
 import type { CertificateIdentity } from '../../signature/x509/certificate.ts';
-import { quote } from '../../support/text.ts';
+import { listSome, quote } from '../../support/text.ts';
 
 /** Throws unless the requirement trusts this signer now. Returns until when it does. */
 export function checkSigner(requirement: SignatureRequirement, { signer, expiresAt }: Signed): number {
@@ -16,6 +19,7 @@ export function checkSigner(requirement: SignatureRequirement, { signer, expires
   if (signer.kind === 'certificate' && rule) checkCertificate(rule, signer.identity);
   else if (signer.kind === 'certificate' || rule)
     throw untrusted(`signed by ${who}, which is the wrong kind of signer`);
+  if (signer.kind === 'notation' && requirement.type === 'notationSigned') checkNotationSigner(requirement, signer);
   if (signer.kind === 'openpgp') checkOpenPgpKey(signer.key, 'keyring' in requirement ? requirement.fingerprints : []);
   if (Date.now() >= expiresAt) throw lapsed(`the signature by ${who}`, expiresAt);
   return Math.min(expiresAt, signer.kind === 'openpgp' ? signer.key.expiresAt : Infinity);
@@ -30,6 +34,18 @@ function checkOpenPgpKey(key: OpenPgpKey, pinned: readonly string[] | undefined)
   if (key.revoked) throw new SignatureFault('revoked', 'validity', `signed by ${who}, which is revoked`);
   if (Date.now() >= key.expiresAt) throw lapsed(who, key.expiresAt);
   if (!key.canSign) throw untrusted(`signed by ${who}, which is not certified for signing`);
+}
+
+function checkNotationSigner({ subjects, awsProfiles }: NotationSigned, signer: NotationSigner): void {
+  const { subject, awsProfileVersion = '', description } = signer;
+  const wrongSigner = (detail: string): SignatureFault =>
+    new SignatureFault('untrusted-signer', 'validity', `signed by ${description}, ${detail}`);
+  if (awsProfiles && !awsProfiles.some((wanted) => isOfProfile(awsProfileVersion, wanted)))
+    throw wrongSigner(`but the policy asks for the profile ${listSome(awsProfiles.map(quote), 3, ' or ')}`);
+  if (!subjects) return;
+  if (!subject) throw wrongSigner('which has a repeated or unusual attribute, so only anySubject matches it');
+  if (!subjects.some((wanted) => includesSubject(subject, wanted)))
+    throw wrongSigner(`but the policy asks for ${listSome(subjects.map(formatSubject).map(quote), 3, ' or ')}`);
 }
 
 function lapsed(what: string, when: number): SignatureFault {
@@ -79,6 +95,13 @@ export function signerIds(signer: Signer): readonly string[] {
       return signer.key.materialIds;
     case 'key':
       return [signer.key.materialId];
+    case 'notation': {
+      // All of AWS Signer's customers share one subject, and each leaf lasts only days.
+      const { subject = {}, awsProfileVersion: version, identity } = signer;
+      const name =
+        version === undefined ? JSON.stringify(Object.entries(subject).sort()) : profileOf(version.toLowerCase());
+      return [...signerIds({ kind: 'certificate', identity }), `notation ${name}`];
+    }
     case 'certificate': {
       const { issuer = '', subjects, emails, hostnames } = signer.identity;
       // An email is one person whoever vouches for it. Other subjects mean something only to their issuer.

@@ -16,7 +16,7 @@ import { interner } from '../../support/intern.ts';
 import { callerOf, isPinned, isWrittenWithDigest, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
 import type { RegistrySteps } from '../rules/image.ts';
-import type { Tools } from '../target.ts';
+import { outsideTrustId, type Tools } from '../target.ts';
 import type { StepCaches } from './step-caches.ts';
 
 const DEFAULT_PATIENCE_MS = 2000;
@@ -65,7 +65,7 @@ export class CachedSteps implements RegistrySteps {
   #verdictKeyParts({ name, tag = '' }: Reference, digest: string): string[] {
     const { policy } = this.#query;
     const spelling = policy.usesPinnedByDigest && isWrittenWithDigest(this.#query) ? '@' : '';
-    return [policy.id, this.#tools.publicRoot.idFor(policy), name, tag, spelling, digest];
+    return [policy.id, outsideTrustId(this.#tools, policy), name, tag, spelling, digest];
   }
 
   async #keyOf(parts: readonly string[]): Promise<string> {

@@ -1,19 +1,17 @@
 // Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough, unless `select` says
 // otherwise. With none, a failed fetch makes the verdict an error, and never "unsigned".
-import type { StoredSignature } from '../../image/stored-signature.ts';
 import {
   type Denial,
   deny,
   furthest,
   gravest,
   pastLimit,
-  STAGE,
   toUndecided,
   type Undecided,
   type Verdict,
 } from '../../image/verdict.ts';
 import { getOrCreate } from '../../parse/values.ts';
-import { type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
+import type { SignatureRequirement } from '../../policy/requirement.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
@@ -23,6 +21,9 @@ import { listSome } from '../../support/text.ts';
 import type { Unrelated } from '../accept/request.ts';
 import { mergeAllows } from '../combine.ts';
 import type { Target } from '../target.ts';
+import { examine } from './examine.ts';
+import { inViewOfRemoteKeys } from './key-refs.ts';
+import { withOtherFormats } from './other-formats.ts';
 import { select, selectionOf } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
 
@@ -42,7 +43,7 @@ export async function checkSignatures(
     verdicts.unshift(verdict);
     if (verdict.verdict === 'allow' && !everySigner && selectionOf(requirement) === 'any') break;
   }
-  return select(selectionOf(requirement), verdicts);
+  return inViewOfRemoteKeys(select(selectionOf(requirement), verdicts), requirement, target.tools.remoteKeys);
 }
 
 async function searchRepositories(
@@ -69,7 +70,7 @@ async function searchRepositories(
   }
   // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
   const answered = verdicts.filter((each) => each.verdict !== 'error' || !each.outage);
-  return select(selection, answered.length > 0 ? answered : verdicts);
+  return select(selection, answered.length > 0 && selection === 'any' ? answered : verdicts);
 }
 
 /** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
@@ -103,7 +104,8 @@ async function searchRepository(
   await searchStores(image, kind.stores, search);
 
   const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
-  if (selection !== 'any' && verdicts.some(({ attestation }) => attestation)) return select(selection, verdicts);
+  if (selection !== 'any' && verdicts.some(({ attestation }) => attestation))
+    return select(selection, [...verdicts, ...search.refusals]);
   const error = gravest(verdicts.filter((each) => each.verdict === 'error'));
   const allows = verdicts.filter((each) => each.verdict === 'allow');
   if (allows.length > 0) return { ...mergeAllows(allows), incomplete: error };
@@ -112,9 +114,13 @@ async function searchRepository(
   const unrelated = new Set(results.flatMap((each) => (each.verdict === 'unrelated' ? each.what : [])));
   const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';
   const denial = bestDenial(verdicts.filter((each) => each.verdict === 'deny'));
-  return denial
-    ? withPlace(denial, image, [])
-    : withPlace(await kind.whenMissing(requirement, image, only), image, search.remarks);
+  if (denial) return withPlace(denial, image, []);
+  const missing = await withOtherFormats(kind.whenMissing(requirement, image, only), image, kind.stores, search);
+  return withPlace(
+    missing,
+    image,
+    search.refusals.map(({ reason }) => reason),
+  );
 }
 
 /** Says where the search was, if that is not where the image's name would send a reader. */
@@ -125,25 +131,6 @@ function withPlace(
 ): Denial {
   const elsewhere = endpoint.name === reference.name ? [] : [`signatures were looked for at ${endpoint.name} alone`];
   return { ...denial, reason: [denial.reason, ...elsewhere, ...remarks].join('; ') };
-}
-
-async function examine(
-  { query, reference, tools, steps }: Target,
-  requirement: SignatureRequirement,
-  stored: StoredSignature,
-  digest: string,
-): Promise<Verdict | Unrelated> {
-  const publicRoot = usesPublicRoot(requirement) ? tools.publicRoot.current : undefined;
-  const owner = { tenant: query.policy.namespace ?? '', namespace: query.namespace ?? '' };
-  // A check that runs out of time or memory spoils no other.
-  const result = await tools.executor
-    .acceptSignature({ requirement, stored, reference, digest, publicRoot }, owner)
-    .catch(toUndecided);
-  steps?.push(
-    `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeResult(result)}`,
-  );
-  const isUnreadable = result.verdict === 'deny' && result.stage === STAGE.format && stored.url !== undefined;
-  return isUnreadable ? { ...result, reason: `${stored.url}: ${result.reason}` } : result;
 }
 
 function countCheck(target: Target): Undecided | undefined {
@@ -157,17 +144,4 @@ function bestDenial(denials: readonly Denial[]): Denial | undefined {
   if (!best) return undefined;
   const peers = new Set(denials.filter(({ stage }) => stage === best.stage).map(({ reason }) => reason));
   return { ...best, reason: listSome([...peers].sort(), 2, '; also, ') };
-}
-
-function describeResult(result: Verdict | Unrelated): string {
-  switch (result.verdict) {
-    case 'allow':
-      return `counts: ${result.reason}`;
-    case 'deny':
-      return `does not count (${result.code}): ${result.reason}`;
-    case 'unrelated':
-      return `does not count: it is ${result.what}`;
-    case 'error':
-      return `could not be checked (${result.code}): ${result.reason}`;
-  }
 }

@@ -4,7 +4,7 @@ import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import { allow, type Denial, STAGE, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { needsNoRegistry, type Requirement } from '../../policy/requirement.ts';
+import { flatten, needsNoRegistry, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
@@ -69,11 +69,13 @@ async function holdsForIndexOrPlatforms(
   exempt: ReadonlyMap<string, Scope> | undefined,
 ): Promise<Verdict> {
   const own = await checkRequirement(target, requirement, node);
-  if (own.verdict === 'allow' || (needsNoRegistry(requirement) && !exempt)) return own;
+  // With `select`, a platform's attestation can fail an index that passes. Each platform's check includes the index's own.
+  const platformsDecide = flatten([requirement]).some((each) => each.type === 'attested' && each.select !== 'any');
+  if ((own.verdict === 'allow' && !platformsDecide) || (needsNoRegistry(requirement) && !exempt)) return own;
   if (target.isSingleImage && node === target.tree.root) return own;
   const entries = await target.tree.entriesOf(node).catch(toUndecided);
   if (!entries) return own;
-  if ('verdict' in entries) return withoutManifest(own, entries);
+  if ('verdict' in entries) return own.verdict === 'allow' ? entries : withoutManifest(own, entries);
 
   const images = runnableEntries(entries, target.query.policy.platforms);
   target.steps?.push(
@@ -88,7 +90,7 @@ async function holdsForIndexOrPlatforms(
         : onPlatform(image, await holdsForIndexOrPlatforms(target, requirement, image, exempt)),
     ),
   );
-  return anyOf(each, own);
+  return platformsDecide ? each : anyOf(each, own);
 }
 
 /** A signature that was found and refused says more than a missing manifest does. */

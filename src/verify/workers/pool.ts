@@ -7,6 +7,7 @@ import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
+import type { Unanswered } from '../accept/questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import type { Executor, TaskOwner } from './executor.ts';
 
@@ -44,7 +45,7 @@ export class WorkerPool implements Executor {
     this.#threads.on('error', () => undefined);
   }
 
-  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated> {
+  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
     return this.#run('acceptSignature', request, owner);
   }
 

@@ -64,10 +64,10 @@ export async function builtImage(commit) {
 }
 
 /** A buildah with a store of its own. */
-export function newBuildah() {
+export function newBuildah(cwd) {
   const storage = ['--root', scratch(), '--runroot', scratch(), '--storage-driver', 'vfs'];
   return async (...args) =>
-    (await must('buildah', [...storage, ...args], { env: { BUILDAH_ISOLATION: 'chroot' } })).trim();
+    (await must('buildah', [...storage, ...args], { cwd, env: { BUILDAH_ISOLATION: 'chroot' } })).trim();
 }
 
 async function build(source, layout) {

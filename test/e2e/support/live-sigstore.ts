@@ -48,6 +48,18 @@ async function serve(name, route, argsFor) {
   return { url, answer, stop: running.stop };
 }
 
+/** Its `answer` is its chain, leaf first. */
+export async function startTimestampAuthority() {
+  const flags = [
+    '--timestamp-signer=memory',
+    '--disable-ntp-monitoring',
+    '--include-chain-in-response',
+    `--host=${HOST}`,
+  ];
+  const tsa = await serve('timestamp-server', '/api/v1/timestamp/certchain', (port) => [...flags, `--port=${port}`]);
+  return { ...tsa, stampUrl: `${tsa.url}/api/v1/timestamp` };
+}
+
 export async function startLiveSigstore() {
   const issuer = await startIssuer();
   const logKeys = generateKeyPairSync('ed25519');
@@ -76,11 +88,9 @@ export async function startLiveSigstore() {
     ...[`--storage-dir=${scratch()}`, `--signer-filepath=${file('rekor.key')}`, `--hostname=${HOST}`],
     ...[`--http-port=${port}`, `--grpc-port=${grpc}`, `--http-metrics-port=${metrics}`, '--checkpoint-interval=200ms'],
   ]);
-  const tsa = await serve('timestamp-server', '/api/v1/timestamp/certchain', (port) => [
-    ...['--timestamp-signer=memory', '--disable-ntp-monitoring', `--host=${HOST}`, `--port=${port}`],
-  ]);
+  const tsa = await startTimestampAuthority();
   writeFiles(cwd, { 'fulcio.pem': fulcio.answer, 'tsa.pem': tsa.answer });
-  const stampUrl = `${tsa.url}/api/v1/timestamp`;
+  const { stampUrl } = tsa;
 
   const root = await must(
     tool('cosign'),

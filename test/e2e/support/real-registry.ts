@@ -11,6 +11,8 @@ import { freePort, must, scratch, scratchFile, start, until } from '../../suppor
 import { digestOf, listen, MANIFEST, toJson } from '../../support/registry.ts';
 import { onPath, tool } from './tools.ts';
 
+const LOGIN = 'robot:top-secret';
+
 /** A layer with a shell in it. */
 function shellLayer() {
   const root = scratch({ 'bin/busybox': readFileSync(onPath('busybox')) });
@@ -54,13 +56,13 @@ function newLayout() {
 /** A real registry, with a lookaside that skopeo writes to and a web server publishes. */
 export class RealRegistry {
   /** Debian's registry, with TLS and, unless `isOpen`, a password. It has no referrers API. */
-  static async distribution({ name = 'localhost', address = '127.0.0.1', port, isOpen, tls } = {}) {
+  static async distribution({ name = 'localhost', address = '127.0.0.1', port, isOpen, tls, login = LOGIN } = {}) {
     port ??= await freePort();
     tls ??= await issueCertificate([name, address], 86_400_000);
     const directory = scratch({
       'tls.crt': tls.cert,
       'tls.key': tls.key,
-      passwords: await must('htpasswd', ['-nbB', '-C', '4', 'robot', 'top-secret']),
+      passwords: await must('htpasswd', ['-nbB', '-C', '4', ...login.split(':')]),
     });
     const file = (name) => path.join(directory, name);
     const config = {
@@ -73,7 +75,7 @@ export class RealRegistry {
       start('docker-registry', ['serve', scratchFile('config.yml', config)], { stdio: 'ignore' }),
       port,
       tls,
-      { name, address },
+      { name, address, login },
     );
   }
 
@@ -102,7 +104,7 @@ export class RealRegistry {
       tls,
       place,
     );
-    registry.auths = { [registry.host]: { auth: btoa('robot:top-secret') } };
+    registry.auths = { [registry.host]: { auth: btoa(place.login ?? LOGIN) } };
     registry.home = scratch({
       'config.json': { auths: registry.auths },
       'certs/ca.crt': tls?.ca,

@@ -22,6 +22,7 @@ const MODULES = {
   'timestamp-server': 'cosign',
   helm: 'helm',
   actionlint: 'actionlint',
+  notation: 'notation',
 };
 
 /** Debian's packages, each with a command or file that it brings. */
@@ -45,6 +46,7 @@ const PACKAGES = {
   iptables: 'iptables',
   runc: 'runc',
   prometheus: 'promtool',
+  'python3-venv': '/usr/share/doc/python3-venv',
 };
 
 export function onPath(command) {
@@ -79,6 +81,23 @@ export async function buildTools(names = Object.keys(MODULES)) {
     await must('go', args, { cwd, inherit: true, env: { GOGC: '400' } });
     renameSync(`${directory}.partial`, directory);
   }
+}
+
+const REQUIREMENTS = path.join(PROJECT, 'test/tools/python/requirements.txt');
+const PYTHON = path.join(
+  CACHE,
+  'tools',
+  `python-${createHash('sha256').update(readFileSync(REQUIREMENTS)).digest('hex').slice(0, 12)}`,
+);
+
+/** `moto_server` or `bao`. */
+export const pythonTool = (name) => path.join(PYTHON, 'bin', name);
+
+export async function installPythonTools() {
+  if (existsSync(path.join(PYTHON, 'done'))) return;
+  await must('python3', ['-m', 'venv', '--clear', PYTHON], { inherit: true });
+  await must(pythonTool('pip'), ['install', '--quiet', '--requirement', REQUIREMENTS], { inherit: true });
+  writeFileSync(path.join(PYTHON, 'done'), '');
 }
 
 export async function installPackages(packages = PACKAGES) {

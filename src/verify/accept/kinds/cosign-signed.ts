@@ -83,6 +83,6 @@ export function checkAnnotations(
     'condition-failed',
     'conditions',
     reason,
-    'Sign the image with that annotation (cosign sign -a)',
+    `Sign the image with that annotation (${signer.kind === 'notation' ? 'notation sign -m' : 'cosign sign -a'})`,
   );
 }

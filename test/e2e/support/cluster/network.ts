@@ -1,5 +1,5 @@
 // The cluster's network lies inside the suite's own namespace, from which no route leads out.
-import { writeFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 import { must, run, scratch, scratchFile, start } from '../../../support/process.ts';
 
@@ -19,7 +19,8 @@ export async function startNetwork() {
   // A connection needs some route before kube-proxy's rules see it.
   await must('ip', ['route', 'add', SERVICE_RANGE, 'dev', BRIDGE]);
   const hosts = `127.0.0.1 localhost\n${NODE_IP} ${REGISTRY_NAME} node\n`;
-  await must('mount', ['--bind', scratchFile('hosts', hosts), '/etc/hosts']);
+  const hostsFile = scratchFile('hosts', hosts);
+  await must('mount', ['--bind', hostsFile, '/etc/hosts']);
   const services = scratch();
   const flags = ['--no-daemon', '--conf-file=/dev/null', '--no-resolv', '--local=/#/', `--hostsdir=${services}`];
   const dns = start('dnsmasq', flags, { stdio: 'ignore' });
@@ -29,6 +30,11 @@ export async function startNetwork() {
         ({ metadata, spec }) => `${spec.clusterIP} ${metadata.name}.${metadata.namespace}.svc.cluster.local\n`,
       );
       writeFileSync(path.join(services, 'services'), lines.join(''));
+    },
+    /** Gives a name an address of its own beside the node's, for this machine and for the pods. */
+    async addHost(name, address) {
+      await must('ip', ['address', 'add', `${address}/24`, 'dev', BRIDGE]);
+      for (const file of [hostsFile, path.join(services, name)]) appendFileSync(file, `${address} ${name}\n`);
     },
     async stop() {
       await dns.stop();

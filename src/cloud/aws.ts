@@ -1,0 +1,126 @@
+import { createPublicKey, type KeyObject } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { Agent } from 'node:https';
+import { homedir } from 'node:os';
+import path from 'node:path';
+import type { ECRClientConfig } from '@aws-sdk/client-ecr';
+import { cloudRegistryOf } from '../image/cloud-hosts.ts';
+import { systemCas } from '../network/system-cas.ts';
+import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
+import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
+import { messageOf } from '../support/errors.ts';
+import { CLOUD_TIMEOUT_MS, inTime, required } from './call.ts';
+import type { KeyService, RegistryCloud } from './provider.ts';
+
+type Credentials = NonNullable<ECRClientConfig['credentials']>;
+
+const GONE = ['NotFoundException', 'DisabledException', 'KMSInvalidStateException'];
+
+let shared: Promise<{ credentials: Credentials; requestHandler: { httpsAgent: Agent } }> | undefined;
+
+export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
+  pullPermission: 'ecr:GetAuthorizationToken, ecr:BatchGetImage and ecr:GetDownloadUrlForLayer',
+  keyPermission: 'kms:GetPublicKey',
+
+  identity() {
+    const { AWS_ROLE_ARN: role = '', AWS_PROFILE: profile } = process.env;
+    const names = { irsa: `the AWS role ${role} (IRSA)`, podIdentity: "the AWS role of the pod's Pod Identity" };
+    const kind = workloadIdentity();
+    return kind ? names[kind] : profile ? `the AWS profile ${profile}` : 'the default AWS credentials';
+  },
+
+  async login(host) {
+    const registry = cloudRegistryOf(host);
+    if (registry?.cloud !== 'aws') throw new Error(`${host} is not an ECR host`);
+    const { ECRClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr');
+    const endpoint = { useFipsEndpoint: registry.isFips, useDualstackEndpoint: registry.isDualStack };
+    const client = new ECRClient({ ...(await clientSettings(registry.region)), ...endpoint });
+    const { authorizationData = [] } = await inTime(client.send(new GetAuthorizationTokenCommand(), limit()));
+    const [{ authorizationToken, expiresAt } = {}] = authorizationData;
+    const password = Buffer.from(required(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
+    return { value: { username: 'AWS', password }, expiresAt: Number(expiresAt) };
+  },
+
+  async readKey({ id, region, endpoint }): Promise<KeyObject> {
+    const { GetPublicKeyCommand, KMSClient } = await import('@aws-sdk/client-kms');
+    const keyRegion = region ?? ownRegion() ?? (await profileRegion());
+    const client = new KMSClient({ ...(await clientSettings(keyRegion)), endpoint });
+    try {
+      const { PublicKey: key = [] } = await inTime(client.send(new GetPublicKeyCommand({ KeyId: id }), limit()));
+      return createPublicKey({ key: Buffer.from(key), format: 'der', type: 'spki' });
+    } catch (error) {
+      throw error instanceof Error && GONE.includes(error.name)
+        ? new KeyGone(`${error.name}: ${error.message}`)
+        : error;
+    }
+  },
+};
+
+/** Which of a signature's job, profile and certificates AWS Signer has revoked. */
+export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<string[]> {
+  const { GetRevocationStatusCommand, SignerClient } = await import('@aws-sdk/client-signer');
+  const { jobArn, profileVersionArn, signedAt, certificateHashes } = question;
+  const command = new GetRevocationStatusCommand({
+    jobArn,
+    profileVersionArn,
+    platformId: 'Notation-OCI-SHA384-ECDSA',
+    signatureTimestamp: new Date(signedAt),
+    certificateHashes: [...certificateHashes],
+  });
+  try {
+    const client = new SignerClient(await clientSettings(profileVersionArn.split(':')[3] ?? ''));
+    return (await inTime(client.send(command, limit()))).revokedEntities ?? [];
+  } catch (error) {
+    throw new Error(`${messageOf(error)}; ${aws.identity()} needs signer:GetRevocationStatus`, { cause: error });
+  }
+}
+
+function workloadIdentity(): 'irsa' | 'podIdentity' | undefined {
+  const { env } = process;
+  if (env.AWS_ACCESS_KEY_ID || env.AWS_PROFILE) return undefined;
+  if (env.AWS_WEB_IDENTITY_TOKEN_FILE) return 'irsa';
+  return env.AWS_CONTAINER_CREDENTIALS_FULL_URI ? 'podIdentity' : undefined;
+}
+
+/** A client with no region, or in the mode `auto`, would ask the metadata address. */
+async function clientSettings(
+  region: string,
+): Promise<{ region: string; defaultsMode: 'legacy' } & Awaited<NonNullable<typeof shared>>> {
+  return { region, defaultsMode: 'legacy', ...(await (shared ??= createShared(ownRegion() ?? region))) };
+}
+
+/** A workload identity that fails must not fall through to the node's, as it would in the SDK's default chain. */
+async function createShared(region: string): NonNullable<typeof shared> {
+  const requestHandler = { httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }) };
+  const clientConfig = { region, requestHandler };
+  switch (workloadIdentity()) {
+    case 'irsa':
+      return {
+        requestHandler,
+        credentials: (await import('@aws-sdk/credential-provider-web-identity')).fromTokenFile({ clientConfig }),
+      };
+    case 'podIdentity':
+      return { requestHandler, credentials: (await import('@aws-sdk/credential-provider-http')).fromHttp() };
+    case undefined:
+      return {
+        requestHandler,
+        credentials: (await import('@aws-sdk/credential-provider-node')).defaultProvider({ clientConfig }),
+      };
+  }
+}
+
+function ownRegion(): string | undefined {
+  return process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || undefined;
+}
+
+/** The SDK reads the profile's region, and with none goes on to the metadata address. A pod has no profile to read. */
+async function profileRegion(): Promise<string> {
+  const { KMSClient } = await import('@aws-sdk/client-kms');
+  const hasProfile = existsSync(process.env.AWS_CONFIG_FILE ?? path.join(homedir(), '.aws/config'));
+  if (!hasProfile) throw new Error("the key's region is unknown: name the key by its ARN, or set AWS_REGION");
+  return inTime(new KMSClient().config.region());
+}
+
+function limit(): { abortSignal: AbortSignal } {
+  return { abortSignal: AbortSignal.timeout(CLOUD_TIMEOUT_MS) };
+}

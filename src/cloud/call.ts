@@ -1,0 +1,77 @@
+// Calls to a cloud's own services. They follow no redirect, so a token reaches only the URL that was built for it.
+import { request } from 'undici';
+import { within } from '../concurrency/timing.ts';
+import { outbound } from '../network/outbound.ts';
+import { digList, digString, tryParseJson } from '../parse/values.ts';
+import { quote, withoutSecrets } from '../support/text.ts';
+
+export const CLOUD_TIMEOUT_MS = 8000;
+const MAX_ANSWER_BYTES = 2 ** 20;
+
+/** A cloud's service said no. */
+export class CloudRefusal extends Error {
+  override name = 'CloudRefusal';
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super(message);
+    this.status = status;
+  }
+}
+
+interface Call {
+  readonly headers?: Record<string, string>;
+  readonly form?: Record<string, string>;
+  readonly json?: Record<string, string>;
+  readonly ca?: string | undefined;
+}
+
+/** A GET or, with a body, a POST. */
+export async function callJson(url: string, { headers, form, json, ca }: Call = {}): Promise<unknown> {
+  const body = form ? new URLSearchParams(form).toString() : json && JSON.stringify(json);
+  const type = body && { 'content-type': form ? 'application/x-www-form-urlencoded' : 'application/json' };
+  const answer = await request(url, {
+    method: body ? 'POST' : 'GET',
+    headers: { ...headers, ...type },
+    body,
+    dispatcher: outbound(ca),
+    signal: AbortSignal.timeout(CLOUD_TIMEOUT_MS),
+  });
+  let text = '';
+  for await (const chunk of answer.body) if ((text += String(chunk)).length > MAX_ANSWER_BYTES) break;
+  const document = tryParseJson(text);
+  if (answer.statusCode === 200 && document !== undefined) return document;
+
+  const secrets = Object.values({ ...headers, ...form, ...json }).map((value) => value.replace(/^Bearer /, ''));
+  const said = withoutSecrets(
+    reasonIn(document),
+    secrets.filter(({ length }) => length >= 20),
+  );
+  throw new CloudRefusal(
+    answer.statusCode,
+    `${new URL(url).host} answered ${answer.statusCode}${said && `: ${quote(said.slice(0, 300))}`}`,
+  );
+}
+
+/** Each service words its errors in its own way. */
+function reasonIn(document: unknown): string {
+  const [first] = digList(document, 'errors');
+  const parts = [
+    digString(document, 'error', 'innererror', 'code'),
+    digString(document, 'error', 'message'),
+    digString(document, 'error_description'),
+  ];
+  return [...parts, typeof first === 'string' ? first : digString(first, 'message')].filter(Boolean).join(': ');
+}
+
+/** For an SDK's call, which may have no time limit of its own. */
+export function inTime<T>(work: Promise<T>): Promise<T> {
+  return within(work, CLOUD_TIMEOUT_MS, () => {
+    throw new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`);
+  });
+}
+
+export function required(value: string | null | undefined, what: string): string {
+  if (!value) throw new Error(`the answer holds no ${what}`);
+  return value;
+}

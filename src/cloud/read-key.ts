@@ -1,0 +1,36 @@
+import { digString } from '../parse/values.ts';
+import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
+import { type PublicKey, readPublicKeys, toPublicKey } from '../signature/sigstore/public-key.ts';
+import { InputError, messageOf } from '../support/errors.ts';
+import type { KeyService } from './provider.ts';
+
+/** Gives a Secret, or undefined if there is none. */
+export type FindSecret = (namespace: string, name: string) => Promise<unknown>;
+
+/** Reads the public half of a key. A failure other than `KeyGone` says who asked, and what that identity needs. */
+export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
+  const from = async <Ref>(service: KeyService<Ref>, own: Ref): Promise<PublicKey[]> => {
+    try {
+      return [toPublicKey(await service.readKey(own), ref.uri)];
+    } catch (error) {
+      if (error instanceof KeyGone || error instanceof InputError) throw error;
+      throw new Error(`${messageOf(error)}; ${service.identity()} needs ${service.keyPermission}`, { cause: error });
+    }
+  };
+  switch (ref.service) {
+    case 'aws':
+      return from((await import('./aws.ts')).aws, ref);
+    case 'google':
+      return from((await import('./google.ts')).google, ref);
+    case 'azure':
+      return from((await import('./azure.ts')).azure, ref);
+    case 'vault':
+      return from((await import('./vault.ts')).vault, ref);
+    case 'kubernetes': {
+      // The Secret may hold the private key too, which is never looked at.
+      const encoded = digString(await findSecret(ref.namespace, ref.name), 'data', 'cosign.pub');
+      if (encoded === undefined) throw new KeyGone('there is no such Secret with a cosign.pub');
+      return readPublicKeys(Buffer.from(encoded, 'base64'), ref.uri);
+    }
+  }
+}

@@ -1,0 +1,31 @@
+// Which cloud runs a registry host. A cloud's token goes by this, so each pattern matches a whole host, with no port.
+
+export type CloudRegistry =
+  | { readonly cloud: 'aws'; readonly region: string; readonly isFips: boolean; readonly isDualStack: boolean }
+  | { readonly cloud: 'google' | 'azure' };
+
+/** No digit before the last, or `…ecr.s3-us-west-2.amazonaws.com`, which anyone's bucket can be, would pass. */
+const REGION = String.raw`[a-z]{2,4}(?:-[a-z]+)+-\d{1,2}`;
+const ECR = new RegExp(String.raw`^\d{12}\.dkr[.-]ecr(-fips)?\.(${REGION})\.(.+)$`);
+const ECR_SUFFIXES = [
+  'amazonaws.com',
+  'amazonaws.com.cn',
+  'amazonaws.eu',
+  'c2s.ic.gov',
+  'sc2s.sgov.gov',
+  'cloud.adc-e.uk',
+  'csp.hci.ic.gov',
+];
+const DUAL_STACK_SUFFIXES = ['on.aws', 'on.amazonwebservices.com.cn'];
+const GOOGLE =
+  /^(?:(?:(?:us|eu|asia|marketplace)\.)?gcr\.io|[a-z0-9-]+-docker\.pkg\.dev|docker\.[a-z0-9-]+\.rep\.pkg\.dev)$/;
+const AZURE = /^[a-z0-9-]+(?:\.[a-z0-9]+\.geo)?\.azurecr\.(?:io|cn|us)$/;
+
+export function cloudRegistryOf(host: string): CloudRegistry | undefined {
+  const [, fips, region, suffix = ''] = ECR.exec(host) ?? [];
+  const isDualStack = DUAL_STACK_SUFFIXES.includes(suffix);
+  if (region && (isDualStack || ECR_SUFFIXES.includes(suffix)))
+    return { cloud: 'aws', region, isFips: fips !== undefined, isDualStack };
+  if (GOOGLE.test(host)) return { cloud: 'google' };
+  return AZURE.test(host) ? { cloud: 'azure' } : undefined;
+}

@@ -1,0 +1,64 @@
+import { backoffMs, repeat } from '../concurrency/timing.ts';
+import { getOrCreate } from '../parse/values.ts';
+import type { PolicyStore } from '../policy/in-force/store.ts';
+import type { KeyRef } from '../policy/keys/key-ref.ts';
+import type { Log } from '../support/log.ts';
+import type { RemoteKey, RemoteKeys } from '../verify/remote-keys.ts';
+
+export interface KeyRefreshOptions {
+  readonly remoteKeys: RemoteKeys;
+  readonly store: PolicyStore;
+  readonly everyMs: number;
+  readonly log: Log;
+  readonly signal: AbortSignal;
+}
+
+const CHECK_MS = 250;
+const FIRST_RETRY_MS = 1000;
+
+export function keyRefsInForce(store: PolicyStore): KeyRef[] {
+  const refs = store.clusterPolicies.flatMap((policy) => (policy.valid ? policy.keyRefs : []));
+  return [...new Map(refs.map((ref) => [ref.uri, ref])).values()];
+}
+
+/** Reads each key that a policy names again and again, and sooner after a failure. */
+export function keepKeysFresh({ remoteKeys, store, everyMs, log, signal }: KeyRefreshOptions): void {
+  const schedule = new Map<string, { ref: KeyRef; dueAt: number; failures: number }>();
+
+  const refresh = async (entry: { ref: KeyRef; dueAt: number; failures: number }): Promise<void> => {
+    const before = remoteKeys.get(entry.ref);
+    entry.dueAt = Infinity;
+    const { problem, isGone, keys } = await remoteKeys.refresh(entry.ref);
+    const key = entry.ref.uri;
+    if (problem !== undefined && (entry.failures === 0 || problem !== before.problem)) {
+      const effect = isGone
+        ? 'a key no longer counts'
+        : keys.length > 0
+          ? 'cannot read a key; the last one stays'
+          : 'cannot read a key';
+      log.warn({ key, problem }, effect);
+    }
+    if (keys[0] && before.keys[0] && keys[0].materialId !== before.keys[0].materialId)
+      log.info({ key }, 'a key changed');
+    entry.failures = problem === undefined ? 0 : entry.failures + 1;
+    entry.dueAt = Date.now() + (problem === undefined ? everyMs : backoffMs(entry.failures, FIRST_RETRY_MS, everyMs));
+  };
+
+  repeat(() => {
+    const refs = keyRefsInForce(store);
+    for (const { ref } of schedule.values()) {
+      if (!refs.some(({ uri }) => uri === ref.uri) && schedule.delete(ref.uri)) remoteKeys.forget(ref);
+    }
+    for (const ref of refs) {
+      const entry = getOrCreate(schedule, ref.uri, () => ({ ref, dueAt: 0, failures: 0 }));
+      if (Date.now() >= entry.dueAt) void refresh(entry);
+    }
+    return Promise.resolve(CHECK_MS);
+  }, signal);
+}
+
+export function stateOfKey({ keys, problem, isGone }: RemoteKey): 'current' | 'outdated' | 'gone' | 'unread' {
+  if (isGone) return 'gone';
+  if (problem === undefined) return 'current';
+  return keys.length > 0 ? 'outdated' : 'unread';
+}

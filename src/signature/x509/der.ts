@@ -1,0 +1,84 @@
+import { constants, type KeyObject, verify } from 'node:crypto';
+import { ASN1Obj } from '@sigstore/core';
+import { parseRfc3339 } from '../../parse/date.ts';
+import { asBuffer } from '../../support/bytes.ts';
+
+export interface Extension {
+  readonly oid: string;
+  readonly isCritical: boolean;
+  readonly value: ASN1Obj;
+}
+
+const GENERALIZED_TIME = /^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\.\d+)?Z$/;
+const RSA_PSS = '1.2.840.113549.1.1.10';
+const HASHES = new Map([
+  ...['2.16.840.1.101.3.4.2.1', '1.2.840.10045.4.3.2', '1.2.840.113549.1.1.11'].map((oid) => [oid, 'sha256'] as const),
+  ...['2.16.840.1.101.3.4.2.2', '1.2.840.10045.4.3.3', '1.2.840.113549.1.1.12'].map((oid) => [oid, 'sha384'] as const),
+  ...['2.16.840.1.101.3.4.2.3', '1.2.840.10045.4.3.4', '1.2.840.113549.1.1.13'].map((oid) => [oid, 'sha512'] as const),
+]);
+
+export function parseDer(bytes: Uint8Array): ASN1Obj {
+  return ASN1Obj.parseBuffer(asBuffer(bytes));
+}
+
+export function member(holder: ASN1Obj, ...path: number[]): ASN1Obj {
+  const found = path.reduce<ASN1Obj | undefined>((each, index) => each?.subs[index], holder);
+  if (!found) throw new Error('a part of it is missing');
+  return found;
+}
+
+export function tagged(holder: ASN1Obj, number: number): ASN1Obj | undefined {
+  return holder.subs.find(({ tag }) => tag.isContextSpecific(number));
+}
+
+export function isTime({ tag }: ASN1Obj): boolean {
+  return tag.isUTCTime() || tag.isGeneralizedTime();
+}
+
+/** The library reads a fraction of exactly three digits. DER drops trailing zeros, and some clocks give six. */
+export function timeOf({ tag, value }: ASN1Obj): Date {
+  const written = value.toString('latin1');
+  const century = tag.isUTCTime() ? (written < '50' ? '20' : '19') : '';
+  const time = parseRfc3339((century + written).replace(GENERALIZED_TIME, '$1-$2-$3T$4:$5:$6$7Z'));
+  if (!time) throw new Error('it has no valid time');
+  return time;
+}
+
+export function extensionsIn(list: ASN1Obj | undefined): Extension[] {
+  return (list?.subs ?? []).map((each) => ({
+    oid: member(each, 0).toOID(),
+    isCritical: each.subs.length === 3 && member(each, 1).toBoolean(),
+    value: parseDer(member(each, each.subs.length - 1).value),
+  }));
+}
+
+/** The SHA-2 hash that an algorithm identifier is, or uses. */
+export function hashIn(algorithm: ASN1Obj): string | undefined {
+  const oid = member(algorithm, 0).toOID();
+  return oid === RSA_PSS ? hashIn(member(algorithm, 1, 0, 0)) : HASHES.get(oid);
+}
+
+export function verifiesUnder(
+  algorithm: ASN1Obj,
+  key: KeyObject,
+  signed: { data: Buffer; signature: Buffer; hash?: string },
+): boolean {
+  const hash = key.asymmetricKeyType === 'ed25519' ? null : (hashIn(algorithm) ?? signed.hash);
+  const padding = member(algorithm, 0).toOID() === RSA_PSS ? constants.RSA_PKCS1_PSS_PADDING : undefined;
+  return hash !== undefined && verify(hash, signed.data, { key, padding }, signed.signature);
+}
+
+/** For the usual three parts: what is signed, the algorithm, and the signature as a string of bits. */
+export function isSignedWith(document: ASN1Obj, key: KeyObject): boolean {
+  return verifiesUnder(member(document, 1), key, {
+    data: member(document, 0).toDER(),
+    signature: member(document, 2).value.subarray(1),
+  });
+}
+
+export function encodeDer(tag: number, ...parts: readonly Uint8Array[]): Buffer {
+  const body = Buffer.concat(parts);
+  const hex = body.length.toString(16);
+  const long = Buffer.from(hex.padStart(hex.length + (hex.length % 2), '0'), 'hex');
+  return Buffer.concat([Buffer.of(tag, ...(body.length < 0x80 ? [body.length] : [0x80 + long.length, ...long])), body]);
+}

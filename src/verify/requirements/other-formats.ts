@@ -1,0 +1,38 @@
+// An image that is signed, only not in the format that the policy wants, needs another remedy than an unsigned one.
+import { within } from '../../concurrency/timing.ts';
+import type { SignatureFormat } from '../../image/stored-signature.ts';
+import type { Denial } from '../../image/verdict.ts';
+import { searchStores, type StoreName } from '../../registry/stores/index.ts';
+import { Search, type StoredImage } from '../../registry/stores/search.ts';
+
+/** A hint must not turn a prompt denial into a timeout. */
+const HINT_PATIENCE_MS = 400;
+
+const NAMES: Partial<Record<SignatureFormat, string>> = {
+  openpgp: 'a GPG signature, which signedBy reads',
+  cosign: "a signature in cosign's older format, which cosignSigned or sigstoreSigned reads",
+  bundle: 'a sigstore bundle, which only cosignSigned reads',
+  'notation-jws': 'a Notation signature, which notationSigned reads',
+  'notation-cose': 'a Notation signature, which notationSigned reads',
+};
+
+/** Adds to an `unsigned` denial what the image has instead. `done` is the search that found nothing in `searched`. */
+export async function withOtherFormats(
+  denial: Denial,
+  image: StoredImage,
+  searched: readonly StoreName[],
+  done: Search,
+): Promise<Denial> {
+  if (denial.code !== 'unsigned') return denial;
+  const others = (['podman', 'sig-tag', 'referrers'] as const).filter((store) => !searched.includes(store));
+  // Layers are only listed, and not downloaded.
+  const search = new Search(['openpgp'], () => Promise.resolve(false));
+  await within(searchStores(image, others, search), HINT_PATIENCE_MS, () => undefined);
+  search.stop();
+
+  const formats = [...done.sighted, ...search.sighted].filter((format) => !done.formats.includes(format));
+  const names = [...new Set(formats.flatMap((format) => NAMES[format] ?? []))].sort();
+  if (names.length === 0) return denial;
+  const remedy = `Have the policy ask for that format, or: ${denial.remedy}`;
+  return { ...denial, reason: `${denial.reason}; it has ${names.join(', and ')}`, remedy };
+}

@@ -1,0 +1,262 @@
+import { chmodSync, readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { afterAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { ExpiringCache } from '../../src/cloud/expiring.ts';
+import { cloudRegistryOf } from '../../src/image/cloud-hosts.ts';
+import { FakeClouds, HOSTS, LOOK_ALIKES } from '../support/clouds.ts';
+import { CosignSigner } from '../support/cosign.ts';
+import { scoped } from '../support/judge.ts';
+import { FakeKubeApi } from '../support/kube-api.ts';
+import { countersign, scratch } from '../support/process.ts';
+import { runningPod } from '../support/running-pods.ts';
+import { startWebhook } from '../support/webhook.ts';
+
+const [clouds, ci] = [await FakeClouds.start(), new CosignSigner()];
+afterAll(clouds.close);
+beforeEach(
+  () =>
+    void Object.assign(clouds, { calls: [], requests: [], answers: {}, lifetimeS: 3600, onRegistryRequest: undefined }),
+);
+// The policy names every host, so that none is ever looked up in DNS.
+const files = {
+  'policy.json': scoped(
+    Object.fromEntries([...Object.values(HOSTS), ...LOOK_ALIKES].map((host) => [host, ci.requirement()])),
+  ),
+};
+const policy = scratch(files);
+const signedAt = async (host) => `${host}/${(await ci.sign(clouds.registry.push())).path}:1.0`;
+const sentLogins = () => clouds.requests.filter(({ url, authorization }) => url.startsWith('/v2/') && authorization);
+
+async function verify(images, env, ...flags) {
+  const { stdout, stderr } = await countersign(['verify', '--policy', policy, '-o', 'json', ...flags, ...images], {
+    env,
+  });
+  expect(stdout + stderr).not.toMatch(/secret-|projected/);
+  return JSON.parse(stdout).images.map(({ code, reason }) => ({ outcome: code ?? 'allow', reason }));
+}
+
+describe.each([
+  ['aws', 'GetAuthorizationToken', /Pod Identity needs ecr:GetAuthorizationToken/],
+  ['google', 'token', /workload identity needs roles\/artifactregistry/],
+  ['azure', 'exchange', /identity client needs the role AcrPull/],
+])('%s', (cloud, loginCall, advice) => {
+  const [host, env] = [HOSTS[cloud], clouds.identities[cloud]];
+
+  test('images share one login, and without the flag none is tried', async () => {
+    const images = [await signedAt(host), await signedAt(host), `${host}/${clouds.registry.push().path}:1.0`];
+    expect(await verify(images.slice(0, 1), env)).toEqual([
+      { outcome: 'unauthorized', reason: expect.stringContaining(`--cloud-login ${host}`) },
+    ]);
+    expect(clouds.calls).toEqual([]);
+    expect((await verify(images, env, '--cloud-login', host)).map(({ outcome }) => outcome)).toEqual([
+      'allow',
+      'allow',
+      'unsigned',
+    ]);
+    expect(clouds.calls.filter((call) => call === loginCall)).toHaveLength(1);
+  });
+
+  test('a refusal by the cloud or by the registry names the identity and its permission', async () => {
+    const refused = [{ outcome: 'unauthorized', reason: expect.stringMatching(advice) }];
+    clouds.answers[loginCall] = [403, { __type: 'AccessDeniedException', message: 'no' }];
+    expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toEqual(refused);
+    clouds.answers = {};
+    clouds.onRegistryRequest = ({ headers }, response) => headers.authorization && response.writeHead(403).end();
+    expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toEqual(refused);
+  });
+
+  test('its token follows no redirect, and goes to no token service on another host', async () => {
+    const elsewhere = `https://${LOOK_ALIKES[0]}`;
+    for (const divert of [
+      ({ url, headers }, response) =>
+        headers.authorization && response.writeHead(307, { location: elsewhere + url }).end(),
+      (_, response) => response.writeHead(401, { 'www-authenticate': `Bearer realm="${elsewhere}/v2/token"` }).end(),
+    ]) {
+      clouds.onRegistryRequest = (request, response) => request.headers.host === host && divert(request, response);
+      expect((await verify([await signedAt(host)], env, '--cloud-login', host))[0].outcome).toBe('unauthorized');
+    }
+    expect(clouds.requests.some((each) => each.host === LOOK_ALIKES[0])).toBe(true);
+    expect(sentLogins().filter((each) => each.host !== host)).toEqual([]);
+  });
+});
+
+test('no token goes to a look-alike host, or to one that is marked insecure, however wide the pattern', async () => {
+  const env = Object.assign({}, ...Object.values(clouds.identities));
+  const patterns = ['*.*.*', '*.*.*.*.*', '*.*.*.*.*.*'].flatMap((pattern) => ['--cloud-login', pattern]);
+  const outcomes = await verify(await Promise.all(LOOK_ALIKES.map(signedAt)), env, ...patterns);
+  expect(new Set(outcomes.map(({ outcome }) => outcome))).toEqual(new Set(['unauthorized']));
+  const insecure = scratch({
+    ...files,
+    'registries.conf': `[[registry]]\nlocation = "${HOSTS.google}"\ninsecure = true`,
+  });
+  expect(
+    (await countersign(['verify', '--policy', insecure, ...patterns, await signedAt(HOSTS.google)], { env })).status,
+  ).toBe(3);
+  expect([clouds.calls, sentLogins()]).toEqual([[], []]);
+  expect((await countersign(['verify', '--policy', policy, '--cloud-login', LOOK_ALIKES[0], 'app'])).stderr).toContain(
+    '--credential-provider-config',
+  );
+});
+
+test.each([
+  [
+    '123456789012.dkr-ecr-fips.us-gov-west-1.on.aws',
+    { cloud: 'aws', region: 'us-gov-west-1', isFips: true, isDualStack: true },
+  ],
+  [
+    '123456789012.dkr.ecr.cn-north-1.amazonaws.com.cn',
+    { cloud: 'aws', region: 'cn-north-1', isFips: false, isDualStack: false },
+  ],
+  ['eu.gcr.io', { cloud: 'google' }],
+  ['team-a1b2.westeurope.geo.azurecr.io', { cloud: 'azure' }],
+  ...[
+    'team.azurecr.io:8443',
+    'team.westeurope.data.azurecr.io',
+    'evil.gcr.io',
+    'xgcr.io',
+    `${HOSTS.aws}.example.com`,
+  ].map((host) => [host, undefined]),
+])('%s is run by %j', (host, expected) => expect(cloudRegistryOf(host)).toEqual(expected));
+
+test("a user's own credentials work: AWS keys, an Entra secret, and the Azure CLI", async () => {
+  const bin = scratch({ az: '#!/bin/sh\necho "{\\"accessToken\\": \\"secret-entra-for-$6\\"}"' });
+  chmodSync(`${bin}/az`, 0o755);
+  for (const [host, env] of [
+    [HOSTS.aws, { AWS_ACCESS_KEY_ID: 'laptop', AWS_SECRET_ACCESS_KEY: 'key' }],
+    [HOSTS.azure, { AZURE_CLIENT_ID: 'client', AZURE_TENANT_ID: 'tenant', AZURE_CLIENT_SECRET: 'key' }],
+    [HOSTS.azure, { PATH: bin }],
+  ])
+    expect(
+      (await verify([await signedAt(host)], { ...clouds.network, ...env }, '--cloud-login', host))[0].outcome,
+    ).toBe('allow');
+});
+
+test('inspect and audit log in too', async () => {
+  const [image, api] = [await signedAt(HOSTS.azure), await FakeKubeApi.start()];
+  onTestFinished(api.close);
+  api.put('pods', runningPod({ namespace: 'shop', name: 'web', image }));
+  const status = async (...args) =>
+    (
+      await countersign([...args, '--policy', policy, '--cloud-login', '*.azurecr.io'], {
+        env: clouds.identities.azure,
+      })
+    ).status;
+  expect([await status('inspect', image), await status('audit', '--kubeconfig', api.kubeconfig)]).toEqual([0, 0]);
+});
+
+test('the webhook renews a login, and keeps its verdicts through that', async () => {
+  clouds.lifetimeS = 10;
+  const webhook = await startWebhook(['--policy', policy, '--cloud-login', HOSTS.aws], { env: clouds.identities.aws });
+  onTestFinished(() => webhook.stop());
+  const { path, digest } = await ci.sign(clouds.registry.push());
+  const first = `${HOSTS.aws}/${path}@${digest}`;
+  expect(await webhook.admits(first)).toBe(true);
+  await sleep(5500);
+  await expect.poll(async () => webhook.admits(await signedAt(HOSTS.aws))).toBe(true);
+  expect(clouds.calls.filter((call) => call === 'GetAuthorizationToken').length).toBeGreaterThan(1);
+  clouds.requests.length = 0;
+  expect([await webhook.admits(first), clouds.requests.filter(({ url }) => url.includes(path))]).toEqual([true, []]);
+});
+
+test('a token is renewed ahead of its expiry, and serves on until then if that fails', async () => {
+  vi.useFakeTimers({ toFake: ['Date'] });
+  onTestFinished(() => vi.useRealTimers());
+  const cache = new ExpiringCache();
+  const after = (minutes, value) => {
+    vi.setSystemTime(Date.now() + minutes * 60_000);
+    return cache
+      .get('', async () => (value ? { value, expiresAt: Date.now() + 3_600_000 } : Promise.reject(new Error('down'))))
+      .finally(() => sleep(1));
+  };
+  expect([
+    await after(0, 'a'),
+    await after(10, 'b'),
+    await after(15, 'c'),
+    await after(0, 'd'),
+    await after(50),
+  ]).toEqual(['a', 'a', 'a', 'c', 'c']);
+  await expect(after(10)).rejects.toThrow('down');
+});
+
+describe('a credential provider', () => {
+  const API_VERSION = 'credentialprovider.kubelet.k8s.io/v1';
+  const host = LOOK_ALIKES[1];
+  const login = { username: 'robot', password: 'secret-from-plugin' };
+
+  /** Verifies two repositories. `runs` are the requests that the plugin read. */
+  async function withPlugin({ answer, provider, status = 0 } = {}) {
+    clouds.registry.options.users.robot = login.password;
+    const response = {
+      apiVersion: API_VERSION,
+      kind: 'CredentialProviderResponse',
+      cacheKeyType: 'Registry',
+      auth: { '*.azurecr.example': login },
+      ...answer,
+    };
+    const entry = {
+      name: 'plugin',
+      apiVersion: API_VERSION,
+      matchImages: ['*.*.example'],
+      defaultCacheDuration: '1h0m0s',
+      args: ['answer'],
+      env: [{ name: 'STATUS', value: `${status}` }],
+      ...provider,
+    };
+    const folder = scratch({
+      plugin: '#!/bin/sh\ncd "$(dirname "$0")"; echo "$(cat)" >>runs; cat "$1"; exit "$STATUS"',
+      runs: '',
+      answer: response,
+      'config.json': { apiVersion: 'kubelet.config.k8s.io/v1', kind: 'CredentialProviderConfig', providers: [entry] },
+    });
+    chmodSync(`${folder}/plugin`, 0o755);
+    const flags = ['--credential-provider-config', `${folder}/config.json`, '--credential-provider-bin-dir', folder];
+    if (provider?.tokenAttributes || provider?.name)
+      return countersign(['verify', '--policy', policy, ...flags, 'app']);
+    const results = await verify([await signedAt(host), await signedAt(host)], clouds.network, ...flags);
+    return {
+      ...results[0],
+      runs: readFileSync(`${folder}/runs`, 'utf8')
+        .split('\n')
+        .filter(Boolean)
+        .map((line) => JSON.parse(line)),
+    };
+  }
+
+  test('runs once for as much as its answer covers', async () => {
+    const request = {
+      apiVersion: API_VERSION,
+      kind: 'CredentialProviderRequest',
+      image: expect.stringContaining(`${host}/team/`),
+    };
+    expect(await withPlugin()).toMatchObject({ outcome: 'allow', runs: [request] });
+    expect(await withPlugin({ answer: { cacheKeyType: 'Image' } })).toMatchObject({
+      outcome: 'allow',
+      runs: [request, request],
+    });
+    expect((await withPlugin({ answer: { cacheDuration: '0s' } })).runs.length).toBeGreaterThan(2);
+    expect(await withPlugin({ provider: { matchImages: ['other.example'] } })).toMatchObject({
+      outcome: 'unauthorized',
+      runs: [],
+    });
+  });
+
+  test.each([
+    [{ status: 3 }, 'plugin gave no login: it ended with 3'],
+    [{ answer: { cacheKeyType: 'Pod' } }, 'not a CredentialProviderResponse'],
+    [{ answer: { auth: null } }, 'refused access'],
+    [{ answer: { auth: { 'other.example': login } } }, 'refused access'],
+  ])('gives no login: %j', async (options, reason) =>
+    expect(await withPlugin(options)).toMatchObject({
+      outcome: 'unauthorized',
+      reason: expect.stringContaining(reason),
+    }),
+  );
+
+  test.each([
+    [{ tokenAttributes: {} }, "never with a pod's token"],
+    [{ name: '../plugin' }, 'the name of a file'],
+    [{ name: 'absent' }, 'absent'],
+  ])('is bad usage: %j', async (provider, problem) =>
+    expect(await withPlugin({ provider })).toMatchObject({ status: 2, stderr: expect.stringContaining(problem) }),
+  );
+});

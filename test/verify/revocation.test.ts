@@ -1,0 +1,119 @@
+import { afterAll, expect, test } from 'vitest';
+import { daysAgo } from '../support/gpg.ts';
+import { judgeWith } from '../support/judge.ts';
+import { NotationSigner, SUBJECT } from '../support/notation.ts';
+import { certify, der } from '../support/pki.ts';
+import { listen, Registry } from '../support/registry.ts';
+import {
+  crlAt,
+  deltaAt,
+  invalidSince,
+  listExtension,
+  ocspAnswer,
+  ocspAt,
+  onlyFor,
+  reason,
+  revocationList,
+} from '../support/revocation.ts';
+
+let served = {};
+const asked = [];
+const registry = await Registry.start();
+const responder = await listen(({ url }, response) => {
+  const name = url.split('/')[1];
+  asked.push(name);
+  response.writeHead(served[name] ? 200 : 404).end(served[name]);
+});
+afterAll(() => Promise.all([registry.close(), responder.close()]));
+
+const [root, stranger] = [await certify({ ca: true }), await certify({ ca: true })];
+const signer = await NotationSigner.create({
+  root,
+  extensions: [ocspAt(`${responder.url}/ocsp`), crlAt(`${responder.url}/crl`)],
+});
+const [leaf] = signer.chain;
+const [delegate, notADelegate] = [
+  await certify({ issuer: root, usages: ['ocspSigning'] }),
+  await certify({ issuer: root }),
+];
+const named = { 'named.yaml': `docker: {"${responder.host}": {}}` };
+const [ocsp, crl] = [(options) => ocspAnswer(leaf, root, options), (options) => revocationList(root, options)];
+const withDelta = (options) => crl({ extensions: [deltaAt(`${responder.url}/delta`)], ...options });
+const delta = (revoked, base = 5) => crl({ revoked, extensions: [listExtension(27, der(2, [base]), true)] });
+
+async function judge(answers, { by = signer, fields, files = named, ...signing } = {}) {
+  [served, asked.length] = [answers, 0];
+  return judgeWith(registry)(await by.sign(registry.push(), signing), by.requirement(fields), { files });
+}
+
+test.each([
+  ['good', { ocsp: ocsp() }, 'allow'],
+  ['revoked', { ocsp: ocsp({ status: 'revoked' }), crl: crl() }, 'revoked'],
+  ['good, by a certified responder', { ocsp: ocsp({ by: delegate }) }, 'allow'],
+  ['good, by another certificate of the CA', { ocsp: ocsp({ by: notADelegate }) }, 'unreachable'],
+  ['good, by a stranger', { ocsp: ocsp({ by: stranger }) }, 'unreachable'],
+  ['good, of another certificate', { ocsp: ocspAnswer(delegate, root) }, 'unreachable'],
+  ['good, out of date', { ocsp: ocsp({ until: daysAgo(1) }) }, 'unreachable'],
+  ['good, with no end', { ocsp: ocsp({ until: null }) }, 'unreachable'],
+  ['unknown', { ocsp: ocsp({ status: 'unknown' }) }, 'unreachable'],
+  ['unknown, and not on the list', { ocsp: ocsp({ status: 'unknown' }), crl: crl({ revoked: [[delegate]] }) }, 'allow'],
+  ['on the list', { crl: crl({ revoked: [[delegate], [leaf]] }) }, 'revoked'],
+  ['on hold', { crl: crl({ revoked: [[leaf, reason(6)]] }) }, 'revoked'],
+  ['a list by a stranger', { crl: crl({ by: stranger }) }, 'unreachable'],
+  ['a list that is out of date', { crl: crl({ until: daysAgo(1) }) }, 'unreachable'],
+  [
+    'a list with an unknown critical extension',
+    { crl: crl({ extensions: [listExtension(99, der(5), true)] }) },
+    'unreachable',
+  ],
+  ['its part of a split list', { crl: crl({ extensions: [onlyFor(`${responder.url}/crl`)] }) }, 'allow'],
+  ['another part', { crl: crl({ extensions: [onlyFor(`${responder.url}/other`)] }) }, 'unreachable'],
+  ['a delta in place of the list', { crl: delta([]) }, 'unreachable'],
+  ['in the delta', { crl: withDelta(), delta: delta([[leaf]]) }, 'revoked'],
+  [
+    'released by the delta',
+    { crl: withDelta({ revoked: [[leaf, reason(6)]] }), delta: delta([[leaf, reason(8)]]) },
+    'allow',
+  ],
+  ['a delta of a later list', { crl: withDelta(), delta: delta([], 6) }, 'unreachable'],
+  ['a missing delta', { crl: withDelta() }, 'unreachable'],
+  ['no answer', {}, 'unreachable'],
+])('%s', async (_, answers, expected) => {
+  const { outcome, outage } = await judge(answers);
+  expect([outcome, outage ?? false]).toEqual([expected, false]);
+});
+
+test('an allow lasts no longer than the answer', async () => {
+  const until = new Date(Math.floor(Date.now() / 1000 + 90) * 1000);
+  expect((await judge({ ocsp: ocsp({ until }) })).validUntil).toBe(until.getTime());
+});
+
+test('an intermediate is checked too', async () => {
+  const intermediate = await certify({ ca: true, issuer: root, extensions: [crlAt(`${responder.url}/crl`)] });
+  const by = new NotationSigner(await certify({ issuer: intermediate, subject: SUBJECT }), intermediate, root);
+  expect([
+    (await judge({ crl: crl() }, { by })).outcome,
+    (await judge({ crl: crl({ revoked: [[intermediate]] }) }, { by })).outcome,
+  ]).toEqual(['allow', 'revoked']);
+});
+
+test("only a signing authority's time can show that a signature came before the key was lost", async () => {
+  const answers = { ocsp: ocsp({ status: 'revoked', extensions: [invalidSince(daysAgo(2))] }) };
+  const fields = { caRootsData: undefined, signingAuthorityRootsData: root.pem };
+  const at = async (days) => (await judge(answers, { fields, authenticTime: daysAgo(days) })).outcome;
+  const claimed = await judge(answers, { plain: { 'io.cncf.notary.signingTime': daysAgo(3) } });
+  expect([await at(3), await at(1), claimed.outcome]).toEqual(['allow', 'revoked', 'revoked']);
+});
+
+test('nothing is dialled with revocation: skip, for the wrong signer, or on a local address that no policy names', async () => {
+  const answers = { ocsp: ocsp({ status: 'revoked' }) };
+  expect([(await judge(answers, { fields: { revocation: 'skip' } })).outcome, asked]).toEqual(['allow', []]);
+  expect([(await judge(answers, { fields: { subjects: ['C=US, ST=WA, O=Other'] } })).outcome, asked]).toEqual([
+    'untrusted-signer',
+    [],
+  ]);
+  expect([(await judge(answers, { files: {} })).reason, asked]).toEqual([
+    expect.stringContaining('refused to dial'),
+    [],
+  ]);
+});
