@@ -9,15 +9,16 @@ import tseslint from 'typescript-eslint';
 const SHARED = ['support', 'parse', 'concurrency', 'network'];
 /** Which other folders each may import. cli/ may import them all. See docs/architecture.md. */
 const MAY_IMPORT = {
-  service: ['cloud', 'server', 'admission', 'verify', 'cluster', 'policy', 'registry', 'tls', 'image'],
+  service: ['receipts', 'cloud', 'server', 'admission', 'verify', 'cluster', 'policy', 'registry', 'tls', 'image'],
   server: ['admission', 'tls'],
   admission: ['verify', 'policy', 'image'],
   audit: ['verify', 'cluster', 'policy', 'registry', 'image'],
   inspect: ['verify', 'registry', 'signature', 'image'],
   manifests: ['image'],
   cloud: ['policy', 'signature', 'image'],
-  cluster: ['policy', 'tls', 'image'],
-  verify: ['policy', 'registry', 'signature', 'image'],
+  receipts: ['image'],
+  cluster: ['receipts', 'policy', 'tls', 'image'],
+  verify: ['receipts', 'policy', 'registry', 'signature', 'image'],
   policy: ['signature', 'image'],
   registry: ['image'],
   signature: ['image'],

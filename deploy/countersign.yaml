@@ -30,6 +30,17 @@ spec:
       app.kubernetes.io/instance: "countersign"
       app.kubernetes.io/component: webhook
 ---
+# Source: countersign/templates/audit.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: countersign-audit
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+---
 # Source: countersign/templates/rbac.yaml
 apiVersion: v1
 kind: ServiceAccount
@@ -54,6 +65,18 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 type: Opaque
 ---
+# Source: countersign/templates/audit.yaml
+# The audit leaves its result here, for the replicas to export.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-audit
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+---
 # Source: countersign/templates/policy.yaml
 apiVersion: v1
 kind: ConfigMap
@@ -77,6 +100,230 @@ data:
         }
       ]
     }
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-0
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-1
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-2
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-3
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-4
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-5
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-6
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-7
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-8
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-9
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-10
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-11
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-12
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-13
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-14
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/receipts.yaml
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-receipts-15
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+    countersign.dev/receipts: countersign-receipts
+---
+# Source: countersign/templates/audit.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: countersign-audit
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - apiGroups: ['']
+    resources: [pods, replicationcontrollers, configmaps, namespaces]
+    verbs: [list]
+  - apiGroups: ['']
+    resources: [events]
+    verbs: [create]
+  - apiGroups: [apps]
+    resources: [deployments, replicasets, statefulsets, daemonsets]
+    verbs: [list]
+  - apiGroups: [batch]
+    resources: [jobs, cronjobs]
+    verbs: [list]
+  - apiGroups: [openreports.io]
+    resources: [reports]
+    verbs: [list, create, patch, delete]
+  - apiGroups: [wgpolicyk8s.io]
+    resources: [policyreports]
+    verbs: [list, create, patch, delete]
+  - apiGroups: ['']
+    resources: [secrets, serviceaccounts]
+    verbs: [get]
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -105,6 +352,24 @@ rules:
     resourceNames: [countersign]
     verbs: [get, list, watch, patch]
 ---
+# Source: countersign/templates/audit.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: countersign-audit
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: countersign-audit
+subjects:
+  - kind: ServiceAccount
+    name: countersign-audit
+    namespace: "countersign"
+---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -122,6 +387,26 @@ subjects:
   - kind: ServiceAccount
     name: countersign
     namespace: "countersign"
+---
+# Source: countersign/templates/audit.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: countersign-audit
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15","countersign-audit"]
+    verbs: [get, update]
+  # To put one of them back if it is deleted.
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [create]
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -142,6 +427,33 @@ rules:
   - apiGroups: ['']
     resources: [secrets]
     verbs: [create]
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15"]
+    verbs: [get, update]
+  # To put a page of receipts back if it is deleted.
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [create]
+---
+# Source: countersign/templates/audit.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: countersign-audit
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: countersign-audit
+subjects:
+  - kind: ServiceAccount
+    name: countersign-audit
+    namespace: "countersign"
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -258,10 +570,12 @@ spec:
             - serve
             - --own-namespace=countersign
             - --tuf-cache=/tmp/tuf
+            - --stale-ttl=24h
+            - --receipts=countersign-receipts
+            - --audit-status=countersign-audit
             - --port=8443
             - --ops-port=8080
             - --tuf-refresh=6h
-            - --stale-ttl=1h
             - --registry-stall=2000ms
             - --pin
             - --webhook-configuration=countersign
@@ -300,6 +614,75 @@ spec:
           emptyDir:
             sizeLimit: 64Mi
 ---
+# Source: countersign/templates/audit.yaml
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: countersign-audit
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+spec:
+  schedule: "17 */6 * * *"
+  concurrencyPolicy: Forbid
+  jobTemplate:
+    spec:
+      backoffLimit: 1
+      activeDeadlineSeconds: 7200
+      template:
+        metadata:
+          labels:
+            app.kubernetes.io/component: audit
+            app.kubernetes.io/instance: countersign
+            app.kubernetes.io/name: countersign
+        spec:
+          serviceAccountName: countersign-audit
+          restartPolicy: Never
+          enableServiceLinks: false
+          securityContext:
+            runAsNonRoot: true
+            seccompProfile:
+              type: RuntimeDefault
+          nodeSelector:
+            kubernetes.io/os: linux
+          containers:
+            - name: audit
+              image: "registry.example.com/countersign:0.2.0"
+              imagePullPolicy: IfNotPresent
+              securityContext:
+                allowPrivilegeEscalation: false
+                readOnlyRootFilesystem: true
+                capabilities:
+                  drop: [ALL]
+              args:
+                - audit
+                - --policy-reports
+                - --events
+                - --exit-zero
+                - --own-namespace=countersign
+                - --tuf-cache=/tmp/tuf
+                - --stale-ttl=24h
+                - --receipts=countersign-receipts
+                - --audit-status=countersign-audit
+                - --tuf-update
+                - --exclude-namespace=kube-system
+                - --exclude-namespace=countersign
+              resources:
+                limits:
+                  memory: 1Gi
+                requests:
+                  cpu: 100m
+                  memory: 256Mi
+              volumeMounts:
+                - name: tmp
+                  mountPath: /tmp
+          volumes:
+            - name: tmp
+              emptyDir:
+                sizeLimit: 64Mi
+---
 # Source: countersign/templates/webhooks.yaml
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
@@ -316,7 +699,7 @@ webhooks:
   # The replicas give this its rules while pin is on. It fails open, since /validate refuses a Pod that lacks a pin.
   - name: pin.countersign.dev
     admissionReviewVersions: [v1]
-    sideEffects: None
+    sideEffects: NoneOnDryRun
     timeoutSeconds: 10
     clientConfig:
       service:
@@ -342,6 +725,13 @@ webhooks:
           (has(oldObject.spec.ephemeralContainers) ? oldObject.spec.ephemeralContainers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
           (has(object.spec.volumes) ? object.spec.volumes.filter(v, has(v.image)) : []) !=
           (has(oldObject.spec.volumes) ? oldObject.spec.volumes.filter(v, has(v.image)) : [])
+      - name: names-a-tag
+        expression: |-
+          has(object.spec.containers) && object.spec.containers.exists(c, has(c.image) && !c.image.contains('@')) ||
+          has(object.spec.initContainers) && object.spec.initContainers.exists(c, has(c.image) && !c.image.contains('@')) ||
+          has(object.spec.ephemeralContainers) && object.spec.ephemeralContainers.exists(c, has(c.image) && !c.image.contains('@')) ||
+          has(object.spec.volumes) &&
+          object.spec.volumes.exists(v, has(v.image) && has(v.image.reference) && !v.image.reference.contains('@'))
 ---
 # Source: countersign/templates/webhooks.yaml
 apiVersion: admissionregistration.k8s.io/v1
@@ -359,7 +749,7 @@ webhooks:
   # This has no rules, and so intercepts nothing, until a replica that can answer copies them from the annotation.
   - name: images.countersign.dev
     admissionReviewVersions: [v1]
-    sideEffects: None
+    sideEffects: NoneOnDryRun
     timeoutSeconds: 10
     clientConfig:
       service:

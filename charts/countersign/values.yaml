@@ -56,7 +56,9 @@ tuf:
   refresh: 6h
   mirror: ''
 
-staleTtl: 1h
+staleTtl: 24h
+# Keep allows in ConfigMaps, so that they outlive the replicas.
+receipts: true
 extraArgs: []
 # These three reach the audit job too.
 extraEnv: []
@@ -107,8 +109,8 @@ networkPolicy:
         - { protocol: TCP, port: 6443 }
 
 audit:
-  enabled: false
-  schedule: '17 3 * * *'
+  enabled: true
+  schedule: '17 */6 * * *'
   serviceAccount:
     annotations: {}
   resources:
@@ -128,6 +130,7 @@ alerts:
   # Denials in five minutes.
   denialThreshold: 20
   expiryDays: 14
+  auditOverdueHours: 13
 dashboard:
   enabled: false
   labels:

@@ -110,7 +110,7 @@ export class Admission {
 
   /** Judges every image under every policy at once. */
   #verifyAll(
-    { group, kind, namespace, object }: AdmissionRequest,
+    { group, kind, namespace, object, dryRun }: AdmissionRequest,
     uses: readonly ImageUse[],
     policies: readonly PolicyInForce[],
     { deadline, willBePinned }: { deadline: number; willBePinned: boolean },
@@ -124,6 +124,7 @@ export class Admission {
       namespace,
       keychain,
       willBePinned,
+      dryRun,
       timeoutMs,
       patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
     };

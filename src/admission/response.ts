@@ -1,7 +1,7 @@
 import type { ImageUse } from '../image/workload.ts';
 import type { Mode } from '../policy/policy.ts';
 import { LIMITS } from '../support/limits.ts';
-import { listSome, quote } from '../support/text.ts';
+import { listSome, plural, quote } from '../support/text.ts';
 import { describeFinding, type Finding } from '../verify/finding.ts';
 import { admission, type AdmissionResponse, fitWarnings, refusal } from './wire.ts';
 
@@ -17,18 +17,31 @@ export function effectOf(finding: Finding): Mode | 'none' {
 }
 
 export function toResponse(uid: string, uses: readonly ImageUse[], findings: readonly Finding[]): AdmissionResponse {
-  if (findings.every(({ verdict }) => verdict === 'allow')) return admission(uid);
+  if (findings.every((each) => each.verdict === 'allow' && each.staleSince === undefined)) return admission(uid);
   const messages = (effect: Mode): string[] =>
     findings.filter((finding) => effectOf(finding) === effect).map((finding) => describeUses(finding, uses));
   const [enforced, warned, audited] = [messages('enforce'), messages('warn'), messages('audit')];
-  const annotations = Object.entries({ warn: warned, audit: audited })
+  const stale = [...new Set(findings.flatMap((finding) => describeStandIn(finding) ?? []))];
+  const annotations = Object.entries({ warn: warned, audit: audited, stale })
     .filter(([, { length }]) => length > 0)
     .map(([key, list]): [string, string] => [key, list.join(' ').slice(0, MAX_ANNOTATION_LENGTH).toWellFormed()]);
   return {
     ...(enforced.length > 0 ? refusal(uid, listSome(enforced, LIMITS.imagesPerPod, '\n')) : admission(uid)),
-    warnings: fitWarnings(warned),
+    warnings: fitWarnings([...warned, ...stale]),
     auditAnnotations: annotations.length > 0 ? Object.fromEntries(annotations) : undefined,
   };
+}
+
+function describeStandIn(finding: Finding): string | undefined {
+  if (finding.verdict !== 'allow' || finding.staleSince === undefined || finding.policy.mode === 'audit')
+    return undefined;
+  return `image ${quote(finding.image)}: its registry cannot confirm it now, so a verification from ${describeAge(Date.now() - finding.staleSince)} ago stands in`;
+}
+
+function describeAge(ms: number): string {
+  const seconds = Math.max(0, Math.round(ms / 1000));
+  if (seconds < 120) return plural(seconds, 'second');
+  return seconds < 7200 ? plural(Math.round(seconds / 60), 'minute') : plural(Math.round(seconds / 3600), 'hour');
 }
 
 function describeUses(finding: Finding, uses: readonly ImageUse[]): string {

@@ -18,6 +18,8 @@ export interface AuditOptions {
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly timeoutMs: number;
+  /** Each namespace has receipts of its own. */
+  readonly writesReceipts: boolean;
   readonly onProgress: (done: number, total: number) => void;
 }
 
@@ -38,7 +40,8 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   /** Each image is verified once for each policy and set of logins, even if that ends in an error. */
   const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
     const keychain = await options.keychainFor(each.identity);
-    const dependsOnNamespace = !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
+    const dependsOnNamespace =
+      options.writesReceipts || !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
     const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
     const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy]);
     return getOrCreate(known, key, () => verifyWorkloadImage(options, each, policy, keychain));

@@ -30,6 +30,7 @@ interface WorkloadName {
   readonly apiVersion: string;
   readonly kind: string;
   readonly name: string;
+  readonly uid?: string | undefined;
 }
 
 export interface Workload extends WorkloadName {
@@ -101,7 +102,7 @@ function addTemplate(workloads: Workloads, object: unknown, group: string, kind:
   if (!mayStartPods(object, kind)) return;
   const spec = dig(object, ...(podSpecPath(group, kind) ?? []));
   const controller = controllerOf(object);
-  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, name: digString(object, 'metadata', 'name') ?? '' };
+  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, ...nameAndUid(dig(object, 'metadata')) };
   const isRevision = kind === 'ReplicaSet' && controller?.kind === 'Deployment';
   const workload = workloadNamed(workloads, namespaceOf(object), isRevision ? controller : own);
   const identity = pullIdentity(workload.namespace, spec);
@@ -141,13 +142,21 @@ function addPod(workloads: Workloads, pod: unknown): void {
   }
 }
 
-function workloadNamed(workloads: Workloads, namespace: string, { apiVersion, kind, name }: WorkloadName): Workload {
-  const create = (): Workload => ({ namespace, apiVersion, kind, name, pods: 0, images: new Map() });
+function workloadNamed(
+  workloads: Workloads,
+  namespace: string,
+  { apiVersion, kind, name, uid }: WorkloadName,
+): Workload {
+  const create = (): Workload => ({ namespace, apiVersion, kind, name, uid, pods: 0, images: new Map() });
   return getOrCreate(workloads, `${namespace} ${kind} ${name}`, create);
 }
 
 function addImage({ images }: Workload, each: WorkloadImage): void {
   images.set(`${each.when} ${each.container} ${each.image} ${each.runningDigest ?? ''}`, each);
+}
+
+function nameAndUid(holder: unknown): Pick<WorkloadName, 'name' | 'uid'> {
+  return { name: digString(holder, 'name') ?? '', uid: digString(holder, 'uid') };
 }
 
 function namespaceOf(object: unknown): string {
@@ -159,14 +168,13 @@ function controllerOf(object: unknown): WorkloadName | undefined {
   const owner = owners.find((each) => dig(each, 'controller') === true) ?? owners[0];
   const kind = digString(owner, 'kind');
   if (kind === undefined) return undefined;
-  return { apiVersion: digString(owner, 'apiVersion') ?? '', kind, name: digString(owner, 'name') ?? '' };
+  return { apiVersion: digString(owner, 'apiVersion') ?? '', kind, ...nameAndUid(owner) };
 }
 
 function ownerOf(pod: unknown): WorkloadName {
   const owner = controllerOf(pod);
   // A mirror pod is owned by its node, which is no workload.
-  if (!owner || owner.kind === 'Node')
-    return { apiVersion: 'v1', kind: 'Pod', name: digString(pod, 'metadata', 'name') ?? '' };
+  if (!owner || owner.kind === 'Node') return { apiVersion: 'v1', kind: 'Pod', ...nameAndUid(dig(pod, 'metadata')) };
   // A Deployment names each ReplicaSet after itself and the template's hash.
   const suffix = `-${digString(pod, 'metadata', 'labels', 'pod-template-hash') ?? '/'}`;
   if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { Argument, Command, Option } from 'commander';
-import type { ServeFlags } from '../service/service.ts';
+import type { ServeFlags } from '../service/flags.ts';
 import { DEFAULTS } from '../support/defaults.ts';
 import type { AuditFlags } from './commands/audit.ts';
 import type { InspectFlags } from './commands/inspect.ts';
@@ -30,6 +30,10 @@ const ownNamespace = (): Option =>
   option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
 const pullSecret = (): Option =>
   listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
+const receipts = (): Option =>
+  option('--receipts <name>', "keep allows in the ConfigMaps NAME-0 to NAME-15, in Countersign's namespace");
+const staleTtl = (): Option =>
+  durationOption('--stale-ttl', 'how long an allow stands in while its registry is down', DEFAULTS.staleTtl);
 const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
 /** Each command's code loads only when it runs, which keeps the others quick to start. */
@@ -95,9 +99,9 @@ function addServe(program: Command, finish: Finish): void {
         DEFAULTS.allowTtl,
       ),
     )
-    .addOption(
-      durationOption('--stale-ttl', 'how much longer an allow stands while its registry is down', DEFAULTS.staleTtl),
-    )
+    .addOption(staleTtl())
+    .addOption(receipts())
+    .addOption(option('--audit-status <name>', 'export the result that the audit leaves in this ConfigMap'))
     .addOption(
       integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(DEFAULTS.cacheMib),
     )
@@ -199,6 +203,16 @@ function addAudit(program: Command, finish: Finish): void {
     .addOption(outputOption('text', 'json', 'html'))
     .addOption(
       option('--policy-reports', 'also write reports to openreports.io or wgpolicyk8s.io, whichever the cluster has'),
+    )
+    .addOption(
+      option('--events', 'raise an Event on each workload that runs an image which is now denied').conflicts('policy'),
+    )
+    .addOption(receipts().conflicts('policy'))
+    .addOption(staleTtl())
+    .addOption(
+      option('--audit-status <name>', 'leave the result in this ConfigMap, for the replicas to export').conflicts(
+        'policy',
+      ),
     )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));

@@ -2,10 +2,10 @@ import { digString, digStrings, objectKey } from '../parse/values.ts';
 import type { PolicyStore } from '../policy/in-force/store.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
-import { sha256 } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
-import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import type { KubeApi } from './api.ts';
+import { raiseWarning } from './events.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface PolicyWatchOptions {
@@ -47,44 +47,25 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
       onRemove(key);
       return;
     }
-    const metadata = digStrings(configMap, 'metadata');
+    const { namespace = '', name = '', uid, resourceVersion } = digStrings(configMap, 'metadata');
     store.update(key, {
       source: policySourceOf(configMap, ownNamespace),
-      uid: metadata.uid ?? '',
+      uid: uid ?? '',
       onLoaded: (loaded, inForce) => {
         onLoaded(loaded, inForce);
         if (loaded.valid) return;
         const effect = inForce.valid ? 'The last good version stays in force.' : 'It denies wherever it applies.';
-        raiseEvent(api, metadata, `${effect} ${loaded.problem}`).catch((error: unknown) => {
+        const about = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion };
+        raiseWarning(api, {
+          about,
+          reason: 'InvalidPolicy',
+          message: `${effect} ${loaded.problem}`,
+          occasion: resourceVersion ?? '',
+        }).catch((error: unknown) => {
           log.warn({ policy: key, problem: messageOf(error) }, 'cannot raise an Event');
         });
       },
     });
   };
   return new SupervisedWatch({ ...options, ...POLICY_LIST, onChange, onRemove });
-}
-
-/** The name follows from the version, so all replicas raise one Event between them. */
-async function raiseEvent(api: KubeApi, metadata: Record<string, string>, message: string): Promise<void> {
-  const { namespace = '', name = '', uid, resourceVersion } = metadata;
-  const now = new Date().toISOString().replace(/\.\d+/, '');
-  const body = {
-    apiVersion: 'v1',
-    kind: 'Event',
-    metadata: {
-      namespace,
-      name: `countersign.${sha256(`${name} ${uid ?? ''} ${resourceVersion ?? ''}`).toString('hex', 0, 10)}`,
-    },
-    involvedObject: { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion },
-    type: 'Warning',
-    reason: 'InvalidPolicy',
-    message: message.slice(0, 1024).toWellFormed(),
-    source: { component: 'countersign' },
-    firstTimestamp: now,
-    lastTimestamp: now,
-    count: 1,
-  };
-  await api.call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', body }).catch((error: unknown) => {
-    if (!isConflict(error)) throw error;
-  });
 }

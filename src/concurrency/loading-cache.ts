@@ -29,6 +29,8 @@ export interface CacheStats {
 
 interface Entry<V> {
   readonly value: V;
+  readonly loadedAt: number;
+  hasStoodIn?: true;
   refreshAt: number;
   readonly freshUntil: number;
   readonly keepUntil: number;
@@ -84,6 +86,12 @@ export class LoadingCache<V> {
     return entry && Date.now() < entry.keepUntil ? entry.value : undefined;
   }
 
+  /** Of a value that `get` has just given: when its load began, and whether it stood in for a load that failed or is slow. */
+  ageOf(key: string, value: V): { loadedAt: number; isStale: boolean } | undefined {
+    const entry = this.#entries.peek(key);
+    return entry?.value === value ? { loadedAt: entry.loadedAt, isStale: entry.hasStoodIn === true } : undefined;
+  }
+
   /** Until when `get` is sure to give the held value and start no load. */
   steadyUntil(key: string): number {
     const entry = this.#entries.peek(key);
@@ -116,16 +124,24 @@ export class LoadingCache<V> {
     const keepUntil = Math.min(now + freshMs + staleMs, notAfter);
     const refreshAt = this.#options.refreshAhead ? now + (freshMs * 2) / 3 : Infinity;
     if (keepUntil <= now) this.#entries.delete(key);
-    else this.#entries.set(key, { value, refreshAt, freshUntil: Math.min(now + freshMs, notAfter), keepUntil });
+    else
+      this.#entries.set(key, {
+        value,
+        loadedAt: startedAt,
+        refreshAt,
+        freshUntil: Math.min(now + freshMs, notAfter),
+        keepUntil,
+      });
     return value;
   }
 
   #orStale(key: string, { result, startedAt }: Load<V>, patienceMs: number): Promise<V> {
     const staleOrResult = (): V | Promise<V> => {
-      const held = this.peek(key);
-      if (held === undefined) return result;
+      const held = this.#entries.peek(key);
+      if (!held || Date.now() >= held.keepUntil) return result;
       this.#counts.stale++;
-      return held;
+      held.hasStoodIn = true;
+      return held.value;
     };
     // Any other failure has removed the entry by now, so it passes through.
     return within(result, startedAt + patienceMs - Date.now(), staleOrResult).catch(staleOrResult);

@@ -51,6 +51,8 @@ interface Details {
   readonly scope?: string | undefined;
   /** Set when the verdict depended on the digest, and so holds for that digest alone. */
   readonly digest?: string | undefined;
+  /** Set on an allow that the registry could not confirm: when it last did. */
+  readonly staleSince?: number | undefined;
   /** For `select`: set if a trusted signer attested this digest, with the verified time if there is one. */
   readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
   /** For `--explain`. */

@@ -12,6 +12,8 @@ export interface Readings {
   readonly watchAgeSeconds: () => number | undefined;
   readonly trustRootAgeSeconds: () => number | undefined;
   readonly certificateExpiry: () => number | undefined;
+  readonly audit: () => { hasFailed: boolean; finishedAt: number; lapsed: number; undecided: number } | undefined;
+  readonly receipts: () => { stored: number; refused: number; failedWrites: number } | undefined;
   readonly keyRefStates: () => string[];
   readonly keyExpiries: () => { policy: NamedPolicy; expiresAt: number }[];
 }
@@ -113,6 +115,39 @@ export class Metrics {
       const isActive = readings.isActive();
       return isActive === undefined ? undefined : Number(isActive);
     });
+    single('receipts', 'Receipts in the cluster, void ones included', () => readings.receipts()?.stored);
+    this.#sampled(
+      Counter,
+      ['receipt_failures_total', 'Receipts that found no room, and writes that failed'],
+      ['cause'],
+      () => [
+        [{ cause: 'full' }, readings.receipts()?.refused],
+        [{ cause: 'write' }, readings.receipts()?.failedWrites],
+      ],
+    );
+    this.#sampled(
+      Gauge,
+      ['audit_running_workloads', 'Workloads whose running images the last audit denied, or could not judge'],
+      ['verdict'],
+      () => [
+        [{ verdict: 'deny' }, readings.audit()?.lapsed],
+        [{ verdict: 'error' }, readings.audit()?.undecided],
+      ],
+    );
+    const audit = (read: (status: NonNullable<ReturnType<Readings['audit']>>) => number) => (): number | undefined => {
+      const status = readings.audit();
+      return status && read(status);
+    };
+    single(
+      'audit_failed',
+      'Whether the last audit failed',
+      audit(({ hasFailed }) => Number(hasFailed)),
+    );
+    single(
+      'audit_age_seconds',
+      'Time since an audit last finished',
+      audit(({ finishedAt }) => (Date.now() - finishedAt) / 1000),
+    );
     single('verifications_in_progress', 'Tag look-ups and verifications under way', readings.backlog);
     single(
       'policy_watch_age_seconds',

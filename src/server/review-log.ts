@@ -4,7 +4,7 @@ import type { Log } from '../support/log.ts';
 /** One line for each review. It holds names and verdicts, and nothing else of the object. */
 export function logReview(log: Log, { route, request, response, findings }: Review, milliseconds: number): void {
   const { uid, operation, kind, namespace, name, user, dryRun } = request;
-  const images = findings.map(({ image, policy, verdict, code, digest, reason }) => ({
+  const images = findings.map(({ image, policy, verdict, code, digest, reason, staleSince }) => ({
     image: image.length > 600 ? image.slice(0, 600) : image,
     digest,
     policy: policy.name,
@@ -12,6 +12,7 @@ export function logReview(log: Log, { route, request, response, findings }: Revi
     verdict,
     code,
     reason,
+    staleSince: staleSince && new Date(staleSince).toISOString(),
   }));
   const problem = findings.length === 0 ? response.status?.message : undefined;
   const pinned = response.patch === undefined ? undefined : true;

@@ -1,8 +1,10 @@
-import type { AddressInfo } from 'node:net';
 import { Admission, type Review } from '../admission/admission.ts';
-import { type LoginFlags, ownLogins } from '../cloud/logins.ts';
+import { ownLogins } from '../cloud/logins.ts';
 import { KubeApi } from '../cluster/api.ts';
+import { type AuditStatus, watchAuditStatus } from '../cluster/audit-status.ts';
+import { ReceiptConfigMaps } from '../cluster/receipt-config-maps.ts';
 import { Activation } from '../cluster/webhooks/activation.ts';
+import { within } from '../concurrency/timing.ts';
 import { chainKeychains, type Keychain } from '../image/keychain.ts';
 import type { PolicyProvider } from '../policy/in-force/policy-set.ts';
 import { PolicyStore } from '../policy/in-force/store.ts';
@@ -10,6 +12,7 @@ import { nextKeyExpiry } from '../policy/keys/key-expiry.ts';
 import type { LoadedPolicy, Policy } from '../policy/policy.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { watchPolicyPath } from '../policy/read/watch-disk.ts';
+import { Ledger } from '../receipts/ledger.ts';
 import { loadLocalLogins } from '../registry/auth/local-logins.ts';
 import { RegistryClient } from '../registry/client.ts';
 import { Metrics } from '../server/metrics.ts';
@@ -17,39 +20,22 @@ import { createOpsServer } from '../server/ops.ts';
 import { logReview } from '../server/review-log.ts';
 import { Webhook } from '../server/webhook.ts';
 import { DEFAULTS } from '../support/defaults.ts';
-import { InputError, located, systemCodeOf } from '../support/errors.ts';
+import { InputError } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { type Certificate, expiryOf } from '../tls/files.ts';
-import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
+import { PublicRoot } from '../verify/public-root.ts';
 import { Verifier } from '../verify/verifier.ts';
 import { WorkerPool } from '../verify/workers/pool.ts';
 import { cloudTools } from './cloud-tools.ts';
-import { type ClusterFlags, type ClusterLink, linkCluster } from './cluster-link.ts';
+import { type ClusterLink, linkCluster } from './cluster-link.ts';
+import type { ServeFlags } from './flags.ts';
 import { keepKeysFresh, keyRefsInForce, stateOfKey } from './key-refresh.ts';
+import { listen } from './listen.ts';
 import { keepRootFresh } from './root-refresh.ts';
-import { provideCertificate, readClientCa, type TlsFlags } from './serving-certificate.ts';
+import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
-export interface ServeFlags extends ClusterFlags, LoginFlags, TlsFlags, TufFlags {
-  readonly policy?: string[];
-  readonly certsDir?: string;
-  readonly host?: string;
-  readonly port: number;
-  readonly opsPort: number;
-  readonly pin?: boolean;
-  readonly activateWebhooks?: boolean;
-  readonly tagTtl: number;
-  readonly denyTtl: number;
-  readonly allowTtl: number;
-  readonly staleTtl: number;
-  readonly cacheMib: number;
-  readonly registryTimeout: number;
-  readonly registryStall: number;
-  readonly keyRefresh: number;
-  readonly workers?: number;
-  readonly shutdownDelay: number;
-  readonly logLevel: string;
-  readonly tufRefresh: number;
-}
+/** Receipts are a help, and a replica starts and stops without them if it must. */
+const RECEIPT_WAIT_MS = 5000;
 
 /** The running webhook: every part of `serve`, wired together. */
 export class Service {
@@ -63,10 +49,13 @@ export class Service {
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
   readonly #store: PolicyStore;
+  readonly #ledger: Ledger | undefined;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
   #cluster: ClusterLink | undefined;
   #activation: Activation | undefined;
+  #receipts: ReceiptConfigMaps | undefined;
+  #auditStatus: (() => AuditStatus) | undefined;
   #certificateExpiry: number | undefined;
   #isSynced = false;
   #isDraining = false;
@@ -83,7 +72,9 @@ export class Service {
       stallMs: flags.registryStall,
       onRequest: (outcome, seconds) => this.#metrics.countRegistryRequest(outcome, seconds),
     });
+    this.#ledger = flags.receipts === undefined || flags.staleTtl === 0 ? undefined : new Ledger(flags.staleTtl);
     const cache = {
+      ledger: this.#ledger,
       tagMs: flags.tagTtl,
       denialMs: flags.denyTtl,
       allowMs: flags.allowTtl,
@@ -108,11 +99,13 @@ export class Service {
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
-    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced]).then(async () => {
-      // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
-      await Promise.all(store.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
-      this.#isSynced = true;
-    });
+    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
+      async () => {
+        // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
+        await Promise.all(store.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
+        this.#isSynced = true;
+      },
+    );
     keepKeysFresh({ remoteKeys: this.#cloud.remoteKeys, store, everyMs: flags.keyRefresh || Infinity, log, signal });
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
 
@@ -145,6 +138,7 @@ export class Service {
 
   async close(): Promise<void> {
     await this.#webhook?.close();
+    await within(this.#receipts?.flush().catch(() => undefined) ?? Promise.resolve(), RECEIPT_WAIT_MS, () => undefined);
     this.#stop.abort();
     await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
   }
@@ -194,6 +188,18 @@ export class Service {
     });
   }
 
+  #followConfigMaps(): Promise<undefined> | undefined {
+    const [{ receipts, auditStatus }, log, { signal }] = [this.#flags, this.#log, this.#stop];
+    if (receipts === undefined && auditStatus === undefined) return undefined;
+    if (!this.#cluster) throw new InputError('--receipts and --audit-status need a cluster');
+    const { api, ownNamespace: namespace } = this.#cluster;
+    if (auditStatus !== undefined)
+      this.#auditStatus = watchAuditStatus({ api, namespace, name: auditStatus }, log, signal);
+    if (receipts === undefined || !this.#ledger) return undefined;
+    this.#receipts = new ReceiptConfigMaps({ api, namespace, name: receipts }, this.#ledger);
+    return within(this.#receipts.start(log, signal), RECEIPT_WAIT_MS, () => undefined);
+  }
+
   #createActivation(): Activation {
     const name = this.#flags.webhookConfiguration;
     if (!this.#cluster || name === undefined)
@@ -228,6 +234,13 @@ export class Service {
       trustRootAgeSeconds: () =>
         this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
       certificateExpiry: () => this.#certificateExpiry,
+      audit: () => this.#auditStatus?.(),
+      receipts: () =>
+        this.#ledger && {
+          stored: this.#ledger.size,
+          refused: this.#ledger.refused,
+          failedWrites: this.#receipts?.failedWrites ?? 0,
+        },
       keyRefStates: () => keyRefsInForce(this.#store).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
       keyExpiries: () =>
         this.#store.policies.flatMap((policy) => {
@@ -235,22 +248,5 @@ export class Service {
           return expiresAt === undefined ? [] : { policy, expiresAt };
         }),
     });
-  }
-}
-
-interface Listenable {
-  listen(options: { host: string; port: number }): Promise<string>;
-  readonly server: { address(): AddressInfo | string | null };
-}
-
-/** With no host it listens on both address families, or on IPv4 where the node has no IPv6. */
-async function listen(app: Listenable, host: string | undefined, port: number): Promise<number> {
-  try {
-    await app.listen({ host: host ?? '::', port });
-    return (app.server.address() as AddressInfo).port;
-  } catch (error) {
-    if (host === undefined && ['EAFNOSUPPORT', 'EADDRNOTAVAIL'].includes(systemCodeOf(error) ?? ''))
-      return listen(app, '0.0.0.0', port);
-    throw located(`cannot listen on port ${port}`, error);
   }
 }

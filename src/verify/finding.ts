@@ -12,9 +12,13 @@ export function toFinding(image: string, policy: PolicyInForce, verdict: Verdict
 
 const SEVERITY = { allow: 0, error: 1, deny: 2 };
 
-/** Every policy must allow, so the worst finding speaks for an image. Of allows, one that checked a digest says most. */
+/**
+ * Every policy must allow, so the worst finding speaks for an image. Of equals, an enforcing policy's says
+ * most, and then one that checked a digest.
+ */
 export function worstOf(findings: readonly Finding[]): Finding | undefined {
-  const rank = ({ verdict, digest }: Finding): number => 2 * SEVERITY[verdict] + Number(digest !== undefined);
+  const rank = ({ verdict, digest, policy }: Finding): number =>
+    4 * SEVERITY[verdict] + 2 * Number(verdict !== 'allow' && policy.mode === 'enforce') + Number(digest !== undefined);
   return findings.toSorted((a, b) => rank(b) - rank(a))[0];
 }
 

@@ -14,6 +14,8 @@ export interface QueryOptions {
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
   readonly willBePinned?: boolean;
+  /** A dry run leaves no receipt. */
+  readonly dryRun?: boolean;
   /** For the audit: the digest that a container runs, wherever its tag leads now. */
   readonly runningDigest?: string | undefined;
 }

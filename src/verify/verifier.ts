@@ -33,6 +33,7 @@ export class Verifier {
     maxSize: 4 * 2 ** 20,
     sizeCalculation: ({ finding }, key) => 600 + 4 * key.length + finding.reason.length,
   });
+  readonly #background = new Set<Promise<void>>();
   /** The cache hits that repeated findings stood for. */
   readonly #hits = { tags: 0, verdicts: 0 };
 
@@ -53,6 +54,11 @@ export class Verifier {
     return this.#caches.backlog.size;
   }
 
+  /** Settles once the receipts of the allows so far are in the ledger. */
+  async receiptsRecorded(): Promise<void> {
+    await Promise.all(this.#background);
+  }
+
   /** Never rejects: whatever goes wrong is an `error` verdict. */
   async verify(image: string, policy: PolicyInForce, options: QueryOptions): Promise<Finding> {
     if (!policy.valid) {
@@ -61,8 +67,8 @@ export class Verifier {
     }
     try {
       // The warm path is this one look-up.
-      const { namespace = '', runningDigest = '', willBePinned } = options;
-      const key = `${policy.id} ${outsideTrustId(this.#tools, policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0} ${image}`;
+      const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
+      const key = `${policy.id} ${outsideTrustId(this.#tools, policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
       const known = this.#repeatable.get(key);
       if (known && Date.now() < known.until) {
         if (known.keychainId === undefined) return known.finding;
@@ -78,7 +84,13 @@ export class Verifier {
 
   async #applyRules(query: Query, steps: CachedSteps, key: string): Promise<Finding> {
     const verdict = (await tryTagFirst(query, steps)) ?? (await verifyImage(query, steps));
-    const finding = toFinding(query.image, query.policy, verdict);
+    const { staleSince } = steps;
+    const finding = toFinding(
+      query.image,
+      query.policy,
+      verdict.verdict === 'allow' && staleSince ? { ...verdict, staleSince } : verdict,
+    );
+    if (verdict.verdict === 'allow' && this.#caches.ledger && !query.dryRun) this.#inBackground(steps.writeReceipts());
     const until = Math.min(steps.steadyUntil, verdict.verdict === 'allow' ? verdict.validUntil : Infinity);
     if (Date.now() < until) this.#repeatable.set(key, { finding, until, keychainId: steps.keychainId });
     return finding;
@@ -99,6 +111,11 @@ export class Verifier {
       for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
       return toFinding(image, policy, late);
     });
+  }
+
+  #inBackground(work: Promise<void>): void {
+    const settled = work.catch(() => undefined).then(() => void this.#background.delete(settled));
+    this.#background.add(settled);
   }
 
   #countHits(finding: Finding): Finding {

@@ -129,6 +129,13 @@ securityContext:
 {{- define "countersign.commonArgs" -}}
 - --own-namespace={{ .Release.Namespace }}
 - --tuf-cache=/tmp/tuf
+- --stale-ttl={{ .Values.staleTtl }}
+{{- if .Values.receipts }}
+- --receipts={{ include "countersign.name" . }}-receipts
+{{- end }}
+{{- if .Values.audit.enabled }}
+- --audit-status={{ include "countersign.name" . }}-audit
+{{- end }}
 {{- with .Values.tuf.mirror }}
 - {{ printf "--tuf-mirror=%s" . | quote }}
 {{- end }}
@@ -142,6 +149,13 @@ securityContext:
 - {{ printf "--credential-provider-config=%s" . | quote }}
 - {{ required "registryCredentials.providerBinDir is required with providerConfig" $.Values.registryCredentials.providerBinDir | printf "--credential-provider-bin-dir=%s" | quote }}
 {{- end }}
+{{- end }}
+
+{{/* The names of the ConfigMaps that hold receipts, as JSON. */}}
+{{- define "countersign.receiptPages" -}}
+{{- $names := list -}}
+{{- range until 16 }}{{ $names = append $names (printf "%s-receipts-%d" (include "countersign.name" $) .) }}{{ end -}}
+{{ toJson (ternary $names list (not (empty .Values.receipts))) }}
 {{- end }}
 
 {{/* Binds the roles of one suffix to its ServiceAccount. Takes the root context, the suffix and the kind of role. */}}

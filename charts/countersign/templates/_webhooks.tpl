@@ -59,7 +59,7 @@ annotations:
 {{- range .live.webhooks }}{{ if eq .name $.name }}{{ $live = . }}{{ end }}{{ end -}}
 name: {{ .name }}
 admissionReviewVersions: [v1]
-sideEffects: None
+sideEffects: {{ ternary "NoneOnDryRun" "None" (not (empty .meetsPods)) }}
 timeoutSeconds: {{ .root.Values.timeoutSeconds }}
 clientConfig:
   service:

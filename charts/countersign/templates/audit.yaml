@@ -24,6 +24,7 @@ spec:
               args:
                 - audit
                 - --policy-reports
+                - --events
                 - --exit-zero
                 {{- include "countersign.commonArgs" . | nindent 16 }}
                 {{- if include "countersign.tufIsOn" . }}
@@ -62,6 +63,9 @@ rules:
   - apiGroups: ['']
     resources: [pods, replicationcontrollers, configmaps, namespaces]
     verbs: [list]
+  - apiGroups: ['']
+    resources: [events]
+    verbs: [create]
   - apiGroups: [apps]
     resources: [deployments, replicasets, statefulsets, daemonsets]
     verbs: [list]
@@ -81,18 +85,32 @@ rules:
   {{- end }}
 ---
 {{ include "countersign.binding" (list . "-audit" "ClusterRole") }}
-{{- with .Values.registryCredentials.secrets }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  {{- include "countersign.metadata" (list $ "-audit") | nindent 2 }}
+  {{- include "countersign.metadata" (list . "-audit") | nindent 2 }}
 rules:
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: {{ append (include "countersign.receiptPages" . | fromJsonArray) (printf "%s-audit" (include "countersign.name" .)) | toJson }}
+    verbs: [get, update]
+  # To put one of them back if it is deleted.
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [create]
+  {{- with .Values.registryCredentials.secrets }}
   - apiGroups: ['']
     resources: [secrets]
     resourceNames: {{ toJson . }}
     verbs: [get]
+  {{- end }}
 ---
-{{ include "countersign.binding" (list $ "-audit" "Role") }}
-{{- end }}
+{{ include "countersign.binding" (list . "-audit" "Role") }}
+---
+# The audit leaves its result here, for the replicas to export.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "countersign.metadata" (list . "-audit") | nindent 2 }}
 {{- end }}

@@ -62,7 +62,6 @@ spec:
             - --port={{ $ports.https }}
             - --ops-port={{ $ports.ops }}
             - --tuf-refresh={{ ternary "off" .Values.tuf.refresh (empty (include "countersign.tufIsOn" .)) }}
-            - --stale-ttl={{ .Values.staleTtl }}
             - --registry-stall={{ mul .Values.timeoutSeconds 200 }}ms
             {{- if .Values.tls.clientCA }}
             - --tls-client-ca=/run/countersign/client/ca.crt

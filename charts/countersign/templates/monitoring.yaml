@@ -46,6 +46,28 @@ spec:
           labels: { severity: warning }
           annotations:
             summary: A policy does not load, and a replica that restarts will deny under it. See the InvalidPolicy Events.
+        - alert: CountersignTrustLapsed
+          expr: max(countersign_audit_running_workloads{ {{- $here }}, verdict="deny"}) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: A workload runs an image that is now denied, and cannot replace its pods. See the ImageNoLongerTrusted Events.
+        - alert: CountersignAuditFailed
+          expr: max(countersign_audit_failed{ {{- $here }}}) > 0
+          for: 15m
+          labels: { severity: warning }
+          annotations:
+            summary: The last audit failed. Its job's log says why.
+        - alert: CountersignAuditOverdue
+          expr: min(countersign_audit_age_seconds{ {{- $here }}}) > {{ mul (default 26 .Values.alerts.auditOverdueHours) 3600 }}
+          labels: { severity: warning }
+          annotations:
+            summary: No audit has finished for a long time, so receipts run out and lapsed trust goes unseen.
+        - alert: CountersignReceiptsFailing
+          expr: sum by (cause) (increase(countersign_receipt_failures_total{ {{- $here }}}[10m])) > 0
+          for: 15m
+          labels: { severity: warning }
+          annotations:
+            summary: Receipts cannot be written, or their store is full, so a registry outage could cost workloads their pods.
         - alert: CountersignKeyExpiring
           expr: min by (policy) (countersign_key_expiry_seconds{ {{- $here }}}) < {{ $soon }}
           for: 15m

@@ -26,7 +26,7 @@ rules:
     verbs: [get, list, watch, patch]
 ---
 {{ include "countersign.binding" (list . "" "ClusterRole") }}
-{{- if or $ownTls .Values.registryCredentials.secrets }}
+{{- if or $ownTls .Values.receipts .Values.registryCredentials.secrets }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -41,6 +41,16 @@ rules:
   # To put the TLS Secret back if it is deleted. RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [secrets]
+    verbs: [create]
+  {{- end }}
+  {{- if .Values.receipts }}
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: {{ include "countersign.receiptPages" . }}
+    verbs: [get, update]
+  # To put a page of receipts back if it is deleted.
+  - apiGroups: ['']
+    resources: [configmaps]
     verbs: [create]
   {{- end }}
   {{- with .Values.registryCredentials.secrets }}

@@ -69,3 +69,10 @@ webhooks:
         expression: |-
           request.operation != 'UPDATE' ||
           {{- include "countersign.podImagesChange" . | nindent 10 }}
+      - name: names-a-tag
+        expression: |-
+          {{- range list "containers" "initContainers" "ephemeralContainers" }}
+          has(object.spec.{{ . }}) && object.spec.{{ . }}.exists(c, has(c.image) && !c.image.contains('@')) ||
+          {{- end }}
+          has(object.spec.volumes) &&
+          object.spec.volumes.exists(v, has(v.image) && has(v.image.reference) && !v.image.reference.contains('@'))

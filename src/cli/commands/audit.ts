@@ -1,13 +1,18 @@
 import { judgeWorkloads } from '../../audit/audit.ts';
 import { renderHtml } from '../../audit/html.ts';
+import { countLapses, raiseLapses } from '../../audit/lapses.ts';
 import { candidatePolicies, clusterPolicies } from '../../audit/policies.ts';
 import { REPORT_APIS, writePolicyReports } from '../../audit/policy-reports.ts';
 import { type AuditReport, buildReport } from '../../audit/report.ts';
 import { renderText } from '../../audit/text.ts';
 import { collectWorkloads } from '../../audit/workloads.ts';
 import { KubeApi, resourcePath } from '../../cluster/api.ts';
+import { writeAuditStatus } from '../../cluster/audit-status.ts';
 import { PullSecrets } from '../../cluster/pull-secrets.ts';
+import { ReceiptConfigMaps } from '../../cluster/receipt-config-maps.ts';
 import { chainKeychains } from '../../image/keychain.ts';
+import type { Policy } from '../../policy/policy.ts';
+import { Ledger } from '../../receipts/ledger.ts';
 import { RegistryClient } from '../../registry/client.ts';
 import { DEFAULTS } from '../../support/defaults.ts';
 import { InputError } from '../../support/errors.ts';
@@ -34,6 +39,10 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
   readonly pullSecret?: string[];
   readonly output: 'text' | 'json' | 'html';
   readonly policyReports?: boolean;
+  readonly events?: boolean;
+  readonly receipts?: string;
+  readonly staleTtl: number;
+  readonly auditStatus?: string;
   readonly exitZero?: boolean;
   readonly timeout: number;
 }
@@ -42,9 +51,38 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
 const WHOLE_RUN_MS = 86_400_000;
 
 export async function audit(flags: AuditFlags): Promise<ExitCode> {
-  const { ownNamespace = DEFAULTS.ownNamespace, namespace, pullSecret = [] } = flags;
   const candidates = flags.policy && (await loadPolicies(flags.policy));
   const api = await KubeApi.connect(flags.kubeconfig);
+  const { ownNamespace = DEFAULTS.ownNamespace, auditStatus: name } = flags;
+  const leaveStatus = async (report?: AuditReport): Promise<void> => {
+    if (name !== undefined)
+      await writeAuditStatus({ api, namespace: ownNamespace, name }, report && countLapses(report));
+  };
+  try {
+    const ledger = flags.receipts === undefined ? undefined : new Ledger(flags.staleTtl);
+    const receipts =
+      ledger && new ReceiptConfigMaps({ api, namespace: ownNamespace, name: flags.receipts ?? '' }, ledger);
+    await receipts?.readAll();
+    const report = await judgeCluster(api, flags, candidates, ledger);
+    printReport(report, flags.output);
+    await publish(api, report, flags, receipts);
+    await leaveStatus(report);
+    if (flags.exitZero) return EXIT.allow;
+    const verdict = worstVerdict(report.workloads);
+    return verdict === 'allow' && !report.allowed ? EXIT.error : EXIT[verdict];
+  } catch (error) {
+    await leaveStatus().catch(() => undefined);
+    throw error;
+  }
+}
+
+async function judgeCluster(
+  api: KubeApi,
+  flags: AuditFlags,
+  candidates: Policy[] | undefined,
+  ledger: Ledger | undefined,
+): Promise<AuditReport> {
+  const { ownNamespace = DEFAULTS.ownNamespace, namespace, pullSecret = [] } = flags;
   // Namespace policies are untrusted here too, so they load and run in worker threads.
   const executor = new WorkerPool();
   const policies = candidates
@@ -61,7 +99,8 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   if (unread.length > 0)
     warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
   if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
-  const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS };
+  // Nothing stands in for the registry, or the audit would renew a receipt on its own word.
+  const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS, staleMs: 0, ledger };
   const secrets = new PullSecrets({
     api,
     shared: { namespace: ownNamespace, names: pullSecret },
@@ -71,9 +110,11 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const registry = new RegistryClient({ certsDir: flags.certsDir });
   const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
   problems.forEach(warn);
+  const verifier = new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache });
   const judged = await judgeWorkloads(workloads, {
     registry,
-    verifier: new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache }),
+    verifier,
+    writesReceipts: ledger !== undefined,
     policies,
     keychainFor: async (identity) => chainKeychains([await secrets.keychainFor(identity), local]),
     timeoutMs: flags.timeout || WHOLE_RUN_MS,
@@ -81,15 +122,30 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   });
   progress.clear();
 
-  const report = buildReport(inventory, judged, excluded);
-  printReport(report, flags.output);
-  if (flags.policyReports && !(await writePolicyReports(api, report, namespace))) {
-    const missing = REPORT_APIS.map(({ apiVersion }) => `no ${apiVersion} API`).join(' and ');
-    warn(`no reports were written: the cluster has ${missing}`);
-  }
-  const verdict = worstVerdict(report.workloads);
-  if (flags.exitZero) return EXIT.allow;
-  return verdict === 'allow' && !report.allowed ? EXIT.error : EXIT[verdict];
+  await verifier.receiptsRecorded();
+  return buildReport(inventory, judged, excluded);
+}
+
+/** Each of these is tried, whatever becomes of the others. */
+async function publish(
+  api: KubeApi,
+  report: AuditReport,
+  flags: AuditFlags,
+  receipts: ReceiptConfigMaps | undefined,
+): Promise<void> {
+  const writeReports = async (): Promise<void> => {
+    if (await writePolicyReports(api, report, flags.namespace)) return;
+    warn(
+      `no reports were written: the cluster has ${REPORT_APIS.map(({ apiVersion }) => `no ${apiVersion} API`).join(' and ')}`,
+    );
+  };
+  const results = await Promise.allSettled([
+    receipts?.flush(),
+    flags.events && raiseLapses(api, report),
+    flags.policyReports && writeReports(),
+  ]);
+  const failure = results.find((result) => result.status === 'rejected');
+  if (failure) throw failure.reason;
 }
 
 /** A misspelt namespace has no pods either, and must not read as "all allowed". */

@@ -8,6 +8,7 @@
 // Any other failure, such as a refused login, removes the entry. A changed policy, root or login has other keys.
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { type Allow, type Denial, UndecidedError } from '../../image/verdict.ts';
+import type { Ledger } from '../../receipts/ledger.ts';
 import type { Location } from '../../registry/client.ts';
 import { defaultMs, DEFAULTS } from '../../support/defaults.ts';
 import { Backlog } from './backlog.ts';
@@ -21,12 +22,17 @@ export interface CacheSettings {
   readonly allowMs: number;
   readonly staleMs: number;
   readonly maxBytes: number;
+  /** Where receipts are read and written, if they are. */
+  readonly ledger: Ledger | undefined;
 }
 
 export class StepCaches {
   readonly tags: LoadingCache<Location>;
   readonly verdicts: LoadingCache<Allow | Denial>;
   readonly backlog = new Backlog();
+  readonly ledger: Ledger | undefined;
+  /** Whether anything may stand in for the registry. */
+  readonly standsIn: boolean;
 
   constructor({
     tagMs = defaultMs('tagTtl'),
@@ -34,7 +40,10 @@ export class StepCaches {
     allowMs = defaultMs('allowTtl'),
     staleMs = defaultMs('staleTtl'),
     maxBytes = DEFAULTS.cacheMib * 2 ** 20,
+    ledger,
   }: Partial<CacheSettings> = {}) {
+    this.ledger = ledger;
+    this.standsIn = staleMs > 0;
     this.tags = new LoadingCache({
       maxBytes: Math.ceil(maxBytes * 0.45),
       sizeOf: ({ digest, endpoint }) => 250 + digest.length + endpoint.name.length,
@@ -60,6 +69,6 @@ function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }
 
-function keepsStale(error: unknown): boolean {
+export function keepsStale(error: unknown): boolean {
   return error instanceof UndecidedError && error.keepsStale;
 }

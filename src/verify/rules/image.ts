@@ -12,7 +12,7 @@ import { readingsOf, unwaivableIfNameFails, verifyName } from './name.ts';
 
 export interface RegistrySteps {
   /** Finds the digest that a tag leads to. */
-  resolveTag(reference: Reference): Promise<Location | Undecided>;
+  resolveTag(reference: Reference): Promise<Location | { digest: string } | Undecided>;
   /** Applies the policy to one digest under the name `reference`, as rules/digest.ts lays down. */
   verifyDigest(reference: Reference, found: Location | { digest: string }): Promise<Verdict>;
 }

@@ -1,0 +1,76 @@
+// The audit ends before anything could scrape it. So it leaves its result in a ConfigMap, and the replicas export that.
+import { digString, digStrings, isObject } from '../parse/values.ts';
+import type { Log } from '../support/log.ts';
+import { type KubeApi, resourcePath } from './api.ts';
+import { SupervisedWatch } from './supervised-watch.ts';
+
+export interface AuditStatus {
+  readonly hasFailed: boolean;
+  /** When an audit last finished or, if none has, when the ConfigMap was made. */
+  readonly finishedAt: number;
+  /** Workloads that run an image which an enforcing policy denies, and those that could not be judged. */
+  readonly lapsed: number;
+  readonly undecided: number;
+}
+
+interface Place {
+  readonly api: KubeApi;
+  readonly namespace: string;
+  readonly name: string;
+}
+
+/** With no `counts` the audit has failed, and the last counts stay. */
+export async function writeAuditStatus(
+  { api, namespace, name }: Place,
+  counts?: Pick<AuditStatus, 'lapsed' | 'undecided'>,
+): Promise<void> {
+  const finished = counts && {
+    finishedAt: new Date().toISOString(),
+    lapsed: String(counts.lapsed),
+    undecided: String(counts.undecided),
+  };
+  const data = { failed: String(counts === undefined), ...finished };
+  const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
+  const existing = await api.find(resource);
+  if (isObject(existing))
+    await api.call(resource, {
+      method: 'PUT',
+      body: { ...existing, data: { ...digStrings(existing, 'data'), ...data } },
+    });
+  else
+    await api.call(resourcePath('/api/v1', namespace, 'configmaps'), {
+      method: 'POST',
+      body: { apiVersion: 'v1', kind: 'ConfigMap', metadata: { namespace, name }, data },
+    });
+}
+
+/** Gives a function that tells the status now. While there is no such ConfigMap, no audit has finished since this began. */
+export function watchAuditStatus({ api, namespace, name }: Place, log: Log, signal: AbortSignal): () => AuditStatus {
+  let status: AuditStatus = { hasFailed: false, finishedAt: Date.now(), lapsed: 0, undecided: 0 };
+  const onChange = (key: string, configMap: unknown): void => {
+    if (key !== `${namespace}/${name}`) return;
+    const {
+      failed,
+      finishedAt = digString(configMap, 'metadata', 'creationTimestamp'),
+      lapsed,
+      undecided,
+    } = digStrings(configMap, 'data');
+    status = {
+      hasFailed: failed === 'true',
+      finishedAt: Date.parse(finishedAt ?? '') || status.finishedAt,
+      lapsed: Number(lapsed) || 0,
+      undecided: Number(undecided) || 0,
+    };
+  };
+  const resource = resourcePath('/api/v1', namespace, 'configmaps');
+  new SupervisedWatch({
+    api,
+    log,
+    signal,
+    resource,
+    query: { fieldSelector: `metadata.name=${name}` },
+    onChange,
+    onRemove: () => undefined,
+  });
+  return () => status;
+}

@@ -1,0 +1,38 @@
+import { sha256 } from '../support/bytes.ts';
+import { isConflict, type KubeApi, resourcePath } from './api.ts';
+
+export interface Warning {
+  readonly about: {
+    readonly apiVersion: string;
+    readonly kind: string;
+    readonly namespace: string;
+    readonly name: string;
+    readonly uid?: string | undefined;
+    readonly resourceVersion?: string | undefined;
+  };
+  readonly reason: string;
+  readonly message: string;
+  /** Those who give the same occasion raise one Event between them. */
+  readonly occasion: string;
+}
+
+export async function raiseWarning(api: KubeApi, { about, reason, message, occasion }: Warning): Promise<void> {
+  const { namespace, kind, name, uid = '' } = about;
+  const now = new Date().toISOString().replace(/\.\d+/, '');
+  const body = {
+    apiVersion: 'v1',
+    kind: 'Event',
+    metadata: { namespace, name: `countersign.${sha256(`${kind} ${name} ${uid} ${occasion}`).toString('hex', 0, 10)}` },
+    involvedObject: about,
+    type: 'Warning',
+    reason,
+    message: message.slice(0, 1024).toWellFormed(),
+    source: { component: 'countersign' },
+    firstTimestamp: now,
+    lastTimestamp: now,
+    count: 1,
+  };
+  await api.call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', body }).catch((error: unknown) => {
+    if (!isConflict(error)) throw error;
+  });
+}

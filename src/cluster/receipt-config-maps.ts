@@ -1,0 +1,122 @@
+// Keeps each page of receipts in a ConfigMap. Writers need no leader: a write is conditional, and a loser merges again.
+import { backoffMs, repeat } from '../concurrency/timing.ts';
+import { dig, digString, digStrings, isObject } from '../parse/values.ts';
+import type { Ledger } from '../receipts/ledger.ts';
+import { PAGES } from '../receipts/page.ts';
+import { FORMAT_VERSION } from '../receipts/receipt.ts';
+import { messageOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
+import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import { SupervisedWatch } from './supervised-watch.ts';
+
+export interface ReceiptPlace {
+  readonly api: KubeApi;
+  readonly namespace: string;
+  /** The ConfigMaps are `NAME-0` to `NAME-15`. */
+  readonly name: string;
+}
+
+const LABEL = 'countersign.dev/receipts';
+/** Keeps a replica under one write a second. */
+const WRITE_INTERVAL_MS = 1100;
+const IDLE_CHECK_MS = 250;
+const LONGEST_BACKOFF_MS = 30_000;
+const ATTEMPTS = 10;
+
+export class ReceiptConfigMaps {
+  failedWrites = 0;
+  readonly #place: ReceiptPlace;
+  readonly #ledger: Ledger;
+
+  constructor(place: ReceiptPlace, ledger: Ledger) {
+    this.#place = place;
+    this.#ledger = ledger;
+  }
+
+  /** For a replica: follows what others write, and writes in the background. Settles once all have been read. */
+  start(log: Log, signal: AbortSignal): Promise<undefined> {
+    let [failures, lastTried] = [0, -1];
+    repeat(async () => {
+      const dirty = this.#ledger.dirtyPages();
+      // One page that cannot be written must not hold up the others.
+      const number =
+        failures > 0
+          ? (dirty.toSorted((a, b) => a - b).find((each) => each > lastTried) ?? Math.min(...dirty))
+          : dirty[0];
+      if (dirty.length === 0 || number === undefined) return IDLE_CHECK_MS;
+      try {
+        await this.#write((lastTried = number));
+        failures = 0;
+      } catch (error) {
+        if (isConflict(error)) return WRITE_INTERVAL_MS * (1 + Math.random());
+        this.failedWrites++;
+        if (failures++ === 0) log.warn({ problem: messageOf(error) }, 'cannot write receipts; they are kept in memory');
+      }
+      return Math.max(WRITE_INTERVAL_MS, failures > 0 ? backoffMs(failures, 500, LONGEST_BACKOFF_MS) : 0);
+    }, signal);
+
+    const onChange = (key: string, configMap?: unknown): void => this.#read(key.split('/')[1], configMap);
+    return new SupervisedWatch({ api: this.#place.api, log, signal, ...this.#listing(), onChange, onRemove: onChange })
+      .synced;
+  }
+
+  /** For the audit, which reads once. */
+  async readAll(): Promise<void> {
+    const { resource, query } = this.#listing();
+    await this.#place.api.list(resource, query, (configMap) =>
+      this.#read(digString(configMap, 'metadata', 'name'), configMap),
+    );
+  }
+
+  /** Writes all that is waiting, at once. */
+  async flush(): Promise<void> {
+    for (let attempt = 1; this.#ledger.dirtyPages().length > 0; attempt++) {
+      const writes = await Promise.allSettled(this.#ledger.dirtyPages().map((number) => this.#write(number)));
+      const failure = writes.find(
+        (write) => write.status === 'rejected' && (attempt >= ATTEMPTS || !isConflict(write.reason)),
+      );
+      if (failure?.status === 'rejected') throw failure.reason;
+    }
+  }
+
+  #listing(): { resource: string; query: Record<string, string> } {
+    const { namespace, name } = this.#place;
+    return {
+      resource: resourcePath('/api/v1', namespace, 'configmaps'),
+      query: { labelSelector: `${LABEL}=${name}`, limit: '4' },
+    };
+  }
+
+  #read(name: string | undefined, configMap: unknown): void {
+    for (let number = 0; number < PAGES; number++) {
+      if (name === `${this.#place.name}-${number}`) this.#ledger.setStored(number, textOf(configMap));
+    }
+  }
+
+  async #write(number: number): Promise<void> {
+    const { api, namespace, name: label } = this.#place;
+    const name = `${label}-${number}`;
+    const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
+    const existing = await api.find(resource);
+    if (Number(digString(existing, 'data', 'version')) > FORMAT_VERSION)
+      throw new Error(`${name} is in the format of a later release`);
+
+    const { text, onWritten } = this.#ledger.rewrite(number, textOf(existing));
+    const metadata = dig(existing, 'metadata');
+    const labels = { ...digStrings(metadata, 'labels'), [LABEL]: label };
+    const body = {
+      apiVersion: 'v1',
+      kind: 'ConfigMap',
+      metadata: { ...(isObject(metadata) && metadata), namespace, name, labels },
+      data: { version: String(FORMAT_VERSION), receipts: text },
+    };
+    if (!existing) await api.call(resourcePath('/api/v1', namespace, 'configmaps'), { method: 'POST', body });
+    else if (text !== textOf(existing)) await api.call(resource, { method: 'PUT', body });
+    onWritten();
+  }
+}
+
+function textOf(configMap: unknown): string {
+  const { version, receipts = '' } = digStrings(configMap, 'data');
+  return version === String(FORMAT_VERSION) ? receipts : '';
+}

@@ -1,0 +1,86 @@
+// Receipts are spread over a fixed number of pages, each of which fits in a ConfigMap. A namespace may fill most of a page,
+// and on a full page it can push out only its own.
+import { sha256 } from '../support/bytes.ts';
+import { formatReceipt, parseReceipt, type Receipt, slotOf } from './receipt.ts';
+
+export const PAGES = 16;
+const PAGE_BYTES = 950_000;
+const NAMESPACE_BYTES = 0.7 * PAGE_BYTES;
+/** A short line counts as this long, which bounds a page at 2,000 receipts. */
+const LEAST_BYTES = 475;
+
+/** By slot. */
+export type Page = Map<string, Receipt>;
+
+export function pageNumberOf(slot: string): number {
+  return sha256(slot).readUInt8(0) % PAGES;
+}
+
+export function parsePage(text: string): Page {
+  const receipts = text.split('\n').flatMap((line) => parseReceipt(line) ?? []);
+  // Should damage leave a slot twice, the later counts.
+  return new Map(receipts.sort((a, b) => a.seenAt - b.seenAt).map((receipt) => [slotOf(receipt), receipt]));
+}
+
+export function formatPage(page: Page): string {
+  return [...page.values()].map((receipt) => `${formatReceipt(receipt)}\n`).join('');
+}
+
+/** Of two for one slot, the later wins, and of equals the void one. */
+export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
+  return (
+    !than || receipt.seenAt > than.seenAt || (receipt.seenAt === than.seenAt && receipt.validUntil < than.validUntil)
+  );
+}
+
+/** Adds `changes` to a page. Returns how many found no room. */
+export function mergeInto(page: Page, changes: Iterable<Receipt>): number {
+  const usage = new Usage();
+  for (const receipt of page.values()) usage.add(receipt, 1);
+  const remove = (receipt: Receipt): void => {
+    page.delete(slotOf(receipt));
+    usage.add(receipt, -1);
+  };
+  const oldestFirst = Map.groupBy(
+    [...page.values()].sort((a, b) => a.seenAt - b.seenAt),
+    ({ namespace }) => namespace,
+  );
+
+  let refused = 0;
+  for (const receipt of changes) {
+    const old = page.get(slotOf(receipt));
+    if (!isNewer(receipt, old)) continue;
+    if (old) remove(old);
+    const own = oldestFirst.get(receipt.namespace) ?? [];
+    for (let oldest; !usage.hasRoomFor(receipt) && (oldest = own.shift());) {
+      if (page.get(slotOf(oldest)) === oldest) remove(oldest);
+    }
+    if (usage.hasRoomFor(receipt)) {
+      page.set(slotOf(receipt), receipt);
+      usage.add(receipt, 1);
+    } else refused++;
+  }
+  return refused;
+}
+
+class Usage {
+  readonly #byNamespace = new Map<string, number>();
+  #total = 0;
+
+  add(receipt: Receipt, sign: 1 | -1): void {
+    const bytes = sign * bytesOf(receipt);
+    this.#total += bytes;
+    this.#byNamespace.set(receipt.namespace, (this.#byNamespace.get(receipt.namespace) ?? 0) + bytes);
+  }
+
+  hasRoomFor(receipt: Receipt): boolean {
+    const bytes = bytesOf(receipt);
+    return (
+      this.#total + bytes <= PAGE_BYTES && (this.#byNamespace.get(receipt.namespace) ?? 0) + bytes <= NAMESPACE_BYTES
+    );
+  }
+}
+
+function bytesOf(receipt: Receipt): number {
+  return Math.max(LEAST_BYTES, Buffer.byteLength(formatReceipt(receipt)) + 1);
+}

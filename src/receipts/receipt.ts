@@ -1,0 +1,76 @@
+// A receipt is an allow that is kept in the cluster, so that it outlives the replica that reached it.
+import { isSha256Digest } from '../image/digest.ts';
+import { tryParseJson } from '../parse/values.ts';
+import { interner } from '../support/intern.ts';
+
+/** An image under one policy, by its tag or else by its digest. */
+export interface ReceiptSubject {
+  readonly policy: string;
+  readonly repository: string;
+  /** Empty for an image by digest. Otherwise the receipt also says that this tag led to the digest. */
+  readonly tag: string;
+  readonly digest: string;
+}
+
+export interface Receipt extends ReceiptSubject {
+  readonly namespace: string;
+  /** Names all that the verdict depended on. */
+  readonly basis: string;
+  /** The start of each digest inside the index, so that a ban on another build voids nothing. Unset if unknown. */
+  readonly members: readonly string[] | undefined;
+  /** When the registry last bore it out or, if it is void, contradicted it. Of two for one slot, the later wins. */
+  readonly seenAt: number;
+  /** 0 if it is void. It is then kept for a while, so that a slower replica cannot write it again. */
+  readonly validUntil: number;
+}
+
+export const FORMAT_VERSION = 1;
+export const MEMBER_LENGTH = 8;
+
+const sharedText = interner<string>((text) => text);
+
+/** A namespace has one receipt for each tag, and one for each digest that it names. */
+export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
+  return `${namespace} ${policy} ${repository} ${tag || digest}`;
+}
+
+/** One line of JSON. Times are in milliseconds, and null stands for never or unknown. */
+export function formatReceipt({
+  namespace,
+  policy,
+  repository,
+  tag,
+  digest,
+  basis,
+  members,
+  seenAt,
+  validUntil,
+}: Receipt): string {
+  return JSON.stringify([namespace, policy, repository, tag, digest, basis, members, seenAt, validUntil]);
+}
+
+/** Undefined for a damaged line, which loses only itself. */
+export function parseReceipt(line: string): Receipt | undefined {
+  const fields = tryParseJson(line);
+  if (!Array.isArray(fields) || fields.length !== 9) return undefined;
+  const [members, seenAt, validUntil] = fields.slice(6) as unknown[];
+  const texts = fields.slice(0, 6) as unknown[];
+  const isText = (value: unknown): value is string => typeof value === 'string';
+  const isMember = (value: unknown): value is string => isText(value) && value.length === MEMBER_LENGTH;
+  if (!texts.every(isText) || typeof seenAt !== 'number' || (validUntil !== null && typeof validUntil !== 'number'))
+    return undefined;
+  if (members !== null && !(Array.isArray(members) && members.every(isMember))) return undefined;
+  const [namespace = '', policy = '', repository = '', tag = '', digest = '', basis = ''] = texts;
+  if (!isSha256Digest(digest)) return undefined;
+  return {
+    namespace: sharedText(namespace),
+    policy: sharedText(policy),
+    repository: sharedText(repository),
+    tag,
+    digest,
+    basis: sharedText(basis),
+    members: members ?? undefined,
+    seenAt,
+    validUntil: validUntil ?? Infinity,
+  };
+}

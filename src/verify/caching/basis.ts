@@ -1,0 +1,78 @@
+// Names all that an allow depended on, and nothing else. Another key, requirement, ban or mirror gives another name. An
+// edit to another scope, to the mode or to a login does not. Receipts store it, so it must stay the same across releases.
+import { formatPlatform } from '../../image/platform.ts';
+import type { Reference } from '../../image/reference.ts';
+import { getOrCreate, isObject } from '../../parse/values.ts';
+import { flatten, type Requirement, usesPublicRoot } from '../../policy/requirement.ts';
+import { findScope } from '../../policy/scopes.ts';
+import { MEMBER_LENGTH } from '../../receipts/receipt.ts';
+import { contentId } from '../../support/bytes.ts';
+import { isWrittenWithDigest, type Query } from '../query.ts';
+import type { Tools } from '../target.ts';
+
+const requirementIds = new WeakMap<Requirement, string>();
+
+/** `members` are the starts of the digests inside the index. While they are unknown, every digest scope counts. */
+export function basisOf(
+  query: Query,
+  reference: Reference,
+  image: { digest: string; members: readonly string[] | undefined },
+  tools: Tools,
+): string {
+  const { scopes, platforms, registryConfig } = query.policy;
+  const isInside = (digest: string): boolean =>
+    digest === image.digest || (image.members?.includes(memberOf(digest)) ?? true);
+  const digestScopes = [...(scopes.digests.get(reference.name) ?? [])]
+    .filter(([digest]) => isInside(digest))
+    .sort(([a], [b]) => (a < b ? -1 : 1));
+  const named = findScope(scopes, reference);
+  const requirements = flatten(
+    [named, ...digestScopes.map(([, scope]) => scope)].flatMap((scope) => scope.requirements),
+  );
+
+  const repositories = [
+    reference,
+    ...requirements.flatMap((each) =>
+      'signatureRepository' in each && each.signatureRepository ? { ...reference, ...each.signatureRepository } : [],
+    ),
+  ];
+  const places = repositories
+    .flatMap((each) => registryConfig.endpoints(each))
+    .map((endpoint) => [endpoint.name, registryConfig.store({ ...reference, ...endpoint })]);
+  const remoteKeys = requirements
+    .flatMap((each) => ('keyRefs' in each ? each.keyRefs : []))
+    .map((ref) => tools.remoteKeys.get(ref).keys.map(({ materialId }) => materialId));
+  return contentId(
+    JSON.stringify([
+      named.requirements.map(idOf),
+      digestScopes.map(([digest, scope]) => [digest, scope.requirements.map(idOf)]),
+      platforms?.map(formatPlatform),
+      places,
+      remoteKeys,
+      requirements.some(usesPublicRoot) && tools.publicRoot.current.id,
+      requirements.some(({ type }) => type === 'pinnedByDigest') && isWrittenWithDigest(query),
+    ]),
+  );
+}
+
+export function memberOf(digest: string): string {
+  return digest.slice('sha256:'.length).slice(0, MEMBER_LENGTH);
+}
+
+/** It is made from the compiled form, since a revocation in another scope's keyring shows only there. */
+function idOf(requirement: Requirement): string {
+  return getOrCreate(requirementIds, requirement, () => contentId(JSON.stringify(canonical(requirement))));
+}
+
+/** Neither the order of fields, nor one that is off, nor the name of a key's file makes a difference. */
+function canonical(value: unknown): unknown {
+  if (value instanceof Uint8Array) return contentId(value);
+  if (Array.isArray(value)) return value.map(canonical);
+  if (!isObject(value)) return value;
+  const counts = ([name, field]: [string, unknown]): boolean =>
+    field !== undefined && field !== false && !(name === 'source' && 'spki' in value);
+  return Object.entries(value)
+    .filter(counts)
+    .sort(([a], [b]) => (a < b ? -1 : 1))
+    .map(([name, field]) => [name, canonical(field)]);
+}
