@@ -5,10 +5,11 @@ import { endOfTurn } from '../src/concurrency/timing.ts';
 
 const [cert, key] = process.argv.slice(2, 4).map((file) => readFileSync(file));
 const batches = process.argv[4] === 'batched';
+const { HOST = '127.0.0.1', PORT = '0' } = process.env;
 const app = Fastify({ https: { cert, key }, onProtoPoisoning: 'ignore', onConstructorPoisoning: 'ignore' });
-app.post('/validate', async ({ body: { apiVersion, kind, request } }) => {
+app.post('/:route', async ({ body: { apiVersion, kind, request } }) => {
   if (batches) await endOfTurn();
   return { apiVersion, kind, response: { uid: request.uid, allowed: true } };
 });
-await app.listen({ host: '127.0.0.1', port: 0 });
+await app.listen({ host: HOST, port: Number(PORT) });
 console.log(app.server.address().port);

@@ -1,9 +1,11 @@
 // npm run bench [-- ROW…] [-- --soak]. It runs where only loopback exists, and prints a Markdown table.
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
+import { fillNpmCache } from '../test/e2e/support/images.ts';
+import { must } from '../test/support/process.ts';
 import { buildTools, installPackages, runIsolated } from '../test/e2e/support/tools.ts';
 
-const ROWS = ['warm', 'cold', 'burst', 'scale', 'memory', 'audit'];
+const ROWS = ['warm', 'cold', 'burst', 'scale', 'footprint', 'memory', 'audit', 'cluster'];
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { soak: { type: 'boolean' } } });
 const unknown = positionals.find((name) => !ROWS.includes(name));
 if (unknown) throw new Error(`there is no benchmark ${unknown}; choose from ${ROWS.join(', ')}`);
@@ -11,7 +13,14 @@ if (unknown) throw new Error(`there is no benchmark ${unknown}; choose from ${RO
 if (!process.env.COUNTERSIGN_TEST_ISOLATED) {
   await installPackages({ wrk: 'wrk', skopeo: 'skopeo', gnupg: 'gpg', iproute2: 'ip' });
   await buildTools(['cosign']);
-  process.exit(await runIsolated(process.execPath, process.argv.slice(1)));
+  if (positionals.length === 0 || positionals.includes('cluster')) {
+    await installPackages();
+    await buildTools();
+    await fillNpmCache();
+  }
+  // npm's cache, from which the image is built, is keyed by the registry that filled it.
+  const env = { TEST_NPM_REGISTRY: (await must('npm', ['config', 'get', 'registry'], { inherit: true })).trim() };
+  process.exit(await runIsolated(process.execPath, ['--no-warnings', ...process.argv.slice(1)], env));
 }
 
 console.log(`${availableParallelism()} cores, ${cpus()[0].model}, Node ${process.versions.node}\n`);

@@ -39,7 +39,7 @@ export function reviewOf(images, namespace = 'default') {
 }
 
 /** A command prefix and environment under which a process finds its cluster as a pod does. */
-function asInPod({ port, ca }, account) {
+export function asInPod({ port, ca }, account) {
   const files = Object.entries({ ...account, 'ca.crt': ca });
   const run = scratch(
     Object.fromEntries(files.map(([name, text]) => [`secrets/kubernetes.io/serviceaccount/${name}`, text])),
@@ -51,20 +51,20 @@ function asInPod({ port, ca }, account) {
 }
 
 /** The webhook as it runs in a cluster, fed by a stand-in API server. `policies` are [namespace, files]. */
-export async function startInCluster(policies, { viaKubeconfig = false } = {}) {
+export async function startInCluster(policies, { viaKubeconfig = false, flags = [] } = {}) {
   const api = await FakeKubeApi.start();
   for (const [namespace, files] of policies) api.put('configmaps', policyConfigMap(namespace, 'policy', files));
   const { command, env } = asInPod(api, { token: 'api-token', namespace: 'countersign' });
   let webhook;
   const loadMs = await timed(
     async () =>
-      (webhook = await startWebhook(viaKubeconfig ? ['--kubeconfig', api.kubeconfig] : [], {
+      (webhook = await startWebhook(viaKubeconfig ? ['--kubeconfig', api.kubeconfig] : flags, {
         command: [...command, process.execPath, BIN],
         env,
       })),
   );
   const stop = webhook.stop;
-  return Object.assign(webhook, { loadMs, stop: () => Promise.all([stop(), api.close()]) });
+  return Object.assign(webhook, { api, loadMs, stop: () => Promise.all([stop(), api.close()]) });
 }
 
 /** Sends `bodies` in turn over 32 connections with wrk, for `seconds` or until `during` has finished. */

@@ -29,8 +29,8 @@ export async function* measure() {
     yield {
       work: `Warm reviews, images ${index === 0 ? 'by tag' : 'pinned'}`,
       measured: `${times(rate)} the baseline's rate (${whole(perSecond)} against ${whole(bare.perSecond)} a second); p99 ${times(tail)} (${p99.toFixed(1)} against ${bare.p99.toFixed(1)} ms)`,
-      target: 'at least 0.7×; p99 within 2×',
-      holds: rate >= 0.7 && tail <= 2,
+      target: 'at least 0.8×; p99 within 2×',
+      holds: rate >= 0.8 && tail <= 2,
     };
   }
   yield {

@@ -1,5 +1,6 @@
 import tls from 'node:tls';
-import { Agent, type Dispatcher, ProxyAgent } from 'undici';
+import type { Dispatcher, ProxyAgent } from 'undici';
+import { Agent, wholeUndici } from './undici.ts';
 import { getOrCreate } from '../parse/values.ts';
 import { Proxies } from './proxies.ts';
 import { systemCas } from './system-cas.ts';
@@ -18,9 +19,10 @@ function createDispatcher(extraCa: string): Dispatcher {
   return new Agent({ connect: trust }).compose((direct) => (options, handler) => {
     const uri = proxies.for(new URL(String(options.origin)));
     if (uri === undefined) return direct(options, handler);
-    return getOrCreate(agents, uri, () => new ProxyAgent({ uri, requestTls: trust, proxyTls: trust })).dispatch(
-      options,
-      handler,
-    );
+    return getOrCreate(
+      agents,
+      uri,
+      () => new (wholeUndici().ProxyAgent)({ uri, requestTls: trust, proxyTls: trust }),
+    ).dispatch(options, handler);
   });
 }

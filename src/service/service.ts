@@ -138,7 +138,8 @@ export class Service {
 
   async close(): Promise<void> {
     await this.#webhook?.close();
-    await within(this.#receipts?.flush().catch(() => undefined) ?? Promise.resolve(), RECEIPT_WAIT_MS, () => undefined);
+    const written = this.#verifier.receiptsRecorded().then(() => this.#receipts?.flush());
+    await within(written, RECEIPT_WAIT_MS, () => undefined).catch(() => undefined);
     this.#stop.abort();
     await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
   }

@@ -6,6 +6,7 @@ import { simpleSigning } from '../support/gpg.ts';
 import { scoped } from '../support/judge.ts';
 import { countersign, scratch, scratchFile } from '../support/process.ts';
 import { listen, Registry, toJson } from '../support/registry.ts';
+import { localCertificate } from '../support/webhook.ts';
 import { startMoto, startOpenBao } from './support/real-clouds.ts';
 import { RealRegistry } from './support/real-registry.ts';
 
@@ -74,7 +75,11 @@ test('a pod logs in to OpenBao with its ServiceAccount, and needs only to read t
   onTestFinished(reviewer.close);
   await bao.call('transit/keys/release', { type: 'ecdsa-p256' });
   await bao.call('sys/auth/kubernetes', { type: 'kubernetes' });
-  await bao.call('auth/kubernetes/config', { kubernetes_host: reviewer.url, disable_local_ca_jwt: true });
+  await bao.call('auth/kubernetes/config', {
+    kubernetes_host: reviewer.url,
+    kubernetes_ca_cert: (await localCertificate()).ca,
+    disable_local_ca_jwt: true,
+  });
   await bao.call('sys/policy/read-key', { policy: 'path "transit/keys/release" { capabilities = ["read"] }' });
   const binding = { bound_service_account_names: 'countersign', bound_service_account_namespaces: 'countersign' };
   await bao.call('auth/kubernetes/role/countersign', { ...binding, policies: 'read-key' });

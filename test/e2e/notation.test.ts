@@ -13,7 +13,8 @@ import { notationWith } from './support/real-notation.ts';
 import { RealRegistry } from './support/real-registry.ts';
 
 const [tagged, withApi, inMemory] = [
-  await RealRegistry.distribution(),
+  // notation speaks only plain HTTP to `localhost`.
+  await RealRegistry.distribution({ name: '127.0.0.1' }),
   await RealRegistry.withReferrers(),
   await Registry.start(),
 ];

@@ -209,7 +209,10 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
     await gpgSigner({ keyExpirationTime: (99 * DAY) / 1000 }),
   ];
   const policy = scoped(
-    { 'public.example': { type: 'cosignSigned', keyless: { issuer: 'i', subject: 's' } } },
+    {
+      'public.example': { type: 'cosignSigned', keyless: { issuer: 'i', subject: 's' } },
+      'kms.example': { type: 'cosignSigned', keyRef: 'k8s://countersign/key' },
+    },
     release.requirement(),
   );
   api.put('configmaps', policyConfigMap('countersign', 'main', { ...registry.policyFiles, 'policy.json': policy }));
@@ -219,6 +222,8 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
     api.kubeconfig,
     '--webhook-configuration=countersign',
     '--activate-webhooks',
+    '--receipts=receipts',
+    '--audit-status=status',
   ]);
   onTestFinished(() => Promise.all([webhook.stop(), registry.close(), api.close()]));
   await webhook.admits(registry.push());

@@ -162,7 +162,8 @@ test('metrics count decisions, requests and cache hits, and tell when keys and t
   expect(
     await webhook.metric('countersign_admission_duration_seconds_count', { route: 'validate', allowed: 'false' }),
   ).toBe(1);
-  expect(await webhook.metric('countersign_registry_request_duration_seconds_count', { outcome: '4xx' })).toBe(1);
+  // The unsigned image has nothing in the lookaside, nor under the two tags where a signature of another format would be.
+  expect(await webhook.metric('countersign_registry_request_duration_seconds_count', { outcome: '4xx' })).toBe(3);
   expect(await webhook.metric('countersign_cache_requests_total', { cache: 'verdicts', result: 'hit' })).toBe(1);
   expect([await days('countersign_key_expiry_seconds'), await days('countersign_certificate_expiry_seconds')]).toEqual([
     2, 1,

@@ -46,7 +46,7 @@ function matches(text: string, source: string): boolean {
 
 /** The library tells a value's type by its `constructor`, so an object with a key of that name must become a Map. */
 function toCelValue(value: unknown): unknown {
-  if (typeof value !== 'object' || value === null || value instanceof Map) return value;
+  if (typeof value !== 'object' || value === null || value instanceof Map || value instanceof Date) return value;
   const holder = value as Record<string, unknown>;
   for (const key of Object.keys(holder)) {
     const converted = toCelValue(holder[key]);

@@ -4,7 +4,6 @@ import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { didYouMean } from '../../support/suggest.ts';
 import { quote } from '../../support/text.ts';
-import { compileExpression } from '../expressions/cel.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { fields, text } from '../schema/validate.ts';
 import { compileSigner, type CosignSigner, cosignSignerFields, oneSigner } from './cosign-signed.ts';
@@ -37,7 +36,8 @@ const schema = fields({
 
 export const attested = { schema, compile };
 
-function compile(written: z.infer<typeof schema>, trust: TrustLoader): Attested {
+async function compile(written: z.infer<typeof schema>, trust: TrustLoader): Promise<Attested> {
+  const { compileExpression } = await import('../expressions/cel.ts');
   const { type, conditions = [], select = 'any', maxAge } = written;
   const programs = conditions.map(({ expression }, index) =>
     at(`conditions[${index}].expression`, () => compileExpression(expression)),

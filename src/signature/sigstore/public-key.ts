@@ -1,9 +1,9 @@
 import { createPublicKey, type KeyObject, verify, X509Certificate } from 'node:crypto';
-import { ed25519ph } from '@noble/curves/ed25519.js';
 import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer, contentId, sha256 } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
+import { lazily } from '../../support/lazy.ts';
 import { decodeText } from '../../support/text.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
 
@@ -22,6 +22,7 @@ export interface PublicKey {
 /** podman hashes with SHA-256 whatever the key; cosign uses what the key, its KMS or a flag says. */
 export type Dialect = 'podman' | 'cosign';
 
+const ed25519 = lazily<typeof import('@noble/curves/ed25519.js')>('@noble/curves/ed25519.js');
 const CURVES = ['prime256v1', 'secp384r1', 'secp521r1'];
 const RSA_PSS_PADDING = 6;
 const HASHES = ['sha256', 'sha384', 'sha512'];
@@ -96,7 +97,7 @@ export function isSignatureBy(key: KeyObject, data: Uint8Array, signature: Uint8
 function schemes(key: KeyObject, data: Uint8Array, signature: Uint8Array): Record<Dialect, (() => boolean)[]> {
   if (key.asymmetricKeyType === 'ed25519') {
     const pure = (): boolean => verify(null, data, key, signature);
-    const prehashed = (): boolean => ed25519ph.verify(signature, data, rawMaterial(key), { zip215: false });
+    const prehashed = (): boolean => ed25519().ed25519ph.verify(signature, data, rawMaterial(key), { zip215: false });
     // Vault signs the payload's hash as if that were the message.
     const overHash = (): boolean => verify(null, sha256(data), key, signature);
     return { podman: [pure], cosign: [pure, prehashed, overHash] };

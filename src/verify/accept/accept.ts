@@ -8,7 +8,6 @@ import { describeSigner, type Signer } from '../../signature/signed.ts';
 import { messageOf } from '../../support/errors.ts';
 import { PastLimitError } from '../../support/limits.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
-import { openAttested } from './kinds/attested.ts';
 import { openCosignSigned } from './kinds/cosign-signed.ts';
 import { openSignedBy, openSigstoreSigned } from './kinds/podman.ts';
 import { NeedsAnswer, type Unanswered } from './questions.ts';
@@ -20,7 +19,7 @@ const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Ty
   signedBy: openSignedBy,
   sigstoreSigned: openSigstoreSigned,
   cosignSigned: openCosignSigned,
-  attested: openAttested,
+  attested: async (request) => (await import('./kinds/attested.ts')).openAttested(request),
   notationSigned: async (request) => (await import('./kinds/notation-signed.ts')).openNotationSigned(request),
 };
 type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;

@@ -1,6 +1,6 @@
 import { availableParallelism } from 'node:os';
 import path from 'node:path';
-import { Piscina } from 'piscina';
+import type { Piscina } from 'piscina';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { pastLimit, UndecidedError, type Verdict } from '../../image/verdict.ts';
 import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
@@ -9,49 +9,50 @@ import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import type { Unanswered } from '../accept/questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
-import type { Executor, TaskOwner } from './executor.ts';
+import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
+import { isLightPolicy, isLightSignature, MainThreadBudget } from './light-work.ts';
+import { lazily } from '../../support/lazy.ts';
 
 const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
 const TASK_TIMEOUT_MS = 30_000;
 const UNTRUSTED_TASK_TIMEOUT_MS = 10_000;
 const WORKER_HEAP_MB = 512;
 const NAMESPACE_THREADS = 2;
+const piscina = lazily<typeof import('piscina')>('piscina');
 
 /**
- * Worker threads. Cluster policies have threads of their own, and namespaces take turns on the others with one
+ * Worker threads, which start on demand and end when idle. Cluster policies have threads of their own, and namespaces take turns on the others with one
  * task each, so that an expensive namespace policy delays only its own namespace.
  */
 export class WorkerPool implements Executor {
-  readonly #threads: Piscina;
+  #threads: Piscina | undefined;
+  readonly #maxThreads: number;
+  readonly #mainThread = new MainThreadBudget();
+  readonly #mainQueue = taskQueue(1, 1);
   readonly #clusterQueue: FairQueue;
   readonly #namespaceQueue = taskQueue(NAMESPACE_THREADS, 1);
 
   constructor(clusterThreads = Math.min(4, Math.max(1, availableParallelism() - 1))) {
     this.#clusterQueue = taskQueue(clusterThreads, clusterThreads);
-    this.#threads = new Piscina({
-      filename: WORKER_FILE,
-      name: 'acceptSignature',
-      minThreads: 1,
-      maxThreads: clusterThreads + NAMESPACE_THREADS,
-      idleTimeout: 30_000,
-      // OpenPGP.js finishes its work on timers and the thread pool, which a blocking wait would starve.
-      atomics: 'disabled',
-      recordTiming: false,
-      // Answering from the cache comes before verifying.
-      niceIncrement: 5,
-      resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
-    });
-    // A thread that dies between tasks is replaced, and no task is lost with it.
-    this.#threads.on('error', () => undefined);
+    this.#maxThreads = clusterThreads + NAMESPACE_THREADS;
   }
 
-  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
+  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
+    if (owner.tenant === '' && isLightSignature(request)) {
+      const { acceptSignature } = await import('../accept/accept.ts');
+      // One at a time, or a whole burst would start before any of it was counted.
+      const verdict = await this.#mainQueue.run(owner.namespace, async () =>
+        this.#mainThread.hasRoom ? this.#mainThread.spend(() => acceptSignature(request)) : undefined,
+      );
+      if (verdict) return verdict;
+    }
     return this.#run('acceptSignature', request, owner);
   }
 
   /** A thread that died or was starved says nothing of a cluster policy, so that is tried again. */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
+      if (isLightPolicy(source)) return await inlineExecutor.compilePolicy(source);
       return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', namespace: '' });
     } catch (error) {
       if (attempts > 1) return this.compilePolicy(source, attempts - 1);
@@ -59,8 +60,8 @@ export class WorkerPool implements Executor {
     }
   }
 
-  close(): Promise<void> {
-    return this.#threads.destroy();
+  async close(): Promise<void> {
+    await this.#threads?.destroy();
   }
 
   #run<T>(name: keyof Executor, input: unknown, { tenant, namespace }: TaskOwner): Promise<T> {
@@ -69,6 +70,7 @@ export class WorkerPool implements Executor {
       const abort = new AbortController();
       const timer = setTimeout(() => abort.abort(), timeoutMs);
       try {
+        this.#threads ??= createThreads(this.#maxThreads);
         return (await this.#threads.run(input, { name, signal: abort.signal })) as T;
       } catch (error) {
         if (abort.signal.aborted)
@@ -80,6 +82,24 @@ export class WorkerPool implements Executor {
       }
     });
   }
+}
+
+function createThreads(maxThreads: number): Piscina {
+  const threads = new (piscina().Piscina)({
+    filename: WORKER_FILE,
+    name: 'acceptSignature',
+    minThreads: 0,
+    maxThreads,
+    idleTimeout: 30_000,
+    // OpenPGP.js finishes its work on timers and the thread pool, which a blocking wait would starve.
+    atomics: 'disabled',
+    recordTiming: false,
+    // Answering from the cache comes before verifying.
+    niceIncrement: 5,
+    resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
+  });
+  // A thread that dies between tasks loses none.
+  return threads.on('error', () => undefined);
 }
 
 function taskQueue(capacity: number, perLane: number): FairQueue {

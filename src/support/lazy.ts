@@ -1,0 +1,9 @@
+import { createRequire } from 'node:module';
+
+const require = createRequire(import.meta.url);
+
+/** Loads a library when synchronous code first needs it, so that a replica whose policy has no use for it stays small. */
+export function lazily<Library>(name: string): () => Library {
+  let library: Library | undefined;
+  return () => (library ??= require(name) as Library);
+}

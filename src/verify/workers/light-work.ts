@@ -1,0 +1,46 @@
+// A worker thread costs more memory and start-up time than all else together, and the commonest policy, a few cosign keys,
+// needs none. Only a cluster policy's work can be light: a namespace policy is untrusted, and always runs on a thread.
+import { POLICY_FILES, type PolicySource } from '../../policy/read/source.ts';
+import { asBuffer } from '../../support/bytes.ts';
+import type { AcceptRequest } from '../accept/request.ts';
+
+const POLICY_BYTES = 32_768;
+const SIGNATURE_BYTES = 16_384;
+const KEYS = 4;
+/** These load large libraries, which a thread gives back when it ends. A miss here costs only memory. */
+const HEAVY_WORDS = ['signedBy', 'attested', 'RegExp'];
+/** Of each second. Past it, a burst of light work goes to the threads too, so that warm reviews stay quick. */
+const MAIN_THREAD_MS = 100;
+
+export function isLightPolicy({ namespace, files }: PolicySource): boolean {
+  const bytes = [...files.values()].reduce((sum, { length }) => sum + length, 0);
+  if (namespace !== undefined || bytes > POLICY_BYTES) return false;
+  const policyFiles = POLICY_FILES.flatMap((name) => files.get(name) ?? []);
+  return !policyFiles.some((file) => HEAVY_WORDS.some((word) => asBuffer(file).includes(word)));
+}
+
+export function isLightSignature({ requirement, stored }: AcceptRequest): boolean {
+  if (requirement.type !== 'cosignSigned' || requirement.certificate || requirement.trustedRoot) return false;
+  const bytes = Object.values(stored.annotations).reduce((sum, { length }) => sum + length, stored.bytes.length);
+  return requirement.keys.length <= KEYS && bytes <= SIGNATURE_BYTES;
+}
+
+/** How much of the main thread light work has had in the current second. */
+export class MainThreadBudget {
+  #secondEndsAt = 0;
+  #spentMs = 0;
+
+  get hasRoom(): boolean {
+    return performance.now() >= this.#secondEndsAt || this.#spentMs < MAIN_THREAD_MS;
+  }
+
+  async spend<T>(work: () => Promise<T>): Promise<T> {
+    const startedAt = performance.now();
+    if (startedAt >= this.#secondEndsAt) [this.#secondEndsAt, this.#spentMs] = [startedAt + 1000, 0];
+    try {
+      return await work();
+    } finally {
+      this.#spentMs += performance.now() - startedAt;
+    }
+  }
+}

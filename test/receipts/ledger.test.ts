@@ -1,0 +1,99 @@
+import { afterEach, expect, test, vi } from 'vitest';
+import { Ledger } from '../../src/receipts/ledger.ts';
+import { pageNumberOf } from '../../src/receipts/page.ts';
+import { formatReceipt, slotOf } from '../../src/receipts/receipt.ts';
+import { DAY } from '../support/gpg.ts';
+import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
+import { digestOf } from '../support/registry.ts';
+
+afterEach(() => vi.useRealTimers());
+
+const receipt = (namespace, index, more) => ({
+  namespace,
+  policy: 'countersign/countersign-policy',
+  repository: `123456789012.dkr.ecr.eu-west-1.amazonaws.com/payments/service-${index % 300}`,
+  tag: `2026.12.${index}`,
+  digest: digestOf(`${index}`),
+  basis: 'b'.repeat(43),
+  members: ['01234567', '12345678', '23456789', '3456789a'],
+  seenAt: Date.now(),
+  validUntil: Infinity,
+  ...more,
+});
+const many = (namespace, count) => Array.from({ length: count }, (_, index) => receipt(namespace, index));
+
+function write(pages, receipts) {
+  const ledger = new Ledger(DAY);
+  for (const each of receipts) ledger.record(each);
+  for (const number of ledger.dirtyPages()) {
+    const { text, onWritten } = ledger.rewrite(number, pages.get(number) ?? '');
+    pages.set(number, text);
+    onWritten();
+  }
+  return ledger;
+}
+
+function countFound(pages, receipts) {
+  const ledger = new Ledger(DAY);
+  for (const [number, text] of pages) ledger.setStored(number, text);
+  return receipts.filter((each) => ledger.find(slotOf(each))).length;
+}
+
+test('20,000 images fit, even in one namespace', () => {
+  const [pages, receipts] = [new Map(), many('shop', 20_000)];
+  write(pages, receipts);
+  expect(countFound(pages, receipts)).toBe(20_000);
+});
+
+test('a namespace that floods the store pushes out no other, and leaves room', () => {
+  const [pages, earlier, afterwards] = [new Map(), many('shop', 1000), many('bank', 3000)];
+  for (const receipts of [earlier, many('flood', 30_000), afterwards]) write(pages, receipts);
+  expect([countFound(pages, earlier), countFound(pages, afterwards)]).toEqual([1000, 3000]);
+});
+
+test('a full store keeps what it has, counts what it refuses, fits in ConfigMaps, and empties with time', () => {
+  const [pages, first, late] = [new Map(), many('a', 18_000), many('late', 100)];
+  write(pages, first);
+  write(pages, many('b', 20_000));
+  expect(write(pages, late).refused).toBe(100);
+  expect(countFound(pages, first)).toBe(18_000);
+  expect(Math.max(...[...pages.values()].map((text) => Buffer.byteLength(text)))).toBeLessThan(1_000_000);
+  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + DAY });
+  write(pages, many('late', 100));
+  expect(countFound(pages, late)).toBe(100);
+});
+
+test('a slower replica cannot write again what another has voided', () => {
+  const [pages, old] = [new Map(), receipt('shop', 1, { seenAt: Date.now() - 1000 })];
+  write(pages, [{ ...old, seenAt: Date.now(), validUntil: 0 }]);
+  write(pages, [old]);
+  expect(countFound(pages, [old])).toBe(0);
+});
+
+test('a damaged line loses only itself, and one from the future counts for nothing', () => {
+  const good = receipt('shop', 1);
+  const page = (text) => new Map([[pageNumberOf(slotOf(good)), text]]);
+  const line = formatReceipt(good);
+  expect(countFound(page(`null\n[1]\n${line.slice(0, 80)}\n\0\n${line}\r\n{`), [good])).toBe(1);
+  expect(countFound(page(formatReceipt({ ...good, seenAt: Date.now() + DAY })), [good])).toBe(0);
+});
+
+// Users have these in their clusters. If this fails, an upgrade would lose them.
+test('a receipt of format version 1 stands in', async () => {
+  const keyData =
+    'LS0tLS1CRUdJTiBQVUJMSUMgS0VZLS0tLS0KTUZrd0V3WUhLb1pJemowQ0FRWUlLb1pJemowREFRY0RRZ0FFQWFTSmVwd2dyRzVYNDFRZVpWditHVlJPbVB1RwphNzRkNWprdUkyWnA0TEN6Y2p5NENuSjEyS3RReVBuNDMwcVRBazhFNytIN2c5ZHhaZmlLdnZsa2Z3PT0KLS0tLS1FTkQgUFVCTElDIEtFWS0tLS0tCg==';
+  const digest = `sha256:${'a'.repeat(64)}`;
+  const line = `["shop","test","registry.invalid/shop/web","1.0","${digest}","m4Ob0FwzVP63Xd_4OcFo-Qz5fSc",[],1797840000000,null]\n`;
+  vi.useFakeTimers({ toFake: ['Date'], now: 1_797_840_060_000 });
+  const ledger = new Ledger(DAY);
+  ledger.setStored(3, line);
+  const policy = await effectivePolicy({
+    'policy.json': scoped({ 'registry.invalid': { type: 'cosignSigned', keyData } }),
+  });
+  const options = { namespace: 'shop', willBePinned: true, keychain: async () => ({ id: '', lookup: () => [] }) };
+  const verifier = newVerifier({ cache: { ledger, staleMs: DAY } });
+  expect(await verifier.verify('registry.invalid/shop/web:1.0', policy, options)).toMatchObject({
+    verdict: 'allow',
+    digest,
+  });
+});

@@ -1,0 +1,180 @@
+// One replica verifies and is gone. Another, which has only the stored pages, meets an outage.
+import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
+import { Ledger } from '../../src/receipts/ledger.ts';
+import { CosignSigner } from '../support/cosign.ts';
+import { DAY, gpgSigner, signerOf } from '../support/gpg.ts';
+import { ACCEPT, judgeWith, keychainOf, newVerifier, REJECT, scoped } from '../support/judge.ts';
+import { Registry } from '../support/registry.ts';
+
+const registry = await Registry.start();
+afterAll(registry.close);
+const [ci, other] = [new CosignSigner(), new CosignSigner()];
+const judge = judgeWith(registry);
+const policy = (more, own = ci.requirement()) => scoped({ [registry.host]: own, ...more });
+const answerWith = (status) => (registry.intercept = status && ((_, response) => response.writeHead(status).end()));
+const later = (ms) => vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + ms });
+afterEach(() => (answerWith(undefined), vi.useRealTimers()));
+
+/** Stands for the cluster. Each call is a new replica, which reads the pages, judges, and writes. */
+function newStore(pages = new Map()) {
+  const ask = async (image, document = policy(), options = {}) => {
+    const ledger = new Ledger(DAY);
+    for (const [number, text] of pages) ledger.setStored(number, text);
+    const verifier = newVerifier({ cache: { ledger, staleMs: DAY } });
+    const finding = await judge(image, document, { verifier, namespace: 'shop', willBePinned: true, ...options });
+    await verifier.receiptsRecorded();
+    for (const number of ledger.dirtyPages()) pages.set(number, ledger.rewrite(number, pages.get(number) ?? '').text);
+    return finding;
+  };
+  const inOutage = async (...args) => {
+    answerWith(503);
+    return (await ask(...args).finally(() => answerWith(undefined))).outcome;
+  };
+  return { pages, ask, inOutage };
+}
+
+async function verified(document, image) {
+  const store = newStore();
+  image ??= await ci.sign(registry.push());
+  expect((await store.ask(image, document)).outcome).toBe('allow');
+  return { ...store, image };
+}
+
+test('it gives the digest and the time of the verification, and is not renewed by standing in', async () => {
+  const before = Date.now();
+  const { image, ask, inOutage, pages } = await verified();
+  const [after, written] = [Date.now(), [...pages]];
+  later(DAY / 2);
+  answerWith(503);
+  expect(await ask(image)).toMatchObject({
+    outcome: 'allow',
+    digest: image.digest,
+    staleSince: expect.toSatisfy((time) => before <= time && time <= after),
+  });
+  expect(await inOutage(image.pinned)).toBe('allow');
+  expect([...pages]).toEqual(written);
+});
+
+test('it stands in for a registry that hangs', async () => {
+  const { image, ask } = await verified();
+  registry.intercept = () => true;
+  expect((await ask(image, policy(), { patienceMs: 50 })).outcome).toBe('allow');
+});
+
+describe('it does not stand in for', async () => {
+  const { image, inOutage, ask } = await verified();
+  const unverified = await ci.sign(registry.push(image.path, 'next'));
+
+  test.each([
+    ['an image that was never verified', unverified, {}],
+    ['another digest under its tag', `${image.ref}@${unverified.digest}`, {}],
+    ['its digest in another repository', `${registry.host}/elsewhere@${image.digest}`, {}],
+    ['another namespace', image, { namespace: 'bank' }],
+    ['a tag that will not be pinned', image, { willBePinned: false }],
+  ])('%s', async (_, asked, options) => expect(await inOutage(asked, policy(), options)).toBe('unreachable'));
+
+  test('a refused login', async () => {
+    answerWith(401);
+    expect((await ask(image)).outcome).toBe('unauthorized');
+  });
+});
+
+describe.each([
+  ['voids', 'unreachable', 'another key', () => [policy({}, other.requirement())]],
+  ['voids', 'unreachable', 'another field', () => [policy({}, ci.requirement({ annotations: { env: 'prod' } }))]],
+  ['voids', 'unreachable', 'one more requirement', () => [policy({}, [ci.requirement(), other.requirement()])]],
+  ['voids', 'unreachable', 'a narrower scope', ({ name }) => [policy({ [name]: other.requirement() })]],
+  ['voids', 'rejected', 'a ban on its digest', ({ byDigest }) => [policy({ [byDigest]: REJECT })]],
+  ['voids', 'rejected', 'a ban on its tag', ({ ref }) => [policy({ [ref]: REJECT })]],
+  ['keeps', 'allow', 'another scope', () => [policy({ 'other.example': other.requirement() })]],
+  ['keeps', 'allow', 'another default', () => [{ ...policy(), default: [ACCEPT] }]],
+  [
+    'keeps',
+    'allow',
+    'a ban on another build',
+    ({ name }) => [policy({ [`${name}@sha256:${'e'.repeat(64)}`]: REJECT })],
+  ],
+  ['keeps', 'allow', 'another mode', () => [policy(), { files: { 'countersign.yaml': 'mode: audit' } }]],
+  ['keeps', 'allow', 'a rotated login', () => [policy(), { keychain: keychainOf({ username: 'a', password: 'b' }) }]],
+  [
+    'keeps',
+    'allow',
+    'the same key in a file',
+    () => [policy({}, { type: 'cosignSigned', keyPath: 'ci.pub' }), { files: { 'ci.pub': ci.pem } }],
+  ],
+])('a change that %s it (%s)', (_, expected, change, changed) => {
+  test(change, async () => {
+    const { image, inOutage } = await verified();
+    expect(await inOutage(image.pinned, ...changed(image))).toBe(expected);
+  });
+});
+
+test("a ban on one platform's image voids the receipt of its index", async () => {
+  const index = await ci.sign(registry.pushIndex());
+  const { inOutage } = await verified(policy(), index);
+  expect(await inOutage(index, policy({ [`${index.name}@sha256:${'e'.repeat(64)}`]: REJECT }))).toBe('allow');
+  expect(await inOutage(index, policy({ [index.images[1].byDigest]: REJECT }))).toBe('unreachable');
+});
+
+test('a revocation voids it, even in the keyring of another scope', async () => {
+  const release = await gpgSigner();
+  const revoked = signerOf(await release.privateKey.revoke());
+  const document = (more) => policy(more, release.requirement());
+  const { image, inOutage } = await verified(document(), await release.sign(registry.push()));
+  expect(await inOutage(image, document())).toBe('allow');
+  expect(await inOutage(image, policy({}, revoked.requirement()))).toBe('unreachable');
+  expect(await inOutage(image, document({ 'other.example': revoked.requirement() }))).toBe('unreachable');
+});
+
+test('it ends with its term', async () => {
+  const { image, inOutage } = await verified();
+  later(DAY - 60_000);
+  expect(await inOutage(image)).toBe('allow');
+  later(120_000);
+  expect(await inOutage(image)).toBe('unreachable');
+});
+
+test('it ends when the key expires', async () => {
+  const release = await gpgSigner({ keyExpirationTime: (10.25 * DAY) / 1000 });
+  const document = policy({}, release.requirement());
+  const { image, inOutage } = await verified(document, await release.sign(registry.push()));
+  later(0.2 * DAY);
+  expect(await inOutage(image, document)).toBe('allow');
+  later(0.1 * DAY);
+  expect(await inOutage(image, document)).toBe('unreachable');
+});
+
+test('a deleted signature, once seen, voids it in every namespace, until it is signed again', async () => {
+  const { image, ask, inOutage } = await verified();
+  registry.routes.delete(`/v2/${image.path}/manifests/${image.digest.replace(':', '-')}.sig`);
+  expect(await inOutage(image)).toBe('allow');
+  expect((await ask(image.byDigest, policy(), { namespace: 'bank' })).outcome).toBe('unsigned');
+  expect([await inOutage(image), await inOutage(image.pinned)]).toEqual(['unreachable', 'unreachable']);
+  await ask(await ci.sign(image));
+  expect(await inOutage(image)).toBe('allow');
+});
+
+test('a tag that was seen to move no longer leads to the old image', async () => {
+  const { image, ask, inOutage } = await verified();
+  registry.push(image.path, image.tag);
+  expect((await ask(image)).outcome).toBe('unsigned');
+  expect(await inOutage(image)).toBe('unreachable');
+});
+
+test('a dry run and a denial leave none', async () => {
+  const { ask, pages } = newStore();
+  await ask(await ci.sign(registry.push()), policy(), { dryRun: true });
+  await ask(registry.push());
+  expect(pages.size).toBe(0);
+});
+
+test('no damage to one byte lets it admit another image, or throws', async () => {
+  const { image, pages } = await verified();
+  const [[number, text]] = pages;
+  const twin = `${image.ref}@sha256:${'e'.repeat(64)}`;
+  for (let at = 0; at < text.length; at += 23) {
+    const damaged = new Map([[number, `${text.slice(0, at)}9${text.slice(at + 1)}`]]);
+    answerWith(503);
+    expect((await newStore(damaged).ask(twin, policy(), { patienceMs: 5 })).outcome).toBe('unreachable');
+  }
+});
