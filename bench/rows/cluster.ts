@@ -48,8 +48,8 @@ export async function* measure() {
   try {
     const [release, key] = [await Release.prepare(cluster), await cosignKey()];
     const image = await key.sign(await cluster.registry.push());
-    const excludedNamespaces = ['kube-system', 'baseline', 'none'];
-    await release.install({ ...enforcing(cluster, key), excludedNamespaces, replicas: 1 });
+    const excludeNamespaces = ['baseline', 'none'];
+    await release.install({ ...enforcing(cluster, key), excludeNamespaces, replicas: 1 });
     for (const name of NAMESPACES) await cluster.addNamespace(name);
     await until('enforcement', async () => (await cluster.trial('ours', `${image.name}:none`)).includes('denied'));
     const baseline = await registerBaseline(cluster);

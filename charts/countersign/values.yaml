@@ -1,8 +1,7 @@
-# docs/chart.md describes every value.
-
-# enforce, warn or audit. The default blocks nothing.
+# What the chart's policy does with an image that fails: enforce refuses it, warn admits it with a warning, and audit admits
+# it and records that. A policy that you apply yourself has a mode of its own.
 mode: audit
-# False leaves cluster policies to ConfigMaps of your own.
+# False leaves cluster policies to ConfigMaps of your own. If the last of them is deleted, every pod is refused.
 createPolicy: true
 # policy.json as values, or as text from --set-file. Unset, a placeholder rejects every image until you apply a policy.
 policy: null
@@ -10,16 +9,21 @@ policy: null
 settings: {}
 # Keys, registries.d files and registries.conf by name: --set-file 'files.release\.gpg=release.gpg'
 files: {}
+# The same in base64. Use it for binary files, which --reuse-values would damage.
 base64Files: {}
 
+# Add the verified digest to each Pod's images, so that a tag cannot move between the check and the pull.
 pin: true
-# Beside kube-system and the release's own namespace, which are always left out.
+# Namespaces that are not checked. kube-system and the release's own namespace are always left out.
 excludeNamespaces: []
+# While Countersign is down, Fail refuses new pods, and Ignore admits them unchecked.
 failurePolicy: Fail
+# How long the API server waits for each call. A fifth of it becomes --registry-stall.
 timeoutSeconds: 10
-# For both webhook configurations.
+# Annotations for both webhook configurations.
 webhookAnnotations: {}
 
+# Countersign's own image. The repository is a placeholder: build the image, and name yours.
 image:
   repository: registry.example.com/countersign
   # Defaults to the chart's appVersion.
@@ -40,38 +44,44 @@ registryCredentials:
   providerBinDir: ''
 
 tls:
-  # self, certManager or secret.
+  # Where the serving certificate comes from: self (the replicas make and rotate it), certManager, or secret (your own).
   source: self
+  # For self and certManager, such as 365d. cert-manager needs at least 1h.
   validity: 8760h
-  # For certManager. Unset, the chart makes a CA of its own.
+  # For certManager. Unset, the chart makes a CA of its own. Your issuer must fill in ca.crt.
   issuerRef: {}
-  # For secret: a kubernetes.io/tls Secret, and the PEM of the CA behind it.
+  # For secret: a kubernetes.io/tls Secret for NAME.NAMESPACE.svc, and the PEM of the CA behind it.
   secretName: ''
   caBundle: ''
   # If set, only callers with a certificate from this CA are answered. The API server must be given one first.
   clientCA: ''
 
 tuf:
-  # How often to refresh the public Sigstore root, or "off".
+  # How often to refresh the public Sigstore root, or "off" in an air gap.
   refresh: 6h
+  # A TUF repository to use in place of Sigstore's.
   mirror: ''
 
+# How long a verified image stays admitted while its registry is down. 0s turns that off.
 staleTtl: 24h
-# Keep allows in ConfigMaps, so that they outlive the replicas.
+# Keep those verifications in ConfigMaps, so that they outlive the replicas. docs/security.md has the trade-off.
 receipts: true
+# More flags for `countersign serve`.
 extraArgs: []
-# These three reach the audit job too.
+# Variables such as HTTPS_PROXY, and volumes. These three reach the audit job too.
 extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 
 serviceAccount:
+  # For a cloud's workload identity.
   annotations: {}
 
 # For a control plane that cannot reach pod addresses. Each replica then needs a node of its own.
 hostNetwork: false
 # Unset, ClusterFirst, or ClusterFirstWithHostNet on the host's network.
 dnsPolicy: ''
+# Where a replica listens. The Service keeps 443 and 8080.
 ports:
   https: 8443
   ops: 8080
@@ -80,8 +90,11 @@ replicas: 2
 resources:
   requests:
     cpu: 100m
-    memory: 256Mi
+    # Enough for a few thousand images under cosign keys. Ask for 256Mi with tens of thousands, or with worker threads in
+    # steady use, as for keyless, GPG or namespace policies.
+    memory: 128Mi
   limits:
+    # Large SBOMs need the headroom.
     memory: 1Gi
 podDisruptionBudget:
   enabled: true
@@ -90,7 +103,7 @@ podDisruptionBudget:
 priorityClassName: ''
 # Unset, replicas spread over nodes and zones where they can.
 topologySpreadConstraints: []
-# Beside kubernetes.io/os: linux.
+# Added to kubernetes.io/os: linux.
 nodeSelector: {}
 tolerations: []
 affinity: {}
@@ -102,16 +115,19 @@ networkPolicy:
   # Who may call the webhook, and who may scrape it. Empty means anyone.
   webhookFrom: []
   metricsFrom: []
-  # Beside DNS: the API server, registries, lookasides and proxies.
+  # DNS is always allowed, on ports 53 and 5353. Allow the API server, registries, lookasides and proxies.
   egress:
     - ports:
         - { protocol: TCP, port: 443 }
         - { protocol: TCP, port: 6443 }
 
+# A CronJob that judges every workload. It writes policy reports, renews the receipts of what runs, and raises an Event where
+# a running image no longer passes. Keep the schedule well inside staleTtl.
 audit:
   enabled: true
   schedule: '17 */6 * * *'
   serviceAccount:
+    # For a cloud's workload identity.
     annotations: {}
   resources:
     requests:
@@ -120,17 +136,23 @@ audit:
     limits:
       memory: 1Gi
 
+# For the Prometheus Operator.
 serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
+# A PrometheusRule. It tells of an inactive webhook, a spike of denials, a stale or invalid policy, an unread key, a key or
+# certificate near its expiry, lapsed trust, a failed or overdue audit, and receipts that cannot be kept.
 alerts:
   enabled: false
   labels: {}
-  # Denials in five minutes.
+  # How many denials in five minutes are a spike.
   denialThreshold: 20
+  # How long before a key or certificate expires to alert.
   expiryDays: 14
+  # How long without a finished audit to alert.
   auditOverdueHours: 13
+# A ConfigMap for Grafana's sidecar.
 dashboard:
   enabled: false
   labels:
