@@ -2,7 +2,7 @@ import { setDefaultAutoSelectFamilyAttemptTimeout } from 'node:net';
 import { CommanderError } from 'commander';
 import { InputError, messageOf, systemCodeOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
-import { EXIT, type ExitCode } from './output.ts';
+import { EXIT, type ExitCode, printProblem } from './output.ts';
 import { createProgram } from './program.ts';
 
 export async function main(argv: readonly string[]): Promise<never> {
@@ -32,7 +32,7 @@ async function run(argv: readonly string[]): Promise<ExitCode> {
     return code;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.allow : EXIT.usage;
-    process.stderr.write(`countersign: ${printable(messageOf(error), 4000)}\n`);
+    printProblem(`countersign: ${printable(messageOf(error), 4000)}`);
     return error instanceof InputError ? EXIT.usage : EXIT.error;
   }
 }

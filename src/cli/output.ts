@@ -1,5 +1,6 @@
 import { styleText } from 'node:util';
 import { printable } from '../support/text.ts';
+import { wrap } from '../support/wrap.ts';
 import type { ImageReport } from '../verify/report.ts';
 
 export const EXIT = { allow: 0, deny: 1, usage: 2, error: 3 } as const;
@@ -11,6 +12,20 @@ export function paint(verdict: ImageReport['verdict'], text: string): string {
   return process.stdout.isTTY && !process.env.NO_COLOR ? styleText(COLOURS[verdict], text) : text;
 }
 
+/** Below this, indents would leave no room for words. */
+const NARROWEST = 40;
+
+/** The terminal's width, or else COLUMNS. With neither, lines stay whole for whatever program reads them. */
+export function widthOf(stream: NodeJS.WriteStream, otherwise = Infinity): number {
+  const known = [stream.isTTY ? stream.columns : 0, Number(process.env.COLUMNS)].find((width) => width > 0);
+  return Math.max(known ?? otherwise, NARROWEST);
+}
+
+/** Wraps a line of prose for standard output. What is meant to be pasted must not go through here. */
+export function fit(line: string, indent = 0): string {
+  return wrap(line, widthOf(process.stdout), indent);
+}
+
 export function print(text: string): void {
   process.stdout.write(text.endsWith('\n') ? text : `${text}\n`);
 }
@@ -20,7 +35,11 @@ export function printJson(value: unknown): void {
 }
 
 export function warn(message: string): void {
-  process.stderr.write(`warning: ${printable(message)}\n`);
+  printProblem(`warning: ${printable(message)}`);
+}
+
+export function printProblem(line: string): void {
+  process.stderr.write(`${wrap(line, widthOf(process.stderr), 2)}\n`);
 }
 
 /** One line on a terminal's standard error that rewrites itself. Elsewhere it prints nothing. */

@@ -10,7 +10,7 @@ import { RegistryClient } from '../../registry/client.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { at, InputError, located } from '../../support/errors.ts';
 import { decodeText, printable, quote } from '../../support/text.ts';
-import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, fit, paint, print, printJson, warn } from '../output.ts';
 import { loadPolicies, loginsFor, type PublicRootFlags, publicRootFor, type RegistryFlags } from '../setup.ts';
 
 export interface InspectFlags extends PublicRootFlags, RegistryFlags {
@@ -35,6 +35,10 @@ const STORE_NAMES = {
   'att-tag': '.att tag',
   referrer: 'referrer',
 };
+const POLICY_INTRO =
+  'This policy.yaml requires what was found. Anyone who can push can add a signature, so keep only signers that you trust.';
+/** Where the values of a signature's details start. */
+const VALUE_COLUMN = 11;
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
   const reference = at(quote(image), () => parseImage(image));
@@ -63,14 +67,11 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
     printJson({ image, digest, signatures, problems, policy: policy ?? null });
   } else {
     print(
-      `${printable(image)}\n${digest}\n\n${signatures.map(render).join('\n\n') || 'No signature or attestation was found.'}`,
+      `${fit(printable(image))}\n${fit(digest)}\n\n${signatures.map(render).join('\n\n') || fit('No signature or attestation was found.')}`,
     );
     if (registries.store(reference).lookaside === undefined)
-      print('\nNo lookaside was searched for GPG signatures; give --lookaside or --policy.');
-    if (policy)
-      print(
-        `\nThis policy.yaml requires what was found. Anyone who can push can add a signature, so keep only signers that you trust.\n\n${toYaml(policy)}`,
-      );
+      print(`\n${fit('No lookaside was searched for GPG signatures; give --lookaside or --policy.')}`);
+    if (policy) print(`\n${fit(POLICY_INTRO)}\n\n${toYaml(policy)}`);
     for (const problem of problems) warn(`the list may be incomplete: ${problem}`);
   }
   return problems.length > 0 ? EXIT.error : EXIT.allow;
@@ -125,10 +126,10 @@ function render(sighting: Sighting): string {
     time: time && (verified ? time : `${time} (unverified)`),
   };
   const lines = Object.entries(details).flatMap(([name, value]) =>
-    value === undefined ? [] : `  ${name.padEnd(9)}${printable(value)}`,
+    value === undefined ? [] : fit(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
   );
   const standing = verified
     ? paint('allow', 'verified against the trusted root')
     : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
-  return [`${kind}, ${standing}`, ...lines].join('\n');
+  return [fit(`${kind}, ${standing}`, 2), ...lines].join('\n');
 }

@@ -9,7 +9,7 @@ import { type Finding, worstOf } from '../../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
-import { EXIT, type ExitCode, paint, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, fit, paint, print, printJson, warn } from '../output.ts';
 import {
   cloudToolsFor,
   loadPolicies,
@@ -35,6 +35,8 @@ interface Row extends ImageReport {
 }
 
 const IMAGES_AT_ONCE = 16;
+/** What is said of an image lines up under its name. */
+const MARGIN = '       ';
 
 /** Gives the verdict itself: a policy's `mode` and `onError` are for the webhook. */
 export async function verify(images: readonly string[], flags: VerifyFlags): Promise<ExitCode> {
@@ -104,9 +106,10 @@ function render({ image, verdict, code, reason, remedy, policy, scope, usedBy, s
     code === null ? reason : `${code}: ${reason}`,
     code !== null && policy !== null && `policy ${quote(policy)}${scope === null ? '' : `, scope ${quote(scope)}`}`,
     remedy !== null && `${remedy}.`,
-    ...steps.map((step) => `- ${printable(step)}`),
   ];
-  return [`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, ...details.filter(Boolean)].join(
-    '\n       ',
-  );
+  return [
+    fit(`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, MARGIN.length),
+    ...details.flatMap((detail) => (detail ? fit(MARGIN + detail, MARGIN.length) : [])),
+    ...steps.map((step) => fit(`${MARGIN}- ${printable(step)}`, MARGIN.length + 2)),
+  ].join('\n');
 }
