@@ -6,7 +6,7 @@ import type { PullIdentity } from '../image/workload.ts';
 import { getOrCreate } from '../parse/values.ts';
 import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
 import type { RegistryClient } from '../registry/client.ts';
-import { type Finding, toFinding, worstOf } from '../verify/finding.ts';
+import { type Finding, toFinding } from '../verify/finding.ts';
 import { callerOf, type Query } from '../verify/query.ts';
 import { readingsOf } from '../verify/rules/name.ts';
 import type { Verifier } from '../verify/verifier.ts';
@@ -23,8 +23,8 @@ export interface AuditOptions {
   readonly onProgress: (done: number, total: number) => void;
 }
 
-/** The finding is unset where no policy applies to the namespace. */
-export type Judged = ReadonlyMap<WorkloadImage, Finding | undefined>;
+/** One finding for each policy that applies to the namespace. */
+export type Judged = ReadonlyMap<WorkloadImage, readonly Finding[]>;
 
 const IMAGES_AT_ONCE = 16;
 
@@ -35,7 +35,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     JSON.stringify([image, runningDigest, mayBeCopy, identity]),
   );
   const known = new Map<string, Promise<Finding>>();
-  const judged = new Map<WorkloadImage, Finding | undefined>();
+  const judged = new Map<WorkloadImage, readonly Finding[]>();
 
   /** Each image is verified once for each policy and set of logins, even if that ends in an error. */
   const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
@@ -54,8 +54,8 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     const findings = policies.map((policy) =>
       findingOf(first, policy).catch((error: unknown) => toFinding(first.image, policy, toUndecided(error))),
     );
-    const worst = worstOf(await Promise.all(findings));
-    for (const each of same) judged.set(each, worst);
+    const found = await Promise.all(findings);
+    for (const each of same) judged.set(each, found);
     options.onProgress(++done, groups.size);
   });
   return judged;

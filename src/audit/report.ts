@@ -1,7 +1,9 @@
 import { getOrCreate } from '../parse/values.ts';
-import type { Finding } from '../verify/finding.ts';
+import { type Finding, worstOf } from '../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../verify/report.ts';
 import type { Judged } from './audit.ts';
+import type { ClusterName } from './cluster-name.ts';
+import { type Fix, planFixes } from './fixes.ts';
 import type { Inventory, When, Workload, WorkloadImage } from './workloads.ts';
 
 export type Tally = Record<ImageReport['verdict'], number>;
@@ -14,19 +16,29 @@ export interface ContainerReport extends ImageReport {
 export interface WorkloadReport extends Omit<Workload, 'images'> {
   readonly verdict: ImageReport['verdict'];
   readonly images: readonly ContainerReport[];
+  /** The numbers of the fixes that it needs. */
+  readonly fixes: readonly number[];
+}
+
+/** What an audit was asked to look at. */
+export interface Coverage {
+  readonly cluster: ClusterName;
+  readonly onlyNamespace: string | null;
+  readonly excludedNamespaces: readonly string[];
 }
 
 /** The JSON of `audit`. The tallies count workloads. */
-export interface AuditReport {
+export interface AuditReport extends Coverage {
   readonly allowed: boolean;
   readonly generatedAt: string;
-  readonly excludedNamespaces: readonly string[];
   /** The resources that could not be listed. With any, the audit is incomplete, and `allowed` is false. */
   readonly unread: readonly string[];
   readonly summary: Tally & { readonly pods: number; readonly workloads: number; readonly images: number };
   readonly namespaces: readonly (Tally & { readonly namespace: string })[];
   /** Commonest first. */
   readonly reasons: readonly { readonly code: string; readonly workloads: number }[];
+  /** In the order in which to make them. */
+  readonly fixes: readonly Fix[];
   /** Each distinct result once. */
   readonly images: readonly ImageReport[];
   readonly workloads: readonly WorkloadReport[];
@@ -35,12 +47,14 @@ export interface AuditReport {
 export function buildReport(
   { workloads: collected, unread }: Inventory,
   judged: Judged,
-  excludedNamespaces: readonly string[],
+  coverage: Coverage,
 ): AuditReport {
+  const now = new Date();
+  const { fixes, needs } = planFixes(collected, judged, now);
   const shared = new Map<Finding | undefined, Map<string, ImageReport>>();
   const images = new Map<string, ImageReport>();
   const reportOf = (each: WorkloadImage): ImageReport => {
-    const finding = judged.get(each);
+    const finding = worstOf(judged.get(each) ?? []);
     const known = getOrCreate(shared, finding, () => new Map());
     return getOrCreate(known, `${each.image} ${each.runningDigest ?? ''}`, () =>
       toImageReport(each.image, finding, each.runningDigest),
@@ -50,13 +64,13 @@ export function buildReport(
     const rows = toRows([...workload.images.values()], reportOf);
     for (const { report } of rows) images.set(`${report.digest ?? ''} ${report.message}`, report);
     const reports = rows.map(({ container, when, report }) => ({ container, when, ...report }));
-    return { ...workload, verdict: worstVerdict(reports), images: reports };
+    return { ...workload, verdict: worstVerdict(reports), images: reports, fixes: needs.get(workload) ?? [] };
   });
   const codes = workloads.flatMap((workload) => [...new Set(workload.images.flatMap(({ code }) => code ?? []))]);
   return {
     allowed: worstVerdict(workloads) === 'allow' && unread.length === 0,
-    generatedAt: new Date().toISOString(),
-    excludedNamespaces,
+    generatedAt: now.toISOString(),
+    ...coverage,
     unread,
     summary: {
       pods: workloads.reduce((sum, { pods }) => sum + pods, 0),
@@ -71,6 +85,7 @@ export function buildReport(
     reasons: [...Map.groupBy(codes, (code) => code)]
       .map(([code, { length }]) => ({ code, workloads: length }))
       .sort((a, b) => b.workloads - a.workloads),
+    fixes,
     images: [...images.values()],
     workloads,
   };

@@ -201,6 +201,7 @@ function addAudit(program: Command, finish: Finish): void {
     )
     .addOption(pullSecret())
     .addOption(outputOption('text', 'json', 'html'))
+    .addOption(option('--cluster-name <name>', "what the report calls the cluster (default: the kubeconfig's name)"))
     .addOption(
       option('--policy-reports', 'also write reports to openreports.io or wgpolicyk8s.io, whichever the cluster has'),
     )

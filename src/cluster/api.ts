@@ -67,6 +67,10 @@ export class KubeApi {
     this.#connection = connection;
   }
 
+  get cluster(): Pick<Connection, 'server' | 'name'> {
+    return this.#connection;
+  }
+
   get contextNamespace(): string | undefined {
     return this.#connection.namespace;
   }

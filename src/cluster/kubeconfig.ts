@@ -37,6 +37,7 @@ export function fromKubeconfigs(paths: readonly string[], env: NodeJS.ProcessEnv
   const tokenFile = digString(user, 'tokenFile');
   return {
     server,
+    name: digString(context, 'cluster'),
     namespace: digString(context, 'namespace') || undefined,
     async authenticate() {
       const request = new RequestContext(server, HttpMethod.GET);

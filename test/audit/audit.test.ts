@@ -227,7 +227,7 @@ test("a pod's pull secret serves that pod alone", async () => {
   await locked.close();
 });
 
-test('it exits as verify does, and prints a table with what to do', async () => {
+test('it exits as verify does, and says what to do', async () => {
   run('web', good);
   expect((await audit()).status).toBe(0);
   run('gone', `${good.name}:absent`);
@@ -235,9 +235,11 @@ test('it exits as verify does, and prints a table with what to do', async () => 
   run('old\u001b[2J', bad);
   const { status, stdout, stderr } = await audit();
   expect([status, stderr, (await audit('--exit-zero')).status]).toEqual([1, '', 0]);
-  expect(stdout).toMatch(/^shop +Pod\/old\\u\{1b\}\[2J +1 +app +now +\S+ +deny \(unsigned\)$/m);
-  expect(stdout).toContain('Sign the image with cosign sign.\n');
-  expect(stdout).toContain('3 workloads (3 pods, 3 images): 1 allowed, 1 denied, 1 undecided.');
+  expect(stdout).toMatch(/^Not ready to enforce\. 1 of 3 workloads would be refused, and 1 more could not be checked/);
+  expect(stdout).toContain(`${bad.ref}  deny (unsigned)`);
+  expect(stdout).toContain('- shop/Pod/old\\u{1b}[2J (app: now)');
+  expect(stdout).toContain('Sign the image with cosign sign.');
+  expect(stdout).toContain('3 workloads (3 pods, 3 images):\n1 allowed, 1 denied, 1 undecided.');
 });
 
 test('it refuses a namespace that does not exist, and points out a policy that drowns the others', async () => {

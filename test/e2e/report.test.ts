@@ -8,6 +8,7 @@ import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
 import { countersign, scratchFile } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { runningPod } from '../support/running-pods.ts';
+import { startShopCluster } from '../support/shop-cluster.ts';
 import { onPath } from './support/tools.ts';
 
 const MARKUP = `</td><img src=x onerror="document.title='ran'"><script>document.title='ran'</script>`;
@@ -48,7 +49,7 @@ test('the page charts, filters, needs nothing else, and keeps names as text', as
   await page.goto(pathToFileURL(scratchFile('audit.html', stdout)).href);
   if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT, fullPage: true });
   expect([await page.title(), requests.length, problems, await page.locator('img').count()]).toEqual([
-    'Countersign audit',
+    'Countersign audit of test',
     1,
     [],
     0,
@@ -68,14 +69,46 @@ test('the page charts, filters, needs nothing else, and keeps names as text', as
     [0, 1, 1],
     [1, 0, 3],
   ]);
-  expect(await page.locator('#reasons').innerText()).toMatch(/^unsigned\s+2 workloads/);
+  expect(await page.locator('h1').innerText()).toBe('Not ready to enforce');
 
-  const shown = () => page.locator('tbody tr:visible').allInnerTexts();
+  const shown = () => page.locator('#rows li:visible').allInnerTexts();
   expect(await shown()).toHaveLength(8);
   await page.selectOption('#verdict', 'deny');
   expect(await shown()).toHaveLength(3);
   await page.fill('#search', 'LAB unsigned');
   expect(await shown()).toEqual([expect.stringContaining(MARKUP)]);
-  expect((await shown())[0]).toContain('Sign the image with cosign sign');
-  expect(await page.locator('#shown').innerText()).toBe('1 of 8 shown');
+  expect(await page.locator('#shown').innerText()).toBe('1 of 8 match');
+
+  await page.context().grantPermissions(['clipboard-read', 'clipboard-write']);
+  await page.locator('#rows li:visible a').click();
+  await page.locator('.fix:target button:visible').click();
+  await expect
+    .poll(() => page.evaluate(() => navigator.clipboard.readText()))
+    .toBe(`cosign sign --key "\${COSIGN_KEY:?}" ${hostile.byDigest}\n`);
 });
+
+test.each([5, 5000])(
+  'with %i workloads, the answer and a fix are on the first screen of a phone or a desk',
+  async (size) => {
+    const cluster = await startShopCluster(size);
+    const browser = await chromium.launch({ executablePath: onPath('chromium') });
+    onTestFinished(() => Promise.all([browser.close(), cluster.close()]));
+    const page = await browser.newPage();
+    await page.setContent((await cluster.audit(['--output', 'html'])).stdout);
+    expect(await page.locator('#rows li:not([hidden])').count()).toBe(Math.min(size, 50));
+    expect(await page.locator('#workloads').innerText()).not.toMatch(/[0-9a-f]{13}/);
+    for (const width of [420, 1400]) {
+      await page.setViewportSize({ width, height: 800 });
+      expect((await page.locator('#fix-1 pre').first().boundingBox()).y).toBeLessThan(800);
+    }
+    await page.setViewportSize({ width: 420, height: 800 });
+    await page.locator('details').evaluateAll((all) => all.forEach((details) => (details.open = true)));
+    expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(420);
+
+    const background = async (colorScheme) => {
+      await page.emulateMedia({ colorScheme });
+      return page.evaluate(() => getComputedStyle(document.body).backgroundColor);
+    };
+    expect(await background('dark')).not.toBe(await background('light'));
+  },
+);

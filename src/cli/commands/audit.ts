@@ -1,4 +1,5 @@
 import { judgeWorkloads } from '../../audit/audit.ts';
+import { nameCluster } from '../../audit/cluster-name.ts';
 import { renderHtml } from '../../audit/html.ts';
 import { countLapses, raiseLapses } from '../../audit/lapses.ts';
 import { candidatePolicies, clusterPolicies } from '../../audit/policies.ts';
@@ -20,7 +21,7 @@ import { quote } from '../../support/text.ts';
 import { worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { WorkerPool } from '../../verify/workers/pool.ts';
-import { EXIT, type ExitCode, paint, print, printJson, Progress, warn } from '../output.ts';
+import { EXIT, type ExitCode, paint, print, printJson, Progress, warn, widthOf } from '../output.ts';
 import {
   cloudToolsFor,
   loadPolicies,
@@ -38,6 +39,7 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
   readonly excludeNamespace?: string[];
   readonly pullSecret?: string[];
   readonly output: 'text' | 'json' | 'html';
+  readonly clusterName?: string;
   readonly policyReports?: boolean;
   readonly events?: boolean;
   readonly receipts?: string;
@@ -49,6 +51,8 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
 
 /** Nothing is fetched twice in one run. */
 const WHOLE_RUN_MS = 86_400_000;
+/** For a log or a file. */
+const WIDTH_WHEN_PIPED = 100;
 
 export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const candidates = flags.policy && (await loadPolicies(flags.policy));
@@ -123,7 +127,8 @@ async function judgeCluster(
   progress.clear();
 
   await verifier.receiptsRecorded();
-  return buildReport(inventory, judged, excluded);
+  const cluster = nameCluster(api.cluster, flags.clusterName);
+  return buildReport(inventory, judged, { cluster, onlyNamespace: namespace ?? null, excludedNamespaces: excluded });
 }
 
 /** Each of these is tried, whatever becomes of the others. */
@@ -158,5 +163,6 @@ async function expectNamespace(api: KubeApi, name: string): Promise<void> {
 
 function printReport(report: AuditReport, format: AuditFlags['output']): void {
   if (format === 'json') printJson(report);
-  else print(format === 'html' ? renderHtml(report) : renderText(report, paint));
+  else if (format === 'html') print(renderHtml(report));
+  else print(renderText(report, { paint, width: widthOf(process.stdout, WIDTH_WHEN_PIPED) }));
 }
