@@ -57,6 +57,7 @@ function readingsOfFailure({ image, policy }: Failure): Reference[] {
 function adviceFor(failure: Failure, readings: readonly Reference[], workload: Workload): Advice {
   const { code, image, verdict, policy } = failure;
   const notes = [`${failure.remedy}.`];
+  if (verdict === 'error') notes.push('Then audit again, since the image has yet to be judged.');
   if (code === 'no-policy') return policyAdvice(policy.name);
   const name = readings[0]?.name ?? printable(image, 120);
   if (code === 'rejected') return { title: `Replace or allow ${name}`, notes, commands: [] };

@@ -89,7 +89,7 @@ function withSkopeo(requirement: RequirementOf<'signedBy' | 'sigstoreSigned'>, b
   const place = shellWord(`docker://${byDigest(build)}`);
   const note = isGpg
     ? 'Set GPG_KEY to the fingerprint of a key that the policy trusts, and publish the signature at the lookaside.'
-    : 'Set SIGSTORE_KEY to the file of a key that the policy trusts. Both skopeo and the policy need use-sigstore-attachments.';
+    : 'Set SIGSTORE_KEY to the file of a key that the policy trusts. Both skopeo and the policy need use-sigstore-attachments, and skopeo must be built with Sigstore.';
   return {
     commands: [`skopeo copy --all --preserve-digests ${key} --sign-identity ${identity} ${place} ${place}`],
     notes: [note],

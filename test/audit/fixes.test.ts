@@ -56,6 +56,15 @@ test('a workload is freed by the last fix that it needs, and fixes that work tog
   expect((await report()).summary.allow).toBe(fixes[0].frees);
 });
 
+test('of thousands of fixes the terminal shows five, and the page all', async () => {
+  for (let index = 0; index < 5000; index++)
+    deploy('shop', `app-${index}`, `other.invalid/app-${Math.min(index, 4000)}`);
+  const { stdout } = await audit();
+  expect(stdout.replaceAll('\n', ' ')).toContain('The first 5 of 4001 fixes free 1004 of these 5000.');
+  expect(stdout.match(/^Fix \d+\./gm)).toHaveLength(5);
+  expect((await audit(['-o', 'html'])).stdout.match(/id="fix-/g)).toHaveLength(4001);
+});
+
 test('an image that two policies refuse needs a fix for each', async () => {
   api.put('configmaps', policyConfigMap('shop', 'strict', { 'policy.json': scoped({}) }));
   deploy('shop', 'web', registry.push());
