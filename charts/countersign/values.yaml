@@ -126,6 +126,8 @@ networkPolicy:
 audit:
   enabled: true
   schedule: '17 */6 * * *'
+  # What the report in the Job's log calls this cluster.
+  clusterName: ''
   serviceAccount:
     # For a cloud's workload identity.
     annotations: {}

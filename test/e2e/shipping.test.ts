@@ -126,6 +126,11 @@ test('labels, annotations, volumes and network settings reach the replicas and t
   expect(ofKind(await render('dnsPolicy=Default'), 'Deployment')[0].spec.template.spec.dnsPolicy).toBe('Default');
 });
 
+test("the cluster's name reaches the audit job as text", async () => {
+  const [{ spec }] = ofKind(await render('audit.clusterName=prod: #1'), 'CronJob');
+  expect(spec.jobTemplate.spec.template.spec.containers[0].args).toContain('--cluster-name=prod: #1');
+});
+
 test('cloud logins reach the replicas and the audit job, and open only their own identity service', async () => {
   const logins =
     'registryCredentials.cloudLogin={*.dkr.ecr.*.amazonaws.com},registryCredentials.providerConfig=/a.yaml,registryCredentials.providerBinDir=/bin';
@@ -188,7 +193,7 @@ test('each alert fires on its fault in this namespace, and on nothing else', asy
 test('each metric that the alerts, the dashboard and the docs name is exported', async () => {
   const objects = await render('alerts.enabled=true,dashboard.enabled=true,serviceMonitor.enabled=true');
   const dashboard = JSON.parse(
-    ofKind(objects, 'ConfigMap').find(({ data }) => data['countersign.json']).data['countersign.json'],
+    ofKind(objects, 'ConfigMap').find(({ data }) => data?.['countersign.json']).data['countersign.json'],
   );
   const queries = [
     ...ofKind(objects, 'PrometheusRule')[0].spec.groups[0].rules,

@@ -26,6 +26,9 @@ spec:
                 - --policy-reports
                 - --events
                 - --exit-zero
+                {{- with .Values.audit.clusterName }}
+                - {{ printf "--cluster-name=%s" . | quote }}
+                {{- end }}
                 {{- include "countersign.commonArgs" . | nindent 16 }}
                 {{- if include "countersign.tufIsOn" . }}
                 - --tuf-update

@@ -2,12 +2,13 @@
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { afterAll, expect, test } from 'vitest';
+import { shellBlock, shellBlocks } from '../../support/pages.ts';
 import { scratch, writeFiles } from '../../support/process.ts';
 import { deployment } from '../../support/webhook.ts';
 import { Cluster } from '../support/cluster/cluster.ts';
 import { NS, Release } from '../support/cluster/release.ts';
 import { outcomesDuring } from '../support/cluster/traffic.ts';
-import { readersShell, shellBlocks } from '../support/docs.ts';
+import { readersShell } from '../support/docs.ts';
 import { gnupgKey } from '../support/gnupg.ts';
 import { cosignKey } from '../support/real-cosign.ts';
 
@@ -48,7 +49,7 @@ const shell = readersShell({
     'chart/templates/app.yaml': deployment('app', forgotten),
   },
 });
-const install = shellBlocks('README.md').find((block) => block.startsWith('helm install'));
+const install = shellBlock('README.md', 'helm install');
 const [check, bring, audit, mend, enforce, ...untested] = shellBlocks('docs/adoption.md');
 const reports = async (kind) => (await cluster.get(kind, '-A')).items;
 

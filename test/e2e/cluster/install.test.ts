@@ -5,10 +5,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, describe, expect, test } from 'vitest';
 import { policyConfigMap } from '../../support/kube-api.ts';
 import { must, PROJECT, scratch, until } from '../../support/process.ts';
+import { shellBlock } from '../../support/pages.ts';
 import { Cluster } from '../support/cluster/cluster.ts';
 import { enforcing, NS, Release, REPOSITORY } from '../support/cluster/release.ts';
 import { outcomeOf, outcomesDuring } from '../support/cluster/traffic.ts';
-import { shellBlocks } from '../support/docs.ts';
 import { cosignKey } from '../support/real-cosign.ts';
 
 const cluster = await Cluster.start('install');
@@ -183,7 +183,7 @@ describe('by kustomize', () => {
     await applyKustomization(firstRelease);
     await release.rolledOut();
     await enforcement();
-    const [, ...step] = shellBlocks('docs/upgrading.md')[1]
+    const [, ...step] = shellBlock('docs/upgrading.md', 'kubectl annotate')
       .split('\nkubectl apply')[0]
       .split(/[\s\\]+/);
     const outcomes = await during(async () => {

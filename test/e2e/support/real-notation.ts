@@ -29,6 +29,7 @@ export function notationWith(...chain) {
     },
   ];
   return {
+    home,
     async sign(image, ...args) {
       await must(...command(home, image, ['sign', ...args]));
       return image;

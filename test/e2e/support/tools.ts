@@ -34,6 +34,7 @@ const PACKAGES = {
   openssl: 'openssl',
   'etcd-server': 'etcd',
   buildah: 'buildah',
+  podman: 'podman',
   chromium: 'chromium',
   'apache2-utils': 'htpasswd',
   iproute2: 'ip',

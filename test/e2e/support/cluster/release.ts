@@ -44,6 +44,23 @@ export class Release {
     return this.cluster.helm('upgrade', 'countersign', this.chart, ...NS, '--reuse-values', '-f', file, ...args);
   }
 
+  /** Makes the registry's CA one of the replicas' system CAs, as a public one would be. */
+  async trustRegistry() {
+    const metadata = { name: 'registry-ca', namespace: 'countersign' };
+    await this.cluster.apply({
+      apiVersion: 'v1',
+      kind: 'ConfigMap',
+      metadata,
+      data: { 'ca.crt': this.cluster.registry.tls.ca },
+    });
+    await this.upgrade({
+      extraEnv: [{ name: 'SSL_CERT_FILE', value: '/run/registry-ca/ca.crt' }],
+      extraVolumes: [{ name: 'registry-ca', configMap: { name: 'registry-ca' } }],
+      extraVolumeMounts: [{ name: 'registry-ca', mountPath: '/run/registry-ca' }],
+    });
+    await this.rolledOut();
+  }
+
   async uninstall() {
     await this.cluster.helm('uninstall', 'countersign', ...NS);
     await this.replicas(0);
