@@ -4,7 +4,7 @@ import { LRUCache } from 'lru-cache';
 import { formatPage, isNewer, mergeInto, type Page, pageNumberOf, PAGES, parsePage } from './page.ts';
 import { type Receipt, slotOf } from './receipt.ts';
 
-/** What a registry has shown to be untrue. It voids the receipts of every namespace that are about it and no newer. */
+/** What a registry has shown to be untrue. It voids the receipts that are about it and no newer, in any namespace. */
 export interface Contradiction {
   readonly policy: string;
   readonly repository: string;
@@ -45,6 +45,22 @@ export class Ledger {
     const receipt = this.#latest(slot);
     const now = Date.now();
     return receipt && now < receipt.validUntil && this.#isInTerm(receipt) ? receipt : undefined;
+  }
+
+  /** Whether a registry has since told some replica otherwise than it said at `seenAt`: that this slot held `digest`. */
+  isSuperseded(slot: string, digest: string, seenAt: number): boolean {
+    this.#applyContradictions();
+    const latest = this.#latest(slot);
+    if (!latest || !this.#isInTerm(latest) || latest.seenAt <= seenAt) return false;
+    return latest.digest !== digest || latest.validUntil === 0;
+  }
+
+  /** Whether this would void any receipt that is held now. */
+  wouldVoid(contradiction: Contradiction): boolean {
+    for (const page of [...this.#stored, ...this.#pending]) {
+      for (const receipt of page.values()) if (isVoidedBy(receipt, contradiction)) return true;
+    }
+    return false;
   }
 
   /** Whether writing this would add anything. */
@@ -132,15 +148,17 @@ export class Ledger {
     if (contradictions.length === 0) return;
     const byRepository = Map.groupBy(contradictions, ({ repository }) => repository);
     for (const receipt of receipts) {
-      const found = byRepository
-        .get(receipt.repository)
-        ?.findLast(
-          ({ policy, seenAt, voids }) =>
-            policy === receipt.policy && receipt.validUntil > 0 && receipt.seenAt <= seenAt && voids(receipt),
-        );
-      if (!found) continue;
-      const [slot, voided] = [slotOf(receipt), { ...receipt, seenAt: found.seenAt, validUntil: 0 }];
+      const found = byRepository.get(receipt.repository)?.filter((each) => isVoidedBy(receipt, each)) ?? [];
+      if (found.length === 0 || this.#latest(slotOf(receipt)) !== receipt) continue;
+      // The earliest, or it could outrank the receipt of the image that the tag has moved to.
+      const seenAt = Math.min(...found.map((each) => each.seenAt));
+      const [slot, voided] = [slotOf(receipt), { ...receipt, seenAt, validUntil: 0 }];
       if (isNewer(voided, this.#pendingOf(slot).get(slot))) this.#pendingOf(slot).set(slot, voided);
     }
   }
+}
+
+function isVoidedBy(receipt: Receipt, { policy, repository, seenAt, voids }: Contradiction): boolean {
+  const isAboutIt = repository === receipt.repository && policy === receipt.policy;
+  return isAboutIt && receipt.validUntil > 0 && receipt.seenAt <= seenAt && voids(receipt);
 }

@@ -1,6 +1,7 @@
 // Replicas and the audit, as processes, around one stand-in API server.
 import { afterAll, beforeEach, expect, onTestFinished, test } from 'vitest';
 import { forEachLimited } from '../../src/concurrency/timing.ts';
+import { parseReceipt } from '../../src/receipts/receipt.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { scoped } from '../support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
@@ -115,6 +116,17 @@ test('the audit keeps receipts of what runs, and reports a lapse on the workload
   await until('the lapse', () => replica.metric('countersign_audit_running_workloads', { verdict: 'deny' }));
 });
 
+test('the audit keeps a receipt for a pinned pod that has no template, and only the receipt of its tag', async () => {
+  const [[image], replica] = [await signed(1), await startReplica()];
+  await replica.mutate(pod(image));
+  await shutDown(replica);
+  const bare = runningPod({ namespace: 'default', name: 'web', image: image.pinned, digest: null });
+  api.put('pods', { ...bare, metadata: { ...bare.metadata, ownerReferences: [] } });
+  const startedAt = Date.now();
+  await audit();
+  expect(Math.max(...stored().map((line) => parseReceipt(line).seenAt))).toBeGreaterThan(startedAt);
+});
+
 test('an audit in an outage renews nothing, removes nothing, and raises no lapse', async () => {
   const [image] = await signed(1);
   api.put('pods', runningPod({ namespace: 'default', name: 'web', image: image.pinned, digest: null }));
@@ -124,6 +136,13 @@ test('an audit in an outage renews nothing, removes nothing, and raises no lapse
   await audit();
   expect([stored(), api.all('events').size]).toEqual([before, 0]);
   expect(api.all('configmaps').get('countersign/status').data).toMatchObject({ lapsed: '0', undecided: '1' });
+});
+
+test('an overdue audit shows in the metrics', async () => {
+  const finishedAt = new Date(Date.now() - 100_000_000).toISOString();
+  api.put('configmaps', { metadata: { namespace: 'countersign', name: 'status' }, data: { finishedAt } });
+  const replica = await startReplica();
+  await until('its age', async () => (await replica.metric('countersign_audit_age_seconds')) >= 100_000);
 });
 
 test('a failed audit shows in the metrics', async () => {

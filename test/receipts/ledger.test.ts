@@ -70,6 +70,23 @@ test('a slower replica cannot write again what another has voided', () => {
   expect(countFound(pages, [old])).toBe(0);
 });
 
+test.each(['before', 'after'])(
+  "a denial of a tag's old image spares the new image's receipt, recorded %s it",
+  (when) => {
+    const [ledger, now] = [new Ledger(DAY), Date.now()];
+    const old = receipt('shop', 1, { seenAt: now - 5000 });
+    const next = { ...old, digest: digestOf('next'), seenAt: now - 1000 };
+    ledger.setStored(pageNumberOf(slotOf(old)), formatReceipt(old));
+    const voids = ({ digest }) => digest === old.digest;
+    ledger.contradict({ ...old, kind: 'the tag moved', seenAt: next.seenAt - 1, voids });
+    if (when === 'before') ledger.record(next);
+    ledger.contradict({ ...old, kind: 'the old image is denied', seenAt: now, voids });
+    ledger.dirtyPages();
+    if (when === 'after') ledger.record(next);
+    expect(ledger.find(slotOf(old))).toEqual(next);
+  },
+);
+
 test('a damaged line loses only itself, and one from the future counts for nothing', () => {
   const good = receipt('shop', 1);
   const page = (text) => new Map([[pageNumberOf(slotOf(good)), text]]);

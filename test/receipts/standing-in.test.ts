@@ -1,10 +1,16 @@
 // One replica verifies and is gone. Another, which has only the stored pages, meets an outage.
 import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
 import { Ledger } from '../../src/receipts/ledger.ts';
+import { slotOf } from '../../src/receipts/receipt.ts';
+import { readPublicKeys } from '../../src/signature/sigstore/public-key.ts';
+import { RemoteKeys } from '../../src/verify/remote-keys.ts';
+import { inlineExecutor } from '../../src/verify/workers/executor.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { DAY, gpgSigner, signerOf } from '../support/gpg.ts';
 import { ACCEPT, judgeWith, keychainOf, newVerifier, REJECT, scoped } from '../support/judge.ts';
+import { until } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
+import { Sigstore } from '../support/sigstore.ts';
 
 const registry = await Registry.start();
 afterAll(registry.close);
@@ -32,6 +38,19 @@ function newStore(pages = new Map()) {
   };
   return { pages, ask, inOutage };
 }
+
+/** A replica that lives on, with its caches. Those that share a ledger see each other's receipts at once. */
+function newReplica(ledger, tools) {
+  const verifier = newVerifier({ ...tools, cache: { ledger, staleMs: DAY } });
+  return async (image, document = policy(), options = {}) => {
+    const { outcome } = await judge(image, document, { verifier, namespace: 'shop', willBePinned: true, ...options });
+    await verifier.receiptsRecorded();
+    return outcome;
+  };
+}
+
+const deleteSignature = ({ path, digest }) =>
+  registry.routes.delete(`/v2/${path}/manifests/${digest.replace(':', '-')}.sig`);
 
 async function verified(document, image) {
   const store = newStore();
@@ -71,6 +90,7 @@ describe('it does not stand in for', async () => {
     ['its digest in another repository', `${registry.host}/elsewhere@${image.digest}`, {}],
     ['another namespace', image, { namespace: 'bank' }],
     ['a tag that will not be pinned', image, { willBePinned: false }],
+    ['a tag in pinExceptions', image, { files: { 'countersign.yaml': { pinExceptions: [{ images: [image.name] }] } } }],
   ])('%s', async (_, asked, options) => expect(await inOutage(asked, policy(), options)).toBe('unreachable'));
 
   test('a refused login', async () => {
@@ -84,8 +104,15 @@ describe.each([
   ['voids', 'unreachable', 'another field', () => [policy({}, ci.requirement({ annotations: { env: 'prod' } }))]],
   ['voids', 'unreachable', 'one more requirement', () => [policy({}, [ci.requirement(), other.requirement()])]],
   ['voids', 'unreachable', 'a narrower scope', ({ name }) => [policy({ [name]: other.requirement() })]],
+  [
+    'voids',
+    'unreachable',
+    'other platforms',
+    () => [policy(), { files: { 'countersign.yaml': { platforms: ['linux/arm64'] } } }],
+  ],
   ['voids', 'rejected', 'a ban on its digest', ({ byDigest }) => [policy({ [byDigest]: REJECT })]],
-  ['voids', 'rejected', 'a ban on its tag', ({ ref }) => [policy({ [ref]: REJECT })]],
+  // The pinned image might still pass by its digest alone, which only the registry can tell.
+  ['voids', 'unreachable', 'a ban on its tag', ({ ref }) => [policy({ [ref]: REJECT })]],
   ['keeps', 'allow', 'another scope', () => [policy({ 'other.example': other.requirement() })]],
   ['keeps', 'allow', 'another default', () => [{ ...policy(), default: [ACCEPT] }]],
   [
@@ -144,9 +171,41 @@ test('it ends when the key expires', async () => {
   expect(await inOutage(image, document)).toBe('unreachable');
 });
 
+test('it ends with a maxAge, and an allow that read the clock leaves none', async () => {
+  const sigstore = await Sigstore.create();
+  const [signer, options] = [await sigstore.keyless(), { files: sigstore.files() }];
+  const attested = (more) => policy({}, signer.requirement({ type: 'attested', predicateType: 'vuln', ...more }));
+  const [image, { ask, inOutage, pages }] = [await signer.attest(registry.push()), newStore()];
+  const conditions = [{ expression: "now > timestamp('2020-01-01T00:00:00Z')" }];
+  expect([(await ask(image, attested({ conditions }), options)).outcome, pages.size]).toEqual(['allow', 0]);
+
+  const document = attested({ maxAge: '6h' });
+  await ask(image, document, options);
+  expect(await inOutage(image, document, options)).toBe('allow');
+  later(DAY / 4);
+  expect(await inOutage(image, document, options)).toBe('unreachable');
+});
+
+test.each(['after', 'during'])('a KMS key that changes %s the verification voids it', async (when) => {
+  let signer = ci;
+  const remoteKeys = new RemoteKeys(async () => readPublicKeys(Buffer.from(signer.pem), 'kms'));
+  const [keyRef, ledger] = ['awskms:///alias/release', new Ledger(DAY)];
+  const rotate = () => ((signer = other), remoteKeys.refresh({ uri: keyRef }));
+  await remoteKeys.refresh({ uri: keyRef });
+  const [image, document] = [await ci.sign(registry.push()), policy({}, { type: 'cosignSigned', keyRef })];
+  const acceptSignature = (request) =>
+    inlineExecutor.acceptSignature(request).finally(() => when === 'during' && rotate());
+  expect(await newReplica(ledger, { remoteKeys, executor: { acceptSignature } })(image, document)).toBe('allow');
+
+  answerWith(503);
+  if (when === 'after') expect(await newReplica(ledger, { remoteKeys })(image, document)).toBe('allow');
+  await rotate();
+  expect(await newReplica(ledger, { remoteKeys })(image, document)).toBe('unreachable');
+});
+
 test('a deleted signature, once seen, voids it in every namespace, until it is signed again', async () => {
   const { image, ask, inOutage } = await verified();
-  registry.routes.delete(`/v2/${image.path}/manifests/${image.digest.replace(':', '-')}.sig`);
+  deleteSignature(image);
   expect(await inOutage(image)).toBe('allow');
   expect((await ask(image.byDigest, policy(), { namespace: 'bank' })).outcome).toBe('unsigned');
   expect([await inOutage(image), await inOutage(image.pinned)]).toEqual(['unreachable', 'unreachable']);
@@ -154,11 +213,44 @@ test('a deleted signature, once seen, voids it in every namespace, until it is s
   expect(await inOutage(image)).toBe('allow');
 });
 
-test('a tag that was seen to move no longer leads to the old image', async () => {
+test.each(['shop', 'bank'])('a tag that %s saw move no longer leads to the old image', async (namespace) => {
   const { image, ask, inOutage } = await verified();
   registry.push(image.path, image.tag);
-  expect((await ask(image)).outcome).toBe('unsigned');
+  expect((await ask(image, policy(), { namespace })).outcome).toBe('unsigned');
   expect(await inOutage(image)).toBe('unreachable');
+});
+
+test('a tag that one namespace cannot find is void there alone, since its login may be why', async () => {
+  const [{ image, ask, inOutage }, bank] = [await verified(), { namespace: 'bank' }];
+  await ask(image, policy(), bank);
+  answerWith(404);
+  expect((await ask(image, policy(), bank)).outcome).toBe('image-not-found');
+  expect([await inOutage(image, policy(), bank), await inOutage(image)]).toEqual(['unreachable', 'allow']);
+});
+
+test('what a slow registry says of the tag counts, though it comes after the review', async () => {
+  const [image, ledger, answered] = [await ci.sign(registry.push()), new Ledger(DAY), Promise.withResolvers()];
+  await newReplica(ledger)(image);
+  registry.intercept = async (_, response) => (await answered.promise, response.writeHead(404).end());
+  expect(await newReplica(ledger)(image, policy(), { patienceMs: 5 })).toBe('allow');
+  const slot = slotOf({ namespace: 'shop', policy: 'test', repository: image.name, tag: image.tag });
+  expect(ledger.find(slot)).toBeDefined();
+  answered.resolve();
+  await until('its voiding', () => !ledger.find(slot), 3000);
+});
+
+test.each([
+  ['a deleted signature', 'byDigest', deleteSignature],
+  ['a moved tag', 'ref', ({ path, tag }) => registry.push(path, tag)],
+])("once one replica has seen %s, another's stale cache does not stand in either", async (_, spelling, withdraw) => {
+  const [image, ledger] = [await ci.sign(registry.push()), new Ledger(DAY)];
+  const [first, second] = [newReplica(ledger), newReplica(ledger)];
+  expect(await first(image[spelling])).toBe('allow');
+  later(DAY / 2);
+  withdraw(image);
+  expect(await second(image[spelling])).toBe('unsigned');
+  answerWith(503);
+  expect(await first(image[spelling])).toBe('unreachable');
 });
 
 test('a dry run and a denial leave none', async () => {

@@ -31,6 +31,8 @@ interface Step<T, FromReceipt> {
   readonly load: () => Promise<T>;
   /** What a receipt says, for when the cache holds nothing. */
   readonly fromReceipt: () => Answer<FromReceipt> | undefined;
+  /** Sees the cache's answer, even one that comes after a receipt has stood in. */
+  readonly follow?: (loading: Promise<Answer<FromReceipt>>) => void;
 }
 
 interface Answer<T> {
@@ -73,12 +75,9 @@ export class CachedSteps implements RegistrySteps {
       mayBeStale: isPinned(this.#query, reference),
       load: async () => this.#tools.registry.locate(await callerOf(this.#query, reference), reference),
       fromReceipt: () => answerOf(this.#receipts?.find(reference), ({ digest }) => ({ digest })),
+      follow: (loading) => void this.#noteTag(reference, loading),
     });
-    if ('verdict' in answer) {
-      if (answer.code === 'image-not-found') this.#receipts?.noteTag(reference, undefined, Date.now());
-      return answer;
-    }
-    if (answer.source === 'registry') this.#receipts?.noteTag(reference, answer.value.digest, answer.seenAt);
+    if ('verdict' in answer) return answer;
     this.#tags.set(formatReference(reference), answer);
     return answer.value;
   }
@@ -113,10 +112,11 @@ export class CachedSteps implements RegistrySteps {
     return verdict;
   }
 
-  /** Whether an allow is held: fresh, stale or as a receipt. It asks no registry. */
+  /** Whether an allow is held: fresh, stale or as a receipt that may stand in. It asks no registry. */
   async holdsAllow(reference: Reference, digest: string): Promise<boolean> {
     const held = this.#caches.verdicts.peek(await this.#keyOf(this.#verdictKeyParts(reference, digest)));
-    return held ? held.verdict === 'allow' : this.#receipts?.find(reference, digest) !== undefined;
+    if (held) return held.verdict === 'allow';
+    return this.#caches.standsIn && this.#receipts?.find(reference, digest) !== undefined;
   }
 
   /** An allow under a tag gets a receipt only if the tag was seen to lead to that digest. */
@@ -125,6 +125,15 @@ export class CachedSteps implements RegistrySteps {
       const tag = this.#tags.get(formatReference(verified.reference));
       if (verified.reference.tag !== undefined && tag?.value.digest !== verified.digest) continue;
       await this.#receipts?.write({ ...verified, seenAt: Math.min(verified.seenAt, tag?.seenAt ?? Infinity) });
+    }
+  }
+
+  async #noteTag(reference: Reference, loading: Promise<Answer<Found>>): Promise<void> {
+    try {
+      const { value, seenAt, source } = await loading;
+      if (source === 'registry') this.#receipts?.noteTag(reference, value.digest, seenAt);
+    } catch (error) {
+      if (toUndecided(error).code === 'image-not-found') this.#receipts?.noteTag(reference, undefined, Date.now());
     }
   }
 
@@ -139,9 +148,9 @@ export class CachedSteps implements RegistrySteps {
     return contentId(this.keychainId, ...parts);
   }
 
-  async #through<T extends Either, Either = T>(
+  async #through<T extends Either, Either extends { readonly digest?: string | undefined } = T>(
     cache: LoadingCache<T>,
-    { host }: Reference,
+    reference: Reference,
     step: Step<T, Either>,
   ): Promise<Answer<Either> | Undecided> {
     const { namespace, patienceMs = DEFAULT_PATIENCE_MS } = this.#query;
@@ -149,16 +158,22 @@ export class CachedSteps implements RegistrySteps {
     try {
       const key = await this.#keyOf(step.keyParts);
       const startedAt = Date.now();
-      const load = (): Promise<T> => this.#caches.backlog.run(host, namespace, step.load);
+      const load = (): Promise<T> => this.#caches.backlog.run(reference.host, namespace, step.load);
       const loading = cache
         .get(key, load, mayBeStale ? { staleAfterMs: patienceMs } : undefined)
         .then((value): Answer<Either> => {
           const { loadedAt = startedAt, isStale = false } = cache.ageOf(key, value) ?? {};
           return { value, seenAt: loadedAt, source: isStale ? 'stale entry' : 'registry' };
         });
+      step.follow?.(loading);
       const answer = await (mayBeStale && this.#receipts ? orReceipt(loading, patienceMs, step.fromReceipt) : loading);
-      if (answer.source !== 'registry') this.staleSince = Math.min(this.staleSince ?? Infinity, answer.seenAt);
-      this.steadyUntil = Math.min(this.steadyUntil, answer.source === 'registry' ? cache.steadyUntil(key) : 0);
+      const { value, seenAt, source } = answer;
+      if (source === 'stale entry' && this.#receipts?.isSuperseded(reference, value.digest ?? '', seenAt)) {
+        cache.delete(key);
+        return await this.#through(cache, reference, step);
+      }
+      if (source !== 'registry') this.staleSince = Math.min(this.staleSince ?? Infinity, seenAt);
+      this.steadyUntil = Math.min(this.steadyUntil, source === 'registry' ? cache.steadyUntil(key) : 0);
       return answer;
     } catch (error) {
       this.steadyUntil = 0;

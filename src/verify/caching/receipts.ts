@@ -26,11 +26,14 @@ export class QueryReceipts {
   readonly #ledger: Ledger;
   readonly #query: Query;
   readonly #tools: Tools;
+  /** The outside keys and root as the query began. */
+  readonly #trustId: string;
 
   constructor(ledger: Ledger, query: Query, tools: Tools) {
     this.#ledger = ledger;
     this.#query = query;
     this.#tools = tools;
+    this.#trustId = outsideTrustId(tools, query.policy);
   }
 
   /** With no `digest`, the receipt also says where the tag led. */
@@ -41,16 +44,20 @@ export class QueryReceipts {
       : undefined;
   }
 
+  /** Whether some replica, or the audit, has learned better since the registry bore this out at `seenAt`. */
+  isSuperseded(reference: Reference, digest: string, seenAt: number): boolean {
+    return this.#ledger.isSuperseded(slotOf(this.#subject(reference, digest)), digest, seenAt);
+  }
+
   /** It never rejects, and no review waits for it. */
   async write({ reference, digest, verdict, seenAt, isSingleImage }: Verified): Promise<void> {
     const receipt = { ...this.#subject(reference, digest), seenAt, validUntil: verdict.validUntil };
     if (verdict.readsClock || !this.#ledger.isWorthWriting(receipt, (old) => this.#hasBasis(old, reference))) return;
-    // The basis is of the keys that verified it, which may change while the members are fetched.
-    const trust = outsideTrustId(this.#tools, this.#query.policy);
     const old = this.#ledger.find(slotOf(receipt));
     const known = isSingleImage ? [] : old?.digest === digest ? old.members : undefined;
     const members = known ?? (await this.#membersOf(reference, digest).catch(() => undefined));
-    if (trust !== outsideTrustId(this.#tools, this.#query.policy)) return;
+    // The basis must be of the keys that verified it, and they may have changed since.
+    if (this.#trustId !== outsideTrustId(this.#tools, this.#query.policy)) return;
     this.#ledger.record({
       ...receipt,
       members,
@@ -67,19 +74,15 @@ export class QueryReceipts {
     this.#ledger.contradict({ policy, repository, kind: `${tag} ${digest}`, seenAt, voids });
   }
 
-  /** `digest` is unset if the tag is gone. */
+  /** `digest` is unset if the tag was not found. That counts in this namespace alone, since its login may be why. */
   noteTag(reference: Reference, digest: string | undefined, seenAt: number): void {
-    const subject = this.#subject(reference, '');
-    const own = this.#ledger.find(slotOf(subject));
-    if (!own || own.digest === digest) return;
-    const { policy, repository, tag } = subject;
-    this.#ledger.contradict({
-      policy,
-      repository,
-      kind: tag,
-      seenAt: seenAt - 1,
-      voids: (each) => each.tag === tag && each.digest !== digest,
-    });
+    const { namespace, policy, repository, tag } = this.#subject(reference, '');
+    const voids = (each: Receipt): boolean =>
+      each.tag === tag && (digest === undefined ? each.namespace === namespace : each.digest !== digest);
+    const kind = digest === undefined ? `${tag} in ${namespace}` : tag;
+    const contradiction = { policy, repository, kind, seenAt: seenAt - 1, voids };
+    // Most tags have not moved, and must not crowd out the contradictions that matter.
+    if (this.#ledger.wouldVoid(contradiction)) this.#ledger.contradict(contradiction);
   }
 
   #subject({ name, tag = '' }: Reference, digest: string): ReceiptSubject & { namespace: string } {

@@ -4,6 +4,7 @@
 // - it is a tag's digest or an allow, and never a denial, nor an allow whose conditions read `now`;
 // - loading it anew has met an outage, a timeout, a limit or a TLS failure, or has taken longer than the query's patience;
 // - it went stale less than `staleMs` ago, and the allow's `validUntil` has not passed;
+// - no later receipt of this namespace is void, or has the tag lead elsewhere;
 // - for a tag, the pod names the digest or pinning is on, so under an enforcing policy the node pulls nothing else.
 // Any other failure, such as a refused login, removes the entry. A changed policy, root or login has other keys.
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
