@@ -24,14 +24,16 @@ export async function writeAuditStatus(
   { api, namespace, name }: Place,
   counts?: Pick<AuditStatus, 'lapsed' | 'undecided'>,
 ): Promise<void> {
+  const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
+  const existing = await api.find(resource);
+  const lapsedBefore = Number(digString(existing, 'data', 'lapsed')) || 0;
   const finished = counts && {
     finishedAt: new Date().toISOString(),
-    lapsed: String(counts.lapsed),
+    // An outage must not clear the alert: what had lapsed may be among what could not be judged.
+    lapsed: String(Math.max(counts.lapsed, Math.min(lapsedBefore, counts.lapsed + counts.undecided))),
     undecided: String(counts.undecided),
   };
   const data = { failed: String(counts === undefined), ...finished };
-  const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
-  const existing = await api.find(resource);
   if (isObject(existing))
     await api.call(resource, {
       method: 'PUT',

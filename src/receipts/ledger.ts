@@ -27,6 +27,8 @@ export class Ledger {
   readonly #termMs: number;
   readonly #stored = Array.from({ length: PAGES }, (): Page => new Map());
   readonly #pending = Array.from({ length: PAGES }, (): Page => new Map());
+  /** Each look-up of a tag asks about its repository. A stored page is replaced and never changed, so its index stays true. */
+  readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
   /** Kept a while, since another replica's receipt may still be on its way. */
   readonly #contradictions = new LRUCache<string, Contradiction>({ max: MOST_CONTRADICTIONS, ttl: 600_000 });
   #unapplied: Contradiction[] = [];
@@ -57,10 +59,9 @@ export class Ledger {
 
   /** Whether this would void any receipt that is held now. */
   wouldVoid(contradiction: Contradiction): boolean {
-    for (const page of [...this.#stored, ...this.#pending]) {
-      for (const receipt of page.values()) if (isVoidedBy(receipt, contradiction)) return true;
-    }
-    return false;
+    const stored = this.#stored.flatMap((page) => this.#byRepository(page).get(contradiction.repository) ?? []);
+    const pending = this.#pending.flatMap((page) => [...page.values()]);
+    return [...stored, ...pending].some((receipt) => isVoidedBy(receipt, contradiction));
   }
 
   /** Whether writing this would add anything. */
@@ -122,6 +123,12 @@ export class Ledger {
   #isInTerm({ seenAt }: Receipt): boolean {
     const ageMs = Date.now() - seenAt;
     return ageMs > -CLOCK_SKEW_MS && ageMs < this.#termMs;
+  }
+
+  #byRepository(stored: Page): ReadonlyMap<string, Receipt[]> {
+    const index = this.#indexes.get(stored) ?? Map.groupBy(stored.values(), ({ repository }) => repository);
+    this.#indexes.set(stored, index);
+    return index;
   }
 
   #pendingOf(slot: string): Page {

@@ -110,7 +110,9 @@ test('the audit keeps receipts of what runs, and reports a lapse on the workload
   ]);
   expect(api.all('pods').size).toBe(2);
 
+  // An audit that cannot reach the registry leaves the lapse standing.
   stopRegistry();
+  await audit();
   const replica = await startReplica();
   expect([await replica.admits(web.pinned), await replica.admits(worker.pinned)]).toEqual([false, true]);
   await until('the lapse', () => replica.metric('countersign_audit_running_workloads', { verdict: 'deny' }));

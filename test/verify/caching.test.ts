@@ -1,5 +1,7 @@
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { ANONYMOUS } from '../../src/image/keychain.ts';
+// CEL notes the class Date as it loads, which must be before the clock is faked.
+import '../../src/policy/expressions/cel.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { DAY, gpgSigner } from '../support/gpg.ts';
 import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
