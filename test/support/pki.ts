@@ -9,7 +9,8 @@ export const extension = (oid, bytes, critical = false) => new x509.Extension(oi
 export const der = (tag, ...parts) => {
   const body = Buffer.concat(parts.map((part) => Buffer.from(part)));
   const { length } = body;
-  const lengthBytes = length < 128 ? [length] : length < 256 ? [0x81, length] : [0x82, length >> 8, length & 255];
+  const long = [length >> 16, length >> 8, length].filter(Boolean).map((each) => each & 255);
+  const lengthBytes = length < 128 ? [length] : [0x80 + long.length, ...long];
   return Buffer.concat([Buffer.from([tag, ...lengthBytes]), body]);
 };
 

@@ -43,11 +43,16 @@ export function ocspAnswer(leaf, issuer, { status = 'good', by = issuer, until =
   return sequence(der(10, [0]), der(0xa0, sequence(oid('2b0601050507300101'), der(4, answer))));
 }
 
-/** `revoked` lists [certificate, ...extensions]. */
-export function revocationList(issuer, { revoked = [], by = issuer, until = daysAgo(-1), extensions = [] } = {}) {
+/** `revoked` lists [certificate, ...extensions]. `others` is a number of entries to put before those. */
+export function revocationList(
+  issuer,
+  { revoked = [], others = 0, by = issuer, until = daysAgo(-1), extensions = [] } = {},
+) {
   const entries = revoked.map(([leaf, ...own]) =>
     sequence(fieldsOf(leaf)[1].toDER(), time(daysAgo(1)), own.length > 0 ? sequence(...own) : []),
   );
+  if (others > 0)
+    entries.unshift(Buffer.concat(Array(others).fill(sequence(der(2, Buffer.alloc(20, 1)), time(daysAgo(1))))));
   const content = sequence(
     ...[der(2, [1]), ECDSA_SHA256, fieldsOf(issuer)[5].toDER(), time(daysAgo(2)), time(until)],
     entries.length > 0 ? sequence(...entries) : [],

@@ -83,6 +83,10 @@ test.each([
   expect([outcome, outage ?? false]).toEqual([expected, false]);
 });
 
+test('a list of 4 MB is read before a worker would give up on it', { timeout: 30_000 }, async () => {
+  expect((await judge({ crl: crl({ others: 100_000 }) })).outcome).toBe('allow');
+});
+
 test('an allow lasts no longer than the answer', async () => {
   const until = new Date(Math.floor(Date.now() / 1000 + 90) * 1000);
   expect((await judge({ ocsp: ocsp({ until }) })).validUntil).toBe(until.getTime());

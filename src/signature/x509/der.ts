@@ -70,8 +70,10 @@ export function verifiesUnder(
 
 /** For the usual three parts: what is signed, the algorithm, and the signature as a string of bits. */
 export function isSignedWith(document: ASN1Obj, key: KeyObject): boolean {
+  const { tag, value } = member(document, 0);
   return verifiesUnder(member(document, 1), key, {
-    data: member(document, 0).toDER(),
+    // The library's own `toDER` takes quadratic time, which is minutes for a long revocation list.
+    data: encodeDer(tag.toDER(), value),
     signature: member(document, 2).value.subarray(1),
   });
 }
