@@ -107,8 +107,8 @@ export class NotationSigner {
   }
 }
 
-/** An authority whose clock stands at `time`, and is right to within a minute. */
-export async function timestampAuthority(time) {
+/** An authority whose clock stands at `time`, and is right to within a minute. Its tokens carry `more` after its certificate. */
+export async function timestampAuthority(time, ...more) {
   const root = await certify({ ca: true });
   const { keys, certificate } = await certify({
     issuer: root,
@@ -126,7 +126,7 @@ export async function timestampAuthority(time) {
     const content = sequence(contentType, der(0xa0, der(4, info)));
     return sequence(
       oid('2a864886f70d010702'),
-      der(0xa0, sequence(one, der(0x31, sha256), content, der(0xa0, certificate.raw), der(0x31, signer))),
+      der(0xa0, sequence(one, der(0x31, sha256), content, der(0xa0, certificate.raw, ...more), der(0x31, signer))),
     );
   }
   return { pem: root.pem, stamp };

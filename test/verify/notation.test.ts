@@ -3,7 +3,7 @@ import { CosignSigner } from '../support/cosign.ts';
 import { daysAgo, gpgSigner } from '../support/gpg.ts';
 import { compile, judgeWith, newVerifier, outcomeWith, scoped } from '../support/judge.ts';
 import { NOTARY, NotationSigner, SUBJECT, timestampAuthority } from '../support/notation.ts';
-import { certify } from '../support/pki.ts';
+import { certify, der, sequence } from '../support/pki.ts';
 import { countersign } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 
@@ -90,6 +90,12 @@ describe.each(['jws', 'cose'])('in %s', (format) => {
       outcome(await signed({ authenticTime: daysAgo(days) }, lapsed), underAuthority(lapsed));
     expect([await vouched(3), await vouched(1)]).toEqual(['allow', 'expired']);
   });
+});
+
+test("a timestamp may carry an attribute certificate, as Microsoft's do", async () => {
+  const { stamp, pem } = await timestampAuthority(new Date(), der(0xa1, sequence()));
+  const image = await release.sign(registry.push(), { stamp });
+  expect(await outcome(image, release.requirement({ timestampRootsData: pem }))).toBe('allow');
 });
 
 test('each field decides', async () => {

@@ -36,7 +36,8 @@ export function readTimestamp(der: Uint8Array): Timestamp {
   const content = member(signedData, 2, 1, 0).value;
   const info = parseDer(content);
   const time = timeOf(member(info, 4));
-  const certificates = tagged(signedData, 0)?.subs ?? [];
+  // The tagged ones are of other kinds, such as the attribute certificate that Microsoft adds.
+  const certificates = (tagged(signedData, 0)?.subs ?? []).filter(({ tag }) => tag.isUniversal());
   return {
     time,
     accuracyMs: accuracyOf(info.subs[5]),
