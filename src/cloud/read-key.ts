@@ -1,7 +1,7 @@
 import { digString } from '../parse/values.ts';
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import { type PublicKey, readPublicKeys, toPublicKey } from '../signature/sigstore/public-key.ts';
-import { InputError, messageOf } from '../support/errors.ts';
+import { messageOf } from '../support/errors.ts';
 import type { KeyService } from './provider.ts';
 
 /** Gives a Secret, or undefined if there is none. */
@@ -11,9 +11,10 @@ export type FindSecret = (namespace: string, name: string) => Promise<unknown>;
 export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
   const from = async <Ref>(service: KeyService<Ref>, own: Ref): Promise<PublicKey[]> => {
     try {
-      return [toPublicKey(await service.readKey(own), ref.uri)];
+      const key = await service.readKey(own);
+      return usableOrGone(() => [toPublicKey(key, ref.uri)]);
     } catch (error) {
-      if (error instanceof KeyGone || error instanceof InputError) throw error;
+      if (error instanceof KeyGone) throw error;
       throw new Error(`${messageOf(error)}; ${service.identity()} needs ${service.keyPermission}`, { cause: error });
     }
   };
@@ -30,7 +31,16 @@ export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<P
       // The Secret may hold the private key too, which is never looked at.
       const encoded = digString(await findSecret(ref.namespace, ref.name), 'data', 'cosign.pub');
       if (encoded === undefined) throw new KeyGone('there is no such Secret with a cosign.pub');
-      return readPublicKeys(Buffer.from(encoded, 'base64'), ref.uri);
+      return usableOrGone(() => readPublicKeys(Buffer.from(encoded, 'base64'), ref.uri));
     }
+  }
+}
+
+/** The service has answered, so this is no outage: the key that was there before must not go on counting. */
+function usableOrGone(read: () => PublicKey[]): PublicKey[] {
+  try {
+    return read();
+  } catch (error) {
+    throw new KeyGone(`what stands in its place cannot be used: ${messageOf(error)}`);
   }
 }

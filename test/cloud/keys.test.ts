@@ -133,6 +133,19 @@ test('the webhook keeps a key through an outage, and retires its verdicts when i
   expect(JSON.stringify(webhook.logs())).not.toContain('secret-');
 });
 
+test('a key that is replaced by one that cannot be used stops counting', async () => {
+  const putSecret = (pem) =>
+    api.put('secrets', { metadata: { namespace: 'keys', name: 'next' }, data: { 'cosign.pub': btoa(pem) } });
+  putSecret(next.pem);
+  clouds.answers['/keys/release'] = vaultKey(ci);
+  const webhook = await serving({ keyRefs: ['openbao://release', 'k8s://keys/next'] });
+  expect(await webhook.both()).toEqual([true, true]);
+  const { publicKey } = generateKeyPairSync('ec', { namedCurve: 'secp256k1' });
+  clouds.answers['/keys/release'] = vaultKey(ci, { pem: publicKey.export({ type: 'spki', format: 'pem' }) });
+  putSecret('');
+  await expect.poll(webhook.both).toEqual([false, false]);
+});
+
 test('while the key of an edit is being read, no review waits, and the old version answers', async () => {
   const webhook = await serving({ keyData: ci.pem });
   const answer = Promise.withResolvers();
