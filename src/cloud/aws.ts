@@ -4,8 +4,10 @@ import { Agent } from 'node:https';
 import { homedir } from 'node:os';
 import path from 'node:path';
 import type { ECRClientConfig } from '@aws-sdk/client-ecr';
+import { LRUCache } from 'lru-cache';
 import { cloudRegistryOf } from '../image/cloud-hosts.ts';
 import { systemCas } from '../network/system-cas.ts';
+import { getOrCreate } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
 import { messageOf } from '../support/errors.ts';
@@ -16,7 +18,13 @@ type Credentials = NonNullable<ECRClientConfig['credentials']>;
 
 const GONE = ['NotFoundException', 'DisabledException', 'KMSInvalidStateException'];
 
-let shared: Promise<{ credentials: Credentials; requestHandler: { httpsAgent: Agent } }> | undefined;
+interface Shared {
+  readonly credentials: Credentials;
+  readonly requestHandler: { httpsAgent: Agent };
+}
+
+/** By the region whose STS is asked. With no region of our own, an image's name chooses it, and it may not exist. */
+const shared = new LRUCache<string, Promise<Shared>>({ max: 32 });
 
 export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   pullPermission: 'ecr:GetAuthorizationToken, ecr:BatchGetImage and ecr:GetDownloadUrlForLayer',
@@ -83,15 +91,19 @@ function workloadIdentity(): 'irsa' | 'podIdentity' | undefined {
 }
 
 /** A client with no region, or in the mode `auto`, would ask the metadata address. */
-async function clientSettings(
-  region: string,
-): Promise<{ region: string; defaultsMode: 'legacy' } & Awaited<NonNullable<typeof shared>>> {
-  return { region, defaultsMode: 'legacy', ...(await (shared ??= createShared(ownRegion() ?? region))) };
+async function clientSettings(region: string): Promise<{ region: string; defaultsMode: 'legacy' } & Shared> {
+  const stsRegion = ownRegion() ?? region;
+  return { region, defaultsMode: 'legacy', ...(await getOrCreate(shared, stsRegion, () => createShared(stsRegion))) };
 }
 
 /** A workload identity that fails must not fall through to the node's, as it would in the SDK's default chain. */
-async function createShared(region: string): NonNullable<typeof shared> {
-  const requestHandler = { httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }) };
+async function createShared(region: string): Promise<Shared> {
+  const requestHandler = {
+    httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }),
+    // Every caller waits for the one call to STS, which no caller's signal ends.
+    requestTimeout: CLOUD_TIMEOUT_MS,
+    throwOnRequestTimeout: true,
+  };
   const clientConfig = { region, requestHandler };
   switch (workloadIdentity()) {
     case 'irsa':

@@ -8,7 +8,8 @@ import type { KeyService, RegistryCloud } from './provider.ts';
 
 const KMS = 'https://cloudkms.googleapis.com/v1';
 /** No project is needed, and naming one keeps the library from searching for it. */
-const auth = new GoogleAuth({ scopes: 'https://www.googleapis.com/auth/cloud-platform', projectId: '-' });
+const AUTH_OPTIONS = { scopes: 'https://www.googleapis.com/auth/cloud-platform', projectId: '-' };
+let auth = new GoogleAuth(AUTH_OPTIONS);
 
 export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
   pullPermission: 'roles/artifactregistry.reader',
@@ -44,7 +45,11 @@ export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
 
 async function accessToken(): Promise<Expiring<string>> {
   const client = await inTime(auth.getClient());
-  const { token } = await inTime(client.getAccessToken());
+  const { token } = await inTime(client.getAccessToken()).catch((error: unknown) => {
+    // The library gives every later caller the same call, even one that never ends.
+    auth = new GoogleAuth(AUTH_OPTIONS);
+    throw error;
+  });
   return { value: required(token, 'token'), expiresAt: client.credentials.expiry_date ?? 0 };
 }
 

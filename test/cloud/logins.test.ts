@@ -81,7 +81,7 @@ describe.each([
 });
 
 test('no token goes to a look-alike host, or to one that is marked insecure, however wide the pattern', async () => {
-  const env = Object.assign({}, ...Object.values(clouds.identities));
+  const env = { ...clouds.identities.aws, ...clouds.identities.google, ...clouds.identities.azure };
   const patterns = ['*.*.*', '*.*.*.*.*', '*.*.*.*.*.*'].flatMap((pattern) => ['--cloud-login', pattern]);
   const outcomes = await verify(await Promise.all(LOOK_ALIKES.map(signedAt)), env, ...patterns);
   expect(new Set(outcomes.map(({ outcome }) => outcome))).toEqual(new Set(['unauthorized']));
@@ -156,6 +156,34 @@ test('the webhook renews a login, and keeps its verdicts through that', async ()
   expect(clouds.calls.filter((call) => call === 'GetAuthorizationToken').length).toBeGreaterThan(1);
   clouds.requests.length = 0;
   expect([await webhook.admits(first), clouds.requests.filter(({ url }) => url.includes(path))]).toEqual([true, []]);
+});
+
+test.each([
+  ['irsa', HOSTS.aws, 'AssumeRoleWithWebIdentity'],
+  ['google', HOSTS.google, 'token'],
+])('%s: a call for the identity that is never answered holds up no later login', async (identity, host, call) => {
+  // K_SERVICE makes Google's library act as on Google's machines, where it sets no time limit.
+  const env = { ...clouds.identities[identity], K_SERVICE: 'test' };
+  const webhook = await startWebhook(['--policy', policy, '--cloud-login', host], { env });
+  onTestFinished(() => webhook.stop());
+  const image = await signedAt(host);
+  clouds.answers[call] = new Promise(() => {});
+  const first = webhook.admits(image);
+  await expect.poll(() => clouds.calls).toContain(call);
+  clouds.answers = {};
+  await first;
+  await expect.poll(() => webhook.admits(image)).toBe(true);
+});
+
+test('with no AWS_REGION, an image in a region that does not exist spoils no other login', async () => {
+  const nowhere = HOSTS.aws.replace('eu-west-1', 'xx-none-1');
+  const both = scratch({ 'policy.json': scoped({ [nowhere]: ci.requirement(), [HOSTS.aws]: ci.requirement() }) });
+  const flags = ['--policy', both, '--cloud-login', HOSTS.aws.replace('eu-west-1', '*')];
+  const webhook = await startWebhook(flags, { env: clouds.identities.irsa });
+  onTestFinished(() => webhook.stop());
+  expect(await webhook.admits(await signedAt(nowhere))).toBe(false);
+  const image = await signedAt(HOSTS.aws);
+  await expect.poll(() => webhook.admits(image)).toBe(true);
 });
 
 test('a token is renewed ahead of its expiry, and serves on until then if that fails', async () => {

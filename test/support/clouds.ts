@@ -21,8 +21,14 @@ const SERVICES = [
   'login.microsoftonline.com',
   'cloudkms.googleapis.com',
   'team.vault.azure.net',
+  'sts.eu-west-1.amazonaws.com',
+  'api.ecr.eu-west-1.amazonaws.com',
   'data-signer.eu-west-1.amazonaws.com',
 ];
+const ASSUMED_ROLE = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
+  <AccessKeyId>irsa</AccessKeyId><SecretAccessKey>secret</SecretAccessKey><SessionToken>session</SessionToken>
+  <Expiration>2100-01-01T00:00:00Z</Expiration>
+</Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>`;
 const jwt = (claims) => `x.${Buffer.from(JSON.stringify(claims)).toString('base64url')}.x`;
 
 export class FakeClouds {
@@ -68,6 +74,13 @@ export class FakeClouds {
           AWS_CONTAINER_CREDENTIALS_FULL_URI: `${plain.url}/v1/credentials`,
           AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE: token,
         },
+        // With no endpoint, each AWS service is asked by its regional name, through the proxy.
+        irsa: {
+          ...network,
+          AWS_ENDPOINT_URL: '',
+          AWS_ROLE_ARN: 'arn:aws:iam::123456789012:role/countersign',
+          AWS_WEB_IDENTITY_TOKEN_FILE: token,
+        },
         google: {
           ...network,
           GCE_METADATA_HOST: plain.host,
@@ -90,6 +103,7 @@ export class FakeClouds {
     const expiresAt = Date.now() / 1000 + this.lifetimeS;
     if (name.endsWith('/v1/credentials') && headers.authorization === 'the-projected-service-account-token')
       return { AccessKeyId: 'pod', SecretAccessKey: 'secret', Token: 'session', Expiration: '2100-01-01T00:00:00Z' };
+    if (name === 'AssumeRoleWithWebIdentity') return ASSUMED_ROLE;
     if (name.endsWith('GetAuthorizationToken') && /Credential=\w+\/\d+\/eu-west-1\/ecr\//.test(headers.authorization))
       return { authorizationData: [{ authorizationToken: btoa(`AWS:${this.#newPassword('AWS')}`), expiresAt }] };
     if (name.endsWith('/default/token') && headers['metadata-flavor'] === 'Google')
@@ -114,13 +128,13 @@ export class FakeClouds {
     const body = await text(request);
     this.requests.push({ host: headers.host, url, authorization: headers.authorization, body });
     if (url.startsWith('/v2/')) return this.onRegistryRequest?.(request, response);
-    const name = headers['x-amz-target'] ?? url.split('?')[0];
+    const name = headers['x-amz-target'] ?? new URLSearchParams(body).get('Action') ?? url.split('?')[0];
     this.calls.push(name.split(/[./]/).at(-1));
     const given = Object.entries(this.answers).find(([end]) => name.endsWith(end))?.[1];
     const answer = (await given) ?? this.#defaultAnswer(name, request, new URLSearchParams(body));
     const [status, document] = Array.isArray(answer) ? answer : [200, answer];
     return response
       .writeHead(status, { 'content-type': 'application/json', 'metadata-flavor': 'Google' })
-      .end(JSON.stringify(document));
+      .end(typeof document === 'string' ? document : JSON.stringify(document));
   }
 }
