@@ -14,6 +14,7 @@ const MAY_IMPORT = {
   admission: ['verify', 'policy', 'image'],
   audit: ['verify', 'cluster', 'policy', 'registry', 'image'],
   inspect: ['verify', 'registry', 'signature', 'image'],
+  convert: ['policy', 'signature', 'image'],
   manifests: ['image'],
   cloud: ['policy', 'signature', 'image'],
   receipts: ['image'],

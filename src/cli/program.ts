@@ -3,6 +3,7 @@ import { Argument, Command, Option } from 'commander';
 import type { ServeFlags } from '../service/flags.ts';
 import { DEFAULTS } from '../support/defaults.ts';
 import type { AuditFlags } from './commands/audit.ts';
+import type { ConvertFlags } from './commands/convert.ts';
 import type { InspectFlags } from './commands/inspect.ts';
 import type { CheckFlags, ImportFlags } from './commands/policy.ts';
 import type { VerifyFlags } from './commands/verify.ts';
@@ -230,7 +231,7 @@ function addPolicy(program: Command, finish: Finish): void {
   const load = (): Promise<typeof import('./commands/policy.ts')> => import('./commands/policy.ts');
   const policy = program
     .command('policy')
-    .description('check, import and describe policies')
+    .description('check, import, convert and describe policies')
     .addHelpText(
       'after',
       examples('countersign policy check /etc/containers', 'countersign policy import /etc/containers > policy.yaml'),
@@ -253,6 +254,23 @@ function addPolicy(program: Command, finish: Finish): void {
     .addHelpText('after', examples('countersign policy import /etc/containers --mode audit | kubectl apply -f -'))
     .action(async (directory: string, flags: ImportFlags) =>
       finish(await (await load()).importDirectory(directory, flags)),
+    );
+  policy
+    .command('convert')
+    .description('print ConfigMaps for the image policies of Kyverno, policy-controller or OpenShift')
+    .argument('[file...]', 'a manifest, a folder of them, or - for standard input, which is the default')
+    .option('--approximate', 'take a near equivalent that admits a little more, where there is no exact one')
+    .option('-n, --namespace <name>', "Countersign's namespace, for the cluster policies", DEFAULTS.ownNamespace)
+    .addOption(
+      new Option('--mode <mode>', "set the mode, in place of the source's").choices(['enforce', 'warn', 'audit']),
+    )
+    .addHelpText(
+      'after',
+      examples('kubectl get clusterpolicies -o yaml | countersign policy convert - > policy.yaml') +
+        '\n\nExit status: 0 all translated, 1 something could not be translated, 2 bad usage or input.',
+    )
+    .action(async (files: string[], flags: ConvertFlags) =>
+      finish(await (await import('./commands/convert.ts')).convert(files, flags)),
     );
   policy
     .command('schema')

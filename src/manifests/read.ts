@@ -2,6 +2,7 @@ import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { kubernetesObjects } from '../parse/manifests.ts';
+import type { JsonObject } from '../parse/values.ts';
 import { at, InputError, located } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
 import { imagesOf, type ManifestImage } from './images.ts';
@@ -24,6 +25,20 @@ export async function readManifestImages(
       throw new InputError(`${given === '-' ? 'standard input' : given} holds no Kubernetes object`);
   }
   return images;
+}
+
+/** The objects in the same places. A repeated key is an error here, since either value might be the one that counts. */
+export async function readManifestObjects(paths: readonly string[]): Promise<JsonObject[]> {
+  const objects: JsonObject[] = [];
+  for (const given of paths) {
+    const found = (await readAll(given)).flatMap(([name, bytes]) =>
+      at(name, () => kubernetesObjects(decodeText(bytes))),
+    );
+    if (found.length === 0)
+      throw new InputError(`${given === '-' ? 'standard input' : given} holds no Kubernetes object`);
+    objects.push(...found);
+  }
+  return objects;
 }
 
 /** Many charts render a label twice, and Helm installs them. A repeat must not hide an image, or a whole object. */

@@ -19,6 +19,9 @@ export interface ScopeTable {
   readonly fallback: Scope;
 }
 
+/** The API server gives every namespace this label, with its name as the value. */
+export const NAME_LABEL = 'kubernetes.io/metadata.name';
+
 export interface LabelRule {
   readonly key: string;
   readonly operator: 'In' | 'NotIn' | 'Exists' | 'DoesNotExist';

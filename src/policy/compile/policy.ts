@@ -40,6 +40,7 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
   const warn = (message: string): void => void warnings.push(message);
   try {
     const written = readSettings(source);
+    if (source.onlyNamespace !== undefined) written.namespaces = [source.onlyNamespace];
     const settings = at(SETTINGS_FILE, () =>
       compileSettings(written, (message) => warn(`${SETTINGS_FILE}: ${message}`)),
     );

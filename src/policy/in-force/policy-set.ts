@@ -4,6 +4,7 @@ import {
   type InvalidPolicy,
   type LabelRule,
   type LoadedPolicy,
+  NAME_LABEL,
   type Placement,
   type Policy,
 } from '../policy.ts';
@@ -81,7 +82,10 @@ function applies(
   labels: Labels | undefined,
 ): boolean {
   if (namespace && namespaces && !namespaces.has(namespace)) return false;
-  return !selector || !labels || selector.every((rule) => matches(rule, labels));
+  if (!selector) return true;
+  if (labels) return selector.every((rule) => matches(rule, labels));
+  // Of a namespace's labels, its name gives away one.
+  return !namespace || selector.every((rule) => rule.key !== NAME_LABEL || matches(rule, { [NAME_LABEL]: namespace }));
 }
 
 function matches({ key, operator, values = [] }: LabelRule, labels: Labels): boolean {

@@ -1,11 +1,13 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
+import { digString } from '../../parse/values.ts';
 import { at, InputError, isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
 import {
   configMapSource,
   DROP_INS,
   isPolicyConfigMap,
+  NAMESPACE_POLICY_ANNOTATION,
   POLICY_FILES,
   type PolicySource,
   ROOTFUL_DROP_INS,
@@ -74,7 +76,9 @@ async function readSingleFile(file: string): Promise<PolicySource[]> {
       const source = at('ConfigMap', () => configMapSource(configMap, undefined));
       const isMeant =
         configMaps.length === 1 || isPolicyConfigMap(configMap) || POLICY_FILES.some((name) => source.files.has(name));
-      return isMeant ? source : [];
+      const isNamespacePolicy = digString(configMap, 'metadata', 'annotations', NAMESPACE_POLICY_ANNOTATION) === 'true';
+      const onlyNamespace = isNamespacePolicy ? digString(configMap, 'metadata', 'namespace') : undefined;
+      return isMeant ? { ...source, onlyNamespace } : [];
     });
     if (policies.length === 0) throw new InputError('no ConfigMap in this file holds policy.json or policy.yaml');
     return policies.map((source) => ({ ...source, name: source.name || file }));

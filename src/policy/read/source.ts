@@ -11,10 +11,14 @@ export interface PolicySource {
   readonly directory?: string | undefined;
   /** Set for a namespace policy, which is untrusted. */
   readonly namespace?: string | undefined;
+  /** Set for a namespace policy that is read from a file, where it is trusted but still governs one namespace. */
+  readonly onlyNamespace?: string | undefined;
   readonly isPlaceholder?: boolean;
 }
 
 export const POLICY_LABEL = 'countersign.dev/policy';
+/** A file does not say which namespace is Countersign's own, so a namespace policy in one carries this. */
+export const NAMESPACE_POLICY_ANNOTATION = 'countersign.dev/namespace-policy';
 const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';
 export const POLICY_FILES = ['policy.json', 'policy.yaml'];
 export const SETTINGS_FILE = 'countersign.yaml';

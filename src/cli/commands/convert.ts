@@ -1,0 +1,31 @@
+import { toYaml } from '../../convert/config-maps.ts';
+import { convertPolicies } from '../../convert/convert.ts';
+import { readManifestObjects } from '../../manifests/read.ts';
+import type { JsonObject } from '../../parse/values.ts';
+import type { Mode } from '../../policy/policy.ts';
+import { InputError } from '../../support/errors.ts';
+import { printable } from '../../support/text.ts';
+import { PublicRoot } from '../../verify/public-root.ts';
+import { EXIT, type ExitCode, print, warn } from '../output.ts';
+
+export interface ConvertFlags {
+  readonly namespace: string;
+  readonly mode?: Mode;
+  readonly approximate?: boolean;
+}
+
+export async function convert(paths: readonly string[], flags: ConvertFlags): Promise<ExitCode> {
+  // With no arguments it reads a pipe, but does not sit waiting on a terminal.
+  if (paths.length === 0 && process.stdin.isTTY) throw new InputError('name a file, a folder, or - for standard input');
+  const objects = await readManifestObjects(paths.length > 0 ? paths : ['-']);
+  const { configMaps, problems, warnings, differences } = await convertPolicies(objects, {
+    ...flags,
+    approximate: flags.approximate ?? false,
+    publicRoot: JSON.parse(new PublicRoot().current.json) as JsonObject,
+  });
+  print(configMaps.map(toYaml).join('---\n'));
+  for (const difference of differences) process.stderr.write(`note: unlike in the source, ${difference}\n`);
+  warnings.forEach(warn);
+  for (const problem of problems) process.stderr.write(`cannot translate: ${printable(problem)}\n`);
+  return problems.length > 0 ? EXIT.deny : EXIT.allow;
+}

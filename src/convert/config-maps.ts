@@ -1,0 +1,103 @@
+// Writes drafts as policy ConfigMaps, and proves that each one loads.
+import { stringify } from 'yaml';
+import { getOrCreate, type JsonObject } from '../parse/values.ts';
+import { compilePolicy } from '../policy/compile/policy.ts';
+import { configMapSource, NAMESPACE_POLICY_ANNOTATION, POLICY_LABEL, SETTINGS_FILE } from '../policy/read/source.ts';
+import { InputError } from '../support/errors.ts';
+import type { Conversion } from './conversion.ts';
+import { ACCEPT, type Draft, EVERY_IMAGE, REJECT, type Requirements } from './draft.ts';
+import { placementSettings } from './namespaces.ts';
+
+const SOURCE_ANNOTATION = 'countersign.dev/converted-from';
+const MAX_NAME_LENGTH = 240;
+
+export async function toConfigMaps(
+  drafts: readonly Draft[],
+  ownNamespace: string,
+  conversion: Conversion,
+): Promise<JsonObject[]> {
+  const namesByNamespace = new Map<string, Set<string>>();
+  const configMaps = [];
+  for (const draft of drafts) {
+    const namespace = draft.namespace ?? ownNamespace;
+    // In Countersign's own namespace, any policy would govern the whole cluster.
+    if (draft.namespace === ownNamespace)
+      throw new InputError(`${draft.source} is in Countersign's own namespace, which is never checked; leave it out`);
+    const data = filesOf({ ...draft, scopes: await loadableScopes(draft, conversion) }, conversion);
+    const problem = await problemOf(data, draft);
+    if (problem !== undefined) throw new InputError(`${draft.source}: ${problem}`);
+    const metadata = {
+      name: claimName(
+        draft.name,
+        getOrCreate(namesByNamespace, namespace, () => new Set()),
+      ),
+      namespace,
+      labels: { [POLICY_LABEL]: 'true' },
+      annotations: {
+        [SOURCE_ANNOTATION]: draft.source,
+        ...(draft.namespace !== undefined && { [NAMESPACE_POLICY_ANNOTATION]: 'true' }),
+      },
+    };
+    configMaps.push({ apiVersion: 'v1', kind: 'ConfigMap', metadata, data });
+  }
+  return configMaps;
+}
+
+/** The loader has the last word on keys, patterns and limits. What it refuses becomes `reject`. */
+async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map<string, Requirements>> {
+  const problems = new Map<string, Promise<string | undefined>>();
+  const scopes = new Map<string, Requirements>();
+  for (const [scope, requirements] of draft.scopes) {
+    const alone = { ...draft, selector: [], exceptions: [], scopes: new Map([[EVERY_IMAGE, requirements]]) };
+    const problem = await getOrCreate(problems, JSON.stringify(requirements), () =>
+      problemOf(filesOf(alone, conversion), draft),
+    );
+    if (problem !== undefined)
+      conversion.problems.add(
+        `${draft.source}: ${problem.replace(/^policy\.yaml: (?:default\S* )?/, '')}; it becomes reject`,
+      );
+    scopes.set(scope, problem === undefined ? requirements : REJECT);
+  }
+  return scopes;
+}
+
+async function problemOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
+  const policy = await compilePolicy(configMapSource({ data }, namespace));
+  return policy.valid ? undefined : policy.problem;
+}
+
+function filesOf(
+  { mode, selector = [], scopes, exceptions = [] }: Draft,
+  conversion: Conversion,
+): Record<string, string> {
+  const docker = Object.fromEntries([...scopes].filter(([scope]) => scope !== EVERY_IMAGE));
+  const policy = {
+    default: scopes.get(EVERY_IMAGE) ?? ACCEPT,
+    ...(Object.keys(docker).length > 0 && { transports: { docker } }),
+  };
+  const settings = {
+    mode,
+    ...placementSettings(selector),
+    ...(exceptions.length > 0 && { exceptions: [{ images: exceptions, reason: 'skipImageReferences in Kyverno' }] }),
+  };
+  const json = JSON.stringify(policy);
+  const used = [...conversion.files].filter(([name]) => json.includes(`Path":"${name}"`));
+  return { 'policy.yaml': toYaml(policy), [SETTINGS_FILE]: toYaml(settings), ...Object.fromEntries(used) };
+}
+
+/** kubectl reads YAML 1.1, in which more words than "true" need quotes. */
+export function toYaml(value: unknown): string {
+  return stringify(value, { lineWidth: 0, version: '1.1', aliasDuplicateObjects: false });
+}
+
+function claimName(wanted: string, taken: Set<string>): string {
+  const words = wanted
+    .toLowerCase()
+    .slice(0, MAX_NAME_LENGTH)
+    .match(/[a-z0-9]+/g) ?? ['converted'];
+  const stem = words.join('-');
+  let name = stem;
+  for (let copy = 2; taken.has(name); copy++) name = `${stem}-${copy}`;
+  taken.add(name);
+  return name;
+}

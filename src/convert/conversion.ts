@@ -1,0 +1,117 @@
+import { digString, type JsonObject } from '../parse/values.ts';
+import { InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+import { REJECT, type Requirements } from './draft.ts';
+import { Fields, Untranslatable } from './fields.ts';
+
+export interface ConversionOptions {
+  readonly approximate: boolean;
+  /** The public trusted_root.json, for a source that replaces only a part of it. */
+  readonly publicRoot: JsonObject;
+}
+
+/** One of a peer's objects. */
+export interface Source {
+  readonly group: string;
+  readonly kind: string;
+  readonly name: string;
+  readonly namespace: string | undefined;
+  readonly label: string;
+  readonly fields: Fields;
+}
+
+/** What the translators share: the input, the files that they make, and what they have to tell the user. */
+export class Conversion {
+  readonly options: ConversionOptions;
+  readonly sources: readonly Source[];
+  /** What could not be translated. */
+  readonly problems = new Set<string>();
+  readonly warnings = new Set<string>();
+  readonly files = new Map<string, string>();
+  readonly #taken = new Set<Source>();
+
+  constructor(objects: readonly JsonObject[], options: ConversionOptions) {
+    this.sources = objects.map(toSource);
+    this.options = options;
+  }
+
+  take(group: string, kinds: readonly string[], name?: string): Source[] {
+    const found = this.sources.filter(
+      (each) => each.group === group && kinds.includes(each.kind) && (name === undefined || each.name === name),
+    );
+    for (const source of found) this.#taken.add(source);
+    return found;
+  }
+
+  get untaken(): Source[] {
+    return this.sources.filter((source) => !this.#taken.has(source));
+  }
+
+  warn(place: string, message: string): void {
+    this.warnings.add(`${place}: ${message}`);
+  }
+
+  /** For fields that only narrow where a policy applies. */
+  leaveOut(holder: Fields, keys: readonly string[]): void {
+    for (const key of keys.filter((each) => holder.has(each)))
+      this.warn(holder.placeOf(key), 'it has no equivalent and is left out, so the result is stricter');
+  }
+
+  /** Gives undefined for what cannot be translated, and records why. */
+  attempt<T>(place: string, translate: () => T): T | undefined {
+    try {
+      return translate();
+    } catch (error) {
+      if (!(error instanceof InputError)) throw error;
+      const why = error instanceof Untranslatable ? error.message : `${place}: ${error.message}`;
+      this.problems.add(`${why}; it becomes reject`);
+      return undefined;
+    }
+  }
+
+  /** Translates all of `part`, or else gives `reject`. */
+  orReject(part: Fields, translate: () => Requirements): Requirements {
+    const translateAll = (): Requirements => {
+      const requirements = translate();
+      part.finish();
+      return requirements;
+    };
+    return this.attempt(part.place, translateAll) ?? REJECT;
+  }
+
+  /** Whether to take a near equivalent that admits a little more. If not, that is a problem. */
+  approximates(place: string, why: string, nearEquivalent: string): boolean {
+    if (this.options.approximate) this.warn(place, `${why}; approximated by ${nearEquivalent}, which admits more`);
+    else
+      this.problems.add(
+        `${place}: ${why}, so it lets nothing in; --approximate takes ${nearEquivalent}, which admits more`,
+      );
+    return this.options.approximate;
+  }
+
+  /** Gives the name of the file. The same content always gets the same name. */
+  addFile(stem: string, extension: string, content: string): string {
+    for (let copy = 1; ; copy++) {
+      const name = `${stem}${copy === 1 ? '' : `-${copy}`}.${extension}`;
+      if (!this.files.has(name)) this.files.set(name, content);
+      if (this.files.get(name) === content) return name;
+    }
+  }
+}
+
+function toSource(object: JsonObject): Source {
+  const apiVersion = digString(object, 'apiVersion') ?? '';
+  const kind = digString(object, 'kind') ?? 'an object with no kind,';
+  const name = digString(object, 'metadata', 'name') ?? '';
+  const namespace = digString(object, 'metadata', 'namespace') || undefined;
+  const label = `${kind} ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
+  const fields = new Fields(object, `${label}:`);
+  fields.ignore('apiVersion', 'kind', 'metadata', 'status');
+  return { group: apiVersion.replace(/\/?[^/]*$/, ''), kind, name, namespace, label, fields };
+}
+
+/** kubectl would take the namespace from its context, which is not known here. */
+export function namespaceOf({ namespace, label }: Source): string {
+  if (namespace === undefined) throw new InputError(`${label} names no namespace; set its metadata.namespace`);
+  return namespace;
+}

@@ -1,0 +1,68 @@
+// Keys as the peers give them: pasted, in a Secret, or in a KMS.
+import { createPublicKey } from 'node:crypto';
+import { dig, digStrings } from '../parse/values.ts';
+import { parseKeyRef } from '../policy/keys/key-ref.ts';
+import { holdsPrivateKey, privateKeyRefusal } from '../signature/armor.ts';
+import { readPublicKeys, toKeyObject } from '../signature/sigstore/public-key.ts';
+import { decodeBase64 } from '../support/bytes.ts';
+import { InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+import type { Conversion } from './conversion.ts';
+
+export type Key = { readonly keyPath: string } | { readonly keyRef: string };
+
+const CURVE_OF_HASH = new Map([
+  ['sha384', 'secp384r1'],
+  ['sha512', 'secp521r1'],
+]);
+
+export function pemBlocks(text: string): [string, ...string[]] {
+  if (holdsPrivateKey(text)) throw privateKeyRefusal();
+  const [first, ...others] = text.match(/-----BEGIN [A-Z0-9 ]+-----[^-]*-----END [A-Z0-9 ]+-----/g) ?? [];
+  if (first === undefined) throw new InputError('expected PEM text');
+  return [first, ...others];
+}
+
+/** Only the first PEM block counts, as in the peers. Countersign would trust them all. */
+export function pastedKey(text: string, hash: string | undefined, conversion: Conversion): Key {
+  const [key] = readPublicKeys(Buffer.from(pemBlocks(text)[0]), 'the key');
+  if (!key) throw new InputError('expected a PEM public key');
+  const pem = toKeyObject(key).export({ type: 'spki', format: 'pem' }).toString();
+  checkHash(hash, createPublicKey(pem).asymmetricKeyDetails?.namedCurve);
+  return { keyPath: conversion.addFile('cosign', 'pub', pem) };
+}
+
+export function kmsKey(uri: string, hash: string | undefined, conversion: Conversion): Key {
+  const ref = parseKeyRef(uri);
+  if (ref.service === 'kubernetes') return pastedKey(secretText(ref, 'cosign.pub', conversion), hash, conversion);
+  checkHash(hash, undefined);
+  return { keyRef: uri };
+}
+
+/** Countersign has no field for the hash, so only the one that goes with the key can be carried over. */
+export function checkHash(hash = 'sha256', curve: string | undefined): void {
+  const name = hash.toLowerCase();
+  if (name !== 'sha256' && (curve === undefined || CURVE_OF_HASH.get(name) !== curve))
+    throw new InputError(`the hash ${quote(hash)} cannot be demanded of this key`);
+}
+
+/** With no `entry`, the Secret must have just one. */
+export function secretText(
+  { name, namespace }: { readonly name: string; readonly namespace?: string | undefined },
+  entry: string | undefined,
+  conversion: Conversion,
+): string {
+  const label = `the Secret ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
+  const [secret, twin] = conversion
+    .take('', ['Secret'], name)
+    .filter((each) => namespace === undefined || each.namespace === namespace);
+  if (!secret) throw new InputError(`${label} is not in the input, so add it`);
+  if (twin) throw new InputError(`${label} is in the input twice`);
+  const { value } = secret.fields;
+  const decoded = Object.entries(digStrings(value, 'data')).map(([key, data]) => [key, decodeBase64(data).toString()]);
+  const entries = { ...(Object.fromEntries(decoded) as Record<string, string>), ...digStrings(value, 'stringData') };
+  const [only, other] = Object.values(entries);
+  const text = entry === undefined ? other === undefined && only : dig(entries, entry);
+  if (typeof text !== 'string') throw new InputError(`${label} must hold ${entry ?? 'exactly one entry'}`);
+  return text;
+}

@@ -1,0 +1,98 @@
+// Every set of attestors must pass. A set passes when `count` of its entries do, which by default is all of them.
+import type { Conversion } from '../conversion.ts';
+import { allOf, anyOf, atLeast, type Requirements } from '../draft.ts';
+import { Fields } from '../fields.ts';
+import { type Attestation, attestedBy, notarySigned, signedBy } from '../requirements.ts';
+import { convertConditions } from './conditions.ts';
+import { type Inherited, signersOf } from './signers.ts';
+
+interface Context extends Inherited {
+  readonly isNotary: boolean;
+  /** Set where the attestors sign an attestation, and not the image. */
+  readonly attestation?: Attestation;
+}
+
+export function convertAttestors(entry: Fields, conversion: Conversion): Requirements {
+  const type = entry.choice('type', ['Cosign', 'SigstoreBundle', 'Notary']);
+  const context: Context = {
+    isNotary: type === 'Notary',
+    isBundle: type === 'SigstoreBundle',
+    annotations: entry.textMap('annotations'),
+    repository: entry.text('repository'),
+  };
+  refuseVariables(entry, ['attestors', 'annotations', 'repository', 'key', 'issuer', 'subject', 'roots']);
+  const signatures = [...entry.objects('attestors'), ...oldSet(entry)].map((set) =>
+    convertSet(set, context, conversion),
+  );
+  if (context.isNotary) entry.refuse('attestations', "Notary's attestations are not in-toto statements");
+  const attestations = entry.objects('attestations').flatMap((each) => {
+    refuseVariables(each, ['attestors', 'type', 'predicateType']);
+    each.ignore('name');
+    const oldType = each.text('predicateType');
+    const predicateType = each.text('type') ?? oldType ?? each.requiredText('type');
+    const attestation = { predicateType, select: 'all', conditions: convertConditions(each) } as const;
+    const sets = each.objects('attestors');
+    if (sets.length === 0) throw each.untranslatable('an attestation needs a signer', 'attestors');
+    return sets.map((set) => convertSet(set, { ...context, attestation }, conversion));
+  });
+  return allOf([...signatures, ...attestations]);
+}
+
+function refuseVariables(holder: Fields, keys: readonly string[]): void {
+  const key = keys.find((each) => JSON.stringify(holder.value[each] ?? '').includes('{{'));
+  if (key !== undefined) throw holder.untranslatable('variables are not translated', key);
+}
+
+/** Old policies name their one signer in the entry itself. */
+function oldSet(entry: Fields): Fields[] {
+  const [key, issuer, subject, roots] = ['key', 'issuer', 'subject', 'roots'].map((name) => entry.text(name));
+  const additionalExtensions = entry.textMap('additionalExtensions');
+  const isKeyless = [issuer, subject, roots, ...Object.keys(additionalExtensions)].some(Boolean);
+  if (key === undefined && !isKeyless) return [];
+  const signer = {
+    ...(key !== undefined && { keys: { publicKeys: key } }),
+    ...(isKeyless && { keyless: { issuer, subject, roots, additionalExtensions } }),
+  };
+  return [new Fields({ entries: [signer] }, entry.place)];
+}
+
+function convertSet(set: Fields, context: Context, conversion: Conversion): Requirements {
+  const parts = set.parts('entries').flatMap((entry) => {
+    let several: Requirements[] = [];
+    const whole = conversion.orReject(entry, () => allOf((several = convertEntry(entry, context, conversion))));
+    return several.length > 1 && whole[0]?.type !== 'reject' ? several : [whole];
+  });
+  const count = set.raw('count') ?? 0;
+  if (typeof count !== 'number' || !Number.isInteger(count) || count < 0 || count > parts.length)
+    throw set.untranslatable(`expected a number from 1 to ${parts.length}`, 'count');
+  if (parts.length === 0) throw set.untranslatable('there are none', 'entries');
+  return atLeast(count || parts.length, parts);
+}
+
+/** An entry with several keys counts as one entry for each. */
+function convertEntry(entry: Fields, context: Context, conversion: Conversion): Requirements[] {
+  const { attestation, isNotary } = context;
+  const [nested, ...signers] = ['attestor', 'keys', 'certificates', 'keyless'].map((name) => entry.object(name));
+  if ([nested, ...signers].filter(Boolean).length !== 1)
+    throw entry.untranslatable('expected exactly one of keys, certificates, keyless and attestor');
+  if (nested) {
+    if (attestation) throw nested.untranslatable('under an attestation, a nested attestor names no signer');
+    entry.choice('signatureAlgorithm', ['sha256']);
+    return [convertSet(nested, context, conversion)];
+  }
+  if (isNotary) return [notaryEntry(entry, context, conversion)];
+  const signersByKey = signersOf(entry, context, conversion);
+  if (!attestation) return signersByKey.map((alternatives) => anyOf(alternatives.map(signedBy)));
+  // Kyverno does not split the keys of an attestation's signer, so only the first counts.
+  if (signersByKey.length > 1) conversion.warn(entry.place, 'only the first of its keys counts, as in Kyverno');
+  return [anyOf((signersByKey[0] ?? []).map((signer) => attestedBy(signer, attestation)))];
+}
+
+function notaryEntry(entry: Fields, { annotations, repository }: Context, conversion: Conversion): Requirements {
+  if (Object.keys(annotations).length > 0 || repository !== undefined)
+    throw entry.untranslatable('annotations and repository are not translated for Notary');
+  entry.choice('signatureAlgorithm', ['sha256']);
+  const certificates = entry.section('certificates');
+  const roots = ['cert', 'certChain'].map((key) => certificates.text(key) ?? '');
+  return notarySigned(roots.join('\n'), undefined, conversion);
+}

@@ -1,0 +1,103 @@
+// Where a Kyverno rule applies, and in which mode. What cannot be said of a namespace is left out, on the strict side.
+import type { LabelRule, Mode } from '../../policy/policy.ts';
+import type { Conversion } from '../conversion.ts';
+import type { Fields } from '../fields.ts';
+import { named, readSelector, type Selector, without } from '../namespaces.ts';
+
+export interface Placement {
+  readonly mode: Mode;
+  readonly selector: Selector;
+}
+
+/** What a filter matches lies between two sets of namespaces. */
+interface Bounds {
+  readonly atMost: Selector;
+  /** Unset if the filter may match no namespace in full. */
+  readonly atLeast: Selector | undefined;
+}
+
+const USER_FIELDS = ['subjects', 'roles', 'clusterRoles'];
+const OBJECT_FIELDS = ['name', 'names', 'selector', 'annotations'];
+const hasWildcard = (text: string): boolean => /[*?]|\{\{/.test(text);
+
+export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] {
+  const matches = filtersOf(rule.section('match'), conversion).map(({ atMost }) => atMost);
+  const isEverywhere = matches.length === 0 || matches.some((selector) => selector.length === 0);
+  let selectors = isEverywhere ? [[]] : matches;
+  for (const { atLeast } of filtersOf(rule.section('exclude'), conversion))
+    if (atLeast) selectors = without(selectors, atLeast);
+  return selectors;
+}
+
+/** Kyverno's action `Audit` becomes `lenient`. */
+export function actionOf(holder: Fields, key: string, lenient: Mode): Mode | undefined {
+  const action = holder.choice(key, ['Enforce', 'Audit', 'enforce', 'audit']);
+  return action && (action.toLowerCase() === 'enforce' ? 'enforce' : lenient);
+}
+
+/** The modes of a policy by namespace. The first override that matches counts. */
+export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conversion): Placement[] {
+  const placements: Placement[] = [];
+  let rest: Selector[] = [[]];
+  for (const override of spec.objects('validationFailureActionOverrides')) {
+    const mode = actionOf(override, 'action', lenient) ?? 'enforce';
+    const { atMost, atLeast } = namespaceBounds(override, conversion);
+    if (!override.has('namespaces') && !override.has('namespaceSelector')) continue;
+    const selected = mode === 'enforce' ? atMost : atLeast;
+    if (selected) placements.push(...rest.map((selector) => ({ mode, selector: [...selector, ...selected] })));
+    if (selected) rest = without(rest, selected);
+  }
+  const mode = actionOf(spec, 'validationFailureAction', lenient) ?? lenient;
+  return [...rest.map((selector) => ({ mode, selector })), ...placements];
+}
+
+/** A block matches if any one of the filters that this gives does. */
+function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
+  const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
+  const [any, all, own] = [block.objects('any').flatMap(read), block.objects('all').flatMap(read), read(block)];
+  if ([any, all, own].filter(({ length }) => length > 0).length > 1)
+    throw block.untranslatable('expected only one of any, all and resources');
+  if (all.length === 0) return [...any, ...own];
+  const isKnown = all.length === block.objects('all').length && all.every(({ atLeast }) => atLeast);
+  return [
+    {
+      atMost: all.flatMap(({ atMost }) => atMost),
+      atLeast: isKnown ? all.flatMap(({ atLeast }) => atLeast ?? []) : undefined,
+    },
+  ];
+}
+
+/** Gives nothing for an empty filter. */
+function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
+  const resources = filter.section('resources');
+  conversion.leaveOut(filter, USER_FIELDS);
+  conversion.leaveOut(resources, OBJECT_FIELDS);
+  const [kinds, operations] = [resources.texts('kinds'), resources.texts('operations')];
+  const hasPods = kinds.length === 0 || kinds.some((kind) => /^(?:\*|(?:(?:v1|\*)\/)?Pod)$/.test(kind));
+  const hasWrites = operations.length === 0 || ['CREATE', 'UPDATE'].every((each) => operations.includes(each));
+  if (!hasPods) conversion.leaveOut(resources, ['kinds']);
+  if (!hasWrites) conversion.leaveOut(resources, ['operations']);
+  const { atMost, atLeast } = namespaceBounds(resources, conversion);
+  const hasUsers = USER_FIELDS.some((key) => filter.has(key));
+  if (!hasUsers && !filter.has('resources')) return [];
+  const isByNamespace = hasPods && hasWrites && !hasUsers && !OBJECT_FIELDS.some((key) => resources.has(key));
+  return [{ atMost, atLeast: isByNamespace ? atLeast : undefined }];
+}
+
+function namespaceBounds(holder: Fields, conversion: Conversion): Bounds {
+  const written = holder.texts('namespaces');
+  const names = written.includes('*') ? [] : written;
+  const plainNames = names.filter((name) => !hasWildcard(name));
+  const rules = readSelector(holder.section('namespaceSelector'));
+  const plainRules = rules.filter(({ key, values = [] }) => ![key, ...values].some(hasWildcard));
+  const [areNamesPlain, areRulesPlain] = [plainNames.length === names.length, plainRules.length === rules.length];
+  const stricter = 'a wildcard has no equivalent, so the policy holds in more namespaces; list them by name';
+  if (!areNamesPlain)
+    conversion.warn(holder.placeOf('namespaces'), `${stricter} in place of ${names.filter(hasWildcard).join(', ')}`);
+  if (!areRulesPlain) conversion.warn(holder.placeOf('namespaceSelector'), stricter);
+  const byName: LabelRule[] = plainNames.length > 0 ? [named(plainNames)] : [];
+  return {
+    atMost: [...(areNamesPlain ? byName : []), ...plainRules],
+    atLeast: areRulesPlain && (areNamesPlain || byName.length > 0) ? [...byName, ...rules] : undefined,
+  };
+}

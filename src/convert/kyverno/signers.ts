@@ -1,0 +1,124 @@
+// The cosign signers of one of Kyverno's attestor entries.
+import { FULCIO_EXTENSIONS, FULCIO_OID } from '../../signature/x509/fulcio-extensions.ts';
+import type { Conversion } from '../conversion.ts';
+import type { Fields } from '../fields.ts';
+import { checkHash, type Key, kmsKey, pastedKey, pemBlocks, secretText } from '../keys.ts';
+import { type Identity, type Signer, unanchored, wildcardPattern } from '../requirements.ts';
+import { authoritiesOf, logsOf, type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
+
+/** What an entry takes from the `verifyImages` entry around it. */
+export interface Inherited {
+  readonly isBundle: boolean;
+  readonly annotations: Record<string, string>;
+  readonly repository: string | undefined;
+}
+
+const EXTENSION_NAMES = new Map<string, string>(
+  Object.entries(FULCIO_EXTENSIONS)
+    .filter(([name]) => name.startsWith('githubWorkflow'))
+    .flatMap(([name, number]): [string, string][] => [
+      [name.replace('SHA', 'Sha'), name],
+      [`${FULCIO_OID}.${number}`, name],
+    ]),
+);
+const IGNORED_FOR_BUNDLES = 'Kyverno ignores it for SigstoreBundle, and so does the result';
+
+/** One list for each key, or one for a keyless signer. Within a list, any signer will do. */
+export function signersOf(entry: Fields, inherited: Inherited, conversion: Conversion): Signer[][] {
+  const { isBundle } = inherited;
+  const keyless = entry.object('keyless');
+  const holder = keyless ?? entry.object('keys') ?? entry.section('certificates');
+  const hash = entry.text('signatureAlgorithm');
+  const shared = {
+    ...trustFields(trustOf(holder, isBundle, conversion), keyless !== undefined, conversion),
+    ...storageOf(entry, inherited, conversion),
+  };
+  if (!keyless) return keysOf(entry, hash, conversion).map((key) => [{ ...key, ...shared }]);
+  checkHash(hash, undefined);
+  return [identitiesOf(keyless, isBundle, conversion).map((identity) => ({ keyless: identity, ...shared }))];
+}
+
+function storageOf(entry: Fields, inherited: Inherited, conversion: Conversion): Signer {
+  const annotations = entry.has('annotations') ? entry.textMap('annotations') : inherited.annotations;
+  const signatureRepository = entry.text('repository') ?? inherited.repository;
+  const hasAnnotations = Object.keys(annotations).length > 0;
+  if (!inherited.isBundle) return { ...(hasAnnotations && { annotations }), signatureRepository };
+  if (hasAnnotations) conversion.warn(entry.placeOf('annotations'), IGNORED_FOR_BUNDLES);
+  if (signatureRepository !== undefined) conversion.warn(entry.placeOf('repository'), IGNORED_FOR_BUNDLES);
+  return {};
+}
+
+function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conversion): Key[] {
+  const keys = entry.object('keys');
+  if (!keys) {
+    const certificates = entry.section('certificates');
+    certificates.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
+    return [pastedKey(certificates.requiredText('cert'), entryHash, conversion)];
+  }
+  // The server fills in sha256 at both levels, so another value is the one that the author meant.
+  const hash = [keys.text('signatureAlgorithm'), entryHash].find((each) => each !== undefined && each !== 'sha256');
+  const [pasted, kms, secret] = [keys.text('publicKeys'), keys.text('kms'), keys.object('secret')];
+  if ([pasted, kms, secret].filter(Boolean).length !== 1)
+    throw keys.untranslatable('expected exactly one of publicKeys, kms and secret');
+  if (secret) {
+    const reference = { name: secret.requiredText('name'), namespace: secret.requiredText('namespace') };
+    return [pastedKey(secretText(reference, 'cosign.pub', conversion), hash, conversion)];
+  }
+  const text = (pasted ?? kms ?? '').trim();
+  if (/^\w+:\/\//.test(text)) return [kmsKey(text, hash, conversion)];
+  const blocks = pemBlocks(text);
+  if (text.split('-----BEGIN').length - 1 !== blocks.length)
+    throw keys.untranslatable('a key is damaged', 'publicKeys');
+  return blocks.map((block) => pastedKey(block, hash, conversion));
+}
+
+function trustOf(holder: Fields, isBundle: boolean, conversion: Conversion): Trust {
+  const [rekor, ctlog] = [holder.section('rekor'), holder.section('ctlog')];
+  const own = (place: Fields, key: string, read: (pem: string) => unknown[]): unknown[] | undefined => {
+    const pem = place.text(key);
+    if (pem !== undefined && isBundle) conversion.warn(place.placeOf(key), IGNORED_FOR_BUNDLES);
+    return pem === undefined || isBundle ? undefined : read(pem);
+  };
+  const requireTlog = rekor.flag('ignoreTlog') !== true;
+  warnOfPrivateUrl(rekor, rekor.has('pubkey') || !requireTlog, conversion);
+  const isKeyless = holder.place.endsWith('.keyless');
+  return {
+    certificateAuthorities: isKeyless ? own(holder, 'roots', authoritiesOf) : undefined,
+    tlogs: own(rekor, 'pubkey', logsOf),
+    ctlogs: own(ctlog, 'pubkey', logsOf),
+    timestampAuthorities: own(ctlog, 'tsaCertChain', authoritiesOf),
+    ignoresSct: ctlog.flag('ignoreSCT'),
+    requireTlog,
+    requireTimestamp: isBundle && isKeyless && !requireTlog,
+  };
+}
+
+function identitiesOf(keyless: Fields, isBundle: boolean, conversion: Conversion): Identity[] {
+  const forms = (name: 'issuer' | 'subject'): Identity[] => {
+    const [plain, pattern] = [keyless.text(name), keyless.text(`${name}RegExp`)];
+    if (isBundle && (plain === undefined) === (pattern === undefined))
+      throw keyless.untranslatable(`SigstoreBundle needs exactly one of ${name} and ${name}RegExp`);
+    const byPattern = pattern === undefined ? [] : [{ [`${name}RegExp`]: unanchored(pattern) }];
+    if (plain === undefined) return pattern === undefined ? [{ [`${name}RegExp`]: wildcardPattern('*') }] : byPattern;
+    const isExact = isBundle || !/[*?]/.test(plain);
+    return [isExact ? { [name]: plain } : { [`${name}RegExp`]: wildcardPattern(plain) }, ...byPattern];
+  };
+  const [issuer, secondIssuer] = forms('issuer');
+  if (secondIssuer) throw keyless.untranslatable('Countersign takes issuer or issuerRegExp, and not both');
+  if (isBundle && keyless.has('additionalExtensions'))
+    conversion.warn(keyless.placeOf('additionalExtensions'), IGNORED_FOR_BUNDLES);
+  const extensions = keyless.has('additionalExtensions') && !isBundle ? extensionsOf(keyless) : undefined;
+  return forms('subject').map((subject) => ({ ...issuer, ...subject, extensions }));
+}
+
+function extensionsOf(keyless: Fields): Record<string, string> {
+  const extensions: Record<string, string> = {};
+  for (const [written, value] of Object.entries(keyless.textMap('additionalExtensions'))) {
+    const name = EXTENSION_NAMES.get(written);
+    const place = `additionalExtensions.${written}`;
+    if (name === undefined || name in extensions) throw keyless.untranslatable('it has no equivalent', place);
+    if (/[*?]/.test(value)) throw keyless.untranslatable('an extension takes no wildcard', place);
+    extensions[name] = value;
+  }
+  return extensions;
+}

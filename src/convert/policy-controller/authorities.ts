@@ -1,0 +1,94 @@
+// An authority passes if any of its identities made a signature or, where it lists attestations, made each of those.
+import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
+import type { Conversion } from '../conversion.ts';
+import { ACCEPT, allOf, anyOf, REJECT, type Requirements } from '../draft.ts';
+import type { Fields } from '../fields.ts';
+import { type Key, kmsKey, pastedKey, secretText } from '../keys.ts';
+import { type Attestation, attestedBy, cosignIdentity, signedBy, type Signer } from '../requirements.ts';
+import { type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
+import { trustRootOf } from './trust-roots.ts';
+
+export function convertAuthority(authority: Fields, conversion: Conversion): Requirements {
+  authority.ignore('name');
+  const isBundle = authority.choice('signatureFormat', ['legacy', 'bundle']) === 'bundle';
+  const [fixed, key, keyless] = ['static', 'key', 'keyless'].map((name) => authority.object(name));
+  if ([fixed, key, keyless].filter(Boolean).length !== 1)
+    throw authority.untranslatable('expected exactly one of key, keyless and static');
+  if (fixed) {
+    fixed.ignore('message');
+    return fixed.choice('action', ['pass', 'fail']) === 'pass' ? ACCEPT : REJECT;
+  }
+
+  const attestations = authority.objects('attestations').map(toAttestation);
+  const who = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
+  if (isBundle && (key || who.length > 1 || attestations.length === 0))
+    throw authority.untranslatable(
+      'bundle passes only for keyless with attestations and one identity',
+      'signatureFormat',
+    );
+  const shared = {
+    ...trustFields(trustOf(authority, isBundle, conversion), !key, conversion),
+    signatureRepository: repositoryOf(authority, conversion),
+  };
+  const signers = who.map((each): Signer => ({ ...each, ...shared }));
+  if (attestations.length === 0) return anyOf(signers.map(signedBy));
+  return allOf(attestations.map((attestation) => anyOf(signers.map((signer) => attestedBy(signer, attestation)))));
+}
+
+function keyOf(key: Fields, conversion: Conversion): Key {
+  const [hash, data, kms, secret] = [
+    key.text('hashAlgorithm'),
+    key.text('data'),
+    key.text('kms'),
+    key.object('secretRef'),
+  ];
+  if ([data, kms, secret].filter(Boolean).length !== 1)
+    throw key.untranslatable('expected exactly one of data, kms and secretRef');
+  if (kms !== undefined) return kmsKey(kms, hash, conversion);
+  const reference = secret && { name: secret.requiredText('name'), namespace: secret.text('namespace') };
+  return pastedKey(reference ? secretText(reference, undefined, conversion) : (data ?? ''), hash, conversion);
+}
+
+function identitiesOf(keyless: Fields): Signer[] {
+  keyless.refuse('ca-cert', 'policy-controller never reads it, and the authority always fails');
+  const identities = keyless.objects('identities');
+  if (identities.length === 0) throw keyless.untranslatable('there are none', 'identities');
+  return identities.map((identity) => ({ keyless: cosignIdentity(identity) }));
+}
+
+function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): Trust {
+  // The field `ctlog` names Rekor, and not a certificate transparency log.
+  const [keyless, rekor, timestamp] = ['keyless', 'ctlog', 'rfc3161timestamp'].map((name) => authority.object(name));
+  const [caRoot, logRoot, timeRoot] = [keyless, rekor, timestamp].map((holder) => trustRootOf(holder, conversion));
+  if (keyless) warnOfPrivateUrl(keyless, caRoot !== undefined, conversion);
+  if (rekor) warnOfPrivateUrl(rekor, logRoot !== undefined, conversion);
+  if (timestamp && !timeRoot) throw timestamp.untranslatable('it is missing', 'trustRootRef');
+  const wantsLog = [isBundle, rekor, keyless && !caRoot].some(Boolean);
+  // A bundle is checked against one root as a whole.
+  const logs = isBundle ? caRoot : logRoot;
+  return {
+    certificateAuthorities: caRoot?.certificateAuthorities,
+    ctlogs: caRoot?.ctlogs,
+    tlogs: logs?.tlogs,
+    timestampAuthorities: timeRoot?.timestampAuthorities,
+    ignoresSct: keyless?.flag('insecureIgnoreSCT'),
+    requireTlog: wantsLog && !timestamp,
+    requireTimestamp: isBundle && timestamp !== undefined,
+  };
+}
+
+function repositoryOf(authority: Fields, conversion: Conversion): string | undefined {
+  const [source, second] = authority.objects('source');
+  if (second) throw second.untranslatable('only one source is translated');
+  source?.refuse('tagPrefix', 'signatures under a prefixed tag are not read');
+  if (source?.has('signaturePullSecrets'))
+    conversion.warn(source.placeOf('signaturePullSecrets'), "give these logins in the chart's registryCredentials");
+  return source?.text('oci');
+}
+
+function toAttestation(attestation: Fields): Attestation {
+  attestation.ignore('name');
+  attestation.refuse('policy', 'CUE and Rego are not translated; write the conditions in CEL');
+  const written = attestation.requiredText('predicateType');
+  return { predicateType: PREDICATE_SHORT_NAMES.get(written) ?? written, select: 'any' };
+}

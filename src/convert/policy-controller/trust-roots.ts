@@ -1,0 +1,38 @@
+import { decodeBase64 } from '../../support/bytes.ts';
+import { quote } from '../../support/text.ts';
+import type { Conversion } from '../conversion.ts';
+import type { Fields } from '../fields.ts';
+import { authoritiesOf, logsOf, type RootParts } from '../trusted-root.ts';
+
+export const GROUP = 'policy.sigstore.dev';
+
+/** The TrustRoot that `holder` refers to, if it refers to one. */
+export function trustRootOf(holder: Fields | undefined, conversion: Conversion): RootParts | undefined {
+  const name = holder?.text('trustRootRef');
+  if (!holder || name === undefined) return undefined;
+  const [source, twin] = conversion.take(GROUP, ['TrustRoot'], name);
+  if (!source || twin)
+    throw holder.untranslatable(`the input must hold the TrustRoot ${quote(name)}, and only once`, 'trustRootRef');
+  const spec = source.fields.section('spec');
+  for (const key of ['remote', 'repository']) spec.refuse(key, 'a TUF repository is not translated');
+  const keys = spec.section('sigstoreKeys');
+  const parts = {
+    certificateAuthorities: keys.objects('certificateAuthorities').flatMap(toAuthorities),
+    timestampAuthorities: keys.objects('timestampAuthorities').flatMap(toAuthorities),
+    tlogs: keys.objects('tLogs').flatMap(toLogs),
+    ctlogs: keys.objects('ctLogs').flatMap(toLogs),
+  };
+  source.fields.finish();
+  return parts;
+}
+
+function toAuthorities(authority: Fields): unknown[] {
+  authority.section('subject').ignore('organization', 'commonName');
+  return authoritiesOf(decodeBase64(authority.requiredText('certChain')).toString(), authority.text('uri'));
+}
+
+function toLogs(log: Fields): unknown[] {
+  if (!/^sha(?:-|2_)?256$/i.test(log.text('hashAlgorithm') ?? 'sha256'))
+    throw log.untranslatable('only SHA-256 is supported', 'hashAlgorithm');
+  return logsOf(decodeBase64(log.requiredText('publicKey')).toString(), log.text('baseURL'));
+}

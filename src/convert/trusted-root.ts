@@ -1,0 +1,89 @@
+// Countersign has no switches for SCTs or logged times. It heeds what its trusted root lists, so the root is cut to fit.
+import { createPublicKey, X509Certificate } from 'node:crypto';
+import { digList } from '../parse/values.ts';
+import { sha256 } from '../support/bytes.ts';
+import { at, InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
+import type { Conversion } from './conversion.ts';
+import type { Fields } from './fields.ts';
+import { pemBlocks } from './keys.ts';
+
+/** The parts of a trusted_root.json that a source brings. It takes the other parts from the public root. */
+export interface RootParts {
+  readonly certificateAuthorities?: readonly unknown[] | undefined;
+  readonly ctlogs?: readonly unknown[] | undefined;
+  readonly tlogs?: readonly unknown[] | undefined;
+  readonly timestampAuthorities?: readonly unknown[] | undefined;
+}
+
+export interface Trust extends RootParts {
+  readonly requireTlog: boolean;
+  readonly requireTimestamp?: boolean;
+  readonly ignoresSct?: boolean | undefined;
+}
+
+export interface TrustFields {
+  readonly trustedRootPath?: string;
+  readonly requireTlog: boolean;
+  readonly requireTimestamp?: true;
+}
+
+const MEDIA_TYPE = 'application/vnd.dev.sigstore.trustedroot+json;version=0.1';
+const ALWAYS = { start: '1970-01-01T00:00:00Z' };
+
+export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conversion): TrustFields {
+  const { requireTlog, requireTimestamp } = trust;
+  const demands = { requireTlog, ...(requireTimestamp && { requireTimestamp }) };
+  if (!needsOwnRoot(trust, isKeyless)) return demands;
+  const part = (name: keyof RootParts, isNeeded: boolean): readonly unknown[] => {
+    if (!isNeeded) return [];
+    if (trust[name]?.length === 0) throw new InputError(`it needs ${name}, and its trusted root lists none`);
+    if (!trust[name])
+      conversion.warnings.add('a trusted root holds a copy of parts of the public one, which TUF will not refresh');
+    return trust[name] ?? digList(conversion.options.publicRoot, name);
+  };
+  const root = {
+    mediaType: MEDIA_TYPE,
+    certificateAuthorities: part('certificateAuthorities', isKeyless),
+    ctlogs: part('ctlogs', isKeyless && !trust.ignoresSct),
+    tlogs: part('tlogs', requireTlog),
+    timestampAuthorities: requireTimestamp ? part('timestampAuthorities', true) : (trust.timestampAuthorities ?? []),
+  };
+  return {
+    trustedRootPath: conversion.addFile('trusted_root', 'json', `${JSON.stringify(root, null, 2)}\n`),
+    ...demands,
+  };
+}
+
+function needsOwnRoot(trust: Trust, isKeyless: boolean): boolean {
+  const ownLogs = trust.requireTlog && trust.tlogs !== undefined;
+  if (!isKeyless) return ownLogs || (trust.requireTimestamp === true && trust.timestampAuthorities !== undefined);
+  const hasOwnPart = (trust.certificateAuthorities ?? trust.ctlogs ?? trust.timestampAuthorities) !== undefined;
+  return ownLogs || hasOwnPart || !trust.requireTlog || trust.ignoresSct === true;
+}
+
+/** One authority for each root among the certificates, since a chain in a trusted root ends in its anchor. */
+export function authoritiesOf(pem: string, uri?: string): unknown[] {
+  const certificates = pemBlocks(pem).map((block) => at('a certificate', () => new X509Certificate(block)));
+  const roots = certificates.filter((each) => each.checkIssued(each));
+  if (roots.length === 0) throw new InputError('its certificates include no root');
+  const others = certificates.filter((each) => !roots.includes(each));
+  return roots.map((root) => ({
+    uri,
+    certChain: { certificates: [...others, root].map(({ raw }) => ({ rawBytes: raw.toString('base64') })) },
+    validFor: ALWAYS,
+  }));
+}
+
+export function logsOf(pem: string, baseUrl?: string): unknown[] {
+  const key = at("a log's key", () => createPublicKey(pemBlocks(pem)[0])).export({ type: 'spki', format: 'der' });
+  const publicKey = { rawBytes: key.toString('base64'), validFor: ALWAYS };
+  return [{ baseUrl, hashAlgorithm: 'SHA2_256', publicKey, logId: { keyId: sha256(key).toString('base64') } }];
+}
+
+/** A `url` picks no keys in the peers, though its author may well think so. */
+export function warnOfPrivateUrl(holder: Fields, hasOwnKeys: boolean, conversion: Conversion): void {
+  const url = holder.text('url');
+  if (url === undefined || hasOwnKeys || /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/.test(url)) return;
+  conversion.warn(holder.placeOf('url'), `${quote(url)} picks no keys, so the public root is used; see --tuf-mirror`);
+}
