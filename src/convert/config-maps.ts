@@ -26,11 +26,11 @@ export async function toConfigMaps(
     const data = filesOf({ ...draft, scopes: await loadableScopes(draft, conversion) }, conversion);
     const problem = await problemOf(data, draft);
     if (problem !== undefined) throw new InputError(`${draft.source}: ${problem}`);
+    // A team's namespace has ConfigMaps of its own, and kubectl would overwrite one that had the policy's name.
+    const wantedName = draft.namespace === undefined ? draft.name : `countersign-${draft.name}`;
+    const takenNames = getOrCreate(namesByNamespace, namespace, () => new Set());
     const metadata = {
-      name: claimName(
-        draft.name,
-        getOrCreate(namesByNamespace, namespace, () => new Set()),
-      ),
+      name: claimName(wantedName, takenNames),
       namespace,
       labels: { [POLICY_LABEL]: 'true' },
       annotations: {
@@ -52,13 +52,15 @@ async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map
     const problem = await getOrCreate(problems, JSON.stringify(requirements), () =>
       problemOf(filesOf(alone, conversion), draft),
     );
-    if (problem !== undefined)
-      conversion.problems.add(
-        `${draft.source}: ${problem.replace(/^policy\.yaml: (?:default\S* )?/, '')}; it becomes reject`,
-      );
+    if (problem !== undefined) conversion.problems.add(`${draft.source}: ${withoutPlace(problem)}; it becomes reject`);
     scopes.set(scope, problem === undefined ? requirements : REJECT);
   }
   return scopes;
+}
+
+/** The loader names a place in the trial policy, which the user never sees. */
+function withoutPlace(problem: string): string {
+  return problem.replace(/^policy\.yaml: (?:default\S* )?/, '');
 }
 
 async function problemOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
@@ -80,14 +82,15 @@ function filesOf(
     ...placementSettings(selector),
     ...(exceptions.length > 0 && { exceptions: [{ images: exceptions, reason: 'skipImageReferences in Kyverno' }] }),
   };
+  // Keys and roots are named by fields such as `keyPath`.
   const json = JSON.stringify(policy);
   const used = [...conversion.files].filter(([name]) => json.includes(`Path":"${name}"`));
   return { 'policy.yaml': toYaml(policy), [SETTINGS_FILE]: toYaml(settings), ...Object.fromEntries(used) };
 }
 
-/** kubectl reads YAML 1.1, in which more words than "true" need quotes. */
+/** Countersign reads YAML 1.2 and kubectl reads 1.1, so text is quoted if either would take it for something else. */
 export function toYaml(value: unknown): string {
-  return stringify(value, { lineWidth: 0, version: '1.1', aliasDuplicateObjects: false });
+  return stringify(value, { lineWidth: 0, compat: 'yaml-1.1', aliasDuplicateObjects: false });
 }
 
 function claimName(wanted: string, taken: Set<string>): string {

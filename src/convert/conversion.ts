@@ -57,6 +57,12 @@ export class Conversion {
       this.warn(holder.placeOf(key), 'it has no equivalent and is left out, so the result is stricter');
   }
 
+  /** For fields that hold a peer's own logins to a registry. */
+  leaveOutLogins(holder: Fields, keys: readonly string[]): void {
+    for (const key of keys.filter((each) => holder.has(each)))
+      this.warn(holder.placeOf(key), "a policy holds no logins; give them in the chart's registryCredentials");
+  }
+
   /** Gives undefined for what cannot be translated, and records why. */
   attempt<T>(place: string, translate: () => T): T | undefined {
     try {
@@ -107,7 +113,8 @@ function toSource(object: JsonObject): Source {
   const label = `${kind} ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
   const fields = new Fields(object, `${label}:`);
   fields.ignore('apiVersion', 'kind', 'metadata', 'status');
-  return { group: apiVersion.replace(/\/?[^/]*$/, ''), kind, name, namespace, label, fields };
+  const group = apiVersion.split('/').slice(0, -1).join('/');
+  return { group, kind, name, namespace, label, fields };
 }
 
 /** kubectl would take the namespace from its context, which is not known here. */

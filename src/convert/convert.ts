@@ -45,7 +45,7 @@ const DIFFERENCES = [
 ];
 const COSIGN_DIFFERENCES = [
   "cosignSigned and attested read every format of cosign's, both legacy tags and bundles",
-  'a key passes with SHA-256, SHA-384 or SHA-512, whichever hash the source named',
+  'a P-384 or P-521 key passes with SHA-256 and with its own hash',
   "a bad timestamp, or another signer's attestation, is ignored and is not fatal",
 ];
 
@@ -56,16 +56,13 @@ export async function convertPolicies(objects: readonly JsonObject[], options: C
     const found = listSome(conversion.sources.map(({ label }) => label));
     throw new InputError(`there is no image policy of OpenShift, policy-controller or Kyverno in ${found}`);
   }
-  for (const { kind, label } of conversion.untaken) {
-    const why =
-      kind === 'PolicyException' ? 'it has no equivalent, so the result is stricter' : 'no image policy uses it';
-    conversion.warn(label, `left out: ${why}`);
-  }
+  for (const { kind, label } of conversion.untaken) conversion.warn(label, `left out: ${whyLeftOut(kind)}`);
   const drafts = translated.flatMap((draft) => placed(draft, conversion));
   if (drafts.every(({ namespace }) => namespace !== undefined)) drafts.push(ADMIT_THE_REST);
   const withMode = drafts.map((draft) => ({ ...draft, mode: options.mode ?? draft.mode }));
   const configMaps = await toConfigMaps(withMode, options.namespace, conversion);
-  const usesCosign = /type: (?:cosignSigned|attested)/.test(JSON.stringify(configMaps));
+  const requirements = JSON.stringify(drafts.map(({ scopes }) => [...scopes.values()]));
+  const usesCosign = ['cosignSigned', 'attested'].some((type) => requirements.includes(`"type":"${type}"`));
   return {
     configMaps,
     problems: [...conversion.problems],
@@ -74,10 +71,17 @@ export async function convertPolicies(objects: readonly JsonObject[], options: C
   };
 }
 
+function whyLeftOut(kind: string): string {
+  if (kind === 'PolicyException') return 'it has no equivalent, so the result is stricter';
+  if (['Secret', 'ConfigMap', 'TrustRoot'].includes(kind)) return 'no image policy uses it';
+  return 'it is not an image policy of Kyverno, policy-controller or OpenShift';
+}
+
 /** Drops a draft that applies nowhere. A namespace policy takes no selector, and governs all of its namespace. */
 function placed(draft: Draft, conversion: Conversion): Draft[] {
   const { selector = [], namespace, source } = draft;
-  if (namesOf(namespace === undefined ? selector : [named([namespace]), ...selector])?.length === 0) return [];
+  const names = namesOf(namespace === undefined ? selector : [named([namespace]), ...selector]);
+  if (names?.length === 0) return [];
   if (namespace === undefined) return [draft];
   if (selector.some(({ key }) => key !== NAME_LABEL))
     conversion.warn(source, 'a namespace policy takes no namespaceSelector, so the result is stricter');

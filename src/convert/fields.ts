@@ -47,6 +47,14 @@ export class Fields {
     if (this.has(key)) throw this.untranslatable(why, key);
   }
 
+  /** Which of several fields that exclude each other is set. */
+  oneOf<Key extends string>(keys: readonly Key[]): Key {
+    const [found, other] = keys.filter((key) => (this.raw(key) ?? '') !== '');
+    if (found === undefined || other !== undefined)
+      throw this.untranslatable(`expected exactly one of ${keys.join(', ')}`);
+    return found;
+  }
+
   /** As in Go, empty text is the same as none. */
   text(key: string): string | undefined {
     const value = this.raw(key);

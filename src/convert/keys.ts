@@ -1,6 +1,5 @@
 // Keys as the peers give them: pasted, in a Secret, or in a KMS.
-import { createPublicKey } from 'node:crypto';
-import { dig, digStrings } from '../parse/values.ts';
+import { digStrings } from '../parse/values.ts';
 import { parseKeyRef } from '../policy/keys/key-ref.ts';
 import { holdsPrivateKey, privateKeyRefusal } from '../signature/armor.ts';
 import { readPublicKeys, toKeyObject } from '../signature/sigstore/public-key.ts';
@@ -23,13 +22,29 @@ export function pemBlocks(text: string): [string, ...string[]] {
   return [first, ...others];
 }
 
-/** Only the first PEM block counts, as in the peers. Countersign would trust them all. */
+/** Only the first PEM block counts, as in the peers. Countersign would trust them all, and certificates too. */
+export function firstPublicKey(text: string): string {
+  const [first] = pemBlocks(text);
+  if (!first.endsWith('PUBLIC KEY-----')) throw new InputError('expected a PEM public key');
+  return first;
+}
+
 export function pastedKey(text: string, hash: string | undefined, conversion: Conversion): Key {
-  const [key] = readPublicKeys(Buffer.from(pemBlocks(text)[0]), 'the key');
+  return keyFile(firstPublicKey(text), hash, conversion);
+}
+
+/** Of a certificate, only the key counts. */
+export function certificateKey(text: string, hash: string | undefined, conversion: Conversion): Key {
+  const [first] = pemBlocks(text);
+  if (!first.endsWith('CERTIFICATE-----')) throw new InputError('expected a PEM certificate');
+  return keyFile(first, hash, conversion);
+}
+
+function keyFile(block: string, hash: string | undefined, conversion: Conversion): Key {
+  const [key] = readPublicKeys(Buffer.from(block), 'the key').map(toKeyObject);
   if (!key) throw new InputError('expected a PEM public key');
-  const pem = toKeyObject(key).export({ type: 'spki', format: 'pem' }).toString();
-  checkHash(hash, createPublicKey(pem).asymmetricKeyDetails?.namedCurve);
-  return { keyPath: conversion.addFile('cosign', 'pub', pem) };
+  checkHash(hash, key.asymmetricKeyDetails?.namedCurve);
+  return { keyPath: conversion.addFile('cosign', 'pub', key.export({ type: 'spki', format: 'pem' }).toString()) };
 }
 
 export function kmsKey(uri: string, hash: string | undefined, conversion: Conversion): Key {
@@ -59,10 +74,11 @@ export function secretText(
   if (!secret) throw new InputError(`${label} is not in the input, so add it`);
   if (twin) throw new InputError(`${label} is in the input twice`);
   const { value } = secret.fields;
-  const decoded = Object.entries(digStrings(value, 'data')).map(([key, data]) => [key, decodeBase64(data).toString()]);
-  const entries = { ...(Object.fromEntries(decoded) as Record<string, string>), ...digStrings(value, 'stringData') };
-  const [only, other] = Object.values(entries);
-  const text = entry === undefined ? other === undefined && only : dig(entries, entry);
-  if (typeof text !== 'string') throw new InputError(`${label} must hold ${entry ?? 'exactly one entry'}`);
+  const entries = new Map<string, string>();
+  for (const [key, data] of Object.entries(digStrings(value, 'data'))) entries.set(key, decodeBase64(data).toString());
+  for (const [key, text] of Object.entries(digStrings(value, 'stringData'))) entries.set(key, text);
+  const onlyEntry = entries.size === 1 ? [...entries.values()][0] : undefined;
+  const text = entry === undefined ? onlyEntry : entries.get(entry);
+  if (text === undefined) throw new InputError(`${label} must hold ${entry ?? 'exactly one entry'}`);
   return text;
 }

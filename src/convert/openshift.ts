@@ -8,7 +8,7 @@ import { type Conversion, namespaceOf, type Source } from './conversion.ts';
 import { ACCEPT, allOf, type Draft, EVERY_IMAGE, REJECT, type Requirements } from './draft.ts';
 import type { Fields } from './fields.ts';
 import { encloses } from './globs.ts';
-import { pemBlocks } from './keys.ts';
+import { firstPublicKey, pemBlocks } from './keys.ts';
 
 type Table = Map<string, Requirements>;
 type SigstoreSigned = Extract<WrittenRequirement, { type: 'sigstoreSigned' }>;
@@ -61,17 +61,19 @@ function decidingScope(table: Table, name: string): Requirements {
 /** Objects with the same scope must all hold. */
 function tableOf(sources: readonly Source[], conversion: Conversion): Table {
   const parts = new Map<string, Requirements[]>();
-  for (const { fields } of sources) {
-    let scopes = [EVERY_IMAGE];
-    const requirements = conversion.orReject(fields, () => {
-      const spec = fields.section('spec');
-      if (!spec.has('scopes')) throw spec.untranslatable('it is missing', 'scopes');
-      scopes = readScopes(spec, 'scopes', conversion);
-      return [sigstoreSigned(spec.section('policy'))];
-    });
-    for (const scope of scopes) getOrCreate(parts, scope, () => []).push(requirements);
+  for (const { fields, label } of sources) {
+    const scopes = conversion.attempt(label, () => policyScopes(fields.section('spec'), conversion));
+    const requirements = scopes
+      ? conversion.orReject(fields, () => [sigstoreSigned(fields.section('spec').section('policy'))])
+      : REJECT;
+    for (const scope of scopes ?? [EVERY_IMAGE]) getOrCreate(parts, scope, () => []).push(requirements);
   }
   return new Map([...parts].map(([scope, each]) => [scope, allOf(each)]));
+}
+
+function policyScopes(spec: Fields, conversion: Conversion): string[] {
+  if (!spec.has('scopes')) throw spec.untranslatable('it is missing', 'scopes');
+  return readScopes(spec, 'scopes', conversion);
 }
 
 function readScopes(holder: Fields, key: string, conversion: Conversion): string[] {
@@ -80,40 +82,46 @@ function readScopes(holder: Fields, key: string, conversion: Conversion): string
     .map(foldScope)
     .filter((scope) => {
       // A closing `*` means something here, and nothing to CRI-O.
-      const problem = /^$|.\*/.test(scope) ? 'it is not a scope to CRI-O' : whyScopeNeverMatches(scope);
+      const isForeign = scope === '' || scope.includes('*', 1);
+      const problem = isForeign ? 'it is not a scope to CRI-O' : whyScopeNeverMatches(scope);
       if (problem) conversion.warn(holder.placeOf(key), `${quote(scope)} matches no image and is left out: ${problem}`);
       return problem === undefined;
     });
 }
 
 function withRegistrySources(signed: Table, image: Source | undefined, conversion: Conversion): Table {
-  const table = new Map([[EVERY_IMAGE, ACCEPT], ...signed]);
-  if (!image) return table;
-  const byDefault = conversion.orReject(image.fields, () => {
-    const spec = image.fields.section('spec');
-    const sources = spec.section('registrySources');
-    // These govern image streams, and not what a node may pull.
-    spec.ignore('allowedRegistriesForImport', 'externalRegistryHostnames', 'imageStreamImportMode');
-    const unconverted = [
-      [spec, 'additionalTrustedCA'],
-      [sources, 'insecureRegistries'],
-      [sources, 'containerRuntimeSearchRegistries'],
-    ] as const;
-    for (const [holder, key] of unconverted.filter(([each, name]) => each.has(name)))
-      conversion.warn(
-        holder.placeOf(key),
-        'how to reach a registry is not converted; see registries.conf and registryCAs',
-      );
-    for (const scope of readScopes(sources, 'allowedRegistries', conversion))
-      table.set(scope, signed.get(scope) ?? ACCEPT);
-    for (const blocked of readScopes(sources, 'blockedRegistries', conversion)) {
-      // A block also goes into registries.conf, where no narrower scope lifts it.
-      for (const scope of [blocked, ...table.keys()].filter((each) => encloses(blocked, each)))
-        table.set(scope, REJECT);
-    }
-    return sources.has('allowedRegistries') ? REJECT : ACCEPT;
-  });
-  return table.set(EVERY_IMAGE, signed.get(EVERY_IMAGE) ?? byDefault);
+  if (!image) return new Map([[EVERY_IMAGE, ACCEPT], ...signed]);
+  const lists = conversion.attempt(image.label, () => registryLists(image.fields, conversion));
+  const { allowed, blocked } = lists ?? { allowed: [], blocked: [] };
+  const table = new Map([[EVERY_IMAGE, allowed ? REJECT : ACCEPT], ...signed]);
+  for (const scope of allowed ?? []) table.set(scope, signed.get(scope) ?? ACCEPT);
+  for (const block of blocked) {
+    // A block also goes into registries.conf, where no narrower scope lifts it.
+    for (const scope of [block, ...table.keys()].filter((each) => encloses(block, each))) table.set(scope, REJECT);
+  }
+  return table;
+}
+
+/** With no list of allowed registries, all are allowed. */
+function registryLists(image: Fields, conversion: Conversion): { allowed: string[] | undefined; blocked: string[] } {
+  const spec = image.section('spec');
+  const sources = spec.section('registrySources');
+  // These govern image streams, and not what a node may pull.
+  spec.ignore('allowedRegistriesForImport', 'externalRegistryHostnames', 'imageStreamImportMode');
+  const unconverted = [
+    [spec, 'additionalTrustedCA'],
+    [sources, 'insecureRegistries'],
+    [sources, 'containerRuntimeSearchRegistries'],
+  ] as const;
+  for (const [holder, key] of unconverted.filter(([each, name]) => each.has(name)))
+    conversion.warn(
+      holder.placeOf(key),
+      'how to reach a registry is not converted; see registries.conf and registryCAs',
+    );
+  const allowed = sources.has('allowedRegistries') ? readScopes(sources, 'allowedRegistries', conversion) : undefined;
+  const blocked = readScopes(sources, 'blockedRegistries', conversion);
+  image.finish();
+  return { allowed, blocked };
 }
 
 function namespaceTable(
@@ -182,9 +190,9 @@ function rootOfTrust(root: Fields): Partial<SigstoreSigned> {
 /** CRI-O reads the first PEM block alone, and no certificate. */
 function firstKey(holder: Fields, key: string): string {
   const data = holder.requiredText(key);
-  const [first, second] = pemBlocks(decodeBase64(data).toString());
-  if (!first.includes('PUBLIC KEY-----')) throw holder.untranslatable('expected a PEM public key', key);
-  return second === undefined ? data : Buffer.from(`${first}\n`).toString('base64');
+  const pem = decodeBase64(data).toString();
+  const first = firstPublicKey(pem);
+  return pemBlocks(pem).length === 1 ? data : Buffer.from(`${first}\n`).toString('base64');
 }
 
 function identityOf(identity: Fields): SigstoreSigned['signedIdentity'] {

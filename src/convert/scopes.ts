@@ -15,13 +15,16 @@ export function toPattern(written: string, place: string, reachOf: (written: str
   return { ...reachOf(written), written, place };
 }
 
+/** For patterns that demand something. */
 export function warnOfGrowth(patterns: readonly Pattern[], conversion: Conversion): void {
-  for (const { scopes, isExact, written, place } of patterns) {
-    if (scopes.length === 0)
-      conversion.warn(place, `${quote(written)} matches no image in the source, and is left out`);
-    if (!isExact)
-      conversion.warn(place, `${quote(written)} has no exact scope, so its requirements apply to ${describe(scopes)}`);
-  }
+  warnOfUnmatched(patterns, conversion);
+  for (const { scopes, written, place } of patterns.filter(({ isExact }) => !isExact))
+    conversion.warn(place, `${quote(written)} has no exact scope, so its requirements apply to ${describe(scopes)}`);
+}
+
+export function warnOfUnmatched(patterns: readonly Pattern[], conversion: Conversion): void {
+  for (const { written, place } of patterns.filter(({ scopes }) => scopes.length === 0))
+    conversion.warn(place, `${quote(written)} matches no image in the source, and is left out`);
 }
 
 /** Those of the patterns that may let images in. */

@@ -29,6 +29,7 @@ export interface TrustFields {
 }
 
 const MEDIA_TYPE = 'application/vnd.dev.sigstore.trustedroot+json;version=0.1';
+const PUBLIC_URL = /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/;
 const ALWAYS = { start: '1970-01-01T00:00:00Z' };
 
 export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conversion): TrustFields {
@@ -84,6 +85,6 @@ export function logsOf(pem: string, baseUrl?: string): unknown[] {
 /** A `url` picks no keys in the peers, though its author may well think so. */
 export function warnOfPrivateUrl(holder: Fields, hasOwnKeys: boolean, conversion: Conversion): void {
   const url = holder.text('url');
-  if (url === undefined || hasOwnKeys || /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/.test(url)) return;
+  if (url === undefined || hasOwnKeys || PUBLIC_URL.test(url)) return;
   conversion.warn(holder.placeOf('url'), `${quote(url)} picks no keys, so the public root is used; see --tuf-mirror`);
 }

@@ -39,6 +39,11 @@ export function isPredicateOfType(found: string, wanted: string): boolean {
   return actual === expected || (VERSIONED_TYPES.has(expected) && actual.replace(/\/v\d[\d.]*$/, '') === expected);
 }
 
+/** Whether `isPredicateOfType` takes any other type for this one. */
+export function hasOtherSpellings(type: string): boolean {
+  return VERSIONED_TYPES.has(type) || [...OLD_SPELLINGS].flat().includes(type);
+}
+
 /** The predicate as conditions see it: an SBOM is freed of the `Data` or string wrapping that cosign gave it. */
 export function unwrappedPredicate({ predicateType, document }: Statement): unknown {
   const predicate = document.predicate ?? {};

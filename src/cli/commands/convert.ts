@@ -6,13 +6,15 @@ import type { Mode } from '../../policy/policy.ts';
 import { InputError } from '../../support/errors.ts';
 import { printable } from '../../support/text.ts';
 import { PublicRoot } from '../../verify/public-root.ts';
-import { EXIT, type ExitCode, print, warn } from '../output.ts';
+import { EXIT, type ExitCode, print, printProblem, warn } from '../output.ts';
 
 export interface ConvertFlags {
   readonly namespace: string;
   readonly mode?: Mode;
   readonly approximate?: boolean;
 }
+
+const MAX_PROBLEM_LENGTH = 4000;
 
 export async function convert(paths: readonly string[], flags: ConvertFlags): Promise<ExitCode> {
   // With no arguments it reads a pipe, but does not sit waiting on a terminal.
@@ -24,8 +26,8 @@ export async function convert(paths: readonly string[], flags: ConvertFlags): Pr
     publicRoot: JSON.parse(new PublicRoot().current.json) as JsonObject,
   });
   print(configMaps.map(toYaml).join('---\n'));
-  for (const difference of differences) process.stderr.write(`note: unlike in the source, ${difference}\n`);
+  for (const difference of differences) printProblem(`note: unlike in the source, ${difference}`);
   warnings.forEach(warn);
-  for (const problem of problems) process.stderr.write(`cannot translate: ${printable(problem)}\n`);
+  for (const problem of problems) printProblem(`cannot translate: ${printable(problem, MAX_PROBLEM_LENGTH)}`);
   return problems.length > 0 ? EXIT.deny : EXIT.allow;
 }

@@ -1,6 +1,6 @@
 // Every set of attestors must pass. A set passes when `count` of its entries do, which by default is all of them.
 import type { Conversion } from '../conversion.ts';
-import { allOf, anyOf, atLeast, type Requirements } from '../draft.ts';
+import { allOf, anyOf, atLeast, REJECT, type Requirements } from '../draft.ts';
 import { Fields } from '../fields.ts';
 import { type Attestation, attestedBy, notarySigned, signedBy } from '../requirements.ts';
 import { convertConditions } from './conditions.ts';
@@ -35,6 +35,14 @@ export function convertAttestors(entry: Fields, conversion: Conversion): Require
     if (sets.length === 0) throw each.untranslatable('an attestation needs a signer', 'attestors');
     return sets.map((set) => convertSet(set, { ...context, attestation }, conversion));
   });
+  if (context.isBundle && signatures.length > 0)
+    conversion.warn(
+      entry.placeOf('attestors'),
+      'Kyverno takes any bundle for a signature, and the result takes no attestation for one',
+    );
+  // With no signer of its own, a required entry may rest on what other rules have verified.
+  if (signatures.length + attestations.length === 0 && entry.flag('required') !== false)
+    throw entry.untranslatable('it names no signer; if it only demands a digest, set required: false');
   return allOf([...signatures, ...attestations]);
 }
 
@@ -57,11 +65,11 @@ function oldSet(entry: Fields): Fields[] {
 }
 
 function convertSet(set: Fields, context: Context, conversion: Conversion): Requirements {
-  const parts = set.parts('entries').flatMap((entry) => {
-    let several: Requirements[] = [];
-    const whole = conversion.orReject(entry, () => allOf((several = convertEntry(entry, context, conversion))));
-    return several.length > 1 && whole[0]?.type !== 'reject' ? several : [whole];
-  });
+  const parts = set
+    .parts('entries')
+    .flatMap(
+      (entry) => conversion.attempt(entry.place, () => convertWholeEntry(entry, context, conversion)) ?? [REJECT],
+    );
   const count = set.raw('count') ?? 0;
   if (typeof count !== 'number' || !Number.isInteger(count) || count < 0 || count > parts.length)
     throw set.untranslatable(`expected a number from 1 to ${parts.length}`, 'count');
@@ -69,13 +77,17 @@ function convertSet(set: Fields, context: Context, conversion: Conversion): Requ
   return atLeast(count || parts.length, parts);
 }
 
+function convertWholeEntry(entry: Fields, context: Context, conversion: Conversion): Requirements[] {
+  const parts = convertEntry(entry, context, conversion);
+  entry.finish();
+  return parts;
+}
+
 /** An entry with several keys counts as one entry for each. */
 function convertEntry(entry: Fields, context: Context, conversion: Conversion): Requirements[] {
   const { attestation, isNotary } = context;
-  const [nested, ...signers] = ['attestor', 'keys', 'certificates', 'keyless'].map((name) => entry.object(name));
-  if ([nested, ...signers].filter(Boolean).length !== 1)
-    throw entry.untranslatable('expected exactly one of keys, certificates, keyless and attestor');
-  if (nested) {
+  if (entry.oneOf(['keys', 'certificates', 'keyless', 'attestor']) === 'attestor') {
+    const nested = entry.section('attestor');
     if (attestation) throw nested.untranslatable('under an attestation, a nested attestor names no signer');
     entry.choice('signatureAlgorithm', ['sha256']);
     return [convertSet(nested, context, conversion)];

@@ -7,11 +7,29 @@ interface Condition {
   readonly message?: string | undefined;
 }
 
-const PLAIN_PATH = /^\{\{\s*([A-Za-z_]\w*(?:\.[A-Za-z_]\w*|\."[\w ./-]+"|\[\d+\])*)\s*\}\}$/;
+const NAME = String.raw`[A-Za-z_]\w*`;
+const QUOTED_NAME = String.raw`"[\w ./-]+"`;
+/** Such as `{{ scanner."result-v2".findings[0] }}`. */
+const PLAIN_PATH = new RegExp(String.raw`^\{\{\s*(${NAME}(?:\.${NAME}|\.${QUOTED_NAME}|\[\d+\])*)\s*\}\}$`);
+/** Kyverno's own variables, which are not read from the predicate. */
 const OTHER_VARIABLES = /^(?:request|images?|element\w*|serviceAccount(?:Name|Namespace)|target|globalContext)\b/;
-/** Kyverno reads these as wildcards, variables, ranges, durations or quantities, and not as text. */
-const SPECIAL_TEXT =
-  /[*?]|\{\{|\$\(|^[+-]?[\d.]+(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?(?:!?-.*)?$|^[+-]?(?:[\d.]+(?:[nuµm]?s|[mh]))+$/;
+
+const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)`;
+/** Such as `2`, `1.5Gi` or `1e3`, or a range that starts with one, such as `1-5` or `1!-5`. */
+const QUANTITY = new RegExp(String.raw`^[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?(?:!?-.*)?$`);
+/** Such as `1h30m`. */
+const DURATION = new RegExp(`^[+-]?(?:${NUMBER}(?:[nuµm]?s|[mh]))+$`);
+const WILDCARDS_AND_VARIABLES = ['*', '?', '{{', '$('];
+
+/** Of a list, either some item or every item must be among the values, or else outside them. */
+const MEMBERSHIPS = new Map([
+  ['In', { needsAll: true, isOutside: false }],
+  ['AllIn', { needsAll: true, isOutside: false }],
+  ['AnyIn', { needsAll: false, isOutside: false }],
+  ['NotIn', { needsAll: true, isOutside: true }],
+  ['AllNotIn', { needsAll: true, isOutside: true }],
+  ['AnyNotIn', { needsAll: false, isOutside: true }],
+]);
 const COMPARISONS = new Map([
   ['GreaterThan', '>'],
   ['GreaterThanOrEquals', '>='],
@@ -26,8 +44,10 @@ export function convertConditions(attestation: Fields): Condition[] {
     if (any.length < 2) return [...all, ...any.map(toCondition)];
     // A missing field fails in Kyverno, while CEL's `||` would pass over it.
     const present = [...new Set(any.map(pathOf))].map((path) => `${path} != null`);
-    const alternatives = any.map((each) => `(${toCondition(each).expression})`).join(' || ');
-    return [...all, { expression: [...present, `(${alternatives})`].join(' && ') }];
+    const conditions = any.map(toCondition);
+    const alternatives = conditions.map(({ expression }) => `(${expression})`).join(' || ');
+    const message = conditions.flatMap((each) => each.message ?? []).join('; ') || undefined;
+    return [...all, { expression: [...present, `(${alternatives})`].join(' && '), message }];
   });
 }
 
@@ -39,6 +59,7 @@ function pathOf(condition: Fields): string {
   const path = PLAIN_PATH.exec(condition.requiredText('key').trim())?.[1];
   if (path === undefined || OTHER_VARIABLES.test(path))
     throw condition.untranslatable('only a plain path in the predicate is translated, with no function', 'key');
+  // JMESPath's `."a-b"` is CEL's `['a-b']`.
   return `statement.predicate.${path.replace(/\."([^"]+)"/g, "['$1']")}`;
 }
 
@@ -47,24 +68,28 @@ function expressionOf(condition: Fields): string {
   const comparison = COMPARISONS.get(operator);
   if (comparison !== undefined && typeof value === 'number')
     return `${path} ${comparison} ${literalOf(value, condition)}`;
-  if (/^Equals?$/.test(operator)) return `${path} == ${literalOf(value, condition)}`;
-  if (/^NotEquals?$/.test(operator)) {
+  if (operator === 'Equals' || operator === 'Equal') return `${path} == ${literalOf(value, condition)}`;
+  if (operator === 'NotEquals' || operator === 'NotEqual') {
     // To CEL, a value of another type always differs. Kyverno would convert it first.
     const literal = literalOf(value, condition);
     return `type(${path}) == type(${literal}) && ${path} != ${literal}`;
   }
-  const [isMembership, quantifier, negation] = /^(Any|All)?(Not)?In$/.exec(operator) ?? [];
-  if (!isMembership || !Array.isArray(value) || !value.every((each) => typeof each === 'string'))
+  const membership = MEMBERSHIPS.get(operator);
+  if (!membership || !Array.isArray(value) || !value.every((each) => typeof each === 'string'))
     throw condition.untranslatable('it is not translated with this value', 'operator');
   const list = `[${value.map((each) => literalOf(each, condition)).join(', ')}]`;
   // Kyverno takes the attested text for a wildcard too.
   const test = (item: string): string =>
-    negation ? `!(${item} in ${list}) && !${item}.matches('[*?]')` : `${item} in ${list}`;
-  const ofList =
-    quantifier === 'Any'
-      ? `${path}.exists(item, ${test('item')})`
-      : `size(${path}) > 0 && ${path}.all(item, ${test('item')})`;
+    membership.isOutside ? `!(${item} in ${list}) && !${item}.matches('[*?]')` : `${item} in ${list}`;
+  const ofList = membership.needsAll
+    ? `size(${path}) > 0 && ${path}.all(item, ${test('item')})`
+    : `${path}.exists(item, ${test('item')})`;
   return `type(${path}) == list ? ${ofList} : ${test(path)}`;
+}
+
+/** Kyverno compares other text by its value, or as a pattern. */
+function isPlainText(text: string): boolean {
+  return !QUANTITY.test(text) && !DURATION.test(text) && !WILDCARDS_AND_VARIABLES.some((each) => text.includes(each));
 }
 
 function literalOf(value: unknown, condition: Fields): string {
@@ -72,6 +97,6 @@ function literalOf(value: unknown, condition: Fields): string {
   // Numbers in JSON are doubles to CEL.
   if (typeof value === 'number' && Number.isFinite(value))
     return Number.isInteger(value) ? value.toFixed(1) : String(value);
-  if (typeof value === 'string' && !SPECIAL_TEXT.test(value)) return celText(value);
+  if (typeof value === 'string' && isPlainText(value)) return celText(value);
   throw condition.untranslatable('only a literal is translated, with no wildcard, duration or quantity', 'value');
 }

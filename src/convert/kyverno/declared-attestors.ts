@@ -4,7 +4,7 @@ import { readTrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import type { Conversion } from '../conversion.ts';
 import { anyOf, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
-import { kmsKey, pastedKey } from '../keys.ts';
+import { certificateKey, kmsKey, pastedKey } from '../keys.ts';
 import { type Attestation, attestedBy, cosignIdentity, notarySigned, signedBy, type Signer } from '../requirements.ts';
 import { authoritiesOf, logsOf, type RootParts, type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
 
@@ -13,8 +13,8 @@ export function convertDeclaredAttestor(
   attestation: Attestation | undefined,
   conversion: Conversion,
 ): Requirements {
-  const notary = attestor.object('notary');
-  if (notary) {
+  if (attestor.oneOf(['cosign', 'notary']) === 'notary') {
+    const notary = attestor.section('notary');
     if (attestation) throw notary.untranslatable("Notary's attestations are not in-toto statements");
     return notarySigned(valueOf(notary, 'certs') ?? '', valueOf(notary, 'tsaCerts'), conversion);
   }
@@ -22,8 +22,7 @@ export function convertDeclaredAttestor(
   cosign.refuse('tuf', 'a TUF repository is not translated');
   const source = cosign.section('source');
   source.refuse('tagPrefix', 'signatures under a prefixed tag are not read');
-  for (const key of ['PullSecrets', 'signaturePullSecrets'].filter((each) => source.has(each)))
-    conversion.warn(source.placeOf(key), "give these logins in the chart's registryCredentials");
+  conversion.leaveOutLogins(source, ['PullSecrets', 'signaturePullSecrets']);
   const who = signersOf(cosign, conversion);
   const shared = {
     ...trustFields(trustOf(cosign, conversion), cosign.has('keyless'), conversion),
@@ -42,19 +41,18 @@ function valueOf(holder: Fields, key: string): string | undefined {
 }
 
 function signersOf(cosign: Fields, conversion: Conversion): Signer[] {
-  const [key, keyless, certificate] = ['key', 'keyless', 'certificate'].map((name) => cosign.object(name));
-  if ([key, keyless, certificate].filter(Boolean).length !== 1)
-    throw cosign.untranslatable('expected exactly one of key, keyless and certificate');
-  if (key) {
+  const form = cosign.oneOf(['key', 'keyless', 'certificate']);
+  if (form === 'key') {
+    const key = cosign.section('key');
     key.refuse('expression', 'expressions are not translated');
-    const [hash, kms] = [key.text('hashAlgorithm'), key.text('kms')];
-    if (kms === undefined) return [pastedKey(key.requiredText('data'), hash, conversion)];
-    key.refuse('data', 'expected only one of data and kms');
-    return [kmsKey(kms, hash, conversion)];
+    const hash = key.text('hashAlgorithm');
+    if (key.oneOf(['data', 'kms']) === 'kms') return [kmsKey(key.requiredText('kms'), hash, conversion)];
+    return [pastedKey(key.requiredText('data'), hash, conversion)];
   }
-  if (certificate) {
+  if (form === 'certificate') {
+    const certificate = cosign.section('certificate');
     certificate.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
-    return [pastedKey(valueOf(certificate, 'cert') ?? '', undefined, conversion)];
+    return [certificateKey(valueOf(certificate, 'cert') ?? '', undefined, conversion)];
   }
   const holder = cosign.section('keyless');
   holder.refuse('roots', 'Kyverno prefers its trusted root to these; give trustedRoot');

@@ -2,23 +2,17 @@
 import type { Mode } from '../../policy/policy.ts';
 import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';
-import { ACCEPT, allOf, anyOf, type Draft, type Requirements } from '../draft.ts';
+import { ACCEPT, allOf, anyOf, type Draft, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { writtenImageReach } from '../globs.ts';
 import { readSelector, type Selector } from '../namespaces.ts';
 import type { Attestation } from '../requirements.ts';
 import { EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowth } from '../scopes.ts';
 import { convertDeclaredAttestor } from './declared-attestors.ts';
-import { digestRequirements, warnOfFailurePolicy } from './policies.ts';
+import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
+import { parseValidation, type Validation } from './validation.ts';
 
 const NAMESPACED = 'NamespacedImageValidatingPolicy';
-const CONTAINERS = String.raw`images\.(?:containers|initContainers|ephemeralContainers)`;
-/** The one form that is translated, with its spaces removed. */
-const VALIDATION = new RegExp(
-  String.raw`^(?:${CONTAINERS}|\(${CONTAINERS}(?:\+${CONTAINERS})*\))\.map\((?<image>\w+),` +
-    String.raw`(?:verifyImageSignatures\(\k<image>|verifyAttestationSignatures\(\k<image>,attestations\.(?<attestation>\w+)),` +
-    String.raw`\[(?<attestors>attestors\.\w+(?:,attestors\.\w+)*),?\]\)\)\.all\((?<count>\w+),\k<count>(?:>0|>=1)\)$`,
-);
 
 export function convertImageValidating(conversion: Conversion): Draft[] {
   return conversion
@@ -28,30 +22,42 @@ export function convertImageValidating(conversion: Conversion): Draft[] {
 
 function convertPolicy(source: Source, conversion: Conversion): Draft {
   const { name, label, kind, fields } = source;
-  // Until they are read, the strictest values stand.
-  let mode: Mode = 'enforce';
-  let selector: Selector = [];
-  let patterns = [EVERYTHING];
-  const requirements = conversion.orReject(fields, () => {
-    const spec = fields.section('spec');
-    mode = modeOf(spec);
-    selector = selectorOf(spec.section('matchConstraints'), conversion);
-    patterns = patternsOf(spec);
-    warnOfGrowth(patterns, conversion);
-    spec.section('webhookConfiguration').ignore('timeoutSeconds');
-    spec.ignore('autogen', 'auditAnnotations');
-    warnOfFailurePolicy(spec, conversion);
-    conversion.leaveOut(spec, ['matchConditions']);
-    if (spec.has('credentials'))
-      conversion.warn(spec.placeOf('credentials'), "give these logins in the chart's registryCredentials");
-    for (const key of ['variables', 'images']) spec.refuse(key, 'expressions are not translated');
-    const validations = spec.objects('validations').map((each) => convertValidation(each, spec, conversion));
-    if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
-    for (const key of ['attestors', 'attestations']) warnOfUnused(spec, key, conversion);
-    return allOf([...validations, digestRequirements(spec.section('validationConfigurations'))]);
-  });
-  const namespace = kind === NAMESPACED ? namespaceOf(source) : undefined;
-  return { name, source: label, mode, namespace, selector, scopes: scopeTable(patterns, requirements, ACCEPT) };
+  const spec = fields.section('spec');
+  // For what cannot be read, the strictest value stands.
+  const mode = conversion.attempt(label, () => modeOf(spec));
+  const selector = conversion.attempt(label, () => selectorOf(spec.section('matchConstraints'), conversion));
+  const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
+  const requirements =
+    mode && selector && patterns ? conversion.orReject(fields, () => requirementsOf(spec, conversion)) : REJECT;
+  return {
+    name,
+    source: label,
+    mode: mode ?? 'enforce',
+    namespace: kind === NAMESPACED ? namespaceOf(source) : undefined,
+    selector: selector ?? [],
+    scopes: scopeTable(patterns ?? [EVERYTHING], requirements, ACCEPT),
+  };
+}
+
+function requirementsOf(spec: Fields, conversion: Conversion): Requirements {
+  spec.section('webhookConfiguration').ignore('timeoutSeconds');
+  spec.ignore('autogen', 'auditAnnotations');
+  warnOfFailurePolicy(spec, conversion);
+  conversion.leaveOut(spec, ['matchConditions']);
+  conversion.leaveOutLogins(spec, ['credentials']);
+  for (const key of ['variables', 'images']) spec.refuse(key, 'expressions are not translated');
+  const validations = spec.objects('validations').map(readValidation);
+  if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
+  const [attestors, attestations] = [
+    validations.flatMap((each) => each.attestors),
+    validations.flatMap((each) => each.attestation ?? []),
+  ];
+  warnOfUnused(spec.parts('attestors'), attestors, conversion);
+  warnOfUnused(spec.parts('attestations'), attestations, conversion);
+  return allOf([
+    ...validations.map((each) => convertValidation(each, spec, conversion)),
+    digestRequirements(spec.section('validationConfigurations'), conversion),
+  ]);
 }
 
 function modeOf(spec: Fields): Mode {
@@ -75,30 +81,38 @@ function selectorOf(constraints: Fields, conversion: Conversion): Selector {
     if (!rule.texts('resources').some((each) => each === 'pods' || each === '*'))
       conversion.leaveOut(rule, ['resources']);
   }
-  return readSelector(constraints.section('namespaceSelector'));
+  const selector = readSelector(constraints.section('namespaceSelector'));
+  constraints.finish();
+  return selector;
 }
 
-function patternsOf(spec: Fields): Pattern[] {
+function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
   const patterns = spec.objects('matchImageReferences').map((each) => {
     each.refuse('expression', 'expressions are not translated');
-    return toPattern(each.requiredText('glob'), each.placeOf('glob'), writtenImageReach);
+    const glob = each.requiredText('glob');
+    each.finish();
+    return toPattern(glob, each.placeOf('glob'), writtenImageReach);
   });
+  warnOfGrowth(patterns, conversion);
   return patterns.length > 0 ? patterns : [EVERYTHING];
 }
 
-function convertValidation(validation: Fields, spec: Fields, conversion: Conversion): Requirements {
+function readValidation(validation: Fields): Validation {
   validation.ignore('message', 'messageExpression', 'reason');
-  const found = VALIDATION.exec(validation.requiredText('expression').replace(/\s+/g, ''))?.groups;
-  if (!found?.attestors)
-    throw validation.untranslatable(
-      'only images.containers.map(image, verifyImageSignatures(image, […])).all(e, e > 0) and its twin for attestations are translated',
-      'expression',
-    );
+  const found = parseValidation(validation.requiredText('expression'));
+  if (found) return found;
+  throw validation.untranslatable(
+    'only images.containers.map(image, verifyImageSignatures(image, […])).all(e, e > 0) and its twin for attestations are translated',
+    'expression',
+  );
+}
+
+function convertValidation(validation: Validation, spec: Fields, conversion: Conversion): Requirements {
   const attestation =
-    found.attestation === undefined ? undefined : attestationOf(declared(spec, 'attestations', found.attestation));
-  const attestors = found.attestors
-    .split(',')
-    .map((each) => declared(spec, 'attestors', each.replace('attestors.', '')));
+    validation.attestation === undefined
+      ? undefined
+      : attestationOf(declared(spec, 'attestations', validation.attestation));
+  const attestors = validation.attestors.map((name) => declared(spec, 'attestors', name));
   return anyOf(
     attestors.map((each) => conversion.orReject(each, () => convertDeclaredAttestor(each, attestation, conversion))),
   );
@@ -110,11 +124,9 @@ function declared(spec: Fields, key: string, name: string): Fields {
   return found;
 }
 
-function warnOfUnused(spec: Fields, key: string, conversion: Conversion): void {
-  const expressions = spec.objects('validations').map((each) => each.requiredText('expression').replace(/\s+/g, ''));
-  const used = expressions.flatMap((expression) => expression.match(/attest\w+\.\w+/g) ?? []);
-  for (const each of spec.parts(key))
-    if (!used.includes(`${key}.${each.text('name') ?? ''}`)) conversion.warn(each.place, 'no validation uses it');
+function warnOfUnused(declarations: readonly Fields[], used: readonly string[], conversion: Conversion): void {
+  for (const each of declarations)
+    if (!used.includes(each.text('name') ?? '')) conversion.warn(each.place, 'no validation uses it');
 }
 
 function attestationOf(attestation: Fields): Attestation {

@@ -18,7 +18,9 @@ interface Bounds {
 
 const USER_FIELDS = ['subjects', 'roles', 'clusterRoles'];
 const OBJECT_FIELDS = ['name', 'names', 'selector', 'annotations'];
-const hasWildcard = (text: string): boolean => /[*?]|\{\{/.test(text);
+const POD_KINDS = ['*', 'Pod', 'v1/Pod', '*/Pod'];
+/** A variable counts as a wildcard, since it could stand for anything. */
+const hasWildcard = (text: string): boolean => ['*', '?', '{{'].some((each) => text.includes(each));
 
 export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] {
   const matches = filtersOf(rule.section('match'), conversion).map(({ atMost }) => atMost);
@@ -26,7 +28,8 @@ export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] 
   let selectors = isEverywhere ? [[]] : matches;
   for (const { atLeast } of filtersOf(rule.section('exclude'), conversion))
     if (atLeast) selectors = without(selectors, atLeast);
-  return selectors;
+  // Filters that differ only in what is left out, such as their kinds, come to the same thing.
+  return [...new Map(selectors.map((selector) => [JSON.stringify(selector), selector])).values()];
 }
 
 /** Kyverno's action `Audit` becomes `lenient`. */
@@ -42,10 +45,12 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
   for (const override of spec.objects('validationFailureActionOverrides')) {
     const mode = actionOf(override, 'action', lenient) ?? 'enforce';
     const { atMost, atLeast } = namespaceBounds(override, conversion);
+    override.finish();
     if (!override.has('namespaces') && !override.has('namespaceSelector')) continue;
     const selected = mode === 'enforce' ? atMost : atLeast;
-    if (selected) placements.push(...rest.map((selector) => ({ mode, selector: [...selector, ...selected] })));
-    if (selected) rest = without(rest, selected);
+    if (!selected) continue;
+    placements.push(...rest.map((selector) => ({ mode, selector: [...selector, ...selected] })));
+    rest = without(rest, selected);
   }
   const mode = actionOf(spec, 'validationFailureAction', lenient) ?? lenient;
   return [...rest.map((selector) => ({ mode, selector })), ...placements];
@@ -55,6 +60,8 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
 function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
   const [any, all, own] = [block.objects('any').flatMap(read), block.objects('all').flatMap(read), read(block)];
+  // An unknown field might change which namespaces are meant.
+  block.finish();
   if ([any, all, own].filter(({ length }) => length > 0).length > 1)
     throw block.untranslatable('expected only one of any, all and resources');
   if (all.length === 0) return [...any, ...own];
@@ -73,7 +80,7 @@ function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
   conversion.leaveOut(filter, USER_FIELDS);
   conversion.leaveOut(resources, OBJECT_FIELDS);
   const [kinds, operations] = [resources.texts('kinds'), resources.texts('operations')];
-  const hasPods = kinds.length === 0 || kinds.some((kind) => /^(?:\*|(?:(?:v1|\*)\/)?Pod)$/.test(kind));
+  const hasPods = kinds.length === 0 || kinds.some((kind) => POD_KINDS.includes(kind));
   const hasWrites = operations.length === 0 || ['CREATE', 'UPDATE'].every((each) => operations.includes(each));
   if (!hasPods) conversion.leaveOut(resources, ['kinds']);
   if (!hasWrites) conversion.leaveOut(resources, ['operations']);

@@ -1,73 +1,74 @@
 // Kyverno applies every `verifyImages` entry that matches an image, so each becomes a policy of its own.
 import type { Mode } from '../../policy/policy.ts';
+import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';
 import { ACCEPT, allOf, type Draft, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { kyvernoReach } from '../globs.ts';
-import type { Selector } from '../namespaces.ts';
-import { admitting, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowth } from '../scopes.ts';
+import {
+  admitting,
+  EVERYTHING,
+  type Pattern,
+  scopeTable,
+  toPattern,
+  warnOfGrowth,
+  warnOfUnmatched,
+} from '../scopes.ts';
 import { convertAttestors } from './attestors.ts';
 import { actionOf, type Placement, policyPlacements, ruleSelectors } from './placement.ts';
+import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 
 /** What a policy's own fields say for all of its rules. */
 interface Context {
-  readonly source: Source;
+  /** The mode that Kyverno's action `Audit` becomes. */
   readonly lenient: Mode;
   readonly placements: readonly Placement[];
   readonly isAdmission: boolean;
-  /** False if something in those fields could not be translated. */
-  readonly isSound: boolean;
+  /** `reject` if something in those fields could not be translated. */
+  readonly requirements: Requirements;
 }
 
-const ENFORCED_EVERYWHERE: readonly Placement[] = [{ mode: 'enforce', selector: [] }];
+/** Stands in where a policy's modes cannot be read. */
+const STRICTEST: Context = {
+  lenient: 'audit',
+  placements: [{ mode: 'enforce', selector: [] }],
+  isAdmission: true,
+  requirements: REJECT,
+};
 
 export function convertKyverno(conversion: Conversion): Draft[] {
-  return conversion.take('kyverno.io', ['ClusterPolicy', 'Policy']).flatMap((source) => {
-    const rules = source.fields.section('spec').parts('rules');
-    const others = rules.filter((rule) => !rule.has('verifyImages'));
-    for (const rule of others)
-      conversion.warn(rule.place, `the rule ${rule.text('name') ?? ''} has no verifyImages; keep Kyverno for it`);
-    if (others.length === rules.length) return [];
-    const context = contextOf(source, conversion);
-    const namespace = source.kind === 'Policy' ? namespaceOf(source) : undefined;
-    return rules
-      .filter((rule) => !others.includes(rule))
-      .flatMap((rule, _, all) => {
-        const name = all.length > 1 ? `${source.name}-${rule.text('name') ?? ''}` : source.name;
-        return convertRule(rule, context, conversion).map((draft) => ({ ...draft, name, namespace }));
-      });
+  return conversion
+    .take('kyverno.io', ['ClusterPolicy', 'Policy'])
+    .flatMap((source) => convertPolicy(source, conversion));
+}
+
+function convertPolicy(source: Source, conversion: Conversion): Draft[] {
+  const allRules = source.fields.section('spec').parts('rules');
+  const rules = allRules.filter((rule) => rule.has('verifyImages'));
+  if (rules.length === 0) {
+    conversion.warn(source.label, 'left out: it has no verifyImages; keep Kyverno for it');
+    return [];
+  }
+  for (const rule of allRules.filter((each) => !rules.includes(each)))
+    conversion.warn(rule.place, `the rule ${quote(nameOf(rule))} has no verifyImages; keep Kyverno for it`);
+  const context = conversion.attempt(source.label, () => contextOf(source.fields, conversion)) ?? STRICTEST;
+  const namespace = source.kind === 'Policy' ? namespaceOf(source) : undefined;
+  return rules.flatMap((rule) => {
+    const name = rules.length > 1 ? `${source.name}-${nameOf(rule)}` : source.name;
+    return convertRule(rule, context, conversion).map((draft) => ({ ...draft, name, namespace }));
   });
 }
 
-/** Kyverno's `Ignore` forgives less than `onError: allow` would. */
-export function warnOfFailurePolicy(holder: Fields, conversion: Conversion): void {
-  if (holder.choice('failurePolicy', ['Fail', 'Ignore']) === 'Ignore')
-    conversion.warn(
-      holder.placeOf('failurePolicy'),
-      'Ignore is not carried over; onError: allow forgives more than it',
-    );
+function nameOf(rule: Fields): string {
+  return rule.text('name') ?? '';
 }
 
-export function digestRequirements(holder: Fields): Requirements {
-  // `required` changes nothing: Kyverno verifies what matches, and admits what does not.
-  holder.flag('required');
-  const [verifies, mutates] = [holder.flag('verifyDigest') ?? true, holder.flag('mutateDigest') ?? true];
-  return verifies && !mutates ? [{ type: 'pinnedByDigest' }] : ACCEPT;
-}
-
-function contextOf(source: Source, conversion: Conversion): Context {
-  const spec = source.fields.section('spec');
-  let context: Context = {
-    source,
-    lenient: 'audit',
-    placements: ENFORCED_EVERYWHERE,
-    isAdmission: true,
-    isSound: false,
-  };
-  conversion.attempt(source.label, () => {
-    const lenient = spec.flag('emitWarning') ? 'warn' : 'audit';
-    const placements = policyPlacements(spec, lenient, conversion);
-    context = { ...context, lenient, placements, isAdmission: spec.flag('admission') ?? true };
+function contextOf(policy: Fields, conversion: Conversion): Context {
+  const spec = policy.section('spec');
+  const lenient = spec.flag('emitWarning') ? 'warn' : 'audit';
+  const placements = policyPlacements(spec, lenient, conversion);
+  const isAdmission = spec.flag('admission') ?? true;
+  const requirements = conversion.orReject(policy, () => {
     spec.ignore('background', 'schemaValidation', 'webhookTimeoutSeconds', 'useServerSideApply');
     spec.ignore('generateExisting', 'generateExistingOnPolicyUpdate', 'mutateExistingOnPolicyUpdate');
     const webhook = spec.section('webhookConfiguration');
@@ -75,36 +76,26 @@ function contextOf(source: Source, conversion: Conversion): Context {
     conversion.leaveOut(webhook, ['matchConditions']);
     for (const holder of [spec, webhook]) warnOfFailurePolicy(holder, conversion);
     if (spec.choice('applyRules', ['All', 'One']) === 'One') conversion.leaveOut(spec, ['applyRules']);
-    source.fields.finish();
-    context = { ...context, isSound: true };
+    return ACCEPT;
   });
-  return context;
+  return { lenient, placements, isAdmission, requirements };
 }
 
 function convertRule(rule: Fields, context: Context, conversion: Conversion): Omit<Draft, 'name'>[] {
   const entries = rule.parts('verifyImages');
-  let selectors: Selector[] = [[]];
-  const ofRule = conversion.orReject(rule, () => {
-    selectors = ruleSelectors(rule, conversion);
-    rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
-    conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);
-    rule.refuse('context', 'variables are not translated');
-    rule.refuse('imageExtractors', 'Countersign sees only the images of pods');
-    rule.section('validate').ignore('allowExistingViolations');
-    for (const key of ['mutate', 'generate']) rule.refuse(key, 'a rule that verifies images can do nothing else');
-    return context.isSound ? ACCEPT : REJECT;
-  });
-  const actions = entries.map((entry) =>
-    conversion.attempt(entry.place, () => [actionOf(entry, 'failureAction', context.lenient)]),
+  const selectors = conversion.attempt(rule.place, () => ruleSelectors(rule, conversion));
+  const actions = conversion.attempt(rule.place, () =>
+    entries.map((entry) => actionOf(entry, 'failureAction', context.lenient)),
   );
+  const ofRule = selectors && actions ? conversion.orReject(rule, () => readRest(rule, conversion)) : REJECT;
   // One entry that enforces does so for its whole rule. So does one whose action cannot be read.
-  const isEnforced = actions.some((action) => !action || action[0] === 'enforce');
+  const isEnforced = actions?.includes('enforce') ?? true;
   return entries.flatMap((entry, index) => {
-    const ownMode = isEnforced ? 'enforce' : actions[index]?.[0];
+    const ownMode = isEnforced ? 'enforce' : actions?.[index];
     const placements = ownMode ? [{ mode: ownMode, selector: [] }] : context.placements;
-    const images = convertEntry(entry, actions[index] ? ofRule : REJECT, conversion);
+    const images = convertEntry(entry, allOf([context.requirements, ofRule]), conversion);
     return placements.flatMap(({ mode, selector }) =>
-      selectors.map((matched) => ({
+      (selectors ?? [[]]).map((matched) => ({
         source: entry.place,
         mode: context.isAdmission ? mode : 'audit',
         selector: [...matched, ...selector],
@@ -114,43 +105,54 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   });
 }
 
+/** A rule's other fields ask nothing of an image, unless they cannot be translated. */
+function readRest(rule: Fields, conversion: Conversion): Requirements {
+  rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
+  conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);
+  rule.refuse('context', 'variables are not translated');
+  rule.refuse('imageExtractors', 'Countersign sees only the images of pods');
+  rule.section('validate').ignore('allowExistingViolations');
+  for (const key of ['mutate', 'generate']) rule.refuse(key, 'a rule that verifies images can do nothing else');
+  return ACCEPT;
+}
+
 function convertEntry(
   entry: Fields,
   ofRule: Requirements,
   conversion: Conversion,
 ): Pick<Draft, 'scopes' | 'exceptions'> {
-  let patterns = [EVERYTHING];
-  let skipped: Pattern[] = [];
+  const images = conversion.attempt(entry.place, () => imagesOf(entry, conversion));
+  if (!images) return { scopes: scopeTable([EVERYTHING], REJECT, ACCEPT) };
   const requirements = conversion.orReject(entry, () => {
-    const old = entry.text('image');
-    patterns = patternsOf(entry, 'imageReferences', old === undefined ? [] : [old]);
-    warnOfGrowth(patterns, conversion);
-    const skips = patternsOf(entry, 'skipImageReferences', []);
-    warnOfGrowth(
-      skips.filter(({ isExact }) => isExact),
-      conversion,
-    );
-    skipped = admitting(skips, conversion);
-    entry.ignore('useCache', 'cosignOCI11');
-    if (entry.has('imageRegistryCredentials'))
-      conversion.warn(
-        entry.placeOf('imageRegistryCredentials'),
-        "give these logins in the chart's registryCredentials",
-      );
+    entry.ignore('failureAction', 'useCache', 'cosignOCI11');
+    conversion.leaveOutLogins(entry, ['imageRegistryCredentials']);
     const validate = entry.section('validate');
     validate.ignore('message');
     validate.refuse('deny', 'it is not translated; write the conditions in CEL');
-    return allOf([convertAttestors(entry, conversion), digestRequirements(entry)]);
+    return allOf([convertAttestors(entry, conversion), digestRequirements(entry, conversion)]);
   });
   return {
-    scopes: scopeTable(patterns, allOf([ofRule, requirements]), ACCEPT),
-    exceptions: skipped.flatMap(({ scopes }) => scopes),
+    scopes: scopeTable(images.matched, allOf([ofRule, requirements]), ACCEPT),
+    exceptions: images.skipped.flatMap(({ scopes }) => scopes),
   };
 }
 
-function patternsOf(entry: Fields, key: string, more: readonly string[]): Pattern[] {
-  const written = [...entry.texts(key), ...more];
-  if (key === 'imageReferences' && written.length === 0) throw entry.untranslatable('there are none', key);
+function imagesOf(entry: Fields, conversion: Conversion): { matched: Pattern[]; skipped: Pattern[] } {
+  const old = entry.text('image');
+  const matched = [
+    ...patternsOf(entry, 'imageReferences', entry.texts('imageReferences')),
+    ...patternsOf(entry, 'image', old === undefined ? [] : [old]),
+  ];
+  if (matched.length === 0) throw entry.untranslatable('there are none', 'imageReferences');
+  warnOfGrowth(matched, conversion);
+  for (const { written, place } of matched.filter(({ scopes }) => scopes.some((scope) => scope.endsWith(':*'))))
+    conversion.warn(place, `as in Kyverno, ${quote(written)} does not match an image that is named by its digest`);
+  const skipped = admitting(patternsOf(entry, 'skipImageReferences', entry.texts('skipImageReferences')), conversion);
+  warnOfUnmatched(skipped, conversion);
+  return { matched, skipped };
+}
+
+function patternsOf(entry: Fields, key: string, written: readonly string[]): Pattern[] {
   if (written.some((each) => each.includes('{{'))) throw entry.untranslatable('variables are not translated', key);
   return written.map((each) => toPattern(each, entry.placeOf(key), kyvernoReach));
 }

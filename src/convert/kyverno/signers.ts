@@ -2,7 +2,7 @@
 import { FULCIO_EXTENSIONS, FULCIO_OID } from '../../signature/x509/fulcio-extensions.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
-import { checkHash, type Key, kmsKey, pastedKey, pemBlocks, secretText } from '../keys.ts';
+import { certificateKey, checkHash, type Key, kmsKey, pastedKey, pemBlocks, secretText } from '../keys.ts';
 import { type Identity, type Signer, unanchored, wildcardPattern } from '../requirements.ts';
 import { authoritiesOf, logsOf, type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
 
@@ -13,6 +13,7 @@ export interface Inherited {
   readonly repository: string | undefined;
 }
 
+/** Kyverno names an extension by its OID, or by cosign's name for it. */
 const EXTENSION_NAMES = new Map<string, string>(
   Object.entries(FULCIO_EXTENSIONS)
     .filter(([name]) => name.startsWith('githubWorkflow'))
@@ -28,9 +29,10 @@ export function signersOf(entry: Fields, inherited: Inherited, conversion: Conve
   const { isBundle } = inherited;
   const keyless = entry.object('keyless');
   const holder = keyless ?? entry.object('keys') ?? entry.section('certificates');
+  const isKeyless = keyless !== undefined;
   const hash = entry.text('signatureAlgorithm');
   const shared = {
-    ...trustFields(trustOf(holder, isBundle, conversion), keyless !== undefined, conversion),
+    ...trustFields(trustOf(holder, { isBundle, isKeyless }, conversion), isKeyless, conversion),
     ...storageOf(entry, inherited, conversion),
   };
   if (!keyless) return keysOf(entry, hash, conversion).map((key) => [{ ...key, ...shared }]);
@@ -53,18 +55,18 @@ function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conver
   if (!keys) {
     const certificates = entry.section('certificates');
     certificates.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
-    return [pastedKey(certificates.requiredText('cert'), entryHash, conversion)];
+    return [certificateKey(certificates.requiredText('cert'), entryHash, conversion)];
   }
   // The server fills in sha256 at both levels, so another value is the one that the author meant.
   const hash = [keys.text('signatureAlgorithm'), entryHash].find((each) => each !== undefined && each !== 'sha256');
-  const [pasted, kms, secret] = [keys.text('publicKeys'), keys.text('kms'), keys.object('secret')];
-  if ([pasted, kms, secret].filter(Boolean).length !== 1)
-    throw keys.untranslatable('expected exactly one of publicKeys, kms and secret');
-  if (secret) {
+  const form = keys.oneOf(['publicKeys', 'kms', 'secret']);
+  if (form === 'secret') {
+    const secret = keys.section('secret');
     const reference = { name: secret.requiredText('name'), namespace: secret.requiredText('namespace') };
     return [pastedKey(secretText(reference, 'cosign.pub', conversion), hash, conversion)];
   }
-  const text = (pasted ?? kms ?? '').trim();
+  const text = keys.requiredText(form).trim();
+  // Kyverno takes a URI under publicKeys too.
   if (/^\w+:\/\//.test(text)) return [kmsKey(text, hash, conversion)];
   const blocks = pemBlocks(text);
   if (text.split('-----BEGIN').length - 1 !== blocks.length)
@@ -72,7 +74,11 @@ function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conver
   return blocks.map((block) => pastedKey(block, hash, conversion));
 }
 
-function trustOf(holder: Fields, isBundle: boolean, conversion: Conversion): Trust {
+function trustOf(
+  holder: Fields,
+  { isBundle, isKeyless }: { isBundle: boolean; isKeyless: boolean },
+  conversion: Conversion,
+): Trust {
   const [rekor, ctlog] = [holder.section('rekor'), holder.section('ctlog')];
   const own = (place: Fields, key: string, read: (pem: string) => unknown[]): unknown[] | undefined => {
     const pem = place.text(key);
@@ -81,7 +87,6 @@ function trustOf(holder: Fields, isBundle: boolean, conversion: Conversion): Tru
   };
   const requireTlog = rekor.flag('ignoreTlog') !== true;
   warnOfPrivateUrl(rekor, rekor.has('pubkey') || !requireTlog, conversion);
-  const isKeyless = holder.place.endsWith('.keyless');
   return {
     certificateAuthorities: isKeyless ? own(holder, 'roots', authoritiesOf) : undefined,
     tlogs: own(rekor, 'pubkey', logsOf),

@@ -11,14 +11,13 @@ import { trustRootOf } from './trust-roots.ts';
 export function convertAuthority(authority: Fields, conversion: Conversion): Requirements {
   authority.ignore('name');
   const isBundle = authority.choice('signatureFormat', ['legacy', 'bundle']) === 'bundle';
-  const [fixed, key, keyless] = ['static', 'key', 'keyless'].map((name) => authority.object(name));
-  if ([fixed, key, keyless].filter(Boolean).length !== 1)
-    throw authority.untranslatable('expected exactly one of key, keyless and static');
-  if (fixed) {
+  if (authority.oneOf(['key', 'keyless', 'static']) === 'static') {
+    const fixed = authority.section('static');
     fixed.ignore('message');
     return fixed.choice('action', ['pass', 'fail']) === 'pass' ? ACCEPT : REJECT;
   }
 
+  const key = authority.object('key');
   const attestations = authority.objects('attestations').map(toAttestation);
   const who = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
   if (isBundle && (key || who.length > 1 || attestations.length === 0))
@@ -36,17 +35,18 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
 }
 
 function keyOf(key: Fields, conversion: Conversion): Key {
-  const [hash, data, kms, secret] = [
-    key.text('hashAlgorithm'),
-    key.text('data'),
-    key.text('kms'),
-    key.object('secretRef'),
-  ];
-  if ([data, kms, secret].filter(Boolean).length !== 1)
-    throw key.untranslatable('expected exactly one of data, kms and secretRef');
-  if (kms !== undefined) return kmsKey(kms, hash, conversion);
-  const reference = secret && { name: secret.requiredText('name'), namespace: secret.text('namespace') };
-  return pastedKey(reference ? secretText(reference, undefined, conversion) : (data ?? ''), hash, conversion);
+  const hash = key.text('hashAlgorithm');
+  switch (key.oneOf(['data', 'kms', 'secretRef'])) {
+    case 'data':
+      return pastedKey(key.requiredText('data'), hash, conversion);
+    case 'kms':
+      return kmsKey(key.requiredText('kms'), hash, conversion);
+    case 'secretRef': {
+      const secret = key.section('secretRef');
+      const reference = { name: secret.requiredText('name'), namespace: secret.text('namespace') };
+      return pastedKey(secretText(reference, undefined, conversion), hash, conversion);
+    }
+  }
 }
 
 function identitiesOf(keyless: Fields): Signer[] {
@@ -63,8 +63,11 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
   if (keyless) warnOfPrivateUrl(keyless, caRoot !== undefined, conversion);
   if (rekor) warnOfPrivateUrl(rekor, logRoot !== undefined, conversion);
   if (timestamp && !timeRoot) throw timestamp.untranslatable('it is missing', 'trustRootRef');
-  const wantsLog = [isBundle, rekor, keyless && !caRoot].some(Boolean);
+  const wantsLog = isBundle || rekor !== undefined || (keyless !== undefined && !caRoot);
   // A bundle is checked against one root as a whole.
+  for (const holder of isBundle ? [rekor, timestamp] : [])
+    if (holder?.has('trustRootRef') && holder.text('trustRootRef') !== keyless?.text('trustRootRef'))
+      throw holder.untranslatable('for a bundle, it must be the same as that of keyless', 'trustRootRef');
   const logs = isBundle ? caRoot : logRoot;
   return {
     certificateAuthorities: caRoot?.certificateAuthorities,
@@ -81,8 +84,7 @@ function repositoryOf(authority: Fields, conversion: Conversion): string | undef
   const [source, second] = authority.objects('source');
   if (second) throw second.untranslatable('only one source is translated');
   source?.refuse('tagPrefix', 'signatures under a prefixed tag are not read');
-  if (source?.has('signaturePullSecrets'))
-    conversion.warn(source.placeOf('signaturePullSecrets'), "give these logins in the chart's registryCredentials");
+  if (source) conversion.leaveOutLogins(source, ['signaturePullSecrets']);
   return source?.text('oci');
 }
 

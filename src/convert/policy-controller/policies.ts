@@ -1,7 +1,7 @@
 // policy-controller applies every policy that matches an image, and by default refuses an image that none matches.
 import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion, Source } from '../conversion.ts';
-import { ACCEPT, anyOf, type Draft, REJECT } from '../draft.ts';
+import { ACCEPT, anyOf, type Draft, EVERY_IMAGE, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { policyControllerReach } from '../globs.ts';
 import { admitting, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowth } from '../scopes.ts';
@@ -19,12 +19,8 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
   const drafts = policies.map(({ draft }) => draft);
   if (noMatch === 'allow') return drafts;
 
-  const allowed = policies.flatMap(({ matched, limitedAt }) =>
-    limitedAt === undefined ||
-    conversion.approximates(limitedAt, 'it limits the policy to some resources', 'its globs for every resource')
-      ? admitting(matched, conversion)
-      : [],
-  );
+  const allowed = policies.flatMap((policy) => allowedBy(policy, conversion));
+  if (allowed.some(({ scopes }) => scopes.includes(EVERY_IMAGE))) return drafts;
   const allowList: Draft = {
     name: 'policy-controller-no-match',
     source: `policy-controller's no-match-policy, which is ${noMatch}`,
@@ -33,6 +29,13 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
     scopes: scopeTable(allowed, ACCEPT, REJECT),
   };
   return [...drafts, allowList];
+}
+
+/** Outside the resources that `spec.match` names, a policy's images count as unmatched. */
+function allowedBy({ matched, limitedAt }: Converted, conversion: Conversion): Pattern[] {
+  const why = 'it limits the policy to some resources';
+  if (limitedAt !== undefined && !conversion.approximates(limitedAt, why, 'its globs for every resource')) return [];
+  return admitting(matched, conversion);
 }
 
 function noMatchPolicy(conversion: Conversion): 'allow' | 'warn' | 'deny' {
@@ -62,34 +65,44 @@ interface Converted {
 }
 
 function convertPolicy({ name, label, fields }: Source, conversion: Conversion): Converted {
-  // Until they are read, the strictest values stand.
-  let mode: Mode = 'enforce';
-  let patterns = [EVERYTHING];
-  let matched: Pattern[] = [];
-  let limitedAt: string | undefined;
-  const requirements = conversion.orReject(fields, () => {
-    const spec = fields.section('spec');
-    patterns = patternsOf(spec);
-    warnOfGrowth(patterns, conversion);
-    mode = spec.choice('mode', ['enforce', 'warn']) ?? 'enforce';
-    conversion.leaveOut(spec, ['match']);
-    if (spec.has('match')) limitedAt = spec.placeOf('match');
-    const authorities = spec
-      .parts('authorities')
-      .map((authority) => conversion.orReject(authority, () => convertAuthority(authority, conversion)));
-    spec.ignore('policy');
-    fields.finish();
-    matched = patterns;
-    spec.refuse('policy', 'CUE and Rego are not translated');
-    if (authorities.length === 0) throw spec.untranslatable('there are none', 'authorities');
-    return anyOf(authorities);
-  });
-  const scopes = scopeTable(patterns, requirements, ACCEPT);
-  return { draft: { name, source: label, mode, selector: OPTED_IN, scopes }, matched, limitedAt };
+  const spec = fields.section('spec');
+  // For what cannot be read, the strictest value stands.
+  const mode = conversion.attempt(label, (): Mode => spec.choice('mode', ['enforce', 'warn']) ?? 'enforce');
+  const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
+  const authorities = mode && patterns && conversion.attempt(label, () => authoritiesOf(fields, conversion));
+  const requirements = authorities ? conversion.orReject(fields, () => requirementsOf(spec, authorities)) : REJECT;
+  const scopes = scopeTable(patterns ?? [EVERYTHING], requirements, ACCEPT);
+  return {
+    draft: { name, source: label, mode: mode ?? 'enforce', selector: OPTED_IN, scopes },
+    // An unknown field might narrow what the policy matches.
+    matched: authorities ? patterns : [],
+    limitedAt: spec.has('match') ? spec.placeOf('match') : undefined,
+  };
 }
 
-function patternsOf(spec: Fields): Pattern[] {
-  const images = spec.objects('images');
-  if (images.length === 0) throw spec.untranslatable('there are none', 'images');
-  return images.map((image) => toPattern(image.requiredText('glob'), image.placeOf('glob'), policyControllerReach));
+function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
+  const patterns = spec.objects('images').map((image) => {
+    const glob = image.requiredText('glob');
+    image.finish();
+    return toPattern(glob, image.placeOf('glob'), policyControllerReach);
+  });
+  if (patterns.length === 0) throw spec.untranslatable('there are none', 'images');
+  warnOfGrowth(patterns, conversion);
+  return patterns;
+}
+
+/** Throws if the policy has an unknown field outside its authorities. One inside spoils that authority alone. */
+function authoritiesOf(policy: Fields, conversion: Conversion): Requirements[] {
+  const spec = policy.section('spec');
+  const authorities = spec.parts('authorities');
+  conversion.leaveOut(spec, ['match']);
+  spec.ignore('policy');
+  policy.finish();
+  return authorities.map((authority) => conversion.orReject(authority, () => convertAuthority(authority, conversion)));
+}
+
+function requirementsOf(spec: Fields, authorities: readonly Requirements[]): Requirements {
+  spec.refuse('policy', 'CUE and Rego are not translated');
+  if (authorities.length === 0) throw spec.untranslatable('there are none', 'authorities');
+  return anyOf(authorities);
 }

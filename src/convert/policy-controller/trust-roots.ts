@@ -32,7 +32,7 @@ function toAuthorities(authority: Fields): unknown[] {
 }
 
 function toLogs(log: Fields): unknown[] {
-  if (!/^sha(?:-|2_)?256$/i.test(log.text('hashAlgorithm') ?? 'sha256'))
+  if (!['sha256', 'sha-256', 'sha2_256'].includes(log.text('hashAlgorithm')?.toLowerCase() ?? 'sha256'))
     throw log.untranslatable('only SHA-256 is supported', 'hashAlgorithm');
   return logsOf(decodeBase64(log.requiredText('publicKey')).toString(), log.text('baseURL'));
 }

@@ -1,0 +1,23 @@
+// The switches that all of Kyverno's kinds of policy have.
+import type { Conversion } from '../conversion.ts';
+import { ACCEPT, type Requirements } from '../draft.ts';
+import type { Fields } from '../fields.ts';
+
+/** Kyverno's `Ignore` forgives less than `onError: allow` would. */
+export function warnOfFailurePolicy(holder: Fields, conversion: Conversion): void {
+  if (holder.choice('failurePolicy', ['Fail', 'Ignore']) === 'Ignore')
+    conversion.warn(
+      holder.placeOf('failurePolicy'),
+      'Ignore is not carried over; onError: allow forgives more than it',
+    );
+}
+
+export function digestRequirements(holder: Fields, conversion: Conversion): Requirements {
+  // `required` changes nothing: Kyverno verifies what matches, and admits what does not.
+  holder.flag('required');
+  const [verifies, mutates] = [holder.flag('verifyDigest') ?? true, holder.flag('mutateDigest') ?? true];
+  if (mutates) return ACCEPT;
+  if (verifies) return [{ type: 'pinnedByDigest' }];
+  conversion.warn(holder.placeOf('mutateDigest'), "an enforcing policy still pins a Pod's images; see pinExceptions");
+  return ACCEPT;
+}
