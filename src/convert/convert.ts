@@ -45,7 +45,7 @@ const DIFFERENCES = [
 ];
 const COSIGN_DIFFERENCES = [
   "cosignSigned and attested read every format of cosign's, both legacy tags and bundles",
-  'a P-384 or P-521 key passes with SHA-256 and with its own hash',
+  'a key passes with SHA-256, SHA-384 or SHA-512, whichever hash the source named',
   "a bad timestamp, or another signer's attestation, is ignored and is not fatal",
 ];
 

@@ -93,8 +93,8 @@ function isStars(text: string): boolean {
 
 /** Where the peer resolves tags first, every image has a digest, and so a pattern for digests can be exact. */
 function digestReach(literal: string, rest: string, { resolvesTags }: { resolvesTags: boolean }): Reach {
-  const [repository = '', digest = ''] = literal.split('@');
-  if (hasTag(repository)) return NOTHING;
+  const [repository = '', digest = '', extra] = literal.split('@');
+  if (hasTag(repository) || extra !== undefined) return NOTHING;
   const name = resolvesTags ? foldScope(repository) : fullName(repository);
   if (rest === '') return sound([`${name}@${digest}`], resolvesTags);
   const isAnyDigest = 'sha256:'.startsWith(digest) && isStars(rest);
@@ -129,8 +129,8 @@ function prefixScope(literal: string): string {
   return literal === `${host}/` ? host : `${literal}*`;
 }
 
-/** Leaves out the scopes that no image can match. */
+/** Leaves out the scopes that no image can match, and the empty one that a pattern with no host would give. */
 function sound(scopes: readonly string[], isExact: boolean): Reach {
-  const possible = scopes.filter((scope) => whyScopeNeverMatches(scope) === undefined);
+  const possible = scopes.filter((scope) => scope !== EVERY_IMAGE && whyScopeNeverMatches(scope) === undefined);
   return possible.length > 0 ? { scopes: possible, isExact } : NOTHING;
 }

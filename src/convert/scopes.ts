@@ -56,5 +56,8 @@ export function scopeTable(
 }
 
 function describe(scopes: readonly string[]): string {
-  return scopes.includes(EVERY_IMAGE) ? 'every image' : `the scope ${scopes.map(quote).join(' and ')}`;
+  if (scopes.includes(EVERY_IMAGE)) return 'every image';
+  // The scope may be spelt just like the pattern, and yet mean more.
+  const hint = scopes.some((scope) => scope.endsWith('*')) ? ' (where * also matches /)' : '';
+  return `the scope ${scopes.map(quote).join(' and ')}${hint}`;
 }

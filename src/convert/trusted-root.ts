@@ -43,12 +43,17 @@ export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conver
       conversion.warnings.add('a trusted root holds a copy of parts of the public one, which TUF will not refresh');
     return trust[name] ?? digList(conversion.options.publicRoot, name);
   };
+  // An entry in the public Rekor v2 has no time of its own, and the public timestamp authority dates it.
+  const usesPublicLog = requireTlog && trust.tlogs === undefined;
+  const publicTimestamps = usesPublicLog ? digList(conversion.options.publicRoot, 'timestampAuthorities') : [];
   const root = {
     mediaType: MEDIA_TYPE,
     certificateAuthorities: part('certificateAuthorities', isKeyless),
     ctlogs: part('ctlogs', isKeyless && !trust.ignoresSct),
     tlogs: part('tlogs', requireTlog),
-    timestampAuthorities: requireTimestamp ? part('timestampAuthorities', true) : (trust.timestampAuthorities ?? []),
+    timestampAuthorities: requireTimestamp
+      ? part('timestampAuthorities', true)
+      : (trust.timestampAuthorities ?? publicTimestamps),
   };
   return {
     trustedRootPath: conversion.addFile('trusted_root', 'json', `${JSON.stringify(root, null, 2)}\n`),

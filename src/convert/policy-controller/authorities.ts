@@ -63,11 +63,9 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
   if (keyless) warnOfPrivateUrl(keyless, caRoot !== undefined, conversion);
   if (rekor) warnOfPrivateUrl(rekor, logRoot !== undefined, conversion);
   if (timestamp && !timeRoot) throw timestamp.untranslatable('it is missing', 'trustRootRef');
-  const wantsLog = isBundle || rekor !== undefined || (keyless !== undefined && !caRoot);
-  // A bundle is checked against one root as a whole.
-  for (const holder of isBundle ? [rekor, timestamp] : [])
-    if (holder?.has('trustRootRef') && holder.text('trustRootRef') !== keyless?.text('trustRootRef'))
-      throw holder.untranslatable('for a bundle, it must be the same as that of keyless', 'trustRootRef');
+  const isPublicKeyless = keyless !== undefined && !caRoot;
+  const wantsLog = [isBundle, rekor !== undefined, isPublicKeyless].includes(true);
+  if (isBundle) refuseSecondRoot(authority);
   const logs = isBundle ? caRoot : logRoot;
   return {
     certificateAuthorities: caRoot?.certificateAuthorities,
@@ -78,6 +76,14 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
     requireTlog: wantsLog && !timestamp,
     requireTimestamp: isBundle && timestamp !== undefined,
   };
+}
+
+/** A bundle is checked against one root as a whole. */
+function refuseSecondRoot(authority: Fields): void {
+  const name = authority.section('keyless').text('trustRootRef');
+  for (const holder of [authority.section('ctlog'), authority.section('rfc3161timestamp')])
+    if (holder.has('trustRootRef') && holder.text('trustRootRef') !== name)
+      throw holder.untranslatable('for a bundle, it must be the same as that of keyless', 'trustRootRef');
 }
 
 function repositoryOf(authority: Fields, conversion: Conversion): string | undefined {
