@@ -605,7 +605,7 @@ spec:
               memory: 1Gi
             requests:
               cpu: 100m
-              memory: 256Mi
+              memory: 128Mi
           volumeMounts:
             - name: tmp
               mountPath: /tmp

@@ -43,7 +43,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
     const { ECRClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr');
     const endpoint = { useFipsEndpoint: registry.isFips, useDualstackEndpoint: registry.isDualStack };
     const client = new ECRClient({ ...(await clientSettings(registry.region)), ...endpoint });
-    const { authorizationData = [] } = await inTime(client.send(new GetAuthorizationTokenCommand(), limit()));
+    const { authorizationData = [] } = await answerOf(client.send(new GetAuthorizationTokenCommand(), limit()));
     const [{ authorizationToken, expiresAt } = {}] = authorizationData;
     const password = Buffer.from(required(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
     return { value: { username: 'AWS', password }, expiresAt: Number(expiresAt) };
@@ -54,7 +54,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
     const keyRegion = region ?? ownRegion() ?? (await profileRegion());
     const client = new KMSClient({ ...(await clientSettings(keyRegion)), endpoint });
     try {
-      const { PublicKey: key = [] } = await inTime(client.send(new GetPublicKeyCommand({ KeyId: id }), limit()));
+      const { PublicKey: key = [] } = await answerOf(client.send(new GetPublicKeyCommand({ KeyId: id }), limit()));
       return createPublicKey({ key: Buffer.from(key), format: 'der', type: 'spki' });
     } catch (error) {
       throw error instanceof Error && GONE.includes(error.name)
@@ -77,9 +77,19 @@ export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<s
   });
   try {
     const client = new SignerClient(await clientSettings(profileVersionArn.split(':')[3] ?? ''));
-    return (await inTime(client.send(command, limit()))).revokedEntities ?? [];
+    return (await answerOf(client.send(command, limit()))).revokedEntities ?? [];
   } catch (error) {
     throw new Error(`${messageOf(error)}; ${aws.identity()} needs signer:GetRevocationStatus`, { cause: error });
+  }
+}
+
+/** When AWS refuses a request's signature, the lines after the first quote the request, session token included. */
+async function answerOf<T>(call: Promise<T>): Promise<T> {
+  try {
+    return await inTime(call);
+  } catch (error) {
+    if (error instanceof Error) error.message = error.message.replace(/\n.*/s, '');
+    throw error;
   }
 }
 

@@ -3,10 +3,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { ExpiringCache } from '../../src/cloud/expiring.ts';
 import { cloudRegistryOf } from '../../src/image/cloud-hosts.ts';
+import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
 import { FakeClouds, HOSTS, LOOK_ALIKES } from '../support/clouds.ts';
 import { CosignSigner } from '../support/cosign.ts';
-import { scoped } from '../support/judge.ts';
+import { compile, scoped } from '../support/judge.ts';
 import { FakeKubeApi } from '../support/kube-api.ts';
+import { certify } from '../support/pki.ts';
 import { countersign, scratch } from '../support/process.ts';
 import { runningPod } from '../support/running-pods.ts';
 import { startWebhook } from '../support/webhook.ts';
@@ -78,6 +80,24 @@ describe.each([
     expect(clouds.requests.some((each) => each.host === LOOK_ALIKES[0])).toBe(true);
     expect(sentLogins().filter((each) => each.host !== host)).toEqual([]);
   });
+});
+
+test('a refusal in which AWS quotes the request does not show the session token', async () => {
+  const message = 'The signature does not match.\n\nIt should have been\nx-amz-security-token:secret-session';
+  clouds.answers.GetAuthorizationToken = [400, { __type: 'InvalidSignatureException', message }];
+  const [{ reason }] = await verify([await signedAt(HOSTS.aws)], clouds.identities.aws, '--cloud-login', HOSTS.aws);
+  expect(reason).toContain('The signature does not match.');
+});
+
+test("a namespace policy's CA does not vouch for a cloud's registry", async () => {
+  const [ours, theirs] = [await certify({ ca: true }), await certify({ ca: true })];
+  const trusting = ({ pem }, more) =>
+    compile({ ...files, 'countersign.yaml': { registryCAs: [{ caData: pem }] } }, more);
+  const own = await trusting(theirs, { namespace: 'shop' });
+  const [, { registryConfig }] = new PolicySet([await trusting(ours)]).select('shop', {}, [own]);
+  const trusted = (host) => registryConfig.authoritiesFor([host]).map((pem) => pem.trim());
+  expect(trusted(HOSTS.aws)).toEqual([ours.pem.trim()]);
+  expect(trusted('registry.example.com')).toEqual([theirs.pem.trim(), ours.pem.trim()]);
 });
 
 test('no token goes to a look-alike host, or to one that is marked insecure, however wide the pattern', async () => {

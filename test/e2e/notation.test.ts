@@ -1,5 +1,6 @@
 // The real notation signs, and Countersign must agree with its verdicts. OpenSSL answers for revocation.
-import { readFileSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
+import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, describe, expect, test } from 'vitest';
 import { scoped } from '../support/judge.ts';
@@ -168,7 +169,8 @@ test.each([
   expect(await both(image)).toEqual([true, 'allow']);
   record('R', '250101000000Z');
   expect(await both(image)).toEqual([false, 'revoked']);
-  writeFiles(ca, { index: 'damaged' });
+  // With no database, OpenSSL gives no answer.
+  rmSync(path.join(ca, 'index'));
   expect(await both(image)).toEqual([false, 'unreachable']);
 });
 

@@ -27,3 +27,8 @@ export function shellBlock(page, text) {
   if (found.length !== 1) throw new Error(`${page} has ${found.length} blocks with "${text}"`);
   return found[0];
 }
+
+/** Puts a key where a YAML block shows one with its body left out. */
+export function withKey(block, pem) {
+  return block.replace(/^( *)-----BEGIN PUBLIC KEY-----\n *…\n.*/m, (_, indent) => pem.trim().replace(/^/gm, indent));
+}

@@ -1,3 +1,4 @@
+import { cloudRegistryOf } from '../../image/cloud-hosts.ts';
 import { type Endpoint, foldHost, type Reference, type Repository } from '../../image/reference.ts';
 import { contentId } from '../../support/bytes.ts';
 import { endpointsFor, longestPrefixFirst } from '../endpoints.ts';
@@ -28,6 +29,7 @@ export class LayeredRegistryConfig {
   readonly #registries: readonly RegistryRule[];
   readonly #stores: readonly ReadonlyMap<string, StoreSection>[];
   readonly #authorities: readonly RegistryAuthority[];
+  readonly #clusterAuthorities: readonly RegistryAuthority[];
   readonly #named: NamedHosts;
 
   /** Earlier `layers` win: a namespace policy comes first, then the cluster policies that it inherits from. */
@@ -38,6 +40,7 @@ export class LayeredRegistryConfig {
     this.#aliases = layers.map(({ aliases }) => aliases);
     this.#stores = layers.map(({ stores }) => stores);
     this.#authorities = layers.flatMap(({ authorities }) => authorities);
+    this.#clusterAuthorities = layers.slice(tenant ? 1 : 0).flatMap(({ authorities }) => authorities);
     this.#named = named;
     this.id = contentId(tenant, named.id, JSON.stringify([this.#registries, this.#authorities, this.certsFolders]));
   }
@@ -52,7 +55,11 @@ export class LayeredRegistryConfig {
 
   authoritiesFor(hosts: readonly string[]): string[] {
     const folded = hosts.map(foldHost);
-    return this.#authorities.filter(({ host }) => host === undefined || folded.includes(host)).map(({ pem }) => pem);
+    // A cloud's registry gets Countersign's own token, so a namespace policy may not say who that registry is.
+    const isCloud = folded.some((host) => cloudRegistryOf(host) !== undefined);
+    return (isCloud ? this.#clusterAuthorities : this.#authorities)
+      .filter(({ host }) => host === undefined || folded.includes(host))
+      .map(({ pem }) => pem);
   }
 
   isNamed(host: string): boolean {

@@ -7,6 +7,7 @@ import { scratch, writeFiles } from '../../support/process.ts';
 import { deployment } from '../../support/webhook.ts';
 import { Cluster } from '../support/cluster/cluster.ts';
 import { NS, Release } from '../support/cluster/release.ts';
+import { addStandInApi } from '../support/cluster/stand-ins.ts';
 import { outcomesDuring } from '../support/cluster/traffic.ts';
 import { readersShell } from '../support/docs.ts';
 import { gnupgKey } from '../support/gnupg.ts';
@@ -62,24 +63,6 @@ async function runCronJob() {
   return output;
 }
 
-/** A stand-in for the definition of a report, which takes any content. */
-async function addReportApi(group, version, kind) {
-  const plural = `${kind.toLowerCase()}s`;
-  const schema = { openAPIV3Schema: { type: 'object', 'x-kubernetes-preserve-unknown-fields': true } };
-  await cluster.apply({
-    apiVersion: 'apiextensions.k8s.io/v1',
-    kind: 'CustomResourceDefinition',
-    metadata: { name: `${plural}.${group}` },
-    spec: {
-      group,
-      scope: 'Namespaced',
-      names: { kind, plural },
-      versions: [{ name: version, served: true, storage: true, schema }],
-    },
-  });
-  await cluster.kubectl('wait', '--for=condition=Established', `crd/${plural}.${group}`);
-}
-
 test('pods run before Countersign arrives', async () => {
   for (const namespace of ['shop', 'lab']) await cluster.addNamespace(namespace);
   for (const image of [gpgSigned, cosigned, podmanStyle, forgotten]) await cluster.run('shop', image);
@@ -127,7 +110,7 @@ test("the chart's CronJob writes reports to whichever API the cluster has", asyn
       results: expect.arrayContaining([expect.objectContaining({ result: 'fail', rule: 'unsigned' })]),
     },
   ];
-  await addReportApi('openreports.io', 'v1alpha1', 'Report');
+  await addStandInApi(cluster, { group: 'openreports.io', version: 'v1alpha1', kind: 'Report' });
   // A finalizer keeps this namespace terminating, so it can take no report.
   await cluster.addNamespace('ending');
   const { name } = await cluster.run(
@@ -142,7 +125,7 @@ test("the chart's CronJob writes reports to whichever API the cluster has", asyn
   await cluster.try(['delete', 'pod', name, '-n', 'ending', '--force']);
 
   await cluster.kubectl('delete', 'crd/reports.openreports.io');
-  await addReportApi('wgpolicyk8s.io', 'v1alpha2', 'PolicyReport');
+  await addStandInApi(cluster, { group: 'wgpolicyk8s.io', version: 'v1alpha2', kind: 'PolicyReport' });
   await cluster.apply({
     apiVersion: 'wgpolicyk8s.io/v1alpha2',
     kind: 'PolicyReport',

@@ -3,7 +3,7 @@ import { chmodSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { SUBJECT } from '../../support/notation.ts';
-import { codeBlocks, PAGES, shellBlock, shellBlocks } from '../../support/pages.ts';
+import { codeBlocks, PAGES, shellBlock, shellBlocks, withKey } from '../../support/pages.ts';
 import { certify } from '../../support/pki.ts';
 import { must, PROJECT, scratch, writeFiles } from '../../support/process.ts';
 import { deployment, localCertificate } from '../../support/webhook.ts';
@@ -72,7 +72,7 @@ test('the GPG recipe', async () => {
   const before = `mount -t tmpfs tmpfs /var/lib && mkdir -p /var/lib/containers/sigstore
     mount --bind ${registry.signatures} /var/lib/containers/sigstore
     gpg() { command gpg --batch --passphrase '' "$@"; }
-    podman pull ${app.ref}`;
+    podman tag $(podman pull --quiet oci:${app.layout.directory}) ${app.ref}`;
   await follow('docs/signing.md', 'podman push', { before });
   expect(await verifyAsRecipe('signedBy', { 'stores.yaml': registry.policyFiles['stores.yaml'] })).toBe(0);
   // podman writes the manifest anew, so the tag has moved.
@@ -102,6 +102,8 @@ test("the README's policy admits that image, in the commands that need no cluste
   const files = { 'policy.yaml': yamlWith('README.md', 'cosignSigned'), 'cosign.pub': saved('cosign.pub') };
   writeFiles(path.join(shell.cwd, 'my-policy'), files);
   await shell('rm -r /etc/containers/* && cp my-policy/* /etc/containers');
+  const kyverno = yamlWith('docs/migrating.md', 'verifyImages:');
+  writeFiles(shell.cwd, { 'kyverno.yaml': withKey(kyverno, saved('cosign.pub')) });
   expect(await follow('docs/policy.md', 'my-policy')).toContain(app.digest);
   expect(await follow('docs/commands.md', 'countersign verify')).toContain('"allowed": true');
   expect(await follow('docs/commands.md', 'countersign inspect')).toContain('type: cosignSigned');
