@@ -72,7 +72,7 @@ test('the GPG recipe', async () => {
   const before = `mount -t tmpfs tmpfs /var/lib && mkdir -p /var/lib/containers/sigstore
     mount --bind ${registry.signatures} /var/lib/containers/sigstore
     gpg() { command gpg --batch --passphrase '' "$@"; }
-    podman tag $(podman pull --quiet oci:${app.layout.directory}) ${app.ref}`;
+    ln -s ${app.layout.directory} layout && podman tag $(podman pull --quiet oci:layout) ${app.ref}`;
   await follow('docs/signing.md', 'podman push', { before });
   expect(await verifyAsRecipe('signedBy', { 'stores.yaml': registry.policyFiles['stores.yaml'] })).toBe(0);
   // podman writes the manifest anew, so the tag has moved.
