@@ -11,5 +11,11 @@ app.post('/:route', async ({ body: { apiVersion, kind, request } }) => {
   if (batches) await endOfTurn();
   return { apiVersion, kind, response: { uid: request.uid, allowed: true } };
 });
+// The least that any webhook must do to pin an image.
+app.post('/pin', async ({ body: { apiVersion, kind, request } }) => {
+  const value = `${request.object.spec.containers[0].image}@sha256:${'0'.repeat(64)}`;
+  const patch = btoa(JSON.stringify([{ op: 'replace', path: '/spec/containers/0/image', value }]));
+  return { apiVersion, kind, response: { uid: request.uid, allowed: true, patchType: 'JSONPatch', patch } };
+});
 await app.listen({ host: HOST, port: Number(PORT) });
 console.log(app.server.address().port);

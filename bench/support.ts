@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
 import { readFileSync, truncateSync } from 'node:fs';
+import { stripTypeScriptTypes } from 'node:module';
+import path from 'node:path';
 import { CosignSigner } from '../test/support/cosign.ts';
 import { FakeKubeApi, policyConfigMap } from '../test/support/kube-api.ts';
 import { BIN, scratch, scratchFile, start } from '../test/support/process.ts';
@@ -108,4 +110,11 @@ export async function compare(...contestants) {
   const rounds = await repeated(6, () => repeated(contestants.length, (index) => load(...contestants[index])));
   const of = (index, field) => median(rounds.slice(1).map((round) => round[index][field]));
   return contestants.map((_, index) => ({ perSecond: of(index, 'perSecond'), p99: of(index, 'p99') }));
+}
+
+/** The baseline as plain JavaScript, since stripping types would cost it time and memory. `root` is the built package. */
+export function baselineScript(root) {
+  return stripTypeScriptTypes(readFileSync(path.join(import.meta.dirname, 'baseline.ts'), 'utf8'))
+    .replace("'fastify'", JSON.stringify(path.join(root, 'node_modules/fastify/fastify.js')))
+    .replace("'../src/concurrency/timing.ts'", JSON.stringify(path.join(root, 'dist/concurrency/timing.js')));
 }

@@ -1,46 +1,51 @@
 import assert from 'node:assert/strict';
-import path from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { forEachLimited } from '../../src/concurrency/timing.ts';
 import { issueCertificate } from '../../src/tls/issue.ts';
 import { Cluster } from '../../test/e2e/support/cluster/cluster.ts';
-import { NODE_IP } from '../../test/e2e/support/cluster/network.ts';
 import { enforcing, Release } from '../../test/e2e/support/cluster/release.ts';
 import { cosignKey } from '../../test/e2e/support/real-cosign.ts';
-import { scratch, start, until } from '../../test/support/process.ts';
+import { until } from '../../test/support/process.ts';
 import { pod } from '../../test/support/webhook.ts';
-import { median, repeated, timed, times, whole } from '../support.ts';
+import { baselineScript, median, repeated, timed, times, whole } from '../support.ts';
 
-const NAMESPACES = ['ours', 'baseline', 'none'];
+/** Each contestant judges the namespace of its name. */
+const CONTESTANTS = ['ours', 'baseline', 'pinning', 'none'];
 
-/** Copies Countersign's webhooks for the namespace `baseline`, with a Service in front of the admit-everything handler. */
-async function registerBaseline(cluster) {
-  const tls = await issueCertificate(['baseline.default.svc'], 86_400_000);
-  const files = ['cert', 'key'].map((name) => path.join(scratch({ [name]: tls[name] }), name));
-  const server = start(process.execPath, [path.join(import.meta.dirname, '../baseline.ts'), ...files], {
-    env: { HOST: NODE_IP },
+/** Runs the baseline as a replica runs: in a pod behind a Service, with the same image and share of the CPU. */
+async function startBaseline(cluster, replica) {
+  const tls = await issueCertificate(['baseline.none.svc'], 86_400_000);
+  const labels = { app: 'baseline' };
+  const create = (kind, body) =>
+    cluster.apply({ apiVersion: 'v1', kind, metadata: { name: 'baseline', namespace: 'none', labels }, ...body });
+  const [{ image, resources }] = replica.spec.containers;
+  const container = {
+    name: 'baseline',
+    image,
+    resources,
+    command: ['/nodejs/bin/node', '/files/baseline.mjs', '/files/cert', '/files/key'],
+    env: Object.entries({ HOST: '0.0.0.0', PORT: '8443' }).map(([name, value]) => ({ name, value })),
+    volumeMounts: [{ name: 'files', mountPath: '/files' }],
+  };
+  await create('ConfigMap', { data: { 'baseline.mjs': baselineScript('/app'), cert: tls.cert, key: tls.key } });
+  await create('Pod', {
+    spec: { containers: [container], volumes: [{ name: 'files', configMap: { name: 'baseline' } }] },
   });
-  const port = await until('the baseline', () => Number(server.stdout));
-  const metadata = { name: 'baseline', labels: { 'kubernetes.io/service-name': 'baseline' } };
-  await cluster.apply({ apiVersion: 'v1', kind: 'Service', metadata, spec: { ports: [{ port: 443 }] } });
-  await cluster.apply({
-    apiVersion: 'discovery.k8s.io/v1',
-    kind: 'EndpointSlice',
-    metadata,
-    addressType: 'IPv4',
-    endpoints: [{ addresses: [NODE_IP], conditions: { ready: true } }],
-    ports: [{ name: '', port }],
-  });
-  const { items } = await cluster.get('validatingwebhookconfigurations,mutatingwebhookconfigurations');
-  for (const { apiVersion, kind, webhooks } of items) {
+  await create('Service', { spec: { selector: labels, ports: [{ port: 443, targetPort: 8443 }] } });
+  return btoa(tls.ca);
+}
+
+/** Copies Countersign's webhooks for one namespace, and points them at the baseline. */
+async function register(cluster, configurations, { name, caBundle, mutatePath }) {
+  for (const { apiVersion, kind, webhooks } of configurations) {
+    const path = kind.startsWith('Mutating') ? mutatePath : '/review';
     const copy = {
       ...webhooks.find(({ rules }) => rules?.some(({ resources }) => resources.includes('pods'))),
-      clientConfig: { caBundle: btoa(tls.ca), service: { namespace: 'default', name: 'baseline', path: '/review' } },
-      namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': 'baseline' } },
+      failurePolicy: 'Fail',
+      clientConfig: { caBundle, service: { namespace: 'none', name: 'baseline', path } },
+      namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': name } },
     };
-    await cluster.apply({ apiVersion, kind, metadata, webhooks: [copy] });
+    await cluster.apply({ apiVersion, kind, metadata: { name }, webhooks: [copy] });
   }
-  return server;
 }
 
 export async function* measure() {
@@ -48,45 +53,55 @@ export async function* measure() {
   try {
     const [release, key] = [await Release.prepare(cluster), await cosignKey()];
     const image = await key.sign(await cluster.registry.push());
-    const excludeNamespaces = ['baseline', 'none'];
-    await release.install({ ...enforcing(cluster, key), excludeNamespaces, replicas: 1 });
-    for (const name of NAMESPACES) await cluster.addNamespace(name);
+    await release.install({ ...enforcing(cluster, key), excludeNamespaces: CONTESTANTS.slice(1), replicas: 1 });
+    for (const name of CONTESTANTS) await cluster.addNamespace(name);
     await until('enforcement', async () => (await cluster.trial('ours', `${image.name}:none`)).includes('denied'));
-    const baseline = await registerBaseline(cluster);
-    await sleep(5000);
+    const caBundle = await startBaseline(cluster, ...(await release.replicas(1)));
+    const { items } = await cluster.get('validatingwebhookconfigurations,mutatingwebhookconfigurations');
+    await register(cluster, items, { name: 'baseline', caBundle, mutatePath: '/review' });
+    await register(cluster, items, { name: 'pinning', caBundle, mutatePath: '/pin' });
+    await until('the baseline', async () => (await dryRun(cluster, 'pinning', image.ref)).includes('@'), 120_000);
     yield* compareOn(cluster, 'by tag', image.ref);
     yield* compareOn(cluster, 'by digest', image.byDigest);
-    await baseline.stop();
   } finally {
     await cluster.stop();
   }
 }
 
+/** A dry run passes through all of admission, and leaves no pod for the controllers to spend the cores on. Gives its image. */
+async function dryRun(cluster, namespace, image) {
+  const { status, body } = await cluster.call(`/api/v1/namespaces/${namespace}/pods?dryRun=All`, pod(image));
+  assert.equal(status, 201, body.message);
+  return body.spec.containers[0].image;
+}
+
 async function* compareOn(cluster, how, image) {
-  // Dry runs pass through all of admission, and leave no pod for the controllers to spend the cores on.
-  const create = async (namespace) => {
-    const { status, body } = await cluster.call(`/api/v1/namespaces/${namespace}/pods?dryRun=All`, pod(image));
-    assert.equal(status, 201, body.message);
-  };
+  const create = (namespace) => dryRun(cluster, namespace, image);
   const rateOf = async (namespace) =>
     500_000 / (await timed(() => forEachLimited(Array(500).fill(namespace), 32, create)));
   const inTurns = async (rounds, warmUps, work) => {
-    const results = await repeated(warmUps + rounds, () => repeated(3, (index) => work(NAMESPACES[index])));
-    return NAMESPACES.map((_, index) => median(results.slice(warmUps).map((round) => round[index])));
+    const results = await repeated(warmUps + rounds, () => repeated(CONTESTANTS.length, (at) => work(CONTESTANTS[at])));
+    const medianOf = (at) => median(results.slice(warmUps).map((round) => round[at]));
+    return Object.fromEntries(CONTESTANTS.map((name, at) => [name, medianOf(at)]));
   };
-  const rate = await inTurns(5, 2, rateOf);
+  const rate = await inTurns(11, 6, rateOf);
   const p50 = await inTurns(500, 0, (namespace) => timed(() => create(namespace)));
   const ms = (value) => value.toFixed(1);
   yield {
     work: `Warm pod through the API server, ${how}, one client`,
-    measured: `p50 ${times(p50[0] / p50[1])} the baseline's (${ms(p50[0])} against ${ms(p50[1])} ms; ${ms(p50[2])} with no webhook)`,
+    measured: `p50 ${times(p50.ours / p50.baseline)} the baseline's (${ms(p50.ours)} against ${ms(p50.baseline)} ms; ${ms(p50.none)} with no webhook)`,
     target: 'within 1.1×',
-    holds: p50[0] <= 1.1 * p50[1],
+    holds: p50.ours <= 1.1 * p50.baseline,
   };
   yield {
     work: 'The same with 32 clients',
-    measured: `${times(rate[0] / rate[1])} the baseline's rate (${whole(rate[0])} against ${whole(rate[1])} a second; ${whole(rate[2])} with no webhook)`,
+    measured: `${times(rate.ours / rate.baseline)} the baseline's rate (${whole(rate.ours)} against ${whole(rate.baseline)} a second; ${whole(rate.none)} with no webhook)`,
     target: 'at least 0.9×',
-    holds: rate[0] >= 0.9 * rate[1],
+    holds: rate.ours >= 0.9 * rate.baseline,
+  };
+  if (image.includes('@')) return;
+  yield {
+    work: 'The same, against a baseline that pins too',
+    measured: `p50 ${times(p50.ours / p50.pinning)} its ${ms(p50.pinning)} ms; ${times(rate.ours / rate.pinning)} its ${whole(rate.pinning)} a second`,
   };
 }

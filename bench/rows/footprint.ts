@@ -1,23 +1,13 @@
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
-import { stripTypeScriptTypes } from 'node:module';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Agent, request } from 'undici';
 import { scoped } from '../../test/support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../../test/support/kube-api.ts';
-import { BIN, freePort, PROJECT, scratch, start } from '../../test/support/process.ts';
+import { BIN, freePort, PROJECT, scratch, scratchFile, start } from '../../test/support/process.ts';
 import { Registry } from '../../test/support/registry.ts';
 import { localCertificate } from '../../test/support/webhook.ts';
-import { asInPod, ci, median, memoryMiB, repeated, reviewOf, timed, times, whole } from '../support.ts';
-
-/** As plain JavaScript, since stripping types would cost the baseline time and memory. */
-function compiledBaseline() {
-  const source = stripTypeScriptTypes(readFileSync(path.join(PROJECT, 'bench/baseline.ts'), 'utf8'))
-    .replace("'fastify'", JSON.stringify(import.meta.resolve('fastify')))
-    .replace("'../src/concurrency/timing.ts'", JSON.stringify(path.join(PROJECT, 'dist/concurrency/timing.js')));
-  return path.join(scratch({ 'baseline.mjs': source }), 'baseline.mjs');
-}
+import { asInPod, baselineScript, ci, median, memoryMiB, repeated, reviewOf, timed, times, whole } from '../support.ts';
 
 export async function* measure() {
   const tls = await localCertificate();
@@ -62,7 +52,7 @@ export async function* measure() {
     key,
   ];
   const contestants = [
-    [compiledBaseline(), cert, key],
+    [scratchFile('baseline.mjs', baselineScript(PROJECT)), cert, key],
     [...serve, '--receipts=receipts', '--audit-status=status'],
     [...serve, '--policy', scratch(files)],
   ];
