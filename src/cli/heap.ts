@@ -5,8 +5,15 @@ const YOUNG_HEAP_FLAG = '--max-semi-space-size=8';
 /** Optimizing the HTTP client's WebAssembly parser takes tens of megabytes, which the allocator then keeps. */
 const WASM_FLAG = '--liftoff-only';
 const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, '--heap-growing-percent=20'];
-/** glibc keeps an arena for each thread. DNS look-ups take a thread each, and with four one slow name delays the rest. */
-const THREAD_SETTINGS = { MALLOC_ARENA_MAX: '2', UV_THREADPOOL_SIZE: '16' };
+const ENVIRONMENT = {
+  // glibc keeps an arena for each thread.
+  MALLOC_ARENA_MAX: '2',
+  // Left to itself it raises these limits, and then keeps the large buffers that have been freed.
+  MALLOC_MMAP_THRESHOLD_: '131072',
+  MALLOC_TRIM_THRESHOLD_: '262144',
+  // DNS look-ups take a thread each, and with four one slow name delays the rest.
+  UV_THREADPOOL_SIZE: '16',
+};
 const LONG_RUNNING_COMMANDS = ['serve', 'audit'];
 const START_MS = 3000;
 
@@ -17,7 +24,7 @@ export function restartWithSmallHeap(): void {
   const isTuned = [...execArgv, env.NODE_OPTIONS ?? ''].some((flag) => /semi.space/.test(flag));
   // A channel to a parent process would not survive.
   if (isTuned || process.send || process.platform === 'win32' || !LONG_RUNNING_COMMANDS.includes(argv[2] ?? '')) return;
-  process.execve?.(execPath, [execPath, ...HEAP_FLAGS, ...execArgv, ...argv.slice(1)], { ...THREAD_SETTINGS, ...env });
+  process.execve?.(execPath, [execPath, ...HEAP_FLAGS, ...execArgv, ...argv.slice(1)], { ...ENVIRONMENT, ...env });
 }
 
 function tuneAfterRestart(): void {

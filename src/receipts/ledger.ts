@@ -1,6 +1,7 @@
 // One process's view of the receipts: what the cluster holds, and what is waiting to be written. It does no I/O, and
 // nothing in it can fail a review.
 import { LRUCache } from 'lru-cache';
+import { contentId } from '../support/bytes.ts';
 import { formatPage, isNewer, mergeInto, type Page, pageNumberOf, PAGES, parsePage } from './page.ts';
 import { type Receipt, slotOf } from './receipt.ts';
 
@@ -26,6 +27,8 @@ export class Ledger {
   refused = 0;
   readonly #termMs: number;
   readonly #stored = Array.from({ length: PAGES }, (): Page => new Map());
+  /** Of the text behind each stored page. A writer is shown its own page again and again, and parsing it makes much garbage. */
+  readonly #textIds: string[] = [];
   readonly #pending = Array.from({ length: PAGES }, (): Page => new Map());
   /** Each look-up of a tag asks about its repository. A stored page is replaced and never changed, so its index stays true. */
   readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
@@ -89,8 +92,10 @@ export class Ledger {
 
   /** Takes a page as the cluster holds it now. */
   setStored(number: number, text: string): void {
+    const textId = contentId(text);
+    if (textId === this.#textIds[number]) return;
     const page = parsePage(text);
-    this.#stored[number] = page;
+    [this.#stored[number], this.#textIds[number]] = [page, textId];
     this.#voidAmong(page.values(), [...this.#contradictions.values()]);
   }
 
@@ -112,12 +117,13 @@ export class Ledger {
       page,
       [...changes.values()].filter((receipt) => this.#isInTerm(receipt)),
     );
+    const newText = formatPage(page);
     const onWritten = (): void => {
       this.refused += refused;
-      this.#stored[number] = page;
+      [this.#stored[number], this.#textIds[number]] = [page, contentId(newText)];
       for (const [slot, receipt] of changes) if (pending.get(slot) === receipt) pending.delete(slot);
     };
-    return { text: formatPage(page), onWritten };
+    return { text: newText, onWritten };
   }
 
   #isInTerm({ seenAt }: Receipt): boolean {
