@@ -55,11 +55,8 @@ export function parseReceipt(line: string): Receipt | undefined {
   if (!Array.isArray(fields) || fields.length !== 9) return undefined;
   const [members, seenAt, validUntil] = fields.slice(6) as unknown[];
   const texts = fields.slice(0, 6) as unknown[];
-  const isText = (value: unknown): value is string => typeof value === 'string';
-  const isMember = (value: unknown): value is string => isText(value) && value.length === MEMBER_LENGTH;
-  if (!texts.every(isText) || typeof seenAt !== 'number' || (validUntil !== null && typeof validUntil !== 'number'))
+  if (!texts.every(isText) || !areMembers(members) || typeof seenAt !== 'number' || !isTimeOrNever(validUntil))
     return undefined;
-  if (members !== null && !(Array.isArray(members) && members.every(isMember))) return undefined;
   const [namespace = '', policy = '', repository = '', tag = '', digest = '', basis = ''] = texts;
   if (!isSha256Digest(digest)) return undefined;
   return {
@@ -73,4 +70,18 @@ export function parseReceipt(line: string): Receipt | undefined {
     seenAt,
     validUntil: validUntil ?? Infinity,
   };
+}
+
+function isText(value: unknown): value is string {
+  return typeof value === 'string';
+}
+
+function isTimeOrNever(value: unknown): value is number | null {
+  return value === null || typeof value === 'number';
+}
+
+function areMembers(value: unknown): value is string[] | null {
+  return (
+    value === null || (Array.isArray(value) && value.every((each) => isText(each) && each.length === MEMBER_LENGTH))
+  );
 }

@@ -76,10 +76,7 @@ export function compileSigner(
 ): CosignSigner {
   const { keyless, pki, requireTlog = keyless !== undefined, requireTimestamp = false } = written;
   const { annotations = {}, signatureRepository: repository } = written;
-  for (const field of ['issuerRegExp', 'subjectRegExp'] as const) {
-    const pattern = keyless?.[field];
-    if (pattern !== undefined) at(`keyless.${field}`, () => compilePattern(pattern));
-  }
+  if (keyless) checkPatterns(keyless);
   const ownRoot = trust.trustedRoot(written);
   // A root that is named beside `pki` can prove that a certificate was valid when it signed.
   const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
@@ -94,4 +91,11 @@ export function compileSigner(
     signatureRepository:
       repository === undefined ? undefined : at('signatureRepository', () => parseBareRepository(repository)),
   };
+}
+
+function checkPatterns(keyless: NonNullable<z.infer<typeof schema>['keyless']>): void {
+  for (const field of ['issuerRegExp', 'subjectRegExp'] as const) {
+    const pattern = keyless[field];
+    if (pattern !== undefined) at(`keyless.${field}`, () => compilePattern(pattern));
+  }
 }

@@ -64,15 +64,7 @@ export class Tokens {
   }
 
   async #fetch({ caller, endpoint, credential }: Login, { parameters }: Challenge): Promise<Token> {
-    const realm = URL.parse(parameters.get('realm') ?? '');
-    if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
-      throw badAnswer(`${endpoint.host} names a token service that is not an HTTPS URL`);
-    }
-    if (credential?.onlyFor !== undefined && realm.host !== credential.onlyFor)
-      throw new UndecidedError(
-        'unauthorized',
-        `${endpoint.host} names a token service on another host, which gets no cloud login`,
-      );
+    const realm = tokenServiceOf(parameters.get('realm'), endpoint, credential);
     const query = new URLSearchParams({ scope: `repository:${endpoint.path}:pull` });
     for (const name of ['service', 'scope']) {
       const value = parameters.get(name);
@@ -96,6 +88,24 @@ export class Tokens {
     const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
     return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
   }
+}
+
+/** Where a registry sends us for a token, if the login may go there. */
+function tokenServiceOf(
+  written: string | undefined,
+  endpoint: Login['endpoint'],
+  credential: Credential | undefined,
+): URL {
+  const realm = URL.parse(written ?? '');
+  if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
+    throw badAnswer(`${endpoint.host} names a token service that is not an HTTPS URL`);
+  }
+  if (credential?.onlyFor !== undefined && realm.host !== credential.onlyFor)
+    throw new UndecidedError(
+      'unauthorized',
+      `${endpoint.host} names a token service on another host, which gets no cloud login`,
+    );
+  return realm;
 }
 
 function tokenRequest(realm: URL, query: URLSearchParams, credential: Credential | undefined): Exchange {

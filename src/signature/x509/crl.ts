@@ -41,28 +41,21 @@ export function readCrl(
   certificate: X509Certificate,
   issuer: X509Certificate,
 ): RevocationList {
-  const list = parseDer(bytes[0] === 0x30 ? bytes : (readArmor(decodeText(bytes))[0]?.bytes ?? bytes));
+  const list = parseDer(withoutArmor(bytes));
   const content = member(list, 0);
   const [, name, , ...rest] = content.subs.slice(member(content, 0).tag.isInteger() ? 1 : 0);
-  const maySign = keyUsageBits(structureOf(issuer))?.[CRL_SIGN] !== 0;
-  if (!maySign || !name?.value.equals(structureOf(issuer).subject) || !isSignedWith(list, issuer.publicKey))
-    throw new Error('the issuer did not sign it');
+  if (!name || !isIssuedBy(issuer, list, name)) throw new Error('the issuer did not sign it');
 
   const { serialNumber } = structureOf(certificate);
   const entries = rest.find((each) => each.tag.isUniversal() && each.tag.constructed)?.subs ?? [];
   const own = entries.find((each) => member(each, 0).value.equals(serialNumber));
   const [extensions, entry] = [extensionsIn(tagged(content, 0)?.subs[0]), own && extensionsIn(own.subs[2])];
-  const unknown = [...extensions, ...(entry ?? [])].find(
-    ({ oid, isCritical }) => isCritical && !UNDERSTOOD.includes(oid),
-  );
-  if (unknown) throw new Error(`its critical extension ${unknown.oid} is unknown`);
+  expectUnderstood(extensions);
+  expectUnderstood(entry);
   const valueOf = (wanted: string): ASN1Obj | undefined => extensions.find(({ oid }) => oid === wanted)?.value;
   const base = valueOf(OID.base)?.toInteger();
-  if (
-    !(valueOf(OID.scope)?.subs ?? []).every((limit) =>
-      isInScope(limit, certificate, base === undefined ? url : undefined),
-    )
-  )
+  const limits = valueOf(OID.scope)?.subs ?? [];
+  if (!limits.every((limit) => isInScope(limit, certificate, base === undefined ? url : undefined)))
     throw new Error('it does not cover this certificate');
 
   const nextUpdate = rest.find(isTime);
@@ -85,6 +78,20 @@ export function statusInLists(whole: RevocationList, delta: RevocationList | und
   const isRemoved = entry?.some(({ oid, value }) => oid === OID.reason && value.value[0] === REMOVE_FROM_LIST);
   const nextUpdate = delta && delta.nextUpdate < whole.nextUpdate ? delta.nextUpdate : whole.nextUpdate;
   return { nextUpdate, revocation: entry && !isRemoved ? toRevocation(entry) : undefined };
+}
+
+function withoutArmor(bytes: Uint8Array): Uint8Array {
+  return bytes[0] === 0x30 ? bytes : (readArmor(decodeText(bytes))[0]?.bytes ?? bytes);
+}
+
+function isIssuedBy(issuer: X509Certificate, list: ASN1Obj, issuerName: ASN1Obj): boolean {
+  const maySign = keyUsageBits(structureOf(issuer))?.[CRL_SIGN] !== 0;
+  return maySign && issuerName.value.equals(structureOf(issuer).subject) && isSignedWith(list, issuer.publicKey);
+}
+
+function expectUnderstood(extensions: readonly Extension[] = []): void {
+  const unknown = extensions.find(({ oid, isCritical }) => isCritical && !UNDERSTOOD.includes(oid));
+  if (unknown) throw new Error(`its critical extension ${unknown.oid} is unknown`);
 }
 
 /** An issuer may split its list, and plain HTTP lets anyone on the way serve the wrong part. */
