@@ -73,6 +73,10 @@ function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, bui
       ? 'Run cosign in the CI job whose identity the policy trusts.'
       : 'Set COSIGN_KEY to the file or KMS URI of a key that the policy trusts.',
   ];
+  if (!certificate && !requirement.requireTlog)
+    notes.push(
+      'cosign records this in the public log; add --use-signing-config=false --tlog-upload=false to sign offline.',
+    );
   if (isAttestation) notes.push('Set PREDICATE to the file that is to be attested.');
   const unmet = isAttestation && requirement.conditions.length > 0 ? ['the conditions of attested'] : [];
   if (requirement.requireTimestamp) unmet.push('requireTimestamp');

@@ -9,6 +9,7 @@ import { ACCEPT, type Draft, EVERY_IMAGE, REJECT, type Requirements } from './dr
 import { placementSettings } from './namespaces.ts';
 
 const SOURCE_ANNOTATION = 'countersign.dev/converted-from';
+const REGISTRY_CA_FILE = 'registry-ca.crt';
 const MAX_NAME_LENGTH = 240;
 
 export async function toConfigMaps(
@@ -77,14 +78,17 @@ function filesOf(
     default: scopes.get(EVERY_IMAGE) ?? ACCEPT,
     ...(Object.keys(docker).length > 0 && { transports: { docker } }),
   };
+  const { registryCa } = conversion.options;
   const settings = {
     mode,
     ...placementSettings(selector),
     ...(exceptions.length > 0 && { exceptions: [{ images: exceptions, reason: 'skipImageReferences in Kyverno' }] }),
+    ...(registryCa && { registryCAs: [{ caPath: REGISTRY_CA_FILE }] }),
   };
   // Keys and roots are named by fields such as `keyPath`.
   const json = JSON.stringify(policy);
   const used = [...conversion.files].filter(([name]) => json.includes(`Path":"${name}"`));
+  if (registryCa) used.push([REGISTRY_CA_FILE, registryCa]);
   return { 'policy.yaml': toYaml(policy), [SETTINGS_FILE]: toYaml(settings), ...Object.fromEntries(used) };
 }
 

@@ -6,6 +6,8 @@ import { Fields, Untranslatable } from './fields.ts';
 
 export interface ConversionOptions {
   readonly approximate: boolean;
+  /** PEM certificates, for every policy to trust in registries. */
+  readonly registryCa?: string | undefined;
   /** The public trusted_root.json, for a source that replaces only a part of it. */
   readonly publicRoot: JsonObject;
 }

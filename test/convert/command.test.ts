@@ -283,3 +283,30 @@ test('the policies in docs/migrating.md load', async () => {
   const loaded = await Promise.all(written.map((block) => compile({ ...files, 'policy.yaml': block })));
   expect(loaded).toMatchObject(Array(3).fill({ valid: true, warnings: [] }));
 });
+
+test('the audit warns of a CA that only this machine has, and --registry-ca puts it into the policy', async () => {
+  api.objects.clear();
+  api.put('pods', runningPod({ namespace: 'shop', name: 'web', image: good }));
+  const auditWith = async (machine, ...flags) => {
+    const policy = scratchFile('converted.yaml', (await convert([kyverno(entry)], ...flags)).stdout);
+    return countersign(['audit', '--kubeconfig', api.kubeconfig, '--policy', policy], { env: machine });
+  };
+  expect(await auditWith(env)).toMatchObject({
+    status: 0,
+    stderr: expect.stringContaining(`${registry.host} is trusted here only through a CA of this machine`),
+  });
+  expect(await auditWith({})).toMatchObject({ status: 3, stdout: expect.not.stringContaining('use-system-ca') });
+  for (const machine of [env, {}])
+    expect(await auditWith(machine, '--registry-ca', env.SSL_CERT_FILE)).toMatchObject({ status: 0, stderr: '' });
+});
+
+test.each([
+  [tls.cert + tls.key, 'private key'],
+  ['no certificate', 'expected PEM text'],
+])('--registry-ca refuses a file that is not certificates alone (%#)', async (content, cause) => {
+  expect(await convert([kyverno(entry)], '--registry-ca', scratchFile('ca.pem', content))).toEqual({
+    status: 2,
+    stdout: '',
+    stderr: expect.stringMatching(new RegExp(`--registry-ca .*${cause}`)),
+  });
+});

@@ -111,7 +111,10 @@ async function judgeCluster(
     cacheMs: WHOLE_RUN_MS,
   });
   const local = await loginsFor(flags);
-  const registry = new RegistryClient({ certsDir: flags.certsDir });
+  const locallyTrusted = new Set<string>();
+  // In a pod, the audit has the same CAs as the replicas.
+  const onLocalCa = process.env.KUBERNETES_SERVICE_HOST ? undefined : (host: string) => locallyTrusted.add(host);
+  const registry = new RegistryClient({ certsDir: flags.certsDir, onLocalCa });
   const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
   problems.forEach(warn);
   const verifier = new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache });
@@ -125,6 +128,10 @@ async function judgeCluster(
     onProgress: (done, total) => progress.show(`Verifying images: ${done} of ${total}`),
   });
   progress.clear();
+  for (const host of locallyTrusted)
+    warn(
+      `${host} is trusted here only through a CA of this machine. Unless the replicas have that CA too, they will refuse images that pass in this report. Add it to the policy's registryCAs, or convert with --registry-ca`,
+    );
 
   await verifier.receiptsRecorded();
   const cluster = nameCluster(api.cluster, flags.clusterName);

@@ -10,6 +10,7 @@ import { contentId } from '../../support/bytes.ts';
 import { AddressGuard, type Resolve } from './address-guard.ts';
 import type { ClientCertificate } from './client-certificates.ts';
 import { connectorTo } from './dial.ts';
+import { restsOnLocalCa } from './local-trust.ts';
 
 export interface ConnectionRules {
   readonly insecure: boolean;
@@ -24,6 +25,8 @@ export interface NetworkOptions {
   readonly connector?: (addresses: LookupAddress[], options: tls.ConnectionOptions) => buildConnector.connector;
   /** Where HTTPS_PROXY, HTTP_PROXY and NO_PROXY are read. */
   readonly env?: NodeJS.ProcessEnv;
+  /** Told of each host that is trusted only through a CA of this machine. Behind a proxy that cannot be seen. */
+  readonly onLocalCa?: ((host: string) => void) | undefined;
 }
 
 const KEEP_ALIVE_MS = 60_000;
@@ -33,15 +36,17 @@ export class Connections {
   readonly #guard: AddressGuard;
   readonly #connector: NonNullable<NetworkOptions['connector']>;
   readonly #proxies: Proxies;
+  readonly #onLocalCa: NetworkOptions['onLocalCa'];
   readonly #pools = new LRUCache<string, Dispatcher>({
     max: 64,
     dispose: (pool) => void pool.close().catch(() => undefined),
   });
 
-  constructor({ resolve, connector = connectorTo, env = process.env }: NetworkOptions) {
+  constructor({ resolve, connector = connectorTo, env = process.env, onLocalCa }: NetworkOptions) {
     this.#guard = new AddressGuard(resolve);
     this.#connector = connector;
     this.#proxies = new Proxies(env);
+    this.#onLocalCa = onLocalCa;
   }
 
   async dispatcherFor(url: URL, rules: ConnectionRules): Promise<Dispatcher> {
@@ -75,6 +80,21 @@ export class Connections {
         .then((addresses) => this.#connector(addresses, tlsOptions)(options, callback))
         .catch((error: unknown) => callback(error as Error, null));
     };
-    return new Agent({ connect, keepAliveTimeout: KEEP_ALIVE_MS });
+    return new Agent({
+      connect: insecure ? connect : this.#watchingCa(connect, authorities),
+      keepAliveTimeout: KEEP_ALIVE_MS,
+    });
+  }
+
+  #watchingCa(connect: buildConnector.connector, authorities: readonly string[]): buildConnector.connector {
+    const onLocalCa = this.#onLocalCa;
+    if (!onLocalCa) return connect;
+    return (options, callback) =>
+      connect(options, (...result) => {
+        const [, socket] = result;
+        if (socket instanceof tls.TLSSocket && restsOnLocalCa(socket, authorities))
+          onLocalCa(options.host ?? options.hostname);
+        callback(...result);
+      });
   }
 }

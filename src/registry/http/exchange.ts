@@ -42,7 +42,8 @@ export class ConnectionFailure extends UndecidedError {
 
   constructor(url: URL, cause: unknown) {
     const code = systemCodeOf(cause) ?? '';
-    const problem = printable(messageOf(cause), 200) || code;
+    // Node's own advice is for whoever starts Node, and ours follows below.
+    const problem = printable(messageOf(cause).replace(/; if the root CA is installed locally.*/, ''), 200) || code;
     // A wrong setting lasts, and `onError: allow` would waive every image for as long.
     const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
     const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;

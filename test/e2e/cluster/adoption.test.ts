@@ -51,7 +51,7 @@ const shell = readersShell({
   },
 });
 const install = shellBlock('README.md', 'helm install');
-const [check, bring, audit, mend, enforce, ...untested] = shellBlocks('docs/adoption.md');
+const [check, bring, audit, mend, readLog, enforce, ...untested] = shellBlocks('docs/adoption.md');
 const reports = async (kind) => (await cluster.get(kind, '-A')).items;
 
 /** Runs the chart's CronJob now, and gives its output. */
@@ -91,6 +91,11 @@ test("the audit finds the one workload that would break, whatever the chart's de
   expect([status, stderr]).toEqual([1, '']);
   expect(readFileSync(path.join(shell.cwd, 'audit.html'), 'utf8')).toContain('4 allowed, 1 denied');
   expect((await shell('countersign audit --policy policy.yaml')).stdout).toContain('4 allowed, 1 denied');
+});
+
+test("the replicas' log shows what they would have refused", async () => {
+  await cluster.trial('shop', forgotten);
+  await expect.poll(async () => (await shell(readLog)).stdout).toMatch(/countersign\/imported.*"code":"unsigned"/);
 });
 
 test('enforcement does not begin while the audit fails', async () => {

@@ -17,8 +17,9 @@ const [{ registry }, installation, ci] = [cluster, await Release.prepare(cluster
 const [signed, forgotten] = [await ci.sign(await registry.push('team/web')), await registry.push('team/app')];
 const [unsigned, unmatched] = [await registry.push('team/new'), await registry.push('vendor/tool')];
 
-const shell = readersShell({ env: { ...cluster.env, SSL_CERT_FILE: path.join(registry.home, 'certs/ca.crt') } });
-const [convert, audit, trial, enforce, remove, fromSigstore, fromOpenShift, ...untested] =
+const caFile = path.join(registry.home, 'certs/ca.crt');
+const shell = readersShell({ env: { ...cluster.env, SSL_CERT_FILE: caFile } });
+const [convert, audit, trial, tryImage, enforce, remove, fromSigstore, fromOpenShift, ...untested] =
   shellBlocks('docs/migrating.md');
 const [source, printed] = codeBlocks('docs/migrating.md', 'yaml').map((block) => withKey(block, ci.pem));
 
@@ -36,7 +37,6 @@ test("a cluster has workloads and a Kyverno policy, and gets the README's instal
   for (const image of [signed, forgotten, unmatched]) await cluster.run('shop', image);
   await cluster.readyPods('shop', 'run', 3);
   expect((await shell(shellBlock('README.md', 'helm install'))).status).toBe(0);
-  await installation.trustRegistry();
 });
 
 test('the conversion is the one that the page prints', async () => {
@@ -48,7 +48,15 @@ test('the audit finds the unsigned workload, the trial refuses nothing, and enfo
   expect(await shell(audit)).toMatchObject({ status: 1, stdout: expect.stringContaining(`Sign ${forgotten.name}`) });
   expect((await installation.changingPolicy(() => shell(trial))).status).toBe(0);
   expect((await shell(enforce)).status).toBe(1);
-  expect(await cluster.trial('shop', unsigned)).toBe('admitted');
+  expect(await cluster.trial('shop', unsigned)).toMatch(/^admitted/);
+});
+
+test("both the audit and the trial show that the replicas lack the registry's CA, until --registry-ca brings it", async () => {
+  expect((await shell(audit)).stderr).toContain('only through a CA of this machine');
+  expect(await shell(tryImage)).toMatchObject({ status: 0, stderr: expect.stringMatching(/unreachable.*registryCAs/) });
+  const withCa = (block) => block.replace('convert ', `convert --registry-ca ${caFile} `);
+  await installation.changingPolicy(() => shell(withCa(convert) + withCa(trial)));
+  expect([(await shell(audit)).stderr, (await shell(tryImage)).stderr]).toEqual(['', '']);
 });
 
 test('once that is signed, the cluster enforces what Kyverno did', async () => {
