@@ -17,7 +17,8 @@ export async function* measure({ soak }) {
     ...registry.policyFiles,
     'policy.json': scoped({ [registry.host]: ci.requirement(), ...scopes }),
   });
-  const flags = ['--receipts=receipts', '--stale-ttl=24h'];
+  // On a busy machine, filling the cache takes longer than an allow's usual life.
+  const flags = ['--receipts=receipts', '--stale-ttl=24h', '--allow-ttl=15m'];
   const webhook = await startInCluster([['countersign', policyWith({})]], { flags });
   const images = await repeated(VERDICTS, (index) => ci.sign(registry.push(`team/app-${index % 500}`, `v${index}`)));
   const pods = Array.from({ length: VERDICTS / 5 }, (_, index) => pod(...images.slice(5 * index, 5 * index + 5)));
