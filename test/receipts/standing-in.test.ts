@@ -110,6 +110,18 @@ describe.each([
     'other platforms',
     () => [policy(), { files: { 'countersign.yaml': { platforms: ['linux/arm64'] } } }],
   ],
+  [
+    'voids',
+    'unreachable',
+    'a mirror',
+    ({ name }) => {
+      const mirror = `[[registry.mirror]]\nlocation = "${registry.host}/mirror"\ninsecure = true`;
+      return [
+        policy(),
+        { files: { 'registries.conf': `[[registry]]\nlocation = "${name}"\ninsecure = true\n${mirror}` } },
+      ];
+    },
+  ],
   ['voids', 'rejected', 'a ban on its digest', ({ byDigest }) => [policy({ [byDigest]: REJECT })]],
   // The pinned image might still pass by its digest alone, which only the registry can tell.
   ['voids', 'unreachable', 'a ban on its tag', ({ ref }) => [policy({ [ref]: REJECT })]],
@@ -269,4 +281,13 @@ test('no damage to one byte lets it admit another image, or throws', async () =>
     answerWith(503);
     expect((await newStore(damaged).ask(twin, policy(), { patienceMs: 5 })).outcome).toBe('unreachable');
   }
+});
+
+test('another trusted root voids it', async () => {
+  const [ours, theirs] = [await Sigstore.create(), await Sigstore.create()];
+  const [signer, { ask, inOutage }] = [await ours.keyless(), newStore()];
+  const [image, document] = [await signer.bundle(registry.push()), policy({}, signer.requirement())];
+  expect((await ask(image, document, { files: ours.files() })).outcome).toBe('allow');
+  expect(await inOutage(image.pinned, document, { files: ours.files() })).toBe('allow');
+  expect(await inOutage(image.pinned, document, { files: theirs.files() })).toBe('unreachable');
 });

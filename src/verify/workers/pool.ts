@@ -6,12 +6,12 @@ import { pastLimit, UndecidedError, type Verdict } from '../../image/verdict.ts'
 import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
+import { lazily } from '../../support/lazy.ts';
 import { LIMITS } from '../../support/limits.ts';
 import type { Unanswered } from '../accept/questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
 import { isLightPolicy, isLightSignature, MainThreadBudget } from './light-work.ts';
-import { lazily } from '../../support/lazy.ts';
 
 const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
 const TASK_TIMEOUT_MS = 30_000;
@@ -21,8 +21,8 @@ const NAMESPACE_THREADS = 2;
 const piscina = lazily<typeof import('piscina')>('piscina');
 
 /**
- * Worker threads, which start on demand and end when idle. Cluster policies have threads of their own, and namespaces take turns on the others with one
- * task each, so that an expensive namespace policy delays only its own namespace.
+ * Worker threads, which start on demand and end when idle. Cluster policies have threads of their own, and namespaces
+ * take turns on the others with one task each, so that an expensive namespace policy delays only its own namespace.
  */
 export class WorkerPool implements Executor {
   #threads: Piscina | undefined;
