@@ -90,8 +90,8 @@ replicas: 2
 resources:
   requests:
     cpu: 100m
-    # Enough for a few thousand images under cosign keys. Ask for 256Mi with tens of thousands, or with worker threads in
-    # steady use, as for keyless, GPG or namespace policies.
+    # Enough for a small cluster under cosign keys. Ask for 256Mi with worker threads in steady use, as for
+    # keyless, GPG or namespace policies, and for 320Mi with tens of thousands of images.
     memory: 128Mi
   limits:
     # Large SBOMs need the headroom.
