@@ -6,9 +6,10 @@ FROM ${BUILD_IMAGE} AS build
 WORKDIR /app
 COPY package.json package-lock.json ./
 RUN ["npm", "ci", "--ignore-scripts"]
-COPY tsconfig.json ./
+COPY tsconfig.json esbuild.config.js ./
 COPY src ./src
 RUN ["node", "node_modules/typescript/bin/tsc"]
+RUN ["node", "esbuild.config.js"]
 
 FROM ${BUILD_IMAGE} AS dependencies
 WORKDIR /app

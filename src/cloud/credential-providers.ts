@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { access, constants, readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { z } from 'zod';
+import * as z from 'zod';
 import { FairQueue } from '../concurrency/fair-queue.ts';
 import type { Credential, Keychain } from '../image/keychain.ts';
 import { kubeletLogins, type LoginPattern, matchesRepository, parseLoginPattern } from '../image/login-pattern.ts';

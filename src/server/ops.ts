@@ -1,9 +1,10 @@
 import Fastify, { type FastifyInstance } from 'fastify';
 import type { Registry } from 'prom-client';
+import { NO_SCHEMAS } from './no-schemas.ts';
 
 /** Probes and metrics, over plain HTTP. `whyNotReady` returns undefined once requests can be answered. */
 export function createOpsServer(metrics: Registry, whyNotReady: () => string | undefined): FastifyInstance {
-  const app = Fastify({ forceCloseConnections: true });
+  const app = Fastify({ ...NO_SCHEMAS, forceCloseConnections: true });
   app.get('/healthz', () => 'ok\n');
   app.get('/readyz', (_request, reply) => {
     const reason = whyNotReady();

@@ -12,6 +12,7 @@ import { InputError } from '../support/errors.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
 import type { Log } from '../support/log.ts';
 import type { Certificate } from '../tls/files.ts';
+import { NO_SCHEMAS } from './no-schemas.ts';
 
 export interface WebhookOptions {
   readonly admission: Admission;
@@ -47,6 +48,7 @@ export class Webhook {
   constructor(certificate: Certificate, options: WebhookOptions) {
     this.#options = options;
     this.app = Fastify({
+      ...NO_SCHEMAS,
       https: { ...this.#secureContext(certificate), requestCert: options.clientCa !== undefined },
       bodyLimit: LIMITS.reviewBytes,
       keepAliveTimeout: KEEP_ALIVE_MS,

@@ -1,5 +1,5 @@
 import { parse, TomlError } from 'smol-toml';
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseBareRepository, type Repository } from '../../image/reference.ts';
 import { isObject } from '../../parse/values.ts';
 import { at, InputError } from '../../support/errors.ts';

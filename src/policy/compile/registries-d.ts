@@ -1,7 +1,7 @@
 import { homedir } from 'node:os';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseYaml } from '../../parse/strict-yaml.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { decodeText, printable, quote } from '../../support/text.ts';

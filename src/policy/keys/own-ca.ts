@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { ChainTrust } from '../../signature/x509/chain.ts';
 import { dataField, pathField } from '../schema/key-fields.ts';
 import { fields, oneOf, text } from '../schema/validate.ts';

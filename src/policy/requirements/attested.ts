@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseDuration } from '../../parse/duration.ts';
 import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
 import { at, InputError } from '../../support/errors.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseBareRepository, type Repository } from '../../image/reference.ts';
 import type { PublicKey } from '../../signature/sigstore/public-key.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';

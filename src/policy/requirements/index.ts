@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import type * as z from 'zod';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { attested } from './attested.ts';
 import { cosignSigned } from './cosign-signed.ts';

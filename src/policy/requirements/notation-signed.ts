@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { parseSubject, type Subject } from '../../signature/notation/subject.ts';
 import type { NotationTrust } from '../../signature/notation/verify.ts';
 import { at, InputError } from '../../support/errors.ts';

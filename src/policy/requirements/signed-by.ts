@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { at, InputError } from '../../support/errors.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';

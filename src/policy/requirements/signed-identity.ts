@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { formatReference, isBare, isHost, isPath, parseReference } from '../../image/reference.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { fields, text } from '../schema/validate.ts';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import type { PodmanTrust } from '../../signature/sigstore/podman.ts';
 import { InputError } from '../../support/errors.ts';
 import type { CertificateRule } from '../keys/certificate-rule.ts';

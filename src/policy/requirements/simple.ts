@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { fields, nonEmptyList, text } from '../schema/validate.ts';
 import { compileIdentity, identitySchema } from './signed-identity.ts';
 

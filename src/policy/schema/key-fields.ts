@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { nonEmptyList, text } from './validate.ts';
 
 // The fields by which several kinds of requirement name their keys and certificates.

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { REQUIREMENT_KINDS, type WrittenLeaf } from '../requirements/index.ts';
 import { fields, nonEmptyList } from './validate.ts';
 

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { fields, nonEmptyList, oneOf, text } from './validate.ts';
 
 const namespaces = nonEmptyList(text.regex(/^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/, 'this is not a namespace name'));

@@ -1,0 +1,44 @@
+// Bundles the command, after tsc has built the modules that other programs import. A replica would otherwise spend most
+// of its start finding and reading some 700 small files.
+import { readFileSync } from 'node:fs';
+import { build } from 'esbuild';
+
+/** What every replica loads. The other libraries stay in node_modules, and load only for a policy that needs them. */
+const BUNDLED = [
+  '@sigstore/bundle',
+  '@sigstore/core',
+  '@sigstore/protobuf-specs',
+  '@sigstore/verify',
+  'commander',
+  'fastify',
+  'lru-cache',
+  'pino',
+  'prom-client',
+  'smol-toml',
+  'yaml',
+  'zod',
+];
+/** Parts of Fastify that are never loaded here. */
+const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler', 'light-my-request'];
+const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
+
+await build({
+  // The code finds its worker beside itself and package.json two folders up, as it does in src.
+  entryPoints: { 'cli/bin': 'src/cli/bin.ts', 'bundle/worker': 'src/verify/workers/worker.ts' },
+  chunkNames: 'bundle/[name]-[hash]',
+  outdir: 'dist',
+  bundle: true,
+  splitting: true,
+  platform: 'node',
+  format: 'esm',
+  external: [...UNUSED, ...Object.keys(dependencies).filter((name) => !BUNDLED.includes(name))],
+  // Node keeps all source text in memory. Names are left as they are, for stack traces.
+  minifyWhitespace: true,
+  lineLimit: 200,
+  // The licences ship with the libraries, in node_modules.
+  legalComments: 'none',
+  // CommonJS libraries reach Node's own modules through this.
+  banner: {
+    js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",
+  },
+});
