@@ -62,9 +62,11 @@ export class Ledger {
 
   /** Whether this would void any receipt that is held now. */
   wouldVoid(contradiction: Contradiction): boolean {
-    const stored = this.#stored.flatMap((page) => this.#byRepository(page).get(contradiction.repository) ?? []);
-    const pending = this.#pending.flatMap((page) => [...page.values()]);
-    return [...stored, ...pending].some((receipt) => isVoidedBy(receipt, contradiction));
+    const isVoided = (receipt: Receipt): boolean => isVoidedBy(receipt, contradiction);
+    if (this.#stored.some((page) => this.#byRepository(page).get(contradiction.repository)?.some(isVoided)))
+      return true;
+    for (const page of this.#pending) for (const receipt of page.values()) if (isVoided(receipt)) return true;
+    return false;
   }
 
   /** Whether writing this would add anything. */

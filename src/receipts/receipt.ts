@@ -27,11 +27,12 @@ export interface Receipt extends ReceiptSubject {
 export const FORMAT_VERSION = 1;
 export const MEMBER_LENGTH = 8;
 
+const NO_MEMBERS: readonly string[] = [];
 const sharedText = interner<string>((text) => text);
 
 /** A namespace has one receipt for each tag, and one for each digest that it names. */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
-  return `${namespace} ${policy} ${repository} ${tag || digest}`;
+  return [namespace, policy, repository, tag || digest].join(' ');
 }
 
 /** One line of JSON. Times are in milliseconds, and null stands for never or unknown. */
@@ -59,16 +60,31 @@ export function parseReceipt(line: string): Receipt | undefined {
     return undefined;
   const [namespace = '', policy = '', repository = '', tag = '', digest = '', basis = ''] = texts;
   if (!isSha256Digest(digest)) return undefined;
-  return {
-    namespace: sharedText(namespace),
-    policy: sharedText(policy),
-    repository: sharedText(repository),
+  return compact({
+    namespace,
+    policy,
+    repository,
     tag,
     digest,
-    basis: sharedText(basis),
+    basis,
     members: members ?? undefined,
     seenAt,
     validUntil: validUntil ?? Infinity,
+  });
+}
+
+/** An equal receipt that shares what it can with others, since tens of thousands are held. */
+export function compact(receipt: Receipt): Receipt {
+  return {
+    namespace: sharedText(receipt.namespace),
+    policy: sharedText(receipt.policy),
+    repository: sharedText(receipt.repository),
+    tag: receipt.tag,
+    digest: receipt.digest,
+    basis: sharedText(receipt.basis),
+    members: receipt.members?.length === 0 ? NO_MEMBERS : receipt.members,
+    seenAt: receipt.seenAt,
+    validUntil: receipt.validUntil,
   };
 }
 

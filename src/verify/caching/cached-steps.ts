@@ -201,5 +201,17 @@ function toStored(verdict: Verdict): Allow | Denial {
   if (verdict.verdict === 'error') throw toError(verdict);
   if (verdict.verdict === 'deny') return verdict;
   const { reason, validUntil, scope, digest, steps, readsClock } = verdict;
-  return { ...allow(sharedText(reason), validUntil), scope, digest, steps, readsClock };
+  const { signers, signerSets } = allow();
+  // Written out, since an object made by spreading takes more memory.
+  return {
+    verdict: 'allow',
+    reason: sharedText(reason),
+    validUntil,
+    signers,
+    signerSets,
+    scope,
+    digest,
+    steps,
+    readsClock,
+  };
 }

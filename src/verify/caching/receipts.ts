@@ -4,7 +4,7 @@ import type { Reference } from '../../image/reference.ts';
 import type { Allow, Denial, DenialCode } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
 import type { Ledger } from '../../receipts/ledger.ts';
-import { type Receipt, type ReceiptSubject, slotOf } from '../../receipts/receipt.ts';
+import { compact, type Receipt, type ReceiptSubject, slotOf } from '../../receipts/receipt.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { Query } from '../query.ts';
 import { openTarget, outsideTrustId, type Tools } from '../target.ts';
@@ -58,11 +58,8 @@ export class QueryReceipts {
     const members = known ?? (await this.#membersOf(reference, digest).catch(() => undefined));
     // The basis must be of the keys that verified it, and they may have changed since.
     if (this.#trustId !== outsideTrustId(this.#tools, this.#query.policy)) return;
-    this.#ledger.record({
-      ...receipt,
-      members,
-      basis: basisOf(this.#query, reference, { digest, members }, this.#tools),
-    });
+    const basis = basisOf(this.#query, reference, { digest, members }, this.#tools);
+    this.#ledger.record(compact({ ...receipt, members, basis }));
   }
 
   /** Of a denial that the registry's own answers led to. */
