@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { build } from 'esbuild';
 
-/** What every replica loads. The other libraries stay in node_modules, and load only for a policy that needs them. */
+/** What every replica loads, except undici, which is reached by file path. The rest load from node_modules when needed. */
 const BUNDLED = [
   '@sigstore/bundle',
   '@sigstore/core',

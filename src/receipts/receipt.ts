@@ -32,6 +32,7 @@ const sharedText = interner<string>((text) => text);
 
 /** A namespace has one receipt for each tag, and one for each digest that it names. */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
+  // A template would give a chain of pieces, which takes more memory as a key than one joined string.
   return [namespace, policy, repository, tag || digest].join(' ');
 }
 
