@@ -16,6 +16,7 @@ export const LIMITS = {
   signatureBytes: 4 * MiB,
   blobBytes: 64 * MiB,
   revocationListBytes: 16 * MiB,
+  derBytes: 256 * KiB,
   decompressedBytes: 4 * MiB,
   lookasideSignatures: 128,
   signaturesPerImage: 500,

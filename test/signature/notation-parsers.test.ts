@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { readNotationEnvelope } from '../../src/signature/notation/envelope.ts';
 import { formatSubject, parseSubject } from '../../src/signature/notation/subject.ts';
 import { readCrl, statusInLists } from '../../src/signature/x509/crl.ts';
-import { encodeDer, parseDer } from '../../src/signature/x509/der.ts';
+import { encodeDer, encodedMembers, parseDer } from '../../src/signature/x509/der.ts';
 import { readOcspAnswer } from '../../src/signature/x509/ocsp.ts';
 import { readTimestamp, timestampChain } from '../../src/signature/x509/timestamp.ts';
 import { readCertificates } from '../../src/signature/x509/certificate.ts';
@@ -64,6 +64,23 @@ test('any text is a subject with C, ST and O, or is bad input', () => {
 test('DER survives being written and read, at any length', () => {
   fc.assert(
     fc.property(fc.nat(70_000), (length) => parseDer(encodeDer(0x0c, Buffer.alloc(length))).value.length === length),
+  );
+});
+
+const members = fc.array(
+  fc.oneof(fc.nat(300), fc.nat(70_000)).map((length) => encodeDer(0x0c, Buffer.alloc(length, length))),
+  { maxLength: 3 },
+);
+const asHex = (buffers) => [...buffers].map((each) => each.toString('hex'));
+
+test('the members of a sequence come out as they went in, and not if it is cut short or runs on', () => {
+  fc.assert(
+    fc.property(members, fc.nat(), (each, cut) => {
+      const sequence = encodeDer(0x30, ...each);
+      expect(asHex(encodedMembers(sequence))).toEqual(asHex(each));
+      expect(() => [...encodedMembers(sequence.subarray(0, cut % sequence.length))]).toThrow(/cut short|not valid/);
+      expect(() => [...encodedMembers(Buffer.concat([sequence, Buffer.of(0)]))]).toThrow('other bytes follow it');
+    }),
   );
 });
 

@@ -1,4 +1,5 @@
 import { afterAll, expect, test } from 'vitest';
+import { LIMITS } from '../../src/support/limits.ts';
 import { daysAgo } from '../support/gpg.ts';
 import { judgeWith } from '../support/judge.ts';
 import { NotationSigner, SUBJECT } from '../support/notation.ts';
@@ -83,8 +84,22 @@ test.each([
   expect([outcome, outage ?? false]).toEqual([expected, false]);
 });
 
-test('a list of 4 MB is read before a worker would give up on it', { timeout: 30_000 }, async () => {
-  expect((await judge({ crl: crl({ others: 100_000 }) })).outcome).toBe('allow');
+test('a list just under its limit is read to the last entry', async () => {
+  const others = 400_000;
+  expect((await judge({ crl: crl({ others }) })).outcome).toBe('allow');
+  expect((await judge({ crl: crl({ others, revoked: [[leaf]] }) })).outcome).toBe('revoked');
+});
+
+test.each([
+  ['an OCSP answer', (extensions) => ({ ocsp: ocsp({ extensions }) })],
+  ['a list', (extensions) => ({ crl: crl({ extensions }) })],
+])('%s with more to parse than its limit names that limit', async (_, answersWith) => {
+  const padded = (bytes) => judge(answersWith([listExtension(99, der(0x0c, Buffer.alloc(bytes)))]));
+  expect((await padded(LIMITS.derBytes / 2)).outcome).toBe('allow');
+  expect(await padded(LIMITS.derBytes)).toMatchObject({
+    outcome: 'unreachable',
+    reason: expect.stringContaining('past the limit derBytes'),
+  });
 });
 
 test('an allow lasts no longer than the answer', async () => {

@@ -2,10 +2,12 @@
 // Anything else throws.
 import type { X509Certificate } from 'node:crypto';
 import type { ASN1Obj } from '@sigstore/core';
+import { asBuffer } from '../../support/bytes.ts';
 import { decodeText } from '../../support/text.ts';
 import { readArmor } from '../armor.ts';
 import { keyUsageBits, NAME_TAG, structureOf } from './certificate.ts';
 import { type Extension, extensionsIn, isSignedWith, isTime, member, parseDer, tagged, timeOf } from './der.ts';
+import { shortenCrl } from './shorten-crl.ts';
 import { expectCurrent, INVALIDITY_DATE, type Status, toRevocation } from './status.ts';
 
 export interface RevocationList {
@@ -41,12 +43,14 @@ export function readCrl(
   certificate: X509Certificate,
   issuer: X509Certificate,
 ): RevocationList {
-  const list = parseDer(withoutArmor(bytes));
+  const { serialNumber } = structureOf(certificate);
+  const { shortList, signedBytes } = shortenCrl(asBuffer(withoutArmor(bytes)), serialNumber);
+  const list = parseDer(shortList);
   const content = member(list, 0);
   const [, name, , ...rest] = content.subs.slice(member(content, 0).tag.isInteger() ? 1 : 0);
-  if (!name || !isIssuedBy(issuer, list, name)) throw new Error('the issuer did not sign it');
+  if (!name || !mayIssue(issuer, name) || !isSignedWith(list, issuer.publicKey, signedBytes))
+    throw new Error('the issuer did not sign it');
 
-  const { serialNumber } = structureOf(certificate);
   const entries = rest.find((each) => each.tag.isUniversal() && each.tag.constructed)?.subs ?? [];
   const own = entries.find((each) => member(each, 0).value.equals(serialNumber));
   const [extensions, entry] = [extensionsIn(tagged(content, 0)?.subs[0]), own && extensionsIn(own.subs[2])];
@@ -84,9 +88,9 @@ function withoutArmor(bytes: Uint8Array): Uint8Array {
   return bytes[0] === 0x30 ? bytes : (readArmor(decodeText(bytes))[0]?.bytes ?? bytes);
 }
 
-function isIssuedBy(issuer: X509Certificate, list: ASN1Obj, issuerName: ASN1Obj): boolean {
+function mayIssue(issuer: X509Certificate, issuerName: ASN1Obj): boolean {
   const maySign = keyUsageBits(structureOf(issuer))?.[CRL_SIGN] !== 0;
-  return maySign && issuerName.value.equals(structureOf(issuer).subject) && isSignedWith(list, issuer.publicKey);
+  return maySign && issuerName.value.equals(structureOf(issuer).subject);
 }
 
 function expectUnderstood(extensions: readonly Extension[] = []): void {

@@ -2,6 +2,7 @@ import { constants, type KeyObject, verify } from 'node:crypto';
 import { ASN1Obj } from '@sigstore/core';
 import { parseRfc3339 } from '../../parse/date.ts';
 import { asBuffer } from '../../support/bytes.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
 
 export interface Extension {
   readonly oid: string;
@@ -17,8 +18,39 @@ const HASHES = new Map([
   ...['2.16.840.1.101.3.4.2.3', '1.2.840.10045.4.3.4', '1.2.840.113549.1.1.13'].map((oid) => [oid, 'sha512'] as const),
 ]);
 
+/** Once parsed, DER can take a hundred times its size, so a long document must be cut down first. */
 export function parseDer(bytes: Uint8Array): ASN1Obj {
+  if (bytes.length > LIMITS.derBytes) throw new PastLimitError('derBytes', 'it');
   return ASN1Obj.parseBuffer(asBuffer(bytes));
+}
+
+/** The members of a sequence, still encoded and one at a time, so that any number of them takes no memory. */
+export function* encodedMembers(sequence: Buffer): Generator<Buffer, void> {
+  const members = valueIn(sequence);
+  let offset = 0;
+  while (offset < members.length) {
+    const { end } = valueRange(members, offset);
+    yield members.subarray(offset, end);
+    offset = end;
+  }
+}
+
+/** What follows the tag and the length. */
+export function valueIn(encoded: Buffer): Buffer {
+  const { start, end } = valueRange(encoded, 0);
+  if (end !== encoded.length) throw new Error('other bytes follow it');
+  return encoded.subarray(start);
+}
+
+/** After a byte of tag comes a length below 128, or else 128 plus the number of bytes that hold the length. */
+function valueRange(bytes: Buffer, offset: number): { start: number; end: number } {
+  const first = bytes[offset + 1] ?? 0;
+  const lengthBytes = first < 0x80 ? 0 : first - 0x80;
+  const start = offset + 2 + lengthBytes;
+  if (first === 0x80 || lengthBytes > 4 || start > bytes.length) throw new Error('a length in it is not valid');
+  const end = start + (lengthBytes === 0 ? first : bytes.readUIntBE(offset + 2, lengthBytes));
+  if (end > bytes.length) throw new Error('it is cut short');
+  return { start, end };
 }
 
 export function member(holder: ASN1Obj, ...path: number[]): ASN1Obj {
@@ -68,12 +100,15 @@ export function verifiesUnder(
   return hash !== undefined && verify(hash, signed.data, { key, padding }, signed.signature);
 }
 
-/** For the usual three parts: what is signed, the algorithm, and the signature as a string of bits. */
-export function isSignedWith(document: ASN1Obj, key: KeyObject): boolean {
+/**
+ * For the usual three parts: what is signed, the algorithm, and the signature as a string of bits. If the first part was cut
+ * down before it was parsed, `signedBytes` is the whole of it.
+ */
+export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Buffer): boolean {
   const { tag, value } = member(document, 0);
   return verifiesUnder(member(document, 1), key, {
-    // The library's own `toDER` takes quadratic time, which is minutes for a long revocation list.
-    data: encodeDer(tag.toDER(), value),
+    // The library's own `toDER` takes quadratic time.
+    data: signedBytes ?? encodeDer(tag.toDER(), value),
     signature: member(document, 2).value.subarray(1),
   });
 }
