@@ -75,7 +75,7 @@ export function buildReport(
     summary: {
       pods: workloads.reduce((sum, { pods }) => sum + pods, 0),
       workloads: workloads.length,
-      images: new Set([...images.values()].map(({ image, digest }) => `${image} ${digest ?? ''}`)).size,
+      images: new Set([...images.values()].map(pinnedSpelling)).size,
       ...tally(workloads),
     },
     namespaces: [...Map.groupBy(workloads, ({ namespace }) => namespace)].map(([namespace, own]) => ({
@@ -89,6 +89,11 @@ export function buildReport(
     images: [...images.values()],
     workloads,
   };
+}
+
+/** A template and the pods that were pinned from it spell one image in two ways. */
+function pinnedSpelling({ image, digest }: ImageReport): string {
+  return digest === null || image.endsWith(`@${digest}`) ? image : `${image}@${digest}`;
 }
 
 interface Row {

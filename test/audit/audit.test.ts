@@ -52,6 +52,13 @@ test('it pages through pods, groups them by workload, and verifies each image on
   expect(registry.requests.filter(({ path }) => path.endsWith('.sig'))).toHaveLength(2);
 });
 
+test('an image counts once, whether or not it is pinned', async () => {
+  run('by-tag', good);
+  run('pinned', { ...good, ref: `${good.ref}@${good.digest}` });
+  const { summary, images } = await report();
+  expect([images.length, summary.images]).toEqual([2, 1]);
+});
+
 test('a ban on an index reaches a pod that reports only its platform image', async () => {
   const index = registry.pushIndex();
   for (const image of [index, ...index.images]) await ci.sign(image);
