@@ -1,3 +1,4 @@
+import { pinnedSpelling, tryParseReference } from '../image/reference.ts';
 import { getOrCreate } from '../parse/values.ts';
 import { type Finding, worstOf } from '../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../verify/report.ts';
@@ -75,7 +76,7 @@ export function buildReport(
     summary: {
       pods: workloads.reduce((sum, { pods }) => sum + pods, 0),
       workloads: workloads.length,
-      images: new Set([...images.values()].map(pinnedSpelling)).size,
+      images: new Set([...images.values()].map(countedAs)).size,
       ...tally(workloads),
     },
     namespaces: [...Map.groupBy(workloads, ({ namespace }) => namespace)].map(([namespace, own]) => ({
@@ -92,8 +93,9 @@ export function buildReport(
 }
 
 /** A template and the pods that were pinned from it spell one image in two ways. */
-function pinnedSpelling({ image, digest }: ImageReport): string {
-  return digest === null || image.endsWith(`@${digest}`) ? image : `${image}@${digest}`;
+function countedAs({ image, digest }: ImageReport): string {
+  if (digest === null || image.endsWith(`@${digest}`)) return image;
+  return tryParseReference(image) ? pinnedSpelling(image, digest) : `${image}@${digest}`;
 }
 
 interface Row {

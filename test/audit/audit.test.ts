@@ -59,6 +59,20 @@ test('an image counts once, whether or not it is pinned', async () => {
   expect([images.length, summary.images]).toEqual([2, 1]);
 });
 
+test('so does a bare name, whose pin adds :latest', async () => {
+  const latest = await ci.sign(registry.push(undefined, 'latest'));
+  run('bare', { ...latest, ref: latest.ref.replace(/:latest$/, '') });
+  run('pinned', { ...latest, ref: `${latest.ref}@${latest.digest}` });
+  const { summary, images } = await report();
+  expect([images.length, summary.images]).toEqual([2, 1]);
+});
+
+test('a running image whose name cannot be read is counted too', async () => {
+  run('by-id', { ...good, ref: 'sha256:4f2a' });
+  const { summary, images } = await report();
+  expect([images[0].code, images[0].digest, summary.images]).toEqual(['invalid-reference', good.digest, 1]);
+});
+
 test('a ban on an index reaches a pod that reports only its platform image', async () => {
   const index = registry.pushIndex();
   for (const image of [index, ...index.images]) await ci.sign(image);
