@@ -51,7 +51,7 @@ export class Admission {
   }
 
   async review(route: Review['route'], request: AdmissionRequest, timeoutMs: number): Promise<Review> {
-    const deadline = Date.now() + timeoutMs;
+    const deadline = performance.now() + timeoutMs;
     try {
       const answer = route === 'validate' ? this.#validate(request, deadline) : this.#mutate(request, deadline);
       const { response, findings } = await answer;
@@ -71,7 +71,7 @@ export class Admission {
     if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
       return unjudged(refusal(uid, 'Countersign is answering'));
     if (group === '' && kind === 'ConfigMap')
-      return unjudged(await admitConfigMap(this.#options.policyGate, request, deadline - Date.now()));
+      return unjudged(await admitConfigMap(this.#options.policyGate, request, deadline - performance.now()));
 
     const uses = changedImages(request);
     if (uses.length === 0) return unjudged(admission(uid));
@@ -103,7 +103,7 @@ export class Admission {
   }
 
   #policiesFor(namespace: string, deadline: number): Promise<readonly PolicyInForce[]> {
-    return within(this.#options.policies.policiesFor(namespace), deadline - Date.now(), () => {
+    return within(this.#options.policies.policiesFor(namespace), deadline - performance.now(), () => {
       throw new UndecidedError('timeout', "this namespace's policies are still loading; try again");
     });
   }
@@ -116,7 +116,7 @@ export class Admission {
     { deadline, willBePinned }: { deadline: number; willBePinned: boolean },
   ): Promise<Finding[]> {
     const { verifier, keychainFor } = this.#options;
-    const timeoutMs = deadline - Date.now();
+    const timeoutMs = deadline - performance.now();
     let logins: Promise<Keychain> | undefined;
     const keychain = (): Promise<Keychain> =>
       (logins ??= keychainFor(pullIdentity(namespace, dig(object, ...(podSpecPath(group, kind) ?? [])))));

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
+import { monotonicNow } from '../concurrency/clock.ts';
 import { dig, digList, digString, tryParseJson } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
@@ -78,13 +79,13 @@ export class KubeApi {
   /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
   async call(resource: string, call: ApiCall = {}): Promise<unknown> {
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
-    const [signal, deadline] = [AbortSignal.timeout(timeoutMs), Date.now() + timeoutMs];
+    const [signal, deadline] = [AbortSignal.timeout(timeoutMs), monotonicNow() + timeoutMs];
     for (let attempt = 1; ; attempt++) {
       try {
         return await this.#send(resource, call, signal, (body) => body.json());
       } catch (error) {
         const waitMs = error instanceof ApiError ? error.retryAfterMs : undefined;
-        if (waitMs === undefined || attempt === ATTEMPTS || Date.now() + waitMs >= deadline) throw error;
+        if (waitMs === undefined || attempt === ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
         await sleep(waitMs);
       }
     }
@@ -176,9 +177,9 @@ export class KubeApi {
   }
 
   #currentSession(): Promise<Session> {
-    if (!this.#session || Date.now() > this.#session.expiresAt) {
+    if (!this.#session || monotonicNow() > this.#session.expiresAt) {
       this.close();
-      this.#session = { ready: this.#connection.authenticate(), expiresAt: Date.now() + SESSION_MS };
+      this.#session = { ready: this.#connection.authenticate(), expiresAt: monotonicNow() + SESSION_MS };
     }
     return this.#session.ready;
   }

@@ -1,4 +1,5 @@
 // A pod gets the logins of its own namespace and the cluster-wide ones, and never those of another namespace.
+import { monotonicNow } from '../concurrency/clock.ts';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import { ANONYMOUS, chainKeychains, type Keychain } from '../image/keychain.ts';
 import { pastLimit } from '../image/verdict.ts';
@@ -74,7 +75,7 @@ export class PullSecrets {
     const loading = this.#cache
       .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: PATIENCE_MS })
       .catch((error: unknown) => unusable(messageOf(error)));
-    if (Date.now() >= this.#silentUntil) return loading;
+    if (monotonicNow() >= this.#silentUntil) return loading;
     return this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets');
   }
 
@@ -94,7 +95,7 @@ export class PullSecrets {
       const status = error instanceof ApiError ? error.status : undefined;
       if (status === 400 || status === 404) return missing(plural, name);
       if (status === 403) return this.#forbidden(`${plural} ${namespace} ${name}`, plural);
-      if (status === undefined) this.#silentUntil = Date.now() + TIMEOUT_MS;
+      if (status === undefined) this.#silentUntil = monotonicNow() + TIMEOUT_MS;
       throw error;
     }
   }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { monotonicNow } from '../concurrency/clock.ts';
 import { backoffMs } from '../concurrency/timing.ts';
 import { dig, digString, objectKey } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
@@ -27,7 +28,7 @@ export class SupervisedWatch {
   readonly #options: WatchOptions;
   readonly #firstList = Promise.withResolvers<undefined>();
   readonly #versions = new Map<string, string>();
-  #confirmedAt = Date.now();
+  #confirmedAt = monotonicNow();
 
   constructor(options: WatchOptions) {
     this.#options = options;
@@ -37,7 +38,7 @@ export class SupervisedWatch {
 
   /** How long ago the API server last confirmed what is held. */
   get ageSeconds(): number {
-    return (Date.now() - this.#confirmedAt) / 1000;
+    return (monotonicNow() - this.#confirmedAt) / 1000;
   }
 
   async #run(): Promise<void> {
@@ -45,7 +46,7 @@ export class SupervisedWatch {
     const isStopped = (): boolean => signal.aborted;
     let version: string | undefined;
     for (let failures = 0; !isStopped();) {
-      const started = Date.now();
+      const started = monotonicNow();
       try {
         version = await this.#watchFrom(version ?? (await this.#list()));
       } catch (error) {
@@ -55,7 +56,7 @@ export class SupervisedWatch {
           log.warn({ resource, problem: messageOf(error) }, 'watch interrupted; serving what was last seen');
       }
       // A watch that ends at once, even cleanly, must not be retried in a tight loop.
-      failures = Date.now() - started < 1000 ? failures + 1 : 0;
+      failures = monotonicNow() - started < 1000 ? failures + 1 : 0;
       if (failures > 0) await sleep(backoffMs(failures, 50, LONGEST_BACKOFF_MS), undefined, { ref: false });
     }
   }
@@ -65,7 +66,7 @@ export class SupervisedWatch {
     const missing = new Set(this.#versions.keys());
     const version = await api.list(resource, query, (object) => missing.delete(this.#change(object)));
     for (const key of missing) this.#remove(key);
-    this.#confirmedAt = Date.now();
+    this.#confirmedAt = monotonicNow();
     this.#firstList.resolve(undefined);
     return version;
   }
@@ -91,14 +92,14 @@ export class SupervisedWatch {
         else if (type !== 'BOOKMARK')
           throw new ApiError(digString(object, 'message') ?? 'a malformed event', Number(dig(object, 'code')));
         version = digString(object, 'metadata', 'resourceVersion') ?? version;
-        this.#confirmedAt = Date.now();
+        this.#confirmedAt = monotonicNow();
         timer.refresh();
       });
     } finally {
       clearTimeout(timer);
       signal.removeEventListener('abort', stop);
     }
-    this.#confirmedAt = Date.now();
+    this.#confirmedAt = monotonicNow();
     return version;
   }
 

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { monotonicNow, toMonotonicTime, toWallTime } from './clock.ts';
 import { within } from './timing.ts';
 
 export interface Lifetime {
@@ -6,7 +7,7 @@ export interface Lifetime {
   readonly freshMs: number;
   /** How much longer it may stand in while its source is down. */
   readonly staleMs?: number;
-  /** A moment past which it is never served. */
+  /** A Unix time past which it is never served. */
   readonly notAfter?: number;
 }
 
@@ -27,6 +28,7 @@ export interface CacheStats {
   readonly bytes: number;
 }
 
+/** Its times are on the monotonic clock. */
 interface Entry<V> {
   readonly value: V;
   readonly loadedAt: number;
@@ -66,7 +68,7 @@ export class LoadingCache<V> {
   /** Only with `staleAfterMs` does a stale value stand in: when the load fails in a way that keeps it, or runs that long. */
   async get(key: string, load: () => Promise<V>, { staleAfterMs }: { staleAfterMs?: number } = {}): Promise<V> {
     const entry = this.#entries.get(key);
-    const now = Date.now();
+    const now = monotonicNow();
     if (entry && now < entry.freshUntil) {
       this.#counts.hit++;
       if (now >= entry.refreshAt) {
@@ -83,19 +85,20 @@ export class LoadingCache<V> {
   /** The held value, fresh or stale, with no load. */
   peek(key: string): V | undefined {
     const entry = this.#entries.peek(key);
-    return entry && Date.now() < entry.keepUntil ? entry.value : undefined;
+    return entry && monotonicNow() < entry.keepUntil ? entry.value : undefined;
   }
 
   /** Of a value that `get` has just given: when its load began, and whether it stood in for a load that failed or is slow. */
   ageOf(key: string, value: V): { loadedAt: number; isStale: boolean } | undefined {
     const entry = this.#entries.peek(key);
-    return entry?.value === value ? { loadedAt: entry.loadedAt, isStale: entry.hasStoodIn === true } : undefined;
+    if (entry?.value !== value) return undefined;
+    return { loadedAt: toWallTime(entry.loadedAt), isStale: entry.hasStoodIn === true };
   }
 
   /** Until when `get` is sure to give the held value and start no load. */
   steadyUntil(key: string): number {
     const entry = this.#entries.peek(key);
-    return entry && !this.#loads.has(key) ? Math.min(entry.refreshAt, entry.freshUntil) : 0;
+    return entry && !this.#loads.has(key) ? toWallTime(Math.min(entry.refreshAt, entry.freshUntil)) : 0;
   }
 
   delete(key: string): void {
@@ -105,7 +108,7 @@ export class LoadingCache<V> {
   #load(key: string, load: () => Promise<V>): Load<V> {
     const running = this.#loads.get(key);
     if (running) return running;
-    const startedAt = Date.now();
+    const startedAt = monotonicNow();
     const started = { startedAt, result: load().then((value) => this.#store(key, value, startedAt)) };
     this.#loads.set(key, started);
     started.result.then(
@@ -119,9 +122,10 @@ export class LoadingCache<V> {
   }
 
   #store(key: string, value: V, startedAt: number): V {
-    const now = Date.now();
+    const now = monotonicNow();
     const { freshMs, staleMs = 0, notAfter = Infinity } = this.#options.lifetime(value, now - startedAt);
-    const keepUntil = Math.min(now + freshMs + staleMs, notAfter);
+    const latest = toMonotonicTime(notAfter);
+    const keepUntil = Math.min(now + freshMs + staleMs, latest);
     const refreshAt = this.#options.refreshAhead ? now + (freshMs * 2) / 3 : Infinity;
     if (keepUntil <= now) this.#entries.delete(key);
     else
@@ -129,7 +133,7 @@ export class LoadingCache<V> {
         value,
         loadedAt: startedAt,
         refreshAt,
-        freshUntil: Math.min(now + freshMs, notAfter),
+        freshUntil: Math.min(now + freshMs, latest),
         keepUntil,
       });
     return value;
@@ -138,12 +142,12 @@ export class LoadingCache<V> {
   #orStale(key: string, { result, startedAt }: Load<V>, patienceMs: number): Promise<V> {
     const staleOrResult = (): V | Promise<V> => {
       const held = this.#entries.peek(key);
-      if (!held || Date.now() >= held.keepUntil) return result;
+      if (!held || monotonicNow() >= held.keepUntil) return result;
       this.#counts.stale++;
       held.hasStoodIn = true;
       return held.value;
     };
     // Any other failure has removed the entry by now, so it passes through.
-    return within(result, startedAt + patienceMs - Date.now(), staleOrResult).catch(staleOrResult);
+    return within(result, startedAt + patienceMs - monotonicNow(), staleOrResult).catch(staleOrResult);
   }
 }

@@ -1,3 +1,4 @@
+import { monotonicNow } from '../concurrency/clock.ts';
 import { backoffMs, repeat } from '../concurrency/timing.ts';
 import { getOrCreate } from '../parse/values.ts';
 import type { PolicyStore } from '../policy/in-force/store.ts';
@@ -41,7 +42,8 @@ export function keepKeysFresh({ remoteKeys, store, everyMs, log, signal }: KeyRe
     if (keys[0] && before.keys[0] && keys[0].materialId !== before.keys[0].materialId)
       log.info({ key }, 'a key changed');
     entry.failures = problem === undefined ? 0 : entry.failures + 1;
-    entry.dueAt = Date.now() + (problem === undefined ? everyMs : backoffMs(entry.failures, FIRST_RETRY_MS, everyMs));
+    entry.dueAt =
+      monotonicNow() + (problem === undefined ? everyMs : backoffMs(entry.failures, FIRST_RETRY_MS, everyMs));
   };
 
   repeat(() => {
@@ -51,7 +53,7 @@ export function keepKeysFresh({ remoteKeys, store, everyMs, log, signal }: KeyRe
     }
     for (const ref of refs) {
       const entry = getOrCreate(schedule, ref.uri, () => ({ ref, dueAt: 0, failures: 0 }));
-      if (Date.now() >= entry.dueAt) void refresh(entry);
+      if (monotonicNow() >= entry.dueAt) void refresh(entry);
     }
     return Promise.resolve(CHECK_MS);
   }, signal);

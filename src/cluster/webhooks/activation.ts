@@ -83,8 +83,13 @@ export class Activation {
 
   #record(kind: ConfigurationKind, configuration: unknown): void {
     const [before, now] = [this.#registrations.get(kind), readRegistration(configuration)];
-    if (!before || !now) this.#registrations.set(kind, now && { ...now, since: isInStep(now) ? 0 : Date.now() });
-    else this.#registrations.set(kind, { ...now, since: phaseOf(before) === phaseOf(now) ? before.since : Date.now() });
+    if (!before || !now)
+      this.#registrations.set(kind, now && { ...now, since: isInStep(now) ? -Infinity : performance.now() });
+    else
+      this.#registrations.set(kind, {
+        ...now,
+        since: phaseOf(before) === phaseOf(now) ? before.since : performance.now(),
+      });
   }
 
   async #check(): Promise<number> {
@@ -153,5 +158,5 @@ function phaseOf({ wanted, actual }: Rules): 'off' | 'starting' | 'on' | 'ending
 }
 
 function hasSettled({ since }: Registration): boolean {
-  return Date.now() - since >= SETTLE_MS;
+  return performance.now() - since >= SETTLE_MS;
 }

@@ -1,3 +1,4 @@
+import { monotonicNow } from '../../concurrency/clock.ts';
 import { repeat } from '../../concurrency/timing.ts';
 import { digStrings, isObject } from '../../parse/values.ts';
 import { messageOf } from '../../support/errors.ts';
@@ -51,7 +52,7 @@ export class TlsSecret {
     // If the Secret was deleted or emptied, putting back what is being served disturbs nobody.
     const data = stored['tls.crt'] ? stored : this.#known;
     const publishedForMs =
-      this.#published && this.#published.bundle === data['ca.crt'] ? Date.now() - this.#published.since : 0;
+      this.#published && this.#published.bundle === data['ca.crt'] ? monotonicNow() - this.#published.since : 0;
     const wanted = (await nextTlsData(data, this.#options, publishedForMs)) ?? data;
     if (wanted !== stored) {
       await this.#write(secret, wanted);
@@ -79,7 +80,7 @@ export class TlsSecret {
   async #publish(bundle: string): Promise<void> {
     if (this.#published?.bundle === bundle) return;
     await this.#options.caBundle?.publish(bundle);
-    this.#published = { bundle, since: Date.now() };
+    this.#published = { bundle, since: monotonicNow() };
   }
 }
 

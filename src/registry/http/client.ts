@@ -1,6 +1,7 @@
 // Every request is bounded in time, size and redirects, and a login never follows a redirect to another origin.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { backoffMs, within } from '../../concurrency/timing.ts';
 import { badAnswer, pastLimit } from '../../image/verdict.ts';
@@ -100,22 +101,22 @@ export class HttpClient {
   async #sendThrottled(request: HttpRequest): Promise<Reply> {
     const { url, caller, loginId = '' } = request;
     const key = `${callerId(caller)} ${loginId} ${url.origin}`;
-    const startedAt = Date.now();
+    const startedAt = performance.now();
     for (let refusals = 0; ;) {
       if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
       const reply = await this.#sendOnce(request);
       if (reply.status !== 429) {
-        if (refusals > 0) this.#relentedAt.set(key, Date.now());
+        if (refusals > 0) this.#relentedAt.set(key, performance.now());
         return reply;
       }
-      const hasRelented = Date.now() - (this.#relentedAt.get(key) ?? 0) < 1.5 * THROTTLED_WAIT_MS;
+      const hasRelented = performance.now() - (this.#relentedAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
       refusals = hasRelented ? 1 : refusals + 1;
       const askedMs = retryAfterMs(reply);
       if (refusals === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS) {
         if (askedMs > 0) this.#holds.set(key, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
         throw rateLimited(reply, askedMs);
       }
-      if (Date.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(reply, askedMs, false);
+      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(reply, askedMs, false);
       await sleep((askedMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
     }
   }
@@ -135,7 +136,7 @@ export class HttpClient {
     } = this.#options;
     const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
     const abort = new AbortController();
-    const [started, startedAt] = [performance.now(), Date.now()];
+    const startedAt = monotonicNow();
     const send = async (): Promise<Reply> => {
       const dispatcher = await this.#connections.dispatcherFor(url, {
         insecure: registry.insecure,
@@ -156,14 +157,14 @@ export class HttpClient {
     try {
       // The limit covers the queue and the whole body, so a server that drips bytes meets it too.
       const reply = await within(work, requestTimeoutMs + downloadMs, () => {
-        const isOutage = this.stalls.since(caller, startedAt);
+        const isOutage = this.stalls.since(caller, toWallTime(startedAt));
         abort.abort();
         throw noAnswerInTime(url, isOutage);
       });
       outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
       return reply;
     } finally {
-      onRequest?.(outcome, (performance.now() - started) / 1000);
+      onRequest?.(outcome, (monotonicNow() - startedAt) / 1000);
     }
   }
 }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
 import { getOrCreate } from '../../parse/values.ts';
 import type { Caller } from '../caller.ts';
 
@@ -17,25 +18,25 @@ export class Stalls {
 
   async watch<T>(subject: StallSubject, allowedMs: number, request: () => Promise<T>): Promise<T> {
     const key = keyOf(subject);
-    const entry = { overdueAt: Date.now() + allowedMs };
+    const entry = { overdueAt: performance.now() + allowedMs };
     const entries = getOrCreate(this.#underWay, key, () => new Set()).add(entry);
     try {
       return await request();
     } finally {
-      if (Date.now() >= entry.overdueAt) this.noteTrouble(subject);
+      if (performance.now() >= entry.overdueAt) this.noteTrouble(subject);
       entries.delete(entry);
       if (entries.size === 0) this.#underWay.delete(key);
     }
   }
 
   noteTrouble(subject: StallSubject): void {
-    this.#troubledAt.set(keyOf(subject), Date.now());
+    this.#troubledAt.set(keyOf(subject), monotonicNow());
   }
 
-  /** Whether a request has failed or been overdue at any time since `start`. */
+  /** Whether a request has failed or been overdue at any time since `start`, a Unix time. */
   since(subject: StallSubject, start: number): boolean {
     const key = keyOf(subject);
-    const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => Date.now() >= overdueAt);
-    return isOverdue || (this.#troubledAt.get(key) ?? -1) >= start;
+    const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
+    return isOverdue || toWallTime(this.#troubledAt.get(key) ?? -Infinity) >= start;
   }
 }

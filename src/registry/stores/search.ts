@@ -34,7 +34,7 @@ export class Search {
   readonly sighted = new Set<SignatureFormat>();
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();
-  readonly #endsAt = Date.now() + LONGEST_SEARCH_MS;
+  readonly #endsAt = performance.now() + LONGEST_SEARCH_MS;
   #isOver = false;
   #listed = 0;
 
@@ -50,7 +50,7 @@ export class Search {
   }
 
   isOver(): boolean {
-    if (!this.#isOver && Date.now() > this.#endsAt) {
+    if (!this.#isOver && performance.now() > this.#endsAt) {
       this.#isOver = true;
       const reason = `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`;
       this.failures.push(toUndecided(new UndecidedError('timeout', reason, { outage: false })));
