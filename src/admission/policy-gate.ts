@@ -22,7 +22,7 @@ export async function admitConfigMap(
   if (!isPolicyConfigMap(object) || (isPolicyConfigMap(oldObject) && keepsContent)) return { uid, allowed: true };
   const source = configMapSource(object, namespace === gate.ownNamespace ? undefined : namespace);
   const policy = await within<LoadedPolicy | undefined>(gate.compile(source), timeoutMs, () => undefined);
-  if (!policy)
+  if (!policy || (!policy.valid && policy.isUnfinished))
     return { uid, allowed: true, warnings: ['Countersign could not check this policy in time; watch its Events'] };
   if (!policy.valid) return refusal(uid, `this is not a valid Countersign policy: ${policy.problem}`);
   return { uid, allowed: true, warnings: fitWarnings(policy.warnings.map((warning) => printable(warning))) };

@@ -54,12 +54,13 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
       onLoaded: (loaded, inForce) => {
         onLoaded(loaded, inForce);
         if (loaded.valid) return;
+        const retry = loaded.isUnfinished ? ' Countersign keeps trying to load it.' : '';
         const effect = inForce.valid ? 'The last good version stays in force.' : 'It denies wherever it applies.';
         const about = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion };
         raiseWarning(api, {
           about,
           reason: 'InvalidPolicy',
-          message: `${effect} ${loaded.problem}`,
+          message: `${effect}${retry} ${loaded.problem}`,
           occasion: resourceVersion ?? '',
         }).catch((error: unknown) => {
           log.warn({ policy: key, problem: messageOf(error) }, 'cannot raise an Event');

@@ -45,6 +45,20 @@ export const STAGE = {
   rule: 9,
 } as const;
 
+/**
+ * One reason why a failed check may say nothing against an earlier allow. verify/old-allows.ts weighs them. A *source* is
+ * an endpoint's name, or that name and one of its signature stores.
+ */
+export type Doubt =
+  /** The check failed for how the image is written, so another tag or the digest might pass. */
+  | { readonly kind: 'name' }
+  /** This source could not be asked. */
+  | { readonly kind: 'down'; readonly source: string }
+  /** This source showed nothing. It might show more to another login. */
+  | { readonly kind: 'nothing-found'; readonly source: string }
+  /** The same, where it was asked for the image itself, and no other endpoint has confirmed the image. */
+  | { readonly kind: 'no-image'; readonly source: string };
+
 /** What any verdict may say beside itself, once it is known. */
 interface Details {
   /** The scope that decided, as the policy wrote it. */
@@ -55,6 +69,10 @@ interface Details {
   readonly staleSince?: number | undefined;
   /** For `select`: set if a trusted signer attested this digest, with the verified time if there is one. */
   readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
+  /** The sources that served the image, which comes first, and the signatures that were accepted. */
+  readonly sources?: readonly string[] | undefined;
+  /** On a denial or an error: why another check of the same image might pass. */
+  readonly doubts?: readonly Doubt[] | undefined;
   /** For `--explain`. */
   readonly steps?: readonly string[] | undefined;
 }
@@ -93,7 +111,7 @@ export interface Undecided extends Details {
   readonly remedy: string;
   /** Whether the registry, and nothing else, is to blame. Only then can `onError: allow` admit the image. */
   readonly outage: boolean;
-  /** Whether this says nothing against an earlier allow, which may then stand in. Every outage is so, and a little more. */
+  /** Whether a receipt may stand in: true for outages, timeouts, limits, TLS failures and faults of our own. */
   readonly keepsStale: boolean;
 }
 
@@ -110,12 +128,30 @@ export function deny(code: DenialCode, stage: keyof typeof STAGE, reason: string
   return { verdict: 'deny', code, reason, remedy: remedy ?? DENIAL_REMEDIES[code], stage: STAGE[stage] };
 }
 
+/** For a denial that is about how the image is written, and not about the build. */
+export function aboutName(denial: Denial): Denial {
+  return { ...denial, doubts: [{ kind: 'name' }] };
+}
+
+/** Adds doubts to a verdict that is no allow. Each is kept once, since a wide index repeats them for every platform. */
+export function withDoubts<T extends Verdict>(verdict: T, more: readonly Doubt[]): T {
+  if (verdict.verdict === 'allow' || more.length === 0) return verdict;
+  const doubts = new Map([...(verdict.doubts ?? []), ...more].map((doubt) => [JSON.stringify(doubt), doubt]));
+  return { ...verdict, doubts: [...doubts.values()] };
+}
+
+/** Of alternatives that all failed: if any of them might pass, so might the whole. */
+export function doubtsOf(alternatives: readonly Verdict[]): Doubt[] {
+  return alternatives.flatMap(({ doubts }) => doubts ?? []);
+}
+
 export function furthest(denials: readonly Denial[]): Denial | undefined {
   return denials.toSorted((a, b) => b.stage - a.stage)[0];
 }
 
 const OUTAGE_CODES: ReadonlySet<ErrorCode> = new Set(['unreachable', 'rate-limited', 'timeout']);
-const TOO_BUSY_CODES: ReadonlySet<ErrorCode> = new Set(['rate-limited', 'timeout', 'limit-exceeded']);
+/** Time that we did not get, or a fault of our own, says nothing of an image. */
+const INCONCLUSIVE_CODES: ReadonlySet<ErrorCode> = new Set(['rate-limited', 'timeout', 'limit-exceeded', 'internal']);
 
 /** Thrown where work cannot go on. Whoever catches it turns it into a verdict with `toUndecided`. */
 export class UndecidedError extends Error {
@@ -132,32 +168,53 @@ export class UndecidedError extends Error {
     super(message, options);
     this.code = code;
     this.outage = options.outage ?? OUTAGE_CODES.has(code);
-    this.keepsStale = options.keepsStale ?? (this.outage || TOO_BUSY_CODES.has(code));
+    this.keepsStale = options.keepsStale ?? (this.outage || INCONCLUSIVE_CODES.has(code));
   }
 }
 
-/** Anything unexpected becomes `internal`, which is no outage. So a thrown error never admits. */
+/** Carries a whole verdict through code that only passes errors on, such as a cache. */
+class ThrownVerdict extends UndecidedError {
+  readonly undecided: Undecided;
+
+  constructor(undecided: Undecided) {
+    super(undecided.code, undecided.reason, undecided);
+    this.undecided = undecided;
+  }
+}
+
+/** Anything unexpected becomes `internal`, which is no outage. So a thrown error never admits by itself. */
 export function toUndecided(error: unknown): Undecided {
+  if (error instanceof ThrownVerdict) return error.undecided;
   const fallback = error instanceof PastLimitError ? 'limit-exceeded' : 'internal';
   const { code, outage, keepsStale } = error instanceof UndecidedError ? error : new UndecidedError(fallback, '');
   return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage, keepsStale };
 }
 
-export function toError({ code, reason, outage, keepsStale }: Undecided): UndecidedError {
-  return new UndecidedError(code, reason, { outage, keepsStale });
+/** `toUndecided` gives the same verdict back, with its remedy and its details. */
+export function toError(undecided: Undecided): UndecidedError {
+  return new ThrownVerdict(undecided);
 }
 
 export function isOutage(error: unknown): boolean {
   return error instanceof UndecidedError && error.outage;
 }
 
-/** The one to report of several. An outage comes last, so that `onError: allow` cannot admit another error with it. */
+/**
+ * The one to report of several. An outage comes last, so that `onError: allow` cannot admit another error with it. For the
+ * same reason, an error that no receipt may stand in for comes first.
+ */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
-  return errors.find((error) => !error.outage) ?? errors[0];
+  const others = errors.filter((error) => !error.outage);
+  return others.find((error) => !error.keepsStale) ?? others[0] ?? errors[0];
 }
 
 export function pastLimit(name: LimitName, what: string): UndecidedError {
   return new UndecidedError('limit-exceeded', new PastLimitError(name, what).message);
+}
+
+/** A load balancer or an ingress answered in the registry's place. A receipt may stand in, but `onError: allow` may not. */
+export function frontEndAnswer(message: string): UndecidedError {
+  return new UndecidedError('unreachable', message, { outage: false, keepsStale: true });
 }
 
 /** A server answered, but with something wrong. That is no outage. */

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { InputError } from '../support/errors.ts';
 import { type LimitName, LIMITS, PastLimitError } from '../support/limits.ts';
 import { lineAt, quote } from '../support/text.ts';
@@ -6,14 +7,19 @@ import type { JsonObject } from './values.ts';
 const SCALAR = /true|false|null|-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?/y;
 const STRING_STOP = /["\\]/g;
 const SPACE = /[ \t\n\r]*/y;
-const UTF8 = new TextDecoder('utf-8', { fatal: true, ignoreBOM: true });
+const UTF8 = new TextDecoder('utf-8', { ignoreBOM: true });
 
 /**
  * `JSON.parse`, but it refuses duplicate keys and deep nesting, and its errors name a line and echo no value.
  * Parsers disagree on which duplicate wins, so a document with one could mean something else to the node.
  */
 export function parseStrictJson(source: string | Uint8Array, valueLimit: LimitName = 'documentValues'): unknown {
-  return new JsonReader(typeof source === 'string' ? source : UTF8.decode(source), valueLimit).document();
+  return new JsonReader(typeof source === 'string' ? source : decodeUtf8(source), valueLimit).document();
+}
+
+function decodeUtf8(bytes: Uint8Array): string {
+  if (!isUtf8(bytes)) throw new InputError('this is not UTF-8 text');
+  return UTF8.decode(bytes);
 }
 
 class JsonReader {

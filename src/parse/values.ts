@@ -38,6 +38,12 @@ export function digString(value: unknown, ...path: readonly string[]): string | 
   return typeof found === 'string' ? found : undefined;
 }
 
+/** A number, or a string that spells one. Anything else is NaN, where `Number` would throw at some objects. */
+export function digNumber(value: unknown, ...path: readonly string[]): number {
+  const found = dig(value, ...path);
+  return typeof found === 'number' || typeof found === 'string' ? Number(found) : NaN;
+}
+
 export function digList(value: unknown, ...path: readonly string[]): readonly unknown[] {
   const found = dig(value, ...path);
   return Array.isArray(found) ? found : [];

@@ -113,9 +113,16 @@ export interface InvalidPolicy extends Placement {
   readonly name: string;
   readonly namespace?: string | undefined;
   readonly problem: string;
+  /** Set if the load ran out of time or met a fault of our own. That says nothing of the policy, so it is tried again. */
+  readonly isUnfinished?: boolean;
 }
 
 export type LoadedPolicy = Policy | InvalidPolicy;
+
+/** Until it has loaded, nothing is known of where it applies. */
+export function unfinishedPolicy(source: Parameters<typeof invalidPolicy>[0], cause: string): InvalidPolicy {
+  return { ...invalidPolicy(source, `it could not be loaded: ${cause}`), isUnfinished: true };
+}
 
 export function invalidPolicy(
   { name, namespace }: { readonly name: string; readonly namespace?: string | undefined },

@@ -1,4 +1,6 @@
+import { ASN1ParseError, ASN1TypeError } from '@sigstore/core/dist/asn1/error.js';
 import { type Denial, deny } from '../image/verdict.ts';
+import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../support/errors.ts';
 
 /** Why one signature does not count. It never spoils another. */
 export class SignatureFault extends Error {
@@ -30,4 +32,33 @@ export function badPayload(reason: string): SignatureFault {
 /** Well formed, and not the kind of thing that was looked for. The message says what it is. */
 export class OtherKind extends Error {
   override name = 'OtherKind';
+}
+
+/**
+ * Whether an error was caused by a damaged signature. Only such an error may become a denial. Any other, such as a failed
+ * import or a TypeError, is a fault of our own and must be thrown on.
+ */
+export function isDamage(error: unknown): boolean {
+  if (error instanceof InputError || error instanceof SignatureFault) return !isLoadFailure(error);
+  // OpenSSL, and the ASN.1 reader of @sigstore/core, parse lazily. So their errors can come from any use of a certificate.
+  if (/^ERR_(?:OSSL|CRYPTO)_/.test(systemCodeOf(error) ?? '')) return true;
+  return error instanceof ASN1ParseError || error instanceof ASN1TypeError;
+}
+
+/** The text of an error that damage caused. It throws any other error on. */
+export function describeDamage(error: unknown): string {
+  if (!isDamage(error)) throw error;
+  return messageOf(error);
+}
+
+/**
+ * Hands untrusted bytes to a library. Parsers throw whatever they like at damaged input, TypeErrors included, so all that
+ * `parse` throws counts as damage. Keep our own code out of it.
+ */
+export function parseWithLibrary<T>(parse: () => T): T {
+  try {
+    return parse();
+  } catch (error) {
+    throw isLoadFailure(error) ? error : new InputError(messageOf(error), { cause: error });
+  }
 }

@@ -3,8 +3,7 @@ import { parseBoundedJson } from '../parse/bounded-json.ts';
 import { parseStrictJson } from '../parse/strict-json.ts';
 import { dig, digAsGo, digList, digString, hasExactly, isObject, type JsonObject } from '../parse/values.ts';
 import { asBuffer } from '../support/bytes.ts';
-import { messageOf } from '../support/errors.ts';
-import { badPayload, malformed } from './fault.ts';
+import { badPayload, describeDamage, malformed } from './fault.ts';
 
 /** What a payload says about one image. */
 export interface Claim {
@@ -58,7 +57,7 @@ function parsePayload(bytes: Uint8Array): unknown {
   try {
     return parseStrictJson(bytes, 'manifestValues');
   } catch (error) {
-    throw badPayload(`the signed payload is not strict JSON (${messageOf(error)})`);
+    throw badPayload(`the signed payload is not strict JSON (${describeDamage(error)})`);
   }
 }
 

@@ -16,6 +16,15 @@ export function isMissingFile(error: unknown): boolean {
   return ['ENOENT', 'ENOTDIR'].includes(systemCodeOf(error) ?? '');
 }
 
+/** Node's codes for a module that did not load, and for a process that is out of file handles or memory. */
+const LOAD_FAILURE =
+  /^(?:(?:ERR_)?MODULE_NOT_FOUND|ERR_DLOPEN_FAILED|ERR_MEMORY_ALLOCATION_FAILED|EMFILE|ENFILE|ENOMEM)$/;
+
+/** Whether this error, or one that caused it, comes from the process and not from its input. */
+export function isLoadFailure(error: unknown): boolean {
+  return LOAD_FAILURE.test(systemCodeOf(error) ?? '') || (error instanceof Error && isLoadFailure(error.cause));
+}
+
 /** Runs `work`, and reports any failure as bad input at `place`. */
 export function at<T>(place: string, work: () => T): T {
   try {

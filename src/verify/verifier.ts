@@ -62,6 +62,10 @@ export class Verifier {
   /** Never rejects: whatever goes wrong is an `error` verdict. */
   async verify(image: string, policy: PolicyInForce, options: QueryOptions): Promise<Finding> {
     if (!policy.valid) {
+      if (policy.isUnfinished) {
+        const reason = `the policy is not in force yet, and is being loaded again: ${policy.problem}`;
+        return toFinding(image, policy, toUndecided(new UndecidedError('timeout', reason, { outage: false })));
+      }
       const reason = policy.name ? `the policy is invalid: ${policy.problem}` : policy.problem;
       return toFinding(image, policy, deny('no-policy', 'rule', reason));
     }

@@ -7,7 +7,7 @@ import { dig } from '../../parse/values.ts';
 import { holdsPrivateKey, privateKeyRefusal } from '../../signature/armor.ts';
 import { readCertificates } from '../../signature/x509/certificate.ts';
 import { contentId } from '../../support/bytes.ts';
-import { at, InputError, located, messageOf } from '../../support/errors.ts';
+import { at, InputError, isLoadFailure, located, messageOf } from '../../support/errors.ts';
 import { decodeText, printable } from '../../support/text.ts';
 import { Materials } from '../keys/materials.ts';
 import { TrustLoader } from '../keys/trust-loader.ts';
@@ -49,7 +49,8 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
     const { name, namespace } = source;
     return { valid: true, name, namespace, ...settings, ...rules, warnings: warnings.slice(0, MAX_WARNINGS) };
   } catch (error) {
-    return invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
+    const invalid = invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
+    return isLoadFailure(error) ? { ...invalid, isUnfinished: true } : invalid;
   }
 }
 

@@ -1,12 +1,13 @@
 // A namespace policy's author writes these expressions. Each runs within a budget of steps and of time, and one that
-// fails or runs out is not met.
+// fails or runs out of steps is not met. Running out of time depends on the machine, so that is an error.
 import vm from 'node:vm';
 import { type ASTNode, Environment } from '@marcbachmann/cel-js';
 import { LRUCache } from 'lru-cache';
+import { UndecidedError } from '../../image/verdict.ts';
 import { getOrCreate } from '../../parse/values.ts';
-import { InputError, messageOf } from '../../support/errors.ts';
+import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
-import { printable } from '../../support/text.ts';
+import { printable, quote } from '../../support/text.ts';
 import { registerConversions, strictName } from './conversions.ts';
 import { compilePattern } from './pattern.ts';
 
@@ -88,18 +89,21 @@ export function compileExpression(source: string): Program {
       if (!valid) throw error ?? new Error('it is ill-typed');
       return { run: program as Program['run'], readsClock };
     } catch (error) {
-      throw new InputError(`this is not valid CEL: ${summarise(error)}`);
+      throw new InputError(`this is not valid CEL: ${summarise(error)}`, { cause: error });
     }
   });
 }
 
-/** Evaluates expressions under one budget. Returns the first that is not true, with the cause if it is not false. */
+/**
+ * Evaluates expressions under one budget. Returns the first that is not true, with the cause if it is not false. Throws
+ * if time runs out, or a library does not load.
+ */
 export function firstUnmet<T extends { readonly expression: string }>(
   conditions: readonly T[],
   variables: CelVariables,
 ): { readonly condition: T; readonly cause?: string } | undefined {
   if (conditions.length > 0) toCelValue(variables);
-  const deadline = Date.now() + TIME_LIMIT_MS;
+  const deadline = performance.now() + TIME_LIMIT_MS;
   spent = 0;
   for (const condition of conditions) {
     try {
@@ -109,10 +113,20 @@ export function firstUnmet<T extends { readonly expression: string }>(
       if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
     } catch (error) {
       programs.delete(condition.expression);
-      return { condition, cause: summarise(spent > LIMITS.expressionCost ? OVER_BUDGET : error) };
+      if (spent > LIMITS.expressionCost) return { condition, cause: summarise(OVER_BUDGET) };
+      if (systemCodeOf(error) === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw outOfTime(condition.expression);
+      if (isLoadFailure(error)) throw error;
+      return { condition, cause: summarise(error) };
     }
   }
   return undefined;
+}
+
+function outOfTime(expression: string): UndecidedError {
+  return new UndecidedError(
+    'limit-exceeded',
+    `the condition ${quote(expression)} ran for more than ${TIME_LIMIT_MS} ms`,
+  );
 }
 
 const stage = vm.createContext({});
@@ -121,7 +135,7 @@ const callWork = new vm.Script('work()');
 function interruptibly(work: () => unknown, deadline: number): unknown {
   stage.work = work;
   try {
-    return callWork.runInContext(stage, { timeout: Math.max(1, deadline - Date.now()) });
+    return callWork.runInContext(stage, { timeout: Math.max(1, Math.ceil(deadline - performance.now())) });
   } finally {
     stage.work = undefined;
   }
@@ -173,6 +187,5 @@ function sizeOf(value: unknown): number {
 
 function summarise(error: unknown): string {
   const [line = ''] = messageOf(error).split('\n', 1);
-  if (line.includes('Script execution timed out')) return `it ran for more than ${TIME_LIMIT_MS} ms`;
   return printable(line.replace(/(?<=matches)RE2|(?<=join)Metered|Strict(?=\()/, ''), 200);
 }

@@ -1,21 +1,24 @@
 import { LRUCache } from 'lru-cache';
-import type { RE2JS } from 're2js';
+import type { RE2JS as Pattern } from 're2js';
 import { getOrCreate } from '../../parse/values.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
-
 import { lazily } from '../../support/lazy.ts';
 
 const re2 = lazily<typeof import('re2js')>('re2js');
 const MAX_PROGRAM_SIZE = 10_000;
-const compiled = new LRUCache<string, RE2JS>({ maxSize: 200_000, sizeCalculation: (each) => 100 + each.programSize() });
+const compiled = new LRUCache<string, Pattern>({
+  maxSize: 200_000,
+  sizeCalculation: (each) => 100 + each.programSize(),
+});
 
 /** Compiles an RE2 pattern, which matches in linear time whoever wrote it. */
-export function compilePattern(source: string): RE2JS {
+export function compilePattern(source: string): Pattern {
   return getOrCreate(compiled, source, () => {
     if (source.length > LIMITS.patternLength) throw new PastLimitError('patternLength', 'the pattern');
+    const { RE2JS } = re2();
     try {
-      const pattern = re2().RE2JS.compile(source);
+      const pattern = RE2JS.compile(source);
       if (pattern.programSize() <= MAX_PROGRAM_SIZE) return pattern;
     } catch (error) {
       throw new InputError(`this is not an RE2 pattern (${messageOf(error)})`);

@@ -1,3 +1,5 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { backoffMs } from '../../concurrency/timing.ts';
 import { getOrCreate } from '../../parse/values.ts';
 import { describeLimit, LIMITS } from '../../support/limits.ts';
 import { invalidPolicy, type LoadedPolicy, type Policy } from '../policy.ts';
@@ -30,6 +32,8 @@ interface Group {
 }
 
 const CLUSTER = '';
+const FIRST_RETRY_MS = 1000;
+const LONGEST_RETRY_MS = 300_000;
 
 /** The policies in force. A request that arrives while one of its policies is loading waits for the new version. */
 export class PolicyStore implements PolicyProvider {
@@ -112,11 +116,27 @@ export class PolicyStore implements PolicyProvider {
       const loaded = isSurplus ? invalidPolicy(version.source, TOO_MANY) : await this.#compile(version.source);
       if (entry.next === version) entry.next = undefined;
       entry.latest = version;
-      const preparing = loaded.valid ? this.prepare(loaded) : undefined;
-      // An edit that names a new key takes effect once that has been read. Meanwhile the old version answers.
-      if (preparing && entry.inForce?.valid) void preparing.then(() => this.#putInForce(group, entry, version, loaded));
-      else this.#putInForce(group, entry, version, loaded);
+      this.#accept(group, entry, version, loaded);
+      if (!loaded.valid && loaded.isUnfinished) void this.#retry(group, entry, version);
     }
+  }
+
+  /** Loads a version again until it is known to be valid or invalid, or has been replaced. No review waits for this. */
+  async #retry(group: Group, entry: Entry, version: PolicyVersion): Promise<void> {
+    const isWanted = (): boolean => entry.latest === version && [...group.entries.values()].includes(entry);
+    for (let attempt = 0; isWanted(); attempt++) {
+      await sleep(backoffMs(attempt, FIRST_RETRY_MS, LONGEST_RETRY_MS), undefined, { ref: false });
+      const loaded = isWanted() && (await this.#compile(version.source));
+      if (loaded && isWanted() && (loaded.valid || !loaded.isUnfinished))
+        return this.#accept(group, entry, version, loaded);
+    }
+  }
+
+  #accept(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {
+    const preparing = loaded.valid ? this.prepare(loaded) : undefined;
+    // An edit that names a new key takes effect once that has been read. Meanwhile the old version answers.
+    if (preparing && entry.inForce?.valid) void preparing.then(() => this.#putInForce(group, entry, version, loaded));
+    else this.#putInForce(group, entry, version, loaded);
   }
 
   #putInForce(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {

@@ -5,7 +5,7 @@ import { parseRfc3339 } from '../../parse/date.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
 import { dig, digList, digString, hasExactly, isObject } from '../../parse/values.ts';
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
-import { malformed, OtherKind } from '../fault.ts';
+import { malformed, OtherKind, parseWithLibrary } from '../fault.ts';
 
 export interface NotationEnvelope {
   /** As JWS names it, such as ES256. */
@@ -73,11 +73,11 @@ function readJws(bytes: Uint8Array): NotationEnvelope {
   return {
     algorithm: digString(header, 'alg') ?? '',
     attributes: new Map(Object.entries(header).map(([name, value]) => [name, asValue(name, value)])),
-    critical: digList(header, 'crit').map(String),
+    critical: digList(header, 'crit').map(toText),
     payload: part('payload'),
-    signedBytes: Buffer.from(`${String(document.protected)}.${String(document.payload)}`),
+    signedBytes: Buffer.from(`${toText(document.protected)}.${toText(document.payload)}`),
     signature: part('signature'),
-    certificates: digList(document, 'header', 'x5c').map((each) => decodeBase64(String(each))),
+    certificates: digList(document, 'header', 'x5c').map((each) => decodeBase64(toText(each))),
     timestamp: timestamp ? decodeBase64(timestamp) : undefined,
   };
 }
@@ -92,7 +92,7 @@ function readCose(bytes: Uint8Array): NotationEnvelope {
   return {
     algorithm: COSE_ALGORITHMS.get(header.get(COSE.algorithm)) ?? '',
     attributes: new Map([...header].filter((entry): entry is [string, unknown] => typeof entry[0] === 'string')),
-    critical: Array.isArray(critical) ? critical.map(String) : [],
+    critical: Array.isArray(critical) ? critical.map(toText) : [],
     payload: toBytes(payload),
     signedBytes: encode(['Signature1', headerBytes, new Uint8Array(), payload]),
     signature: toBytes(signature),
@@ -106,17 +106,24 @@ function decodeCbor(bytes: Uint8Array): unknown {
     const seconds = content();
     return typeof seconds === 'number' ? new Date(1000 * seconds) : seconds;
   };
-  return decode(bytes, {
+  const options = {
     useMaps: true,
     rejectDuplicateMapKeys: true,
     allowIndefinite: false,
     tags: { [COSE.timeTag]: toDate },
-  });
+  };
+  return parseWithLibrary((): unknown => decode(bytes, options));
 }
 
 /** Other tools store JWS and COSE beside an image too. */
 function expectNotation(contentType: unknown): void {
   if (contentType !== PAYLOAD_TYPE) throw new OtherKind("a signed envelope that is not Notation's");
+}
+
+/** COSE's labels may be numbers. */
+function toText(value: unknown): string {
+  if (typeof value !== 'string' && typeof value !== 'number') throw malformed('a part of the envelope is not text');
+  return String(value);
 }
 
 function toMap(value: unknown): ReadonlyMap<unknown, unknown> {

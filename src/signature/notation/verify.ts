@@ -3,12 +3,12 @@
 import { constants, type KeyObject, verify, X509Certificate } from 'node:crypto';
 import { isDigest } from '../../image/digest.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
-import { dig, digString, isObject } from '../../parse/values.ts';
+import { dig, digNumber, digString, isObject } from '../../parse/values.ts';
 import { quote } from '../../support/text.ts';
 import { badPayload, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import type { Claim } from '../payload.ts';
 import type { NotationSigner, Signed } from '../signed.ts';
-import { identityOf, structureOf } from '../x509/certificate.ts';
+import { identityOf, parseCertificate } from '../x509/certificate.ts';
 import { type Chain, expiryOfChain, isValidAt } from '../x509/chain.ts';
 import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import { awsSignerOf, readAttributes, type SignedAttributes } from './attributes.ts';
@@ -68,11 +68,12 @@ export function verifyNotation(envelope: NotationEnvelope, trust: NotationTrust,
 }
 
 export function notationSigner(leaf: X509Certificate, envelope: NotationEnvelope): NotationSigner {
+  const identity = identityOf(parseCertificate(leaf.raw));
   const [subject, awsProfileVersion] = [subjectOf(leaf), awsSignerOf(envelope)?.profileVersionArn];
   const written = subject ? formatSubject(subject) : leaf.subject.replaceAll('\n', ', ');
   const description =
     quote(written) + (awsProfileVersion === undefined ? '' : ` (profile ${quote(awsProfileVersion)})`);
-  return { kind: 'notation', subject, awsProfileVersion, description, identity: identityOf(structureOf(leaf)) };
+  return { kind: 'notation', subject, awsProfileVersion, description, identity };
 }
 
 /** The key dictates the algorithm. */
@@ -137,6 +138,6 @@ export function readNotationPayload(payload: Uint8Array): Claim {
   const target = dig(parseStrictJson(payload, 'manifestValues'), 'targetArtifact');
   const [digest, annotations] = [digString(target, 'digest') ?? '', dig(target, 'annotations')];
   if (!isDigest(digest)) throw badPayload('the signed payload names no valid digest');
-  const descriptor = { mediaType: digString(target, 'mediaType') ?? '', size: Number(dig(target, 'size')) };
+  const descriptor = { mediaType: digString(target, 'mediaType') ?? '', size: digNumber(target, 'size') };
   return { digest, descriptor, annotations: isObject(annotations) ? annotations : {} };
 }

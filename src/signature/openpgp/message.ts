@@ -1,6 +1,6 @@
 import * as openpgp from 'openpgp';
 import { pastLimit } from '../../image/verdict.ts';
-import { messageOf } from '../../support/errors.ts';
+import { isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { malformed, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
@@ -61,7 +61,7 @@ export async function verifyOpenPgpMessage(bytes: Uint8Array, keyring: readonly 
 
 export async function readSignedMessage(bytes: Uint8Array): Promise<SignedMessage> {
   const { payload, packets } = await readPackets(bytes).catch((error: unknown) => {
-    if (error instanceof SignatureFault) throw error;
+    if (error instanceof SignatureFault || isLoadFailure(error)) throw error;
     if (/Maximum decompressed/i.test(messageOf(error))) throw pastLimit('decompressedBytes', 'a GPG signature');
     throw malformed(`a stored signature is not an OpenPGP message (${messageOf(error)})`);
   });

@@ -1,4 +1,5 @@
 import * as openpgp from 'openpgp';
+import { isLoadFailure } from '../../support/errors.ts';
 import type { KeyPacket } from './key-packets.ts';
 
 /** Which hashes are too weak depends on what is signed, so callers decide that. */
@@ -16,7 +17,10 @@ export async function isGenuine(signature: openpgp.SignaturePacket, key: KeyPack
   const noDate = null as unknown as Date;
   return signature.verify(key, signature.signatureType, data, noDate, false, ANY_HASH).then(
     () => true,
-    () => false,
+    (error: unknown) => {
+      if (isLoadFailure(error)) throw error;
+      return false;
+    },
   );
 }
 

@@ -3,7 +3,7 @@ import { createPublicKey, type KeyObject } from 'node:crypto';
 import type { X509Certificate } from '@sigstore/core';
 import * as sigstore from './library.ts';
 import { sha256 } from '../../support/bytes.ts';
-import { SignatureFault, untrusted, unverifiable } from '../fault.ts';
+import { parseWithLibrary, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import { describeSigner, type Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from '../x509/certificate.ts';
 import { type ChainTrust, expiryOfChain, verifyChain } from '../x509/chain.ts';
@@ -146,5 +146,5 @@ function signatureBy(key: KeyObject, { signatures, signedBytes }: Envelope, dial
 }
 
 function keyOf(certificate: X509Certificate): KeyObject {
-  return createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' });
+  return parseWithLibrary(() => createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' }));
 }

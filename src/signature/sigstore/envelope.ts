@@ -2,10 +2,10 @@ import { BUNDLE_V02_MEDIA_TYPE, bundleFromJSON, type TransparencyLogEntry } from
 import { dsse } from '@sigstore/core';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
-import { dig, digList, digString, isObject, tryParseJson } from '../../parse/values.ts';
+import { dig, digList, digNumber, digString, isObject, tryParseJson } from '../../parse/values.ts';
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
-import { malformed, OtherKind } from '../fault.ts';
+import { isDamage, malformed, OtherKind, parseWithLibrary } from '../fault.ts';
 
 /** A sigstore signature in one shape, whichever way it was stored. Nothing in it is verified. */
 export interface Envelope {
@@ -45,7 +45,8 @@ export function readEnvelope(stored: StoredSignature): Envelope {
 }
 
 function readBundle(blob: Buffer): Envelope {
-  const { content, verificationMaterial: material } = bundleFromJSON(asOlderBundle(parseJson(blob)));
+  const document = asOlderBundle(parseJson(blob));
+  const { content, verificationMaterial: material } = parseWithLibrary(() => bundleFromJSON(document));
   if (content.$case !== 'dsseEnvelope') throw new OtherKind('a signature of a file');
   const { payloadType, payload, signatures } = content.dsseEnvelope;
   const key = material.content;
@@ -120,7 +121,8 @@ export function annotatedCertificates(pem = ''): Buffer[] {
 function readOfferedChain(pem: string | undefined): Buffer[] {
   try {
     return annotatedCertificates(pem).slice(0, MAX_PARTS);
-  } catch {
+  } catch (error) {
+    if (!isDamage(error)) throw error;
     return [];
   }
 }
@@ -136,8 +138,8 @@ function annotatedLogEntries(annotation: unknown): TransparencyLogEntry[] {
       canonicalizedBody,
       kindVersion: { kind: digString(body, 'kind') ?? '', version: digString(body, 'apiVersion') ?? '' },
       logId: { keyId: Buffer.from(digString(payload, 'logID') ?? '', 'hex') },
-      logIndex: String(Number(dig(payload, 'logIndex'))),
-      integratedTime: String(Number(dig(payload, 'integratedTime'))),
+      logIndex: String(digNumber(payload, 'logIndex')),
+      integratedTime: String(digNumber(payload, 'integratedTime')),
       inclusionPromise: { signedEntryTimestamp: base64(digString(annotation, 'SignedEntryTimestamp')) },
       inclusionProof: undefined,
     },

@@ -1,7 +1,6 @@
 // What a keyless certificate must meet: a CA of the trusted root, the time of signing, and a certificate log.
 import * as sigstore from './library.ts';
-import { messageOf } from '../../support/errors.ts';
-import { SignatureFault, unverifiable } from '../fault.ts';
+import { describeDamage, parseWithLibrary, SignatureFault, unverifiable } from '../fault.ts';
 import { identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
 import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
 import { covers, type Instance, type Period } from './trusted-root.ts';
@@ -25,9 +24,9 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
       `the trusted root does not vouch for the certificate of ${identityOf(leaf).description}: ${cause}`,
     );
   try {
-    sigstore.verifySigningCertificateProfile(leaf);
+    parseWithLibrary(() => sigstore.verifySigningCertificateProfile(leaf));
   } catch (error) {
-    throw refusal(messageOf(error));
+    throw refusal(describeDamage(error));
   }
   if (leaf.extBasicConstraints?.isCA) throw refusal('it is the certificate of a CA');
   const paths = certificateAuthorities.flatMap((authority) =>
@@ -57,9 +56,11 @@ export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem 
 export function checkCertificateTransparency([leaf, issuer]: Chain, { ctlogs }: Instance): void {
   if (ctlogs.length === 0) return;
   try {
-    if (leaf && issuer && sigstore.verifySCTs(structureOf(leaf), structureOf(issuer), ctlogs).length > 0) return;
+    const proofs =
+      leaf && issuer && parseWithLibrary(() => sigstore.verifySCTs(structureOf(leaf), structureOf(issuer), ctlogs));
+    if (proofs?.length) return;
   } catch (error) {
-    throw unverifiable(`the certificate's transparency proof does not verify (${messageOf(error)})`);
+    throw unverifiable(`the certificate's transparency proof does not verify (${describeDamage(error)})`);
   }
   throw unverifiable('the certificate carries no transparency proof (SCT)');
 }

@@ -4,7 +4,7 @@ import { parseStrictJson } from '../../parse/strict-json.ts';
 import { dig, digString, hasExactly, tryParseJson } from '../../parse/values.ts';
 import { asBuffer, sha256 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
-import { malformed, untrusted, unverifiable } from '../fault.ts';
+import { malformed, parseWithLibrary, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from '../x509/certificate.ts';
 import { type ChainTrust, verifyChain } from '../x509/chain.ts';
@@ -59,7 +59,7 @@ function verifySet(
     hasExactly(entry, 'body', 'integratedTime', 'logIndex', 'logID');
   if (!isWellFormed || !Number.isSafeInteger(entry.integratedTime)) throw unverifiable('the Rekor entry is malformed');
   const set = Buffer.from(digString(bundle, 'SignedEntryTimestamp') ?? '', 'base64');
-  const canonical = Buffer.from(json.canonicalize(entry));
+  const canonical = Buffer.from(parseWithLibrary(() => json.canonicalize(entry)));
   if (!keys.some((key) => isSignatureBy(toKeyObject(key), canonical, set, 'podman'))) {
     throw unverifiable('no trusted Rekor key signed the log entry');
   }

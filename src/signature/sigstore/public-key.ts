@@ -6,6 +6,7 @@ import { InputError } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
 import { decodeText } from '../../support/text.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
+import { isDamage, parseWithLibrary } from '../fault.ts';
 
 /** A trusted key as plain data. */
 export interface PublicKey {
@@ -88,7 +89,8 @@ export function isSignatureBy(key: KeyObject, data: Uint8Array, signature: Uint8
   return schemes(key, data, signature)[dialect].some((attempt) => {
     try {
       return attempt();
-    } catch {
+    } catch (error) {
+      if (!isDamage(error)) throw error;
       return false;
     }
   });
@@ -97,7 +99,10 @@ export function isSignatureBy(key: KeyObject, data: Uint8Array, signature: Uint8
 function schemes(key: KeyObject, data: Uint8Array, signature: Uint8Array): Record<Dialect, (() => boolean)[]> {
   if (key.asymmetricKeyType === 'ed25519') {
     const pure = (): boolean => verify(null, data, key, signature);
-    const prehashed = (): boolean => ed25519().ed25519ph.verify(signature, data, rawMaterial(key), { zip215: false });
+    const prehashed = (): boolean => {
+      const { ed25519ph } = ed25519();
+      return parseWithLibrary(() => ed25519ph.verify(signature, data, rawMaterial(key), { zip215: false }));
+    };
     // Vault signs the payload's hash as if that were the message.
     const overHash = (): boolean => verify(null, sha256(data), key, signature);
     return { podman: [pure], cosign: [pure, prehashed, overHash] };

@@ -4,7 +4,8 @@ import * as sigstore from './library.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { sha256 } from '../../support/bytes.ts';
-import { messageOf } from '../../support/errors.ts';
+import { InputError } from '../../support/errors.ts';
+import { describeDamage, parseWithLibrary } from '../fault.ts';
 import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import type { Envelope } from './envelope.ts';
 import { covers, type Instance } from './trusted-root.ts';
@@ -61,7 +62,7 @@ function verifyEach<T>(
     try {
       verified.push(verify(item));
     } catch (error) {
-      problem = `its ${noun} does not verify (${messageOf(error)})`;
+      problem = `its ${noun} does not verify (${describeDamage(error)})`;
     }
   }
   return { times: verified.flat(), problem: verified.length > 0 ? undefined : problem };
@@ -72,11 +73,11 @@ function verifyTimestamp(der: Buffer, { envelope, signature }: Attributed, { tim
   // For attestations under the .att tag, cosign has stamped the whole envelope as well as the signature.
   const holdsSignature = (): boolean => envelope.blob.includes(signature.toString('base64'));
   if (!isOver(timestamp, signature) && !(holdsSignature() && isOver(timestamp, envelope.blob)))
-    throw new Error('it was made over something other than this signature');
+    throw new InputError('it was made over something other than this signature');
   const signers = timestampAuthorities.filter((authority) => timestampChain(timestamp, authority));
-  if (signers.length === 0) throw new Error('no timestamp authority of the trusted root made it');
+  if (signers.length === 0) throw new InputError('no timestamp authority of the trusted root made it');
   if (signers.some(({ validFor }) => covers(validFor, timestamp.time))) return timestamp.time;
-  throw new Error(`the trusted root does not trust its authority at ${timestamp.time.toISOString()}`);
+  throw new InputError(`the trusted root does not trust its authority at ${timestamp.time.toISOString()}`);
 }
 
 /** Returns the entry's time, if the log signed one. */
@@ -87,26 +88,25 @@ function verifyLogEntry(
   stamped: readonly Date[],
 ): Date[] {
   const { inclusionPromise, inclusionProof, logId } = entry;
-  if (!inclusionPromise && !inclusionProof) throw new Error('it has neither a promise nor a proof of inclusion');
+  if (!inclusionPromise && !inclusionProof) throw new InputError('it has neither a promise nor a proof of inclusion');
   const named = tlogs.filter(({ logID, checkpointID }) => [logID, checkpointID].some((id) => logId.keyId.equals(id)));
-  if (named.length === 0) throw new Error('its log is not in the trusted root');
+  if (named.length === 0) throw new InputError('its log is not in the trusted root');
   // A bare proof is dated by a timestamp, or else is of now.
   const times = inclusionPromise ? [new Date(Number(entry.integratedTime) * 1000)] : [];
   const dates = [times, stamped, [new Date()]].find(({ length }) => length > 0) ?? [];
   const logs = named.filter(({ validFor }) => dates.some((date) => covers(validFor, date)));
-  if (logs.length === 0) throw new Error("the trusted root does not trust its log's key at that time");
+  if (logs.length === 0) throw new InputError("the trusted root does not trust its log's key at that time");
 
-  if (inclusionPromise)
-    sigstore.verifyTLogSET(
-      { ...entry, inclusionPromise },
-      logs.map((log) => ({ ...log, logID: logId.keyId })),
-    );
+  if (inclusionPromise) {
+    const signers = logs.map((log) => ({ ...log, logID: logId.keyId }));
+    parseWithLibrary(() => sigstore.verifyTLogSET({ ...entry, inclusionPromise }, signers));
+  }
   if (inclusionProof) {
     const { checkpoint = { envelope: '' } } = inclusionProof;
     const proven = { ...entry, inclusionProof: { ...inclusionProof, checkpoint } };
     // The library wants the signer's name within the log's URL. A private log signs under any name, and its key decides.
     const signers = logs.map((log) => ({ ...log, logID: log.checkpointID, baseURL: checkpoint.envelope }));
-    sigstore.verifyMerkleInclusion(proven, sigstore.verifyCheckpoint(proven, signers));
+    parseWithLibrary(() => sigstore.verifyMerkleInclusion(proven, sigstore.verifyCheckpoint(proven, signers)));
   }
 
   const problems = attributed.signingKeys.flatMap((key) => {
@@ -114,10 +114,10 @@ function verifyLogEntry(
       verifyBody(entry, attributed, key);
       return [];
     } catch (error) {
-      return [error];
+      return [describeDamage(error)];
     }
   });
-  if (problems.length === attributed.signingKeys.length) throw problems[0];
+  if (problems.length === attributed.signingKeys.length) throw new InputError(problems[0]);
   return times;
 }
 
@@ -139,7 +139,7 @@ function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attrib
     compareSignedDigest: (digest) => isDigestOf(envelope.signedBytes, digest),
     verifySignature: () => false,
   };
-  sigstore.verifyTLogBody(entry, content, key);
+  parseWithLibrary(() => sigstore.verifyTLogBody(entry, content, key));
 }
 
 /** The two kinds of entry that early cosign wrote and the library does not read. Both hash the stored blob. */
@@ -151,11 +151,11 @@ function verifyOldBody(
 ): void {
   const hash = dig(spec, isAttestation ? 'content' : 'data', 'hash');
   if (digString(hash, 'algorithm') !== 'sha256' || digString(hash, 'value') !== sha256(envelope.blob).toString('hex')) {
-    throw new Error('digest mismatch');
+    throw new InputError('digest mismatch');
   }
   if (!isAttestation && digString(spec, 'signature', 'content') !== signature.toString('base64')) {
-    throw new Error('signature mismatch');
+    throw new InputError('signature mismatch');
   }
   const logged = isAttestation ? digString(spec, 'publicKey') : digString(spec, 'signature', 'publicKey', 'content');
-  sigstore.verifyTLogKey(sigstore.rekorV1KeyToDER(logged), key);
+  parseWithLibrary(() => sigstore.verifyTLogKey(sigstore.rekorV1KeyToDER(logged), key));
 }

@@ -5,7 +5,7 @@ import { asBuffer } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { decodeText, quote } from '../../support/text.ts';
 import { readArmor } from '../armor.ts';
-import { malformed } from '../fault.ts';
+import { malformed, parseWithLibrary } from '../fault.ts';
 import { FULCIO_EXTENSIONS, FULCIO_OID } from './fulcio-extensions.ts';
 
 /** Whom a certificate names. */
@@ -40,15 +40,28 @@ export function readCertificates(file: Uint8Array): Buffer[] {
   }
 }
 
+/** The library takes any DER, and throws a TypeError when a missing field is read. So the fields are read once here. */
 export function parseCertificate(der: Uint8Array): X509Certificate {
-  return X509Certificate.parse(asBuffer(der));
+  const certificate = parseStructure(der);
+  parseWithLibrary(() => [certificate.publicKey, certificate.notBefore, certificate.notAfter]);
+  return certificate;
+}
+
+function parseStructure(der: Uint8Array): X509Certificate {
+  return parseWithLibrary(() => {
+    const certificate = X509Certificate.parse(asBuffer(der));
+    const hasParts = ({ subs }: ASN1Obj): boolean => subs.length >= 2;
+    if (!certificate.extensions.every(hasParts) || certificate.extBasicConstraints?.valueObj.subs.length === 0)
+      throw new InputError('an extension of the certificate is damaged');
+    return certificate;
+  });
 }
 
 const structures = new WeakMap<NativeCertificate, X509Certificate>();
 
 /** Node checks signatures and names, but does not show a certificate's extensions. */
 export function structureOf(certificate: NativeCertificate): X509Certificate {
-  return getOrCreate(structures, certificate, () => parseCertificate(certificate.raw));
+  return getOrCreate(structures, certificate, () => parseStructure(certificate.raw));
 }
 
 /** The members of an extension whose value is a sequence. */

@@ -2,7 +2,9 @@ import { constants, type KeyObject, verify } from 'node:crypto';
 import { ASN1Obj } from '@sigstore/core';
 import { parseRfc3339 } from '../../parse/date.ts';
 import { asBuffer } from '../../support/bytes.ts';
+import { InputError } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import { parseWithLibrary } from '../fault.ts';
 
 export interface Extension {
   readonly oid: string;
@@ -21,7 +23,7 @@ const HASHES = new Map([
 /** Once parsed, DER can take a hundred times its size, so a long document must be cut down first. */
 export function parseDer(bytes: Uint8Array): ASN1Obj {
   if (bytes.length > LIMITS.derBytes) throw new PastLimitError('derBytes', 'it');
-  return ASN1Obj.parseBuffer(asBuffer(bytes));
+  return parseWithLibrary(() => ASN1Obj.parseBuffer(asBuffer(bytes)));
 }
 
 /** The members of a sequence, still encoded and one at a time, so that any number of them takes no memory. */
@@ -38,7 +40,7 @@ export function* encodedMembers(sequence: Buffer): Generator<Buffer, void> {
 /** What follows the tag and the length. */
 export function valueIn(encoded: Buffer): Buffer {
   const { start, end } = valueRange(encoded, 0);
-  if (end !== encoded.length) throw new Error('other bytes follow it');
+  if (end !== encoded.length) throw new InputError('other bytes follow it');
   return encoded.subarray(start);
 }
 
@@ -47,15 +49,15 @@ function valueRange(bytes: Buffer, offset: number): { start: number; end: number
   const first = bytes[offset + 1] ?? 0;
   const lengthBytes = first < 0x80 ? 0 : first - 0x80;
   const start = offset + 2 + lengthBytes;
-  if (first === 0x80 || lengthBytes > 4 || start > bytes.length) throw new Error('a length in it is not valid');
+  if (first === 0x80 || lengthBytes > 4 || start > bytes.length) throw new InputError('a length in it is not valid');
   const end = start + (lengthBytes === 0 ? first : bytes.readUIntBE(offset + 2, lengthBytes));
-  if (end > bytes.length) throw new Error('it is cut short');
+  if (end > bytes.length) throw new InputError('it is cut short');
   return { start, end };
 }
 
 export function member(holder: ASN1Obj, ...path: number[]): ASN1Obj {
   const found = path.reduce<ASN1Obj | undefined>((each, index) => each?.subs[index], holder);
-  if (!found) throw new Error('a part of it is missing');
+  if (!found) throw new InputError('a part of it is missing');
   return found;
 }
 
@@ -72,7 +74,7 @@ export function timeOf({ tag, value }: ASN1Obj): Date {
   const written = value.toString('latin1');
   const century = tag.isUTCTime() ? (written < '50' ? '20' : '19') : '';
   const time = parseRfc3339((century + written).replace(GENERALIZED_TIME, '$1-$2-$3T$4:$5:$6$7Z'));
-  if (!time) throw new Error('it has no valid time');
+  if (!time) throw new InputError('it has no valid time');
   return time;
 }
 

@@ -2,6 +2,8 @@
 // certified for timestamping at the time that it states.
 import { createHash, X509Certificate } from 'node:crypto';
 import type { ASN1Obj } from '@sigstore/core';
+import { InputError } from '../../support/errors.ts';
+import { parseWithLibrary } from '../fault.ts';
 import { keyUsageBits, structureOf } from './certificate.ts';
 import { type Chain, type ChainTrust, findChains, isValidAt, USAGE } from './chain.ts';
 import { hashIn, member, parseDer, tagged, timeOf, verifiesUnder } from './der.ts';
@@ -32,7 +34,7 @@ export function readTimestamp(der: Uint8Array): Timestamp {
   const token = member(outer, 0).tag.isOID() ? outer : member(outer, 1);
   const signedData = member(token, 1, 0);
   if (member(token, 0).toOID() !== OID.signedData || member(signedData, 2, 0).toOID() !== OID.timestampInfo)
-    throw new Error('it is not a timestamp');
+    throw new InputError('it is not a timestamp');
   const content = member(signedData, 2, 1, 0).value;
   const info = parseDer(content);
   const time = timeOf(member(info, 4));
@@ -85,12 +87,13 @@ function isSignedBy({ content, signerInfo }: Timestamp, { publicKey: key }: X509
 function accuracyOf(accuracy: ASN1Obj | undefined): number {
   const parts = accuracy?.tag.isUniversal() && accuracy.tag.number === SEQUENCE ? accuracy.subs : [];
   const unitMs = ({ tag }: ASN1Obj): number => (tag.isContextSpecific(0) ? 1 : tag.isContextSpecific(1) ? 0.001 : 1000);
-  return parts.reduce((sum, part) => sum + part.value.readUIntBE(0, part.value.length) * unitMs(part), 0);
+  const amountOf = ({ value }: ASN1Obj): number => parseWithLibrary(() => value.readUIntBE(0, value.length));
+  return parts.reduce((sum, part) => sum + amountOf(part) * unitMs(part), 0);
 }
 
 function hashOf(algorithm: ASN1Obj): string {
   const hash = hashIn(algorithm);
-  if (!hash) throw new Error('it uses a hash other than SHA-2');
+  if (!hash) throw new InputError('it uses a hash other than SHA-2');
   return hash;
 }
 

@@ -1,8 +1,8 @@
 // The one function that accepts a signature, for every format and every store. The back ends in signature/ only say who
 // signed what. Whether that signer, digest, name and content satisfy the policy is decided here and nowhere else.
-import { type Allow, allow, deny, toUndecided, UndecidedError, type Verdict } from '../../image/verdict.ts';
+import { type Allow, allow, deny, toUndecided, type Verdict } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
-import { OtherKind, SignatureFault } from '../../signature/fault.ts';
+import { isDamage, OtherKind, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signer } from '../../signature/signed.ts';
 import { messageOf } from '../../support/errors.ts';
@@ -24,6 +24,7 @@ const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Ty
 };
 type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
+/** Never rejects. A damaged signature is a denial, and a fault of our own is an error. */
 export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | Unanswered> {
   const { requirement, digest } = request;
   let attestation: Verdict['attestation'];
@@ -40,8 +41,7 @@ export async function acceptSignature(request: AcceptRequest): Promise<Verdict |
       return { ...error.denial, reason: printable(error.denial.reason), attestation };
     if (error instanceof NeedsAnswer) return { verdict: 'unanswered', question: error.question };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
-    if (error instanceof UndecidedError || error instanceof PastLimitError) return toUndecided(error);
-    // The parsers of certificates and bundles throw whatever they like at damaged input.
+    if (error instanceof PastLimitError || !isDamage(error)) return toUndecided(error);
     return {
       ...deny('bad-signature', 'format', `a stored signature is malformed (${printable(messageOf(error), 200)})`),
       attestation,

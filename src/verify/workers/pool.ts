@@ -3,7 +3,7 @@ import path from 'node:path';
 import type { Piscina } from 'piscina';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { pastLimit, UndecidedError, type Verdict } from '../../image/verdict.ts';
-import { invalidPolicy, type LoadedPolicy } from '../../policy/policy.ts';
+import { invalidPolicy, type LoadedPolicy, unfinishedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
@@ -49,14 +49,16 @@ export class WorkerPool implements Executor {
     return this.#run('acceptSignature', request, owner);
   }
 
-  /** A thread that died or was starved says nothing of a cluster policy, so that is tried again. */
+  /** A cluster policy stands before every pod, so a load that fails is tried again at once. `PolicyStore` retries later too. */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
       if (isLightPolicy(source)) return await inlineExecutor.compilePolicy(source);
       return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', namespace: '' });
     } catch (error) {
       if (attempts > 1) return this.compilePolicy(source, attempts - 1);
-      return invalidPolicy(source, `it could not be loaded: ${messageOf(error)}`);
+      const unfinished = unfinishedPolicy(source, messageOf(error));
+      // Each thread has the same memory, so a policy that needs more will never load.
+      return isOutOfMemory(error) ? invalidPolicy(source, unfinished.problem) : unfinished;
     }
   }
 
@@ -75,13 +77,19 @@ export class WorkerPool implements Executor {
       } catch (error) {
         if (abort.signal.aborted)
           throw new UndecidedError('limit-exceeded', `it took more than ${timeoutMs / 1000} s to process`);
-        if (systemCodeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
-        throw new UndecidedError('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`);
+        if (!isOutOfMemory(error)) throw error;
+        throw new UndecidedError('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`, {
+          cause: error,
+        });
       } finally {
         clearTimeout(timer);
       }
     });
   }
+}
+
+function isOutOfMemory(error: unknown): boolean {
+  return systemCodeOf(error instanceof UndecidedError ? error.cause : error) === 'ERR_WORKER_OUT_OF_MEMORY';
 }
 
 function createThreads(maxThreads: number): Piscina {
