@@ -1,6 +1,7 @@
 // Bundles the command, after tsc has built the modules that other programs import. A replica would otherwise spend most
 // of its start finding and reading some 700 small files.
-import { readFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, readFileSync } from 'node:fs';
+import path from 'node:path';
 import { build } from 'esbuild';
 
 /** What every replica loads, except undici, which is reached by file path. The rest load from node_modules when needed. */
@@ -42,3 +43,15 @@ await build({
     js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",
   },
 });
+
+// Each name that release 0.2.0 exported stays importable from its old path. The table says where those that moved are now.
+const forwards = JSON.parse(readFileSync('src/compat/forwards.json', 'utf8'));
+for (const [oldPath, names] of Object.entries(forwards)) {
+  const folder = path.posix.dirname(oldPath);
+  mkdirSync(path.join('dist', folder), { recursive: true });
+  for (const [name, newPath] of Object.entries(names))
+    appendFileSync(
+      path.join('dist', oldPath),
+      `export { ${name} } from './${path.posix.relative(folder, newPath)}';\n`,
+    );
+}

@@ -23,6 +23,7 @@ const MAY_IMPORT = {
   policy: ['signature', 'image'],
   registry: ['image'],
   signature: ['image'],
+  compat: ['verify', 'receipts', 'registry', 'image'],
   tls: [],
   image: [],
   ...Object.fromEntries(SHARED.map((folder) => [folder, []])),

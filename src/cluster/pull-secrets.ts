@@ -74,9 +74,9 @@ export class PullSecrets {
     const key = `${plural} ${namespace} ${name}`;
     const loading = this.#cache
       .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: PATIENCE_MS })
-      .catch((error: unknown) => unusable(messageOf(error)));
+      .catch((error: unknown) => unread(messageOf(error)));
     if (monotonicNow() >= this.#silentUntil) return loading;
-    return this.#cache.peek(key) ?? unusable('the API server is not answering for pull secrets');
+    return this.#cache.peek(key) ?? unread('the API server is not answering for pull secrets');
   }
 
   async #load(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
@@ -113,6 +113,10 @@ function missing(plural: string, name: string): Loaded {
   return plural === 'secrets'
     ? unusable(`there is no pull secret ${quote(name)}`)
     : { secrets: [], keychain: ANONYMOUS, bytes: 0 };
+}
+
+function unread(problem: string): Loaded {
+  return { secrets: [], keychain: { ...ANONYMOUS, problem, isIncomplete: true }, bytes: 0 };
 }
 
 function unusable(problem: string): Loaded {

@@ -101,6 +101,12 @@ export class LoadingCache<V> {
     return entry && !this.#loads.has(key) ? toWallTime(Math.min(entry.refreshAt, entry.freshUntil)) : 0;
   }
 
+  /** How long the load of this key has been running, or 0 if none is. */
+  loadingForMs(key: string): number {
+    const running = this.#loads.get(key);
+    return running ? monotonicNow() - running.startedAt : 0;
+  }
+
   delete(key: string): void {
     this.#entries.delete(key);
   }

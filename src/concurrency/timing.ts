@@ -1,11 +1,15 @@
 /** A longer delay overflows, and the timer fires at once. */
 const LONGEST_DELAY_MS = 2 ** 31 - 1;
 
+/** `setTimeout` for any delay, also a negative or an infinite one. */
+export function startTimer(callback: () => void, ms: number): NodeJS.Timeout {
+  return setTimeout(callback, Math.min(Math.max(0, ms), LONGEST_DELAY_MS));
+}
+
 /** Settles as `work` does or, after `ms`, as `late()` does. The work goes on either way. */
 export async function within<T>(work: Promise<T>, ms: number, late: () => T | Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
-  const delayMs = Math.min(Math.max(0, ms), LONGEST_DELAY_MS);
-  const expiry = new Promise((resolve) => (timer = setTimeout(resolve, delayMs))).then(late);
+  const expiry = new Promise<void>((resolve) => (timer = startTimer(resolve, ms))).then(late);
   try {
     return await Promise.race([work, expiry]);
   } finally {

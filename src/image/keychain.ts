@@ -23,6 +23,8 @@ export interface Keychain {
   readonly id: string;
   /** Why some logins are missing, to explain a refusal. */
   readonly problem?: string | undefined;
+  /** Set if a login may be missing only because the API server did not answer. */
+  readonly isIncomplete?: boolean | undefined;
   /** The logins to try, best first. */
   lookup(endpoint: Endpoint): Logins | Promise<Logins>;
 }
@@ -35,6 +37,7 @@ export function chainKeychains(keychains: readonly Keychain[]): Keychain {
   return {
     id: used.map(({ id }) => id).join(''),
     problem: used.find(({ problem }) => problem)?.problem,
+    isIncomplete: used.some(({ isIncomplete }) => isIncomplete),
     lookup: async (endpoint) => (await Promise.all(used.map(async (each) => each.lookup(endpoint)))).flat(),
   };
 }

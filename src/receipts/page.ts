@@ -1,13 +1,15 @@
 // Receipts are spread over a fixed number of pages, each of which fits in a ConfigMap. A namespace may fill most of a page,
 // and on a full page it can push out only its own.
 import { sha256 } from '../support/bytes.ts';
-import { formatReceipt, parseReceipt, type Receipt, slotOf } from './receipt.ts';
+import { formatLines, parseLines, type Receipt, slotOf } from './receipt.ts';
 
 export const PAGES = 16;
-const PAGE_BYTES = 950_000;
-const NAMESPACE_BYTES = 0.7 * PAGE_BYTES;
-/** A short line counts as this long, which bounds a page at 2,000 receipts. */
-const LEAST_BYTES = 475;
+const PAGE_BYTES = 999_000;
+/** Enough for 20,000 images in one namespace, each with a receipt by tag and one by digest. */
+const NAMESPACE_BYTES = 0.85 * PAGE_BYTES;
+/** A short receipt counts as this long, which bounds the number of receipts and so their memory. */
+const LEAST_BYTES = 312;
+export const MOST_RECEIPTS_PER_PAGE = Math.floor(PAGE_BYTES / LEAST_BYTES);
 
 /** By slot. */
 export type Page = Map<string, Receipt>;
@@ -17,20 +19,21 @@ export function pageNumberOf(slot: string): number {
 }
 
 export function parsePage(text: string): Page {
-  const receipts = text.split('\n').flatMap((line) => parseReceipt(line) ?? []);
+  const receipts = parseLines(text);
   // Should damage leave a slot twice, the later counts.
   return new Map(receipts.sort((a, b) => a.seenAt - b.seenAt).map((receipt) => [slotOf(receipt), receipt]));
 }
 
 export function formatPage(page: Page): string {
-  return [...page.values()].map((receipt) => `${formatReceipt(receipt)}\n`).join('');
+  return [...page.values()].map(formatLines).join('');
 }
 
-/** Of two for one slot, the later wins, and of equals the void one. */
+/** Of two for one slot, the later wins. Of equals the void one does, and then the one whose members are known. */
 export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
-  return (
-    !than || receipt.seenAt > than.seenAt || (receipt.seenAt === than.seenAt && receipt.validUntil < than.validUntil)
-  );
+  if (!than) return true;
+  if (receipt.seenAt !== than.seenAt) return receipt.seenAt > than.seenAt;
+  if (receipt.validUntil !== than.validUntil) return receipt.validUntil < than.validUntil;
+  return receipt.members !== undefined && than.members === undefined;
 }
 
 /** Adds `changes` to a page. Returns how many found no room. */
@@ -82,5 +85,5 @@ class Usage {
 }
 
 function bytesOf(receipt: Receipt): number {
-  return Math.max(LEAST_BYTES, Buffer.byteLength(formatReceipt(receipt)) + 1);
+  return Math.max(LEAST_BYTES, Buffer.byteLength(formatLines(receipt)));
 }

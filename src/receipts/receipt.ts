@@ -1,6 +1,7 @@
 // A receipt is an allow that is kept in the cluster, so that it outlives the replica that reached it.
 import { isSha256Digest } from '../image/digest.ts';
 import { tryParseJson } from '../parse/values.ts';
+import { contentId } from '../support/bytes.ts';
 import { interner } from '../support/intern.ts';
 
 /** An image under one policy, by its tag or else by its digest. */
@@ -22,13 +23,24 @@ export interface Receipt extends ReceiptSubject {
   readonly seenAt: number;
   /** 0 if it is void. It is then kept for a while, so that a slower replica cannot write it again. */
   readonly validUntil: number;
+  /** The `shortIdOf` the logins that earned it. Unset in a receipt of release 0.2.0, as is `sources`. */
+  readonly logins?: string | undefined;
+  /** The `shortIdOf` each source that served the image or one of its signatures. */
+  readonly sources?: readonly string[] | undefined;
 }
 
 export const FORMAT_VERSION = 1;
 export const MEMBER_LENGTH = 8;
 
+/** Too few bits to give a login away, and too many for another namespace to match by trying. */
+const SHORT_ID_LENGTH = 4;
 const NO_MEMBERS: readonly string[] = [];
 const sharedText = interner<string>((text) => text);
+const sharedList = interner<readonly string[]>((list) => list.join());
+
+export function shortIdOf(text: string): string {
+  return contentId(text).slice(0, SHORT_ID_LENGTH);
+}
 
 /** A namespace has one receipt for each tag, and one for each digest that it names. */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
@@ -74,6 +86,26 @@ export function parseReceipt(line: string): Receipt | undefined {
   });
 }
 
+/**
+ * A receipt's lines in a page. The logins and sources follow on a line of their own, which release 0.2.0 skips. So its
+ * replicas can share the pages during an upgrade, and after a rollback.
+ */
+export function formatLines(receipt: Receipt): string {
+  const { logins, sources = [] } = receipt;
+  return `${formatReceipt(receipt)}\n${logins === undefined ? '' : `${JSON.stringify([logins, ...sources])}\n`}`;
+}
+
+export function parseLines(text: string): Receipt[] {
+  const lines = text.split('\n');
+  return lines.flatMap((line, index) => {
+    const receipt = parseReceipt(line);
+    const ids = receipt && tryParseJson(lines[index + 1] ?? '');
+    if (!receipt || !Array.isArray(ids) || !ids.every(isText)) return receipt ?? [];
+    const [logins, ...sources] = ids;
+    return compact({ ...receipt, logins, sources });
+  });
+}
+
 /** An equal receipt that shares what it can with others, since tens of thousands are held. */
 export function compact(receipt: Receipt): Receipt {
   return {
@@ -86,6 +118,8 @@ export function compact(receipt: Receipt): Receipt {
     members: receipt.members?.length === 0 ? NO_MEMBERS : receipt.members,
     seenAt: receipt.seenAt,
     validUntil: receipt.validUntil,
+    logins: receipt.logins && sharedText(receipt.logins),
+    sources: receipt.sources && sharedList(receipt.sources),
   };
 }
 

@@ -7,6 +7,7 @@ import { getOrCreate } from '../parse/values.ts';
 import { type Challenge, preferredChallenge } from './auth/challenge.ts';
 import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
 import { type Caller, callerId } from './caller.ts';
+import { isErrorPage, isRegistryRoot, isWebPage } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
 import { ConnectionFailure, type Exchange, FailedAnswer, header, type Reply } from './http/exchange.ts';
 
@@ -62,7 +63,7 @@ export class RegistryApi {
       const result = await this.#attempt({ caller, endpoint }, credential, request);
       if (result instanceof UndecidedError) errors.push(result);
       else if (result?.status === 200 || (result && index === lastGood)) {
-        this.#lastGoodLogin.set(key, index);
+        if (!isWebPage(result)) this.#lastGoodLogin.set(key, index);
         return result;
       }
       // Some registries answer 404 to a login that may not see the repository.
@@ -86,16 +87,17 @@ export class RegistryApi {
     const credential =
       typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
     if (credential instanceof UndecidedError || (source && !credential)) return credential;
-    const refusal = (reason: string): UndecidedError =>
-      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '));
+    const refusal = (reason: string, keepsStale: boolean): UndecidedError =>
+      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { keepsStale });
     try {
       const reply = await this.#requestAs({ ...place, credential }, request);
       const { host, path } = place.endpoint;
       return isRefusal(reply)
-        ? refusal(`${host} refused access to ${path} (${reply.status}${reply.complaint})`)
+        ? refusal(`${host} refused access to ${path} (${reply.status}${reply.complaint})`, isErrorPage(reply))
         : reply;
     } catch (error) {
-      if (error instanceof UndecidedError && error.code === 'unauthorized') return refusal(error.message);
+      if (error instanceof UndecidedError && error.code === 'unauthorized')
+        return refusal(error.message, error.keepsStale);
       if (error instanceof FailedAnswer) return error;
       throw error;
     }
@@ -131,7 +133,11 @@ export class RegistryApi {
     if (offered !== undefined || !mayHide) return undefined;
     const memory = this.memoryOf(login.caller, login.endpoint);
     return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
-      (reply) => (isFromElsewhere(reply, login) ? undefined : challengeIn(reply)),
+      (reply) => {
+        // What a front end says during an outage must not be remembered after it.
+        if (!isRegistryRoot(reply)) memory.rootChallenge = undefined;
+        return isFromElsewhere(reply, login) ? undefined : challengeIn(reply);
+      },
       (error: unknown) => {
         memory.rootChallenge = undefined;
         throw error;

@@ -1,7 +1,15 @@
 import { LRUCache } from 'lru-cache';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
-import { gravest, toError, toUndecided, type Undecided, UndecidedError } from '../image/verdict.ts';
+import {
+  type Doubt,
+  gravest,
+  toError,
+  toUndecided,
+  type Undecided,
+  UndecidedError,
+  withDoubts,
+} from '../image/verdict.ts';
 import { RegistryApi } from './api.ts';
 import { Tokens } from './auth/tokens.ts';
 import type { Caller } from './caller.ts';
@@ -15,6 +23,8 @@ export interface Location {
   readonly endpoint: Endpoint;
   /** Set if the registry has said so, which saves fetching the manifest to look for platforms. */
   readonly isSingleImage: boolean;
+  /** Why the endpoints before this one were passed over, if any were. */
+  readonly doubts?: readonly Doubt[] | undefined;
 }
 
 /** The way in to registries. It owns the connections, the tokens and the short-lived cache of what was fetched. */
@@ -50,27 +60,51 @@ export class RegistryClient {
     const endpoints = caller.registries.endpoints(reference);
     const { tag = 'latest', digest } = reference;
     const failures: Undecided[] = [];
+    const doubts: Doubt[] = [];
     for (const [index, endpoint] of endpoints.entries()) {
       const isLast = index === endpoints.length - 1;
-      if (digest !== undefined && isLast && failures.length === 0) return { digest, endpoint, isSingleImage: false };
+      if (digest !== undefined && isLast && failures.length === 0)
+        return locationOf({ digest, endpoint, isSingleImage: false }, doubts);
       try {
         const resolved = await this.open(caller, endpoint).resolve(digest ?? tag);
-        return { digest: digest ?? resolved.digest, endpoint, isSingleImage: resolved.isSingleImage };
+        const found = { digest: digest ?? resolved.digest, endpoint, isSingleImage: resolved.isSingleImage };
+        return locationOf(found, doubts.map(onceImageIsFound));
       } catch (error) {
         // That a mirror lacks an image says nothing. That it refuses must not hide behind an unreachable origin.
         const failure = toUndecided(error);
         if (isLast || failure.code !== 'image-not-found') failures.push(failure);
+        const kind = failure.code === 'image-not-found' ? 'no-image' : failure.keepsStale ? 'down' : 'nothing-found';
+        doubts.push({ kind, source: endpoint.name });
       }
     }
     const failure = gravest(failures);
-    throw failure ? toError(failure) : new UndecidedError('image-not-found', `no endpoint serves ${reference.name}`);
+    throw failure
+      ? toError(withDoubts(failure, doubts))
+      : new UndecidedError('image-not-found', `no endpoint serves ${reference.name}`);
   }
 
   hasStalled(subject: StallSubject, since: number): boolean {
     return this.#services.http.stalls.since(subject, since);
   }
 
+  isHanging(subject: StallSubject): boolean {
+    return this.#services.http.hangs.isHanging(subject);
+  }
+
+  probeForHang(subject: StallSubject): void {
+    this.#services.http.hangs.probe(subject);
+  }
+
   close(): Promise<void> {
     return this.#services.http.close();
   }
+}
+
+function locationOf(found: Location, doubts: readonly Doubt[]): Location {
+  return doubts.length === 0 ? found : { ...found, doubts };
+}
+
+/** An image that one endpoint lacks and another has is not deleted. */
+function onceImageIsFound(doubt: Doubt): Doubt {
+  return doubt.kind === 'no-image' ? { ...doubt, kind: 'nothing-found' } : doubt;
 }

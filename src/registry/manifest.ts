@@ -26,7 +26,8 @@ export const IMAGE_TYPES = [
   'application/vnd.oci.image.manifest.v1+json',
   'application/vnd.docker.distribution.manifest.v2+json',
 ];
-export const MANIFEST_ACCEPT = [...INDEX_TYPES, ...IMAGE_TYPES].join(', ');
+export const MANIFEST_TYPES = [...INDEX_TYPES, ...IMAGE_TYPES];
+export const MANIFEST_ACCEPT = MANIFEST_TYPES.join(', ');
 
 /** Parses a manifest that a runtime will act on, and refuses one that a runtime could read another way. */
 export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {

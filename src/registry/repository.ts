@@ -3,11 +3,13 @@ import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
-import { badAnswer, pastLimit, UndecidedError } from '../image/verdict.ts';
+import { badAnswer, frontEndAnswer, pastLimit, UndecidedError } from '../image/verdict.ts';
 import { contentId } from '../support/bytes.ts';
+import { messageOf } from '../support/errors.ts';
 import { LIMITS } from '../support/limits.ts';
 import type { ApiRequest, RegistryApi } from './api.ts';
 import { type Caller, callerId } from './caller.ts';
+import { isErrorPage, isRegistrysOwn404, isWebPage, looksLikeManifest, pageInPlaceOf } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
 import { FailedAnswer, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
@@ -15,6 +17,7 @@ import {
   IMAGE_TYPES,
   type Manifest,
   MANIFEST_ACCEPT,
+  MANIFEST_TYPES,
   parseConfigUser,
   parseImageManifest,
   parseListing,
@@ -55,6 +58,28 @@ export class RemoteRepository {
     return this.services.api.request(this.caller, this.endpoint, request);
   }
 
+  /** Like `request`, but a 404 that it gives is the registry's own word. One that `/v2/` gives too is an error. */
+  async get(request: ApiRequest): Promise<Reply> {
+    const reply = await this.request(request);
+    if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
+    // Not cached, since the front end may have taken over just now.
+    const root = await this.shared('root', async () => ({
+      value: await this.requestRoot(),
+      bytes: 0,
+      freshMs: 0,
+    })).catch((error: unknown) => {
+      throw frontEndAnswer(`${showUrl(reply.url)} answered 404, and ${messageOf(error)}`);
+    });
+    if (root.status !== 404) return reply;
+    throw frontEndAnswer(`${this.endpoint.host} answers 404 even for /v2/, so no registry seems to be serving there`);
+  }
+
+  requestRoot(): Promise<Reply> {
+    const { caller, endpoint } = this;
+    const request = { method: 'GET', path: '/v2/', limit: 'manifestBytes' } as const;
+    return this.services.api.send({ caller, endpoint, credential: undefined }, request);
+  }
+
   /** Shares one fetch between all who need it. `key` must name what is fetched and how it is parsed. */
   async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
     const { insecure, host } = this.endpoint;
@@ -89,9 +114,9 @@ export class RemoteRepository {
     return this.shared(`descriptor ${this.endpoint.path}@${digest}`, async () => {
       let value = await this.#head(digest);
       if (!value?.size) {
-        const reply = await this.request(this.#manifestRequest('GET', digest));
+        const reply = await this.get(this.#manifestRequest('GET', digest));
         if (reply.status === 404) throw this.#notFound(digest);
-        value = { digest, mediaType: mediaTypeOf(reply), size: this.#checked(expectOk(reply), digest).length };
+        value = { digest, mediaType: mediaTypeOf(reply), size: this.#checkedManifest(reply, digest).length };
       }
       return { value, bytes: 0, freshMs: IMMUTABLE_MS };
     });
@@ -114,8 +139,9 @@ export class RemoteRepository {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
     return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
       const path = `/v2/${this.endpoint.path}/blobs/${digest}`;
-      const reply = await this.request({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
-      const value = this.#checked(expectOk(reply), digest);
+      const reply = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
+      const value = expectOk(reply);
+      if (digestOf(value) !== digest) throw isWebPage(reply) ? pageInPlaceOf('a blob', reply) : this.#mismatch(digest);
       return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : IMMUTABLE_MS };
     });
   }
@@ -132,8 +158,8 @@ export class RemoteRepository {
       const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
       if (reply.status !== 200) return undefined;
       const [stated, mediaType] = [header(reply, 'docker-content-digest'), mediaTypeOf(reply)];
-      // A sign-in page answers 200 to anything.
-      if (mediaType === 'text/html') return undefined;
+      // A sign-in or maintenance page answers 200 to anything.
+      if (mediaType === 'text/html' || (stated === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
       return {
         digest: isSha256Digest(stated) ? stated : undefined,
         mediaType,
@@ -162,9 +188,8 @@ export class RemoteRepository {
   }
 
   async #download(tagOrDigest: string): Promise<Buffer | undefined> {
-    const reply = await this.request(this.#manifestRequest('GET', tagOrDigest));
-    if (reply.status === 404) return undefined;
-    return tagOrDigest.includes(':') ? this.#checked(expectOk(reply), tagOrDigest) : expectOk(reply);
+    const reply = await this.get(this.#manifestRequest('GET', tagOrDigest));
+    return reply.status === 404 ? undefined : this.#checkedManifest(reply, tagOrDigest);
   }
 
   #manifestRequest(method: 'GET' | 'HEAD', tagOrDigest: string): ApiRequest {
@@ -176,10 +201,16 @@ export class RemoteRepository {
     };
   }
 
-  #checked(bytes: Buffer, digest: string): Buffer {
-    if (digestOf(bytes) !== digest)
-      throw badAnswer(`${this.endpoint.host} served content that does not match ${digest}`);
+  #checkedManifest(reply: Reply, tagOrDigest: string): Buffer {
+    const bytes = expectOk(reply);
+    if (digestOf(bytes) === tagOrDigest) return bytes;
+    if (!looksLikeManifest(bytes)) throw pageInPlaceOf('a manifest', reply);
+    if (tagOrDigest.includes(':')) throw this.#mismatch(tagOrDigest);
     return bytes;
+  }
+
+  #mismatch(digest: string): UndecidedError {
+    return badAnswer(`${this.endpoint.host} served content that does not match ${digest}`);
   }
 
   #notFound(tagOrDigest: string): UndecidedError {
@@ -192,8 +223,10 @@ function mediaTypeOf(reply: Reply): string {
   return header(reply, 'content-type').replace(/\s*;.*/, '');
 }
 
-export function expectOk({ status, url, body, complaint }: Reply): Buffer {
+export function expectOk(reply: Reply): Buffer {
+  const { status, url, body, complaint } = reply;
   if (status === 200) return body;
   const answered = `${showUrl(url)} answered ${status}${complaint}`;
-  throw status === 401 || status === 403 ? new UndecidedError('unauthorized', answered) : badAnswer(answered);
+  const code = status === 401 || status === 403 ? 'unauthorized' : 'unreachable';
+  throw new UndecidedError(code, answered, { outage: false, keepsStale: isErrorPage(reply) });
 }

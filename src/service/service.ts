@@ -36,6 +36,8 @@ import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
 /** Receipts are a help, and a replica starts and stops without them if it must. */
 const RECEIPT_WAIT_MS = 5000;
+/** A receipt serves without the members of its index, so a registry that hangs must not keep it from being written. */
+const MEMBERS_WAIT_MS = 1000;
 
 /** The running webhook: every part of `serve`, wired together. */
 export class Service {
@@ -138,8 +140,10 @@ export class Service {
 
   async close(): Promise<void> {
     await this.#webhook?.close();
-    const written = this.#verifier.receiptsRecorded().then(() => this.#receipts?.flush());
-    await within(written, RECEIPT_WAIT_MS, () => undefined).catch(() => undefined);
+    if (this.#receipts) {
+      await within(this.#verifier.receiptsRecorded(), MEMBERS_WAIT_MS, () => undefined);
+      await within(this.#receipts.flush(), RECEIPT_WAIT_MS, () => undefined).catch(() => undefined);
+    }
     this.#stop.abort();
     await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
   }

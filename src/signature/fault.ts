@@ -1,5 +1,5 @@
 import { ASN1ParseError, ASN1TypeError } from '@sigstore/core/dist/asn1/error.js';
-import { type Denial, deny } from '../image/verdict.ts';
+import { aboutName, type Denial, deny } from '../image/verdict.ts';
 import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../support/errors.ts';
 
 /** Why one signature does not count. It never spoils another. */
@@ -10,6 +10,16 @@ export class SignatureFault extends Error {
   constructor(...denial: Parameters<typeof deny>) {
     super(denial[2]);
     this.denial = deny(...denial);
+  }
+}
+
+/** A fault in how the image is written. The same signature may count under another tag, or by digest. */
+export class NameFault extends SignatureFault {
+  override readonly denial: Denial;
+
+  constructor(...denial: Parameters<typeof deny>) {
+    super(...denial);
+    this.denial = aboutName(deny(...denial));
   }
 }
 

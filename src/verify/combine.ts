@@ -1,6 +1,16 @@
 // How verdicts add up. Where all must hold, a denial outranks an error. Among alternatives, an error outranks a denial.
 import { within } from '../concurrency/timing.ts';
-import { allow, type Allow, furthest, gravest, toUndecided, type Verdict } from '../image/verdict.ts';
+import {
+  allow,
+  type Allow,
+  type Denial,
+  doubtsOf,
+  furthest,
+  gravest,
+  toUndecided,
+  type Verdict,
+  withDoubts,
+} from '../image/verdict.ts';
 import { listSome } from '../support/text.ts';
 
 /** How long the other checks may go on after a denial, in case one of them has a more telling one. */
@@ -10,22 +20,31 @@ const DENIAL_GRACE_MS = 250;
 export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdict> {
   const hasDenial = (verdicts: readonly Verdict[]): boolean => verdicts.some(({ verdict }) => verdict === 'deny');
   const verdicts = await gatherUntil(checks, hasDenial, DENIAL_GRACE_MS);
+  const denials = verdicts.filter((each) => each.verdict === 'deny');
+  const denial = furthest(denials);
+  // One denial is enough, so the whole is as sure as the surest of them.
+  if (denial) return { ...denial, doubts: surest(denials)?.doubts };
   return (
-    furthest(verdicts.filter((each) => each.verdict === 'deny')) ??
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??
     mergeAllows(verdicts.filter((each) => each.verdict === 'allow'))
   );
+}
+
+function surest(denials: readonly Denial[]): Denial | undefined {
+  const isSureForTheseLogins = ({ doubts = [] }: Denial): boolean =>
+    doubts.every(({ kind }) => kind !== 'name' && kind !== 'down');
+  return denials.find(({ doubts }) => !doubts?.length) ?? denials.find(isSureForTheseLogins) ?? denials[0];
 }
 
 /** An alternative that could not be decided might have passed. */
 export function anyOf(...verdicts: readonly Verdict[]): Verdict {
   const allows = verdicts.filter((each) => each.verdict === 'allow');
   if (allows.length > 0) return mergeAllows(allows);
-  return (
+  const best =
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??
     furthest(verdicts.filter((each) => each.verdict === 'deny')) ??
-    toUndecided('nothing was checked')
-  );
+    toUndecided('nothing was checked');
+  return withDoubts(best, doubtsOf(verdicts));
 }
 
 export function mergeAllows(allows: readonly Allow[]): Allow {

@@ -1,5 +1,5 @@
 import type { Reference } from '../image/reference.ts';
-import type { Verdict } from '../image/verdict.ts';
+import type { Doubt, Verdict } from '../image/verdict.ts';
 import type { Policy, Scope } from '../policy/policy.ts';
 import type { SignatureRequirement } from '../policy/requirement.ts';
 import type { Location, RegistryClient } from '../registry/client.ts';
@@ -39,6 +39,12 @@ export interface Target {
   readonly steps: string[] | undefined;
   /** The searches for signatures so far, so that the platforms of an index share the search for the index's own. */
   readonly searches: Map<SignatureRequirement, Map<string, Promise<Verdict>>>;
+  /** Why the endpoints before `repository` were passed over. */
+  readonly endpointDoubts: readonly Doubt[];
+  /** The sources that served the image, and each signature that was accepted. */
+  readonly sources: Set<string>;
+  /** The endpoints that showed some signature, accepted or not. These logins can read them. */
+  readonly readable: Set<string>;
   /** Counts searches and signature checks against their limit. */
   checks: number;
 }
@@ -57,8 +63,12 @@ export async function openTarget(
   tools: Tools,
 ): Promise<Target> {
   const caller = await callerOf(query, reference);
-  const { digest, endpoint, isSingleImage } =
-    'endpoint' in found ? found : await tools.registry.locate(caller, { ...reference, tag: undefined, ...found });
+  const {
+    digest,
+    endpoint,
+    isSingleImage,
+    doubts = [],
+  } = 'endpoint' in found ? found : await tools.registry.locate(caller, { ...reference, tag: undefined, ...found });
   const repository = tools.registry.open(caller, endpoint);
   const steps = endpoint.name === reference.name ? [] : [`served by ${endpoint.name}`];
   return {
@@ -71,6 +81,9 @@ export async function openTarget(
     tools,
     steps: tools.explain ? steps : undefined,
     searches: new Map(),
+    endpointDoubts: doubts,
+    sources: new Set([endpoint.name]),
+    readable: new Set(),
     checks: 0,
   };
 }

@@ -1,51 +1,44 @@
-// Wraps the rules of rules/image.ts in what makes them quick and bounded: caches, and a deadline. It adds no rule.
-import { LRUCache } from 'lru-cache';
+// Runs the rules of rules/image.ts under a deadline: live, and once more over the receipts if that is slow or does not
+// allow. It adds no rule. old-allows.ts says when a receipt counts.
+import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
 import { parseImage, type Reference, referencesOf } from '../image/reference.ts';
-import { type Allow, deny, toUndecided, UndecidedError } from '../image/verdict.ts';
+import { type Allow, deny, toUndecided, type Undecided, UndecidedError, type Verdict } from '../image/verdict.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
-import { CachedSteps } from './caching/cached-steps.ts';
+import type { InvalidPolicy } from '../policy/policy.ts';
+import { LiveSteps } from './caching/live-steps.ts';
+import { type Judged, RepeatedFindings } from './caching/repeated-findings.ts';
 import { type CacheSettings, StepCaches } from './caching/step-caches.ts';
 import { type Finding, toFinding } from './finding.ts';
+import { OldAllows } from './old-allows.ts';
 import type { Query, QueryOptions } from './query.ts';
-import { findException } from './rules/exceptions.ts';
-import { readImage, verifyImage, verifyThroughTag } from './rules/image.ts';
-import { readingsOf, unwaivableIfNameFails, verifyName } from './rules/name.ts';
-import { outsideTrustId, type Tools } from './target.ts';
+import { verifyImage } from './rules/image.ts';
+import { readingsOf, unwaivableIfNameFails } from './rules/name.ts';
+import type { Tools } from './target.ts';
 
 export interface VerifierOptions extends Tools {
   readonly cache?: Partial<CacheSettings>;
 }
 
-/** A whole finding, kept only while each cache entry behind it is sure to stay the same. So it is never stale. */
-interface Repeatable {
-  readonly finding: Finding;
-  readonly until: number;
-  /** Unset if no registry had a say. */
-  readonly keychainId: string | undefined;
-}
-
 export class Verifier {
   readonly #tools: Tools;
   readonly #caches: StepCaches;
-  readonly #repeatable = new LRUCache<string, Repeatable>({
-    maxSize: 4 * 2 ** 20,
-    sizeCalculation: ({ finding }, key) => 600 + 4 * key.length + finding.reason.length,
-  });
+  readonly #repeated: RepeatedFindings;
   readonly #background = new Set<Promise<void>>();
-  /** The cache hits that repeated findings stood for. */
-  readonly #hits = { tags: 0, verdicts: 0 };
+  /** How often a receipt has taken the place of each step. */
+  readonly #standIns = { tags: 0, verdicts: 0 };
 
   constructor(options: VerifierOptions) {
     this.#tools = options;
     this.#caches = new StepCaches(options.cache);
+    this.#repeated = new RepeatedFindings(options, this.#caches.ledger, (query) => this.#judge(query));
   }
 
   get cacheStats(): Record<string, CacheStats> {
     const statsOf = (name: 'tags' | 'verdicts'): CacheStats => {
       const { stats } = this.#caches[name];
-      return { ...stats, hit: stats.hit + this.#hits[name] };
+      return { ...stats, hit: stats.hit + this.#repeated.hits[name], stale: this.#standIns[name] };
     };
     return { tags: statsOf('tags'), verdicts: statsOf('verdicts'), ...this.#tools.registry.cacheStats };
   }
@@ -54,95 +47,71 @@ export class Verifier {
     return this.#caches.backlog.size;
   }
 
-  /** Settles once the receipts of the allows so far are in the ledger. */
+  /** Settles once the receipts of the allows so far are complete in the ledger. */
   async receiptsRecorded(): Promise<void> {
     await Promise.all(this.#background);
   }
 
   /** Never rejects: whatever goes wrong is an `error` verdict. */
   async verify(image: string, policy: PolicyInForce, options: QueryOptions): Promise<Finding> {
-    if (!policy.valid) {
-      if (policy.isUnfinished) {
-        const reason = `the policy is not in force yet, and is being loaded again: ${policy.problem}`;
-        return toFinding(image, policy, toUndecided(new UndecidedError('timeout', reason, { outage: false })));
-      }
-      const reason = policy.name ? `the policy is invalid: ${policy.problem}` : policy.problem;
-      return toFinding(image, policy, deny('no-policy', 'rule', reason));
-    }
+    if (!policy.valid) return toFinding(image, policy, refusalUnder(policy));
     try {
-      // The warm path is this one look-up.
-      const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
-      const key = `${policy.id} ${outsideTrustId(this.#tools, policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
-      const known = this.#repeatable.get(key);
-      if (known && Date.now() < known.until) {
-        if (known.keychainId === undefined) return known.finding;
-        if (known.keychainId === (await options.keychain()).id) return this.#countHits(known.finding);
-      }
-      const query = { ...options, image, policy };
-      const steps = new CachedSteps(query, this.#caches, this.#tools);
-      return await this.#withDeadline(query, steps, this.#applyRules(query, steps, key));
+      return await this.#repeated.findingFor(image, policy, options);
     } catch (error) {
       return toFinding(image, policy, toUndecided(error));
     }
   }
 
-  async #applyRules(query: Query, steps: CachedSteps, key: string): Promise<Finding> {
-    const verdict = (await tryTagFirst(query, steps)) ?? (await verifyImage(query, steps));
-    const { staleSince } = steps;
-    const finding = toFinding(
-      query.image,
-      query.policy,
-      verdict.verdict === 'allow' && staleSince ? { ...verdict, staleSince } : verdict,
-    );
-    if (verdict.verdict === 'allow' && this.#caches.ledger && !query.dryRun) this.#inBackground(steps.writeReceipts());
-    const until = Math.min(steps.steadyUntil, verdict.verdict === 'allow' ? verdict.validUntil : Infinity);
-    if (Date.now() < until) this.#repeatable.set(key, { finding, until, keychainId: steps.keychainId });
-    return finding;
+  async #judge(query: Query): Promise<Judged> {
+    const { image, policy, timeoutMs = Infinity } = query;
+    const { ledger, standsIn } = this.#caches;
+    const startedAt = monotonicNow();
+    const oldAllows = ledger && new OldAllows(ledger, query, this.#tools);
+    const fallback = standsIn ? oldAllows : undefined;
+
+    const stoodIn = Promise.withResolvers<Allow>();
+    const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && stoodIn.resolve(old)));
+    const steps = new LiveSteps(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
+    // The live check goes on after a receipt has stood in, or the deadline has passed.
+    const live = verifyImage(query, steps).then((verdict) => {
+      if (verdict.verdict === 'allow' && oldAllows) this.#inBackground(oldAllows.earn(verdict));
+      return verdict;
+    });
+    const late = (): Undecided => this.#timeout(query, startedAt, steps.hasOtherError);
+    let verdict = await within(Promise.race([live, stoodIn.promise]), timeoutMs, late);
+    if (verdict.verdict !== 'allow' && steps.hasStarted) verdict = (await fallback?.standIn()) ?? verdict;
+
+    if (verdict.staleSince !== undefined && fallback) {
+      this.#standIns.tags += fallback.used.tags.size;
+      this.#standIns.verdicts += fallback.used.verdicts.size;
+    }
+    const isSteady = verdict.verdict !== 'error' && verdict.staleSince === undefined;
+    const finding = toFinding(image, policy, verdict);
+    return { finding, steadyUntil: isSteady ? steps.steadyUntil : 0, keychainId: steps.keychainId };
   }
 
   /** A missed deadline is an outage only if the image's registry is to blame, and nothing else has gone wrong. */
-  #withDeadline(query: Query, steps: CachedSteps, finding: Promise<Finding>): Promise<Finding> {
+  #timeout(query: Query, startedAt: number, hasOtherError: boolean): Undecided {
     const { image, policy, timeoutMs = Infinity } = query;
-    const startedAt = Date.now();
-    return within(finding, timeoutMs, () => {
-      const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
-      const hasStalled = ({ host }: Reference): boolean =>
-        this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, startedAt);
-      const outage = !steps.hasOtherError && pulled.some(hasStalled);
-      let late = toUndecided(
-        new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }),
-      );
-      for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
-      return toFinding(image, policy, late);
-    });
+    const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
+    const hasStalled = ({ host }: Reference): boolean =>
+      this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, toWallTime(startedAt));
+    const outage = !hasOtherError && pulled.some(hasStalled);
+    let late = toUndecided(
+      new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }),
+    );
+    for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
+    return late;
   }
 
   #inBackground(work: Promise<void>): void {
     const settled = work.catch(() => undefined).then(() => void this.#background.delete(settled));
     this.#background.add(settled);
   }
-
-  #countHits(finding: Finding): Finding {
-    this.#hits.verdicts++;
-    if (!finding.image.includes('@')) this.#hits.tags++;
-    return finding;
-  }
 }
 
-/**
- * rules/image.ts lets `repo:tag@digest` pass by its digest or through its tag, and tries the digest first. Right after
- * /mutate has pinned an image, only its tag's allow is cached, so this tries the tag first to spare a second
- * verification. It can only find an allow that the rules would find too.
- */
-async function tryTagFirst(query: Query, steps: CachedSteps): Promise<Allow | undefined> {
-  const written = readImage(query.image);
-  if ('verdict' in written || written.tag === undefined || written.digest === undefined) return undefined;
-  if (readingsOf(query, written).length > 1) return undefined;
-  const { tag, digest } = written;
-  const references = referencesOf(written);
-  if (references.some((reference) => findException(query, reference) ?? verifyName(query, reference))) return undefined;
-  const [isDigestCached, isTagCached] = await Promise.all(references.map((each) => steps.holdsAllow(each, digest)));
-  if (isDigestCached || !isTagCached) return undefined;
-  const verdict = await verifyThroughTag(query, { ...written, tag, digest }, steps);
-  return verdict !== 'no help' && verdict.verdict === 'allow' ? verdict : undefined;
+function refusalUnder({ name, problem, isUnfinished }: InvalidPolicy): Verdict {
+  if (!isUnfinished) return deny('no-policy', 'rule', name ? `the policy is invalid: ${problem}` : problem);
+  const reason = `the policy is not in force yet, and is being loaded again: ${problem}`;
+  return toUndecided(new UndecidedError('timeout', reason, { outage: false }));
 }

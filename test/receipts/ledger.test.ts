@@ -14,10 +14,12 @@ const receipt = (namespace, index, more) => ({
   repository: `123456789012.dkr.ecr.eu-west-1.amazonaws.com/payments/service-${index % 300}`,
   tag: `2026.12.${index}`,
   digest: digestOf(`${index}`),
-  basis: 'b'.repeat(43),
+  basis: 'b'.repeat(27),
   members: ['01234567', '12345678', '23456789', '3456789a'],
   seenAt: Date.now(),
   validUntil: Infinity,
+  logins: 'abcd',
+  sources: ['efgh', 'ijkl'],
   ...more,
 });
 const many = (namespace, count) => Array.from({ length: count }, (_, index) => receipt(namespace, index));
@@ -39,24 +41,24 @@ function countFound(pages, receipts) {
   return receipts.filter((each) => ledger.find(slotOf(each))).length;
 }
 
-test('20,000 images fit, even in one namespace', () => {
-  const [pages, receipts] = [new Map(), many('shop', 20_000)];
+test('20,000 images fit, each by tag and by digest, even in one namespace', () => {
+  const [pages, receipts] = [new Map(), many('shop', 20_000).flatMap((each) => [each, { ...each, tag: '' }])];
   write(pages, receipts);
-  expect(countFound(pages, receipts)).toBe(20_000);
+  expect(countFound(pages, receipts)).toBe(40_000);
 });
 
 test('a namespace that floods the store pushes out no other, and leaves room', () => {
   const [pages, earlier, afterwards] = [new Map(), many('shop', 1000), many('bank', 3000)];
-  for (const receipts of [earlier, many('flood', 30_000), afterwards]) write(pages, receipts);
+  for (const receipts of [earlier, many('flood', 50_000), afterwards]) write(pages, receipts);
   expect([countFound(pages, earlier), countFound(pages, afterwards)]).toEqual([1000, 3000]);
 });
 
 test('a full store keeps what it has, counts what it refuses, fits in ConfigMaps, and empties with time', () => {
-  const [pages, first, late] = [new Map(), many('a', 18_000), many('late', 100)];
+  const [pages, first, late] = [new Map(), many('a', 28_000), many('late', 100)];
   write(pages, first);
-  write(pages, many('b', 20_000));
+  write(pages, many('b', 30_000));
   expect(write(pages, late).refused).toBe(100);
-  expect(countFound(pages, first)).toBe(18_000);
+  expect(countFound(pages, first)).toBe(28_000);
   expect(Math.max(...[...pages.values()].map((text) => Buffer.byteLength(text)))).toBeLessThan(1_000_000);
   vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + DAY });
   write(pages, many('late', 100));

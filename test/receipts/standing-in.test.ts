@@ -233,9 +233,10 @@ test.each(['shop', 'bank'])('a tag that %s saw move no longer leads to the old i
 });
 
 test('a tag that one namespace cannot find is void there alone, since its login may be why', async () => {
-  const [{ image, ask, inOutage }, bank] = [await verified(), { namespace: 'bank' }];
+  const { image, ask, inOutage } = await verified();
+  const bank = { namespace: 'bank', keychain: keychainOf({ username: 'bank', password: 'secret' }) };
   await ask(image, policy(), bank);
-  answerWith(404);
+  registry.routes.delete(`/v2/${image.path}/manifests/${image.tag}`);
   expect((await ask(image, policy(), bank)).outcome).toBe('image-not-found');
   expect([await inOutage(image, policy(), bank), await inOutage(image)]).toEqual(['unreachable', 'allow']);
 });
@@ -243,7 +244,8 @@ test('a tag that one namespace cannot find is void there alone, since its login 
 test('what a slow registry says of the tag counts, though it comes after the review', async () => {
   const [image, ledger, answered] = [await ci.sign(registry.push()), new Ledger(DAY), Promise.withResolvers()];
   await newReplica(ledger)(image);
-  registry.intercept = async (_, response) => (await answered.promise, response.writeHead(404).end());
+  registry.intercept = () => answered.promise;
+  registry.routes.delete(`/v2/${image.path}/manifests/${image.tag}`);
   expect(await newReplica(ledger)(image, policy(), { patienceMs: 5 })).toBe('allow');
   const slot = slotOf({ namespace: 'shop', policy: 'test', repository: image.name, tag: image.tag });
   expect(ledger.find(slot)).toBeDefined();

@@ -63,7 +63,13 @@ export function judgeWith(registry, defaultFiles = {}) {
   return async (
     image,
     policy,
-    { files, network, verifier = newVerifier({ network }), keychain = ANONYMOUS, ...context } = {},
+    {
+      files,
+      network,
+      verifier = newVerifier({ network, cache: { staleMs: 0 } }),
+      keychain = ANONYMOUS,
+      ...context
+    } = {},
   ) => {
     const document = policy.default ? policy : scoped({ [registry.host]: policy });
     const effective = await effectivePolicy({

@@ -14,7 +14,7 @@ const [release, ci] = [await gpgSigner(), new CosignSigner()];
 const [SECOND, MINUTE] = [1000, 60_000];
 
 // The clock stands still unless a test moves it, so no result here depends on how fast the machine is.
-beforeEach(() => void vi.useFakeTimers({ toFake: ['Date'] }));
+beforeEach(() => void vi.useFakeTimers({ toFake: ['Date', 'performance'] }));
 afterEach(() => (vi.useRealTimers(), void (registry.intercept = undefined)));
 const wait = (ms) => vi.setSystemTime(Date.now() + ms);
 const goDown = () => (registry.intercept = (_, response) => response.writeHead(503).end());
@@ -210,8 +210,9 @@ describe('while a registry is down', () => {
     expect([await verify(unsigned.byDigest), await changed(image.byDigest)]).toEqual(['unreachable', 'unreachable']);
     registry.intercept = (_, response) => response.writeHead(403).end();
     expect(await verify(image.byDigest, { patienceMs: 60_000 })).toBe('unauthorized');
+    // A refused login says nothing of the image, so the receipt is still there for an outage.
     goDown();
-    expect(await verify(image.byDigest)).toBe('unreachable');
+    expect(await verify(image.byDigest)).toBe('allow');
   });
 });
 

@@ -59,6 +59,8 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
     publicRoot: await publicRootFor(flags),
     ...(await cloudToolsFor(policies.policies)),
     explain: flags.explain,
+    // One run has no old allows to keep.
+    cache: { staleMs: 0 },
   });
   const rows: Row[] = [];
   await forEachLimited(groups.entries(), IMAGES_AT_ONCE, async ([index, same]) => {

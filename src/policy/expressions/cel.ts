@@ -21,6 +21,8 @@ export interface CelVariables {
 interface Program {
   readonly run: (variables: CelVariables) => unknown;
   readonly readsClock: boolean;
+  /** Whether its result may differ between two spellings of one image. */
+  readonly readsTag: boolean;
 }
 type Evaluate = (...args: unknown[]) => unknown;
 
@@ -83,11 +85,14 @@ export function compileExpression(source: string): Program {
     if (source.length > LIMITS.expressionLength) throw new PastLimitError('expressionLength', 'it');
     try {
       const program = environment.parse(source);
-      const readsClock = nodesOf(program.ast).some((node) => node.op === 'id' && node.args === 'now');
+      const nodes = nodesOf(program.ast);
+      const readsClock = nodes.some((node) => isVariable(node, 'now'));
+      const readsTag =
+        nodes.filter((node) => isVariable(node, 'image')).length > nodes.filter(readsOnlyTheBuild).length;
       instrument(program.ast, undefined);
       const { valid, error } = program.check();
       if (!valid) throw error ?? new Error('it is ill-typed');
-      return { run: program as Program['run'], readsClock };
+      return { run: program as Program['run'], readsClock, readsTag };
     } catch (error) {
       throw new InputError(`this is not valid CEL: ${summarise(error)}`, { cause: error });
     }
@@ -164,6 +169,16 @@ function childrenOf(node: ASTNode): ASTNode[] {
 
 function nodesOf(node: ASTNode): ASTNode[] {
   return [node, ...childrenOf(node).flatMap(nodesOf)];
+}
+
+function isVariable(node: ASTNode, name: keyof CelVariables): boolean {
+  return node.op === 'id' && node.args === name;
+}
+
+function readsOnlyTheBuild(node: ASTNode): boolean {
+  return (
+    node.op === '.' && isVariable(node.args[0], 'image') && ['registry', 'repository', 'digest'].includes(node.args[1])
+  );
 }
 
 function replaceMethod(call: [string, ASTNode, ASTNode[]]): void {

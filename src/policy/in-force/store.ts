@@ -127,8 +127,9 @@ export class PolicyStore implements PolicyProvider {
     for (let attempt = 0; isWanted(); attempt++) {
       await sleep(backoffMs(attempt, FIRST_RETRY_MS, LONGEST_RETRY_MS), undefined, { ref: false });
       const loaded = isWanted() && (await this.#compile(version.source));
-      if (loaded && isWanted() && (loaded.valid || !loaded.isUnfinished))
-        return this.#accept(group, entry, version, loaded);
+      if (!loaded || (!loaded.valid && loaded.isUnfinished)) continue;
+      if (isWanted()) this.#accept(group, entry, version, loaded);
+      return;
     }
   }
 

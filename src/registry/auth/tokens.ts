@@ -2,11 +2,12 @@
 import { type CacheStats, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Credential } from '../../image/keychain.ts';
 import type { Endpoint } from '../../image/reference.ts';
-import { badAnswer, isOutage, UndecidedError } from '../../image/verdict.ts';
+import { badAnswer, frontEndAnswer, isOutage, UndecidedError } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
-import { dig, digString } from '../../parse/values.ts';
+import { dig, digString, tryParseJson } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
 import type { Caller } from '../caller.ts';
+import { isErrorPage } from '../front-end.ts';
 import type { HttpClient } from '../http/client.ts';
 import { type Exchange, showUrl } from '../http/exchange.ts';
 import type { Challenge } from './challenge.ts';
@@ -76,15 +77,22 @@ export class Tokens {
       registry: endpoint,
       loginId: loginIdOf(credential),
     });
+    const body =
+      reply.status === 200 ? parseBoundedJson(reply.body, 'manifestValues') : tryParseJson(reply.body.toString());
     if (reply.status !== 200) {
+      // A token service explains itself in JSON. A bare 404 is from an ingress that has lost its route to one.
+      const keepsStale = isErrorPage(reply) || (reply.status === 404 && body === undefined);
       throw new UndecidedError(
         'unauthorized',
         `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status}${reply.complaint})`,
+        { keepsStale },
       );
     }
-    const body = parseBoundedJson(reply.body, 'manifestValues');
     const token = digString(body, 'token') || digString(body, 'access_token') || '';
-    if (!/^[\x21-\x7e]{1,65536}$/.test(token)) throw badAnswer(`${showUrl(realm)} answered with no usable token`);
+    if (!/^[\x21-\x7e]{1,65536}$/.test(token)) {
+      const problem = `${showUrl(realm)} answered with no usable token`;
+      throw body === undefined ? frontEndAnswer(problem) : badAnswer(problem);
+    }
     const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
     return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
   }

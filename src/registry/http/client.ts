@@ -22,6 +22,7 @@ import {
   showUrl,
   SMALL_BLOB_BYTES,
 } from './exchange.ts';
+import { Hangs } from './hangs.ts';
 import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
@@ -53,6 +54,7 @@ const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 /** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429, nor a 5xx but 501. */
 export class HttpClient {
   readonly stalls = new Stalls();
+  readonly hangs = new Hangs<HttpRequest>((like) => this.#sendOnce(probeLike(like)));
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
@@ -150,7 +152,9 @@ export class HttpClient {
     const work = queue
       .run(caller.namespace, async () => {
         if (abort.signal.aborted) throw noAnswerInTime(url);
-        return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, send);
+        return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, () =>
+          this.hangs.watch(request, send),
+        );
       })
       .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
     let outcome = 'failed';
@@ -176,6 +180,12 @@ function hostQueue(host: string): FairQueue {
     maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
     overflow: () => pastLimit('queuedRequestsPerHost', `the queue of requests to ${host}`),
   });
+}
+
+/** Any answer will do, so it needs no login. It has a lane of its own, where no namespace can hold it up. */
+function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
+  const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
+  return { ...request, caller: { ...caller, namespace: '(probe)' }, registry };
 }
 
 function redirected(request: HttpRequest, reply: Reply): HttpRequest {

@@ -5,7 +5,9 @@ import type { Caller } from '../caller.ts';
 
 export type StallSubject = Pick<Caller, 'registries' | 'imageHost'>;
 
-const keyOf = ({ registries, imageHost }: StallSubject): string => `${registries.id} ${imageHost}`;
+export function keyOfSubject({ registries, imageHost }: StallSubject): string {
+  return `${registries.id} ${imageHost}`;
+}
 
 /**
  * Tells a registry that is in trouble from time that ran out for another reason. A pod author can shorten a
@@ -17,7 +19,7 @@ export class Stalls {
   readonly #troubledAt = new LRUCache<string, number>({ max: 4096 });
 
   async watch<T>(subject: StallSubject, allowedMs: number, request: () => Promise<T>): Promise<T> {
-    const key = keyOf(subject);
+    const key = keyOfSubject(subject);
     const entry = { overdueAt: performance.now() + allowedMs };
     const entries = getOrCreate(this.#underWay, key, () => new Set()).add(entry);
     try {
@@ -30,12 +32,12 @@ export class Stalls {
   }
 
   noteTrouble(subject: StallSubject): void {
-    this.#troubledAt.set(keyOf(subject), monotonicNow());
+    this.#troubledAt.set(keyOfSubject(subject), monotonicNow());
   }
 
   /** Whether a request has failed or been overdue at any time since `start`, a Unix time. */
   since(subject: StallSubject, start: number): boolean {
-    const key = keyOf(subject);
+    const key = keyOfSubject(subject);
     const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
     return isOverdue || toWallTime(this.#troubledAt.get(key) ?? -Infinity) >= start;
   }

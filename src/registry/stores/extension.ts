@@ -1,6 +1,7 @@
 import { badAnswer } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
+import { isRegistryRoot, isWebPage, pageInPlaceOf } from '../front-end.ts';
 import { header } from '../http/exchange.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import type { Search, StoredImage } from './search.ts';
@@ -8,22 +9,23 @@ import type { Search, StoredImage } from './search.ts';
 const FEATURE_MS = 600_000;
 
 /** Whether the registry offers OpenShift's signature API, which then takes the lookaside's place. */
-export function offersExtension(repository: RemoteRepository): Promise<boolean> {
-  const { services, caller, endpoint } = repository;
-  return repository.shared('features', async () => {
-    const reply = await services.api.send(
-      { caller, endpoint, credential: undefined },
-      { method: 'GET', path: '/v2/', limit: 'manifestBytes' },
-    );
-    const value = [200, 401].includes(reply.status) && header(reply, 'x-registry-supports-signatures') === '1';
-    return { value, bytes: 0, freshMs: FEATURE_MS };
+export async function offersExtension(repository: RemoteRepository, search?: Search): Promise<boolean> {
+  const offers = await repository.shared('features', async () => {
+    const reply = await repository.requestRoot();
+    // What a front end says during an outage must not be remembered after it.
+    if (!isRegistryRoot(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
+    return { value: header(reply, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
   });
+  if (offers === undefined) search?.noteMaybeDown(repository, 'extension');
+  return offers ?? false;
 }
 
 export async function searchExtension({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const path = `/extensions/v2/${repository.endpoint.path}/signatures/${digest}`;
   const contents = await repository.shared(path, async () => {
-    const body = expectOk(await repository.request({ method: 'GET', path, limit: 'signatureBytes' }));
+    const reply = await repository.get({ method: 'GET', path, limit: 'signatureBytes' });
+    const body = expectOk(reply);
+    if (isWebPage(reply)) throw pageInPlaceOf('a list of signatures', reply);
     return { value: readContents(body), bytes: body.length, freshMs: MUTABLE_MS };
   });
   search.expect(contents.length);

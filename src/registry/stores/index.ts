@@ -26,7 +26,7 @@ export function searchStores(image: StoredImage, stores: readonly StoreName[], s
 async function searchPodmanStore(image: StoredImage, search: Search): Promise<void> {
   const { lookaside } = storeSettingsOf(image);
   // The lookaside is another server, and may hold a good signature while the registry is down.
-  const hasExtension = await offersExtension(image.repository).catch((error: unknown) => {
+  const hasExtension = await offersExtension(image.repository, search).catch((error: unknown) => {
     search.failures.push(toUndecided(error));
     return false;
   });

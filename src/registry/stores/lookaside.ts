@@ -33,6 +33,8 @@ export async function searchLookaside(
       if (result === undefined || search.isOver()) return;
       if (first + offset > LIMITS.lookasideSignatures)
         throw pastLimit('lookasideSignatures', 'the number of signatures');
+      // Text in place of the first signature may be a maintenance page. After a real one, it only ends the list.
+      if (first === 1 && isText(result)) search.noteMaybeDown(repository, 'lookaside');
       if ('verdict' in result) {
         failures.push(result);
         search.failures.push(result);
@@ -93,6 +95,13 @@ async function examine(bytes: Buffer, url: URL, search: Search): Promise<void> {
 
 function isWebPage(bytes: Buffer): boolean {
   return /^\s*</.test(bytes.toString('utf8', 0, 64));
+}
+
+/** A signature file starts with a zero byte or with an OpenPGP packet, whose first bit is set. */
+function isText(bytes: Buffer | Undecided): boolean {
+  if ('verdict' in bytes) return false;
+  const [first = 0x20] = bytes;
+  return isWebPage(bytes) || (first > 0 && first < 0x80);
 }
 
 /** A file is a bare OpenPGP message, or a zero byte, a format's name, a newline and a body. */

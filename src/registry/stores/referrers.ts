@@ -2,6 +2,7 @@ import { badAnswer, pastLimit, toUndecided, type Undecided, UndecidedError } fro
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
+import { isWebPage } from '../front-end.ts';
 import { FailedAnswer, header, type Reply, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
@@ -26,19 +27,26 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   const opened = new Set<string>();
 
   const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
-  const hasApi = first !== undefined && !('verdict' in first);
+  const hasApi = typeof first === 'object' && !('verdict' in first);
   if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
+  if (isLackOrOutage(first)) search.noteMaybeDown(repository, 'referrer');
   if (hasApi) await openEntries(repository, await readPages(repository, first, search), opened, search);
   if (search.isOver()) return;
 
   const fallback = await (early ?? readFallback());
-  if (first && 'verdict' in first) noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
+  if (typeof first === 'object' && 'verdict' in first)
+    noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
   if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
   // Some registries refuse a tag that does not exist. Beside a working API, that hides nothing.
   else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
 }
 
 type ApiFailure = Undecided & { readonly status: number | undefined };
+
+/** Some registries without the API always answer so. Only a receipt that was earned through the API knows better. */
+function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
+  return answer === 'a web page' || (answer !== undefined && 'status' in answer && answer.status === 500);
+}
 
 function toFailure(error: unknown): ApiFailure {
   return { ...toUndecided(error), status: error instanceof FailedAnswer ? error.status : undefined };
@@ -51,7 +59,8 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
       ...failure,
       reason: 'the registry refuses its referrers API, so only the fallback tag was read',
     });
-  else search.failures.push(seemsToLackApi && status === 500 ? { ...failure, outage: false } : failure);
+  else
+    search.failures.push(seemsToLackApi && status === 500 ? { ...failure, outage: false, keepsStale: false } : failure);
 }
 
 async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {
@@ -61,7 +70,7 @@ async function readPages(repository: RemoteRepository, first: Page, search: Sear
       if (entries.length > LIMITS.referrersPerImage) return;
       if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
       const page = await fetchPage(repository, next);
-      if (!page) throw badAnswer('a page of the list of referrers is missing');
+      if (typeof page !== 'object') throw badAnswer('a page of the list of referrers is missing');
       entries.push(...page.entries);
       next = page.next;
     }
@@ -90,11 +99,12 @@ async function openEntries(
 }
 
 /** Undefined where the registry has no such API. */
-function fetchPage(repository: RemoteRepository, path: string): Promise<Page | undefined> {
-  return repository.shared(path, async (): Promise<Fetched<Page | undefined>> => {
+function fetchPage(repository: RemoteRepository, path: string): Promise<Page | 'a web page' | undefined> {
+  return repository.shared(path, async (): Promise<Fetched<Page | 'a web page' | undefined>> => {
     const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
     if (reply.status === 408) throw new UndecidedError('timeout', `${showUrl(reply.url)} answered 408`);
-    if (reply.status !== 200 || !isList(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
+    if (reply.status !== 200 || !isList(reply))
+      return { value: isWebPage(reply) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
     const entries = parseListing(reply.body, 'the list of referrers', 'manifests');
     return { value: { entries, next: nextPath(reply) }, bytes: 2 * reply.body.length, freshMs: MUTABLE_MS };
   });

@@ -1,7 +1,7 @@
 import { forEachLimited } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
-import type { SignatureFormat, StoredSignature } from '../../image/stored-signature.ts';
-import { pastLimit, toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
+import type { SignatureFormat, SignatureStore, StoredSignature } from '../../image/stored-signature.ts';
+import { type Doubt, pastLimit, toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
 import { LIMITS } from '../../support/limits.ts';
 import type { RegistryConfig } from '../caller.ts';
 import type { RemoteRepository } from '../repository.ts';
@@ -23,6 +23,11 @@ export function storeSettingsOf({ repository, reference }: StoredImage): ReturnT
   return repository.caller.registries.store({ ...reference, ...repository.endpoint });
 }
 
+/** How receipts name one store of an endpoint. */
+export function sourceOf({ endpoint }: RemoteRepository, store: SignatureStore): string {
+  return `${endpoint.name} ${store}`;
+}
+
 /** One look through the stores for an image's signatures. Each is examined as it arrives, and one can end the search. */
 export class Search {
   readonly formats: readonly SignatureFormat[];
@@ -30,6 +35,8 @@ export class Search {
   readonly failures: Undecided[] = [];
   /** Refusals that most likely mean that a store does not exist. They are errors only where every store must answer. */
   readonly refusals: Undecided[] = [];
+  /** The stores that may be down, although that need be no failure: they may also not exist. */
+  readonly doubts: Doubt[] = [];
   /** The formats that were come across, wanted or not. */
   readonly sighted = new Set<SignatureFormat>();
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
@@ -81,6 +88,10 @@ export class Search {
     this.sighted.add(signature.format);
     if (this.isOver() || !this.formats.includes(signature.format) || !(await this.#examine(signature))) return;
     this.stop();
+  }
+
+  noteMaybeDown(repository: RemoteRepository, store: SignatureStore): void {
+    this.doubts.push({ kind: 'down', source: sourceOf(repository, store) });
   }
 
   stop(): void {

@@ -1,9 +1,15 @@
 import { formatReference, isBare, type Reference, tryParseReference } from '../../image/reference.ts';
 import type { IdentityRule } from '../../policy/requirements/signed-identity.ts';
-import { SignatureFault } from '../../signature/fault.ts';
+import { NameFault, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';
 import { quote } from '../../support/text.ts';
+
+const RULES_THAT_READ_THE_TAG: readonly IdentityRule['type'][] = [
+  'matchExact',
+  'matchRepoDigestOrExact',
+  'remapIdentity',
+];
 
 /** Throws unless the signature was made for a name that `signedIdentity` accepts for this image. */
 export function checkIdentity(
@@ -20,7 +26,8 @@ export function checkIdentity(
     signed?.name === image.name && isBare(signed)
       ? 'cosign signs the repository alone: use cosignSigned, or set signedIdentity to matchRepository'
       : undefined;
-  throw new SignatureFault('identity-mismatch', 'identity', reason, remedy);
+  const Fault = RULES_THAT_READ_THE_TAG.includes(rule.type) ? NameFault : SignatureFault;
+  throw new Fault('identity-mismatch', 'identity', reason, remedy);
 }
 
 function identityMatches(rule: IdentityRule, image: Reference, signed: Reference): boolean {

@@ -1,20 +1,22 @@
 // Names all that an allow depended on, and nothing else. Another key, requirement, ban or mirror gives another name. An
 // edit to another scope, to the mode or to a login does not. Receipts store it, so it must stay the same across releases.
+import { isDeepStrictEqual } from 'node:util';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
+import type { Denial } from '../../image/verdict.ts';
 import { getOrCreate, isObject } from '../../parse/values.ts';
 import { flatten, type Requirement, usesPublicRoot } from '../../policy/requirement.ts';
 import { findScope } from '../../policy/scopes.ts';
-import { MEMBER_LENGTH } from '../../receipts/receipt.ts';
+import { MEMBER_LENGTH, type Receipt, shortIdOf } from '../../receipts/receipt.ts';
 import { contentId } from '../../support/bytes.ts';
-import { isWrittenWithDigest, type Query } from '../query.ts';
+import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 import type { Tools } from '../target.ts';
 
 const requirementIds = new WeakMap<Requirement, string>();
 
 /** `members` are the starts of the digests inside the index. While they are unknown, every digest scope counts. */
 export function basisOf(
-  query: Query,
+  query: OfflineQuery,
   reference: Reference,
   image: { digest: string; members: readonly string[] | undefined },
   tools: Tools,
@@ -53,6 +55,44 @@ export function basisOf(
       requirements.some(({ type }) => type === 'pinnedByDigest') && isWrittenWithDigest(query),
     ]),
   );
+}
+
+/** For a receipt that says only where a tag led, and not that the image there was verified. */
+export function tagOnlyBasis(basis: string): string {
+  return contentId('tag only', basis);
+}
+
+/**
+ * Gives a test of whether a denial of `denied` was reached under the rules that earned a receipt of the same digest, so that
+ * the receipt's own spelling would now be denied too. The test is kept for minutes, and must not keep an old policy alive.
+ */
+export function sameRulesTest(
+  query: OfflineQuery,
+  denied: Reference,
+  tools: Tools,
+): (receipt: Receipt, denial: Denial) => boolean {
+  const { image } = query;
+  const policyInUse = new WeakRef(query.policy);
+  return (receipt, { doubts = [], sources: [servedBy = ''] = [] }) => {
+    const policy = policyInUse.deref();
+    if (!policy) return false;
+    const own = { ...denied, tag: receipt.tag || undefined, digest: receipt.tag ? undefined : receipt.digest };
+    const hasBasisAs = (written: string): boolean =>
+      receipt.basis === basisOf({ image: written, policy }, own, receipt, tools);
+    if (doubts.some(({ kind }) => kind === 'name')) return own.tag === denied.tag && hasBasisAs(image);
+
+    const isSame = (read: (reference: Reference) => unknown): boolean => isDeepStrictEqual(read(own), read(denied));
+    const { registryConfig, scopes } = policy;
+    // A mirror may serve only tags or only digests, and then the two spellings are checked in different places.
+    const isSamePlace =
+      isSame((each) => registryConfig.endpoints(each)) || (receipt.sources?.includes(shortIdOf(servedBy)) ?? true);
+    return (
+      isSamePlace &&
+      isSame((each) => registryConfig.store(each)) &&
+      isSame((each) => findScope(scopes, each).requirements.map(idOf)) &&
+      [own.name, `${own.name}@${receipt.digest}`].some(hasBasisAs)
+    );
+  };
 }
 
 export function memberOf(digest: string): string {

@@ -1,18 +1,14 @@
-// The caches behind the two registry steps. Concurrent queries share one load, and errors are never kept.
-//
-// A *stale* entry is one past its lifetime. It is used only if all of these hold:
-// - it is a tag's digest or an allow, and never a denial, nor an allow whose conditions read `now`;
-// - loading it anew has met an outage, a timeout, a limit or a TLS failure, or has taken longer than the query's patience;
-// - it went stale less than `staleMs` ago, and the allow's `validUntil` has not passed;
-// - no later receipt of this namespace is void, or has the tag lead elsewhere;
-// - for a tag, the pod names the digest or pinning is on, so under an enforcing policy the node pulls nothing else.
-// Any other failure, such as a refused login, removes the entry. A changed policy, root or login has other keys.
+// The caches behind the two registry steps. They hold only fresh results: what outlasts an outage is in the receipts.
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
-import { type Allow, type Denial, UndecidedError } from '../../image/verdict.ts';
-import type { Ledger } from '../../receipts/ledger.ts';
+import { type Allow, allow, type Denial, toUndecided } from '../../image/verdict.ts';
+import { Ledger } from '../../receipts/ledger.ts';
 import type { Location } from '../../registry/client.ts';
 import { defaultMs, DEFAULTS } from '../../support/defaults.ts';
+import { interner } from '../../support/intern.ts';
 import { Backlog } from './backlog.ts';
+
+const sharedText = interner<string>((text) => text);
+const sharedList = interner<readonly string[]>((list) => list.join());
 
 export interface CacheSettings {
   /** Short, so that a push is seen quickly. */
@@ -21,9 +17,10 @@ export interface CacheSettings {
   readonly denialMs: number;
   /** Bounds how long a signature that was deleted goes on counting. */
   readonly allowMs: number;
+  /** How long a receipt lasts. With 0, none stands in. */
   readonly staleMs: number;
   readonly maxBytes: number;
-  /** Where receipts are read and written, if they are. */
+  /** The receipts that are shared through the cluster. Without it, they are kept in memory. */
   readonly ledger: Ledger | undefined;
 }
 
@@ -32,7 +29,7 @@ export class StepCaches {
   readonly verdicts: LoadingCache<Allow | Denial>;
   readonly backlog = new Backlog();
   readonly ledger: Ledger | undefined;
-  /** Whether anything may stand in for the registry. */
+  /** Whether a receipt may stand in for the registry. */
   readonly standsIn: boolean;
 
   constructor({
@@ -43,12 +40,12 @@ export class StepCaches {
     maxBytes = DEFAULTS.cacheMib * 2 ** 20,
     ledger,
   }: Partial<CacheSettings> = {}) {
-    this.ledger = ledger;
     this.standsIn = staleMs > 0;
+    this.ledger = ledger ?? (this.standsIn ? new Ledger(staleMs, 'in memory') : undefined);
     this.tags = new LoadingCache({
       maxBytes: Math.ceil(maxBytes * 0.45),
       sizeOf: ({ digest, endpoint }) => 250 + digest.length + endpoint.name.length,
-      lifetime: (_, loadMs) => ({ freshMs: stretched(tagMs, loadMs), staleMs }),
+      lifetime: (_, loadMs) => ({ freshMs: stretched(tagMs, loadMs) }),
       refreshAhead: true,
       keepsStale,
     });
@@ -57,7 +54,7 @@ export class StepCaches {
       sizeOf: ({ reason }) => 200 + reason.length,
       lifetime: (verdict, loadMs) =>
         verdict.verdict === 'allow'
-          ? { freshMs: allowMs, staleMs: verdict.readsClock ? 0 : staleMs, notAfter: verdict.validUntil }
+          ? { freshMs: allowMs, notAfter: verdict.validUntil }
           : { freshMs: stretched(denialMs, loadMs) },
       refreshAhead: true,
       keepsStale,
@@ -70,6 +67,27 @@ function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }
 
+/** A refresh that fails in this way leaves the entry as it is, until its lifetime ends. */
 export function keepsStale(error: unknown): boolean {
-  return error instanceof UndecidedError && error.keepsStale;
+  return toUndecided(error).keepsStale;
+}
+
+/** An allow sheds its lists of signers, since tens of thousands are kept. */
+export function toStored(verdict: Allow | Denial): Allow | Denial {
+  if (verdict.verdict === 'deny') return verdict;
+  const { reason, validUntil, scope, digest, steps, readsClock, sources } = verdict;
+  const { signers, signerSets } = allow();
+  // Written out, since an object made by spreading takes more memory.
+  return {
+    verdict: 'allow',
+    reason: sharedText(reason),
+    validUntil,
+    signers,
+    signerSets,
+    scope,
+    digest,
+    steps,
+    readsClock,
+    sources: sources && sharedList(sources),
+  };
 }

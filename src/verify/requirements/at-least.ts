@@ -1,5 +1,15 @@
 // `count` of the parts must hold through different signers, so that no key counts twice.
-import { type Allow, allow, type Denial, deny, furthest, gravest, type Verdict } from '../../image/verdict.ts';
+import {
+  type Allow,
+  allow,
+  type Denial,
+  deny,
+  doubtsOf,
+  furthest,
+  gravest,
+  type Verdict,
+  withDoubts,
+} from '../../image/verdict.ts';
 import type { AtLeast, Requirement } from '../../policy/requirement.ts';
 import { listSome } from '../../support/text.ts';
 import { gatherUntil, mergeAllows } from '../combine.ts';
@@ -38,12 +48,10 @@ export async function checkAtLeast(requirement: AtLeast, check: CheckPart, every
   );
   const error = gravest(errors);
   const complete = allows.filter(({ incomplete }) => !incomplete);
-  if (error && distinctSigners(complete, Math.max(0, count - errors.length)).length > 0) return error;
-  return shortfall(
-    requirement,
-    allows,
-    verdicts.filter((each) => each.verdict === 'deny'),
-  );
+  if (error && distinctSigners(complete, Math.max(0, count - errors.length)).length > 0)
+    return withDoubts(error, doubtsOf(verdicts));
+  const denials = verdicts.filter((each) => each.verdict === 'deny');
+  return withDoubts(shortfall(requirement, allows, denials), doubtsOf(verdicts));
 }
 
 /** The sets of signers that meet `count` of the parts with nobody in two of them. Giving up early can only deny. */

@@ -1,4 +1,4 @@
-import { toUndecided, type Verdict } from '../../image/verdict.ts';
+import { aboutName, toUndecided, type Verdict } from '../../image/verdict.ts';
 import { isReferenceRule, type Requirement } from '../../policy/requirement.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { Target } from '../target.ts';
@@ -16,7 +16,9 @@ export async function checkRequirement(
   everySigner = false,
 ): Promise<Verdict> {
   if (isReferenceRule(requirement)) {
-    return checkReferenceRule(requirement, target.query, target.reference) ?? metRule(requirement);
+    const denial = checkReferenceRule(requirement, target.query, target.reference);
+    if (!denial) return metRule(requirement);
+    return requirement.type === 'reject' ? denial : aboutName(denial);
   }
   const checkPart: CheckPart = (part, every) => checkRequirement(target, part, node, every);
   switch (requirement.type) {

@@ -1,21 +1,25 @@
 // Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough, unless `select` says
 // otherwise. With none, a failed fetch makes the verdict an error, and never "unsigned".
+import type { SignatureStore } from '../../image/stored-signature.ts';
 import {
   type Denial,
   deny,
+  type Doubt,
+  doubtsOf,
   furthest,
   gravest,
   pastLimit,
   toUndecided,
   type Undecided,
   type Verdict,
+  withDoubts,
 } from '../../image/verdict.ts';
 import { getOrCreate } from '../../parse/values.ts';
 import type { SignatureRequirement } from '../../policy/requirement.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
-import { Search, type StoredImage } from '../../registry/stores/search.ts';
+import { Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { listSome } from '../../support/text.ts';
 import type { Unrelated } from '../accept/request.ts';
@@ -59,18 +63,16 @@ async function searchRepositories(
   for (const repository of repositories) {
     const tooMany = countCheck(target);
     if (tooMany) return tooMany;
-    const verdict = await searchRepository(
-      target,
-      requirement,
-      { repository, reference: target.reference, digest },
-      everySigner,
-    );
+    const image = { repository, reference: target.reference, digest };
+    const verdict = await searchRepository(target, requirement, image, everySigner);
     if (verdict.verdict === 'allow' && selection === 'any') return verdict;
     verdicts.push(verdict);
   }
   // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
   const answered = verdicts.filter((each) => each.verdict !== 'error' || !each.outage);
-  return select(selection, answered.length > 0 && selection === 'any' ? answered : verdicts);
+  const verdict = select(selection, answered.length > 0 && selection === 'any' ? answered : verdicts);
+  const passedOver = repositories.includes(target.repository) ? target.endpointDoubts : [];
+  return withDoubts(verdict, [...doubtsOf(verdicts), ...passedOver]);
 }
 
 /** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
@@ -99,10 +101,37 @@ async function searchRepository(
     const tooMany = countCheck(target);
     const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
     results.push(result);
+    if (result.verdict === 'allow') noteSource(target, image.repository, stored.store);
     return tooMany !== undefined || (result.verdict === 'allow' && !everySigner && selection === 'any');
   });
   await searchStores(image, kind.stores, search);
 
+  const source = image.repository.endpoint.name;
+  const doubts: Doubt[] = [...search.doubts];
+  const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
+  if (verdicts.some((each) => each.verdict === 'error' && each.keepsStale)) doubts.push({ kind: 'down', source });
+  if (results.length > 0) target.readable.add(source);
+  else doubts.push({ kind: 'nothing-found', source });
+  return withDoubts(await conclude(requirement, image, search, results), [...doubts, ...doubtsOf(verdicts)]);
+}
+
+/** A store that the registry may lack is noted apart, so that a receipt can tell a lasting lack from an outage. */
+function noteSource({ sources }: Target, repository: RemoteRepository, store: SignatureStore): void {
+  const { services, caller, endpoint } = repository;
+  sources.add(endpoint.name);
+  const isFromApi = store === 'referrer' && services.api.memoryOf(caller, endpoint).hasReferrersApi === true;
+  if (isFromApi || store === 'extension' || store === 'lookaside') sources.add(sourceOf(repository, store));
+}
+
+/** The verdict of a search that is over. `results` are of the signatures that it found. */
+async function conclude(
+  requirement: SignatureRequirement,
+  image: StoredImage,
+  search: Search,
+  results: readonly (Verdict | Unrelated)[],
+): Promise<Verdict> {
+  const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
+  const selection = selectionOf(requirement);
   const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
   if (selection !== 'any' && verdicts.some(({ attestation }) => attestation))
     return select(selection, [...verdicts, ...search.refusals]);

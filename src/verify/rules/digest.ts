@@ -2,7 +2,15 @@
 // itself, or else for every platform image in it.
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
-import { allow, type Denial, STAGE, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
+import {
+  allow,
+  type Denial,
+  STAGE,
+  toUndecided,
+  type Undecided,
+  type Verdict,
+  withDoubts,
+} from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
 import { flatten, needsNoRegistry, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
@@ -29,7 +37,18 @@ export async function verifyDigest(
   if (ban) return { ...ban, scope: own.label, digest };
   const target = await openTarget(query, reference, found, tools);
   const verdict = await verifyManifest(target, target.tree.root, scope);
-  return { ...verdict, scope: verdict.scope ?? scope.label, digest, steps: target.steps };
+  // An endpoint that showed one signature hides no other from these logins.
+  const doubts = verdict.doubts?.filter(
+    (doubt) => doubt.kind !== 'nothing-found' || !target.readable.has(doubt.source),
+  );
+  return {
+    ...verdict,
+    scope: verdict.scope ?? scope.label,
+    digest,
+    steps: target.steps,
+    sources: [...target.sources],
+    doubts,
+  };
 }
 
 async function verifyManifest(target: Target, node: ImageNode, inherited: Scope): Promise<Verdict> {
@@ -75,7 +94,8 @@ async function holdsForIndexOrPlatforms(
   if (target.isSingleImage && node === target.tree.root) return own;
   const entries = await target.tree.entriesOf(node).catch(toUndecided);
   if (!entries) return own;
-  if ('verdict' in entries) return own.verdict === 'allow' ? entries : withoutManifest(own, entries);
+  if ('verdict' in entries)
+    return own.verdict === 'allow' ? entries : withoutManifest(own, withDoubts(entries, target.endpointDoubts));
 
   const images = runnableEntries(entries, target.query.policy.platforms);
   target.steps?.push(

@@ -1,7 +1,7 @@
 import { formatReference } from '../../../image/reference.ts';
-import { firstUnmet } from '../../../policy/expressions/cel.ts';
+import { compileExpression, firstUnmet } from '../../../policy/expressions/cel.ts';
 import type { Attested } from '../../../policy/requirements/attested.ts';
-import { OtherKind, SignatureFault } from '../../../signature/fault.ts';
+import { NameFault, OtherKind, SignatureFault } from '../../../signature/fault.ts';
 import type { Statement } from '../../../signature/payload.ts';
 import { unwrappedPredicate } from '../../../signature/predicate.ts';
 import { describeSigner, type Signed } from '../../../signature/signed.ts';
@@ -47,12 +47,8 @@ function checkConditions(
   const reason = [condition.message, cause === undefined ? failure : `${failure} (${cause})`]
     .filter(Boolean)
     .join(': ');
-  throw new SignatureFault(
-    'condition-failed',
-    'conditions',
-    reason,
-    'Build or attest the image so that the condition holds',
-  );
+  const Fault = compileExpression(condition.expression).readsTag ? NameFault : SignatureFault;
+  throw new Fault('condition-failed', 'conditions', reason, 'Build or attest the image so that the condition holds');
 }
 
 /** Only a log or a timestamp authority can date an attestation: a time in the predicate is the signer's own word. */

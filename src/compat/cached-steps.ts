@@ -1,0 +1,75 @@
+// Release 0.2.0's registry steps, in which each step falls back on a receipt by itself. They are today's two passes, joined.
+import type { Reference } from '../image/reference.ts';
+import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
+import type { Location } from '../registry/client.ts';
+import { contentId } from '../support/bytes.ts';
+import { LiveSteps, verdictKeyParts } from '../verify/caching/live-steps.ts';
+import type { StepCaches } from '../verify/caching/step-caches.ts';
+import { OldAllows } from '../verify/old-allows.ts';
+import type { Query } from '../verify/query.ts';
+import type { RegistrySteps } from '../verify/rules/image.ts';
+import type { Tools } from '../verify/target.ts';
+
+type Found = Location | { digest: string };
+
+export class CachedSteps implements RegistrySteps {
+  steadyUntil = Infinity;
+  keychainId: string | undefined;
+  hasOtherError = false;
+  staleSince: number | undefined;
+  readonly #query: Query;
+  readonly #caches: StepCaches;
+  readonly #tools: Tools;
+  readonly #oldAllows: OldAllows | undefined;
+  readonly #allowedDigests = new Set<string>();
+
+  constructor(query: Query, caches: StepCaches, tools: Tools) {
+    this.#query = query;
+    this.#caches = caches;
+    this.#tools = tools;
+    this.#oldAllows = caches.ledger && new OldAllows(caches.ledger, query, tools);
+  }
+
+  resolveTag(reference: Reference): Promise<Found | Undecided> {
+    return this.#liveOrOld((steps) => steps.resolveTag(reference));
+  }
+
+  async verifyDigest(reference: Reference, found: Found): Promise<Verdict> {
+    const verdict = await this.#liveOrOld((steps) => steps.verifyDigest(reference, found));
+    if (verdict.verdict === 'allow') this.#allowedDigests.add(found.digest);
+    // With no ledger of its own, a caller had stale entries without asking for them.
+    if (this.#caches.ledger?.isInMemory) await this.writeReceipts();
+    return verdict;
+  }
+
+  async holdsAllow(reference: Reference, digest: string): Promise<boolean> {
+    this.keychainId = (await this.#query.keychain()).id;
+    const key = contentId(this.keychainId, ...verdictKeyParts(this.#query, reference, digest, this.#tools));
+    const held = this.#caches.verdicts.peek(key);
+    if (held) return held.verdict === 'allow';
+    return this.#caches.standsIn && this.#oldAllows?.find(reference, digest) !== undefined;
+  }
+
+  async writeReceipts(): Promise<void> {
+    for (const digest of this.#allowedDigests) await this.#oldAllows?.earn({ ...allow(), digest });
+  }
+
+  async #liveOrOld<T extends Found | Verdict>(step: (steps: RegistrySteps) => Promise<T>): Promise<T> {
+    const oldAllows = this.#oldAllows;
+    const fallback = this.#caches.standsIn ? oldAllows : undefined;
+    const stoodIn = Promise.withResolvers<T>();
+    const resolveUnlessError = (old: T): void => {
+      if (!('keepsStale' in old)) stoodIn.resolve(old);
+    };
+    const onSlow = fallback && ((): void => void step(fallback).then(resolveUnlessError));
+    const live = new LiveSteps(this.#query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
+    const first = await Promise.race([step(live), stoodIn.promise]);
+    const result = fallback ? await step(fallback) : first;
+
+    this.staleSince = fallback?.staleSince;
+    this.steadyUntil = this.staleSince === undefined ? Math.min(this.steadyUntil, live.steadyUntil) : 0;
+    this.keychainId = live.keychainId ?? this.keychainId;
+    this.hasOtherError ||= result === first && live.hasOtherError;
+    return result;
+  }
+}

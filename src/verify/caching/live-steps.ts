@@ -1,0 +1,143 @@
+// Answers one query's registry steps, from a fresh cache entry or else from the registry. Concurrent queries share one load,
+// and errors are never kept. Each key holds all that its entry depends on.
+import { wallNow } from '../../concurrency/clock.ts';
+import type { LoadingCache } from '../../concurrency/loading-cache.ts';
+import { startTimer } from '../../concurrency/timing.ts';
+import type { Reference } from '../../image/reference.ts';
+import { type Allow, type Denial, toError, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
+import type { Location } from '../../registry/client.ts';
+import { contentId } from '../../support/bytes.ts';
+import type { LoginsUsed, Observation, OldAllows } from '../old-allows.ts';
+import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
+import { verifyDigest } from '../rules/digest.ts';
+import type { RegistrySteps } from '../rules/image.ts';
+import { outsideTrustId, type Tools } from '../target.ts';
+import { type StepCaches, toStored } from './step-caches.ts';
+
+const DEFAULT_PATIENCE_MS = 2000;
+
+export interface Fallback {
+  readonly oldAllows: OldAllows;
+  /** Called for each step that outlasts the query's patience. Unset if no receipt may stand in. */
+  readonly onSlow: (() => void) | undefined;
+}
+
+interface Step<T> extends Pick<Observation, 'reference' | 'digest'> {
+  readonly cache: LoadingCache<T>;
+  readonly keyParts: readonly string[];
+  readonly load: () => Promise<T>;
+}
+
+type Cached = Location | Allow | Denial;
+
+export class LiveSteps implements RegistrySteps {
+  /** Until when the same query is sure to get the same results, as a Unix time. */
+  steadyUntil = Infinity;
+  /** Set once a result has depended on the logins. */
+  keychainId: string | undefined;
+  hasStarted = false;
+  /** Set once a step has failed with something other than an outage. */
+  hasOtherError = false;
+  readonly #query: Query;
+  readonly #caches: StepCaches;
+  readonly #tools: Tools;
+  readonly #fallback: Fallback | undefined;
+
+  constructor(query: Query, caches: StepCaches, tools: Tools, fallback?: Fallback) {
+    this.#query = query;
+    this.#caches = caches;
+    this.#tools = tools;
+    this.#fallback = fallback;
+  }
+
+  resolveTag(reference: Reference): Promise<Location | Undecided> {
+    return this.#run({
+      reference,
+      digest: undefined,
+      cache: this.#caches.tags,
+      keyParts: [this.#query.policy.registryConfig.id, reference.name, reference.tag ?? ''],
+      load: async () => this.#tools.registry.locate(await callerOf(this.#query, reference), reference),
+    });
+  }
+
+  verifyDigest(reference: Reference, found: Location | { digest: string }): Promise<Verdict> {
+    return this.#run({
+      reference,
+      digest: found.digest,
+      cache: this.#caches.verdicts,
+      keyParts: verdictKeyParts(this.#query, reference, found.digest, this.#tools),
+      load: async () => {
+        const verdict = await verifyDigest(this.#query, reference, found, this.#tools);
+        // An error is thrown, so that the cache does not keep it.
+        if (verdict.verdict === 'error') throw toError(verdict);
+        return toStored(verdict);
+      },
+    });
+  }
+
+  async #run<T extends Cached>(step: Step<T>): Promise<T | Undecided> {
+    const { reference, digest, cache } = step;
+    this.hasStarted = true;
+    let keychain: LoginsUsed | undefined;
+    let result: T | Undecided;
+    let seenAt = wallNow();
+    try {
+      const { id, isIncomplete } = await this.#query.keychain();
+      keychain = { id, isIncomplete };
+      this.keychainId = id;
+      const key = contentId(id, ...step.keyParts);
+      result = await this.#cachedOrLoaded(step, key, keychain);
+      seenAt = cache.ageOf(key, result)?.loadedAt ?? seenAt;
+      this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
+    } catch (error) {
+      result = toUndecided(error);
+      this.steadyUntil = 0;
+      this.hasOtherError ||= !result.outage;
+    }
+    const observation = { reference, digest, result, keychain, seenAt };
+    // The load may have been another namespace's, and a failure counts against this one's receipts too.
+    if ('verdict' in result) await this.#fallback?.oldAllows.voidContradicted(observation);
+    this.#fallback?.oldAllows.remember(observation);
+    return result;
+  }
+
+  async #cachedOrLoaded<T extends Cached>(step: Step<T>, key: string, keychain: LoginsUsed): Promise<T> {
+    const { reference, cache } = step;
+    const held = cache.peek(key);
+    const isOutdated = held !== undefined && this.#isSuperseded(step, key, held);
+    if (isOutdated) cache.delete(key);
+    const loading = cache.get(key, () => this.#load(step, keychain));
+    const onSlow = this.#fallback?.onSlow;
+    if (!onSlow || (held !== undefined && !isOutdated)) return loading;
+
+    // Neither a load that another review has waited for, nor a registry that hangs, is waited for again.
+    const { patienceMs = DEFAULT_PATIENCE_MS, policy } = this.#query;
+    const { registry } = this.#tools;
+    const subject = { registries: policy.registryConfig, imageHost: reference.host };
+    const leftMs = registry.isHanging(subject) ? 0 : Math.max(0, patienceMs - cache.loadingForMs(key));
+    const timers = [startTimer(onSlow, leftMs), startTimer(() => registry.probeForHang(subject), leftMs / 2)];
+    return loading.finally(() => timers.forEach(clearTimeout));
+  }
+
+  /** Whether some replica has seen better since this tag or allow was cached, as after a deletion or a rollback. */
+  #isSuperseded<T extends Cached>({ reference, cache }: Step<T>, key: string, held: T): boolean {
+    if (!this.#fallback || held.digest === undefined || 'stage' in held) return false;
+    return this.#fallback.oldAllows.isSuperseded(reference, held.digest, cache.ageOf(key, held)?.loadedAt ?? 0);
+  }
+
+  /** A refresh ends in the background, with no query waiting for it. So the receipts hear of each result here. */
+  async #load<T extends Cached>({ reference, digest, load }: Step<T>, keychain: LoginsUsed): Promise<T> {
+    const startedAt = wallNow();
+    const loading = this.#caches.backlog.run(reference.host, this.#query.namespace, load);
+    const result = await loading.catch(toUndecided);
+    // Where it is unclear when the registry read its data, a failure counts as late and a success as early.
+    const seenAt = 'verdict' in result ? wallNow() : startedAt;
+    await this.#fallback?.oldAllows.voidContradicted({ reference, digest, result, keychain, seenAt });
+    return loading;
+  }
+}
+
+export function verdictKeyParts(query: Query, { name, tag = '' }: Reference, digest: string, tools: Tools): string[] {
+  const spelling = query.policy.usesPinnedByDigest && isWrittenWithDigest(query) ? '@' : '';
+  return [query.policy.id, outsideTrustId(tools, query.policy), name, tag, spelling, digest];
+}
