@@ -20,6 +20,8 @@ export interface AuditOptions {
   readonly timeoutMs: number;
   /** Each namespace has receipts of its own. */
   readonly writesReceipts: boolean;
+  /** Verified only to renew their receipts. */
+  readonly renewals?: readonly WorkloadImage[] | undefined;
   readonly onProgress: (done: number, total: number) => void;
 }
 
@@ -30,7 +32,8 @@ const IMAGES_AT_ONCE = 16;
 
 /** Judges what runs and what would start next, whatever the policies' modes. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
-  const all = workloads.flatMap(({ images }) => [...images.values()]);
+  const reported = workloads.flatMap(({ images }) => [...images.values()]);
+  const all = [...reported, ...(options.renewals ?? [])];
   const groups = Map.groupBy(all, ({ image, runningDigest, mayBeCopy, identity }) =>
     JSON.stringify([image, runningDigest, mayBeCopy, identity]),
   );
@@ -58,6 +61,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     for (const each of same) judged.set(each, found);
     options.onProgress(++done, groups.size);
   });
+  for (const each of options.renewals ?? []) judged.delete(each);
   return judged;
 }
 

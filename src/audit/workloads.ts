@@ -48,6 +48,8 @@ export interface Inventory {
   readonly workloads: readonly Workload[];
   /** The resources that this user may not list. What they would start is unknown. */
   readonly unread: readonly string[];
+  /** What new pods may ask for beyond the workloads' images. It needs receipts, and has no place in the report. */
+  readonly renewals?: readonly WorkloadImage[];
 }
 
 /** The built-in kinds that make pods from a template. */
@@ -94,8 +96,13 @@ export async function collectWorkloads(
       unread.push(plural);
     }
   }
-  await list('/api/v1', 'pods', (pod) => addPod(workloads, pod));
-  return { workloads: [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload), unread };
+  const renewals = new Map<string, WorkloadImage>();
+  await list('/api/v1', 'pods', (pod) => {
+    addPod(workloads, pod);
+    for (const each of askedForAgain(pod)) renewals.set(JSON.stringify([each.image, each.identity]), each);
+  });
+  const sorted = [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload);
+  return { workloads: sorted, unread, renewals: [...renewals.values()] };
 }
 
 function addTemplate(workloads: Workloads, object: unknown, group: string, kind: string): void {
@@ -123,12 +130,11 @@ function mayStartPods(object: unknown, kind: string): boolean {
 }
 
 function addPod(workloads: Workloads, pod: unknown): void {
-  if (['Succeeded', 'Failed'].includes(digString(pod, 'status', 'phase') ?? '')) return;
+  if (hasFinished(pod)) return;
   const owner = ownerOf(pod);
   const workload = workloadNamed(workloads, namespaceOf(pod), owner);
   workload.pods++;
-  // The API server has already copied the ServiceAccount's Secrets into the pod.
-  const identity = { namespace: workload.namespace, serviceAccount: '', secrets: pullSecretNames(dig(pod, 'spec')) };
+  const identity = identityOfPod(pod);
   for (const use of imageUses(dig(pod, 'spec'), false)) {
     const { name: container, image } = use;
     addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
@@ -140,6 +146,29 @@ function addPod(workloads: Workloads, pod: unknown): void {
     )
       addImage(workload, { when: 'next', container, image, runningDigest: undefined, identity });
   }
+}
+
+/**
+ * The images that another pod like this one would ask for. A pin hides how an injector or an operator wrote an image, so
+ * both spellings count. A finished pod counts if it has an owner, since only it shows the sidecars of a CronJob.
+ */
+function askedForAgain(pod: unknown): WorkloadImage[] {
+  if (hasFinished(pod) && !controllerOf(pod)) return [];
+  const identity = identityOfPod(pod);
+  return imageUses(dig(pod, 'spec'), false).flatMap(({ name: container, image, role }) => {
+    if (role === 'ephemeral container') return [];
+    const byTag = tryParseReference(image)?.tag === undefined ? image : image.replace(/@.*/, '');
+    return [image, byTag].map((each) => ({ when: 'next', container, image: each, runningDigest: undefined, identity }));
+  });
+}
+
+function hasFinished(pod: unknown): boolean {
+  return ['Succeeded', 'Failed'].includes(digString(pod, 'status', 'phase') ?? '');
+}
+
+/** The API server has already copied the ServiceAccount's Secrets into the pod. */
+function identityOfPod(pod: unknown): PullIdentity {
+  return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(dig(pod, 'spec')) };
 }
 
 function workloadNamed(

@@ -19,10 +19,11 @@ interface Place {
   readonly name: string;
 }
 
-/** With no `counts` the audit has failed, and the last counts stay. */
+/** With no `counts`, the last ones stay. An audit can also fail after it has counted, as when it cannot write its receipts. */
 export async function writeAuditStatus(
   { api, namespace, name }: Place,
   counts?: Pick<AuditStatus, 'lapsed' | 'undecided'>,
+  hasFailed = counts === undefined,
 ): Promise<void> {
   const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
   const existing = await api.find(resource);
@@ -33,7 +34,7 @@ export async function writeAuditStatus(
     lapsed: String(Math.max(counts.lapsed, Math.min(lapsedBefore, counts.lapsed + counts.undecided))),
     undecided: String(counts.undecided),
   };
-  const data = { failed: String(counts === undefined), ...finished };
+  const data = { failed: String(hasFailed), ...finished };
   if (isObject(existing))
     await api.call(resource, {
       method: 'PUT',

@@ -35,6 +35,14 @@ export class ReceiptConfigMaps {
 
   /** For a replica: follows what others write, and writes in the background. Settles once all have been read. */
   start(log: Log, signal: AbortSignal): Promise<undefined> {
+    this.keepWriting((problem) => log.warn({ problem }, 'cannot write receipts; they are kept in memory'), signal);
+    const onChange = (key: string, configMap?: unknown): void => this.#read(key.split('/')[1], configMap);
+    return new SupervisedWatch({ api: this.#place.api, log, signal, ...this.#listing(), onChange, onRemove: onChange })
+      .synced;
+  }
+
+  /** Writes one page at a time until the signal fires. `onProblem` hears of the first of each run of failures. */
+  keepWriting(onProblem: (problem: string) => void, signal: AbortSignal): void {
     let [failures, lastTried] = [0, -1];
     repeat(async () => {
       const dirty = this.#ledger.dirtyPages();
@@ -50,14 +58,10 @@ export class ReceiptConfigMaps {
       } catch (error) {
         if (isConflict(error)) return WRITE_INTERVAL_MS * (1 + Math.random());
         this.failedWrites++;
-        if (failures++ === 0) log.warn({ problem: messageOf(error) }, 'cannot write receipts; they are kept in memory');
+        if (failures++ === 0) onProblem(messageOf(error));
       }
       return Math.max(WRITE_INTERVAL_MS, failures > 0 ? backoffMs(failures, 500, LONGEST_BACKOFF_MS) : 0);
     }, signal);
-
-    const onChange = (key: string, configMap?: unknown): void => this.#read(key.split('/')[1], configMap);
-    return new SupervisedWatch({ api: this.#place.api, log, signal, ...this.#listing(), onChange, onRemove: onChange })
-      .synced;
   }
 
   /** For the audit, which reads once. */

@@ -58,24 +58,28 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const candidates = flags.policy && (await loadPolicies(flags.policy));
   const api = await KubeApi.connect(flags.kubeconfig);
   const { ownNamespace = DEFAULTS.ownNamespace, auditStatus: name } = flags;
-  const leaveStatus = async (report?: AuditReport): Promise<void> => {
+  let report: AuditReport | undefined;
+  const leaveStatus = async (hasFailed: boolean): Promise<void> => {
     if (name !== undefined)
-      await writeAuditStatus({ api, namespace: ownNamespace, name }, report && countLapses(report));
+      await writeAuditStatus({ api, namespace: ownNamespace, name }, report && countLapses(report), hasFailed);
   };
   try {
     const ledger = flags.receipts === undefined ? undefined : new Ledger(flags.staleTtl);
     const receipts =
       ledger && new ReceiptConfigMaps({ api, namespace: ownNamespace, name: flags.receipts ?? '' }, ledger);
     await receipts?.readAll();
-    const report = await judgeCluster(api, flags, candidates, ledger);
+    // Receipts are written as they come, so that an audit which is cut short has not run for nothing.
+    const judging = new AbortController();
+    receipts?.keepWriting((problem) => warn(`cannot write receipts yet: ${problem}`), judging.signal);
+    report = await judgeCluster(api, flags, candidates, ledger).finally(() => judging.abort());
     printReport(report, flags.output);
     await publish(api, report, flags, receipts);
-    await leaveStatus(report);
+    await leaveStatus(false);
     if (flags.exitZero) return EXIT.allow;
     const verdict = worstVerdict(report.workloads);
     return verdict === 'allow' && !report.allowed ? EXIT.error : EXIT[verdict];
   } catch (error) {
-    await leaveStatus().catch(() => undefined);
+    await leaveStatus(true).catch(() => undefined);
     throw error;
   }
 }
@@ -119,6 +123,7 @@ async function judgeCluster(
   problems.forEach(warn);
   const verifier = new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache });
   const judged = await judgeWorkloads(workloads, {
+    renewals: ledger && inventory.renewals,
     registry,
     verifier,
     writesReceipts: ledger !== undefined,
