@@ -18,6 +18,9 @@ pin: true
 excludeNamespaces: []
 # While Countersign is down, Fail refuses new pods, and Ignore admits them unchecked.
 failurePolicy: Fail
+# While Countersign is down, let Kubernetes' own controllers go on making pods, and CronJobs their Jobs, from the templates
+# that they have. Those pods are neither verified nor pinned. docs/security.md has the trade-off.
+admitReplacementsWhenDown: false
 # How long the API server waits for each call. A fifth of it becomes --registry-stall.
 timeoutSeconds: 10
 # Annotations for both webhook configurations.

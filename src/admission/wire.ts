@@ -1,4 +1,4 @@
-import { isObject } from '../parse/values.ts';
+import { digString, isObject, tryParseJson } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
 
 /** The parts of an AdmissionRequest that are used. */
@@ -55,6 +55,12 @@ export function readReview(review: unknown): AdmissionRequest {
     object: request.object,
     oldObject: request.operation === 'UPDATE' ? request.oldObject : undefined,
   };
+}
+
+/** Reads the start of a review that is too large to read whole. The API server sends the objects last. */
+export function readReviewStart(start: string): AdmissionRequest | undefined {
+  const review = tryParseJson(`${start.split(',"object":', 1).join('')}}}`);
+  return digString(review, 'request', 'uid') ? readReview(review) : undefined;
 }
 
 export function admission(uid: string): AdmissionResponse {

@@ -6,7 +6,7 @@ import type { SecureContextOptions } from 'node:tls';
 import { finished } from 'node:stream/promises';
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Admission, Review } from '../admission/admission.ts';
-import { readReview, type ReviewAnswer } from '../admission/wire.ts';
+import { readReview, readReviewStart, refusal, type ReviewAnswer } from '../admission/wire.ts';
 import { endOfTurn, within } from '../concurrency/timing.ts';
 import { InputError } from '../support/errors.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
@@ -28,6 +28,7 @@ const DEFAULT_TIMEOUT_S = 10;
 const LONGEST_TIMEOUT_S = 30;
 const ROUNDING_MARGIN_MS = 1250;
 const LAST_WRITE_MS = 1000;
+const START_BYTES = 65_536;
 
 /** How long there is to decide. The API server rounds the time that it has left up to whole seconds. */
 export function decisionTimeMs(timeout: unknown): number {
@@ -106,8 +107,22 @@ export class Webhook {
     const code = error instanceof InputError ? 400 : (error.statusCode ?? 500);
     const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
     this.#options.log.warn({ status: code, problem: message }, 'request refused');
-    // Closing on a client that is still sending would show it a broken pipe in place of this message.
-    if (code === 413) await within(finished(raw.resume()), LAST_WRITE_MS, () => undefined).catch(() => undefined);
+    const request = code === 413 ? readReviewStart(await discardAllButStart(raw)) : undefined;
+    // With admitReplacementsWhenDown, a failed call admits a controller's pod. A huge template must not bring that about.
+    if (request?.user.startsWith('system:') && request.operation === 'CREATE' && raw.url?.startsWith('/validate')) {
+      const response = refusal(request.uid, message);
+      return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });
+    }
     return reply.code(code).send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message });
   }
+}
+
+/** Closing on a client that is still sending would show it a broken pipe in place of the answer, so all is read. */
+async function discardAllButStart(request: IncomingMessage): Promise<string> {
+  let start = '';
+  request.setEncoding('utf8').on('data', (chunk: string) => {
+    if (start.length < START_BYTES) start += chunk;
+  });
+  await within(finished(request.resume()), LAST_WRITE_MS, () => undefined).catch(() => undefined);
+  return start;
 }

@@ -41,9 +41,11 @@ rules{{ if eq $root.Values.tls.source "secret" }},caBundle{{ end }}
 {{- end -}}
 {{- end }}
 
-{{/* Takes root, live, and the name and rules of the webhook whose rules the replicas fill in. */}}
+{{/* Takes root, live, and the name and rules of the webhook whose rules the replicas fill in. Those in alsoFor get the same. */}}
 {{- define "countersign.webhookMetadata" -}}
-{{- $own := dict "countersign.dev/rules" (toJson (dict "webhook" .name "rules" (fromJsonArray .rules))) -}}
+{{- $wanted := dict "webhook" .name "rules" (fromJsonArray .rules) -}}
+{{- with .alsoFor }}{{ $_ := set $wanted "alsoFor" . }}{{ end -}}
+{{- $own := dict "countersign.dev/rules" (toJson $wanted) -}}
 {{- with include "countersign.keptFields" (list .root .live) }}{{ $_ := set $own "countersign.dev/kept-by-helm" . }}{{ end -}}
 {{- /* Otherwise AKS rewrites the namespace selector, and Helm's next upgrade conflicts with it. */ -}}
 {{- $aks := dict "admissions.enforcer/disabled" "true" -}}
@@ -91,4 +93,24 @@ rules: {{ toJson $live.rules }}
 {{ end -}}
 {{ printf $volumes "object" }} !=
 {{ printf $volumes "oldObject" }}
+{{- end }}
+
+{{/*
+CEL for whether one of Kubernetes' own controllers is making a Pod, or a CronJob's Job, from a template that it has. It goes
+by the authenticated user, since anyone can write an ownerReference. A controller manager that runs without
+--use-service-account-credentials does all of it under its own name.
+*/}}
+{{- define "countersign.isReplacement" -}}
+request.operation == 'CREATE' && (
+  request.kind.group == '' && request.kind.kind == 'Pod' && request.userInfo.username in [
+    {{- range list "replicaset" "replication" "daemon-set" "statefulset" "job" }}
+    'system:serviceaccount:kube-system:{{ . }}-controller',
+    {{- end }}
+    'system:kube-controller-manager'
+  ] ||
+  request.kind.group == 'batch' && request.kind.kind == 'Job' && request.userInfo.username in [
+    'system:serviceaccount:kube-system:cronjob-controller',
+    'system:kube-controller-manager'
+  ]
+)
 {{- end }}

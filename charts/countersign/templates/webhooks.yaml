@@ -6,6 +6,8 @@
 {{- $validating := dict "root" . "live" (lookup $api "ValidatingWebhookConfiguration" "" $name) "path" "/validate" }}
 {{- $mutating := dict "root" . "live" (lookup $api "MutatingWebhookConfiguration" "" $name) "path" "/mutate" }}
 {{- $images := merge (dict "name" "images.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (prepend $workloads $pods))) $validating }}
+{{- $replacements := merge (dict "name" "replacements.countersign.dev" "meetsPods" true) $validating }}
+{{- if .Values.admitReplacementsWhenDown }}{{ $_ := set $images "alsoFor" (list $replacements.name) }}{{ end }}
 {{- $pin := merge (dict "name" "pin.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (ternary (list $pods) list .Values.pin))) $mutating }}
 apiVersion: {{ $api }}
 kind: ValidatingWebhookConfiguration
@@ -27,6 +29,13 @@ webhooks:
             request.kind.kind == 'CronJob' ? object.spec.jobTemplate.spec.template != oldObject.spec.jobTemplate.spec.template :
             object.spec.template != oldObject.spec.template
           )
+      {{- if .Values.admitReplacementsWhenDown }}
+      - name: is-no-replacement
+        expression: |-
+          !(
+            {{- include "countersign.isReplacement" . | nindent 12 }}
+          )
+      {{- end }}
   # This fails open, so that a policy can be mended while Countersign is down. An invalid one is caught again on loading.
   - {{ include "countersign.webhook" (merge (dict "name" "policies.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Ignore
@@ -54,6 +63,15 @@ webhooks:
         operations: [CREATE]
         resources: [events]
         scope: '*'
+  {{- if .Values.admitReplacementsWhenDown }}
+  # This takes the requests that the first webhook leaves out. The same route judges them, but they pass if nothing answers.
+  - {{ include "countersign.webhook" $replacements | indent 4 | trim }}
+    failurePolicy: Ignore
+    matchConditions:
+      - name: is-a-replacement
+        expression: |-
+          {{- include "countersign.isReplacement" . | nindent 10 }}
+  {{- end }}
 ---
 apiVersion: {{ $api }}
 kind: MutatingWebhookConfiguration

@@ -34,6 +34,8 @@ interface Registration {
   readonly index: number;
   readonly wanted: readonly unknown[];
   readonly actual: readonly unknown[];
+  /** The indexes of the other webhooks that are to have the same rules, and do not have them yet. */
+  readonly lagging: readonly number[];
   /** When it was last seen to gain or lose its rules, or the wish for them. */
   readonly since: number;
 }
@@ -109,13 +111,13 @@ export class Activation {
   async #bringInStep(kind: ConfigurationKind): Promise<void> {
     const { api, name, log } = this.#options;
     const registration = this.#registrations.get(kind);
-    if (!registration || isInStep(registration)) return;
-    const { configuration, index, wanted, actual } = registration;
+    if (!registration || (isInStep(registration) && registration.lagging.length === 0)) return;
+    const { configuration, index, wanted, actual, lagging } = registration;
     if (wanted.length === 0 && !hasSettled(registration)) return;
     if (actual.length === 0) await this.#proveAnswering();
-    const path = `/webhooks/${index}/rules`;
-    const edit: Edit = wanted.length > 0 ? { op: 'add', path, value: wanted } : { op: 'remove', path };
-    await editConfiguration(api, configurationPath(kind, name), configuration, [edit]);
+    const behind = isInStep(registration) ? lagging : [index, ...lagging];
+    const edits = [...behind.map((each) => ruleEdit(each, wanted)), ...caBundleEdits(registration)];
+    await editConfiguration(api, configurationPath(kind, name), configuration, edits);
     log.info({ kind, rules: wanted.length }, 'webhook rules set');
   }
 
@@ -145,7 +147,23 @@ function readRegistration(configuration: unknown): Omit<Registration, 'since'> |
   const webhooks = digList(configuration, 'webhooks');
   const index = webhooks.findIndex((webhook) => dig(webhook, 'name') === dig(annotation, 'webhook'));
   if (index < 0) return undefined;
-  return { configuration, index, wanted: digList(annotation, 'rules'), actual: digList(webhooks[index], 'rules') };
+  const wanted = digList(annotation, 'rules');
+  const lagging = webhooks.flatMap((webhook, at) => {
+    const isNamed = digList(annotation, 'alsoFor').includes(dig(webhook, 'name'));
+    return isNamed && !isDeepStrictEqual(digList(webhook, 'rules'), wanted) ? at : [];
+  });
+  return { configuration, index, wanted, actual: digList(webhooks[index], 'rules'), lagging };
+}
+
+function ruleEdit(index: number, rules: readonly unknown[]): Edit {
+  const path = `/webhooks/${index}/rules`;
+  return rules.length > 0 ? { op: 'add', path, value: rules } : { op: 'remove', path };
+}
+
+/** A webhook that an upgrade has just added trusts no CA yet. If it fails open, it would admit everything until it does. */
+function caBundleEdits({ configuration, index, lagging }: Registration): Edit[] {
+  const value = digString(digList(configuration, 'webhooks')[index], 'clientConfig', 'caBundle');
+  return value ? lagging.map((each) => ({ op: 'add', path: `/webhooks/${each}/clientConfig/caBundle`, value })) : [];
 }
 
 function isInStep({ wanted, actual }: Rules): boolean {
