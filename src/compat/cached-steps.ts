@@ -3,7 +3,7 @@ import type { Reference } from '../image/reference.ts';
 import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location } from '../registry/client.ts';
 import { contentId } from '../support/bytes.ts';
-import { LiveSteps, verdictKeyParts } from '../verify/caching/live-steps.ts';
+import { LiveSteps } from '../verify/caching/live-steps.ts';
 import type { StepCaches } from '../verify/caching/step-caches.ts';
 import { OldAllows } from '../verify/old-allows.ts';
 import type { Query } from '../verify/query.ts';
@@ -44,8 +44,8 @@ export class CachedSteps implements RegistrySteps {
 
   async holdsAllow(reference: Reference, digest: string): Promise<boolean> {
     this.keychainId = (await this.#query.keychain()).id;
-    const key = contentId(this.keychainId, ...verdictKeyParts(this.#query, reference, digest, this.#tools));
-    const held = this.#caches.verdicts.peek(key);
+    const parts = new LiveSteps(this.#query, this.#caches, this.#tools).verdictKeyParts(reference, digest);
+    const held = this.#caches.verdicts.peek(contentId(this.keychainId, ...parts));
     if (held) return held.verdict === 'allow';
     return this.#caches.standsIn && this.#oldAllows?.find(reference, digest) !== undefined;
   }

@@ -13,7 +13,7 @@ import {
   PAGES,
   parsePage,
 } from './page.ts';
-import { type Receipt, slotOf } from './receipt.ts';
+import { type Receipt, type ReceiptSubject, slotOf } from './receipt.ts';
 
 /** What a registry has shown to be untrue. It voids the receipts that are about it and no newer, in any namespace. */
 export interface Contradiction {
@@ -48,6 +48,8 @@ export class Ledger {
   readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
   /** Kept a while, since another replica's receipt may still be on its way. */
   readonly #contradictions = new LRUCache<string, Contradiction>({ max: MOST_CONTRADICTIONS, ttl: 600_000 });
+  /** By `imageKey`: when a receipt of that image was last voided, in any namespace. */
+  readonly #voidedAt = new LRUCache<string, number>({ max: MOST_CONTRADICTIONS });
   /** It falls when the wall clock is set back. */
   #clockOrigin = toWallTime(0);
 
@@ -74,6 +76,12 @@ export class Ledger {
     const latest = this.#latest(slot);
     if (!latest || !this.#isInTerm(latest) || latest.seenAt <= seenAt) return false;
     return latest.digest !== digest || isVoid(latest);
+  }
+
+  /** True if some receipt of this image was voided after `seenAt`, under any spelling and in any namespace. */
+  wasVoidedSince(image: ReceiptSubject, seenAt: number): boolean {
+    this.#followClock();
+    return this.#voidedAt.size > 0 && (this.#voidedAt.get(imageKey(image)) ?? 0) > seenAt;
   }
 
   /** The receipts that are held now, and that this would void. */
@@ -124,7 +132,8 @@ export class Ledger {
     const page = parsePage(text);
     for (const [slot, receipt] of page) {
       const old = this.#latest(slot);
-      if (old && !isVoid(old) && (isVoid(receipt) || receipt.digest !== old.digest)) this.voidCount++;
+      if (old && !isVoid(old) && isNewer(receipt, old) && (isVoid(receipt) || receipt.digest !== old.digest))
+        this.#noteVoid(old, receipt.seenAt);
     }
     this.#stored[number] = page;
     this.#textIds[number] = textId;
@@ -179,10 +188,16 @@ export class Ledger {
   }
 
   #void(receipt: Receipt, seenAt: number): void {
-    this.voidCount++;
+    this.#noteVoid(receipt, seenAt);
     // It must outrank the receipt, even one from a clock that is ahead.
     const voidedAt = this.#isInTerm(receipt) ? Math.max(seenAt, receipt.seenAt) : seenAt;
     this.#put({ ...receipt, seenAt: voidedAt, validUntil: 0 });
+  }
+
+  #noteVoid(receipt: Receipt, seenAt: number): void {
+    this.voidCount++;
+    const key = imageKey(receipt);
+    this.#voidedAt.set(key, Math.max(Math.min(seenAt, wallNow()), this.#voidedAt.get(key) ?? 0));
   }
 
   /** Applies the recent contradictions to receipts that were earned before them, and have come only now. */
@@ -240,6 +255,7 @@ export class Ledger {
     this.#clockOrigin = origin;
     if (setBackMs <= 1) return;
     this.#contradictions.clear();
+    this.#voidedAt.clear();
     for (const [number, pending] of this.#pending.entries()) {
       const stored = [...(this.#stored[number] as Page)];
       const own = this.isInMemory ? stored : stored.filter(([, { seenAt }]) => seenAt > Date.now());
@@ -248,6 +264,10 @@ export class Ledger {
       if (this.isInMemory) this.#stored[number] = new Map();
     }
   }
+}
+
+function imageKey({ policy, repository, digest }: ReceiptSubject): string {
+  return `${policy} ${repository}@${digest}`;
 }
 
 function isVoid({ validUntil }: Receipt): boolean {

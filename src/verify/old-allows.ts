@@ -214,9 +214,13 @@ export class OldAllows implements RegistrySteps {
     await within(checking, DELETION_CHECK_MS, () => undefined);
   }
 
-  /** True if a newer receipt is void, or names another digest. A cached result from `seenAt` must then be checked anew. */
+  /**
+   * True if a newer receipt of this image is void, or its tag has since led to another digest. A cached result from `seenAt`
+   * must then be checked anew: it may be wrong, and it is too old to earn the receipt again.
+   */
   isSuperseded(reference: Reference, digest: string, seenAt: number): boolean {
-    return this.#ledger.isSuperseded(this.#slotOf(reference, digest), digest, seenAt);
+    const subject = this.#subject(reference, digest);
+    return this.#ledger.isSuperseded(slotOf(subject), digest, seenAt) || this.#ledger.wasVoidedSince(subject, seenAt);
   }
 
   #slotOf(reference: Reference, digest: string | undefined): string {

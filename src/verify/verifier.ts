@@ -32,7 +32,7 @@ export class Verifier {
   constructor(options: VerifierOptions) {
     this.#tools = options;
     this.#caches = new StepCaches(options.cache);
-    this.#repeated = new RepeatedFindings(options, this.#caches.ledger, (query) => this.#judge(query));
+    this.#repeated = new RepeatedFindings(options, this.#caches, (query) => this.#judge(query));
   }
 
   get cacheStats(): Record<string, CacheStats> {

@@ -4,8 +4,8 @@ import vm from 'node:vm';
 import { type ASTNode, Environment } from '@marcbachmann/cel-js';
 import { LRUCache } from 'lru-cache';
 import { UndecidedError } from '../../image/verdict.ts';
-import { getOrCreate } from '../../parse/values.ts';
-import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../../support/errors.ts';
+import { dig, getOrCreate } from '../../parse/values.ts';
+import { InputError, isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { printable, quote } from '../../support/text.ts';
 import { registerConversions, strictName } from './conversions.ts';
@@ -119,7 +119,8 @@ export function firstUnmet<T extends { readonly expression: string }>(
     } catch (error) {
       programs.delete(condition.expression);
       if (spent > LIMITS.expressionCost) return { condition, cause: summarise(OVER_BUDGET) };
-      if (systemCodeOf(error) === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw outOfTime(condition.expression);
+      // This error is made in the other context, so it is no instance of our `Error`.
+      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw outOfTime(condition.expression);
       if (isLoadFailure(error)) throw error;
       return { condition, cause: summarise(error) };
     }

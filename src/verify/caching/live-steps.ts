@@ -11,7 +11,7 @@ import type { LoginsUsed, Observation, OldAllows } from '../old-allows.ts';
 import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
 import type { RegistrySteps } from '../rules/image.ts';
-import { outsideTrustId, type Tools } from '../target.ts';
+import type { Tools } from '../target.ts';
 import { type StepCaches, toStored } from './step-caches.ts';
 
 const DEFAULT_PATIENCE_MS = 2000;
@@ -65,7 +65,7 @@ export class LiveSteps implements RegistrySteps {
       reference,
       digest: found.digest,
       cache: this.#caches.verdicts,
-      keyParts: verdictKeyParts(this.#query, reference, found.digest, this.#tools),
+      keyParts: this.verdictKeyParts(reference, found.digest),
       load: async () => {
         const verdict = await verifyDigest(this.#query, reference, found, this.#tools);
         // An error is thrown, so that the cache does not keep it.
@@ -73,6 +73,12 @@ export class LiveSteps implements RegistrySteps {
         return toStored(verdict);
       },
     });
+  }
+
+  verdictKeyParts({ name, tag = '' }: Reference, digest: string): string[] {
+    const { policy } = this.#query;
+    const spelling = policy.usesPinnedByDigest && isWrittenWithDigest(this.#query) ? '@' : '';
+    return [String(this.#caches.versions.numberOf(policy, this.#tools)), name, tag, spelling, digest];
   }
 
   async #run<T extends Cached>(step: Step<T>): Promise<T | Undecided> {
@@ -135,9 +141,4 @@ export class LiveSteps implements RegistrySteps {
     await this.#fallback?.oldAllows.voidContradicted({ reference, digest, result, keychain, seenAt });
     return loading;
   }
-}
-
-export function verdictKeyParts(query: Query, { name, tag = '' }: Reference, digest: string, tools: Tools): string[] {
-  const spelling = query.policy.usesPinnedByDigest && isWrittenWithDigest(query) ? '@' : '';
-  return [query.policy.id, outsideTrustId(tools, query.policy), name, tag, spelling, digest];
 }

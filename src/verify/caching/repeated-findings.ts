@@ -4,10 +4,10 @@ import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
 import type { Verdict } from '../../image/verdict.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
-import type { Ledger } from '../../receipts/ledger.ts';
 import type { Finding } from '../finding.ts';
 import type { Query, QueryOptions } from '../query.ts';
-import { outsideTrustId, type Tools } from '../target.ts';
+import type { Tools } from '../target.ts';
+import type { StepCaches } from './step-caches.ts';
 
 export interface Judged {
   readonly finding: Finding;
@@ -30,24 +30,24 @@ export class RepeatedFindings {
   /** The cache hits that repeated findings stood for. */
   readonly hits = { tags: 0, verdicts: 0 };
   readonly #tools: Tools;
-  readonly #ledger: Ledger | undefined;
+  readonly #caches: StepCaches;
   readonly #judge: (query: Query) => Promise<Judged>;
   readonly #entries = new LRUCache<string, Entry>({
     maxSize: 4 * 2 ** 20,
     sizeCalculation: ({ verdict }, key) => 600 + 4 * key.length + verdict.reason.length,
   });
 
-  constructor(tools: Tools, ledger: Ledger | undefined, judge: (query: Query) => Promise<Judged>) {
+  constructor(tools: Tools, caches: StepCaches, judge: (query: Query) => Promise<Judged>) {
     this.#tools = tools;
-    this.#ledger = ledger;
+    this.#caches = caches;
     this.#judge = judge;
   }
 
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
     const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
-    const key = `${policy.id} ${outsideTrustId(this.#tools, policy)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
+    const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
     // A receipt that has been voided since may have superseded a cache entry behind the finding.
-    const voidCount = this.#ledger?.voidCount;
+    const voidCount = this.#caches.ledger?.voidCount;
     const known = this.#entries.get(key);
     if (known && known.voidCount === voidCount && monotonicNow() < known.until) {
       if (known.keychainId === undefined) return { ...known.verdict, image, policy };

@@ -6,6 +6,7 @@ import type { Location } from '../../registry/client.ts';
 import { defaultMs, DEFAULTS } from '../../support/defaults.ts';
 import { interner } from '../../support/intern.ts';
 import { Backlog } from './backlog.ts';
+import { PolicyVersions } from './policy-versions.ts';
 
 const sharedText = interner<string>((text) => text);
 const sharedList = interner<readonly string[]>((list) => list.join());
@@ -27,6 +28,7 @@ export interface CacheSettings {
 export class StepCaches {
   readonly tags: LoadingCache<Location>;
   readonly verdicts: LoadingCache<Allow | Denial>;
+  readonly versions = new PolicyVersions();
   readonly backlog = new Backlog();
   readonly ledger: Ledger | undefined;
   /** Whether a receipt may stand in for the registry. */
