@@ -149,6 +149,18 @@ describe('bad requests', () => {
     });
   });
 
+  test("a controller's pod past that size is denied, since its webhook may fail open", async () => {
+    const object = podWith({ containers: containers(good) }, { annotations: { padding: 'x'.repeat(9 * 2 ** 20) } });
+    const body = review(object, { userInfo: { username: 'system:serviceaccount:kube-system:job-controller' } });
+    const response = {
+      uid: body.request.uid,
+      allowed: false,
+      status: { message: expect.stringContaining('reviewBytes') },
+    };
+    expect(await webhook.post('/validate', body)).toMatchObject({ status: 200, body: { response } });
+    expect((await webhook.post('/mutate', body)).status).toBe(413);
+  });
+
   test('too many images are refused by name', async () => {
     expect((await webhook.validate(pod(...Array(257).fill(good)))).status.message).toMatch(
       /^limit-exceeded: .*imagesPerPod/,

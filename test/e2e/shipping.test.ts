@@ -81,6 +81,16 @@ test.each([
   expect(certificate.spec.duration).toBe(duration);
 });
 
+test('only admitReplacementsWhenDown adds a webhook for pods that fails open, and it starts with no rules', async () => {
+  const openForPods = async (values) =>
+    ofKind(await render(values), 'ValidatingWebhookConfiguration')[0].webhooks.filter(
+      ({ failurePolicy, objectSelector }) => failurePolicy === 'Ignore' && !objectSelector,
+    );
+  expect(await openForPods('mode=enforce')).toEqual([]);
+  const [{ name, rules }] = await openForPods('admitReplacementsWhenDown=true');
+  expect([name, rules]).toEqual(['replacements.countersign.dev', undefined]);
+});
+
 test('by default the chart fits OpenShift, AKS and clusters with Windows nodes', async () => {
   const objects = await render('audit.enabled=true,networkPolicy.enabled=true');
   expect(JSON.stringify(objects)).not.toMatch(/runAsUser|runAsGroup|fsGroup/);

@@ -4,11 +4,11 @@ import { forEachLimited } from '../../src/concurrency/timing.ts';
 import { parseReceipt } from '../../src/receipts/receipt.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { scoped } from '../support/judge.ts';
-import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
+import { FakeKubeApi, policyConfigMap, pullSecret } from '../support/kube-api.ts';
 import { countersign, until } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { runningPod } from '../support/running-pods.ts';
-import { patchOf, pod, startWebhook } from '../support/webhook.ts';
+import { containers, patchOf, pod, podWith, startWebhook } from '../support/webhook.ts';
 
 const [registry, api] = [await Registry.start(), await FakeKubeApi.start()];
 afterAll(() => Promise.all([registry.close(), api.close()]));
@@ -118,7 +118,7 @@ test('the audit keeps receipts of what runs, and reports a lapse on the workload
   await until('the lapse', () => replica.metric('countersign_audit_running_workloads', { verdict: 'deny' }));
 });
 
-test('the audit keeps a receipt for a pinned pod that has no template, and only the receipt of its tag', async () => {
+test('the audit keeps a receipt for a pinned pod that has no template', async () => {
   const [[image], replica] = [await signed(1), await startReplica()];
   await replica.mutate(pod(image));
   await shutDown(replica);
@@ -127,6 +127,61 @@ test('the audit keeps a receipt for a pinned pod that has no template, and only 
   const startedAt = Date.now();
   await audit();
   expect(Math.max(...stored().map((line) => parseReceipt(line).seenAt))).toBeGreaterThan(startedAt);
+});
+
+test.each(['Running', 'Succeeded'])(
+  'the audit keeps a receipt for the tag of a sidecar, from a pod that is %s',
+  async (phase) => {
+    const [app, sidecar] = await signed(2);
+    const spec = { containers: [app, sidecar].map(({ pinned }, index) => ({ name: `c${index}`, image: pinned })) };
+    api.put(
+      'pods',
+      runningPod({ namespace: 'default', name: 'web', owner: 'web', image: app, digest: null, phase, spec }),
+    );
+    await audit();
+    stopRegistry();
+    expect(patchOf(await (await startReplica()).mutate(pod(sidecar)))).toMatchObject([{ value: sidecar.pinned }]);
+  },
+);
+
+test('the audit writes as it goes', async () => {
+  const [[quick, slow], answered] = [await signed(2), Promise.withResolvers()];
+  for (const [name, { byDigest }] of Object.entries({ quick, slow }))
+    api.put('pods', runningPod({ namespace: 'default', name, image: byDigest, digest: null }));
+  registry.intercept = ({ url }) => url.includes(slow.path) && answered.promise;
+  const auditing = audit();
+  await untilStored(1);
+  expect(api.all('configmaps').has('countersign/status')).toBe(false);
+  answered.resolve();
+  expect((await auditing).status).toBe(0);
+});
+
+test('an audit that cannot write its receipts fails, and still leaves its counts', async () => {
+  const [[good], labels] = [await signed(1), { 'countersign.dev/receipts': 'receipts' }];
+  for (let number = 0; number < 16; number++)
+    api.put('configmaps', {
+      metadata: { namespace: 'countersign', name: `receipts-${number}`, labels },
+      data: { version: '2' },
+    });
+  for (const [name, { byDigest }] of Object.entries({ good, unsigned: registry.push() }))
+    api.put('pods', runningPod({ namespace: 'default', name, image: byDigest, digest: null }));
+  expect(await audit()).toMatchObject({ status: 3, stderr: expect.stringContaining('a later release') });
+  expect(api.all('configmaps').get('countersign/status').data).toMatchObject({ failed: 'true', lapsed: '1' });
+});
+
+test('a receipt stands in while the API server does not give out the pull Secret', async () => {
+  const [[image], first] = [await signed(1), await startReplica()];
+  api.put('secrets', pullSecret('default', 'login', { [registry.host]: { username: 'robot', password: 'p' } }));
+  registry.intercept = ({ headers }, response) =>
+    !headers.authorization && response.writeHead(401, { 'www-authenticate': 'Basic realm="r"' }).end();
+  const pulling = podWith({ containers: containers(image.byDigest), imagePullSecrets: [{ name: 'login' }] });
+  expect((await first.validate(pulling)).allowed).toBe(true);
+  await shutDown(first);
+  api.intercept = ({ url }, response) => url.includes('/secrets/') && response.writeHead(500).end('{}');
+  expect(await (await startReplica()).validate(pulling)).toMatchObject({
+    allowed: true,
+    warnings: [expect.any(String)],
+  });
 });
 
 test('an audit in an outage renews nothing, removes nothing, and raises no lapse', async () => {

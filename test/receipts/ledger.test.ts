@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { Ledger } from '../../src/receipts/ledger.ts';
-import { pageNumberOf } from '../../src/receipts/page.ts';
+import { pageNumberOf, parsePage } from '../../src/receipts/page.ts';
 import { formatReceipt, slotOf } from '../../src/receipts/receipt.ts';
 import { DAY } from '../support/gpg.ts';
 import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
@@ -88,6 +88,30 @@ test.each(['before', 'after'])(
     expect(ledger.find(slotOf(old))).toEqual(next);
   },
 );
+
+test('a receipt from a clock that is ahead is voided all the same', () => {
+  const [ledger, ahead] = [new Ledger(DAY), receipt('shop', 1, { seenAt: Date.now() + 30_000 })];
+  const number = pageNumberOf(slotOf(ahead));
+  ledger.setStored(number, formatReceipt(ahead));
+  expect(ledger.find(slotOf(ahead))).toBeDefined();
+  ledger.contradict({ ...ahead, kind: 'denied', seenAt: Date.now(), voids: () => true });
+  expect(countFound(new Map([[number, ledger.rewrite(number, formatReceipt(ahead)).text]]), [ahead])).toBe(0);
+});
+
+test('the logins and sources are stored on a line of their own, which release 0.2.0 takes for damage and skips', () => {
+  const [pages, stored] = [new Map(), receipt('shop', 1)];
+  write(pages, [stored]);
+  const [text] = pages.values();
+  expect(text).toBe(`${formatReceipt(stored)}\n["abcd","efgh","ijkl"]\n`);
+  expect([JSON.parse(text.split('\n')[0]).length, ...parsePage(text).values()]).toEqual([9, stored]);
+});
+
+test('in memory, it holds as many as in the cluster, and a flood pushes out no other namespace', () => {
+  const [ledger, earlier, flood] = [new Ledger(DAY, 'in memory'), many('shop', 1000), many('flood', 60_000)];
+  for (const each of [...earlier, ...flood]) ledger.record(each);
+  const count = (receipts) => receipts.filter((each) => ledger.find(slotOf(each))).length;
+  expect([count(earlier), count(flood)]).toEqual([1000, expect.toSatisfy((kept) => kept > 40_000 && kept < 50_000)]);
+});
 
 test('a damaged line loses only itself, and one from the future counts for nothing', () => {
   const good = receipt('shop', 1);

@@ -9,6 +9,7 @@ import { CosignSigner } from '../support/cosign.ts';
 import { DAY, gpgSigner, signerOf } from '../support/gpg.ts';
 import { ACCEPT, judgeWith, keychainOf, newVerifier, REJECT, scoped } from '../support/judge.ts';
 import { until } from '../support/process.ts';
+import { newStore as storeFor } from '../support/receipts.ts';
 import { Registry } from '../support/registry.ts';
 import { Sigstore } from '../support/sigstore.ts';
 
@@ -21,17 +22,9 @@ const answerWith = (status) => (registry.intercept = status && ((_, response) =>
 const later = (ms) => vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + ms });
 afterEach(() => (answerWith(undefined), vi.useRealTimers()));
 
-/** Stands for the cluster. Each call is a new replica, which reads the pages, judges, and writes. */
 function newStore(pages = new Map()) {
-  const ask = async (image, document = policy(), options = {}) => {
-    const ledger = new Ledger(DAY);
-    for (const [number, text] of pages) ledger.setStored(number, text);
-    const verifier = newVerifier({ cache: { ledger, staleMs: DAY } });
-    const finding = await judge(image, document, { verifier, namespace: 'shop', willBePinned: true, ...options });
-    await verifier.receiptsRecorded();
-    for (const number of ledger.dirtyPages()) pages.set(number, ledger.rewrite(number, pages.get(number) ?? '').text);
-    return finding;
-  };
+  const store = storeFor(registry, pages);
+  const ask = (image, document = policy(), options = {}) => store.ask(image, document, options);
   const inOutage = async (...args) => {
     answerWith(503);
     return (await ask(...args).finally(() => answerWith(undefined))).outcome;
@@ -256,7 +249,7 @@ test('what a slow registry says of the tag counts, though it comes after the rev
 test.each([
   ['a deleted signature', 'byDigest', deleteSignature],
   ['a moved tag', 'ref', ({ path, tag }) => registry.push(path, tag)],
-])("once one replica has seen %s, another's stale cache does not stand in either", async (_, spelling, withdraw) => {
+])('once one replica has seen %s, another does not admit it in an outage', async (_, spelling, withdraw) => {
   const [image, ledger] = [await ci.sign(registry.push()), new Ledger(DAY)];
   const [first, second] = [newReplica(ledger), newReplica(ledger)];
   expect(await first(image[spelling])).toBe('allow');

@@ -40,10 +40,11 @@ async function loopbackOnly(hostname) {
   return [{ address: '127.0.0.1', family: 4 }];
 }
 
+export const newRegistryClient = (network) => new RegistryClient({ resolve: loopbackOnly, env: {}, ...network });
+
 export function newVerifier({ network, ...options } = {}) {
-  const registry = new RegistryClient({ resolve: loopbackOnly, env: {}, ...network });
   return new Verifier({
-    registry,
+    registry: newRegistryClient(network),
     executor: inlineExecutor,
     publicRoot: new PublicRoot(),
     remoteKeys: new RemoteKeys(() => Promise.reject(new Error('no KMS'))),

@@ -1,3 +1,5 @@
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { ANONYMOUS } from '../../src/image/keychain.ts';
 // CEL notes the class Date as it loads, which must be before the clock is faked.
@@ -214,6 +216,28 @@ describe('while a registry is down', () => {
     goDown();
     expect(await verify(image.byDigest)).toBe('allow');
   });
+});
+
+test('no cache and no void receipt keeps an old policy in memory', async () => {
+  setFlagsFromString('--expose-gc');
+  const [verifier, images] = [
+    newVerifier(),
+    [await ci.sign(registry.push()), registry.push(), { ref: 'other.example/app' }],
+  ];
+  const useOnce = async () => {
+    const policy = await effectivePolicy({
+      'policy.json': scoped({ [registry.host]: ci.requirement() }),
+      ...registry.policyFiles,
+    });
+    for (const { ref } of images) await verifier.verify(ref, policy, { keychain: async () => ANONYMOUS });
+    await verifier.receiptsRecorded();
+    return new WeakRef(policy.scopes);
+  };
+  const scopes = await useOnce();
+  await expect
+    .poll(async () => (await new Promise(setImmediate), runInNewContext('gc')(), scopes.deref() === undefined))
+    .toBe(true);
+  expect(verifier.cacheStats.verdicts.bytes).toBeGreaterThan(0);
 });
 
 test('the caches stay within their size', async () => {
