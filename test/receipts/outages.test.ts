@@ -335,6 +335,15 @@ describe('one replica, with its receipts in memory', () => {
     expect(verifier.cacheStats).toMatchObject({ tags: { stale: 1 }, verdicts: { stale: 1 } });
   });
 
+  test('earns one back when a tag is rolled back, though the first allow is still cached', async () => {
+    const { registry, ask } = await replica({ allowMs: DAY / 24 });
+    const good = await ci.sign(registry.push());
+    const next = await ci.sign(registry.push(good.path, 'next'));
+    for (const image of [good, next, good]) expect(await ask(registry.retag(image, good.tag))).toBe('allow');
+    registry.intercept = DOWN;
+    expect([await ask(good), await ask(good.pinned)]).toEqual(['allow', 'allow']);
+  });
+
   test('earns one back when an edit is undone, though the first allow is still cached', async () => {
     const { registry, ask, policyWith } = await replica({ allowMs: DAY / 24 });
     const image = await other.sign(await ci.sign(registry.push()));

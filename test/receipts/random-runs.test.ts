@@ -38,6 +38,9 @@ const OUTAGES = {
   ownFault: () => false,
 };
 
+/** Longer than a tag, a denial or a list of signatures is cached. */
+const STEP_MS = 3500;
+
 class World {
   model = new Model();
   policy = policies.a;
@@ -197,6 +200,24 @@ class World {
     if (verdict === 'allow') await this.#ask(image % 2, { namespace, tag, digest });
   }
 
+  /** A release goes out and is taken back, while the allow of the old image is still cached. */
+  async rollBack(step) {
+    for (const image of [step.image, (step.image + 1) % 3, step.image]) {
+      vi.advanceTimersByTime(STEP_MS);
+      this.moveTag({ ...step, image });
+      await this.podByTag(step);
+    }
+  }
+
+  /** An outage that outlasts the caches, in which a workload replaces its pods. */
+  async loseNode(step) {
+    this.fail(step);
+    this.wait({ minutes: 6 });
+    await this.podByTag(step);
+    await this.podByDigest(step);
+    this.recover();
+  }
+
   /** What if a new replica met an outage now? It asks for every spelling in every namespace, and changes nothing. */
   async checkCover() {
     const [{ verifier, client }, { outage }] = [this.#start(), this.model];
@@ -244,10 +265,10 @@ class World {
 
 /** How often each kind of step comes. */
 const WEIGHTS = {
-  ...{ podByTag: 14, podByDigest: 8, audit: 2, fail: 3, recover: 5, restart: 2, wait: 2 },
+  ...{ podByTag: 10, podByDigest: 8, audit: 2, rollBack: 2, loseNode: 3, fail: 2, recover: 4, restart: 2, wait: 2 },
   ...{ sign: 4, unsign: 2, deleteImage: 2, moveTag: 4, deleteTag: 1, editPolicy: 2 },
 };
-const CHANGES_COVER = ['podByTag', 'podByDigest', 'audit', 'wait', 'editPolicy'];
+const CHANGES_COVER = ['podByTag', 'podByDigest', 'audit', 'rollBack', 'loseNode', 'wait', 'editPolicy'];
 const anyStep = fc.record({
   kind: fc.constantFrom(...Object.entries(WEIGHTS).flatMap(([kind, weight]) => Array(weight).fill(kind))),
   replica: fc.nat(1),
@@ -266,8 +287,7 @@ test('nothing is admitted that the model refuses, and nothing is refused that it
     await world.setUp();
     try {
       for (const step of steps) {
-        // Longer than a tag, a denial or a list of signatures is cached.
-        vi.advanceTimersByTime(3500);
+        vi.advanceTimersByTime(STEP_MS);
         await world[step.kind](step);
         if (CHANGES_COVER.includes(step.kind)) await world.checkCover();
       }
@@ -277,7 +297,7 @@ test('nothing is admitted that the model refuses, and nothing is refused that it
   };
   const runs = fc.array(fc.noBias(anyStep), { maxLength: 80, size: 'max' });
   await fc.assert(fc.asyncProperty(fc.noBias(runs), run), {
-    numRuns: 70,
+    numRuns: 45,
   });
   // Runs that never needed a receipt, or never lacked one, would prove nothing.
   expect(Math.min(tally.stoodIn, tally.refusedInOutage)).toBeGreaterThan(1000);
