@@ -46,12 +46,14 @@ export const STAGE = {
 } as const;
 
 /**
- * One reason why a failed check may say nothing against an earlier allow. verify/old-allows.ts weighs them. A *source* is
+ * One fact that bears on whether a failed check counts against an earlier allow. verify/old-allows.ts weighs them. A *source* is
  * an endpoint's name, or that name and one of its signature stores.
  */
 export type Doubt =
   /** The check failed for how the image is written, so another tag or the digest might pass. */
   | { readonly kind: 'name' }
+  /** The error comes from how some servers always say that they have nothing. Without that quirk, it would be a denial. */
+  | { readonly kind: 'quirk' }
   /** This source could not be asked. */
   | { readonly kind: 'down'; readonly source: string }
   /** This source showed nothing. It might show more to another login. */
@@ -71,7 +73,7 @@ interface Details {
   readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
   /** The sources that served the image, which comes first, and the signatures that were accepted. */
   readonly sources?: readonly string[] | undefined;
-  /** On a denial or an error: why another check of the same image might pass. */
+  /** On a denial or an error: what bears on whether another check of the same image might pass. */
   readonly doubts?: readonly Doubt[] | undefined;
   /** For `--explain`. */
   readonly steps?: readonly string[] | undefined;

@@ -14,6 +14,7 @@ import { RegistryApi } from './api.ts';
 import { Tokens } from './auth/tokens.ts';
 import type { Caller } from './caller.ts';
 import { HttpClient, type HttpOptions } from './http/client.ts';
+import type { Waiter } from './http/hangs.ts';
 import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
 
@@ -87,12 +88,12 @@ export class RegistryClient {
     return this.#services.http.stalls.since(subject, since);
   }
 
-  isHanging(subject: StallSubject): boolean {
-    return this.#services.http.hangs.isHanging(subject);
+  isHanging(waiter: Waiter): boolean {
+    return this.#services.http.hangs.isHanging(waiter);
   }
 
-  probeForHang(subject: StallSubject): void {
-    this.#services.http.hangs.probe(subject);
+  suspectHang(waiter: Waiter): void {
+    this.#services.http.hangs.suspect(waiter);
   }
 
   close(): Promise<void> {

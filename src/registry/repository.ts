@@ -62,16 +62,21 @@ export class RemoteRepository {
   async get(request: ApiRequest): Promise<Reply> {
     const reply = await this.request(request);
     if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
-    // Not cached, since the front end may have taken over just now.
-    const root = await this.shared('root', async () => ({
-      value: await this.requestRoot(),
-      bytes: 0,
-      freshMs: 0,
-    })).catch((error: unknown) => {
-      throw frontEndAnswer(`${showUrl(reply.url)} answered 404, and ${messageOf(error)}`);
-    });
-    if (root.status !== 404) return reply;
-    throw frontEndAnswer(`${this.endpoint.host} answers 404 even for /v2/, so no registry seems to be serving there`);
+    const problem = await this.#problemAtRoot();
+    if (problem === undefined) return reply;
+    throw frontEndAnswer(`${showUrl(reply.url)} answered 404, but no registry seems to be serving there: ${problem}`);
+  }
+
+  async #problemAtRoot(): Promise<string | undefined> {
+    try {
+      // Not cached, since the front end may have taken over just now.
+      const root = await this.shared('root', async () => ({ value: await this.requestRoot(), bytes: 0, freshMs: 0 }));
+      if (root.status === 404) return '/v2/ answers 404 too';
+      return root.status === 200 && isWebPage(root) ? '/v2/ is a web page' : undefined;
+    } catch (error) {
+      // A 500 comes from the registry itself, and may last.
+      return error instanceof FailedAnswer && error.status === 500 ? undefined : messageOf(error);
+    }
   }
 
   requestRoot(): Promise<Reply> {

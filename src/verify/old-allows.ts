@@ -1,28 +1,33 @@
 // When an old allow is used, and when it ends. Receipts are the only memory of old allows, and only this file writes and
 // voids them.
 //
-// A receipt is EARNED by a live allow, for the namespace and the policy that asked. An image has one by its digest, and one
-// by each tag that was seen to lead to it. A dry run earns none, and neither does an allow whose conditions read `now`.
+// Checking an image takes up to two *steps* at a registry: looking up its tag, and verifying its digest. Its *spellings* are
+// `repo@digest` and each `repo:tag`. A *source* is the registry, mirror or store that served the image or a signature.
 //
-// It is USED when the live check is slow or has not allowed. The rules then run a second time, with no I/O. Each step keeps
-// its live result, unless that step
+// A receipt is EARNED by a live allow, for one spelling, in the namespace and under the policy that asked. A dry run earns
+// none, and neither does an allow whose conditions read `now`.
+//
+// It is USED when the live check has not allowed, or has outlasted its patience (1 s in the webhook). The rules then run a
+// second time, with no I/O, and the receipt takes the place of each step that
 // - has no result yet;
 // - met an error that says nothing of the image (`keepsStale`): an outage, a timeout, a limit, a TLS failure, a failed
-//   cloud login, a silent revocation responder, a front end's answer, or a fault of our own;
-// - was answered by one source while the source that had the image or its signature was down; or
-// - was shown nothing while the pod's pull Secrets could not be read.
-// A receipt says where a tag leads only if the pod is pinned, since the node could otherwise pull something else.
+//   cloud login, a silent revocation responder, a load balancer's page or 404, or a fault of our own;
+// - failed elsewhere while one of the receipt's sources was down; or
+// - failed for want of a pull Secret that the API server did not give out.
+// Every other step keeps its live result. So a refused login is a refusal, although it voids nothing.
+//
+// It SERVES ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It says where a tag leads
+// only for a pod that is pinned to that digest, since the node could otherwise pull something else.
 //
 // It ENDS
 // - `staleTtl` after the verification, or sooner with a key's expiry or a `maxAge`;
-// - for as long as the requirements, keys or mirrors differ from those that earned it (its basis);
-// - when a live check denies the image under the same requirements, or finds that it is deleted. That voids it under every
-//   spelling and in every namespace, save that a denial for the name alone voids only that name's;
+// - when a live check finds the image deleted, or denies it under the same basis. That voids it in every namespace and under
+//   every spelling, unless the denial was only for the spelling that was asked;
 // - when its tag has moved or is gone. That voids no receipt by digest.
-// "Nothing found" may be due to the login, so it voids only the receipts of the namespace that asked, and those that were
-// earned with the same logins. A later live allow earns a voided receipt again.
+// A registry may hide from one login what it shows to another. So a check that finds nothing voids only the receipts that
+// were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns one again.
 import { within } from '../concurrency/timing.ts';
-import type { Keychain } from '../image/keychain.ts';
+import { ANONYMOUS, type Keychain } from '../image/keychain.ts';
 import type { Reference } from '../image/reference.ts';
 import { type Allow, allow, type Doubt, STAGE, toUndecided, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Ledger } from '../receipts/ledger.ts';
@@ -143,13 +148,13 @@ export class OldAllows implements RegistrySteps {
     if (digest === undefined || !isAllow(result) || result.readsClock) return;
     const receipt = this.#receiptOf(step, digest, result);
     const members = this.#knownMembers(reference, digest);
-    // Until the members of an index are known, a ban on any build in the repository changes the basis.
+    // An index's members are the digests in it. Until they are known, a ban on any build in the repository changes the basis.
     if (!this.#record(reference, { ...receipt, members }) || members) return;
     const fetched = await fetchMembers(this.#query, reference, digest, this.#tools).catch(() => undefined);
     if (fetched) this.#record(reference, { ...receipt, members: fetched }, true);
   }
 
-  /** An image can pass with no signature for what its tag leads to, as under an exception for that digest. */
+  /** Records only where a tag led. That is all that an image needs if it passes by an exception for its digest. */
   #writeTagOnly(step: Observation, { digest, endpoint }: Location): void {
     if (this.find(step.reference, digest)) return;
     const receipt = this.#receiptOf(step, digest, { validUntil: Infinity, sources: [endpoint.name] });
@@ -191,14 +196,14 @@ export class OldAllows implements RegistrySteps {
   /** Call it with every live result, also one that comes after the review. */
   async voidContradicted(observation: Observation): Promise<void> {
     const { reference, digest, result } = observation;
-    if ('verdict' in result && result.verdict !== 'deny' && !mayBeDeletion(result)) return;
+    if (!mayVoid(result)) return;
     const { namespace, policy, repository, tag } = this.#subject(reference, '');
     const isUnderSameRules = sameRulesTest(this.#query, reference, this.#tools);
     const contradiction = {
       policy,
       repository,
       kind: [tag, digest, namespace, observation.keychain?.id].join(' '),
-      // The receipt of the image that a tag has moved to is as old as this look-up, and must outrank the void one.
+      // A move is dated 1 ms early. The new image's receipt will bear this look-up's time, and must be newer than the void.
       seenAt: 'verdict' in result ? observation.seenAt : observation.seenAt - 1,
       voids: voidTest(observation, namespace, isUnderSameRules),
     };
@@ -236,12 +241,12 @@ export class OldAllows implements RegistrySteps {
 function mayStandIn(receipt: Receipt, live: Observation | undefined): boolean {
   if (!live) return true;
   if (isAllow(live.result)) return false;
-  return isExcused(live, receipt) || ('keepsStale' in live.result && live.result.keepsStale);
+  return missedTheSource(live, receipt) || ('keepsStale' in live.result && live.result.keepsStale);
 }
 
-/** Whether a live result says nothing against this receipt, whatever the result is. */
-function isExcused({ result, keychain }: Observation, receipt: Receipt): boolean {
-  if (hasDoubt(result, ['down'], receipt)) return true;
+/** True if a check could not look where the receipt was earned: that source was down, or the login could not be read. */
+function missedTheSource({ result, keychain }: Observation, receipt: Receipt): boolean {
+  if (hasDoubtAbout(receipt.sources, ['down'], result) && !isDeletedAtSource(result, receipt)) return true;
   const lacksLogins = keychain?.isIncomplete === true && receipt.logins !== shortIdOf(keychain.id);
   return lacksLogins && (foundNothing(result, receipt) || ('code' in result && result.code === 'unauthorized'));
 }
@@ -253,34 +258,54 @@ function voidTest(
   isUnderSameRules: ReturnType<typeof sameRulesTest>,
 ): (receipt: Receipt) => boolean {
   const { reference, digest, result, keychain } = observation;
-  const logins = keychain && shortIdOf(keychain.id);
   return (receipt) => {
     const isAboutIt = digest === undefined ? receipt.tag === reference.tag : receipt.digest === digest;
-    if (!isAboutIt || isExcused(observation, receipt)) return false;
-    // Release 0.2.0 did not record the logins, and its receipts count as earned with any.
-    const seesTheSame = receipt.namespace === namespace || (receipt.logins ?? logins) === logins;
-    if (!seesTheSame && foundNothing(result, receipt)) return false;
+    if (!isAboutIt || missedTheSource(observation, receipt)) return false;
+    if (foundNothing(result, receipt) && !wouldHaveSeen(receipt, namespace, keychain)) return false;
 
     if (!('verdict' in result)) return result.digest !== receipt.digest;
-    if (result.verdict === 'deny') return isUnderSameRules(receipt, result);
-    return result.code === 'image-not-found' || hasDoubt(result, ['no-image'], receipt);
+    if (result.code === 'image-not-found' || isDeletedAtSource(result, receipt)) return true;
+    return isDenialButForQuirks(result) && isUnderSameRules(receipt, result);
   };
+}
+
+/** Whether these logins can be taken to see what the receipt's saw. */
+function wouldHaveSeen(receipt: Receipt, namespace: string, keychain: LoginsUsed | undefined): boolean {
+  // Release 0.2.0 did not record the logins.
+  if (receipt.logins === undefined || (keychain && receipt.logins === shortIdOf(keychain.id))) return true;
+  // In the same namespace, other logins are most likely the rotated ones. A pod that names none has just left them out.
+  return receipt.namespace === namespace && keychain?.id !== ANONYMOUS.id;
 }
 
 function foundNothing(result: Observation['result'], receipt: Receipt): boolean {
   if ('stage' in result && result.stage === STAGE.nothingFound) return true;
   if ('code' in result && result.code === 'image-not-found') return true;
-  return hasDoubt(result, ['nothing-found', 'no-image'], receipt);
+  return hasDoubtAbout(receipt.sources, ['nothing-found', 'no-image'], result);
 }
 
-function mayBeDeletion({ code, doubts = [] }: Verdict): boolean {
-  return code === 'image-not-found' || doubts.some(({ kind }) => kind === 'no-image');
+/** Whether the endpoint that served the image, which is the first source, now says that it has no such image. */
+function isDeletedAtSource(result: Observation['result'], { sources }: Receipt): boolean {
+  return hasDoubtAbout(sources?.slice(0, 1), ['no-image'], result);
 }
 
-/** Whether the result has such a doubt about one of the sources that earned the receipt. */
-function hasDoubt({ doubts = [] }: Observation['result'], kinds: Doubt['kind'][], { sources = [] }: Receipt): boolean {
+function isDenialButForQuirks(verdict: Verdict): boolean {
+  if (verdict.verdict !== 'error') return verdict.verdict === 'deny';
+  return !verdict.keepsStale && (verdict.doubts ?? []).some(({ kind }) => kind === 'quirk');
+}
+
+/** Spares the search among the receipts for an allow, and for the errors of an outage. */
+function mayVoid(result: Observation['result']): boolean {
+  if (!('verdict' in result) || isDenialButForQuirks(result) || result.code === 'image-not-found') return true;
+  return (result.doubts ?? []).some(({ kind }) => kind === 'no-image');
+}
+
+function hasDoubtAbout(
+  sources: Receipt['sources'],
+  kinds: Doubt['kind'][],
+  { doubts = [] }: Observation['result'],
+): boolean {
   return doubts.some(
-    (doubt) => kinds.includes(doubt.kind) && 'source' in doubt && sources.includes(shortIdOf(doubt.source)),
+    (doubt) => kinds.includes(doubt.kind) && 'source' in doubt && sources?.includes(shortIdOf(doubt.source)),
   );
 }
 

@@ -51,6 +51,11 @@ describe("a front end's answer voids nothing, and a receipt stands in", () => {
     ["a firewall's 403", answer(403, HTML, '<html>Blocked</html>'), 'unauthorized'],
     ['a 410 page', answer(410, HTML, '<html>Gone</html>'), 'unreachable'],
     ['a plain 404', answer(404, {}, '404 page not found'), 'unreachable'],
+    [
+      'a page at /v2/, and a 404 elsewhere',
+      (request, response) => (request.url === '/v2/' ? PAGE : answer(404, HTML, '<html>'))(request, response),
+      'unreachable',
+    ],
     ['a 404 in JSON', answer(404, {}, '{"message":"no route matched"}'), 'unreachable'],
   ])('%s', async (_, frontEnd, code) => {
     const registry = await startRegistry();
@@ -74,6 +79,7 @@ describe("a front end's answer voids nothing, and a receipt stands in", () => {
     ["the token service's ingress", '/token', answer(404, {}, 'default backend')],
     ['the blobs', '/blobs/', PAGE],
     ['a referrers API that served the signature', '/referrers/', PAGE],
+    ["that API, as a firewall's 403", '/referrers/', answer(403, HTML, '<html>Blocked</html>')],
     ['that API, as a 500', '/referrers/', answer(500, { 'retry-after': '60' })],
   ])('for %s alone', async (_, part, frontEnd) => {
     const registry = await startRegistry({ auth: 'bearer' });
@@ -106,10 +112,12 @@ describe('these are no outage', () => {
 
   test("a proxy's 401 that asks for a login, in HTML", async () => {
     const registry = await startRegistry();
-    const [image, { ask, askWhile }] = [await ci.sign(registry.push()), replicas(registry)];
+    const [image, { ask, askWhile, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
     await ask(image);
     const challenge = answer(401, { ...HTML, 'www-authenticate': 'Basic realm="r"' }, '<html>401</html>');
     expect(await askWhile([[registry, challenge]], image)).toBe('unauthorized');
+    // It says nothing of the image either, so the receipt is still there.
+    expect(await inOutage(image)).toBe('allow');
   });
 
   test.each([
@@ -123,10 +131,53 @@ describe('these are no outage', () => {
   ])('%s', async (_, part, quirk, code) => {
     const registry = await startRegistry({ referrers: false });
     registry.intercept = only(part, quirk);
-    const [image, { ask }] = [await ci.sign(registry.push()), replicas(registry)];
+    const [image, { ask, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
     expect(await ask(image)).toBe('allow');
     unsign(image);
-    expect(await ask(image)).toBe(code);
+    expect([await ask(image), await inOutage(image)]).toEqual([code, 'unreachable']);
+  });
+
+  test.each([
+    ["a bucket's 403", answer(403, {}, '<Error><Code>AccessDenied</Code></Error>'), ['unauthorized', 'unreachable']],
+    [
+      'a 403 page, which may also be a firewall',
+      answer(403, HTML, '<html>Forbidden</html>'),
+      ['unauthorized', 'allow'],
+    ],
+    ['an empty file', answer(200), ['bad-signature', 'unreachable']],
+  ])('%s in place of a signature in a lookaside', async (_, missing, expected) => {
+    const registry = await startRegistry();
+    const [image, { ask, askWhile, inOutage }] = [
+      await release.sign(registry.push()),
+      replicas(registry, release.requirement()),
+    ];
+    await ask(image);
+    expect([await askWhile([[registry, only('/signature-1', missing)]], image), await inOutage(image)]).toEqual(
+      expected,
+    );
+  });
+
+  test('an image that is deleted while its lookaside is down', async () => {
+    const registry = await startRegistry();
+    const [image, { ask, askWhile, inOutage }] = [
+      await release.sign(registry.push()),
+      replicas(registry, release.requirement()),
+    ];
+    await ask(image.byDigest);
+    remove(image, image.digest);
+    const seen = await askWhile([[registry, only('/lookaside/', DOWN)]], image.byDigest);
+    expect([seen, await inOutage(image.byDigest)]).toEqual(['image-not-found', 'unreachable']);
+  });
+
+  test('a deleted signature, where one for another repository is left', async () => {
+    const registry = await startRegistry();
+    const [image, { ask, inOutage }] = [registry.push(), replicas(registry, release.requirement())];
+    await release.sign(
+      await release.sign(image, { payload: simpleSigning({ ...image, ref: 'staging.example/app:1.0' }) }),
+    );
+    expect(await ask(image)).toBe('allow');
+    registry.routes.delete(registry.lookasidePath(image, 2));
+    expect([await ask(image.byDigest), await inOutage(image)]).toEqual(['identity-mismatch', 'unreachable']);
   });
 
   test("a lookaside's 404, though its server has no /v2/; but its page is one", async () => {
@@ -280,6 +331,20 @@ describe('under other logins', () => {
   });
 
   test.each([
+    ['a rotated login', 'unreachable', intern],
+    ['no login', 'allow', ANONYMOUS],
+  ])('finding nothing in the same namespace with %s leaves it at %s', async (_, expected, keychain) => {
+    const registry = await startRegistry();
+    const [image, { ask, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
+    await ask(image, { keychain: robot });
+    unsign(image);
+    expect([await ask(image, { keychain }), await inOutage(image, { keychain: robot })]).toEqual([
+      'unsigned',
+      expected,
+    ]);
+  });
+
+  test.each([
     ['cannot be read', 'allow', { ...ANONYMOUS, isIncomplete: true }],
     ['is not named', 'unauthorized', ANONYMOUS],
   ])('a pod whose pull Secret %s gets %s', async (_, expected, keychain) => {
@@ -320,7 +385,8 @@ describe('one replica, with its receipts in memory', () => {
       await verifier.receiptsRecorded();
       return code;
     };
-    const isHanging = () => client.isHanging({ registries: first.registryConfig, imageHost: registry.host });
+    const isHanging = () =>
+      client.isHanging({ registries: first.registryConfig, imageHost: registry.host, route: registry.host });
     return { registry, verifier, ask, policyWith, isHanging };
   }
   const setClock = (ms) => vi.setSystemTime(Date.now() + ms);
@@ -367,6 +433,31 @@ describe('one replica, with its receipts in memory', () => {
     await until('the recovery to be known', () => !isHanging());
     remove(images[1], images[1].tag);
     await expect.poll(() => ask(images[1])).toBe('image-not-found');
+  });
+
+  test('stops waiting for a registry whose /v2/ answers, once it has held up two repositories', async () => {
+    const { registry, ask, isHanging } = await replica();
+    const images = await Promise.all([1, 2, 3].map(() => ci.sign(registry.push())));
+    for (const image of images) await ask(image);
+    registry.intercept = ({ url }) => url !== '/v2/';
+    for (const image of images.slice(0, 2)) expect(await ask(image, { patienceMs: 1000 })).toBe('allow');
+    expect([isHanging(), await ask(images[2])]).toEqual([true, 'allow']);
+  });
+
+  test("still waits for a repository that does not use another's hanging mirror", async () => {
+    const [{ registry, ask }, mirror] = [await replica(), await startRegistry()];
+    const [mirroredImage, direct] = [await ci.sign(mirror.push('mirrored/app')), await ci.sign(registry.push())];
+    const conf = `${insecure(registry)}${mirrored({ host: `${registry.host}/mirrored` }, { host: `${mirror.host}/mirrored` })}`;
+    const policy = await effectivePolicy({
+      'registries.conf': conf,
+      'policy.json': scoped({ [registry.host]: ci.requirement() }),
+    });
+    const throughMirror = `${registry.host}/${mirroredImage.path}:1.0`;
+    for (const image of [throughMirror, direct]) expect(await ask(image, { policy })).toBe('allow');
+    mirror.intercept = () => true;
+    expect(await ask(throughMirror, { policy, patienceMs: 1000 })).toBe('allow');
+    registry.push(direct.path);
+    expect(await ask(direct, { policy })).toBe('unsigned');
   });
 
   test('does not take one image that hangs for a registry that does', async () => {

@@ -81,10 +81,8 @@ class World {
     const all = [...others, ...this.replicas];
     this.isDeciding = false;
     this.held.splice(0).forEach(unavailable);
-    for (const { verifier, client } of all) {
-      const subject = { registries: policies.a.registryConfig, imageHost: registry.host };
-      vi.advanceTimersByTime(500);
-      while (verifier.backlog > 0 || client.isHanging(subject)) await new Promise(setImmediate);
+    for (const { verifier } of all) {
+      while (verifier.backlog > 0) await new Promise(setImmediate);
       await verifier.receiptsRecorded();
     }
     for (const { ledger } of [...all, ...all]) {

@@ -212,9 +212,8 @@ describe('while a registry is down', () => {
     expect([await verify(unsigned.byDigest), await changed(image.byDigest)]).toEqual(['unreachable', 'unreachable']);
     registry.intercept = (_, response) => response.writeHead(403).end();
     expect(await verify(image.byDigest, { patienceMs: 60_000 })).toBe('unauthorized');
-    // A refused login says nothing of the image, so the receipt is still there for an outage.
     goDown();
-    expect(await verify(image.byDigest)).toBe('allow');
+    expect(await verify(image.byDigest)).toBe('unreachable');
   });
 });
 

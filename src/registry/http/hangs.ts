@@ -2,20 +2,38 @@ import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../parse/values.ts';
 import { keyOfSubject, type StallSubject } from './stalls.ts';
 
-/** A probe that has had no answer for this long shows that its host hangs. */
+/** One step of a check, as far as hangs are concerned. */
+export interface Waiter extends StallSubject {
+  readonly repository: string;
+  /** Steps on the same route ask the same hosts, so what holds up one holds up the others. */
+  readonly route: string;
+}
+
+/** What is known of a host since it last served a request. */
+interface Silence {
+  /** When it was sent a probe that is still unanswered. */
+  probedAt: number | undefined;
+  /** The first repository whose check it has held up. */
+  readonly repository: string;
+  /** When it began to hold up another. */
+  spreadAt?: number;
+}
+
+/** A host hangs once a probe, or a second repository, has had no answer for this long. */
 const SILENCE_MS = 400;
-/** A host is given another chance once no request to it has timed out for this long. */
+/** A host is given another chance once no request to it has failed for this long. */
 const FORGET_MS = 30_000;
 
 /**
- * Knows which registries hang, so that only the first review waits for one. One slow request proves nothing, since a pod
- * author can cause that. So its host gets a probe, and hangs only while that and every other request to it go unanswered.
+ * Knows which hosts hang, so that only the first review waits for one. One slow request proves too little. So a host hangs
+ * only if it also leaves a probe unanswered, or holds up a second repository. It stops hanging when it serves any request.
  */
 export class Hangs<Request extends { readonly url: URL; readonly caller: StallSubject }> {
   readonly #sendProbe: (like: Request) => Promise<unknown>;
   readonly #underWay = new Map<string, Set<Request>>();
-  /** For each registry, when each of its hosts was sent a probe that is still unanswered. */
-  readonly #probedAt = new LRUCache<string, Map<string, number>>({ max: 4096, ttl: FORGET_MS });
+  readonly #silences = new LRUCache<string, Silence>({ max: 4096, ttl: FORGET_MS });
+  /** The hosts that have held up each route, such as its registry, its token service or its lookaside. */
+  readonly #hostsByRoute = new LRUCache<string, Set<string>>({ max: 4096 });
 
   constructor(sendProbe: (like: Request) => Promise<unknown>) {
     this.#sendProbe = sendProbe;
@@ -26,32 +44,50 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
     const requests = getOrCreate(this.#underWay, key, () => new Set()).add(request);
     try {
       const reply = await send();
-      this.#probedAt.get(key)?.delete(request.url.host);
+      this.#noteReply(request);
       return reply;
     } catch (error) {
-      const probes = this.#probedAt.get(key);
       // Setting it again restarts its lifetime.
-      if (probes?.has(request.url.host)) this.#probedAt.set(key, probes);
+      this.#silences.set(keyOfHost(request), this.#silences.get(keyOfHost(request)));
       throw error;
     } finally {
       requests.delete(request);
-      if (requests.size === 0 && this.#underWay.get(key) === requests) this.#underWay.delete(key);
+      if (requests.size === 0) this.#underWay.delete(key);
     }
   }
 
-  /** Probes each host that a request for this registry is waiting for, such as its token service or its lookaside. */
-  probe(subject: StallSubject): void {
-    const key = keyOfSubject(subject);
-    for (const request of [...(this.#underWay.get(key) ?? [])]) {
-      const probes = this.#probedAt.get(key) ?? new Map<string, number>();
-      if (probes.has(request.url.host)) continue;
-      this.#probedAt.set(key, probes.set(request.url.host, performance.now()));
+  /** Call it for a step that is slow. It probes each host that this registry's requests are waiting for. */
+  suspect(waiter: Waiter): void {
+    const waiting = [...(this.#underWay.get(keyOfSubject(waiter)) ?? [])];
+    for (const [host, request] of new Map(waiting.map((each) => [keyOfHost(each), each]))) {
+      getOrCreate(this.#hostsByRoute, keyOfRoute(waiter), () => new Set()).add(host);
+      const silence = getOrCreate(this.#silences, host, () => ({ probedAt: undefined, repository: waiter.repository }));
+      if (silence.repository !== waiter.repository) silence.spreadAt ??= performance.now();
+      if (silence.probedAt !== undefined) continue;
+      silence.probedAt = performance.now();
       this.#sendProbe(request).catch(() => undefined);
     }
   }
 
-  isHanging(subject: StallSubject): boolean {
-    const probes = this.#probedAt.get(keyOfSubject(subject))?.values() ?? [];
-    return [...probes].some((sentAt) => performance.now() - sentAt >= SILENCE_MS);
+  isHanging(waiter: Waiter): boolean {
+    return [...(this.#hostsByRoute.get(keyOfRoute(waiter)) ?? [])].some((host) => {
+      const { probedAt = Infinity, spreadAt = Infinity } = this.#silences.get(host) ?? {};
+      return performance.now() - Math.min(probedAt, spreadAt) >= SILENCE_MS;
+    });
   }
+
+  #noteReply(request: Request): void {
+    const silence = this.#silences.get(keyOfHost(request));
+    // A front end may answer /v2/ by itself, while the storage behind it hangs.
+    if (silence && request.url.pathname === '/v2/') silence.probedAt = undefined;
+    else this.#silences.delete(keyOfHost(request));
+  }
+}
+
+function keyOfHost({ caller, url }: { readonly url: URL; readonly caller: StallSubject }): string {
+  return `${caller.registries.id} ${url.host}`;
+}
+
+function keyOfRoute(waiter: Waiter): string {
+  return `${keyOfSubject(waiter)} ${waiter.route}`;
 }

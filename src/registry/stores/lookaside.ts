@@ -2,12 +2,21 @@ import { readFile, stat } from 'node:fs/promises';
 import { unescape } from 'node:querystring';
 import { fileURLToPath } from 'node:url';
 import type { StoredSignature } from '../../image/stored-signature.ts';
-import { badAnswer, pastLimit, toUndecided, type Undecided } from '../../image/verdict.ts';
+import {
+  badAnswer,
+  pastLimit,
+  toError,
+  toUndecided,
+  type Undecided,
+  UndecidedError,
+  withDoubts,
+} from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { digString, digStrings } from '../../parse/values.ts';
 import { isMissingFile, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { basicAuthorization } from '../auth/tokens.ts';
+import { isErrorPage } from '../front-end.ts';
 import { showUrl } from '../http/exchange.ts';
 import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { SIMPLE_SIGNING } from './layers.ts';
@@ -72,7 +81,12 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
     caller,
     registry: endpoint,
   });
-  return reply.status === 404 ? undefined : expectOk(reply);
+  if (reply.status !== 403) return reply.status === 404 ? undefined : expectOk(reply);
+  // Buckets answer so for a missing file, even with a web page. So no receipt stands in, and a plain 403 voids it.
+  const refusal = toUndecided(
+    new UndecidedError('unauthorized', `${showUrl(reply.url)} answered 403${reply.complaint}`),
+  );
+  throw toError(withDoubts(refusal, isErrorPage(reply) ? [] : [{ kind: 'quirk' }]));
 }
 
 async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
@@ -100,7 +114,7 @@ function isWebPage(bytes: Buffer): boolean {
 /** A signature file starts with a zero byte or with an OpenPGP packet, whose first bit is set. */
 function isText(bytes: Buffer | Undecided): boolean {
   if ('verdict' in bytes) return false;
-  const [first = 0x20] = bytes;
+  const [first = 0] = bytes;
   return isWebPage(bytes) || (first > 0 && first < 0x80);
 }
 

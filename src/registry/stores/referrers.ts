@@ -45,7 +45,8 @@ type ApiFailure = Undecided & { readonly status: number | undefined };
 
 /** Some registries without the API always answer so. Only a receipt that was earned through the API knows better. */
 function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
-  return answer === 'a web page' || (answer !== undefined && 'status' in answer && answer.status === 500);
+  if (answer === undefined || answer === 'a web page') return answer !== undefined;
+  return 'status' in answer && (answer.status === 500 || answer.keepsStale);
 }
 
 function toFailure(error: unknown): ApiFailure {
@@ -59,8 +60,9 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
       ...failure,
       reason: 'the registry refuses its referrers API, so only the fallback tag was read',
     });
-  else
-    search.failures.push(seemsToLackApi && status === 500 ? { ...failure, outage: false, keepsStale: false } : failure);
+  else if (seemsToLackApi && status === 500)
+    search.failures.push({ ...failure, outage: false, keepsStale: false, doubts: [{ kind: 'quirk' }] });
+  else search.failures.push(failure);
 }
 
 async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {

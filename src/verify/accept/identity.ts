@@ -5,12 +5,6 @@ import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';
 import { quote } from '../../support/text.ts';
 
-const RULES_THAT_READ_THE_TAG: readonly IdentityRule['type'][] = [
-  'matchExact',
-  'matchRepoDigestOrExact',
-  'remapIdentity',
-];
-
 /** Throws unless the signature was made for a name that `signedIdentity` accepts for this image. */
 export function checkIdentity(
   rule: IdentityRule,
@@ -26,7 +20,9 @@ export function checkIdentity(
     signed?.name === image.name && isBare(signed)
       ? 'cosign signs the repository alone: use cosignSigned, or set signedIdentity to matchRepository'
       : undefined;
-  const Fault = RULES_THAT_READ_THE_TAG.includes(rule.type) ? NameFault : SignatureFault;
+  const fitsOtherSpelling =
+    signed && identityMatches(rule, { ...image, tag: signed.tag, digest: signed.digest }, signed) && !isBare(signed);
+  const Fault = fitsOtherSpelling ? NameFault : SignatureFault;
   throw new Fault('identity-mismatch', 'identity', reason, remedy);
 }
 

@@ -70,7 +70,7 @@ export function sameRulesTest(
   query: OfflineQuery,
   denied: Reference,
   tools: Tools,
-): (receipt: Receipt, denial: Denial) => boolean {
+): (receipt: Receipt, denial: Pick<Denial, 'doubts' | 'sources'>) => boolean {
   const { image } = query;
   const policyInUse = new WeakRef(query.policy);
   return (receipt, { doubts = [], sources: [servedBy = ''] = [] }) => {

@@ -2,7 +2,6 @@
 // and errors are never kept. Each key holds all that its entry depends on.
 import { wallNow } from '../../concurrency/clock.ts';
 import type { LoadingCache } from '../../concurrency/loading-cache.ts';
-import { startTimer } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, toError, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
 import type { Location } from '../../registry/client.ts';
@@ -12,9 +11,8 @@ import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
 import type { RegistrySteps } from '../rules/image.ts';
 import type { Tools } from '../target.ts';
+import { whenPatienceEnds } from './patience.ts';
 import { type StepCaches, toStored } from './step-caches.ts';
-
-const DEFAULT_PATIENCE_MS = 2000;
 
 export interface Fallback {
   readonly oldAllows: OldAllows;
@@ -108,21 +106,22 @@ export class LiveSteps implements RegistrySteps {
   }
 
   async #cachedOrLoaded<T extends Cached>(step: Step<T>, key: string, keychain: LoginsUsed): Promise<T> {
-    const { reference, cache } = step;
+    const { reference, digest, cache } = step;
     const held = cache.peek(key);
     const isOutdated = held !== undefined && this.#isSuperseded(step, key, held);
     if (isOutdated) cache.delete(key);
-    const loading = cache.get(key, () => this.#load(step, keychain));
-    const onSlow = this.#fallback?.onSlow;
-    if (!onSlow || (held !== undefined && !isOutdated)) return loading;
+    const get = (): Promise<T> => cache.get(key, () => this.#load(step, keychain));
+    const { oldAllows, onSlow } = this.#fallback ?? {};
+    if (!onSlow || (held !== undefined && !isOutdated)) return get();
 
-    // Neither a load that another review has waited for, nor a registry that hangs, is waited for again.
-    const { patienceMs = DEFAULT_PATIENCE_MS, policy } = this.#query;
-    const { registry } = this.#tools;
-    const subject = { registries: policy.registryConfig, imageHost: reference.host };
-    const leftMs = registry.isHanging(subject) ? 0 : Math.max(0, patienceMs - cache.loadingForMs(key));
-    const timers = [startTimer(onSlow, leftMs), startTimer(() => registry.probeForHang(subject), leftMs / 2)];
-    return loading.finally(() => timers.forEach(clearTimeout));
+    const callOff = whenPatienceEnds(this.#query, this.#tools.registry, {
+      reference,
+      isTagLookup: digest === undefined,
+      waitedMs: cache.loadingForMs(key),
+      hasReceipt: () => oldAllows?.find(reference, digest) !== undefined,
+      onSlow,
+    });
+    return get().finally(callOff);
   }
 
   /** Whether some replica has seen better since this tag or allow was cached, as after a deletion or a rollback. */

@@ -5,6 +5,7 @@ import type { Reference } from '../../image/reference.ts';
 import {
   allow,
   type Denial,
+  type Doubt,
   STAGE,
   toUndecided,
   type Undecided,
@@ -95,7 +96,9 @@ async function holdsForIndexOrPlatforms(
   const entries = await target.tree.entriesOf(node).catch(toUndecided);
   if (!entries) return own;
   if ('verdict' in entries)
-    return own.verdict === 'allow' ? entries : withoutManifest(own, withDoubts(entries, target.endpointDoubts));
+    return own.verdict === 'allow'
+      ? entries
+      : withoutManifest(own, withDoubts(entries, manifestDoubts(target, node, entries)));
 
   const images = runnableEntries(entries, target.query.policy.platforms);
   target.steps?.push(
@@ -111,6 +114,13 @@ async function holdsForIndexOrPlatforms(
     ),
   );
   return platformsDecide ? each : anyOf(each, own);
+}
+
+function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
+  const source = repository.endpoint.name;
+  if (error.keepsStale) return [...endpointDoubts, { kind: 'down', source }];
+  const isDeleted = error.code === 'image-not-found' && node === tree.root;
+  return isDeleted ? [...endpointDoubts, { kind: 'no-image', source }] : [...endpointDoubts];
 }
 
 /** A signature that was found and refused says more than a missing manifest does. */
