@@ -2,7 +2,7 @@
 // rules take several and hash their keys. It changes no outcome.
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
-import type { Verdict } from '../../image/verdict.ts';
+import { getOrCreate } from '../../parse/values.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
 import type { Finding } from '../finding.ts';
 import type { Query, QueryOptions } from '../query.ts';
@@ -18,8 +18,7 @@ export interface Judged {
 }
 
 interface Entry {
-  /** The finding less its policy. An entry outlives an edit, and must not keep the old version in memory. */
-  readonly verdict: Verdict;
+  readonly bytes: number;
   readonly keychainId: string | undefined;
   /** On the monotonic clock. */
   readonly until: number;
@@ -34,8 +33,10 @@ export class RepeatedFindings {
   readonly #judge: (query: Query) => Promise<Judged>;
   readonly #entries = new LRUCache<string, Entry>({
     maxSize: 4 * 2 ** 20,
-    sizeCalculation: ({ verdict }, key) => 600 + 4 * key.length + verdict.reason.length,
+    sizeCalculation: ({ bytes }) => bytes,
   });
+  /** A finding holds its policy, and an entry outlives an edit. So a finding is kept only while both are in use. */
+  readonly #findings = new WeakMap<EffectivePolicy, WeakMap<Entry, Finding>>();
 
   constructor(tools: Tools, caches: StepCaches, judge: (query: Query) => Promise<Judged>) {
     this.#tools = tools;
@@ -48,20 +49,26 @@ export class RepeatedFindings {
     const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
     // A receipt that has been voided since may have superseded a cache entry behind the finding.
     const voidCount = this.#caches.ledger?.voidCount;
-    const known = this.#entries.get(key);
-    if (known && known.voidCount === voidCount && monotonicNow() < known.until) {
-      if (known.keychainId === undefined) return { ...known.verdict, image, policy };
-      if (known.keychainId === (await options.keychain().catch(() => undefined))?.id) {
-        this.hits.verdicts++;
-        if (!image.includes('@')) this.hits.tags++;
-        return { ...known.verdict, image, policy };
-      }
+    const entry = this.#entries.get(key);
+    const known = entry && this.#findings.get(policy)?.get(entry);
+    if (known && entry.voidCount === voidCount && monotonicNow() < entry.until) {
+      if (entry.keychainId === undefined) return known;
+      if (entry.keychainId === (await options.keychain()).id) return this.#countHits(known);
     }
 
     const { finding, steadyUntil, keychainId } = await this.#judge({ ...options, image, policy });
     const until = toMonotonicTime(Math.min(steadyUntil, finding.verdict === 'allow' ? finding.validUntil : Infinity));
-    const verdict = { ...finding, policy: undefined };
-    if (monotonicNow() < until) this.#entries.set(key, { verdict, keychainId, until, voidCount });
+    if (monotonicNow() < until) {
+      const added = { keychainId, until, voidCount, bytes: 700 + 4 * key.length + finding.reason.length };
+      this.#entries.set(key, added);
+      getOrCreate(this.#findings, policy, () => new WeakMap()).set(added, finding);
+    }
+    return finding;
+  }
+
+  #countHits(finding: Finding): Finding {
+    this.hits.verdicts++;
+    if (!finding.image.includes('@')) this.hits.tags++;
     return finding;
   }
 }
