@@ -67,7 +67,7 @@ tuf:
 
 # How long a verified image stays admitted while its registry is down. 0s turns that off.
 staleTtl: 24h
-# Keep those verifications in ConfigMaps, so that they outlive the replicas. docs/security.md has the trade-off.
+# Keep those verifications in ConfigMaps, and not only in each replica's memory. docs/security.md has the trade-off.
 receipts: true
 # More flags for `countersign serve`.
 extraArgs: []
