@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, describe, expect, test } from 'vitest';
 import { issueCertificate } from '../../../src/tls/issue.ts';
 import { ACCEPT, scoped } from '../../support/judge.ts';
@@ -283,7 +284,12 @@ test("a private image is verified with its own namespace's pull secret, and no o
 
 test('a dry run has no side effects', async () => {
   const writes = () => ownRequests().filter(({ verb }) => !['get', 'list', 'watch'].includes(verb)).length;
-  const before = writes();
+  // The receipts of earlier pods may still be on their way: a replica writes one page a second.
+  let before;
+  do {
+    before = writes();
+    await sleep(3000);
+  } while (writes() !== before);
   const { name, stdout } = await cluster.run(
     'shop',
     signed,
