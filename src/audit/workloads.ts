@@ -48,7 +48,7 @@ export interface Inventory {
   readonly workloads: readonly Workload[];
   /** The resources that this user may not list. What they would start is unknown. */
   readonly unread: readonly string[];
-  /** What new pods may ask for beyond the workloads' images. It needs receipts, and has no place in the report. */
+  /** What new pods may ask for beyond the workloads' images. It needs receipts, and has no place in the report. Empty unless asked for. */
   readonly renewals?: readonly WorkloadImage[];
 }
 
@@ -76,6 +76,7 @@ export async function collectWorkloads(
   api: KubeApi,
   { namespace, excluded }: NamespaceFilter,
   onProgress: (objects: number) => void,
+  { withRenewals = false } = {},
 ): Promise<Inventory> {
   const workloads: Workloads = new Map();
   const unread: string[] = [];
@@ -99,6 +100,7 @@ export async function collectWorkloads(
   const renewals = new Map<string, WorkloadImage>();
   await list('/api/v1', 'pods', (pod) => {
     addPod(workloads, pod);
+    if (!withRenewals) return;
     for (const each of askedForAgain(pod)) renewals.set(JSON.stringify([each.image, each.identity]), each);
   });
   const sorted = [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload);

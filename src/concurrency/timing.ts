@@ -34,8 +34,8 @@ export function backoffMs(attempt: number, firstMs: number, mostMs: number): num
 export function repeat(step: () => Promise<number>, signal: AbortSignal): void {
   const run = async (): Promise<void> => {
     if (signal.aborted) return;
-    const delayMs = Math.min(await step(), LONGEST_DELAY_MS);
-    setTimeout(() => void run(), delayMs).unref();
+    const delayMs = await step();
+    startTimer(() => void run(), delayMs).unref();
   };
   void run();
 }

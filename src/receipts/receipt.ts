@@ -32,7 +32,7 @@ export interface Receipt extends ReceiptSubject {
 export const FORMAT_VERSION = 1;
 export const MEMBER_LENGTH = 8;
 
-/** Too few bits to give a login away, and too many for another namespace to match by trying. */
+/** 24 bits: too few to give a token away, and too many for another namespace to match by trying. */
 const SHORT_ID_LENGTH = 4;
 const NO_MEMBERS: readonly string[] = [];
 const sharedText = interner<string>((text) => text);

@@ -240,7 +240,7 @@ class World {
     const pinned = { namespace, tag, digest: this.images[image].digest };
     const pod = runningPod({ namespace, name: 'web', image: this.#spell(pinned), digest: null });
     const api = { list: async (resource, _, add) => resource.endsWith('/pods') && add(pod) };
-    const { workloads, renewals } = await collectWorkloads(api, { excluded: [] }, () => {});
+    const { workloads, renewals } = await collectWorkloads(api, { excluded: [] }, () => {}, { withRenewals: true });
     const audit = this.#start({ staleMs: 0 });
     const findings = [];
     const verify = (...args) => audit.verifier.verify(...args).then((finding) => (findings.push(finding), finding));

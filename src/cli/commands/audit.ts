@@ -100,9 +100,10 @@ async function judgeCluster(
     namespace === undefined ? (flags.excludeNamespace ?? ['kube-system', ownNamespace]).filter(Boolean) : [];
 
   const progress = new Progress();
-  const inventory = await collectWorkloads(api, { namespace, excluded }, (objects) =>
-    progress.show(`Reading workloads and pods: ${objects}`),
-  );
+  const showCount = (objects: number): void => progress.show(`Reading workloads and pods: ${objects}`);
+  const inventory = await collectWorkloads(api, { namespace, excluded }, showCount, {
+    withRenewals: ledger !== undefined,
+  });
   const { workloads, unread } = inventory;
   if (unread.length > 0)
     warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
@@ -123,7 +124,7 @@ async function judgeCluster(
   problems.forEach(warn);
   const verifier = new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache });
   const judged = await judgeWorkloads(workloads, {
-    renewals: ledger && inventory.renewals,
+    renewals: inventory.renewals,
     registry,
     verifier,
     writesReceipts: ledger !== undefined,

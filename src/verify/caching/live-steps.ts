@@ -33,6 +33,7 @@ export class LiveSteps implements RegistrySteps {
   steadyUntil = Infinity;
   /** Set once a result has depended on the logins. */
   keychainId: string | undefined;
+  /** Set once any step has begun. If none has, the name alone decided, and no receipt can change that. */
   hasStarted = false;
   /** Set once a step has failed with something other than an outage. */
   hasOtherError = false;
