@@ -210,11 +210,11 @@ describe('a restart of the node', () => {
 describe('with every replica down', () => {
   test('a Job that is under way completes, and nothing new starts', async () => {
     await cluster.kubectl('create', 'job', 'batch', `--image=${signed.ref}`, ...SHOP);
-    const [{ metadata }] = await cluster.readyPods('shop', 'job-name=batch', 1);
+    const [{ status }] = await cluster.readyPods('shop', 'job-name=batch', 1);
     await cluster.kubectl('scale', 'deployment/countersign', '--replicas=0', ...NS);
     await release.replicas(0);
     expect(await outcomeOf(cluster, signed)).toContain('failed calling webhook');
-    await cluster.kubectl('exec', metadata.name, ...SHOP, '--', 'sh', '-c', 'kill 1');
+    await cluster.node.terminate(status.containerStatuses[0]);
     await cluster.kubectl('wait', 'job/batch', '--for=condition=Complete', '--timeout=60s', ...SHOP);
   });
 

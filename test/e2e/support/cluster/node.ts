@@ -83,8 +83,21 @@ export class Node {
 
   /** The containers run on meanwhile. */
   restartDaemons() {
+    return this.run('sh', '-c', 'kill $(cat /run/kubelet.pid /run/containerd.pid /run/kube-proxy.pid)');
+  }
+
+  /**
+   * Sends SIGTERM to a container's main process, from the node. `kubectl exec … kill 1` would race: when PID 1 exits,
+   * the kernel kills every other process in the container, and kubectl fails if its own was still among them.
+   */
+  terminate({ containerID }) {
+    const id = containerID.replace('containerd://', '');
+    return this.run('ctr', '--namespace=k8s.io', 'tasks', 'kill', '--signal=SIGTERM', id);
+  }
+
+  /** Runs a command with the node's view of processes and files. */
+  run(...command) {
     const pid = readFileSync(path.join(this.directory, 'pid'), 'utf8').trim();
-    const kill = 'kill $(cat /run/kubelet.pid /run/containerd.pid /run/kube-proxy.pid)';
-    return must('nsenter', ['--target', pid, '--pid', '--mount', 'sh', '-c', kill]);
+    return must('nsenter', ['--target', pid, '--pid', '--mount', ...command]);
   }
 }
