@@ -45,7 +45,6 @@ test('without the flag, a refusal names it', async () => {
     }),
     settings: ecr.policyFiles['countersign.yaml'],
     extraEnv: Object.entries(env).map(([name, value]) => ({ name, value })),
-    audit: { enabled: true },
   });
   await cluster.addNamespace('shop');
   await expect.poll(() => cluster.trial('shop', byKms)).toContain(`--cloud-login ${name}`);

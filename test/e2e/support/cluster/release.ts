@@ -7,6 +7,8 @@ import { REGISTRY_NAME } from './network.ts';
 
 export const NS = ['--namespace', 'countersign'];
 export const REPOSITORY = `${REGISTRY_NAME}/platform/countersign`;
+// Tests start the audit themselves. One that the clock started would add its Events to those that a test counts.
+const LEAP_DAY = '0 0 29 2 *';
 
 /** Values that enforce one cosign key for the cluster's registry. */
 export function enforcing({ registry }, key) {
@@ -35,7 +37,8 @@ export class Release {
 
   install(values, { args = ['--wait'], source } = {}) {
     const folder = source ? path.join(source, 'charts/countersign') : this.chart;
-    const file = scratchFile('values.json', { image: { repository: REPOSITORY }, tuf: { refresh: 'off' }, ...values });
+    const defaults = { image: { repository: REPOSITORY }, tuf: { refresh: 'off' }, audit: { schedule: LEAP_DAY } };
+    const file = scratchFile('values.json', { ...defaults, ...values });
     return this.cluster.helm('install', 'countersign', folder, ...NS, '--create-namespace', '-f', file, ...args);
   }
 
