@@ -28,6 +28,14 @@ export interface CacheStats {
   readonly bytes: number;
 }
 
+export interface Dated<V> {
+  readonly value: V;
+  /** The Unix time at which the value's load began. */
+  readonly loadedAt: number;
+}
+
+type Loader<V> = (startedAt: number) => Promise<V>;
+
 /** Its times are on the monotonic clock. */
 interface Entry<V> {
   readonly value: V;
@@ -68,18 +76,24 @@ export class LoadingCache<V> {
   /** Only with `staleAfterMs` does a stale value stand in: when the load fails in a way that keeps it, or runs that long. */
   async get(key: string, load: () => Promise<V>, { staleAfterMs }: { staleAfterMs?: number } = {}): Promise<V> {
     const entry = this.#entries.get(key);
-    const now = monotonicNow();
-    if (entry && now < entry.freshUntil) {
-      this.#counts.hit++;
-      if (now >= entry.refreshAt) {
-        entry.refreshAt = now + REFRESH_RETRY_MS;
-        this.#load(key, load);
-      }
-      return entry.value;
-    }
+    // Its callers expect no argument, and may pass a function that has an optional one.
+    const loadUndated = (): Promise<V> => load();
+    if (entry && this.#isHit(key, entry, loadUndated)) return entry.value;
     this.#counts.miss++;
-    const running = this.#load(key, load);
+    const running = this.#load(key, loadUndated);
     return entry && staleAfterMs !== undefined ? this.#orStale(key, running, staleAfterMs) : running.result;
+  }
+
+  /**
+   * Gives a fresh value and the Unix time at which its load began, even if the cache does not keep it. `load` is told the
+   * same time, so that whatever the two of them date by it agrees to the millisecond.
+   */
+  async getDated(key: string, load: Loader<V>): Promise<Dated<V>> {
+    const entry = this.#entries.get(key);
+    if (entry && this.#isHit(key, entry, load)) return { value: entry.value, loadedAt: toWallTime(entry.loadedAt) };
+    this.#counts.miss++;
+    const { result, startedAt } = this.#load(key, load);
+    return { value: await result, loadedAt: toWallTime(startedAt) };
   }
 
   /** The held value, fresh or stale, with no load. */
@@ -111,11 +125,24 @@ export class LoadingCache<V> {
     this.#entries.delete(key);
   }
 
-  #load(key: string, load: () => Promise<V>): Load<V> {
+  /** True if the entry is fresh. That counts as a hit, and starts a refresh if one is due. */
+  #isHit(key: string, entry: Entry<V>, load: Loader<V>): boolean {
+    const now = monotonicNow();
+    if (now >= entry.freshUntil) return false;
+    this.#counts.hit++;
+    if (now >= entry.refreshAt) {
+      entry.refreshAt = now + REFRESH_RETRY_MS;
+      this.#load(key, load);
+    }
+    return true;
+  }
+
+  #load(key: string, load: Loader<V>): Load<V> {
     const running = this.#loads.get(key);
     if (running) return running;
     const startedAt = monotonicNow();
-    const started = { startedAt, result: load().then((value) => this.#store(key, value, startedAt)) };
+    const result = load(toWallTime(startedAt)).then((value) => this.#store(key, value, startedAt));
+    const started = { startedAt, result };
     this.#loads.set(key, started);
     started.result.then(
       () => this.#loads.delete(key),

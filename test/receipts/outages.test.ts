@@ -488,3 +488,26 @@ describe('one replica, with its receipts in memory', () => {
     expect(await ask(kept.byDigest)).toBe('unreachable');
   });
 });
+
+test.each([0, 5000])('a moved tag earns its receipt on a slow replica that caches tags for %i ms', async (tagMs) => {
+  // No two readings of the clock fall in the same millisecond, as on a busy node.
+  const now = performance.now.bind(performance);
+  const slowClock = vi.spyOn(performance, 'now').mockImplementation(() => {
+    const end = now() + 1;
+    while (now() < end);
+    return now();
+  });
+  onTestFinished(() => slowClock.mockRestore());
+  const registry = await startRegistry();
+  const { ask, inOutage } = replicas(registry);
+  const options = { cache: { tagMs } };
+  const first = await ci.sign(registry.push('team/app'));
+  expect(await ask(first, options)).toBe('allow');
+
+  const next = await ci.sign(registry.push('team/app'));
+  expect(await ask(next, options)).toBe('allow');
+  expect(await inOutage(next), 'after the release').toBe('allow');
+
+  expect(await ask(registry.retag(first, '1.0'), options)).toBe('allow');
+  expect(await inOutage(first), 'after the rollback').toBe('allow');
+});

@@ -4,10 +4,10 @@ import { judgeWith, newVerifier } from './judge.ts';
 
 /** Stands for the cluster. Each call of `ask` is a new replica, which reads the pages, judges, and writes. */
 export function newStore(registry, pages = new Map()) {
-  const ask = async (image, document, { tools, ...options } = {}) => {
+  const ask = async (image, document, { tools, cache, ...options } = {}) => {
     const ledger = new Ledger(DAY);
     for (const [number, text] of pages) ledger.setStored(number, text);
-    const verifier = newVerifier({ ...tools, cache: { ledger, staleMs: DAY } });
+    const verifier = newVerifier({ ...tools, cache: { ledger, staleMs: DAY, ...cache } });
     const finding = await judgeWith(registry)(image, document, {
       verifier,
       namespace: 'shop',

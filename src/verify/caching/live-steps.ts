@@ -1,7 +1,7 @@
 // Answers one query's registry steps, from a fresh cache entry or else from the registry. Concurrent queries share one load,
 // and errors are never kept. Each key holds all that its entry depends on.
 import { wallNow } from '../../concurrency/clock.ts';
-import type { LoadingCache } from '../../concurrency/loading-cache.ts';
+import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, toError, toUndecided, type Undecided, type Verdict } from '../../image/verdict.ts';
 import type { Location } from '../../registry/client.ts';
@@ -91,8 +91,9 @@ export class LiveSteps implements RegistrySteps {
       keychain = { id, isIncomplete };
       this.keychainId = id;
       const key = contentId(id, ...step.keyParts);
-      result = await this.#cachedOrLoaded(step, key, keychain);
-      seenAt = cache.ageOf(key, result)?.loadedAt ?? seenAt;
+      const dated = await this.#cachedOrLoaded(step, key, keychain);
+      result = dated.value;
+      seenAt = dated.loadedAt;
       this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
     } catch (error) {
       result = toUndecided(error);
@@ -106,12 +107,12 @@ export class LiveSteps implements RegistrySteps {
     return result;
   }
 
-  async #cachedOrLoaded<T extends Cached>(step: Step<T>, key: string, keychain: LoginsUsed): Promise<T> {
+  async #cachedOrLoaded<T extends Cached>(step: Step<T>, key: string, keychain: LoginsUsed): Promise<Dated<T>> {
     const { reference, digest, cache } = step;
     const held = cache.peek(key);
     const isOutdated = held !== undefined && this.#isSuperseded(step, key, held);
     if (isOutdated) cache.delete(key);
-    const get = (): Promise<T> => cache.get(key, () => this.#load(step, keychain));
+    const get = (): Promise<Dated<T>> => cache.getDated(key, (startedAt) => this.#load(step, keychain, startedAt));
     const { oldAllows, onSlow } = this.#fallback ?? {};
     if (!onSlow || (held !== undefined && !isOutdated)) return get();
 
@@ -131,9 +132,15 @@ export class LiveSteps implements RegistrySteps {
     return this.#fallback.oldAllows.isSuperseded(reference, held.digest, cache.ageOf(key, held)?.loadedAt ?? 0);
   }
 
-  /** A refresh ends in the background, with no query waiting for it. So the receipts hear of each result here. */
-  async #load<T extends Cached>({ reference, digest, load }: Step<T>, keychain: LoginsUsed): Promise<T> {
-    const startedAt = wallNow();
+  /**
+   * A refresh ends in the background, with no query waiting for it. So the receipts hear of each result here.
+   * `startedAt` also dates the receipt that this load earns. By a later time, a moved tag would void its own new receipt.
+   */
+  async #load<T extends Cached>(
+    { reference, digest, load }: Step<T>,
+    keychain: LoginsUsed,
+    startedAt: number,
+  ): Promise<T> {
     const loading = this.#caches.backlog.run(reference.host, this.#query.namespace, load);
     const result = await loading.catch(toUndecided);
     // Where it is unclear when the registry read its data, a failure counts as late and a success as early.
