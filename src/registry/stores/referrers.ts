@@ -45,7 +45,8 @@ type ApiFailure = Undecided & { readonly status: number | undefined };
 
 /** Some registries without the API always answer so. Only a receipt that was earned through the API knows better. */
 function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
-  if (answer === undefined || answer === 'a web page') return answer !== undefined;
+  if (answer === undefined) return false;
+  if (answer === 'a web page') return true;
   return 'status' in answer && (answer.status === 500 || answer.keepsStale);
 }
 
