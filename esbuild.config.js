@@ -8,7 +8,6 @@ import { build } from 'esbuild';
 const BUNDLED = [
   '@sigstore/bundle',
   '@sigstore/core',
-  '@sigstore/protobuf-specs',
   '@sigstore/verify',
   'commander',
   'fastify',
