@@ -43,14 +43,14 @@ await build({
   },
 });
 
-// Each name that release 0.2.0 exported stays importable from its old path. The table says where those that moved are now.
+// Each name that release 0.2.0 exported stays importable from its old path. For each old path, the table lists the modules
+// that hold its names now. A renamed export is written `newName as oldName`.
 const forwards = JSON.parse(readFileSync('src/compat/forwards.json', 'utf8'));
-for (const [oldPath, names] of Object.entries(forwards)) {
+for (const [oldPath, namesByNewPath] of Object.entries(forwards)) {
   const folder = path.posix.dirname(oldPath);
+  const lines = Object.entries(namesByNewPath).map(
+    ([newPath, names]) => `export { ${names.join(', ')} } from './${path.posix.relative(folder, newPath)}';\n`,
+  );
   mkdirSync(path.join('dist', folder), { recursive: true });
-  for (const [name, newPath] of Object.entries(names))
-    appendFileSync(
-      path.join('dist', oldPath),
-      `export { ${name} } from './${path.posix.relative(folder, newPath)}';\n`,
-    );
+  appendFileSync(path.join('dist', oldPath), lines.join(''));
 }

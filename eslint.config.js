@@ -5,37 +5,42 @@ import { defineConfig } from 'eslint/config';
 import ts from 'typescript';
 import tseslint from 'typescript-eslint';
 
-/** Any folder of src/ may import these. */
+/** Any other folder of src/ may import these. */
 const SHARED = ['support', 'parse', 'concurrency', 'network'];
-/** Which other folders each may import. cli/ may import them all. See docs/architecture.md. */
+/** Which other folders each may import. cli/ and compat/ may import them all. See docs/architecture.md. */
 const MAY_IMPORT = {
-  service: ['receipts', 'cloud', 'server', 'admission', 'verify', 'cluster', 'policy', 'registry', 'tls', 'image'],
-  server: ['admission', 'tls'],
-  admission: ['verify', 'policy', 'image'],
-  audit: ['verify', 'cluster', 'policy', 'registry', 'image'],
+  service: 'routes telemetry admission verify logins cloud cluster policy receipts registry tls image'.split(' '),
+  routes: ['admission', 'tls'],
+  telemetry: ['admission'],
+  admission: ['verify', 'logins', 'policy', 'image'],
+  audit: ['verify', 'logins', 'cluster', 'policy', 'registry', 'image'],
   inspect: ['verify', 'registry', 'signature', 'image'],
   convert: ['policy', 'signature', 'image'],
   manifests: ['image'],
+  logins: ['cloud', 'cluster', 'policy', 'image'],
   cloud: ['policy', 'signature', 'image'],
   receipts: ['image'],
   cluster: ['receipts', 'policy', 'tls', 'image'],
-  verify: ['receipts', 'policy', 'registry', 'signature', 'image'],
+  verify: ['receipts', 'logins', 'policy', 'registry', 'signature', 'image'],
   policy: ['signature', 'image'],
-  registry: ['image'],
+  registry: ['logins', 'image'],
   signature: ['image'],
-  compat: ['verify', 'receipts', 'registry', 'image'],
   tls: [],
   image: [],
-  ...Object.fromEntries(SHARED.map((folder) => [folder, []])),
+  network: ['parse', 'support'],
+  concurrency: ['support'],
+  parse: ['support'],
+  support: [],
 };
-const FOLDERS = ['cli', ...Object.keys(MAY_IMPORT)];
+const FOLDERS = ['cli', 'compat', ...Object.keys(MAY_IMPORT)];
 const NO_IO = {
   regex: '^(node:(fs|net|https?|dns|tls|child_process)|undici|(\\.\\./)+network/)',
   message: 'signature/ does no I/O.',
 };
 
 const importDirections = Object.entries(MAY_IMPORT).map(([folder, allowed]) => {
-  const refused = FOLDERS.filter((other) => ![folder, ...SHARED, ...allowed].includes(other));
+  const shared = SHARED.includes(folder) ? [] : SHARED;
+  const refused = FOLDERS.filter((other) => ![folder, ...shared, ...allowed].includes(other));
   const direction = { regex: `^(\\.\\./)+(${refused.join('|')})/`, message: `${folder}/ may not import that folder.` };
   return {
     files: [`src/${folder}/**/*.ts`],
@@ -102,6 +107,11 @@ export default defineConfig(
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
       '@typescript-eslint/switch-exhaustiveness-check': ['error', { considerDefaultExhaustiveForUnions: true }],
     },
+  },
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['src/image/verdict.ts'],
+    rules: { 'no-restricted-properties': ['error', { property: 'outage', message: 'Use kindOf(error).' }] },
   },
   importDirections,
 );

@@ -1,6 +1,6 @@
 // A request in, a response out. It never throws, and whatever goes wrong on /validate is a refusal.
 import { within } from '../concurrency/timing.ts';
-import type { Keychain } from '../image/keychain.ts';
+import type { Keychain } from '../logins/keychain.ts';
 import { toUndecided, UndecidedError } from '../image/verdict.ts';
 import { type ImageUse, isPlaceholder, podSpecPath, pullIdentity, type PullIdentity } from '../image/workload.ts';
 import { dig } from '../parse/values.ts';

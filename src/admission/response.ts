@@ -1,3 +1,4 @@
+import { kindOf } from '../image/verdict.ts';
 import type { ImageUse } from '../image/workload.ts';
 import type { Mode } from '../policy/policy.ts';
 import { LIMITS } from '../support/limits.ts';
@@ -12,7 +13,8 @@ const MAX_ANNOTATION_LENGTH = 8192;
 export function effectOf(finding: Finding): Mode | 'none' {
   const { policy } = finding;
   if (finding.verdict === 'allow') return 'none';
-  const isTolerated = finding.verdict === 'error' && finding.outage && policy.valid && policy.onError === 'allow';
+  const isTolerated =
+    finding.verdict === 'error' && kindOf(finding) === 'outage' && policy.valid && policy.onError === 'allow';
   return isTolerated && policy.mode === 'enforce' ? 'warn' : policy.mode;
 }
 

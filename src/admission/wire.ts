@@ -26,7 +26,7 @@ export interface AdmissionResponse {
   readonly patchType?: 'JSONPatch';
 }
 
-export interface ReviewAnswer {
+export interface ReviewResponse {
   readonly apiVersion: string;
   readonly kind: 'AdmissionReview';
   readonly response: AdmissionResponse;

@@ -1,16 +1,16 @@
 import { forEachLimited } from '../concurrency/timing.ts';
-import type { Keychain } from '../image/keychain.ts';
+import type { Keychain } from '../logins/keychain.ts';
 import { parseImage } from '../image/reference.ts';
 import { toUndecided } from '../image/verdict.ts';
 import type { PullIdentity } from '../image/workload.ts';
-import { getOrCreate } from '../parse/values.ts';
 import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
 import type { RegistryClient } from '../registry/client.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { type Finding, toFinding } from '../verify/finding.ts';
 import { callerOf, type Query } from '../verify/query.ts';
 import { readingsOf } from '../verify/rules/name.ts';
 import type { Verifier } from '../verify/verifier.ts';
-import type { Workload, WorkloadImage } from './workloads.ts';
+import type { Workload, WorkloadImage } from './collect/workloads.ts';
 
 export interface AuditOptions {
   readonly verifier: Verifier;

@@ -1,11 +1,11 @@
 import { pinnedSpelling, tryParseReference } from '../image/reference.ts';
-import { getOrCreate } from '../parse/values.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { type Finding, worstOf } from '../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../verify/report.ts';
 import type { Judged } from './audit.ts';
-import type { ClusterName } from './cluster-name.ts';
-import { type Fix, planFixes } from './fixes.ts';
-import type { Inventory, When, Workload, WorkloadImage } from './workloads.ts';
+import type { ClusterName } from './collect/cluster-name.ts';
+import { type Fix, planFixes } from './fixes/fixes.ts';
+import type { Inventory, When, Workload, WorkloadImage } from './collect/workloads.ts';
 
 export type Tally = Record<ImageReport['verdict'], number>;
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { Argument, Command, Option } from 'commander';
 import type { ServeFlags } from '../service/flags.ts';
-import { DEFAULTS } from '../support/defaults.ts';
+import { DEFAULTS } from '../defaults.ts';
 import type { AuditFlags } from './commands/audit.ts';
 import type { ConvertFlags } from './commands/convert.ts';
 import type { InspectFlags } from './commands/inspect.ts';

@@ -1,10 +1,10 @@
-import { type LoginFlags, ownLogins } from '../cloud/logins.ts';
+import { type LoginFlags, ownLogins } from '../logins/cloud-identity.ts';
 import { KubeApi } from '../cluster/api.ts';
-import { chainKeychains, type Keychain } from '../image/keychain.ts';
+import { chainKeychains, type Keychain } from '../logins/keychain.ts';
 import type { LoadedPolicy, Policy } from '../policy/policy.ts';
 import { readPolicySources } from '../policy/read/disk.ts';
 import type { PolicySource } from '../policy/read/source.ts';
-import { loadLocalLogins } from '../registry/auth/local-logins.ts';
+import { loadLocalLogins } from '../logins/auth-files.ts';
 import { cloudTools } from '../service/cloud-tools.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 import { PublicRoot, type TufFlags } from '../verify/public-root.ts';

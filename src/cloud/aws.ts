@@ -7,10 +7,10 @@ import type { ECRClientConfig } from '@aws-sdk/client-ecr';
 import { LRUCache } from 'lru-cache';
 import { cloudRegistryOf } from '../image/cloud-hosts.ts';
 import { systemCas } from '../network/system-cas.ts';
-import { getOrCreate } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
 import { messageOf } from '../support/errors.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { CLOUD_TIMEOUT_MS, inTime, required } from './call.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 

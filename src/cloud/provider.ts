@@ -1,5 +1,4 @@
 import type { KeyObject } from 'node:crypto';
-import type { Credential } from '../image/keychain.ts';
 import type { Expiring } from './expiring.ts';
 
 /** What each cloud's module offers for its registries. */
@@ -8,7 +7,7 @@ export interface RegistryCloud {
   identity(): string;
   /** What that identity needs in order to read signatures. */
   readonly pullPermission: string;
-  login(host: string): Promise<Expiring<Pick<Credential, 'username' | 'password'>>>;
+  login(host: string): Promise<Expiring<{ readonly username: string; readonly password: string }>>;
 }
 
 /** What each module offers for its keys. */

@@ -1,5 +1,5 @@
 import { digString, digStrings, objectKey } from '../parse/values.ts';
-import type { PolicyStore } from '../policy/in-force/store.ts';
+import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
 import { messageOf } from '../support/errors.ts';
@@ -10,7 +10,7 @@ import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface PolicyWatchOptions {
   readonly api: KubeApi;
-  readonly store: PolicyStore;
+  readonly store: ActivePolicies;
   readonly ownNamespace: string;
   readonly log: Log;
   readonly signal: AbortSignal;

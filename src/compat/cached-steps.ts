@@ -3,27 +3,27 @@ import type { Reference } from '../image/reference.ts';
 import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location } from '../registry/client.ts';
 import { contentId } from '../support/bytes.ts';
-import { LiveSteps } from '../verify/caching/live-steps.ts';
-import type { StepCaches } from '../verify/caching/step-caches.ts';
+import { LiveLookups } from '../verify/caching/live-lookups.ts';
+import type { LookupCaches } from '../verify/caching/lookup-caches.ts';
 import { OldAllows } from '../verify/old-allows.ts';
 import type { Query } from '../verify/query.ts';
-import type { RegistrySteps } from '../verify/rules/image.ts';
+import type { RegistryLookups } from '../verify/rules/image.ts';
 import type { Tools } from '../verify/target.ts';
 
 type Found = Location | { digest: string };
 
-export class CachedSteps implements RegistrySteps {
+export class CachedSteps implements RegistryLookups {
   steadyUntil = Infinity;
   keychainId: string | undefined;
   hasOtherError = false;
   staleSince: number | undefined;
   readonly #query: Query;
-  readonly #caches: StepCaches;
+  readonly #caches: LookupCaches;
   readonly #tools: Tools;
   readonly #oldAllows: OldAllows | undefined;
   readonly #allowedDigests = new Set<string>();
 
-  constructor(query: Query, caches: StepCaches, tools: Tools) {
+  constructor(query: Query, caches: LookupCaches, tools: Tools) {
     this.#query = query;
     this.#caches = caches;
     this.#tools = tools;
@@ -44,7 +44,7 @@ export class CachedSteps implements RegistrySteps {
 
   async holdsAllow(reference: Reference, digest: string): Promise<boolean> {
     this.keychainId = (await this.#query.keychain()).id;
-    const parts = new LiveSteps(this.#query, this.#caches, this.#tools).verdictKeyParts(reference, digest);
+    const parts = new LiveLookups(this.#query, this.#caches, this.#tools).verdictKeyParts(reference, digest);
     const held = this.#caches.verdicts.peek(contentId(this.keychainId, ...parts));
     if (held) return held.verdict === 'allow';
     return this.#caches.standsIn && this.#oldAllows?.find(reference, digest) !== undefined;
@@ -54,15 +54,15 @@ export class CachedSteps implements RegistrySteps {
     for (const digest of this.#allowedDigests) await this.#oldAllows?.earn({ ...allow(), digest });
   }
 
-  async #liveOrOld<T extends Found | Verdict>(step: (steps: RegistrySteps) => Promise<T>): Promise<T> {
+  async #liveOrOld<T extends Found | Verdict>(step: (steps: RegistryLookups) => Promise<T>): Promise<T> {
     const oldAllows = this.#oldAllows;
     const fallback = this.#caches.standsIn ? oldAllows : undefined;
     const stoodIn = Promise.withResolvers<T>();
     const resolveUnlessError = (old: T): void => {
-      if (!('keepsStale' in old)) stoodIn.resolve(old);
+      if (!('verdict' in old && old.verdict === 'error')) stoodIn.resolve(old);
     };
     const onSlow = fallback && ((): void => void step(fallback).then(resolveUnlessError));
-    const live = new LiveSteps(this.#query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
+    const live = new LiveLookups(this.#query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
     const first = await Promise.race([step(live), stoodIn.promise]);
     const result = fallback ? await step(fallback) : first;
 

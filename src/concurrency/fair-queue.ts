@@ -1,4 +1,4 @@
-import { getOrCreate } from '../parse/values.ts';
+import { getOrCreate } from '../support/maps.ts';
 
 export interface FairQueueOptions {
   readonly capacity: number;

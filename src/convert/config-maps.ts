@@ -1,9 +1,10 @@
 // Writes drafts as policy ConfigMaps, and proves that each one loads.
 import { stringify } from 'yaml';
-import { getOrCreate, type JsonObject } from '../parse/values.ts';
+import { type JsonObject } from '../parse/values.ts';
 import { compilePolicy } from '../policy/compile/policy.ts';
 import { configMapSource, NAMESPACE_POLICY_ANNOTATION, POLICY_LABEL, SETTINGS_FILE } from '../policy/read/source.ts';
 import { InputError } from '../support/errors.ts';
+import { getOrCreate } from '../support/maps.ts';
 import type { Conversion } from './conversion.ts';
 import { ACCEPT, type Draft, EVERY_IMAGE, REJECT, type Requirements } from './draft.ts';
 import { placementSettings } from './namespaces.ts';

@@ -1,8 +1,8 @@
 // OpenShift writes its policies into CRI-O's policy.json, where the most specific scope wins, as it does here.
-import { getOrCreate } from '../parse/values.ts';
 import { foldScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
 import type { WrittenRequirement } from '../policy/schema/policy.ts';
 import { decodeBase64 } from '../support/bytes.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { quote } from '../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from './conversion.ts';
 import { ACCEPT, allOf, type Draft, EVERY_IMAGE, REJECT, type Requirements } from './draft.ts';

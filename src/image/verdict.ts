@@ -105,16 +105,56 @@ export interface Denial extends Details {
   readonly stage: number;
 }
 
+/**
+ * The three kinds of error differ in what may still admit the image.
+ *
+ *   kind          examples                                                  a receipt    `onError: allow`
+ *   outage        the registry is down, rate-limiting or timing out         may admit    may admit
+ *   inconclusive  a TLS failure, a limit, our own timeout or our own bug    may admit    no
+ *   definitive    a refused login, a missing image, a malformed response    no           no
+ */
+export type ErrorKind = keyof typeof FLAGS_BY_KIND;
+
+/**
+ * An error holds its kind as two flags, because programs written against release 0.2.0 read and set them. Only this file
+ * touches the flags. All other code uses `kindOf` and `withKind`.
+ */
+const FLAGS_BY_KIND = {
+  outage: { outage: true, keepsStale: true },
+  inconclusive: { outage: false, keepsStale: true },
+  definitive: { outage: false, keepsStale: false },
+} as const;
+
+interface KindFlags {
+  readonly outage: boolean;
+  readonly keepsStale: boolean;
+}
+
+export function kindOf({ outage, keepsStale }: KindFlags): ErrorKind {
+  if (outage) return 'outage';
+  return keepsStale ? 'inconclusive' : 'definitive';
+}
+
+export function withKind(error: Undecided, kind: ErrorKind): Undecided {
+  return { ...error, ...FLAGS_BY_KIND[kind] };
+}
+
+/** Downgrades an outage to `inconclusive`, so that `onError: allow` cannot admit the image. Other kinds are unchanged. */
+export function withoutOutage(error: Undecided): Undecided {
+  return kindOf(error) === 'outage' ? withKind(error, 'inconclusive') : error;
+}
+
+/** True for outages and inconclusive errors: they say nothing about the image, so a receipt may be used as the fallback. */
+export function allowsFallback(error: KindFlags): boolean {
+  return kindOf(error) !== 'definitive';
+}
+
 /** The policy could not be applied, which users see as `error`. This is never a denial, nor an admission by itself. */
-export interface Undecided extends Details {
+export interface Undecided extends Details, KindFlags {
   readonly verdict: 'error';
   readonly code: ErrorCode;
   readonly reason: string;
   readonly remedy: string;
-  /** Whether the registry, and nothing else, is to blame. Only then can `onError: allow` admit the image. */
-  readonly outage: boolean;
-  /** Whether a receipt may stand in: true for outages, timeouts, limits, TLS failures and faults of our own. */
-  readonly keepsStale: boolean;
 }
 
 /** The result of every check: of one signature, one requirement, one digest or one image. It is plain data. */
@@ -162,15 +202,17 @@ export class UndecidedError extends Error {
   readonly outage: boolean;
   readonly keepsStale: boolean;
 
+  /** Without a `kind`, the code decides the kind. */
   constructor(
     code: ErrorCode,
     message: string,
-    options: ErrorOptions & { outage?: boolean; keepsStale?: boolean } = {},
+    options: ErrorOptions & Partial<KindFlags> & { kind?: ErrorKind } = {},
   ) {
     super(message, options);
     this.code = code;
-    this.outage = options.outage ?? OUTAGE_CODES.has(code);
-    this.keepsStale = options.keepsStale ?? (this.outage || INCONCLUSIVE_CODES.has(code));
+    const flags = options.kind ? FLAGS_BY_KIND[options.kind] : options;
+    this.outage = flags.outage ?? OUTAGE_CODES.has(code);
+    this.keepsStale = flags.keepsStale ?? (this.outage || INCONCLUSIVE_CODES.has(code));
   }
 }
 
@@ -215,11 +257,11 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
 }
 
 /** A load balancer or an ingress answered in the registry's place. A receipt may stand in, but `onError: allow` may not. */
-export function frontEndAnswer(message: string): UndecidedError {
-  return new UndecidedError('unreachable', message, { outage: false, keepsStale: true });
+export function frontEndResponse(message: string): UndecidedError {
+  return new UndecidedError('unreachable', message, { kind: 'inconclusive' });
 }
 
 /** A server answered, but with something wrong. That is no outage. */
-export function badAnswer(message: string): UndecidedError {
-  return new UndecidedError('unreachable', message, { outage: false });
+export function badResponse(message: string): UndecidedError {
+  return new UndecidedError('unreachable', message, { kind: 'definitive' });
 }

@@ -1,7 +1,7 @@
 import tls from 'node:tls';
 import type { Dispatcher, ProxyAgent } from 'undici';
+import { getOrCreate } from '../support/maps.ts';
 import { Agent, wholeUndici } from './undici.ts';
-import { getOrCreate } from '../parse/values.ts';
 import { Proxies } from './proxies.ts';
 import { systemCas } from './system-cas.ts';
 

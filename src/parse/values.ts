@@ -73,13 +73,3 @@ export function tryParseJson(text: string): unknown {
     return undefined;
   }
 }
-
-export function getOrCreate<K, V>(
-  map: { get(key: K): V | undefined; set(key: NoInfer<K>, value: NoInfer<V>): unknown },
-  key: K,
-  create: () => NoInfer<V>,
-): V {
-  let value = map.get(key);
-  if (value === undefined) map.set(key, (value = create()));
-  return value;
-}

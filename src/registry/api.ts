@@ -1,15 +1,24 @@
 import { LRUCache } from 'lru-cache';
 import { cloudRegistryOf } from '../image/cloud-hosts.ts';
-import type { Credential, DeferredCredential } from '../image/keychain.ts';
+import type { Credential, DeferredCredential } from '../logins/keychain.ts';
 import { DOCKER_HUB, type Endpoint } from '../image/reference.ts';
-import { toError, toUndecided, UndecidedError } from '../image/verdict.ts';
-import { getOrCreate } from '../parse/values.ts';
+import {
+  allowsFallback,
+  type ErrorKind,
+  isOutage,
+  kindOf,
+  toError,
+  toUndecided,
+  UndecidedError,
+  withoutOutage,
+} from '../image/verdict.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { type Challenge, preferredChallenge } from './auth/challenge.ts';
 import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistryRoot, isWebPage } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { ConnectionFailure, type Exchange, FailedAnswer, header, type Reply } from './http/exchange.ts';
+import { ConnectionFailure, type Exchange, HttpStatusError, header, type Reply } from './http/exchange.ts';
 
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
@@ -59,7 +68,7 @@ export class RegistryApi {
     let miss: Reply | undefined;
     for (const [index, credential] of order) {
       // No login at all is worth a try only where the registry has taken none.
-      if (!credential && (miss ?? errors.some((error) => error instanceof FailedAnswer))) continue;
+      if (!credential && (miss ?? errors.some((error) => error instanceof HttpStatusError))) continue;
       const result = await this.#attempt({ caller, endpoint }, credential, request);
       if (result instanceof UndecidedError) errors.push(result);
       else if (result?.status === 200 || (result && index === lastGood)) {
@@ -71,11 +80,11 @@ export class RegistryApi {
     }
     const failure = errors.find(({ code }) => code !== 'unauthorized');
     // A registry that answers one login is not down, whatever it does with another.
-    if (failure) throw miss ? toError({ ...toUndecided(failure), outage: false }) : failure;
+    if (failure) throw miss ? toError(withoutOutage(toUndecided(failure))) : failure;
     // A login that could not be had might have seen what the others missed.
-    const keepsStale = errors.some((error) => error.keepsStale);
-    if (miss && !keepsStale) return miss;
-    throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { keepsStale });
+    const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
+    if (miss && kind === 'definitive') return miss;
+    throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { kind });
   }
 
   /** Returns the errors that another login might not meet, and throws the others. Undefined if there is no login after all. */
@@ -87,18 +96,21 @@ export class RegistryApi {
     const credential =
       typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
     if (credential instanceof UndecidedError || (source && !credential)) return credential;
-    const refusal = (reason: string, keepsStale: boolean): UndecidedError =>
-      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { keepsStale });
+    const refusal = (reason: string, kind: ErrorKind): UndecidedError =>
+      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { kind });
     try {
       const reply = await this.#requestAs({ ...place, credential }, request);
       const { host, path } = place.endpoint;
       return isRefusal(reply)
-        ? refusal(`${host} refused access to ${path} (${reply.status}${reply.complaint})`, isErrorPage(reply))
+        ? refusal(
+            `${host} refused access to ${path} (${reply.status}${reply.complaint})`,
+            isErrorPage(reply) ? 'inconclusive' : 'definitive',
+          )
         : reply;
     } catch (error) {
       if (error instanceof UndecidedError && error.code === 'unauthorized')
-        return refusal(error.message, error.keepsStale);
-      if (error instanceof FailedAnswer) return error;
+        return refusal(error.message, kindOf(error));
+      if (error instanceof HttpStatusError) return error;
       throw error;
     }
   }
@@ -171,7 +183,7 @@ export class RegistryApi {
     } catch (error) {
       // The challenge may be out of date, or another repository's; a bare request draws the right one.
       memory.challenge = undefined;
-      if (error instanceof UndecidedError && error.outage) throw error;
+      if (isOutage(error)) throw error;
       return undefined;
     }
   }

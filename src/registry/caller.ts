@@ -1,4 +1,4 @@
-import type { Keychain } from '../image/keychain.ts';
+import type { Keychain } from '../logins/keychain.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 
 /** What a policy's registries.conf, registries.d and CAs say about reaching registries. */

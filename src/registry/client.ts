@@ -2,6 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 import {
+  allowsFallback,
   type Doubt,
   gravest,
   toError,
@@ -74,7 +75,8 @@ export class RegistryClient {
         // That a mirror lacks an image says nothing. That it refuses must not hide behind an unreachable origin.
         const failure = toUndecided(error);
         if (isLast || failure.code !== 'image-not-found') failures.push(failure);
-        const kind = failure.code === 'image-not-found' ? 'no-image' : failure.keepsStale ? 'down' : 'nothing-found';
+        const kind =
+          failure.code === 'image-not-found' ? 'no-image' : allowsFallback(failure) ? 'down' : 'nothing-found';
         doubts.push({ kind, source: endpoint.name });
       }
     }

@@ -1,6 +1,6 @@
 // While a registry is down, its load balancer or ingress often answers for it: with a maintenance page, or with a 404 for
 // every path. Such an answer must not be taken for a moved tag, a deleted signature or a refused login.
-import { frontEndAnswer, type UndecidedError } from '../image/verdict.ts';
+import { frontEndResponse, type UndecidedError } from '../image/verdict.ts';
 import { header, type Reply, showUrl } from './http/exchange.ts';
 
 const HEAD_BYTES = 256;
@@ -35,7 +35,7 @@ export function isRegistryRoot(reply: Reply): boolean {
 
 export function pageInPlaceOf(what: string, reply: Reply): UndecidedError {
   const found = isWebPage(reply) ? 'a web page' : 'something else';
-  return frontEndAnswer(
+  return frontEndResponse(
     `${showUrl(reply.url)} served ${found} in place of ${what}; the registry behind it may be down`,
   );
 }

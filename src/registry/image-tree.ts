@@ -1,8 +1,8 @@
 import { isSha256Digest } from '../image/digest.ts';
 import type { Platform } from '../image/platform.ts';
-import { badAnswer, pastLimit } from '../image/verdict.ts';
-import { getOrCreate } from '../parse/values.ts';
+import { badResponse, pastLimit } from '../image/verdict.ts';
 import { LIMITS } from '../support/limits.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { IMAGE_TYPES } from './manifest.ts';
 import type { RemoteRepository } from './repository.ts';
 
@@ -42,7 +42,7 @@ export class ImageTree {
     return manifest.entries.map((entry) => {
       // Under another algorithm, a banned build would have another name.
       if (!isSha256Digest(entry.digest))
-        throw badAnswer(`the index ${digest} names an entry by a digest other than sha256`);
+        throw badResponse(`the index ${digest} names an entry by a digest other than sha256`);
       const { platform, mediaType } = entry;
       return {
         digest: entry.digest,

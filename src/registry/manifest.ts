@@ -1,7 +1,7 @@
 // Manifests are read as strictly as any runtime reads them, so that no index can show a node what it hid from us.
 import { isDigest } from '../image/digest.ts';
 import { type Platform, toPlatform } from '../image/platform.ts';
-import { badAnswer, pastLimit } from '../image/verdict.ts';
+import { badResponse, pastLimit } from '../image/verdict.ts';
 import { parseStrictJson } from '../parse/strict-json.ts';
 import { digAsGo, digStrings, isObject } from '../parse/values.ts';
 import { InputError, messageOf } from '../support/errors.ts';
@@ -67,7 +67,7 @@ function readDocument<T>(bytes: Uint8Array, name: string, read: (document: unkno
   } catch (error) {
     throw error instanceof PastLimitError
       ? pastLimit(error.limit, name)
-      : badAnswer(`${name} is malformed: ${messageOf(error)}`);
+      : badResponse(`${name} is malformed: ${messageOf(error)}`);
   }
 }
 

@@ -3,7 +3,7 @@ import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
-import { badAnswer, frontEndAnswer, pastLimit, UndecidedError } from '../image/verdict.ts';
+import { badResponse, frontEndResponse, pastLimit, UndecidedError } from '../image/verdict.ts';
 import { contentId } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import { LIMITS } from '../support/limits.ts';
@@ -11,7 +11,7 @@ import type { ApiRequest, RegistryApi } from './api.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistrysOwn404, isWebPage, looksLikeManifest, pageInPlaceOf } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { FailedAnswer, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
+import { HttpStatusError, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
   type Descriptor,
   IMAGE_TYPES,
@@ -64,7 +64,7 @@ export class RemoteRepository {
     if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
     const problem = await this.#problemAtRoot();
     if (problem === undefined) return reply;
-    throw frontEndAnswer(`${showUrl(reply.url)} answered 404, but no registry seems to be serving there: ${problem}`);
+    throw frontEndResponse(`${showUrl(reply.url)} answered 404, but no registry seems to be serving there: ${problem}`);
   }
 
   async #problemAtRoot(): Promise<string | undefined> {
@@ -75,7 +75,7 @@ export class RemoteRepository {
       return root.status === 200 && isWebPage(root) ? '/v2/ is a web page' : undefined;
     } catch (error) {
       // A 500 comes from the registry itself, and may last.
-      return error instanceof FailedAnswer && error.status === 500 ? undefined : messageOf(error);
+      return error instanceof HttpStatusError && error.status === 500 ? undefined : messageOf(error);
     }
   }
 
@@ -172,7 +172,7 @@ export class RemoteRepository {
       };
     } catch (error) {
       const isRefusal = error instanceof UndecidedError && error.code === 'unauthorized';
-      if (isRefusal || (error instanceof FailedAnswer && error.status !== 429)) return undefined;
+      if (isRefusal || (error instanceof HttpStatusError && error.status !== 429)) return undefined;
       throw error;
     }
   }
@@ -215,7 +215,7 @@ export class RemoteRepository {
   }
 
   #mismatch(digest: string): UndecidedError {
-    return badAnswer(`${this.endpoint.host} served content that does not match ${digest}`);
+    return badResponse(`${this.endpoint.host} served content that does not match ${digest}`);
   }
 
   #notFound(tagOrDigest: string): UndecidedError {
@@ -233,5 +233,5 @@ export function expectOk(reply: Reply): Buffer {
   if (status === 200) return body;
   const answered = `${showUrl(url)} answered ${status}${complaint}`;
   const code = status === 401 || status === 403 ? 'unauthorized' : 'unreachable';
-  throw new UndecidedError(code, answered, { outage: false, keepsStale: isErrorPage(reply) });
+  throw new UndecidedError(code, answered, { kind: isErrorPage(reply) ? 'inconclusive' : 'definitive' });
 }

@@ -1,10 +1,10 @@
 import { KubeApi } from '../cluster/api.ts';
 import { NamespaceLabels } from '../cluster/namespace-labels.ts';
 import { type PolicyWatchOptions, watchPolicyConfigMaps } from '../cluster/policy-config-maps.ts';
-import { PullSecrets } from '../cluster/pull-secrets.ts';
+import { PullSecrets } from '../logins/pull-secrets.ts';
 import type { SupervisedWatch } from '../cluster/supervised-watch.ts';
 import { within } from '../concurrency/timing.ts';
-import { DEFAULTS } from '../support/defaults.ts';
+import { DEFAULTS } from '../defaults.ts';
 
 export interface ClusterFlags {
   readonly kubeconfig?: string;

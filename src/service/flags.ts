@@ -1,4 +1,4 @@
-import type { LoginFlags } from '../cloud/logins.ts';
+import type { LoginFlags } from '../logins/cloud-identity.ts';
 import type { TufFlags } from '../verify/public-root.ts';
 import type { ClusterFlags } from './cluster-link.ts';
 import type { TlsFlags } from './serving-certificate.ts';

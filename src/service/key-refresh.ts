@@ -1,14 +1,14 @@
 import { monotonicNow } from '../concurrency/clock.ts';
 import { backoffMs, repeat } from '../concurrency/timing.ts';
-import { getOrCreate } from '../parse/values.ts';
-import type { PolicyStore } from '../policy/in-force/store.ts';
+import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { KeyRef } from '../policy/keys/key-ref.ts';
 import type { Log } from '../support/log.ts';
+import { getOrCreate } from '../support/maps.ts';
 import type { RemoteKey, RemoteKeys } from '../verify/remote-keys.ts';
 
 export interface KeyRefreshOptions {
   readonly remoteKeys: RemoteKeys;
-  readonly store: PolicyStore;
+  readonly store: ActivePolicies;
   readonly everyMs: number;
   readonly log: Log;
   readonly signal: AbortSignal;
@@ -17,7 +17,7 @@ export interface KeyRefreshOptions {
 const CHECK_MS = 250;
 const FIRST_RETRY_MS = 1000;
 
-export function keyRefsInForce(store: PolicyStore): KeyRef[] {
+export function keyRefsInForce(store: ActivePolicies): KeyRef[] {
   const refs = store.clusterPolicies.flatMap((policy) => (policy.valid ? policy.keyRefs : []));
   return [...new Map(refs.map((ref) => [ref.uri, ref])).values()];
 }

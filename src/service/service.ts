@@ -1,25 +1,25 @@
 import { Admission, type Review } from '../admission/admission.ts';
-import { ownLogins } from '../cloud/logins.ts';
+import { ownLogins } from '../logins/cloud-identity.ts';
 import { KubeApi } from '../cluster/api.ts';
 import { type AuditStatus, watchAuditStatus } from '../cluster/audit-status.ts';
 import { ReceiptConfigMaps } from '../cluster/receipt-config-maps.ts';
 import { Activation } from '../cluster/webhooks/activation.ts';
 import { within } from '../concurrency/timing.ts';
-import { chainKeychains, type Keychain } from '../image/keychain.ts';
+import { chainKeychains, type Keychain } from '../logins/keychain.ts';
 import type { PolicyProvider } from '../policy/in-force/policy-set.ts';
-import { PolicyStore } from '../policy/in-force/store.ts';
+import { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import { nextKeyExpiry } from '../policy/keys/key-expiry.ts';
 import type { LoadedPolicy, Policy } from '../policy/policy.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { watchPolicyPath } from '../policy/read/watch-disk.ts';
 import { Ledger } from '../receipts/ledger.ts';
-import { loadLocalLogins } from '../registry/auth/local-logins.ts';
+import { loadLocalLogins } from '../logins/auth-files.ts';
 import { RegistryClient } from '../registry/client.ts';
-import { Metrics } from '../server/metrics.ts';
-import { createOpsServer } from '../server/ops.ts';
-import { logReview } from '../server/review-log.ts';
-import { Webhook } from '../server/webhook.ts';
-import { DEFAULTS } from '../support/defaults.ts';
+import { Metrics } from '../telemetry/metrics.ts';
+import { createOpsServer } from '../routes/ops.ts';
+import { logReview } from '../telemetry/review-log.ts';
+import { Webhook } from '../routes/webhook.ts';
+import { DEFAULTS } from '../defaults.ts';
 import { InputError } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { type Certificate, expiryOf } from '../tls/files.ts';
@@ -50,7 +50,7 @@ export class Service {
   readonly #workers: WorkerPool;
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
-  readonly #store: PolicyStore;
+  readonly #store: ActivePolicies;
   readonly #ledger: Ledger | undefined;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
@@ -66,7 +66,7 @@ export class Service {
     this.#flags = flags;
     this.#log = log;
     this.#workers = new WorkerPool(flags.workers);
-    this.#store = new PolicyStore(this.#compile);
+    this.#store = new ActivePolicies(this.#compile);
     this.#store.prepare = (policy) => this.#readNewKeys(policy);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { getOrCreate } from '../parse/values.ts';
+import { getOrCreate } from './maps.ts';
 
 /** Returns one shared copy of recent equal values, so that thousands of cache entries do not each hold their own. */
 export function interner<T extends object | string>(keyOf: (value: T) => string): (value: T) => T {

@@ -27,16 +27,25 @@
 // A registry may hide from one login what it shows to another. So a check that finds nothing voids only the receipts that
 // were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns one again.
 import { within } from '../concurrency/timing.ts';
-import { ANONYMOUS, type Keychain } from '../image/keychain.ts';
+import { ANONYMOUS, type Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
-import { type Allow, allow, type Doubt, STAGE, toUndecided, type Undecided, type Verdict } from '../image/verdict.ts';
+import {
+  allow,
+  type Allow,
+  allowsFallback,
+  type Doubt,
+  STAGE,
+  toUndecided,
+  type Undecided,
+  type Verdict,
+} from '../image/verdict.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { compact, type Receipt, shortIdOf, slotOf } from '../receipts/receipt.ts';
 import type { Location } from '../registry/client.ts';
 import { basisOf, sameRulesTest, tagOnlyBasis } from './caching/basis.ts';
 import { fetchMembers, lookUpDigest } from './image-facts.ts';
 import { isPinned, type Query } from './query.ts';
-import { type RegistrySteps, verifyImage } from './rules/image.ts';
+import { type RegistryLookups, verifyImage } from './rules/image.ts';
 import { outsideTrustId, type Tools } from './target.ts';
 
 /** A keychain less its credentials, which must not be kept. */
@@ -59,7 +68,7 @@ const NO_RECEIPT = toUndecided('there is no receipt');
 const DELETION_CHECK_MS = 1000;
 
 /** The receipts, as one query uses, earns and voids them. */
-export class OldAllows implements RegistrySteps {
+export class OldAllows implements RegistryLookups {
   readonly #ledger: Ledger;
   readonly #query: Query;
   readonly #tools: Tools;
@@ -241,7 +250,7 @@ export class OldAllows implements RegistrySteps {
 function mayStandIn(receipt: Receipt, live: Observation | undefined): boolean {
   if (!live) return true;
   if (isAllow(live.result)) return false;
-  return missedTheSource(live, receipt) || ('keepsStale' in live.result && live.result.keepsStale);
+  return missedTheSource(live, receipt) || (isError(live.result) && allowsFallback(live.result));
 }
 
 /** True if a check could not look where the receipt was earned: that source was down, or the login could not be read. */
@@ -290,7 +299,7 @@ function isDeletedAtSource(result: Observation['result'], { sources }: Receipt):
 
 function isDenialButForQuirks(verdict: Verdict): boolean {
   if (verdict.verdict !== 'error') return verdict.verdict === 'deny';
-  return !verdict.keepsStale && (verdict.doubts ?? []).some(({ kind }) => kind === 'quirk');
+  return !allowsFallback(verdict) && (verdict.doubts ?? []).some(({ kind }) => kind === 'quirk');
 }
 
 /** Spares the search among the receipts for an allow, and for the errors of an outage. */
@@ -311,6 +320,10 @@ function hasDoubtAbout(
 
 function isAllow(result: Observation['result']): result is Allow {
   return 'verdict' in result && result.verdict === 'allow';
+}
+
+function isError(result: Observation['result']): result is Undecided {
+  return 'verdict' in result && result.verdict === 'error';
 }
 
 function stepKey({ name, tag = '' }: Reference, digest: string | undefined): string {

@@ -1,4 +1,4 @@
-import type { Keychain } from '../image/keychain.ts';
+import type { Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
 import type { EffectivePolicy } from '../policy/in-force/policy-set.ts';
 import { isExemptFromPin } from '../policy/scopes.ts';

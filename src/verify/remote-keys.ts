@@ -1,10 +1,10 @@
 // The keys behind `keyRef`. They are read when a policy loads and then in the background, so no review waits for a KMS.
 // In an outage the last key stays. A key that is disabled or deleted stops counting.
-import { getOrCreate } from '../parse/values.ts';
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import type { Policy } from '../policy/policy.ts';
 import type { PublicKey } from '../signature/sigstore/public-key.ts';
 import { messageOf } from '../support/errors.ts';
+import { getOrCreate } from '../support/maps.ts';
 import { printable } from '../support/text.ts';
 
 export interface RemoteKey {

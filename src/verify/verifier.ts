@@ -7,9 +7,9 @@ import { parseImage, type Reference, referencesOf } from '../image/reference.ts'
 import { type Allow, deny, toUndecided, type Undecided, UndecidedError, type Verdict } from '../image/verdict.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import type { InvalidPolicy } from '../policy/policy.ts';
-import { LiveSteps } from './caching/live-steps.ts';
+import { LiveLookups } from './caching/live-lookups.ts';
 import { type Judged, RepeatedFindings } from './caching/repeated-findings.ts';
-import { type CacheSettings, StepCaches } from './caching/step-caches.ts';
+import { type CacheSettings, LookupCaches } from './caching/lookup-caches.ts';
 import { type Finding, toFinding } from './finding.ts';
 import { OldAllows } from './old-allows.ts';
 import type { Query, QueryOptions } from './query.ts';
@@ -23,7 +23,7 @@ export interface VerifierOptions extends Tools {
 
 export class Verifier {
   readonly #tools: Tools;
-  readonly #caches: StepCaches;
+  readonly #caches: LookupCaches;
   readonly #repeated: RepeatedFindings;
   readonly #background = new Set<Promise<void>>();
   /** How often a receipt has taken the place of each step. */
@@ -31,7 +31,7 @@ export class Verifier {
 
   constructor(options: VerifierOptions) {
     this.#tools = options;
-    this.#caches = new StepCaches(options.cache);
+    this.#caches = new LookupCaches(options.cache);
     this.#repeated = new RepeatedFindings(options, this.#caches, (query) => this.#judge(query));
   }
 
@@ -71,7 +71,7 @@ export class Verifier {
 
     const stoodIn = Promise.withResolvers<Allow>();
     const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && stoodIn.resolve(old)));
-    const steps = new LiveSteps(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
+    const steps = new LiveLookups(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
     // The live check goes on after a receipt has stood in, or the deadline has passed.
     const live = verifyImage(query, steps).then((verdict) => {
       if (verdict.verdict === 'allow' && oldAllows) this.#inBackground(oldAllows.earn(verdict));
@@ -96,9 +96,9 @@ export class Verifier {
     const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
     const hasStalled = ({ host }: Reference): boolean =>
       this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, toWallTime(startedAt));
-    const outage = !hasOtherError && pulled.some(hasStalled);
+    const kind = !hasOtherError && pulled.some(hasStalled) ? 'outage' : 'inconclusive';
     let late = toUndecided(
-      new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { outage }),
+      new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { kind }),
     );
     for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
     return late;
@@ -113,5 +113,5 @@ export class Verifier {
 function refusalUnder({ name, problem, isUnfinished }: InvalidPolicy): Verdict {
   if (!isUnfinished) return deny('no-policy', 'rule', name ? `the policy is invalid: ${problem}` : problem);
   const reason = `the policy is not in force yet, and is being loaded again: ${problem}`;
-  return toUndecided(new UndecidedError('timeout', reason, { outage: false }));
+  return toUndecided(new UndecidedError('timeout', reason, { kind: 'inconclusive' }));
 }

@@ -1,8 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { afterAll, beforeEach, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { nameCluster } from '../../src/audit/cluster-name.ts';
-import { foldCommand } from '../../src/audit/fold.ts';
+import { nameCluster } from '../../src/audit/collect/cluster-name.ts';
+import { foldCommand } from '../../src/audit/output/fold.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { ACCEPT, scoped } from '../support/judge.ts';

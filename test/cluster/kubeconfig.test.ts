@@ -3,7 +3,7 @@ import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { KubeApi } from '../../src/cluster/api.ts';
 import { findConnection } from '../../src/cluster/connection.ts';
-import { keychainOfSecret } from '../../src/cluster/kubelet-keyring.ts';
+import { keychainOfSecret } from '../../src/logins/kubelet-keyring.ts';
 import { parseImage } from '../../src/image/reference.ts';
 import { scratch } from '../support/process.ts';
 import { listen } from '../support/registry.ts';

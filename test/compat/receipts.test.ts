@@ -1,7 +1,7 @@
 // Users have receipts of release 0.2.0 in their clusters, and an upgrade must not void them. That release wrote the pages in
 // the fixture, by verifying one image under each kind of requirement. If a test here fails, mend the code: never the fixture.
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 // CEL notes the class Date as it loads, which must be before the clock is faked.
 import '../../src/policy/expressions/cel.ts';
 import { Ledger } from '../../src/receipts/ledger.ts';

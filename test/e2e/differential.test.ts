@@ -1,7 +1,7 @@
 // Generated policies, references and GPG signatures go to both Countersign and skopeo.
 import * as fc from 'fast-check';
 import { afterAll, expect, test } from 'vitest';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 import { compilePolicy } from '../../src/policy/compile/policy.ts';
 import { readPolicySources } from '../../src/policy/read/disk.ts';
 import { PolicySet } from '../../src/policy/in-force/policy-set.ts';

@@ -1,6 +1,6 @@
 // The outages that are no clean 503, and the answers that only look like one.
 import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 // CEL notes the class Date as it loads, which must be before the clock is faked.
 import '../../src/policy/expressions/cel.ts';
 import { CosignSigner } from '../support/cosign.ts';

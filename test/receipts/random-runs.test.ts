@@ -3,7 +3,7 @@
 import * as fc from 'fast-check';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { judgeWorkloads } from '../../src/audit/audit.ts';
-import { collectWorkloads } from '../../src/audit/workloads.ts';
+import { collectWorkloads } from '../../src/audit/collect/workloads.ts';
 import { UndecidedError } from '../../src/image/verdict.ts';
 import { Ledger } from '../../src/receipts/ledger.ts';
 import { inlineExecutor } from '../../src/verify/workers/executor.ts';

@@ -4,7 +4,7 @@ import { readNotationEnvelope } from '../../src/signature/notation/envelope.ts';
 import { formatSubject, parseSubject } from '../../src/signature/notation/subject.ts';
 import { readCrl, statusInLists } from '../../src/signature/x509/crl.ts';
 import { encodeDer, encodedMembers, parseDer } from '../../src/signature/x509/der.ts';
-import { readOcspAnswer } from '../../src/signature/x509/ocsp.ts';
+import { readOcspResponse } from '../../src/signature/x509/ocsp.ts';
 import { readTimestamp, timestampChain } from '../../src/signature/x509/timestamp.ts';
 import { readCertificates } from '../../src/signature/x509/certificate.ts';
 import { InputError } from '../../src/support/errors.ts';
@@ -105,7 +105,7 @@ test.each([
   [
     'OCSP answer',
     ocspAnswer(leaf, root, { status: 'revoked' }),
-    (bytes) => readOcspAnswer(bytes, leaf.certificate, root.certificate),
+    (bytes) => readOcspResponse(bytes, leaf.certificate, root.certificate),
   ],
   [
     'list',

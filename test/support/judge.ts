@@ -1,4 +1,4 @@
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 import { compilePolicy } from '../../src/policy/compile/policy.ts';
 import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
 import { RegistryClient } from '../../src/registry/client.ts';

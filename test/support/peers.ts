@@ -1,7 +1,7 @@
 // The policies of Kyverno, policy-controller and OpenShift, and a way to judge images by what they are converted to.
 import { toYaml } from '../../src/convert/config-maps.ts';
 import { convertPolicies } from '../../src/convert/convert.ts';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 import { kubernetesObjects } from '../../src/parse/manifests.ts';
 import { parseYaml } from '../../src/parse/strict-yaml.ts';
 import { compilePolicy } from '../../src/policy/compile/policy.ts';

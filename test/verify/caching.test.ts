@@ -1,7 +1,7 @@
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { afterAll, afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 // CEL notes the class Date as it loads, which must be before the clock is faked.
 import '../../src/policy/expressions/cel.ts';
 import { CosignSigner } from '../support/cosign.ts';

@@ -5,9 +5,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import path from 'node:path';
 import { afterAll, afterEach, expect, test, vi } from 'vitest';
 import { admitConfigMap } from '../../src/admission/policy-gate.ts';
-import { ANONYMOUS } from '../../src/image/keychain.ts';
+import { ANONYMOUS } from '../../src/logins/keychain.ts';
 import { compilePolicy } from '../../src/policy/compile/policy.ts';
-import { PolicyStore } from '../../src/policy/in-force/store.ts';
+import { ActivePolicies } from '../../src/policy/in-force/active-policies.ts';
 import { unfinishedPolicy } from '../../src/policy/policy.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { ACCEPT, judgeWith, newVerifier, scoped, sourceOf } from '../support/judge.ts';
@@ -86,7 +86,7 @@ test('an error keeps its remedy and its steps', async () => {
 test('a policy whose load ran out of time is an error until it is loaded again', async () => {
   const source = sourceOf({ 'policy.json': scoped({}, ACCEPT) });
   const outcomes = [unfinishedPolicy(source, 'it took too long'), unfinishedPolicy(source, 'it took too long')];
-  const store = new PolicyStore(async () => outcomes.shift() ?? compilePolicy(source));
+  const store = new ActivePolicies(async () => outcomes.shift() ?? compilePolicy(source));
   store.update('test', { source, uid: '1' });
   const verify = async () =>
     newVerifier().verify('app', (await store.policiesFor('shop'))[0], { keychain: async () => ANONYMOUS });
@@ -100,7 +100,7 @@ test('a version that has been replaced is not put in force by a late retry', asy
   );
   const [retried, finish] = [Promise.withResolvers(), Promise.withResolvers()];
   let tries = 0;
-  const store = new PolicyStore(async (source) => {
+  const store = new ActivePolicies(async (source) => {
     if (source === slow && tries++ === 0) return unfinishedPolicy(source, 'it took too long');
     if (source === slow) return (retried.resolve(), finish.promise);
     return compilePolicy(source);

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pino from 'pino';
 import { within } from '../../concurrency/timing.ts';
-import { LogOutput } from '../../server/log-output.ts';
+import { LogOutput } from '../../telemetry/log-output.ts';
 import type { ServeFlags } from '../../service/flags.ts';
 import { Service } from '../../service/service.ts';
 import { EXIT, type ExitCode } from '../output.ts';

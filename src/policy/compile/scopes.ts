@@ -1,8 +1,8 @@
 import { isSha256Digest } from '../../image/digest.ts';
 import { formatReference, tryParseReference } from '../../image/reference.ts';
-import { getOrCreate } from '../../parse/values.ts';
 import { InputError } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { didYouMean } from '../../support/suggest.ts';
 import { quote } from '../../support/text.ts';
 import type { Scope, ScopeTable } from '../policy.ts';

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import type { RE2JS as Pattern } from 're2js';
-import { getOrCreate } from '../../parse/values.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { lazily } from '../../support/lazy.ts';
+import { getOrCreate } from '../../support/maps.ts';
 
 const re2 = lazily<typeof import('re2js')>('re2js');
 const MAX_PROGRAM_SIZE = 10_000;

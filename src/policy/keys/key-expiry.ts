@@ -1,5 +1,5 @@
-import { getOrCreate } from '../../parse/values.ts';
 import { isAmong, type OpenPgpKey } from '../../signature/openpgp/key.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import type { Policy } from '../policy.ts';
 import { flatten } from '../requirement.ts';
 import { allScopes } from '../scopes.ts';

@@ -1,10 +1,10 @@
 // Only a policy on disk may read the disk. A ConfigMap's paths name its own files and nothing else.
 import { readFileSync, statSync } from 'node:fs';
 import path from 'node:path';
-import { getOrCreate } from '../../parse/values.ts';
 import { holdsPrivateKey, privateKeyRefusal } from '../../signature/armor.ts';
 import { decodeBase64 } from '../../support/bytes.ts';
 import { at, InputError, isMissingFile } from '../../support/errors.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { didYouMean } from '../../support/suggest.ts';
 import { quote } from '../../support/text.ts';
 import type { PolicySource } from '../read/source.ts';

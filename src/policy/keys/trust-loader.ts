@@ -1,11 +1,11 @@
 import type { AnyPacket } from 'openpgp';
-import { getOrCreate } from '../../parse/values.ts';
 import type { OpenPgpKey } from '../../signature/openpgp/key.ts';
 import { type PublicKey, readPublicKeys } from '../../signature/sigstore/public-key.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { readCertificates } from '../../signature/x509/certificate.ts';
 import { contentId } from '../../support/bytes.ts';
 import { at, InputError, located } from '../../support/errors.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { decodeText, printable } from '../../support/text.ts';
 import type { Material, Materials } from './materials.ts';
 

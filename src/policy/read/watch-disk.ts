@@ -3,12 +3,12 @@ import { repeat } from '../../concurrency/timing.ts';
 import { contentId } from '../../support/bytes.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import type { Log } from '../../support/log.ts';
-import type { PolicyStore } from '../in-force/store.ts';
+import type { ActivePolicies } from '../in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy.ts';
 import { readPolicySources } from './disk.ts';
 
 export interface DiskWatchOptions {
-  readonly store: PolicyStore;
+  readonly store: ActivePolicies;
   readonly log: Log;
   readonly signal: AbortSignal;
   readonly onLoaded: (loaded: LoadedPolicy, inForce: LoadedPolicy) => void;

@@ -1,8 +1,8 @@
 // A login goes only to the token service that its own registry names, and a token only to the repository that it is for.
 import { type CacheStats, LoadingCache } from '../../concurrency/loading-cache.ts';
-import type { Credential } from '../../image/keychain.ts';
+import type { Credential } from '../../logins/keychain.ts';
 import type { Endpoint } from '../../image/reference.ts';
-import { badAnswer, frontEndAnswer, isOutage, UndecidedError } from '../../image/verdict.ts';
+import { badResponse, frontEndResponse, isOutage, UndecidedError } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString, tryParseJson } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -81,17 +81,17 @@ export class Tokens {
       reply.status === 200 ? parseBoundedJson(reply.body, 'manifestValues') : tryParseJson(reply.body.toString());
     if (reply.status !== 200) {
       // A token service explains itself in JSON. A bare 404 is from an ingress that has lost its route to one.
-      const keepsStale = isErrorPage(reply) || (reply.status === 404 && body === undefined);
+      const isFromFrontEnd = isErrorPage(reply) || (reply.status === 404 && body === undefined);
       throw new UndecidedError(
         'unauthorized',
         `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status}${reply.complaint})`,
-        { keepsStale },
+        { kind: isFromFrontEnd ? 'inconclusive' : 'definitive' },
       );
     }
     const token = digString(body, 'token') || digString(body, 'access_token') || '';
     if (!/^[\x21-\x7e]{1,65536}$/.test(token)) {
       const problem = `${showUrl(realm)} answered with no usable token`;
-      throw body === undefined ? frontEndAnswer(problem) : badAnswer(problem);
+      throw body === undefined ? frontEndResponse(problem) : badResponse(problem);
     }
     const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
     return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
@@ -106,7 +106,7 @@ function tokenServiceOf(
 ): URL {
   const realm = URL.parse(written ?? '');
   if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
-    throw badAnswer(`${endpoint.host} names a token service that is not an HTTPS URL`);
+    throw badResponse(`${endpoint.host} names a token service that is not an HTTPS URL`);
   }
   if (credential?.onlyFor !== undefined && realm.host !== credential.onlyFor)
     throw new UndecidedError(

@@ -66,7 +66,7 @@ export class AddressGuard {
     if (!local || mayBeLocal) return addresses;
     const rule = 'a local address is dialled only for a host and port that a cluster or directory policy names';
     throw new UndecidedError('unreachable', `refused to dial ${hostname} at ${local.address}: ${rule}`, {
-      outage: false,
+      kind: 'definitive',
     });
   }
 }

@@ -4,10 +4,10 @@ import { LRUCache } from 'lru-cache';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { backoffMs, within } from '../../concurrency/timing.ts';
-import { badAnswer, pastLimit } from '../../image/verdict.ts';
-import { getOrCreate } from '../../parse/values.ts';
-import { defaultMs } from '../../support/defaults.ts';
+import { badResponse, pastLimit } from '../../image/verdict.ts';
+import { defaultMs } from '../../defaults.ts';
 import { LIMITS } from '../../support/limits.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { type Caller, callerId } from '../caller.ts';
 import { type ClientCertificate, ClientCertificates } from './client-certificates.ts';
 import { Connections, type NetworkOptions } from './connections.ts';
@@ -15,9 +15,9 @@ import {
   ConnectionFailure,
   type Exchange,
   exchange,
-  FailedAnswer,
+  HttpStatusError,
   header,
-  noAnswerInTime,
+  requestTimeout,
   type Reply,
   showUrl,
   SMALL_BLOB_BYTES,
@@ -93,7 +93,7 @@ export class HttpClient {
       if (reply && (reply.status < 500 || reply.status === 501)) return reply;
       const askedMs = reply ? retryAfterMs(reply) : 0;
       if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS))
-        throw new FailedAnswer(reply.status, `${showUrl(request.url)} answered ${reply.status}${reply.complaint}`);
+        throw new HttpStatusError(reply.status, `${showUrl(request.url)} answered ${reply.status}${reply.complaint}`);
       this.stalls.noteTrouble(request.caller);
       await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
     }
@@ -151,7 +151,7 @@ export class HttpClient {
     const queue = getOrCreate(this.#queues, url.host, () => hostQueue(url.host));
     const work = queue
       .run(caller.namespace, async () => {
-        if (abort.signal.aborted) throw noAnswerInTime(url);
+        if (abort.signal.aborted) throw requestTimeout(url);
         return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, () =>
           this.hangs.watch(request, send),
         );
@@ -163,7 +163,7 @@ export class HttpClient {
       const reply = await within(work, requestTimeoutMs + downloadMs, () => {
         const isOutage = this.stalls.since(caller, toWallTime(startedAt));
         abort.abort();
-        throw noAnswerInTime(url, isOutage);
+        throw requestTimeout(url, isOutage);
       });
       outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
       return reply;
@@ -193,7 +193,7 @@ function redirected(request: HttpRequest, reply: Reply): HttpRequest {
   const url = URL.parse(header(reply, 'location') || 'none:', from.href);
   const mayBePlain = from.protocol === 'http:' || request.registry.insecure;
   if (url?.protocol !== 'https:' && !(url?.protocol === 'http:' && mayBePlain)) {
-    throw badAnswer(`${showUrl(from)} redirects to something other than an HTTPS URL`);
+    throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
   }
   if (url.origin === from.origin) return { ...request, url };
   // Credentials travel in the header and, for a refresh token, in the body.
@@ -210,7 +210,7 @@ function rateLimited(
   { url, complaint }: Pick<Reply, 'url' | 'complaint'>,
   waitMs: number,
   outage = true,
-): FailedAnswer {
+): HttpStatusError {
   const wait = waitMs > 0 ? `, and asks to wait ${Math.ceil(waitMs / 1000)} s` : '';
-  return new FailedAnswer(429, `${url.origin} is limiting requests${wait}${complaint}`, outage);
+  return new HttpStatusError(429, `${url.origin} is limiting requests${wait}${complaint}`, outage);
 }

@@ -27,11 +27,12 @@ export interface Reply {
 }
 
 /** A 429 or a 5xx that did not pass. */
-export class FailedAnswer extends UndecidedError {
+export class HttpStatusError extends UndecidedError {
   readonly status: number;
 
-  constructor(status: number, message: string, outage = true) {
-    super(status === 429 ? 'rate-limited' : 'unreachable', message, { outage });
+  constructor(status: number, message: string, isOutage = true) {
+    const otherKind = status === 429 ? 'inconclusive' : 'definitive';
+    super(status === 429 ? 'rate-limited' : 'unreachable', message, { kind: isOutage ? 'outage' : otherKind });
     this.status = status;
   }
 }
@@ -47,7 +48,7 @@ export class ConnectionFailure extends UndecidedError {
     // A wrong setting lasts, and `onError: allow` would waive every image for as long.
     const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
     const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;
-    super('unreachable', message, { cause, outage: advice === undefined, keepsStale: true });
+    super('unreachable', message, { cause, kind: advice === undefined ? 'outage' : 'inconclusive' });
     this.worthRetrying = PASSING_FAILURES.has(code);
   }
 }
@@ -110,13 +111,15 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
     };
   } catch (error) {
     if (error instanceof UndecidedError) throw error;
-    if (signal.aborted || systemCodeOf(error) === 'UND_ERR_CONNECT_TIMEOUT') throw noAnswerInTime(url);
+    if (signal.aborted || systemCodeOf(error) === 'UND_ERR_CONNECT_TIMEOUT') throw requestTimeout(url);
     throw new ConnectionFailure(url, error);
   }
 }
 
-export function noAnswerInTime(url: URL, outage = true): UndecidedError {
-  return new UndecidedError('timeout', `${showUrl(url)} did not answer in time`, { outage });
+export function requestTimeout(url: URL, isOutage = true): UndecidedError {
+  return new UndecidedError('timeout', `${showUrl(url)} did not answer in time`, {
+    kind: isOutage ? 'outage' : 'inconclusive',
+  });
 }
 
 async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, request: Exchange): Promise<Buffer> {

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { getOrCreate } from '../../parse/values.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { keyOfSubject, type StallSubject } from './stalls.ts';
 
 /** One step of a check, as far as hangs are concerned. */

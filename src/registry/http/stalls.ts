@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
-import { getOrCreate } from '../../parse/values.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import type { Caller } from '../caller.ts';
 
 export type StallSubject = Pick<Caller, 'registries' | 'imageHost'>;

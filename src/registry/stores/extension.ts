@@ -1,4 +1,4 @@
-import { badAnswer } from '../../image/verdict.ts';
+import { badResponse } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { isRegistryRoot, isWebPage, pageInPlaceOf } from '../front-end.ts';
@@ -45,7 +45,7 @@ function readContents(body: Buffer): string[] {
   const document = parseBoundedJson(body, 'manifestValues');
   const entries = dig(document, 'signatures') ?? [];
   if (document === undefined || !Array.isArray(entries))
-    throw badAnswer("the registry's list of signatures is malformed");
+    throw badResponse("the registry's list of signatures is malformed");
   return entries
     .filter((entry) => dig(entry, 'schemaVersion') === 2 && dig(entry, 'type') === 'atomic')
     .map((entry) => digString(entry, 'content') ?? '');

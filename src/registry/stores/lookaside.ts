@@ -3,7 +3,7 @@ import { unescape } from 'node:querystring';
 import { fileURLToPath } from 'node:url';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import {
-  badAnswer,
+  badResponse,
   pastLimit,
   toError,
   toUndecided,
@@ -95,7 +95,7 @@ async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
     if ((await stat(file)).size <= LIMITS.signatureBytes) return await readFile(file);
   } catch (error) {
     if (isMissingFile(error)) return undefined;
-    throw badAnswer(`cannot read the lookaside: ${messageOf(error)}`);
+    throw badResponse(`cannot read the lookaside: ${messageOf(error)}`);
   }
   throw pastLimit('signatureBytes', url.pathname);
 }

@@ -1,9 +1,17 @@
-import { badAnswer, pastLimit, toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
+import {
+  allowsFallback,
+  badResponse,
+  pastLimit,
+  toUndecided,
+  type Undecided,
+  UndecidedError,
+  withKind,
+} from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { isWebPage } from '../front-end.ts';
-import { FailedAnswer, header, type Reply, showUrl } from '../http/exchange.ts';
+import { HttpStatusError, header, type Reply, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
@@ -47,11 +55,11 @@ type ApiFailure = Undecided & { readonly status: number | undefined };
 function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
   if (answer === undefined) return false;
   if (answer === 'a web page') return true;
-  return 'status' in answer && (answer.status === 500 || answer.keepsStale);
+  return 'status' in answer && (answer.status === 500 || allowsFallback(answer));
 }
 
 function toFailure(error: unknown): ApiFailure {
-  return { ...toUndecided(error), status: error instanceof FailedAnswer ? error.status : undefined };
+  return { ...toUndecided(error), status: error instanceof HttpStatusError ? error.status : undefined };
 }
 
 /** A registry that serves the fallback tag and has never served the API most likely lacks it, whatever it answers. */
@@ -62,7 +70,7 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
       reason: 'the registry refuses its referrers API, so only the fallback tag was read',
     });
   else if (seemsToLackApi && status === 500)
-    search.failures.push({ ...failure, outage: false, keepsStale: false, doubts: [{ kind: 'quirk' }] });
+    search.failures.push({ ...withKind(failure, 'definitive'), doubts: [{ kind: 'quirk' }] });
   else search.failures.push(failure);
 }
 
@@ -73,7 +81,7 @@ async function readPages(repository: RemoteRepository, first: Page, search: Sear
       if (entries.length > LIMITS.referrersPerImage) return;
       if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
       const page = await fetchPage(repository, next);
-      if (typeof page !== 'object') throw badAnswer('a page of the list of referrers is missing');
+      if (typeof page !== 'object') throw badResponse('a page of the list of referrers is missing');
       entries.push(...page.entries);
       next = page.next;
     }
@@ -95,7 +103,7 @@ async function openEntries(
     entries.sort((a, b) => isBundle(b) - isBundle(a)),
     async (entry) => {
       const layers = await repository.listing(entry.digest, 'layers');
-      if (!layers) throw badAnswer(`the referrer ${entry.digest} is listed but missing`);
+      if (!layers) throw badResponse(`the referrer ${entry.digest} is listed but missing`);
       await searchLayers(repository, layers, 'referrer', search);
     },
   );
@@ -125,6 +133,6 @@ function nextPath(reply: Reply): string | undefined {
   const target = [...links].find(([, , parameters = '']) => /\brel\s*=\s*"?next\b/.test(parameters))?.[1];
   if (target === undefined) return undefined;
   const url = URL.parse(target, reply.url.href);
-  if (!url?.pathname.startsWith('/')) throw badAnswer('the link to the next page of referrers is malformed');
+  if (!url?.pathname.startsWith('/')) throw badResponse('the link to the next page of referrers is malformed');
   return url.pathname + url.search;
 }

@@ -60,7 +60,7 @@ export class Search {
     if (!this.#isOver && performance.now() > this.#endsAt) {
       this.#isOver = true;
       const reason = `the search for signatures took more than ${LONGEST_SEARCH_MS / 1000} s`;
-      this.failures.push(toUndecided(new UndecidedError('timeout', reason, { outage: false })));
+      this.failures.push(toUndecided(new UndecidedError('timeout', reason, { kind: 'inconclusive' })));
     }
     return this.#isOver;
   }

@@ -1,7 +1,7 @@
 import * as openpgp from 'openpgp';
-import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { decodeText } from '../../support/text.ts';
 import { privateKeyRefusal, readArmor } from '../armor.ts';
 

@@ -1,9 +1,9 @@
 import { createPublicKey, type KeyObject, verify, X509Certificate } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
-import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer, contentId, sha256 } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { decodeText } from '../../support/text.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
 import { isDamage, parseWithLibrary } from '../fault.ts';

@@ -1,8 +1,8 @@
 import { X509Certificate as NativeCertificate } from 'node:crypto';
 import { type ASN1Obj, X509Certificate } from '@sigstore/core';
-import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { decodeText, quote } from '../../support/text.ts';
 import { readArmor } from '../armor.ts';
 import { malformed, parseWithLibrary } from '../fault.ts';

@@ -3,8 +3,8 @@
 import { X509Certificate } from 'node:crypto';
 import type { ASN1Obj } from '@sigstore/core';
 import { LRUCache } from 'lru-cache';
-import { getOrCreate } from '../../parse/values.ts';
 import { asBuffer } from '../../support/bytes.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { SignatureFault, untrusted } from '../fault.ts';
 import { type CertificateIdentity, identityOf, parseCertificate, structureOf } from './certificate.ts';
 import { meetsNameConstraints } from './name-constraints.ts';

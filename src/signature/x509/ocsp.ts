@@ -30,7 +30,7 @@ export function ocspRequest(certificate: X509Certificate, issuer: X509Certificat
   return [1, 2, 3, 4].reduce((inner) => encodeDer(SEQUENCE, inner), id);
 }
 
-export function readOcspAnswer(der: Uint8Array, certificate: X509Certificate, issuer: X509Certificate): Status {
+export function readOcspResponse(der: Uint8Array, certificate: X509Certificate, issuer: X509Certificate): Status {
   const outer = parseDer(der);
   if (member(outer, 0).value[0] !== 0)
     throw new Error(`it declines to answer (status ${member(outer, 0).value[0] ?? ''})`);

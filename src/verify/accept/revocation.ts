@@ -6,12 +6,12 @@ import { awsCertificateHashes } from '../../signature/notation/aws-signer.ts';
 import type { NotationSignature } from '../../signature/notation/verify.ts';
 import type { Chain } from '../../signature/x509/chain.ts';
 import { crlUrls, readCrl, type RevocationList, statusInLists } from '../../signature/x509/crl.ts';
-import { ocspRequest, ocspUrls, readOcspAnswer } from '../../signature/x509/ocsp.ts';
+import { ocspRequest, ocspUrls, readOcspResponse } from '../../signature/x509/ocsp.ts';
 import type { Status } from '../../signature/x509/status.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
 import { printable, quote } from '../../support/text.ts';
-import { type Answers, answerTo, NeedsAnswer } from './questions.ts';
+import { type Answers, responseTo, NeedsRevocationData } from './revocation-requests.ts';
 
 const MOST_URLS = 4;
 
@@ -29,7 +29,7 @@ export function checkRevocation(
       certificateHashes: awsCertificateHashes(chain),
     } as const;
     const revoked = firstAnswer('the signature', [
-      ['AWS Signer', () => asBuffer(answerTo(question, answers)).toString()],
+      ['AWS Signer', () => asBuffer(responseTo(question, answers)).toString()],
     ]);
     if (revoked !== '') throw new SignatureFault('revoked', 'conditions', `AWS Signer has revoked ${quote(revoked)}`);
     return Infinity;
@@ -62,10 +62,10 @@ function sourcesFor(
   answers: Answers | undefined,
 ): Source<Status>[] {
   const fetchList = (url: string): RevocationList =>
-    readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
+    readCrl(responseTo({ kind: 'crl', url }, answers), url, certificate, issuer);
   const askResponder = (url: string): Status => {
     const request = ocspRequest(certificate, issuer).toString('base64');
-    return readOcspAnswer(answerTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
+    return readOcspResponse(responseTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
   };
   const readLists = (url: string): Status => {
     const whole = fetchList(url);
@@ -88,13 +88,12 @@ function firstAnswer<T>(about: string, sources: readonly Source<T>[]): T {
     try {
       return ask();
     } catch (error) {
-      if (error instanceof NeedsAnswer) throw error;
+      if (error instanceof NeedsRevocationData) throw error;
       problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 400)}`);
     }
   }
   // Whoever holds a revoked key must not get in by silencing its responder, so this is no outage.
   throw new UndecidedError('unreachable', `cannot tell whether ${about} is revoked (${problems.join('; ')})`, {
-    outage: false,
-    keepsStale: true,
+    kind: 'inconclusive',
   });
 }

@@ -4,11 +4,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import type { Denial } from '../../image/verdict.ts';
-import { getOrCreate, isObject } from '../../parse/values.ts';
+import { isObject } from '../../parse/values.ts';
 import { flatten, type Requirement, usesPublicRoot } from '../../policy/requirement.ts';
 import { findScope } from '../../policy/scopes.ts';
 import { MEMBER_LENGTH, type Receipt, shortIdOf } from '../../receipts/receipt.ts';
 import { contentId } from '../../support/bytes.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 import type { Tools } from '../target.ts';
 

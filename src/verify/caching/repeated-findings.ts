@@ -2,12 +2,12 @@
 // rules take several and hash their keys. It changes no outcome.
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
-import { getOrCreate } from '../../parse/values.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import type { Finding } from '../finding.ts';
 import type { Query, QueryOptions } from '../query.ts';
 import type { Tools } from '../target.ts';
-import type { StepCaches } from './step-caches.ts';
+import type { LookupCaches } from './lookup-caches.ts';
 
 export interface Judged {
   readonly finding: Finding;
@@ -29,7 +29,7 @@ export class RepeatedFindings {
   /** The cache hits that repeated findings stood for. */
   readonly hits = { tags: 0, verdicts: 0 };
   readonly #tools: Tools;
-  readonly #caches: StepCaches;
+  readonly #caches: LookupCaches;
   readonly #judge: (query: Query) => Promise<Judged>;
   readonly #entries = new LRUCache<string, Entry>({
     maxSize: 4 * 2 ** 20,
@@ -38,7 +38,7 @@ export class RepeatedFindings {
   /** A finding holds its policy, and an entry outlives an edit. So a finding is kept only while both are in use. */
   readonly #findings = new WeakMap<EffectivePolicy, WeakMap<Entry, Finding>>();
 
-  constructor(tools: Tools, caches: StepCaches, judge: (query: Query) => Promise<Judged>) {
+  constructor(tools: Tools, caches: LookupCaches, judge: (query: Query) => Promise<Judged>) {
     this.#tools = tools;
     this.#caches = caches;
     this.#judge = judge;

@@ -6,7 +6,7 @@ import { checkAtLeast, type CheckPart, metRule } from './at-least.ts';
 import { checkAllOf, checkAnyOf } from './groups.ts';
 import { checkNonRootUser } from './non-root-user.ts';
 import { checkReferenceRule } from './reference-rules.ts';
-import { checkSignatures } from './signatures.ts';
+import { checkSignatures } from '../search/signatures.ts';
 
 /** Checks one requirement against one manifest. With `everySigner`, an allow names all who meet it, not just the first. */
 export async function checkRequirement(

@@ -4,6 +4,7 @@ import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
   allow,
+  allowsFallback,
   type Denial,
   type Doubt,
   STAGE,
@@ -118,7 +119,7 @@ async function holdsForIndexOrPlatforms(
 
 function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
   const source = repository.endpoint.name;
-  if (error.keepsStale) return [...endpointDoubts, { kind: 'down', source }];
+  if (allowsFallback(error)) return [...endpointDoubts, { kind: 'down', source }];
   const isDeleted = error.code === 'image-not-found' && node === tree.root;
   return isDeleted ? [...endpointDoubts, { kind: 'no-image', source }] : [...endpointDoubts];
 }

@@ -1,7 +1,7 @@
 // The top of verification: image → exception → scope → digest → verdict. Nothing here is cached or timed. The two steps
 // that need a registry are passed in, and verifier.ts decides how they are answered.
 import { parseImage, type PinnedReference, type Reference } from '../../image/reference.ts';
-import { type Allow, type Denial, deny, type Undecided, type Verdict } from '../../image/verdict.ts';
+import { type Allow, type Denial, deny, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import { InputError } from '../../support/errors.ts';
@@ -10,14 +10,14 @@ import { isPinned, type Query } from '../query.ts';
 import { findException, hasDigestException } from './exceptions.ts';
 import { readingsOf, unwaivableIfNameFails, verifyName } from './name.ts';
 
-export interface RegistrySteps {
+export interface RegistryLookups {
   /** Finds the digest that a tag leads to. */
   resolveTag(reference: Reference): Promise<Location | { digest: string } | Undecided>;
   /** Applies the policy to one digest under the name `reference`, as rules/digest.ts lays down. */
   verifyDigest(reference: Reference, found: Location | { digest: string }): Promise<Verdict>;
 }
 
-export async function verifyImage(query: Query, steps: RegistrySteps): Promise<Verdict> {
+export async function verifyImage(query: Query, steps: RegistryLookups): Promise<Verdict> {
   const written = readImage(query.image);
   if ('verdict' in written) return written;
   const readings = readingsOf(query, written);
@@ -28,7 +28,7 @@ export async function verifyImage(query: Query, steps: RegistrySteps): Promise<V
 async function verifyEveryReading(
   query: Query,
   readings: readonly Reference[],
-  steps: RegistrySteps,
+  steps: RegistryLookups,
 ): Promise<Verdict> {
   const checks = readings.map(async (reading) => {
     const verdict = await verifyReading(query, reading, steps);
@@ -44,7 +44,7 @@ async function verifyEveryReading(
   return { ...verdict, digest: first?.digest, scope: first?.scope, steps: first?.steps };
 }
 
-async function verifyReading(query: Query, written: Reference, steps: RegistrySteps): Promise<Verdict> {
+async function verifyReading(query: Query, written: Reference, steps: RegistryLookups): Promise<Verdict> {
   const { tag, digest } = written;
   if (digest === undefined) return verifyTag(query, written, steps);
   if (tag === undefined) return verifyReference(query, written, digest, steps);
@@ -65,7 +65,7 @@ async function verifyReference(
   query: Query,
   reference: Reference,
   knownDigest: string | undefined,
-  steps: RegistrySteps,
+  steps: RegistryLookups,
 ): Promise<Verdict> {
   const settled = findException(query, reference) ?? verifyName(query, reference);
   if (settled) return settled;
@@ -77,7 +77,7 @@ async function verifyReference(
 }
 
 /** `repo:tag` also passes if it leads to a digest that has an exception. */
-async function verifyTag(query: Query, reference: Reference, steps: RegistrySteps): Promise<Verdict> {
+async function verifyTag(query: Query, reference: Reference, steps: RegistryLookups): Promise<Verdict> {
   const verdict = await verifyReference(query, reference, query.runningDigest, steps);
   if (verdict.verdict === 'allow' || !hasDigestException(query, reference)) return verdict;
   const digest = verdict.digest ?? query.runningDigest ?? (await steps.resolveTag(reference)).digest;
@@ -95,7 +95,7 @@ async function verifyTag(query: Query, reference: Reference, steps: RegistryStep
  *   denial       undecided          undecided, since the tag might have let the image in
  *   undecided    anything else      undecided
  */
-async function verifyTagAndDigest(query: Query, written: PinnedReference, steps: RegistrySteps): Promise<Verdict> {
+async function verifyTagAndDigest(query: Query, written: PinnedReference, steps: RegistryLookups): Promise<Verdict> {
   const withoutTag = { ...written, tag: undefined };
   const byDigest = await verifyReference(query, withoutTag, written.digest, steps);
   if (byDigest.verdict === 'allow') return byDigest;
@@ -112,7 +112,7 @@ async function verifyTagAndDigest(query: Query, written: PinnedReference, steps:
 export async function verifyThroughTag(
   query: Query,
   { digest, ...written }: PinnedReference,
-  steps: RegistrySteps,
+  steps: RegistryLookups,
 ): Promise<Allow | Undecided | 'no help'> {
   const verdict = await verifyReference(query, written, digest, steps);
   if (verdict.verdict === 'deny') return 'no help';
@@ -122,6 +122,6 @@ export async function verifyThroughTag(
   const current = await steps.resolveTag(written);
   if (!('verdict' in current)) return current.digest === digest ? { ...verdict, digest } : 'no help';
   if (current.code === 'image-not-found') return 'no help';
-  const isGraver = verdict.verdict === 'error' && !verdict.outage;
+  const isGraver = verdict.verdict === 'error' && kindOf(verdict) !== 'outage';
   return { ...(isGraver ? verdict : current), scope: verdict.scope, digest };
 }

@@ -1,7 +1,7 @@
 // What can be said of an image from its name alone, with no registry.
 import { isSha256Digest } from '../../image/digest.ts';
 import { parseImage, type Reference, referencesOf, shortNameOf } from '../../image/reference.ts';
-import { type Allow, allow, type Denial, deny, type Undecided } from '../../image/verdict.ts';
+import { allow, type Allow, type Denial, deny, type Undecided, withoutOutage } from '../../image/verdict.ts';
 import { blockingRule } from '../../policy/endpoints.ts';
 import { needsNoRegistry } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers } from '../../policy/scopes.ts';
@@ -54,5 +54,5 @@ export function unwaivableIfNameFails(error: Undecided, query: OfflineQuery, ref
   const nameFails =
     verifyName(query, reference)?.verdict === 'deny' ||
     firstBrokenRule(findScope(query.policy.scopes, reference), query, reference) !== undefined;
-  return nameFails ? { ...error, outage: false } : error;
+  return nameFails ? withoutOutage(error) : error;
 }

@@ -8,7 +8,7 @@ import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
 import { LIMITS } from '../../support/limits.ts';
-import type { Unanswered } from '../accept/questions.ts';
+import type { RevocationPending } from '../accept/revocation-requests.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
 import { isLightPolicy, isLightSignature, MainThreadBudget } from './light-work.ts';
@@ -37,7 +37,7 @@ export class WorkerPool implements Executor {
     this.#maxThreads = clusterThreads + NAMESPACE_THREADS;
   }
 
-  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
+  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | RevocationPending> {
     if (owner.tenant === '' && isLightSignature(request)) {
       const { acceptSignature } = await import('../accept/accept.ts');
       // One at a time, or a whole burst would start before any of it was counted.
@@ -49,7 +49,7 @@ export class WorkerPool implements Executor {
     return this.#run('acceptSignature', request, owner);
   }
 
-  /** A cluster policy stands before every pod, so a load that fails is tried again at once. `PolicyStore` retries later too. */
+  /** A cluster policy stands before every pod, so a load that fails is tried again at once. `ActivePolicies` retries later too. */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
       if (isLightPolicy(source)) return await inlineExecutor.compilePolicy(source);

@@ -1,0 +1,225 @@
+import { ApiError, type KubeApi, resourcePath } from '../../cluster/api.ts';
+import { isSha256Digest } from '../../image/digest.ts';
+import { tryParseReference } from '../../image/reference.ts';
+import {
+  type ImageUse,
+  imageUses,
+  podSpecPath,
+  type PullIdentity,
+  pullIdentity,
+  pullSecretNames,
+} from '../../image/workload.ts';
+import { dig, digList, digString } from '../../parse/values.ts';
+import { getOrCreate } from '../../support/maps.ts';
+
+/** `now` is an image in a pod that exists. `next` is one that the workload's next pod would ask for. */
+export type When = 'now' | 'next';
+
+/** One image of one container of a workload. */
+export interface WorkloadImage {
+  readonly when: When;
+  readonly container: string;
+  readonly image: string;
+  /** What the container was started from, where its spec or its status tells. */
+  readonly runningDigest: string | undefined;
+  /** Set if the status gave that digest under another repository's name, so that it may be of a copy. */
+  readonly mayBeCopy?: boolean;
+  readonly identity: PullIdentity;
+}
+
+interface WorkloadName {
+  readonly apiVersion: string;
+  readonly kind: string;
+  readonly name: string;
+  readonly uid?: string | undefined;
+}
+
+export interface Workload extends WorkloadName {
+  readonly namespace: string;
+  pods: number;
+  readonly images: Map<string, WorkloadImage>;
+}
+
+export interface NamespaceFilter {
+  readonly namespace?: string | undefined;
+  readonly excluded: readonly string[];
+}
+
+export interface Inventory {
+  readonly workloads: readonly Workload[];
+  /** The resources that this user may not list. What they would start is unknown. */
+  readonly unread: readonly string[];
+  /** What new pods may ask for beyond the workloads' images. It needs receipts, and has no place in the report. Empty unless asked for. */
+  readonly renewals?: readonly WorkloadImage[];
+}
+
+/** The built-in kinds that make pods from a template. */
+const CONTROLLERS = [
+  ['apps', 'Deployment'],
+  ['apps', 'ReplicaSet'],
+  ['apps', 'StatefulSet'],
+  ['apps', 'DaemonSet'],
+  ['batch', 'CronJob'],
+  ['batch', 'Job'],
+  ['', 'ReplicationController'],
+] as const;
+
+const STATUS_LISTS: Record<string, string> = {
+  containers: 'containerStatuses',
+  initContainers: 'initContainerStatuses',
+  ephemeralContainers: 'ephemeralContainerStatuses',
+};
+
+type Workloads = Map<string, Workload>;
+
+/** Pages through templates and then pods, keeping only what tells workloads and their images apart. */
+export async function collectWorkloads(
+  api: KubeApi,
+  { namespace, excluded }: NamespaceFilter,
+  onProgress: (objects: number) => void,
+  { withRenewals = false } = {},
+): Promise<Inventory> {
+  const workloads: Workloads = new Map();
+  const unread: string[] = [];
+  let count = 0;
+  const list = (base: string, plural: string, add: (object: unknown) => void): Promise<string> =>
+    api.list(resourcePath(base, namespace, plural), {}, (object) => {
+      if (!excluded.includes(namespaceOf(object))) add(object);
+      onProgress(++count);
+    });
+  for (const [group, kind] of CONTROLLERS) {
+    const plural = `${kind.toLowerCase()}s`;
+    try {
+      await list(group ? `/apis/${group}/v1` : '/api/v1', plural, (object) =>
+        addTemplate(workloads, object, group, kind),
+      );
+    } catch (error) {
+      if (!(error instanceof ApiError && error.status === 403)) throw error;
+      unread.push(plural);
+    }
+  }
+  const renewals = new Map<string, WorkloadImage>();
+  await list('/api/v1', 'pods', (pod) => {
+    addPod(workloads, pod);
+    if (!withRenewals) return;
+    for (const each of askedForAgain(pod)) renewals.set(JSON.stringify([each.image, each.identity]), each);
+  });
+  const sorted = [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload);
+  return { workloads: sorted, unread, renewals: [...renewals.values()] };
+}
+
+function addTemplate(workloads: Workloads, object: unknown, group: string, kind: string): void {
+  if (!mayStartPods(object, kind)) return;
+  const spec = dig(object, ...(podSpecPath(group, kind) ?? []));
+  const controller = controllerOf(object);
+  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, ...nameAndUid(dig(object, 'metadata')) };
+  const isRevision = kind === 'ReplicaSet' && controller?.kind === 'Deployment';
+  const workload = workloadNamed(workloads, namespaceOf(object), isRevision ? controller : own);
+  const identity = pullIdentity(workload.namespace, spec);
+  for (const { name, image } of imageUses(spec, true))
+    addImage(workload, { when: 'next', container: name, image, runningDigest: undefined, identity });
+}
+
+/** A workload that is scaled to 0 or suspended counts, since it can be started with no change to its template. */
+function mayStartPods(object: unknown, kind: string): boolean {
+  if (dig(object, 'metadata', 'deletionTimestamp') !== undefined) return false;
+  const isPastRevision = kind === 'ReplicaSet' && controllerOf(object) && dig(object, 'spec', 'replicas') === 0;
+  const isFinishedJob =
+    kind === 'Job' &&
+    digList(object, 'status', 'conditions').some(
+      (each) => ['Complete', 'Failed'].includes(digString(each, 'type') ?? '') && dig(each, 'status') === 'True',
+    );
+  return !isPastRevision && !isFinishedJob;
+}
+
+function addPod(workloads: Workloads, pod: unknown): void {
+  if (hasFinished(pod)) return;
+  const owner = ownerOf(pod);
+  const workload = workloadNamed(workloads, namespaceOf(pod), owner);
+  workload.pods++;
+  const identity = identityOfPod(pod);
+  for (const use of imageUses(dig(pod, 'spec'), false)) {
+    const { name: container, image } = use;
+    addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
+    // No template names an injected sidecar, or the pods of an operator. The next pod will be like this one.
+    const comesBack = owner.kind !== 'Pod' && use.role !== 'ephemeral container';
+    if (
+      comesBack &&
+      ![...workload.images.values()].some((each) => each.when === 'next' && each.container === container)
+    )
+      addImage(workload, { when: 'next', container, image, runningDigest: undefined, identity });
+  }
+}
+
+/**
+ * The images that another pod like this one would ask for. A pin hides how an injector or an operator wrote an image, so
+ * both spellings count. A finished pod counts if it has an owner, since only it shows the sidecars of a CronJob.
+ */
+function askedForAgain(pod: unknown): WorkloadImage[] {
+  if (hasFinished(pod) && !controllerOf(pod)) return [];
+  const identity = identityOfPod(pod);
+  return imageUses(dig(pod, 'spec'), false).flatMap(({ name: container, image, role }) => {
+    if (role === 'ephemeral container') return [];
+    const byTag = tryParseReference(image)?.tag === undefined ? image : image.replace(/@.*/, '');
+    return [image, byTag].map((each) => ({ when: 'next', container, image: each, runningDigest: undefined, identity }));
+  });
+}
+
+function hasFinished(pod: unknown): boolean {
+  return ['Succeeded', 'Failed'].includes(digString(pod, 'status', 'phase') ?? '');
+}
+
+/** The API server has already copied the ServiceAccount's Secrets into the pod. */
+function identityOfPod(pod: unknown): PullIdentity {
+  return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(dig(pod, 'spec')) };
+}
+
+function workloadNamed(
+  workloads: Workloads,
+  namespace: string,
+  { apiVersion, kind, name, uid }: WorkloadName,
+): Workload {
+  const create = (): Workload => ({ namespace, apiVersion, kind, name, uid, pods: 0, images: new Map() });
+  return getOrCreate(workloads, `${namespace} ${kind} ${name}`, create);
+}
+
+function addImage({ images }: Workload, each: WorkloadImage): void {
+  images.set(`${each.when} ${each.container} ${each.image} ${each.runningDigest ?? ''}`, each);
+}
+
+function nameAndUid(holder: unknown): Pick<WorkloadName, 'name' | 'uid'> {
+  return { name: digString(holder, 'name') ?? '', uid: digString(holder, 'uid') };
+}
+
+function namespaceOf(object: unknown): string {
+  return digString(object, 'metadata', 'namespace') ?? '';
+}
+
+function controllerOf(object: unknown): WorkloadName | undefined {
+  const owners = digList(object, 'metadata', 'ownerReferences');
+  const owner = owners.find((each) => dig(each, 'controller') === true) ?? owners[0];
+  const kind = digString(owner, 'kind');
+  if (kind === undefined) return undefined;
+  return { apiVersion: digString(owner, 'apiVersion') ?? '', kind, ...nameAndUid(owner) };
+}
+
+function ownerOf(pod: unknown): WorkloadName {
+  const owner = controllerOf(pod);
+  // A mirror pod is owned by its node, which is no workload.
+  if (!owner || owner.kind === 'Node') return { apiVersion: 'v1', kind: 'Pod', ...nameAndUid(dig(pod, 'metadata')) };
+  // A Deployment names each ReplicaSet after itself and the template's hash.
+  const suffix = `-${digString(pod, 'metadata', 'labels', 'pod-template-hash') ?? '/'}`;
+  if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))
+    return { apiVersion: 'apps/v1', kind: 'Deployment', name: owner.name.slice(0, -suffix.length) };
+  return owner;
+}
+
+function whatRuns(pod: unknown, { list, name, image }: ImageUse): Pick<WorkloadImage, 'runningDigest' | 'mayBeCopy'> {
+  const status = digList(pod, 'status', STATUS_LISTS[list] ?? '').find((each) => digString(each, 'name') === name);
+  // A digest in the spec is what runs: the status may name another image that has the same content.
+  // A bare `sha256:…` in the status is the ID of a local image, not a manifest digest, and is of no use.
+  const reported = image.includes('@') ? image : (digString(status, 'imageID') ?? '').replace(/^[\w-]+:\/\//, '');
+  const digest = reported.split('@')[1];
+  if (digest === undefined || !isSha256Digest(digest)) return { runningDigest: undefined };
+  return { runningDigest: digest, mayBeCopy: tryParseReference(reported)?.name !== tryParseReference(image)?.name };
+}

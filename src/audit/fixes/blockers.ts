@@ -1,0 +1,106 @@
+// What stands between one workload and enforcement, and what to do about each such thing.
+import { type Reference, referencesOf, parseImage, tryParseReference } from '../../image/reference.ts';
+import type { Denial, Undecided } from '../../image/verdict.ts';
+import { findScope } from '../../policy/scopes.ts';
+import { printable } from '../../support/text.ts';
+import type { Finding } from '../../verify/finding.ts';
+import { readingsOf } from '../../verify/rules/name.ts';
+import type { Judged } from '../audit.ts';
+import { shellWord } from './shell.ts';
+import { signingFor } from './signing-commands.ts';
+import type { Workload } from '../collect/workloads.ts';
+
+type Failure = Finding & (Denial | Undecided);
+
+export interface Advice {
+  /** Blockers with the same title are mended by one fix. */
+  readonly title: string;
+  readonly notes: readonly string[];
+  readonly commands: readonly string[];
+}
+
+/** One policy's refusal of one image of one workload. */
+export interface Blocker extends Advice {
+  readonly workload: Workload;
+  readonly failure: Failure;
+  /** The names that an exception must list. There are none where no exception can help. */
+  readonly exceptable: readonly Reference[];
+}
+
+const MENDED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
+  'unsigned',
+  'untrusted-signer',
+  'bad-signature',
+  'digest-mismatch',
+  'identity-mismatch',
+  'expired',
+  'revoked',
+  'attestation-missing',
+]);
+
+/** Every policy's refusal counts, since mending the worst one would only bring up the next. */
+export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
+  return [...workload.images.values()]
+    .flatMap((image) => judged.get(image) ?? [])
+    .filter((finding): finding is Failure => finding.verdict !== 'allow')
+    .map((failure) => {
+      const readings = readingsOfFailure(failure);
+      const exceptable = readings.map((reading) => referencesOf(reading)[0]);
+      return { workload, failure, exceptable, ...adviceFor(failure, readings, workload) };
+    });
+}
+
+function readingsOfFailure({ image, policy }: Failure): Reference[] {
+  return policy.valid && tryParseReference(image) ? readingsOf({ image, policy }, parseImage(image)) : [];
+}
+
+function adviceFor(failure: Failure, readings: readonly Reference[], workload: Workload): Advice {
+  const { code, image, verdict, policy } = failure;
+  const notes = [`${failure.remedy}.`];
+  if (verdict === 'error') notes.push('Then audit again, since the image has yet to be judged.');
+  if (code === 'no-policy') return policyAdvice(policy.name);
+  const name = readings[0]?.name ?? printable(image, 120);
+  if (code === 'rejected') return { title: `Replace or allow ${name}`, notes, commands: [] };
+  if (code === 'invalid-reference' || code === 'image-not-found')
+    return { title: `Correct the image ${name}`, notes, commands: [editCommand(workload)] };
+  const inspect = readings.length > 0 ? [`countersign inspect ${shellWord(image)}`] : [];
+  if (verdict === 'error') return { title: `Make ${name} readable`, notes, commands: inspect };
+  if (!MENDED_BY_SIGNING.has(code)) return { title: `Make ${name} meet the policy`, notes, commands: [] };
+  return signingAdvice(failure, readings) ?? { title: `Make ${name} meet the policy`, notes, commands: inspect };
+}
+
+function signingAdvice(
+  { policy, digest, remedy }: Failure,
+  [reference, ...aliases]: readonly Reference[],
+): Advice | undefined {
+  // With an alias, the digest may be that of either repository.
+  if (!policy.valid || !reference || aliases.length > 0 || digest === undefined) return undefined;
+  const scope =
+    policy.scopes.digests.get(reference.name)?.get(digest) ?? findScope(policy.scopes, referencesOf(reference)[0]);
+  const { commands, notes, unmet } = signingFor(scope.requirements, { ...reference, digest });
+  if (commands.length === 0) return undefined;
+  const advice = [`${remedy}.`, 'Vouch only for a build that you know to be yours.', ...notes];
+  if (unmet.length === 0) return { title: `Sign ${reference.name}`, notes: advice, commands };
+  const rest = `These commands may not be enough: the image must also meet ${unmet.join(', ')}.`;
+  return { title: `Sign ${reference.name} and meet its other rules`, notes: [...advice, rest], commands };
+}
+
+function policyAdvice(name: string): Advice {
+  if (name === '') {
+    const commands = ['countersign policy import /etc/containers --mode audit | kubectl apply -f -'];
+    const notes = ["This imports podman's policy. The images can be judged only once there is a policy."];
+    return { title: 'Install a policy', notes, commands };
+  }
+  // Only a policy from the cluster can be invalid here, and its name is that of its ConfigMap.
+  const [namespace = '', configMap = ''] = name.split('/');
+  return {
+    title: `Repair the policy ${printable(name)}`,
+    notes: ['The images can be judged only once the policy loads.'],
+    commands: [editCommand({ namespace, kind: 'ConfigMap', name: configMap })],
+  };
+}
+
+/** A pod's author chooses its owner's kind and name, so `--` keeps them from being read as flags. */
+function editCommand({ namespace, kind, name }: Pick<Workload, 'namespace' | 'kind' | 'name'>): string {
+  return `kubectl edit --namespace ${shellWord(namespace)} -- ${shellWord(`${kind.toLowerCase()}/${name}`)}`;
+}

@@ -1,0 +1,40 @@
+import { stringify } from 'yaml';
+import { formatReference } from '../../image/reference.ts';
+import { printable } from '../../support/text.ts';
+import type { Blocker } from './blockers.ts';
+
+/** YAML to add to one policy's settings. */
+export interface SuggestedException {
+  readonly policy: string;
+  readonly yaml: string;
+}
+
+export const EXCEPTION_DAYS = 30;
+const DAY_MS = 86_400_000;
+
+/** Each names only the tags and digests that are blocked, in only the namespaces that use them, and lapses by itself. */
+export function exceptionsFor(blockers: readonly Blocker[], now: Date): SuggestedException[] {
+  const until = new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);
+  const exceptable = blockers.filter((blocker) => blocker.exceptable.length > 0);
+  return [...Map.groupBy(exceptable, ({ failure }) => failure.policy.name)].map(([policy, own]) => {
+    const exceptions = selectionsOf(own).map((selection) => ({ ...selection, until, reason: 'found by the audit' }));
+    // This may end up in a Helm values file, and YAML 1.1 needs quotes around more words, such as the namespace "no".
+    const lines = stringify({ exceptions }, { version: '1.1', lineWidth: 0 }).trimEnd().split('\n');
+    return { policy, yaml: lines.map((line) => printable(line)).join('\n') };
+  });
+}
+
+/** Images share an entry if the same namespaces use them. */
+function selectionsOf(blockers: readonly Blocker[]): { images: string[]; namespaces: string[] }[] {
+  const uses = blockers.flatMap(({ exceptable, workload: { namespace } }) =>
+    exceptable.map((reference) => ({ image: formatReference(reference), namespace })),
+  );
+  const images = [...Map.groupBy(uses, ({ image }) => image)].map(([image, own]) => ({
+    image,
+    namespaces: [...new Set(own.map(({ namespace }) => namespace))].sort(),
+  }));
+  return [...Map.groupBy(images, ({ namespaces }) => JSON.stringify(namespaces)).values()].map((same) => ({
+    images: same.map(({ image }) => image),
+    namespaces: same[0]?.namespaces ?? [],
+  }));
+}

@@ -1,0 +1,106 @@
+// The commands that give an image the signatures which its scope asks for. Keys are left to shell variables, written
+// as ${NAME:?} so that the shell stops if one is unset: with an empty --key, cosign would sign keyless and in public.
+import { formatReference, type Reference } from '../../image/reference.ts';
+import { isReferenceRule, needsNoRegistry, type Requirement, type RequirementOf } from '../../policy/requirement.ts';
+import { shellWord } from './shell.ts';
+
+export interface Signing {
+  readonly commands: readonly string[];
+  /** What the reader must know before pasting them. */
+  readonly notes: readonly string[];
+  /** The types of the requirements that the commands may leave unmet. */
+  readonly unmet: readonly string[];
+}
+
+/** One build under the name that a workload uses for it. */
+export type Build = Reference & { readonly digest: string };
+
+export function signingFor(requirements: readonly Requirement[], build: Build): Signing {
+  const parts = requirements.map((requirement) => signingForOne(requirement, build));
+  return {
+    commands: parts.flatMap(({ commands }) => commands),
+    notes: parts.flatMap(({ notes }) => notes),
+    unmet: parts.flatMap(({ unmet }) => unmet),
+  };
+}
+
+function signingForOne(requirement: Requirement, build: Build): Signing {
+  // These were met, or the image would have been refused before its signatures were looked at.
+  if (isReferenceRule(requirement) || needsNoRegistry(requirement)) return { commands: [], notes: [], unmet: [] };
+  switch (requirement.type) {
+    case 'cosignSigned':
+    case 'attested':
+      return withCosign(requirement, build);
+    case 'signedBy':
+    case 'sigstoreSigned':
+      return withSkopeo(requirement, build);
+    case 'notationSigned':
+      return {
+        commands: [`notation sign --key "\${NOTATION_KEY:?}" ${shellWord(byDigest(build))}`],
+        notes: ['Set NOTATION_KEY to the name of a key that the policy trusts.'],
+        unmet: [],
+      };
+    case 'allOf':
+      return signingFor(requirement.of, build);
+    case 'anyOf': {
+      const choices = requirement.of.map((each) => signingForOne(each, build));
+      return choices.find(({ commands, unmet }) => commands.length > 0 && unmet.length === 0) ?? noCommand(requirement);
+    }
+    default:
+      return noCommand(requirement);
+  }
+}
+
+function noCommand({ type }: Requirement): Signing {
+  return { commands: [], notes: [], unmet: [type] };
+}
+
+function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, build: Build): Signing {
+  const { certificate, ca, signatureRepository, annotations } = requirement;
+  const isAttestation = requirement.type === 'attested';
+  if (ca || (isAttestation && Object.keys(annotations).length > 0)) return noCommand(requirement);
+  const words = [
+    signatureRepository && `COSIGN_REPOSITORY=${shellWord(signatureRepository.name)}`,
+    isAttestation
+      ? `cosign attest --type ${shellWord(requirement.predicateType)} --predicate "\${PREDICATE:?}"`
+      : 'cosign sign',
+    certificate ? '--yes' : '--key "${COSIGN_KEY:?}"',
+    ...Object.entries(annotations).map(([name, value]) => `-a ${shellWord(`${name}=${value}`)}`),
+    shellWord(byDigest(build)),
+  ];
+  const notes = [
+    certificate
+      ? 'Run cosign in the CI job whose identity the policy trusts.'
+      : 'Set COSIGN_KEY to the file or KMS URI of a key that the policy trusts.',
+  ];
+  if (!certificate && !requirement.requireTlog)
+    notes.push(
+      'cosign records this in the public log; add --use-signing-config=false --tlog-upload=false to sign offline.',
+    );
+  if (isAttestation) notes.push('Set PREDICATE to the file that is to be attested.');
+  const unmet = isAttestation && requirement.conditions.length > 0 ? ['the conditions of attested'] : [];
+  if (requirement.requireTimestamp) unmet.push('requireTimestamp');
+  return { commands: [words.filter(Boolean).join(' ')], notes, unmet };
+}
+
+/** The build is copied onto its own digest. Copying it to its tag would move the tag back, if that has moved on. */
+function withSkopeo(requirement: RequirementOf<'signedBy' | 'sigstoreSigned'>, build: Build): Signing {
+  const isGpg = requirement.type === 'signedBy';
+  const signsOwnName = requirement.identity.type.startsWith('match');
+  if (!signsOwnName || (!isGpg && requirement.certificate)) return noCommand(requirement);
+  const key = isGpg ? '--sign-by "${GPG_KEY:?}"' : '--sign-by-sigstore-private-key "${SIGSTORE_KEY:?}"';
+  const identity = shellWord(build.tag === undefined ? byDigest(build) : `${build.name}:${build.tag}`);
+  const place = shellWord(`docker://${byDigest(build)}`);
+  const note = isGpg
+    ? 'Set GPG_KEY to the fingerprint of a key that the policy trusts, and publish the signature at the lookaside.'
+    : 'Set SIGSTORE_KEY to the file of a key that the policy trusts. Both skopeo and the policy need use-sigstore-attachments, and skopeo must be built with Sigstore.';
+  return {
+    commands: [`skopeo copy --all --preserve-digests ${key} --sign-identity ${identity} ${place} ${place}`],
+    notes: [note],
+    unmet: [],
+  };
+}
+
+function byDigest(build: Build): string {
+  return formatReference({ ...build, tag: undefined });
+}

@@ -1,0 +1,17 @@
+import { parseDuration } from './parse/duration.ts';
+
+/** The defaults that both a flag and the code behind it need, as a user would write them. */
+export const DEFAULTS = {
+  ownNamespace: 'countersign',
+  tagTtl: '3s',
+  denyTtl: '3s',
+  allowTtl: '5m',
+  staleTtl: '1h',
+  cacheMib: 64,
+  registryStall: '500ms',
+  registryTimeout: '10s',
+} as const;
+
+export function defaultMs(name: Exclude<keyof typeof DEFAULTS, 'ownNamespace' | 'cacheMib'>): number {
+  return parseDuration(DEFAULTS[name]);
+}

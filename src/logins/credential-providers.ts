@@ -1,0 +1,137 @@
+// Runs the kubelet's credential provider plugins. Their output holds logins, so none of it reaches a message.
+import { execFile } from 'node:child_process';
+import { access, constants, readdir, readFile, stat } from 'node:fs/promises';
+import path from 'node:path';
+import { LRUCache } from 'lru-cache';
+import * as z from 'zod';
+import { FairQueue } from '../concurrency/fair-queue.ts';
+import { getOrCreate } from '../support/maps.ts';
+import type { Credential, Keychain } from './keychain.ts';
+import { kubeletLogins, type LoginPattern, matchesRepository, parseLoginPattern } from './kubelet-patterns.ts';
+import type { Repository } from '../image/reference.ts';
+import { pastLimit, UndecidedError } from '../image/verdict.ts';
+import { parseDuration } from '../parse/duration.ts';
+import { parseYaml } from '../parse/strict-yaml.ts';
+import { dig, digStrings, isObject, tryParseJson } from '../parse/values.ts';
+import { fields, nonEmptyList, text, validate } from '../policy/schema/validate.ts';
+import { at, located } from '../support/errors.ts';
+import { LIMITS } from '../support/limits.ts';
+import { decodeText } from '../support/text.ts';
+
+const API_VERSION = /^credentialprovider\.kubelet\.k8s\.io\/v1(?:alpha1|beta1)?$/;
+const PLUGIN_TIMEOUT_MS = 60_000;
+
+const providerSchema = fields({
+  name: text.regex(/^(?!\.\.?$)[^/\\ ]+$/, 'this must be the name of a file in the plugin folder'),
+  matchImages: nonEmptyList(text),
+  defaultCacheDuration: text,
+  apiVersion: text.regex(API_VERSION, 'expected credentialprovider.kubelet.k8s.io/v1'),
+  args: z.array(z.string()).nullish(),
+  env: z.array(fields({ name: text, value: z.string() })).nullish(),
+  tokenAttributes: z.undefined("Countersign logs in as itself, and never with a pod's token").optional(),
+});
+const configSchema = fields({
+  apiVersion: text,
+  kind: z.literal('CredentialProviderConfig'),
+  providers: nonEmptyList(providerSchema),
+});
+
+/** `config` is a file or, as for the kubelet, a folder of them. */
+export async function loadCredentialProviders(config: string, folder: string): Promise<Keychain> {
+  const plugins: Plugin[] = [];
+  try {
+    const names = (await stat(config)).isDirectory()
+      ? (await readdir(config)).filter((name) => /\.(?:ya?ml|json)$/.test(name))
+      : [''];
+    for (const name of names.sort()) {
+      const { providers } = validate(configSchema, parseYaml(decodeText(await readFile(path.join(config, name)))));
+      plugins.push(...providers.map((provider) => new Plugin(provider, path.resolve(folder, provider.name))));
+    }
+    for (const { file } of plugins) await access(file, constants.X_OK);
+  } catch (error) {
+    throw located(config, error);
+  }
+  return {
+    id: 'providers',
+    lookup: (endpoint) =>
+      plugins.filter((plugin) => plugin.serves(endpoint)).map((plugin) => () => plugin.loginFor(endpoint)),
+  };
+}
+
+type Logins = ReturnType<typeof kubeletLogins>;
+
+class Plugin {
+  readonly file: string;
+  readonly #provider: z.infer<typeof providerSchema>;
+  readonly #patterns: readonly LoginPattern[];
+  readonly #defaultMs: number;
+  /** By repository, by host, or under the empty key for all, as the plugin said. */
+  readonly #answers = new LRUCache<string, Logins>({ max: 4096 });
+  readonly #running = new Map<string, Promise<Logins>>();
+  /** A pod author chooses the images, and must not be able to start processes without end. */
+  readonly #queue = new FairQueue({
+    capacity: 4,
+    perLane: 1,
+    maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
+    overflow: () => pastLimit('queuedRequestsPerHost', 'the queue of plugin runs'),
+  });
+
+  constructor(provider: z.infer<typeof providerSchema>, file: string) {
+    this.file = file;
+    this.#provider = provider;
+    this.#patterns = provider.matchImages.map(parseLoginPattern);
+    this.#defaultMs = at('defaultCacheDuration', () => parseDuration(provider.defaultCacheDuration));
+  }
+
+  serves(repository: Repository): boolean {
+    return this.#patterns.some((pattern) => matchesRepository(pattern, repository));
+  }
+
+  async loginFor(repository: Repository): Promise<Credential | undefined> {
+    const { name, host } = repository;
+    const known = (): Logins | undefined => this.#answers.get(name) ?? this.#answers.get(host) ?? this.#answers.get('');
+    // One run at a time for each host, since its answer may well serve the next repository too.
+    const run = (): Promise<Logins> =>
+      this.#queue.run(host, async () => known() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
+    const [credential] = (known() ?? (await getOrCreate(this.#running, name, run)))(repository);
+    return (
+      credential && { ...credential, advice: `the login came from the credential provider ${this.#provider.name}` }
+    );
+  }
+
+  async #ask({ name, host }: Repository): Promise<Logins> {
+    const { apiVersion } = this.#provider;
+    const answer = tryParseJson(
+      await this.#run(JSON.stringify({ apiVersion, kind: 'CredentialProviderRequest', image: name })),
+    );
+    const { kind, cacheKeyType = '', cacheDuration, apiVersion: answeredVersion } = digStrings(answer);
+    const key = new Map(Object.entries({ Image: name, Registry: host, Global: '' })).get(cacheKeyType);
+    if (kind !== 'CredentialProviderResponse' || answeredVersion !== apiVersion || key === undefined)
+      throw this.#failure('its answer is not a CredentialProviderResponse of its version, with a cacheKeyType');
+    const auth = dig(answer, 'auth');
+    const logins = kubeletLogins(isObject(auth) ? auth : {});
+    const ttl = Math.floor(cacheDuration === undefined ? this.#defaultMs : parseDuration(cacheDuration));
+    if (ttl > 0) this.#answers.set(key, logins, { ttl });
+    return logins;
+  }
+
+  #run(input: string): Promise<string> {
+    const { args, env } = this.#provider;
+    const added = Object.fromEntries((env ?? []).map(({ name, value }) => [name, value]));
+    const options = { env: { ...process.env, ...added }, timeout: PLUGIN_TIMEOUT_MS, killSignal: 'SIGKILL' } as const;
+    return new Promise((resolve, reject) => {
+      const child = execFile(this.file, args ?? [], options, (error, stdout) =>
+        error ? reject(this.#failure(`it ended with ${String(error.code ?? error.signal)}`)) : resolve(stdout),
+      );
+      child.stdin?.on('error', () => undefined).end(input);
+    });
+  }
+
+  #failure(cause: string): UndecidedError {
+    return new UndecidedError(
+      'unauthorized',
+      `the credential provider ${this.#provider.name} gave no login: ${cause}`,
+      { kind: 'inconclusive' },
+    );
+  }
+}

@@ -1,0 +1,128 @@
+// Every review is answered before the API server's deadline, and none under way is dropped at shutdown.
+import type { IncomingMessage } from 'node:http';
+import type { Server } from 'node:https';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { SecureContextOptions } from 'node:tls';
+import { finished } from 'node:stream/promises';
+import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
+import type { Admission, Review } from '../admission/admission.ts';
+import { readReview, readReviewStart, refusal, type ReviewResponse } from '../admission/wire.ts';
+import { endOfTurn, within } from '../concurrency/timing.ts';
+import { InputError } from '../support/errors.ts';
+import { describeLimit, LIMITS } from '../support/limits.ts';
+import type { Log } from '../support/log.ts';
+import type { Certificate } from '../tls/files.ts';
+import { NO_SCHEMAS } from './no-schemas.ts';
+
+export interface WebhookOptions {
+  readonly admission: Admission;
+  /** If set, a caller must present a certificate from this CA. */
+  readonly clientCa: string | undefined;
+  readonly log: Log;
+  readonly onReview: (review: Review, milliseconds: number) => void;
+}
+
+/** Longer than the API server's 90 s, so that it is never this side that closes a connection about to be reused. */
+const KEEP_ALIVE_MS = 120_000;
+const DEFAULT_TIMEOUT_S = 10;
+const LONGEST_TIMEOUT_S = 30;
+const ROUNDING_MARGIN_MS = 1250;
+const LAST_WRITE_MS = 1000;
+const START_BYTES = 65_536;
+
+/** How long there is to decide. The API server rounds the time that it has left up to whole seconds. */
+export function decisionTimeMs(timeout: unknown): number {
+  const [, amount, unit] = (typeof timeout === 'string' && /^(\d+(?:\.\d+)?)(m?s)?$/.exec(timeout)) || [];
+  const givenMs = Number(amount) * (unit === 'ms' ? 1 : 1000) || DEFAULT_TIMEOUT_S * 1000;
+  const totalMs = Math.min(givenMs, LONGEST_TIMEOUT_S * 1000);
+  return Math.max(totalMs - ROUNDING_MARGIN_MS, totalMs * 0.4);
+}
+
+/** The HTTPS server that takes reviews. */
+export class Webhook {
+  readonly app: FastifyInstance<Server>;
+  readonly #options: WebhookOptions;
+  /** Only a count: a Set of the reviews would keep finished ones from being collected young, at a third of the rate. */
+  #underWay = 0;
+  #isDraining = false;
+
+  constructor(certificate: Certificate, options: WebhookOptions) {
+    this.#options = options;
+    this.app = Fastify({
+      ...NO_SCHEMAS,
+      https: { ...this.#secureContext(certificate), requestCert: options.clientCa !== undefined },
+      bodyLimit: LIMITS.reviewBytes,
+      keepAliveTimeout: KEEP_ALIVE_MS,
+      requestTimeout: LONGEST_TIMEOUT_S * 1000,
+      return503OnClosing: false,
+      // Reviews are only read, never merged into other objects, and a pod may have an annotation of any name.
+      onProtoPoisoning: 'ignore',
+      onConstructorPoisoning: 'ignore',
+    });
+    for (const route of ['validate', 'mutate'] as const) {
+      this.app.post<{ Querystring: { timeout?: unknown } }>(`/${route}`, ({ body, query }, reply) =>
+        this.#answer(route, body, query.timeout, reply),
+      );
+    }
+    this.app.setErrorHandler((error: FastifyError, { raw }, reply) => this.#refuse(error, raw, reply));
+  }
+
+  setCertificate(certificate: Certificate): void {
+    this.app.server.setSecureContext(this.#secureContext(certificate));
+  }
+
+  /** Asks each client to reconnect, and so to go elsewhere, while still answering it. */
+  drain(): void {
+    this.#isDraining = true;
+  }
+
+  /** Waits for the reviews under way, and not for a connection that never sends one. */
+  async close(): Promise<void> {
+    const closed = this.app.close();
+    await endOfTurn();
+    while (this.#underWay > 0) await sleep(20);
+    await within(closed, LAST_WRITE_MS, () => undefined);
+  }
+
+  #secureContext(certificate: Certificate): SecureContextOptions {
+    return { cert: certificate.cert, key: certificate.key, ca: this.#options.clientCa, minVersion: 'TLSv1.2' };
+  }
+
+  async #answer(route: Review['route'], body: unknown, timeout: unknown, reply: FastifyReply): Promise<ReviewResponse> {
+    const { admission, onReview } = this.#options;
+    const started = performance.now();
+    const request = readReview(body);
+    // Reviews that arrive together are then decided together and answered back to back, which costs a third less CPU.
+    await endOfTurn();
+    this.#underWay++;
+    const review = await admission.review(route, request, decisionTimeMs(timeout));
+    this.#underWay--;
+    onReview(review, performance.now() - started);
+    if (this.#isDraining) reply.header('connection', 'close');
+    return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: review.response };
+  }
+
+  /** With no review to answer, this is a Status, whose message the API server shows to the user. */
+  async #refuse(error: FastifyError, raw: IncomingMessage, reply: FastifyReply): Promise<FastifyReply> {
+    const code = error instanceof InputError ? 400 : (error.statusCode ?? 500);
+    const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
+    this.#options.log.warn({ status: code, problem: message }, 'request refused');
+    const request = code === 413 ? readReviewStart(await discardAllButStart(raw)) : undefined;
+    // With admitReplacementsWhenDown, a failed call admits a controller's pod. A huge template must not bring that about.
+    if (request?.user.startsWith('system:') && request.operation === 'CREATE' && raw.url?.startsWith('/validate')) {
+      const response = refusal(request.uid, message);
+      return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });
+    }
+    return reply.code(code).send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message });
+  }
+}
+
+/** Closing on a client that is still sending would show it a broken pipe in place of the answer, so all is read. */
+async function discardAllButStart(request: IncomingMessage): Promise<string> {
+  let start = '';
+  request.setEncoding('utf8').on('data', (chunk: string) => {
+    if (start.length < START_BYTES) start += chunk;
+  });
+  await within(finished(request.resume()), LAST_WRITE_MS, () => undefined).catch(() => undefined);
+  return start;
+}

@@ -1,0 +1,178 @@
+// Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough, unless `select` says
+// otherwise. With none, a failed fetch makes the verdict an error, and never "unsigned".
+import type { SignatureStore } from '../../image/stored-signature.ts';
+import {
+  allowsFallback,
+  type Denial,
+  deny,
+  type Doubt,
+  doubtsOf,
+  furthest,
+  gravest,
+  kindOf,
+  pastLimit,
+  toUndecided,
+  type Undecided,
+  type Verdict,
+  withDoubts,
+} from '../../image/verdict.ts';
+import type { SignatureRequirement } from '../../policy/requirement.ts';
+import type { ImageNode } from '../../registry/image-tree.ts';
+import type { RemoteRepository } from '../../registry/repository.ts';
+import { searchStores } from '../../registry/stores/index.ts';
+import { Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
+import { LIMITS } from '../../support/limits.ts';
+import { getOrCreate } from '../../support/maps.ts';
+import { listSome } from '../../support/text.ts';
+import type { Unrelated } from '../accept/request.ts';
+import { mergeAllows } from '../combine.ts';
+import type { Target } from '../target.ts';
+import { examine } from './examine.ts';
+import { inViewOfRemoteKeys } from './key-refs.ts';
+import { withOtherFormats } from './other-formats.ts';
+import { select, selectionOf } from './select.ts';
+import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
+
+/** A signature on an index covers the images in it, so `atLeast` can add signers of the index to those of a platform. */
+export async function checkSignatures(
+  target: Target,
+  requirement: SignatureRequirement,
+  node: ImageNode,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const searches = getOrCreate(target.searches, requirement, () => new Map());
+  const verdicts: Verdict[] = [];
+  for (const digest of [...node.ancestors, node.digest]) {
+    const search = (): Promise<Verdict> => searchRepositories(target, requirement, digest, everySigner);
+    const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
+    // Of equal denials the first is reported, and the innermost manifest's says most.
+    verdicts.unshift(verdict);
+    if (verdict.verdict === 'allow' && !everySigner && selectionOf(requirement) === 'any') break;
+  }
+  return inViewOfRemoteKeys(select(selectionOf(requirement), verdicts), requirement, target.tools.remoteKeys);
+}
+
+async function searchRepositories(
+  target: Target,
+  requirement: SignatureRequirement,
+  digest: string,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const selection = selectionOf(requirement);
+  const repositories = signatureRepositories(target, requirement);
+  if (repositories.length === 0) return deny('rejected', 'rule', 'registries.conf blocks the signatureRepository');
+  const verdicts: Verdict[] = [];
+  for (const repository of repositories) {
+    const tooMany = countCheck(target);
+    if (tooMany) return tooMany;
+    const image = { repository, reference: target.reference, digest };
+    const verdict = await searchRepository(target, requirement, image, everySigner);
+    if (verdict.verdict === 'allow' && selection === 'any') return verdict;
+    verdicts.push(verdict);
+  }
+  // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
+  const answered = verdicts.filter((each) => each.verdict !== 'error' || kindOf(each) !== 'outage');
+  const verdict = select(selection, answered.length > 0 && selection === 'any' ? answered : verdicts);
+  const passedOver = repositories.includes(target.repository) ? target.endpointDoubts : [];
+  return withDoubts(verdict, [...doubtsOf(verdicts), ...passedOver]);
+}
+
+/** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
+function signatureRepositories(
+  { tools, repository, reference }: Target,
+  requirement: SignatureRequirement,
+): RemoteRepository[] {
+  const elsewhere = 'signatureRepository' in requirement ? requirement.signatureRepository : undefined;
+  if (!elsewhere) return [repository];
+  const { caller } = repository;
+  return caller.registries
+    .endpoints({ ...reference, ...elsewhere })
+    .map((endpoint) => tools.registry.open(caller, endpoint));
+}
+
+async function searchRepository(
+  target: Target,
+  requirement: SignatureRequirement,
+  image: StoredImage,
+  everySigner: boolean,
+): Promise<Verdict> {
+  const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
+  const selection = selectionOf(requirement);
+  const results: (Verdict | Unrelated)[] = [];
+  const search = new Search(kind.formats, async (stored) => {
+    const tooMany = countCheck(target);
+    const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
+    results.push(result);
+    if (result.verdict === 'allow') noteSource(target, image.repository, stored.store);
+    return tooMany !== undefined || (result.verdict === 'allow' && !everySigner && selection === 'any');
+  });
+  await searchStores(image, kind.stores, search);
+
+  const source = image.repository.endpoint.name;
+  const doubts: Doubt[] = [...search.doubts];
+  const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
+  if (verdicts.some((each) => each.verdict === 'error' && allowsFallback(each))) doubts.push({ kind: 'down', source });
+  if (results.length > 0) target.readable.add(source);
+  else doubts.push({ kind: 'nothing-found', source });
+  return withDoubts(await conclude(requirement, image, search, results), [...doubts, ...doubtsOf(verdicts)]);
+}
+
+/** A store that the registry may lack is noted apart, so that a receipt can tell a lasting lack from an outage. */
+function noteSource({ sources }: Target, repository: RemoteRepository, store: SignatureStore): void {
+  const { services, caller, endpoint } = repository;
+  sources.add(endpoint.name);
+  const isFromApi = store === 'referrer' && services.api.memoryOf(caller, endpoint).hasReferrersApi === true;
+  if (isFromApi || store === 'extension' || store === 'lookaside') sources.add(sourceOf(repository, store));
+}
+
+/** The verdict of a search that is over. `results` are of the signatures that it found. */
+async function conclude(
+  requirement: SignatureRequirement,
+  image: StoredImage,
+  search: Search,
+  results: readonly (Verdict | Unrelated)[],
+): Promise<Verdict> {
+  const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
+  const selection = selectionOf(requirement);
+  const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
+  if (selection !== 'any' && verdicts.some(({ attestation }) => attestation))
+    return select(selection, [...verdicts, ...search.refusals]);
+  const error = gravest(verdicts.filter((each) => each.verdict === 'error'));
+  const allows = verdicts.filter((each) => each.verdict === 'allow');
+  if (allows.length > 0) return { ...mergeAllows(allows), incomplete: error };
+  if (error) return error;
+
+  const unrelated = new Set(results.flatMap((each) => (each.verdict === 'unrelated' ? each.what : [])));
+  const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';
+  const denial = bestDenial(verdicts.filter((each) => each.verdict === 'deny'));
+  if (denial) return withPlace(denial, image, []);
+  const missing = await withOtherFormats(kind.whenMissing(requirement, image, only), image, kind.stores, search);
+  return withPlace(
+    missing,
+    image,
+    search.refusals.map(({ reason }) => reason),
+  );
+}
+
+/** Says where the search was, if that is not where the image's name would send a reader. */
+function withPlace(
+  denial: Denial,
+  { repository: { endpoint }, reference }: StoredImage,
+  remarks: readonly string[],
+): Denial {
+  const elsewhere = endpoint.name === reference.name ? [] : [`signatures were looked for at ${endpoint.name} alone`];
+  return { ...denial, reason: [denial.reason, ...elsewhere, ...remarks].join('; ') };
+}
+
+function countCheck(target: Target): Undecided | undefined {
+  if (++target.checks <= LIMITS.checksPerImage) return undefined;
+  return toUndecided(pastLimit('checksPerImage', 'the number of signature checks'));
+}
+
+/** Signatures arrive in any order, so ties are broken by text to keep the message stable. */
+function bestDenial(denials: readonly Denial[]): Denial | undefined {
+  const best = furthest(denials.toSorted((a, b) => (a.reason < b.reason ? -1 : 1)));
+  if (!best) return undefined;
+  const peers = new Set(denials.filter(({ stage }) => stage === best.stage).map(({ reason }) => reason));
+  return { ...best, reason: listSome([...peers].sort(), 2, '; also, ') };
+}
