@@ -4,7 +4,7 @@ import { appendFileSync, mkdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { build } from 'esbuild';
 
-/** What every replica loads, except undici, which is reached by file path. The rest load from node_modules when needed. */
+/** The libraries that every replica loads. The rest load from node_modules when needed. */
 const BUNDLED = [
   '@sigstore/bundle',
   '@sigstore/core',
@@ -15,6 +15,7 @@ const BUNDLED = [
   'pino',
   'prom-client',
   'smol-toml',
+  'undici',
   'yaml',
   'zod',
 ];
@@ -35,6 +36,9 @@ await build({
   // Node keeps all source text in memory. Names are left as they are, for stack traces.
   minifyWhitespace: true,
   lineLimit: 200,
+  // So that coverage of the built command can be traced back to src/.
+  sourcemap: true,
+  sourcesContent: false,
   // The licences ship with the libraries, in node_modules.
   legalComments: 'none',
   // CommonJS libraries reach Node's own modules through this.

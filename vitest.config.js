@@ -11,6 +11,14 @@ const shared = {
 export default defineConfig({
   test: {
     maxWorkers: 2,
+    coverage: {
+      provider: 'custom',
+      customProviderModule: './test/support/coverage.ts',
+      // Many tests start the built command. Its source maps lead back to src/.
+      autoAttachSubprocess: true,
+      include: ['src/**/*.ts', 'dist/cli/bin.js', 'dist/bundle/*.js'],
+      reporter: ['text', 'html', 'json'],
+    },
     projects: [
       { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/e2e/**'] } },
       {

@@ -1,5 +1,3 @@
-import { setFlagsFromString } from 'node:v8';
-
 /** V8 sizes its heap by the machine, and on a large node it would hold hundreds of megabytes of garbage. */
 const YOUNG_HEAP_FLAG = '--max-semi-space-size=8';
 /** Optimizing the HTTP client's WebAssembly parser takes tens of megabytes, which the allocator then keeps. */
@@ -15,22 +13,12 @@ const ENVIRONMENT = {
   UV_THREADPOOL_SIZE: '16',
 };
 const LONG_RUNNING_COMMANDS = ['serve', 'audit'];
-const START_MS = 3000;
 
 /** The flags work only at start, so the process replaces itself, keeping its ID. One that has flags is left alone. */
 export function restartWithSmallHeap(): void {
   const { execPath, execArgv, argv, env } = process;
-  if (execArgv.includes(YOUNG_HEAP_FLAG)) tuneAfterRestart();
   const isTuned = [...execArgv, env.NODE_OPTIONS ?? ''].some((flag) => /semi.space/.test(flag));
   // A channel to a parent process would not survive.
   if (isTuned || process.send || process.platform === 'win32' || !LONG_RUNNING_COMMANDS.includes(argv[2] ?? '')) return;
   process.execve?.(execPath, [execPath, ...HEAP_FLAGS, ...execArgv, ...argv.slice(1)], { ...ENVIRONMENT, ...env });
-}
-
-function tuneAfterRestart(): void {
-  // The main heap is made by now. Left set, the flag would override the smaller size that worker threads ask for.
-  setFlagsFromString('--max-semi-space-size=0');
-  // V8 mistakes the loading of code for a busy program, and grows the young heap by 14 MiB. Only real load should.
-  setFlagsFromString('--semi-space-growth-factor=1');
-  setTimeout(() => setFlagsFromString('--semi-space-growth-factor=2'), START_MS).unref();
 }

@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { homedir } from 'node:os';
 import path from 'node:path';
-import { Agent } from '../network/undici.ts';
+import { Agent } from 'undici';
 import { at, InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
 import type { Connection } from './session.ts';

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
 import { HttpMethod, RequestContext } from '@kubernetes/client-node/dist/gen/http/http.js';
-import { Agent } from '../network/undici.ts';
+import { Agent } from 'undici';
 import { parse } from 'yaml';
 import { Proxies } from '../network/proxies.ts';
 import { systemCas } from '../network/system-cas.ts';

@@ -1,7 +1,6 @@
 import tls from 'node:tls';
-import type { Dispatcher, ProxyAgent } from 'undici';
+import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { getOrCreate } from '../support/maps.ts';
-import { Agent, wholeUndici } from './undici.ts';
 import { Proxies } from './proxies.ts';
 import { systemCas } from './system-cas.ts';
 
@@ -19,10 +18,9 @@ function createDispatcher(extraCa: string): Dispatcher {
   return new Agent({ connect: trust }).compose((direct) => (options, handler) => {
     const uri = proxies.for(new URL(String(options.origin)));
     if (uri === undefined) return direct(options, handler);
-    return getOrCreate(
-      agents,
-      uri,
-      () => new (wholeUndici().ProxyAgent)({ uri, requestTls: trust, proxyTls: trust }),
-    ).dispatch(options, handler);
+    return getOrCreate(agents, uri, () => new ProxyAgent({ uri, requestTls: trust, proxyTls: trust })).dispatch(
+      options,
+      handler,
+    );
   });
 }

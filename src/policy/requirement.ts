@@ -1,3 +1,7 @@
+import type { Repository } from '../image/reference.ts';
+import type { CertificateRule } from './keys/certificate-rule.ts';
+import type { KeyRef } from './keys/key-ref.ts';
+import type { CosignSigner } from './requirements/cosign-signed.ts';
 import type { Leaf } from './requirements/index.ts';
 
 export interface AtLeast {
@@ -26,13 +30,86 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
   return REFERENCE_RULES.some((type) => type === requirement.type);
 }
 
-/** Every requirement in a list, with those inside others. */
+/**
+ * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the basis of receipts and the limits on
+ * namespace policies are all derived from this, so a dependency that is left out here would be missed by each of them.
+ */
+export interface Needs {
+  /** The requirements nested inside this one. Their needs are not included: use `flatten` to visit them. */
+  readonly parts: readonly Requirement[];
+  /** The keys that are read from a KMS or a Secret, and so can change while the policy does not. */
+  readonly keyRefs: readonly KeyRef[];
+  /** True if it trusts Sigstore's public root, which a TUF refresh can change. */
+  readonly publicRoot: boolean;
+  /** Where it looks for signatures, if not in the image's own repository. */
+  readonly signatureRepository: Repository | undefined;
+  /** The names that the signer's certificate must have, if it is a keyless or `pki` signer. */
+  readonly certificate: CertificateRule | undefined;
+  /** True if its verdict depends on whether the pod's author wrote the image with a digest. */
+  readonly writtenDigest: boolean;
+  /** True if it must see every attestation before it decides, so that the first valid one does not end the search. */
+  readonly everyAttestation: boolean;
+  /** Set if checking it uses Countersign's own credentials. The value is the error that a namespace policy gets for that. */
+  readonly ownIdentity: string | undefined;
+}
+
+const NO_NEEDS: Needs = {
+  parts: [],
+  keyRefs: [],
+  publicRoot: false,
+  signatureRepository: undefined,
+  certificate: undefined,
+  writtenDigest: false,
+  everyAttestation: false,
+  ownIdentity: undefined,
+};
+
+/** Each kind declares its needs here. The switch has no default, so a new kind does not compile until it has a case. */
+export function needsOf(requirement: Requirement): Needs {
+  switch (requirement.type) {
+    case 'insecureAcceptAnything':
+    case 'reject':
+    case 'tagNotIn':
+    case 'nonRootUser':
+    case 'signedBy':
+      return NO_NEEDS;
+    case 'sigstoreSigned':
+      return { ...NO_NEEDS, certificate: requirement.certificate };
+    case 'pinnedByDigest':
+      return { ...NO_NEEDS, writtenDigest: true };
+    case 'cosignSigned':
+      return needsOfCosignSigner(requirement);
+    case 'attested':
+      return { ...needsOfCosignSigner(requirement), everyAttestation: requirement.select !== 'any' };
+    case 'notationSigned':
+      if (!requirement.awsProfiles || !requirement.checksRevocation) return NO_NEEDS;
+      return { ...NO_NEEDS, ownIdentity: 'in a namespace policy, awsSigningProfiles needs revocation: skip' };
+    case 'atLeast':
+    case 'anyOf':
+    case 'allOf':
+      return { ...NO_NEEDS, parts: requirement.of };
+  }
+}
+
+function needsOfCosignSigner({ keyRefs, trustedRoot, signatureRepository, certificate }: CosignSigner): Needs {
+  const refusal = 'a namespace policy may not use keyRef; export the public key, and use keyPath';
+  return {
+    ...NO_NEEDS,
+    keyRefs,
+    publicRoot: trustedRoot === 'public',
+    signatureRepository,
+    certificate,
+    ownIdentity: keyRefs.length > 0 ? refusal : undefined,
+  };
+}
+
+/** Returns every requirement in a list, each followed by those that are nested inside it. */
 export function flatten(requirements: readonly Requirement[]): Requirement[] {
-  return requirements.flatMap((each) => ('of' in each ? [each, ...flatten(each.of)] : each));
+  return requirements.flatMap((each) => [each, ...flatten(needsOf(each).parts)]);
 }
 
 export function usesPublicRoot(requirement: Requirement): boolean {
-  return 'trustedRoot' in requirement && requirement.trustedRoot === 'public';
+  return needsOf(requirement).publicRoot;
 }
 
 /** Whether a requirement is a reference rule, or an `anyOf` or `allOf` of nothing else. */

@@ -2,7 +2,7 @@ import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
-import { wholeUndici } from '../network/undici.ts';
+import { setGlobalDispatcher } from 'undici';
 import { outbound } from '../network/outbound.ts';
 import { digString } from '../parse/values.ts';
 import type { Policy } from '../policy/policy.ts';
@@ -57,7 +57,7 @@ export class PublicRoot {
     mkdirSync(cachePath, { recursive: true });
     if (rootFile === undefined) writeFileSync(rootPath, shipped('root.json'));
     // The TUF client uses the global `fetch`, which heeds no proxy by itself.
-    wholeUndici().setGlobalDispatcher(outbound());
+    setGlobalDispatcher(outbound());
     const tuf = await initTUF({ mirrorURL: mirror.replace(/\/+$/, ''), cachePath, rootPath });
     const root = readTrustedRoot(await tuf.getTarget('trusted_root.json'));
     const changed = root.id !== this.current.id;

@@ -14,10 +14,15 @@ const children = new Set();
 
 /** Ends every child process and removes every scratch folder. */
 export function cleanUp() {
-  for (const child of children) child.kill('SIGKILL');
+  for (const { child } of children) child.kill('SIGKILL');
   rmSync(scratchRoot, { recursive: true, force: true, maxRetries: 5 });
 }
 process.on('exit', cleanUp);
+
+/** Asks each process that has a `stopSignal` to exit, and waits. A process that is killed writes no coverage. */
+export async function stopServers() {
+  await Promise.all([...children].filter(({ stopSignal }) => stopSignal).map((running) => running.stop()));
+}
 
 export function writeFiles(directory, files) {
   for (const [name, content] of Object.entries(files)) {
@@ -50,18 +55,22 @@ export const isolatedEnv = (more) => ({
 });
 
 /** Starts a process. `stdout` and `stderr` grow as it runs, and `exited` gives its status. */
-export function start(command, args, { env, input, inherit, ...options } = {}) {
+export function start(command, args, { env, input, inherit, stopSignal, ...options } = {}) {
   const child = spawn(command, args.map(String), {
     env: inherit ? { ...process.env, ...env } : isolatedEnv(env),
     ...options,
   });
-  children.add(child);
-  const running = { child, stdout: '', stderr: '' };
+  const running = { child, stopSignal, stdout: '', stderr: '' };
+  children.add(running);
   for (const stream of ['stdout', 'stderr'])
     child[stream]?.setEncoding('utf8').on('data', (chunk) => (running[stream] += chunk));
   child.stdin?.on('error', () => {}).end(input);
-  running.exited = once(child, 'close').then(([status]) => (children.delete(child), status));
-  running.stop = (signal = 'SIGKILL') => (child.kill(signal), running.exited);
+  running.exited = once(child, 'close').then(([status]) => (children.delete(running), status));
+  running.stop = (signal) => {
+    child.kill(signal ?? stopSignal ?? 'SIGKILL');
+    if (signal === undefined) setTimeout(() => child.kill('SIGKILL'), 5000).unref();
+    return running.exited;
+  };
   return running;
 }
 

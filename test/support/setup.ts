@@ -1,8 +1,11 @@
 import * as fc from 'fast-check';
 import { afterAll } from 'vitest';
-import { cleanUp } from './process.ts';
+import { cleanUp, stopServers } from './process.ts';
 
 /** Set SEED to explore other inputs. */
 fc.configureGlobal({ seed: Number(process.env.SEED ?? 20_301), numRuns: 500 });
 
-afterAll(cleanUp);
+afterAll(async () => {
+  await stopServers();
+  cleanUp();
+});

@@ -66,7 +66,9 @@ export async function startWebhook(
     : ['--tls-cert', path.join(tlsDirectory, 'tls.crt'), '--tls-key', path.join(tlsDirectory, 'tls.key')];
   const logFile = scratchFile('log', '');
   const all = [...command.slice(1), 'serve', '--host', '127.0.0.1', '--port', 0, '--ops-port', 0, ...tlsArgs, ...args];
-  const running = start(command[0], all, { env, stdio: ['ignore', openSync(logFile, 'a'), 'pipe'] });
+  // Node writes its coverage only when it exits by itself. SIGINT, unlike SIGTERM, skips the shutdown delay.
+  const stopSignal = process.env.NODE_V8_COVERAGE && 'SIGINT';
+  const running = start(command[0], all, { env, stopSignal, stdio: ['ignore', openSync(logFile, 'a'), 'pipe'] });
   const logs = () =>
     readFileSync(logFile, 'utf8')
       .split('\n')

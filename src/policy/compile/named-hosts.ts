@@ -1,6 +1,6 @@
 import { foldHost } from '../../image/reference.ts';
 import type { Policy, Scope } from '../policy.ts';
-import { flatten } from '../requirement.ts';
+import { flatten, needsOf } from '../requirement.ts';
 import { hostOfScope } from '../scope-names.ts';
 import { allScopes, rejectsAll } from '../scopes.ts';
 
@@ -13,7 +13,7 @@ export function namedHosts(policy: Pick<Policy, 'scopes' | 'registries' | 'store
     ...[...scopes.digests].flatMap(([name, byDigest]) => ([...byDigest.values()].some(admitsSome) ? name : [])),
     ...allScopes(scopes)
       .flatMap(({ requirements }) => flatten(requirements))
-      .flatMap((each) => ('signatureRepository' in each ? (each.signatureRepository?.host ?? []) : [])),
+      .flatMap((each) => needsOf(each).signatureRepository?.host ?? []),
     ...registries.flatMap((rule) => [...(rule.blocked ? [] : [rule]), ...rule.mirrors].map(({ location }) => location)),
     ...[...stores].flatMap(([scope, { lookaside = '' }]) => [scope, foldHost(URL.parse(lookaside)?.host ?? '')]),
     ...authorities.flatMap(({ host }) => host ?? []),

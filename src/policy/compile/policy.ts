@@ -20,7 +20,7 @@ import {
   type Settings,
 } from '../policy.ts';
 import { isRegistriesConf, POLICY_FILES, type PolicySource, SETTINGS_FILE } from '../read/source.ts';
-import { flatten, type Requirement, usesPublicRoot } from '../requirement.ts';
+import { flatten, needsOf, type Requirement, usesPublicRoot } from '../requirement.ts';
 import { policySchema, type WrittenPolicy } from '../schema/policy.ts';
 import { settingsSchema, type WrittenSettings } from '../schema/settings.ts';
 import { validate } from '../schema/validate.ts';
@@ -86,7 +86,7 @@ async function compileRules(
   materials.warnings.forEach(warnHere);
   const requirements = allScopes(scopes).flatMap((scope) => flatten(scope.requirements));
   if (source.namespace !== undefined) at(file, () => requirements.forEach(refuseBorrowedIdentity));
-  const keyRefs = requirements.flatMap((each) => ('keyRefs' in each ? each.keyRefs : []));
+  const keyRefs = requirements.flatMap((each) => needsOf(each).keyRefs);
   const inputs = [...source.files, ...materials.diskReads].sort(([a], [b]) => (a < b ? -1 : 1));
   return {
     id: contentId(
@@ -105,17 +105,15 @@ async function compileRules(
     namedHosts: source.namespace === undefined ? namedHosts({ scopes, registries, stores, authorities }) : [],
     keyRefs: [...new Map(keyRefs.map((ref) => [ref.uri, ref])).values()],
     usesPublicRoot: requirements.some(usesPublicRoot),
-    usesPinnedByDigest: requirements.some(({ type }) => type === 'pinnedByDigest'),
+    usesPinnedByDigest: requirements.some((each) => needsOf(each).writtenDigest),
     diskPaths: [...materials.diskReads.keys()],
   };
 }
 
 /** A namespace policy may not make Countersign use its own identity. */
 function refuseBorrowedIdentity(requirement: Requirement): void {
-  if ('keyRefs' in requirement && requirement.keyRefs.length > 0)
-    throw new InputError('a namespace policy may not use keyRef; export the public key, and use keyPath');
-  if (requirement.type === 'notationSigned' && requirement.awsProfiles && requirement.checksRevocation)
-    throw new InputError('in a namespace policy, awsSigningProfiles needs revocation: skip');
+  const { ownIdentity } = needsOf(requirement);
+  if (ownIdentity !== undefined) throw new InputError(ownIdentity);
 }
 
 export function readPolicyDocument({ files }: PolicySource): { file: string; document: WrittenPolicy } {

@@ -4,7 +4,7 @@ import { podmanDefaultLookaside } from '../compile/registries-d.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../in-force/registry-config.ts';
 import { signingKeys } from '../keys/key-expiry.ts';
 import type { Policy, Scope } from '../policy.ts';
-import { flatten } from '../requirement.ts';
+import { flatten, needsOf } from '../requirement.ts';
 import { whyScopeNeverMatches } from '../scope-names.ts';
 import { allScopes } from '../scopes.ts';
 
@@ -116,7 +116,7 @@ function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
 function impossibleSigners({ scopes }: Policy): string[] {
   return allScopes(scopes).flatMap(({ label, requirements }) =>
     flatten(requirements).flatMap((requirement) => {
-      const { email, subject, issuer } = ('certificate' in requirement && requirement.certificate) || {};
+      const { email, subject, issuer } = needsOf(requirement).certificate ?? {};
       if (email !== undefined && (email.includes('://') || !email.includes('@')))
         return `scope ${label}: subjectEmail matches only an email; for ${quote(email)}, use cosignSigned with keyless.subject`;
       const [field, pattern] =

@@ -1,8 +1,7 @@
 import type { LookupAddress } from 'node:dns';
 import tls from 'node:tls';
 import { LRUCache } from 'lru-cache';
-import type { buildConnector, Dispatcher } from 'undici';
-import { Agent, wholeUndici } from '../../network/undici.ts';
+import { Agent, type buildConnector, type Dispatcher, ProxyAgent } from 'undici';
 import { Proxies } from '../../network/proxies.ts';
 import { systemCas } from '../../network/system-cas.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -71,7 +70,6 @@ export class Connections {
     };
     if (proxy !== undefined) {
       const proxyTls = proxy.startsWith('https:') ? { ca: systemCas() } : {};
-      const { ProxyAgent } = wholeUndici();
       return new ProxyAgent({ uri: proxy, proxyTls, requestTls: tlsOptions, keepAliveTimeout: KEEP_ALIVE_MS });
     }
     const connect: buildConnector.connector = (options, callback) => {

@@ -1,8 +1,7 @@
 import type { LookupAddress } from 'node:dns';
 import type { LookupFunction, Socket } from 'node:net';
 import type { ConnectionOptions } from 'node:tls';
-import type * as undici from 'undici';
-import { buildConnector } from '../../network/undici.ts';
+import { buildConnector } from 'undici';
 import { systemCodeOf } from '../../support/errors.ts';
 
 const CONNECT_TIMEOUT_MS = 5000;
@@ -13,10 +12,7 @@ const MOST_ADDRESSES = 8;
  * Dials each address a little after the one before, and takes the first that connects (RFC 8305). Node's own version
  * abandons an attempt when it starts the next, so a slow address loses to one that never answers.
  */
-export function connectorTo(
-  addresses: LookupAddress[],
-  tlsOptions: ConnectionOptions,
-): undici.buildConnector.connector {
+export function connectorTo(addresses: LookupAddress[], tlsOptions: ConnectionOptions): buildConnector.connector {
   return (options, callback) => {
     const waiting = alternateFamilies(addresses).slice(0, MOST_ADDRESSES);
     const errors: Error[] = [];

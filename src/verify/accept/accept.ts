@@ -10,7 +10,7 @@ import { PastLimitError } from '../../support/limits.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
 import { openCosignSigned } from './kinds/cosign-signed.ts';
 import { openSignedBy, openSigstoreSigned } from './kinds/podman.ts';
-import { NeedsRevocationData, type RevocationPending } from './revocation-requests.ts';
+import { NeedsAnswer, type Unanswered } from './revocation-questions.ts';
 import type { AcceptRequest, Opened, Unrelated } from './request.ts';
 import { checkSigner, signerIds } from './signer.ts';
 
@@ -25,7 +25,7 @@ const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Ty
 type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
 /** Never rejects. A damaged signature is a denial, and a fault of our own is an error. */
-export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | RevocationPending> {
+export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | Unanswered> {
   const { requirement, digest } = request;
   let attestation: Verdict['attestation'];
   try {
@@ -39,7 +39,7 @@ export async function acceptSignature(request: AcceptRequest): Promise<Verdict |
   } catch (error) {
     if (error instanceof SignatureFault)
       return { ...error.denial, reason: printable(error.denial.reason), attestation };
-    if (error instanceof NeedsRevocationData) return { verdict: 'unanswered', question: error.question };
+    if (error instanceof NeedsAnswer) return { verdict: 'unanswered', question: error.question };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
     if (error instanceof PastLimitError || !isDamage(error)) return toUndecided(error);
     return {

@@ -4,7 +4,7 @@ import type { SignatureRequirement } from '../../policy/requirement.ts';
 import type { Claim } from '../../signature/payload.ts';
 import type { Signed } from '../../signature/signed.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
-import type { Answers } from './revocation-requests.ts';
+import type { Answers } from './revocation-questions.ts';
 
 /** One signature, and what it would have to prove. Plain data, since it crosses to a worker thread. */
 export interface AcceptRequest<Kind = SignatureRequirement> {

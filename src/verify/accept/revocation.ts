@@ -11,7 +11,7 @@ import type { Status } from '../../signature/x509/status.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
 import { printable, quote } from '../../support/text.ts';
-import { type Answers, responseTo, NeedsRevocationData } from './revocation-requests.ts';
+import { type Answers, answerTo, NeedsAnswer } from './revocation-questions.ts';
 
 const MOST_URLS = 4;
 
@@ -29,7 +29,7 @@ export function checkRevocation(
       certificateHashes: awsCertificateHashes(chain),
     } as const;
     const revoked = firstAnswer('the signature', [
-      ['AWS Signer', () => asBuffer(responseTo(question, answers)).toString()],
+      ['AWS Signer', () => asBuffer(answerTo(question, answers)).toString()],
     ]);
     if (revoked !== '') throw new SignatureFault('revoked', 'conditions', `AWS Signer has revoked ${quote(revoked)}`);
     return Infinity;
@@ -62,10 +62,10 @@ function sourcesFor(
   answers: Answers | undefined,
 ): Source<Status>[] {
   const fetchList = (url: string): RevocationList =>
-    readCrl(responseTo({ kind: 'crl', url }, answers), url, certificate, issuer);
+    readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
   const askResponder = (url: string): Status => {
     const request = ocspRequest(certificate, issuer).toString('base64');
-    return readOcspResponse(responseTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
+    return readOcspResponse(answerTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
   };
   const readLists = (url: string): Status => {
     const whole = fetchList(url);
@@ -88,7 +88,7 @@ function firstAnswer<T>(about: string, sources: readonly Source<T>[]): T {
     try {
       return ask();
     } catch (error) {
-      if (error instanceof NeedsRevocationData) throw error;
+      if (error instanceof NeedsAnswer) throw error;
       problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 400)}`);
     }
   }

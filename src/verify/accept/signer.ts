@@ -12,17 +12,43 @@ import { materialIdOf, toKeyObject } from '../../signature/sigstore/public-key.t
 import type { CertificateIdentity } from '../../signature/x509/certificate.ts';
 import { listSome, quote } from '../../support/text.ts';
 
-/** Throws unless the requirement trusts this signer now. Returns until when it does. */
+/**
+ * Checks that the requirement trusts the signer of a signature whose cryptography has verified. Throws a `SignatureFault`
+ * if the signer is of another kind than the requirement asks for, does not match its names or fingerprints, or has a
+ * revoked or expired GPG key, or if the signature has expired. Returns the time at which that trust expires.
+ *
+ * Success does not prove that the signature is for this image, or that a Notation certificate is not revoked.
+ */
 export function checkSigner(requirement: SignatureRequirement, { signer, expiresAt }: Signed): number {
-  const who = describeSigner(signer);
-  const rule = 'certificate' in requirement ? requirement.certificate : undefined;
-  if (signer.kind === 'certificate' && rule) checkCertificate(rule, signer.identity);
-  else if (signer.kind === 'certificate' || rule)
-    throw untrusted(`signed by ${who}, which is the wrong kind of signer`);
-  if (signer.kind === 'notation' && requirement.type === 'notationSigned') checkNotationSigner(requirement, signer);
-  if (signer.kind === 'openpgp') checkOpenPgpKey(signer.key, 'keyring' in requirement ? requirement.fingerprints : []);
-  if (Date.now() >= expiresAt) throw lapsed(`the signature by ${who}`, expiresAt);
-  return Math.min(expiresAt, signer.kind === 'openpgp' ? signer.key.expiresAt : Infinity);
+  const keyExpiresAt = checkSignerMatches(requirement, signer);
+  if (Date.now() >= expiresAt) throw lapsed(`the signature by ${describeSigner(signer)}`, expiresAt);
+  return Math.min(expiresAt, keyExpiresAt);
+}
+
+/** Returns when the signer's key expires. The switch has no default, so a new kind of requirement must have a case. */
+function checkSignerMatches(requirement: SignatureRequirement, signer: Signer): number {
+  switch (requirement.type) {
+    case 'signedBy':
+      if (signer.kind !== 'openpgp') throw wrongKind(signer);
+      checkOpenPgpKey(signer.key, requirement.fingerprints);
+      return signer.key.expiresAt;
+    case 'notationSigned':
+      if (signer.kind !== 'notation') throw wrongKind(signer);
+      checkNotationSigner(requirement, signer);
+      return Infinity;
+    case 'sigstoreSigned':
+    case 'cosignSigned':
+    case 'attested':
+      // A plain key needs no further check: the signature was verified against the requirement's own keys.
+      if (signer.kind === 'key' && !requirement.certificate) return Infinity;
+      if (signer.kind !== 'certificate' || !requirement.certificate) throw wrongKind(signer);
+      checkCertificate(requirement.certificate, signer.identity);
+      return Infinity;
+  }
+}
+
+function wrongKind(signer: Signer): SignatureFault {
+  return untrusted(`signed by ${describeSigner(signer)}, which is the wrong kind of signer`);
 }
 
 /** A key that is expired or revoked now verifies nothing, whenever it signed. */

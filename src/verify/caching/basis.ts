@@ -5,7 +5,7 @@ import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import type { Denial } from '../../image/verdict.ts';
 import { isObject } from '../../parse/values.ts';
-import { flatten, type Requirement, usesPublicRoot } from '../../policy/requirement.ts';
+import { flatten, needsOf, type Requirement } from '../../policy/requirement.ts';
 import { findScope } from '../../policy/scopes.ts';
 import { MEMBER_LENGTH, type Receipt, shortIdOf } from '../../receipts/receipt.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -29,21 +29,20 @@ export function basisOf(
     .filter(([digest]) => isInside(digest))
     .sort(([a], [b]) => (a < b ? -1 : 1));
   const named = findScope(scopes, reference);
-  const requirements = flatten(
-    [named, ...digestScopes.map(([, scope]) => scope)].flatMap((scope) => scope.requirements),
-  );
+  const scopesInUse = [named, ...digestScopes.map(([, scope]) => scope)];
+  const needs = flatten(scopesInUse.flatMap((scope) => scope.requirements)).map(needsOf);
 
   const repositories = [
     reference,
-    ...requirements.flatMap((each) =>
-      'signatureRepository' in each && each.signatureRepository ? { ...reference, ...each.signatureRepository } : [],
+    ...needs.flatMap(({ signatureRepository }) =>
+      signatureRepository ? { ...reference, ...signatureRepository } : [],
     ),
   ];
   const places = repositories
     .flatMap((each) => registryConfig.endpoints(each))
     .map((endpoint) => [endpoint.name, registryConfig.store({ ...reference, ...endpoint })]);
-  const remoteKeys = requirements
-    .flatMap((each) => ('keyRefs' in each ? each.keyRefs : []))
+  const remoteKeys = needs
+    .flatMap(({ keyRefs }) => keyRefs)
     .map((ref) => tools.remoteKeys.get(ref).keys.map(({ materialId }) => materialId));
   return contentId(
     JSON.stringify([
@@ -52,8 +51,8 @@ export function basisOf(
       platforms?.map(formatPlatform),
       places,
       remoteKeys,
-      requirements.some(usesPublicRoot) && tools.publicRoot.current.id,
-      requirements.some(({ type }) => type === 'pinnedByDigest') && isWrittenWithDigest(query),
+      needs.some(({ publicRoot }) => publicRoot) && tools.publicRoot.current.id,
+      needs.some(({ writtenDigest }) => writtenDigest) && isWrittenWithDigest(query),
     ]),
   );
 }

@@ -1,7 +1,7 @@
 // How long a step waits for the registry before the receipts are tried. What one review has waited for, no other waits for again.
 import { startTimer } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
-import { flatten } from '../../policy/requirement.ts';
+import { flatten, needsOf } from '../../policy/requirement.ts';
 import { findScope } from '../../policy/scopes.ts';
 import type { RegistryClient } from '../../registry/client.ts';
 import type { Waiter } from '../../registry/http/hangs.ts';
@@ -42,7 +42,7 @@ function waitersOf({ policy }: Query, reference: Reference): [lookup: Waiter, ve
   const endpoints = registries.endpoints(reference).map(({ host }) => host);
   const stores = flatten(findScope(scopes, reference).requirements).map((each) => [
     each.type,
-    'signatureRepository' in each ? each.signatureRepository?.host : undefined,
+    needsOf(each).signatureRepository?.host,
   ]);
   return [
     { ...subject, route: endpoints.join() },

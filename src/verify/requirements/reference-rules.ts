@@ -1,7 +1,7 @@
 import type { Reference } from '../../image/reference.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { isReferenceRule, type ReferenceRule, type Requirement } from '../../policy/requirement.ts';
+import { isReferenceRule, needsOf, type ReferenceRule, type Requirement } from '../../policy/requirement.ts';
 import { quote } from '../../support/text.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
@@ -16,11 +16,15 @@ export function firstBrokenRule(
 /** The denial of a requirement that cannot hold, whatever a registry might say. */
 function denialByName(requirement: Requirement, query: OfflineQuery, reference: Reference): Denial | undefined {
   if (isReferenceRule(requirement)) return checkReferenceRule(requirement, query, reference);
-  if (!('of' in requirement)) return undefined;
-  const { type, of } = requirement;
-  const denials = of.flatMap((part) => denialByName(part, query, reference) ?? []);
-  const needed = type === 'atLeast' ? requirement.count : type === 'allOf' ? of.length : 1;
-  return of.length - denials.length < needed ? denials[0] : undefined;
+  const { parts } = needsOf(requirement);
+  const denials = parts.flatMap((part) => denialByName(part, query, reference) ?? []);
+  return parts.length - denials.length < partsNeeded(requirement) ? denials[0] : undefined;
+}
+
+/** Returns how many of a requirement's nested parts must pass. */
+function partsNeeded(requirement: Requirement): number {
+  if (requirement.type === 'atLeast') return requirement.count;
+  return requirement.type === 'anyOf' ? 1 : needsOf(requirement).parts.length;
 }
 
 /** `reference` has a tag or a digest, never both. So `tagNotIn` cannot fail an image that is judged by its digest. */

@@ -14,7 +14,7 @@ import {
   withDoubts,
 } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { flatten, needsNoRegistry, type Requirement } from '../../policy/requirement.ts';
+import { flatten, needsNoRegistry, needsOf, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
@@ -91,7 +91,7 @@ async function holdsForIndexOrPlatforms(
 ): Promise<Verdict> {
   const own = await checkRequirement(target, requirement, node);
   // With `select`, a platform's attestation can fail an index that passes. Each platform's check includes the index's own.
-  const platformsDecide = flatten([requirement]).some((each) => each.type === 'attested' && each.select !== 'any');
+  const platformsDecide = flatten([requirement]).some((each) => needsOf(each).everyAttestation);
   if ((own.verdict === 'allow' && !platformsDecide) || (needsNoRegistry(requirement) && !exempt)) return own;
   if (target.isSingleImage && node === target.tree.root) return own;
   const entries = await target.tree.entriesOf(node).catch(toUndecided);

@@ -3,7 +3,7 @@ import { STAGE, toUndecided, UndecidedError, type Verdict } from '../../image/ve
 import { type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
 import type { Unrelated } from '../accept/request.ts';
 import type { Target } from '../target.ts';
-import { answer } from './fetch-revocation.ts';
+import { fetchAnswer } from './fetch-revocation.ts';
 import { withRemoteKeys } from './key-refs.ts';
 
 /** Far more than the addresses in any real chain. */
@@ -46,7 +46,7 @@ async function accept(
   while (answers.size < MOST_QUESTIONS) {
     const result = await tools.executor.acceptSignature(request, owner);
     if (result.verdict !== 'unanswered') return result;
-    answers.set(JSON.stringify(result.question), await answer(result.question, target));
+    answers.set(JSON.stringify(result.question), await fetchAnswer(result.question, target));
   }
   throw new UndecidedError('limit-exceeded', `its revocation takes more than ${MOST_QUESTIONS} requests to check`);
 }

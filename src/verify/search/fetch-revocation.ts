@@ -5,7 +5,7 @@ import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
 import { contentId } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
-import type { Question } from '../accept/revocation-requests.ts';
+import type { Question } from '../accept/revocation-questions.ts';
 import type { Target } from '../target.ts';
 
 const PATIENCE_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
@@ -13,7 +13,7 @@ const LONGEST_GET = 255;
 const SHARED_MS = 30_000;
 
 /** The bytes of the answer, or why there are none. */
-export function answer(question: Question, { repository, tools }: Target): Promise<Uint8Array | string> {
+export function fetchAnswer(question: Question, { repository, tools }: Target): Promise<Uint8Array | string> {
   const asking = repository.shared(`revocation ${contentId(JSON.stringify(question))}`, async () => {
     const value =
       question.kind === 'aws'

@@ -8,15 +8,13 @@ import {
   type Doubt,
   doubtsOf,
   furthest,
-  gravest,
-  kindOf,
   pastLimit,
   toUndecided,
   type Undecided,
   type Verdict,
   withDoubts,
 } from '../../image/verdict.ts';
-import type { SignatureRequirement } from '../../policy/requirement.ts';
+import { needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
@@ -25,12 +23,11 @@ import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { listSome } from '../../support/text.ts';
 import type { Unrelated } from '../accept/request.ts';
-import { mergeAllows } from '../combine.ts';
 import type { Target } from '../target.ts';
 import { examine } from './examine.ts';
-import { inViewOfRemoteKeys } from './key-refs.ts';
+import { adjustForRemoteKeys } from './key-refs.ts';
 import { withOtherFormats } from './other-formats.ts';
-import { select, selectionOf } from './select.ts';
+import { selectorFor } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
 
 /** A signature on an index covers the images in it, so `atLeast` can add signers of the index to those of a platform. */
@@ -41,15 +38,16 @@ export async function checkSignatures(
   everySigner: boolean,
 ): Promise<Verdict> {
   const searches = getOrCreate(target.searches, requirement, () => new Map());
+  const selector = selectorFor(requirement);
   const verdicts: Verdict[] = [];
   for (const digest of [...node.ancestors, node.digest]) {
     const search = (): Promise<Verdict> => searchRepositories(target, requirement, digest, everySigner);
     const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
     // Of equal denials the first is reported, and the innermost manifest's says most.
     verdicts.unshift(verdict);
-    if (verdict.verdict === 'allow' && !everySigner && selectionOf(requirement) === 'any') break;
+    if (!everySigner && selector.endsSearch(verdict)) break;
   }
-  return inViewOfRemoteKeys(select(selectionOf(requirement), verdicts), requirement, target.tools.remoteKeys);
+  return adjustForRemoteKeys(selector.acrossManifests(verdicts), requirement, target.tools.remoteKeys);
 }
 
 async function searchRepositories(
@@ -58,7 +56,7 @@ async function searchRepositories(
   digest: string,
   everySigner: boolean,
 ): Promise<Verdict> {
-  const selection = selectionOf(requirement);
+  const selector = selectorFor(requirement);
   const repositories = signatureRepositories(target, requirement);
   if (repositories.length === 0) return deny('rejected', 'rule', 'registries.conf blocks the signatureRepository');
   const verdicts: Verdict[] = [];
@@ -67,12 +65,10 @@ async function searchRepositories(
     if (tooMany) return tooMany;
     const image = { repository, reference: target.reference, digest };
     const verdict = await searchRepository(target, requirement, image, everySigner);
-    if (verdict.verdict === 'allow' && selection === 'any') return verdict;
+    if (selector.endsSearch(verdict)) return verdict;
     verdicts.push(verdict);
   }
-  // A mirror's answer stands though the origin cannot be reached, which is the normal state of an air gap.
-  const answered = verdicts.filter((each) => each.verdict !== 'error' || kindOf(each) !== 'outage');
-  const verdict = select(selection, answered.length > 0 && selection === 'any' ? answered : verdicts);
+  const verdict = selector.acrossMirrors(verdicts);
   const passedOver = repositories.includes(target.repository) ? target.endpointDoubts : [];
   return withDoubts(verdict, [...doubtsOf(verdicts), ...passedOver]);
 }
@@ -82,7 +78,7 @@ function signatureRepositories(
   { tools, repository, reference }: Target,
   requirement: SignatureRequirement,
 ): RemoteRepository[] {
-  const elsewhere = 'signatureRepository' in requirement ? requirement.signatureRepository : undefined;
+  const elsewhere = needsOf(requirement).signatureRepository;
   if (!elsewhere) return [repository];
   const { caller } = repository;
   return caller.registries
@@ -97,14 +93,15 @@ async function searchRepository(
   everySigner: boolean,
 ): Promise<Verdict> {
   const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
-  const selection = selectionOf(requirement);
+  const selector = selectorFor(requirement);
   const results: (Verdict | Unrelated)[] = [];
   const search = new Search(kind.formats, async (stored) => {
     const tooMany = countCheck(target);
     const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
     results.push(result);
-    if (result.verdict === 'allow') noteSource(target, image.repository, stored.store);
-    return tooMany !== undefined || (result.verdict === 'allow' && !everySigner && selection === 'any');
+    if (result.verdict !== 'allow') return tooMany !== undefined;
+    noteSource(target, image.repository, stored.store);
+    return !everySigner && selector.endsSearch(result);
   });
   await searchStores(image, kind.stores, search);
 
@@ -133,14 +130,9 @@ async function conclude(
   results: readonly (Verdict | Unrelated)[],
 ): Promise<Verdict> {
   const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
-  const selection = selectionOf(requirement);
   const verdicts = [...search.failures, ...results.filter((each) => each.verdict !== 'unrelated')];
-  if (selection !== 'any' && verdicts.some(({ attestation }) => attestation))
-    return select(selection, [...verdicts, ...search.refusals]);
-  const error = gravest(verdicts.filter((each) => each.verdict === 'error'));
-  const allows = verdicts.filter((each) => each.verdict === 'allow');
-  if (allows.length > 0) return { ...mergeAllows(allows), incomplete: error };
-  if (error) return error;
+  const selected = selectorFor(requirement).acrossSignatures(verdicts, search.refusals);
+  if (selected) return selected;
 
   const unrelated = new Set(results.flatMap((each) => (each.verdict === 'unrelated' ? each.what : [])));
   const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';

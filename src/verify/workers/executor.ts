@@ -1,7 +1,7 @@
 import type { Verdict } from '../../image/verdict.ts';
 import type { LoadedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
-import type { RevocationPending } from '../accept/revocation-requests.ts';
+import type { Unanswered } from '../accept/revocation-questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 
 export interface TaskOwner {
@@ -13,7 +13,7 @@ export interface TaskOwner {
 
 /** Runs the work that takes real CPU time: cryptography, large documents, patterns and CEL. */
 export interface Executor {
-  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | RevocationPending>;
+  acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered>;
   compilePolicy(source: PolicySource): Promise<LoadedPolicy>;
 }
 

@@ -8,7 +8,7 @@ import type { PolicySource } from '../../policy/read/source.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
 import { LIMITS } from '../../support/limits.ts';
-import type { RevocationPending } from '../accept/revocation-requests.ts';
+import type { Unanswered } from '../accept/revocation-questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
 import { isLightPolicy, isLightSignature, MainThreadBudget } from './light-work.ts';
@@ -37,7 +37,7 @@ export class WorkerPool implements Executor {
     this.#maxThreads = clusterThreads + NAMESPACE_THREADS;
   }
 
-  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | RevocationPending> {
+  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
     if (owner.tenant === '' && isLightSignature(request)) {
       const { acceptSignature } = await import('../accept/accept.ts');
       // One at a time, or a whole burst would start before any of it was counted.

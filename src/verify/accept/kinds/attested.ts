@@ -1,5 +1,6 @@
 import { formatReference } from '../../../image/reference.ts';
 import { compileExpression, firstUnmet } from '../../../policy/expressions/cel.ts';
+import { needsOf } from '../../../policy/requirement.ts';
 import type { Attested } from '../../../policy/requirements/attested.ts';
 import { NameFault, OtherKind, SignatureFault } from '../../../signature/fault.ts';
 import type { Statement } from '../../../signature/payload.ts';
@@ -42,7 +43,7 @@ function checkConditions(
   if (!unmet) return;
   const { condition, cause } = unmet;
   const date = witnessedAt === undefined ? 'with no verified time' : `of ${new Date(witnessedAt).toISOString()}`;
-  const which = requirement.select === 'any' ? '' : `, ${date},`;
+  const which = needsOf(requirement).everyAttestation ? `, ${date},` : '';
   const failure = `the attestation by ${describeSigner(signer)}${which} fails ${quote(condition.expression)}`;
   const reason = [condition.message, cause === undefined ? failure : `${failure} (${cause})`]
     .filter(Boolean)

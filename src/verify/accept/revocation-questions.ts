@@ -10,13 +10,13 @@ export type Question =
 /** By the question's JSON: the bytes that came back, or why none did. */
 export type Answers = ReadonlyMap<string, Uint8Array | string>;
 
-export interface RevocationPending {
+export interface Unanswered {
   readonly verdict: 'unanswered';
   readonly question: Question;
 }
 
-export class NeedsRevocationData extends Error {
-  override name = 'NeedsRevocationData';
+export class NeedsAnswer extends Error {
+  override name = 'NeedsAnswer';
   readonly question: Question;
 
   constructor(question: Question) {
@@ -25,9 +25,9 @@ export class NeedsRevocationData extends Error {
   }
 }
 
-export function responseTo(question: Question, answers: Answers | undefined): Uint8Array {
+export function answerTo(question: Question, answers: Answers | undefined): Uint8Array {
   const answer = answers?.get(JSON.stringify(question));
-  if (answer === undefined) throw new NeedsRevocationData(question);
+  if (answer === undefined) throw new NeedsAnswer(question);
   if (typeof answer === 'string') throw new Error(answer);
   return answer;
 }
