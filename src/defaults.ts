@@ -1,6 +1,6 @@
 import { parseDuration } from './parse/duration.ts';
 
-/** The defaults that both a flag and the code behind it need, as a user would write them. */
+/** Defaults shared by a command-line flag and the code that it configures, in the flag's own syntax. */
 export const DEFAULTS = {
   ownNamespace: 'countersign',
   tagTtl: '3s',

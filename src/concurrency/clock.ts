@@ -1,4 +1,4 @@
-// The clock for lifetimes. NTP can set the wall clock back, which would keep a cached allow alive for as much longer.
+// The clock for TTLs. The wall clock is unsuitable: NTP can set it back, which would extend the life of a cached allow.
 
 /** A smaller drift between the two clocks is ignored. */
 const SMALLEST_STEP_MS = 100;
@@ -8,15 +8,15 @@ let wallOffsetMs = Date.now() - performance.now();
 let forwardStepsMs = 0;
 
 /**
- * Milliseconds on a clock that never goes back. It does follow the wall clock forward, since `performance.now()` stands
- * still while a machine is suspended, and nothing must outlive its term by that.
+ * Returns milliseconds on a clock that never goes back. It does follow forward jumps of the wall clock, because
+ * `performance.now()` stops while a machine is suspended, and a suspend must not extend a TTL.
  */
 export function monotonicNow(): number {
   followWallClock();
   return performance.now() + forwardStepsMs;
 }
 
-/** A reading of `monotonicNow` as a Unix time in whole milliseconds, by the wall clock as it is set now. */
+/** Converts a `monotonicNow` value to a Unix time in whole milliseconds, using the wall clock's current setting. */
 export function toWallTime(monotonicTime: number): number {
   return Math.floor(monotonicTime + wallTimeOfZero());
 }
@@ -38,7 +38,7 @@ function wallTimeOfZero(): number {
 function followWallClock(): void {
   const measureStep = (): number => Date.now() - performance.now() - wallOffsetMs;
   if (Math.abs(measureStep()) < SMALLEST_STEP_MS) return;
-  // Measured again, since a pause of this process between the two readings looks like a step.
+  // Measure twice, because a pause of this process between reading the two clocks looks like a step.
   const stepMs = measureStep();
   if (Math.abs(stepMs) < SMALLEST_STEP_MS) return;
   wallOffsetMs += stepMs;

@@ -2,9 +2,10 @@ import { getOrCreate } from '../support/maps.ts';
 
 export interface FairQueueOptions {
   readonly capacity: number;
-  /** How many of the slots one lane may hold. */
+  /** The most tasks that one lane may run at once, out of `capacity`. */
   readonly perLane: number;
   readonly maxWaitingPerLane: number;
+  /** Creates the error that `run` throws when a lane already has `maxWaitingPerLane` tasks waiting. */
   readonly overflow: () => Error;
 }
 
@@ -13,7 +14,7 @@ interface Lane {
   readonly waiting: (() => void)[];
 }
 
-/** Limits concurrency, and lets lanes take turns, so that a flood in one lane holds up no other. */
+/** Limits concurrency and serves lanes round-robin, so that a flood of tasks in one lane cannot starve the others. */
 export class FairQueue {
   readonly #options: FairQueueOptions;
   readonly #lanes = new Map<string, Lane>();

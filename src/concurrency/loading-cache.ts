@@ -3,11 +3,11 @@ import { monotonicNow, toMonotonicTime, toWallTime } from './clock.ts';
 import { within } from './timing.ts';
 
 export interface Lifetime {
-  /** How long the value is served without asking again. */
+  /** The TTL: how long the value is served without being reloaded. */
   readonly freshMs: number;
-  /** How much longer it may stand in while its source is down. */
+  /** How long after the TTL the stale value may be served as a fallback, if reloading fails or is slow. */
   readonly staleMs?: number;
-  /** A Unix time past which it is never served. */
+  /** A Unix time after which the value is never served, fresh or stale. */
   readonly notAfter?: number;
 }
 
@@ -15,9 +15,9 @@ export interface LoadingCacheOptions<V> {
   readonly maxBytes: number;
   readonly sizeOf: (value: V) => number;
   readonly lifetime: (value: V, loadMs: number) => Lifetime;
-  /** Reload a value that is used in the last third of its life, so that busy keys never wait. */
+  /** Reload in the background on a cache hit in the last third of the TTL, so that busy keys never wait. */
   readonly refreshAhead?: boolean;
-  /** Whether the value that is held survives this failure of a load. By default none does. */
+  /** Returns true to keep the cached value after this load error. By default, any error evicts it. */
   readonly keepsStale?: (error: unknown) => boolean;
 }
 
@@ -36,7 +36,7 @@ export interface Dated<V> {
 
 type Loader<V> = (startedAt: number) => Promise<V>;
 
-/** Its times are on the monotonic clock. */
+/** A cached value. All times are on the monotonic clock. */
 interface Entry<V> {
   readonly value: V;
   readonly loadedAt: number;
@@ -54,7 +54,7 @@ interface Load<V> {
 const ENTRY_OVERHEAD_BYTES = 160;
 const REFRESH_RETRY_MS = 1000;
 
-/** A cache bounded in bytes that runs one load per key at a time. Failures are shared with waiters and never kept. */
+/** A cache bounded in bytes that runs one load per key at a time. A failure goes to all waiters and is not cached. */
 export class LoadingCache<V> {
   readonly #options: LoadingCacheOptions<V>;
   readonly #entries: LRUCache<string, Entry<V>>;
@@ -73,10 +73,13 @@ export class LoadingCache<V> {
     return { ...this.#counts, bytes: this.#entries.calculatedSize };
   }
 
-  /** Only with `staleAfterMs` does a stale value stand in: when the load fails in a way that keeps it, or runs that long. */
+  /**
+   * Returns the cached value if it is fresh, and otherwise loads it. A stale value is returned only if `staleAfterMs`
+   * is set, and the load either runs for that long or fails with an error that `keepsStale` accepts.
+   */
   async get(key: string, load: () => Promise<V>, { staleAfterMs }: { staleAfterMs?: number } = {}): Promise<V> {
     const entry = this.#entries.get(key);
-    // Its callers expect no argument, and may pass a function that has an optional one.
+    // Do not pass the start time to `load`, which may have an optional parameter that means something else.
     const loadUndated = (): Promise<V> => load();
     if (entry && this.#isHit(key, entry, loadUndated)) return entry.value;
     this.#counts.miss++;
@@ -85,8 +88,8 @@ export class LoadingCache<V> {
   }
 
   /**
-   * Gives a fresh value and the Unix time at which its load began, even if the cache does not keep it. `load` is told the
-   * same time, so that whatever the two of them date by it agrees to the millisecond.
+   * Returns a fresh value and the Unix time at which its load began, even if the value is not cached. `load` is passed
+   * the same time, so that its timestamps and the caller's agree to the millisecond.
    */
   async getDated(key: string, load: Loader<V>): Promise<Dated<V>> {
     const entry = this.#entries.get(key);
@@ -96,20 +99,23 @@ export class LoadingCache<V> {
     return { value: await result, loadedAt: toWallTime(startedAt) };
   }
 
-  /** The held value, fresh or stale, with no load. */
+  /** Returns the cached value, fresh or stale, without loading. */
   peek(key: string): V | undefined {
     const entry = this.#entries.peek(key);
     return entry && monotonicNow() < entry.keepUntil ? entry.value : undefined;
   }
 
-  /** Of a value that `get` has just given: when its load began, and whether it stood in for a load that failed or is slow. */
+  /**
+   * For a value that `get` has just returned: when its load began, and whether it has been served as a stale fallback.
+   * Returns undefined if that value is not the cached one.
+   */
   ageOf(key: string, value: V): { loadedAt: number; isStale: boolean } | undefined {
     const entry = this.#entries.peek(key);
     if (entry?.value !== value) return undefined;
     return { loadedAt: toWallTime(entry.loadedAt), isStale: entry.hasStoodIn === true };
   }
 
-  /** Until when `get` is sure to give the held value and start no load. */
+  /** Returns the Unix time until which `get` returns the cached value with no reload, or 0 if absent or loading. */
   steadyUntil(key: string): number {
     const entry = this.#entries.peek(key);
     return entry && !this.#loads.has(key) ? toWallTime(Math.min(entry.refreshAt, entry.freshUntil)) : 0;
@@ -125,7 +131,7 @@ export class LoadingCache<V> {
     this.#entries.delete(key);
   }
 
-  /** True if the entry is fresh. That counts as a hit, and starts a refresh if one is due. */
+  /** True if the entry is fresh. If so, also counts a cache hit and starts a background refresh if one is due. */
   #isHit(key: string, entry: Entry<V>, load: Loader<V>): boolean {
     const now = monotonicNow();
     if (now >= entry.freshUntil) return false;
@@ -180,7 +186,7 @@ export class LoadingCache<V> {
       held.hasStoodIn = true;
       return held.value;
     };
-    // Any other failure has removed the entry by now, so it passes through.
+    // An error that `keepsStale` rejects has already evicted the entry, so `staleOrResult` rethrows it.
     return within(result, startedAt + patienceMs - monotonicNow(), staleOrResult).catch(staleOrResult);
   }
 }

@@ -1,12 +1,12 @@
-/** A longer delay overflows, and the timer fires at once. */
+/** The longest delay that `setTimeout` supports. A longer one overflows, and the timer fires at once. */
 const LONGEST_DELAY_MS = 2 ** 31 - 1;
 
-/** `setTimeout` for any delay, also a negative or an infinite one. */
+/** `setTimeout` with the delay clamped to the supported range, so that a negative or infinite one is safe. */
 export function startTimer(callback: () => void, ms: number): NodeJS.Timeout {
   return setTimeout(callback, Math.min(Math.max(0, ms), LONGEST_DELAY_MS));
 }
 
-/** Settles as `work` does or, after `ms`, as `late()` does. The work goes on either way. */
+/** Races `work` against a timeout. After `ms`, settles with the result of `late()`. The work is not cancelled. */
 export async function within<T>(work: Promise<T>, ms: number, late: () => T | Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
   const expiry = new Promise<void>((resolve) => (timer = startTimer(resolve, ms))).then(late);
@@ -19,7 +19,7 @@ export async function within<T>(work: Promise<T>, ms: number, late: () => T | Pr
 
 let turn: Promise<void> | undefined;
 
-/** Settles once the event loop has read all the input that is ready. Everyone in one turn shares the promise. */
+/** Resolves once the event loop has handled all the I/O that is ready. Callers in one iteration share the promise. */
 export function endOfTurn(): Promise<void> {
   turn ??= new Promise<void>((resolve) => setImmediate(resolve)).then(() => (turn = undefined));
   return turn;
@@ -30,7 +30,7 @@ export function backoffMs(attempt: number, firstMs: number, mostMs: number): num
   return Math.min(mostMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 2);
 }
 
-/** Runs `step` now and again after each delay that it returns, until the signal fires. `step` must not reject. */
+/** Runs `task` at once, and again after each delay that it returns, until `signal` aborts. `task` must not reject. */
 export function repeat(step: () => Promise<number>, signal: AbortSignal): void {
   const run = async (): Promise<void> => {
     if (signal.aborted) return;

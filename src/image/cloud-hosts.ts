@@ -1,10 +1,14 @@
-// Which cloud runs a registry host. A cloud's token goes by this, so each pattern matches a whole host, with no port.
+// Recognises the registry hosts of AWS, Google and Azure. The result decides where a cloud token may be sent, so each
+// pattern matches a whole host, with no port.
 
 export type CloudRegistry =
   | { readonly cloud: 'aws'; readonly region: string; readonly isFips: boolean; readonly isDualStack: boolean }
   | { readonly cloud: 'google' | 'azure' };
 
-/** No digit before the last, or `…ecr.s3-us-west-2.amazonaws.com`, which anyone's bucket can be, would pass. */
+/**
+ * An AWS region. Digits are allowed only at the end, or `…ecr.s3-us-west-2.amazonaws.com` would match, and anyone can
+ * own that host as an S3 bucket.
+ */
 const REGION = String.raw`[a-z]{2,4}(?:-[a-z]+)+-\d{1,2}`;
 const ECR = new RegExp(String.raw`^\d{12}\.dkr[.-]ecr(-fips)?\.(${REGION})\.(.+)$`);
 const ECR_SUFFIXES = [
@@ -21,6 +25,7 @@ const GOOGLE =
   /^(?:(?:(?:us|eu|asia|marketplace)\.)?gcr\.io|[a-z0-9-]+-docker\.pkg\.dev|docker\.[a-z0-9-]+\.rep\.pkg\.dev)$/;
 const AZURE = /^[a-z0-9-]+(?:\.[a-z0-9]+\.geo)?\.azurecr\.(?:io|cn|us)$/;
 
+/** Returns the cloud that operates `host`, or undefined. A match does not say which customer owns the registry. */
 export function cloudRegistryOf(host: string): CloudRegistry | undefined {
   const [, fips, region, suffix = ''] = ECR.exec(host) ?? [];
   const isDualStack = DUAL_STACK_SUFFIXES.includes(suffix);

@@ -2,11 +2,11 @@ export interface Platform {
   readonly os: string;
   readonly architecture: string;
   readonly variant: string;
-  /** Whether it was written in this very spelling, which every runtime understands. */
+  /** True if the platform was already written in normalised form, which every runtime understands. */
   readonly isCanonical: boolean;
 }
 
-/** Runtimes fold these spellings, so an index entry must not escape `platforms` through one. */
+/** Architecture aliases that runtimes accept. They are normalised so that an index entry cannot evade `platforms`. */
 const ARCHITECTURE_ALIASES = new Map([
   ['x86_64', 'amd64'],
   ['x86-64', 'amd64'],
@@ -51,7 +51,10 @@ export function formatPlatform({ os, architecture, variant }: Platform): string 
   return [os, architecture, variant].filter(Boolean).join('/');
 }
 
-/** The index entries that a node of one of the `wanted` platforms, or of any, might run. */
+/**
+ * Returns the index entries that a node of a `wanted` platform might run, or that any node might if `wanted` is
+ * undefined. `unknown/unknown` entries, which hold build attestations, are left out.
+ */
 export function runnableEntries<Entry extends { readonly platform?: Platform | undefined }>(
   entries: readonly Entry[],
   wanted: readonly Platform[] | undefined,
@@ -60,25 +63,25 @@ export function runnableEntries<Entry extends { readonly platform?: Platform | u
   if (!wanted) return images;
   const offered = images.flatMap(({ platform }) => platform ?? []);
   const selected = new Set(wanted.flatMap((node) => candidatesFor(node, offered)));
-  // An entry that states no platform is any node's last resort.
+  // Any node may fall back to an entry that has no platform.
   return images.filter(({ platform }) => !platform?.os || !platform.architecture || selected.has(platform));
 }
 
 function candidatesFor(node: Platform, offered: readonly Platform[]): Platform[] {
   const sameOs = offered.filter(({ os }) => os === node.os);
   const native = sameOs.filter(({ architecture }) => architecture === node.architecture);
-  // Runtimes detect a variant only on 32-bit ARM. Elsewhere they take a node for the baseline, whatever it can do.
+  // Runtimes detect the CPU variant only on 32-bit ARM. Elsewhere they assume the baseline variant.
   const detected = node.architecture === 'arm' ? variantOf(node) : BASELINE_VARIANTS.get(node.architecture);
   const exact = native.filter((platform) => variantOf(platform) === detected);
   const isSure = exact.some(({ isCanonical, variant }) => isCanonical && variant === node.variant);
   if (node.variant && isSure) return exact;
   if (exact.length > 0) return native.filter((platform) => !isNewerThan(node, platform));
-  // With no sure match, a runtime falls back on older variants and on the 32-bit architecture.
+  // With no exact match, a runtime falls back to other variants and to the 32-bit architecture.
   const fallback = FALLBACK_ARCHITECTURES.get(node.architecture);
   return [...native, ...sameOs.filter(({ architecture }) => architecture === fallback)];
 }
 
-/** Whether an amd64 entry needs a later level of the instruction set than the node names. */
+/** True if an amd64 entry needs a higher microarchitecture level (v2, v3…) than the one that `node` specifies. */
 function isNewerThan(node: Platform, { variant }: Platform): boolean {
   const isLevel = (text: string): boolean => /^v[2-9]$/.test(text);
   return node.architecture === 'amd64' && isLevel(node.variant) && isLevel(variant) && variant > node.variant;

@@ -1,4 +1,5 @@
-// Every spelling of one image is folded into one name, so that no spelling can dodge a scope.
+// Every spelling of an image is normalised ("folded") to one name, so that an alternative spelling cannot evade a
+// scope.
 import { isIPv4, isIPv6 } from 'node:net';
 import { InputError } from '../support/errors.ts';
 import { isDigest } from './digest.ts';
@@ -35,10 +36,16 @@ const LABEL = /^[a-z0-9](?:[a-z0-9-]*[a-z0-9])?$/;
 const PATH_COMPONENT = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
 const TAG = /^\w[\w.-]{0,127}$/;
 const MAX_NAME_LENGTH = 255;
-/** containerd runs whichever cached image has an ID that starts so. Words such as `cafe` and `db2` are real names. */
+/**
+ * Matches an image ID or a prefix of one, for which containerd would run any cached image whose ID matches. Short
+ * hexadecimal words such as `cafe` and `db2` are real image names, and do not match.
+ */
 const IMAGE_ID = /^(?:sha(?:256|384|512):[0-9a-f]+|[0-9a-f]{12,}|(?=.*\d)[0-9a-f]{6,})$/;
 
-/** Parses a reference as Docker does, and folds its spelling. It may name neither tag nor digest. */
+/**
+ * Parses a reference as Docker does, and normalises its host and path. The tag and digest are both optional. Throws an
+ * `InputError` if any part is malformed, the name is too long, or the text is an image ID.
+ */
 export function parseReference(text: string): Reference {
   const [named, digest] = cut(text, text.indexOf('@'));
   const colon = named.lastIndexOf(':');
@@ -50,7 +57,7 @@ export function parseReference(text: string): Reference {
   return { host, path, name: canonical, tag, digest };
 }
 
-/** Parses what a pod asks for: with neither tag nor digest, that is `latest`. */
+/** Like `parseReference`, but defaults to the tag `latest` if there is neither tag nor digest, as for a pod's image. */
 export function parseImage(text: string): Reference {
   const reference = parseReference(text);
   return isBare(reference) ? { ...reference, tag: 'latest' } : reference;
@@ -88,18 +95,24 @@ export function looksLikeHost(component: string): boolean {
   return component.includes('.') || component.includes(':') || component === 'localhost';
 }
 
-/** The name of an image that is written with no registry, such as `ubi9/nginx`. Runtimes may complete it differently. */
+/**
+ * Returns the name of an image written without a registry, such as `ubi9/nginx`, or undefined if it has a registry.
+ * Runtimes differ in which registry they assume.
+ */
 export function shortNameOf(image: string): string | undefined {
   const [first, rest] = cut(image, image.indexOf('/'));
   return rest !== undefined && looksLikeHost(first) ? undefined : image.replace(/[:@].*/, '');
 }
 
-/** An IPv6 address keeps its brackets. */
+/** Splits `host:port`. An IPv6 address keeps its brackets. */
 export function splitHost(host: string): [hostname: string, port: string | undefined] {
   return cut(host, host.indexOf(':', host.indexOf(']') + 1));
 }
 
-/** Folds the spellings that reach one registry: case, port 443, leading zeros, IPv6 forms and Docker Hub's aliases. */
+/**
+ * Normalises a host: letter case, port 443, a port's leading zeros, IPv6 notation and Docker Hub's aliases. It does not
+ * validate the host, or detect two DNS names for one server.
+ */
 export function foldHost(host: string): string {
   const folded = host
     .toLowerCase()
@@ -109,13 +122,17 @@ export function foldHost(host: string): string {
   return DOCKER_HUB_ALIASES.has(folded) ? DOCKER_HUB : folded;
 }
 
+/**
+ * True for a lower-case DNS name, dotted-quad IPv4 address or bracketed IPv6 address, with an optional port. Other
+ * spellings of an IPv4 address are refused. This does not check whether the host may be dialled.
+ */
 export function isHost(host: string): boolean {
   const [hostname, port] = splitHost(host);
   if (port !== undefined && !(/^\d{1,5}$/.test(port) && Number(port) <= 65535)) return false;
-  // An IPv4 address inside an IPv6 one would be a second spelling of that host.
+  // Refuse IPv4-mapped addresses, which would be a second spelling of an IPv4 host.
   if (/^\[[0-9a-f:]+\]$/.test(hostname)) return isIPv6(hostname.slice(1, -1)) && !hostname.startsWith('[::ffff:');
   const labels = hostname.split('.');
-  // Resolvers read 127.1 and 0x7f.0.0.1 as addresses, which would be more spellings of one host.
+  // Resolvers also accept forms such as 127.1 and 0x7f.0.0.1, so a numeric name must be a plain dotted quad.
   if (/^(?:\d+|0x[0-9a-f]*)$/.test(labels.at(-1) ?? '')) return isIPv4(hostname);
   return labels.every((label) => LABEL.test(label));
 }
@@ -128,7 +145,10 @@ export function isBare(reference: Reference): boolean {
   return reference.tag === undefined && reference.digest === undefined;
 }
 
-/** An image as references with a tag or a digest, never both. The first is the one that a node pulls. */
+/**
+ * Splits `repo:tag@digest` into two references, with the digest first because that is what a node pulls. Any other
+ * image is returned alone.
+ */
 export function referencesOf(image: Reference): [Reference, ...Reference[]] {
   if (image.tag === undefined || image.digest === undefined) return [image];
   return [
@@ -141,7 +161,7 @@ export function formatReference({ name, tag, digest }: Reference): string {
   return name + (tag === undefined ? '' : `:${tag}`) + (digest === undefined ? '' : `@${digest}`);
 }
 
-/** The author's spelling of an image by tag, as `repo:tag@digest`. */
+/** Appends `digest` to an image written by tag, keeping the author's spelling: `repo:tag@digest`. */
 export function pinnedSpelling(written: string, digest: string): string {
   return `${written}${isBare(parseReference(written)) ? ':latest' : ''}@${digest}`;
 }

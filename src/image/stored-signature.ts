@@ -9,12 +9,12 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  */
 export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose';
 
-/** A signature or attestation as a store gave it. Nothing in it is verified. */
+/** A signature or attestation as fetched from a store. Nothing in it has been verified. */
 export interface StoredSignature {
   readonly store: SignatureStore;
-  /** Tells it from the others in its store. */
+  /** Identifies the signature within its store. */
   readonly label: string;
-  /** Where it came from, if that is not the registry. */
+  /** The URL that it was fetched from, if that is not the registry. */
   readonly url?: string | undefined;
   readonly format: SignatureFormat;
   readonly bytes: Uint8Array;

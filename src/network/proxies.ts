@@ -1,4 +1,5 @@
-// HTTPS_PROXY, HTTP_PROXY and NO_PROXY. Clusters list address ranges in NO_PROXY, which Go reads and undici does not.
+// Reads HTTPS_PROXY, HTTP_PROXY and NO_PROXY. Clusters put CIDR ranges in NO_PROXY, which Go supports and undici does
+// not.
 import { BlockList, isIP } from 'node:net';
 
 type Exemption = (hostname: string, port: string) => boolean;
@@ -20,7 +21,7 @@ export class Proxies {
       .map(toExemption);
   }
 
-  /** Undefined for a direct connection. */
+  /** Returns the URL of the proxy to use for `url`, or undefined for a direct connection. */
   for(url: URL): string | undefined {
     const isSecure = url.protocol === 'https:';
     const [hostname, port] = [url.hostname.replace(/^\[|\]$/g, ''), url.port || (isSecure ? '443' : '80')];
@@ -29,7 +30,7 @@ export class Proxies {
   }
 }
 
-/** An entry is `*`, an address, a range, or a domain with all that is under it. Each may have a port. */
+/** Parses a NO_PROXY entry: `*`, or an IP address, CIDR range or domain (with its subdomains) and an optional port. */
 function toExemption(entry: string): Exemption {
   if (entry === '*') return () => true;
   const hasPort = !isIP(entry) && /:\d+$/.test(entry);

@@ -2,12 +2,15 @@ import tls from 'node:tls';
 
 let certificates: string[] | undefined;
 
-/** Node's own CAs and the system's, which is where podman and kubectl find a company's. They are read on first use. */
+/** Returns Node's CAs plus the operating system's, where podman and kubectl find a company CA. Read on first use. */
 export function systemCas(): string[] {
   return (certificates ??= distinct([...tls.getCACertificates('default'), ...tls.getCACertificates('system')]));
 }
 
-/** The two lists mostly overlap, but break their lines differently, and each copy costs time and memory. */
+/**
+ * Removes duplicate certificates, ignoring line breaks. Node's list and the system's mostly overlap but wrap their
+ * lines differently, and each duplicate costs time and memory.
+ */
 function distinct(pems: readonly string[]): string[] {
   return [...new Map(pems.map((pem) => [pem.replaceAll('\n', ''), pem])).values()];
 }

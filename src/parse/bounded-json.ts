@@ -4,8 +4,11 @@ import { tryParseJson } from './values.ts';
 const [QUOTE, BACKSLASH, COMMA, BRACE, BRACKET] = Buffer.from('"\\,{[');
 
 /**
- * The native parser, for large documents, or undefined if this is not JSON. Values are counted first: the parser
- * cannot be interrupted, and megabytes of `{},` would exhaust the memory of the whole process.
+ * Parses a large document with `JSON.parse`, or returns undefined if it is not JSON. Throws `PastLimitError` if it has
+ * more values than `limit`, estimated by counting commas and opening brackets. They are counted first because the
+ * parser cannot be interrupted, and megabytes of `{},` would exhaust the process's memory.
+ *
+ * Unlike `parseStrictJson`, this accepts duplicate keys, deep nesting and invalid UTF-8.
  */
 export function parseBoundedJson(bytes: Buffer, limit: LimitName): unknown {
   let values = 0;

@@ -8,13 +8,16 @@ const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? /;
 
 const RFC_3339 = /^(\d{4}-\d\d-(\d\d))T(?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d+)?(?:Z|[+-](?:[01]\d|2[0-3]):[0-5]\d)$/;
 
-/** Undefined for any other spelling, and for a day that does not exist. */
+/** Parses an RFC 3339 timestamp. Returns undefined for any other format, and for a day that does not exist. */
 export function parseRfc3339(text: string): Date | undefined {
   const [, date = '', day] = RFC_3339.exec(text) ?? [];
   return new Date(date).getUTCDate() === Number(day) ? new Date(text) : undefined;
 }
 
-/** Reads a date in any usual spelling that has only one meaning. With no time it is midnight, with no zone UTC. */
+/**
+ * Parses a date in any common format, and returns its Unix time in milliseconds. The time defaults to midnight and the
+ * zone to UTC. Throws an `InputError` if the date is invalid or ambiguous, such as 01/02/2030.
+ */
 export function parseMoment(text: string): number {
   const lower = text.toLowerCase().replace(/\s+/g, ' ').trim().replace(WEEKDAY, '');
   const time = TIME.exec(lower);

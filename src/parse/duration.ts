@@ -4,7 +4,9 @@ import { quote } from '../support/text.ts';
 const UNIT_MS: Record<string, number> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000, w: 604_800_000 };
 const TERM = /(\d{1,12}(?:\.\d{1,9})?) ?(ms|[smhdw]) ?/gy;
 
-/** Milliseconds in a Go-style duration such as `90s` or `1h30m`; days and weeks work too. */
+/**
+ * Parses a Go-style duration such as `90s` or `1h30m`, or one in days or weeks, into milliseconds. Throws if invalid.
+ */
 export function parseDuration(text: string): number {
   const trimmed = text.trim();
   if (trimmed === '0') return 0;

@@ -3,7 +3,7 @@ import { parseStrictJson } from './strict-json.ts';
 import { type MayRepeat, parseYamlDocuments } from './strict-yaml.ts';
 import { isObject, type JsonObject, tryParseJson } from './values.ts';
 
-/** The objects in a manifest file, be it JSON or multi-document YAML, with Lists unpacked. */
+/** Returns the objects in a JSON or multi-document YAML manifest, with Lists unpacked. Throws if it is malformed. */
 export function kubernetesObjects(text: string, mayRepeat?: MayRepeat): JsonObject[] {
   const documents = tryParseJson(text) === undefined ? parseYamlDocuments(text, mayRepeat) : [parseStrictJson(text)];
   return documents.flatMap(unpack);
@@ -17,6 +17,6 @@ function unpack(document: unknown): JsonObject[] {
   // The items of a typed list, such as a PodList, leave out their own kind.
   const implied = kind === 'List' ? {} : { apiVersion, kind: kind.replace(/List$/, '') };
   const listed = items.flatMap((item: unknown) => unpack(isObject(item) ? { ...implied, ...item } : item));
-  // kubectl takes any object with items for a list, and the API server would take it for its kind.
+  // kubectl treats any object with `items` as a list, but the API server goes by `kind`. Return both interpretations.
   return kind.endsWith('List') ? listed : [document, ...listed];
 }

@@ -10,8 +10,12 @@ const SPACE = /[ \t\n\r]*/y;
 const UTF8 = new TextDecoder('utf-8', { ignoreBOM: true });
 
 /**
- * `JSON.parse`, but it refuses duplicate keys and deep nesting, and its errors name a line and echo no value.
- * Parsers disagree on which duplicate wins, so a document with one could mean something else to the node.
+ * Parses JSON strictly. Throws an `InputError` for invalid UTF-8, bad syntax or a duplicate key, and a `PastLimitError`
+ * for nesting past `LIMITS.documentDepth` or more values than `valueLimit`. Syntax errors name a line, and quote at
+ * most a key or one character, because a value may be secret.
+ *
+ * Parsers disagree on which duplicate key wins, so a document with one could mean something else to a node. Keys that
+ * differ only in letter case are accepted: see `digAsGo`.
  */
 export function parseStrictJson(source: string | Uint8Array, valueLimit: LimitName = 'documentValues'): unknown {
   return new JsonReader(typeof source === 'string' ? source : decodeUtf8(source), valueLimit).document();

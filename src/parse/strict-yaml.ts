@@ -4,18 +4,23 @@ import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { lineAt, printable, quote, refuseNoBreakSpaces } from '../support/text.ts';
 import { isObject } from './values.ts';
 
-/** Whether a key may stand several times in one map, with these values. The last then counts. */
+/** Returns true to allow a duplicate key with these values in one map. The last value then wins. */
 export type MayRepeat = (key: string, values: readonly unknown[]) => boolean;
 
 export const UNRENDERED = 'this is a template that has not been rendered; give what `helm template` prints';
 
-/** The non-empty documents of a YAML stream. Errors name a line and never echo it, since it may hold a key. */
+/**
+ * Returns the non-empty documents of a YAML stream. Throws for bad syntax, an unknown tag, a duplicate key that
+ * `mayRepeat` does not allow, or a document that exceeds the limits on depth and values once aliases are expanded.
+ * Syntax errors name a line but never quote it, because it may hold a private key.
+ */
 export function parseYamlDocuments(text: string, mayRepeat?: MayRepeat): unknown[] {
-  // The library's own check of duplicate keys takes quadratic time.
+  // Duplicate keys are checked in `refuseDuplicateKeys`, because the library's check takes quadratic time.
   const documents = parseAllDocuments(text, { uniqueKeys: false, prettyErrors: false, merge: true, stringKeys: true });
   return [...documents].map((document) => toValue(document, text, mayRepeat)).filter((value) => value !== null);
 }
 
+/** Like `parseYamlDocuments` for at most one document. Also throws for a misplaced no-break space. */
 export function parseYaml(text: string): unknown {
   refuseNoBreakSpaces(text);
   const documents = parseYamlDocuments(text);
@@ -55,7 +60,8 @@ function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?
           if (earlier && !mayRepeat?.(key, [valueOf(earlier), laterValue()]))
             throw new InputError(`line ${lineAt(text, range?.[0] ?? 0)}: duplicate key ${quote(key)}`);
         };
-        // Here a key outranks a merge that follows it, and for kubectl it does not.
+        // Treat a key that a later `<<` merge also sets as a duplicate. This parser keeps the explicit value, but
+        // kubectl keeps the merged one.
         const merged = mayRepeat && source === '<<' ? [valueOf(pair)].flat().filter(isObject) : [];
         for (const [key, value] of merged.flatMap((each) => Object.entries(each))) refuseRepeat(key, () => value);
         refuseRepeat(String(name), () => valueOf(pair));
@@ -65,7 +71,10 @@ function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?
   });
 }
 
-/** Aliases can make a small file stand for a huge or circular value. */
+/**
+ * Throws `PastLimitError` if `value` is too deep or has too many values. Aliases can make a small file expand to a huge
+ * or circular value ("billion laughs").
+ */
 function refuseExpansion(value: unknown, depth: number, total: { values: number }): void {
   if (depth > LIMITS.documentDepth) throw new PastLimitError('documentDepth', 'the nesting');
   if (++total.values > LIMITS.documentValues) throw new PastLimitError('documentValues', 'the number of values');

@@ -6,7 +6,7 @@ export function isObject(value: unknown): value is JsonObject {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** The value at `path` in parsed JSON, or undefined where the shape differs. */
+/** Returns the value at `path` in parsed JSON, or undefined if there is none. Follows only objects' own properties. */
 export function dig(value: unknown, ...path: readonly string[]): unknown {
   let current = value;
   for (const key of path) {
@@ -16,7 +16,10 @@ export function dig(value: unknown, ...path: readonly string[]): unknown {
   return current;
 }
 
-/** Like `dig`, but as Go's JSON decoder reads: it ignores the case of keys, so "user" would override "User". */
+/**
+ * Like `dig`, but matches keys in any letter case and treats null as absent, as Go's JSON decoder does. Throws an
+ * `InputError` if two keys match, because in Go a later "user" would override "User".
+ */
 export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
   return path.reduce((holder, name) => {
     if (!isObject(holder)) return undefined;
@@ -28,7 +31,10 @@ export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
   }, value);
 }
 
-/** A field of a user's own login file, which Go reads in any case of letters. Of several spellings, the last counts. */
+/**
+ * Returns the last field that matches the lower-case `name` in any letter case, as Go does. For a user's own login
+ * file, where duplicates need not be refused.
+ */
 export function digAnyCase(value: unknown, name: string): unknown {
   return isObject(value) ? Object.entries(value).findLast(([key]) => key.toLowerCase() === name)?.[1] : undefined;
 }
@@ -38,7 +44,7 @@ export function digString(value: unknown, ...path: readonly string[]): string | 
   return typeof found === 'string' ? found : undefined;
 }
 
-/** A number, or a string that spells one. Anything else is NaN, where `Number` would throw at some objects. */
+/** Returns a number or numeric string as a number, and anything else as NaN. `Number` alone throws on some objects. */
 export function digNumber(value: unknown, ...path: readonly string[]): number {
   const found = dig(value, ...path);
   return typeof found === 'number' || typeof found === 'string' ? Number(found) : NaN;
@@ -65,7 +71,7 @@ export function hasExactly(value: unknown, ...keys: readonly string[]): value is
   return isObject(value) && Object.keys(value).length === keys.length && keys.every((key) => Object.hasOwn(value, key));
 }
 
-/** For JSON where damage and absence mean the same. */
+/** Returns the parsed JSON, or undefined if it is malformed. Applies no limits. */
 export function tryParseJson(text: string): unknown {
   try {
     return JSON.parse(text);

@@ -14,12 +14,12 @@ function findRegistryRule(rules: readonly RegistryRule[], reference: Reference):
   return rules.length === 0 ? undefined : ruleCovering(rules, formatReference(reference));
 }
 
-/** `rules` must have the longest prefix first. */
+/** Returns the first rule whose prefix matches the reference `full`. `rules` must be sorted longest prefix first. */
 export function ruleCovering(rules: readonly RegistryRule[], full: string): RegistryRule | undefined {
   return rules.find(({ prefix }) => matchLength(prefix, full) > 0);
 }
 
-/** How much of `full` a prefix covers. As in podman, a bare host also covers that host with a port. */
+/** Returns how many characters of `full` a prefix matches, or 0. As in podman, a bare host matches any port. */
 function matchLength(prefix: string, full: string): number {
   if (prefix.startsWith('*.')) {
     const hostname = full.slice(0, full.search(/[:/]/));
@@ -28,12 +28,12 @@ function matchLength(prefix: string, full: string): number {
   return full.startsWith(prefix) && ':/@'.includes(full.charAt(prefix.length)) ? prefix.length : 0;
 }
 
-/** Where to look for an image, in order: its mirrors, then its `location`. Those that are blocked are left out. */
+/** Returns the endpoints to try for an image, in order: its mirrors, then its `location`. Blocked ones are left out. */
 export function endpointsFor(rules: readonly RegistryRule[], reference: Reference): Endpoint[] {
   return routesFor(rules, reference).flatMap(({ endpoint, blockedBy }) => (blockedBy ? [] : endpoint));
 }
 
-/** The rule that blocks an image's last endpoint, if the image has none that is open. */
+/** If every endpoint of an image is blocked, returns the rule that blocks the last one. */
 export function blockingRule(rules: readonly RegistryRule[], reference: Reference): RegistryRule | undefined {
   if (!rules.some(({ blocked }) => blocked)) return undefined;
   const routes = routesFor(rules, reference);
@@ -59,7 +59,7 @@ function routesFor(rules: readonly RegistryRule[], reference: Reference): Route[
       name: target.name,
       insecure: place.insecure,
     });
-    // An entry blocks its own location, and any other entry's mirror or location that lies under its prefix.
+    // A blocked entry blocks its own location, and also other entries' mirrors and locations that are under its prefix.
     const governing = place === rule && rule.blocked ? rule : findRegistryRule(rules, target);
     return { endpoint, blockedBy: governing?.blocked ? governing : undefined };
   };

@@ -6,7 +6,7 @@ import type { Requirement } from './requirement.ts';
 export type Mode = 'enforce' | 'warn' | 'audit';
 
 export interface Scope {
-  /** As the policy wrote it, for messages. */
+  /** The scope's name as written in the policy, for messages. */
   readonly label: string;
   readonly requirements: readonly Requirement[];
 }
@@ -35,7 +35,7 @@ export interface Placement {
   readonly selector?: readonly LabelRule[] | undefined;
 }
 
-/** Some images, in some namespaces or in all. */
+/** A set of images, optionally limited to certain namespaces. */
 export interface ImageSelection {
   readonly scopes: ReadonlySet<string>;
   /** The scopes that end in `*`, less the `*`. */
@@ -49,7 +49,7 @@ export interface Exception extends ImageSelection {
 }
 
 export interface RegistryAuthority {
-  /** Unset for an authority that serves every host. */
+  /** Unset for a CA that is trusted for every host. */
   readonly host?: string | undefined;
   readonly pem: string;
 }
@@ -82,18 +82,18 @@ export interface StoreSection {
 /** A validated policy with its keys parsed. Immutable plain data, so that it can cross threads. */
 export interface Policy extends Settings {
   readonly valid: true;
-  /** Changes whenever any byte that the policy was built from does. */
+  /** A hash that changes whenever any input of the policy changes. */
   readonly id: string;
   readonly name: string;
   readonly namespace?: string | undefined;
-  /** The chart's default, which is there only until a real policy is. */
+  /** True for the Helm chart's default policy, which applies only until a real policy is installed. */
   readonly isPlaceholder: boolean;
   readonly scopes: ScopeTable;
   /** Longest prefix first. */
   readonly registries: readonly RegistryRule[];
   /** By short name: the repositories that CRI-O and podman would pull for it. */
   readonly aliases: ReadonlyMap<string, readonly Repository[]>;
-  /** By scope; `default-docker` is under the empty one. */
+  /** The registries.d sections, by scope. `default-docker` has the key ''. */
   readonly stores: ReadonlyMap<string, StoreSection>;
   readonly authorities: readonly RegistryAuthority[];
   /** The certs.d of a directory policy. Its private keys are read when a connection needs them, and never kept here. */
@@ -102,24 +102,24 @@ export interface Policy extends Settings {
   readonly keyRefs: readonly KeyRef[];
   readonly usesPublicRoot: boolean;
   readonly usesPinnedByDigest: boolean;
-  /** The files on disk that it read or looked for, beyond its source. */
+  /** The files that the compiler read or looked for on disk, other than those in the `PolicySource`. */
   readonly diskPaths: readonly string[];
   readonly warnings: readonly string[];
 }
 
-/** A policy that did not load. It denies wherever it could apply. */
+/** A policy that failed to load. It refuses every image in the namespaces where it could apply. */
 export interface InvalidPolicy extends Placement {
   readonly valid: false;
   readonly name: string;
   readonly namespace?: string | undefined;
   readonly problem: string;
-  /** Set if the load ran out of time or met a fault of our own. That says nothing of the policy, so it is tried again. */
+  /** True if loading timed out or hit an internal error. The policy itself may be valid, so loading is retried. */
   readonly isUnfinished?: boolean;
 }
 
 export type LoadedPolicy = Policy | InvalidPolicy;
 
-/** Until it has loaded, nothing is known of where it applies. */
+/** Returns the result of a load that did not finish. Its settings are unknown, so it gets `enforce` and no selector. */
 export function unfinishedPolicy(source: Parameters<typeof invalidPolicy>[0], cause: string): InvalidPolicy {
   return { ...invalidPolicy(source, `it could not be loaded: ${cause}`), isUnfinished: true };
 }

@@ -10,7 +10,7 @@ import {
 } from '../image/reference.ts';
 import { quote } from '../support/text.ts';
 
-/** The scopes that could name `reference`, narrowest first. It must have a tag or a digest, not both. */
+/** Returns the scopes that could match `reference`, narrowest first. It must have a tag or a digest, not both. */
 export function scopeCandidates(reference: Reference): string[] {
   const { name, host } = reference;
   const candidates = [formatReference(reference)];
@@ -22,7 +22,10 @@ export function scopeCandidates(reference: Reference): string[] {
   return candidates;
 }
 
-/** The same, with the scopes that end in `*`. The longest literal part comes first, and of equals the one with no `*`. */
+/**
+ * Like `scopeCandidates`, plus the scopes that end in `*`. The longest literal prefix comes first, and on a tie the
+ * scope without `*`.
+ */
 export function starredScopeCandidates(reference: Reference): string[] {
   const plain = scopeCandidates(reference);
   const text = starrableText(reference);
@@ -35,12 +38,12 @@ export function starredScopeCandidates(reference: Reference): string[] {
   return [...candidates, ...plain.slice(plain.indexOf(reference.host))];
 }
 
-/** What a scope that ends in `*` is matched against. It reaches into a tag, and never into a digest. */
+/** Returns the text that a scope ending in `*` is matched against: the name and tag, but never the digest. */
 export function starrableText({ name, tag }: Reference): string {
   return tag === undefined ? name : `${name}:${tag}`;
 }
 
-/** Folds a scope's host as images' hosts are folded. */
+/** Normalises a scope's host in the same way as an image's (see `foldHost`). */
 export function foldScope(scope: string): string {
   return scope.replace(/^[^/]*/, (host) => (host.startsWith('*') ? host.toLowerCase() : foldHost(host)));
 }
@@ -49,7 +52,7 @@ export function hostOfScope(scope: string): string {
   return scope.split('/', 1)[0] ?? '';
 }
 
-/** Why no image can ever match a folded scope, if that is so. */
+/** Returns the reason why no image can match a normalised scope, or undefined if one can. */
 export function whyScopeNeverMatches(scope: string): string | undefined {
   if (scope === '') return undefined;
   if (scope.includes('*')) return whyStarNeverMatches(scope);
@@ -72,6 +75,6 @@ function whyStarNeverMatches(scope: string): string | undefined {
       ? undefined
       : 'a wildcard has the form *.example.com, with no port or path';
   if (!/^[^*@/]+\/[^*@]*\*$/.test(scope)) return 'a "*" stands only at the end of a path or a tag';
-  // It is sound if it would be with a letter in that place.
+  // Validate the scope with a letter in place of the `*`, then put the `*` back in any suggestion.
   return whyScopeNeverMatches(scope.replace('*', 'x'))?.replace(/x"\?$/, '*"?');
 }

@@ -2,7 +2,10 @@ import type { Reference } from '../image/reference.ts';
 import type { ImageSelection, Policy, Scope, ScopeTable } from './policy.ts';
 import { scopeCandidates, starrableText, starredScopeCandidates } from './scope-names.ts';
 
-/** The scope that a name selects. Digest scopes are looked up apart, once the digest is known. */
+/**
+ * Returns the most specific `docker` scope for `reference`, or else the most specific `atomic` one, or else the
+ * fallback. Digest scopes are looked up separately, once the digest is known.
+ */
 export function findScope({ docker, atomic, fallback }: ScopeTable, reference: Reference): Scope {
   const candidates = starredScopeCandidates(reference);
   for (const table of [docker, atomic]) {
@@ -14,7 +17,7 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
   return fallback;
 }
 
-/** Whether an exception or a pin exception names this image in this namespace. */
+/** True if an exception or pin exception covers this image in this namespace. Its expiry is not checked here. */
 export function selects(
   { scopes, prefixes, namespaces }: ImageSelection,
   reference: Reference,
@@ -41,7 +44,7 @@ export function acceptsAnything({ requirements }: Scope): boolean {
   return requirements.every(({ type }) => type === 'insecureAcceptAnything');
 }
 
-/** Whether a digest scope other than that of `digest` could deny something inside it. */
+/** True if a scope for a digest other than `digest` has requirements, and so could deny an entry of this index. */
 export function mayRestrictOthers(scopes: ReadonlyMap<string, Scope> | undefined, digest: string | undefined): boolean {
   return [...(scopes ?? [])].some(([other, scope]) => other !== digest && !acceptsAnything(scope));
 }

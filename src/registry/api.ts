@@ -25,11 +25,11 @@ export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxByte
   readonly accept?: string;
 }
 
-/** What has been learnt about a registry, to save round trips. */
+/** Cached facts about a registry host, which save round trips. */
 export interface HostMemory {
   scheme?: 'https' | 'http' | undefined;
   challenge?: Challenge | undefined;
-  /** The challenge at `/v2/`, once that has been asked for. */
+  /** The challenge that `/v2/` sends. Unset until it has been requested. */
   rootChallenge?: Promise<Challenge | undefined> | undefined;
   hasReferrersApi?: boolean;
 }
@@ -38,12 +38,12 @@ type Place = Omit<Login, 'credential'>;
 
 const isRefusal = ({ status }: Reply): boolean => status === 401 || status === 403;
 
-/** Requests to a registry's API, with its scheme and authentication worked out. */
+/** Sends requests to a registry's API, negotiating the scheme and authentication. */
 export class RegistryApi {
   readonly #http: HttpClient;
   readonly #tokens: Tokens;
   readonly #hosts = new LRUCache<string, HostMemory>({ max: 4096, ttl: 3_600_000 });
-  /** Which of a caller's logins last worked for a repository. */
+  /** The index of the login that last worked, per caller and repository. It is tried first. */
   readonly #lastGoodLogin = new LRUCache<string, number>({ max: 4096, ttl: 600_000 });
 
   constructor(http: HttpClient, tokens: Tokens) {
@@ -55,7 +55,14 @@ export class RegistryApi {
     return getOrCreate(this.#hosts, `${registries.id} ${host} ${String(insecure)}`, () => ({}));
   }
 
-  /** Like the kubelet, this tries the next login after any failure. The answer is never a 401 or a 403. */
+  /**
+   * Sends a request with each matching login in turn, as the kubelet does, and then anonymously. Returns the first 200,
+   * or any response that the login that last worked gets. If neither comes, returns the first other response, such as a
+   * 404, provided that every remaining login was definitively refused.
+   *
+   * Never returns a 401 or 403: refusals are thrown as `unauthorized`. A 429 or 5xx is thrown once the other logins
+   * have been tried. Any other error, such as a timeout, is thrown at once.
+   */
   async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<Reply> {
     const credentials = await caller.keychain.lookup(endpoint);
     const key = `${callerId(caller)} ${endpoint.name}`;
@@ -67,7 +74,7 @@ export class RegistryApi {
     const errors: UndecidedError[] = [];
     let miss: Reply | undefined;
     for (const [index, credential] of order) {
-      // No login at all is worth a try only where the registry has taken none.
+      // Skip the anonymous attempt if a login has already got a response other than a refusal.
       if (!credential && (miss ?? errors.some((error) => error instanceof HttpStatusError))) continue;
       const result = await this.#attempt({ caller, endpoint }, credential, request);
       if (result instanceof UndecidedError) errors.push(result);
@@ -75,19 +82,23 @@ export class RegistryApi {
         if (!isWebPage(result)) this.#lastGoodLogin.set(key, index);
         return result;
       }
-      // Some registries answer 404 to a login that may not see the repository.
+      // Try the next login: some registries return 404 to a login that has no access to the repository.
       else miss ??= result;
     }
     const failure = errors.find(({ code }) => code !== 'unauthorized');
-    // A registry that answers one login is not down, whatever it does with another.
+    // If another login got a response, the registry is not down, so this failure is not an outage.
     if (failure) throw miss ? toError(withoutOutage(toUndecided(failure))) : failure;
-    // A login that could not be had might have seen what the others missed.
+    // A login that failed inconclusively might have found what the others did not, so their 404 is not final.
     const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
     if (miss && kind === 'definitive') return miss;
     throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { kind });
   }
 
-  /** Returns the errors that another login might not meet, and throws the others. Undefined if there is no login after all. */
+  /**
+   * Sends the request with one login. Refusals, 429s, 5xx errors and failures to fetch a deferred credential are
+   * returned as errors, because another login might succeed. Other errors are thrown. Returns undefined if a deferred
+   * credential turns out not to exist.
+   */
   async #attempt(
     place: Place,
     source: Credential | DeferredCredential | undefined,
@@ -115,6 +126,10 @@ export class RegistryApi {
     }
   }
 
+  /**
+   * Sends the request, and once more if a challenge yields a new Authorization header. A challenge from a host that the
+   * registry redirected to never gets the login's credentials.
+   */
   async #requestAs(login: Login, request: ApiRequest): Promise<Reply> {
     const memory = this.memoryOf(login.caller, login.endpoint);
     const offered = await this.#preemptiveAuthorization(login, memory);
@@ -124,7 +139,7 @@ export class RegistryApi {
       ? undefined
       : (challengeIn(reply) ?? (await this.#hiddenChallenge(login, reply, offered)));
     if (challenge) {
-      // The scope is this repository's, and the rest serves the whole host.
+      // Cache the challenge for the whole host, without its scope, which is specific to this repository.
       memory.challenge = {
         ...challenge,
         parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
@@ -135,7 +150,10 @@ export class RegistryApi {
     return isFromElsewhere(reply, login) ? this.#answerAnonymously(login, request, reply) : reply;
   }
 
-  /** Some registries challenge only at `/v2/`, which podman asks first, and elsewhere deny that anything exists. */
+  /**
+   * Returns the challenge at `/v2/` if a request without Authorization failed in a way that logging in might fix. Some
+   * registries send a challenge only there (podman always requests it first), and a bare 401, 403 or 404 elsewhere.
+   */
   #hiddenChallenge(
     login: Login,
     { status }: Reply,
@@ -146,7 +164,7 @@ export class RegistryApi {
     const memory = this.memoryOf(login.caller, login.endpoint);
     return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
       (reply) => {
-        // What a front end says during an outage must not be remembered after it.
+        // Do not cache a load balancer's response, or it would outlive the outage.
         if (!isRegistryRoot(reply)) memory.rootChallenge = undefined;
         return isFromElsewhere(reply, login) ? undefined : challengeIn(reply);
       },
@@ -157,7 +175,10 @@ export class RegistryApi {
     ));
   }
 
-  /** A host that the registry redirected to may want a token of its own. It never gets the registry's login. */
+  /**
+   * Handles a Bearer challenge from a redirect target by retrying there with an anonymous token. The registry's
+   * credentials are never sent. Any other response is returned unchanged.
+   */
   async #answerAnonymously({ caller, endpoint }: Login, request: ApiRequest, reply: Reply): Promise<Reply> {
     const challenge = challengeIn(reply);
     if (challenge?.scheme !== 'bearer') return reply;
@@ -181,14 +202,17 @@ export class RegistryApi {
     try {
       return memory.challenge && (await this.#tokens.authorization(login, memory.challenge));
     } catch (error) {
-      // The challenge may be out of date, or another repository's; a bare request draws the right one.
+      // The cached challenge may be stale, or another repository's. A request without a token will get the right one.
       memory.challenge = undefined;
       if (isOutage(error)) throw error;
       return undefined;
     }
   }
 
-  /** One request. As in podman, an insecure registry is tried over TLS first and then over plain HTTP. */
+  /**
+   * Sends a request with the given Authorization header, and does not handle challenges. As in podman, an insecure
+   * registry is tried over TLS first and then over plain HTTP. Any other registry is never downgraded.
+   */
   async send({ caller, endpoint, credential }: Login, request: ApiRequest, authorization?: string): Promise<Reply> {
     const memory = this.memoryOf(caller, endpoint);
     const over = async (scheme: 'https' | 'http'): Promise<Reply> => {
@@ -217,7 +241,7 @@ export class RegistryApi {
   }
 }
 
-/** The first refusal stands for all that say no more. */
+/** Builds the message for when every login failed. After the first, reasons that end in an HTTP status are omitted. */
 function explainRefusal(refusals: readonly Error[], logins: readonly unknown[], { caller, endpoint }: Place): string {
   const reasons = new Set(refusals.map(({ message }) => message));
   const telling = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));

@@ -1,7 +1,7 @@
 import type { Keychain } from '../logins/keychain.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 
-/** What a policy's registries.conf, registries.d and CAs say about reaching registries. */
+/** How a policy reaches registries: its registries.conf, registries.d and CAs. */
 export interface RegistryConfig {
   readonly id: string;
   /** The namespace of a namespace policy, and empty for any other. */
@@ -9,20 +9,20 @@ export interface RegistryConfig {
   /** Folders like podman's certs.d, which may hold client certificates. */
   readonly certsFolders: readonly string[];
   endpoints(reference: Reference): Endpoint[];
-  /** PEM certificates to trust beside the system's. */
+  /** Returns the PEM certificates to trust for these hosts, in addition to the system's CAs. */
   authoritiesFor(hosts: readonly string[]): string[];
-  /** Whether this host may be dialled even on a loopback or link-local address. */
+  /** True if a cluster or directory policy names this host, which exempts it from the address guard. */
   isNamed(host: string): boolean;
   store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean };
 }
 
-/** On whose behalf a request is made. Nothing fetched for one caller is served to another. */
+/** On whose behalf a request is made. Cached content is shared only between callers with the same `callerId`. */
 export interface Caller {
   readonly registries: RegistryConfig;
   readonly keychain: Keychain;
-  /** The host in the image's name, wherever the request really goes. */
+  /** The host in the image's name, even if the request goes to a mirror, token service or lookaside. */
   readonly imageHost: string;
-  /** The namespace that asks. Namespaces take turns in every queue. */
+  /** The namespace that the request is for. Queues schedule namespaces round-robin. */
   readonly namespace: string;
 }
 

@@ -19,17 +19,17 @@ import type { Waiter } from './http/hangs.ts';
 import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
 
-/** An image's digest, and the endpoint that serves it. Its signatures are looked for there and nowhere else. */
+/** An image's digest, and the endpoint that serves it. Signatures are searched for only at that endpoint. */
 export interface Location {
   readonly digest: string;
   readonly endpoint: Endpoint;
-  /** Set if the registry has said so, which saves fetching the manifest to look for platforms. */
+  /** True if the registry's Content-Type shows that this is not an index, which saves fetching the manifest. */
   readonly isSingleImage: boolean;
-  /** Why the endpoints before this one were passed over, if any were. */
+  /** Why any earlier endpoints were skipped. */
   readonly doubts?: readonly Doubt[] | undefined;
 }
 
-/** The way in to registries. It owns the connections, the tokens and the short-lived cache of what was fetched. */
+/** The entry point for registry access. Owns the connections, the tokens and a short-lived cache of fetched content. */
 export class RegistryClient {
   readonly #services: RegistryServices;
   readonly #tokens: Tokens;
@@ -57,7 +57,11 @@ export class RegistryClient {
     return new RemoteRepository(this.#services, caller, endpoint);
   }
 
-  /** The first endpoint that has the image is final. A digest with one endpoint needs no request. */
+  /**
+   * Returns the digest of `reference` and the first endpoint that has it. If every endpoint fails, throws the gravest
+   * error. For a reference by digest, the last endpoint is returned without a request unless an earlier one failed with
+   * more than "not found". So success does not prove that the image exists.
+   */
   async locate(caller: Caller, reference: Reference): Promise<Location> {
     const endpoints = caller.registries.endpoints(reference);
     const { tag = 'latest', digest } = reference;
@@ -72,7 +76,8 @@ export class RegistryClient {
         const found = { digest: digest ?? resolved.digest, endpoint, isSingleImage: resolved.isSingleImage };
         return locationOf(found, doubts.map(onceImageIsFound));
       } catch (error) {
-        // That a mirror lacks an image says nothing. That it refuses must not hide behind an unreachable origin.
+        // A mirror that lacks the image is normal. Keep its other errors, so that an outage at the origin cannot mask a
+        // refusal by the mirror.
         const failure = toUndecided(error);
         if (isLast || failure.code !== 'image-not-found') failures.push(failure);
         const kind =
@@ -107,7 +112,7 @@ function locationOf(found: Location, doubts: readonly Doubt[]): Location {
   return doubts.length === 0 ? found : { ...found, doubts };
 }
 
-/** An image that one endpoint lacks and another has is not deleted. */
+/** Downgrades `no-image` to `nothing-found`: another endpoint has the image, so it has not been deleted. */
 function onceImageIsFound(doubt: Doubt): Doubt {
   return doubt.kind === 'no-image' ? { ...doubt, kind: 'nothing-found' } : doubt;
 }

@@ -1,34 +1,41 @@
-// While a registry is down, its load balancer or ingress often answers for it: with a maintenance page, or with a 404 for
-// every path. Such an answer must not be taken for a moved tag, a deleted signature or a refused login.
+// Recognises responses from a registry's front end: its load balancer or ingress. While the registry is down, the front
+// end often serves a maintenance page, or a 404 for every path. Such a response must not be mistaken for a moved tag, a
+// deleted signature or refused credentials.
 import { frontEndResponse, type UndecidedError } from '../image/verdict.ts';
 import { header, type Reply, showUrl } from './http/exchange.ts';
 
 const HEAD_BYTES = 256;
 
-/** Some registries label their JSON as HTML, so the body decides where there is one. */
+/** True if the response is HTML. Some registries label JSON as text/html, so the body overrides the Content-Type. */
 export function isWebPage(reply: Reply): boolean {
   const start = reply.body.toString('utf8', 0, HEAD_BYTES).trimStart();
   if (/^<(?:!doctype html|html)/i.test(start)) return true;
   return header(reply, 'content-type').startsWith('text/html') && !start.startsWith('{');
 }
 
-/** A proxy that asks for a login, or lacks a method, says so in HTML too. Those answers last, and are no outage. */
+/**
+ * True for a web page that suggests that the registry is temporarily down. A 501 and an authentication challenge are
+ * excluded: proxies send those as HTML too, but they are permanent.
+ */
 export function isErrorPage(reply: Reply): boolean {
   return isWebPage(reply) && reply.status !== 501 && header(reply, 'www-authenticate') === '';
 }
 
-/** Enough to tell a manifest, even a damaged one, from a page, a line of text or a gateway's JSON. */
+/**
+ * True if the body resembles a manifest, even a damaged one, rather than a web page, plain text or a gateway's JSON
+ * error. This is a heuristic, and validates nothing.
+ */
 export function looksLikeManifest(body: Buffer): boolean {
   const text = body.toString();
   return text.trimStart().startsWith('{') && /"(?:schemaVersion|manifests|layers|config)"/i.test(text);
 }
 
-/** Whether a 404 has one of the distribution specification's codes, such as MANIFEST_UNKNOWN. No front end sends those. */
+/** True if a 404 has a distribution-spec error code such as MANIFEST_UNKNOWN, which only a registry sends. */
 export function isRegistrysOwn404({ body }: Reply): boolean {
   return /"code"\s*:\s*"[A-Z_]+_UNKNOWN"/.test(body.toString());
 }
 
-/** Whether `/v2/` was answered as a registry answers it. */
+/** True if a response to `/v2/` looks like a registry's: a 401, or a 200 that is not a web page. */
 export function isRegistryRoot(reply: Reply): boolean {
   return reply.status === 401 || (reply.status === 200 && !isWebPage(reply));
 }

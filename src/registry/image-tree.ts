@@ -6,17 +6,17 @@ import { getOrCreate } from '../support/maps.ts';
 import { IMAGE_TYPES } from './manifest.ts';
 import type { RemoteRepository } from './repository.ts';
 
-/** A manifest: the image's own, or one that is reached through its index. */
+/** A manifest in an image: the top-level one, or one that an index lists. */
 export interface ImageNode {
   readonly digest: string;
-  /** The indexes above it, outermost first. */
+  /** The digests of the indexes that contain this manifest, outermost first. */
   readonly ancestors: readonly string[];
   readonly platform?: Platform | undefined;
-  /** False where its index entry says that it is a single image. */
+  /** False if the index entry's media type says that this is a single image. */
   readonly mayBeIndex: boolean;
 }
 
-/** Walks an image's index as far as it is asked to, within the limits on width and depth. */
+/** Loads an image's nested indexes on demand. */
 export class ImageTree {
   readonly root: ImageNode;
   readonly #repository: RemoteRepository;
@@ -28,7 +28,11 @@ export class ImageTree {
     this.root = { digest, ancestors: [], mayBeIndex: true };
   }
 
-  /** Undefined for a single image. */
+  /**
+   * Returns the entries of an index, or undefined for a single image. A node whose index entry declares it a single
+   * image is not fetched. Throws if the nesting exceeds `LIMITS.indexDepth`, if the whole tree has more than
+   * `LIMITS.indexWidth` entries, or if an entry's digest is not SHA-256.
+   */
   entriesOf(node: ImageNode): Promise<ImageNode[] | undefined> {
     return getOrCreate(this.#entries, node, () => this.#load(node));
   }
@@ -40,7 +44,7 @@ export class ImageTree {
     if ((this.#size += manifest.entries.length) > LIMITS.indexWidth)
       throw pastLimit('indexWidth', 'the number of index entries');
     return manifest.entries.map((entry) => {
-      // Under another algorithm, a banned build would have another name.
+      // Digest scopes use SHA-256, so a digest of another algorithm would let a banned build evade its scope.
       if (!isSha256Digest(entry.digest))
         throw badResponse(`the index ${digest} names an entry by a digest other than sha256`);
       const { platform, mediaType } = entry;

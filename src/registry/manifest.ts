@@ -1,4 +1,5 @@
-// Manifests are read as strictly as any runtime reads them, so that no index can show a node what it hid from us.
+// Manifests are parsed at least as strictly as any container runtime parses them, so that an index cannot show one set
+// of entries to Countersign and another to a node.
 import { isDigest } from '../image/digest.ts';
 import { type Platform, toPlatform } from '../image/platform.ts';
 import { badResponse, pastLimit } from '../image/verdict.ts';
@@ -29,7 +30,13 @@ export const IMAGE_TYPES = [
 export const MANIFEST_TYPES = [...INDEX_TYPES, ...IMAGE_TYPES];
 export const MANIFEST_ACCEPT = MANIFEST_TYPES.join(', ');
 
-/** Parses a manifest that a runtime will act on, and refuses one that a runtime could read another way. */
+/**
+ * Parses an image manifest or index. Throws a definitive error for anything that a runtime could read differently:
+ * invalid JSON, duplicate keys, a field that we read given in two letter cases, a malformed descriptor, or a document
+ * that is both an index and an image. Throws `limit-exceeded` if it is too deep or has too many values or entries.
+ *
+ * It does not check the bytes against a digest, or validate an image's layers.
+ */
 export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
   return readDocument(bytes, name, (document) => {
     const [entries, config, layers] = ['manifests', 'config', 'layers'].map((key) => field(document, key));
@@ -44,7 +51,10 @@ export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
   });
 }
 
-/** The layers or entries of a manifest that lists signatures. A malformed one is left out, and spoils no other. */
+/**
+ * Returns the layers or entries of a manifest that lists signatures. A malformed entry is skipped, so that it cannot
+ * hide a good signature. Throws if the document itself is malformed or exceeds a limit.
+ */
 export function parseListing(bytes: Uint8Array, name: string, key: 'layers' | 'manifests'): Descriptor[] {
   return readDocument(bytes, name, (document) =>
     list(field(document, key)).flatMap((entry) => {
@@ -88,7 +98,7 @@ function toDescriptor(entry: unknown): Descriptor {
   };
 }
 
-/** Runtimes are written in Go. */
+/** Reads a field ignoring letter case, as the runtimes' Go JSON decoder does. Throws if `holder` is not an object. */
 function field(holder: unknown, name: string): unknown {
   if (!isObject(holder)) throw new InputError(`expected an object with "${name}"`);
   return digAsGo(holder, name);

@@ -1,4 +1,5 @@
-// Whatever is asked for by digest is checked against it, and nothing fetched for one caller is served to another.
+// Manifests and blobs that are fetched by digest are verified against that digest. Content fetched with one caller's
+// credentials or registry settings is never served to a caller with different ones.
 import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
@@ -34,11 +35,11 @@ export interface RegistryServices {
   readonly api: RegistryApi;
   readonly http: HttpClient;
   readonly fetched: LoadingCache<Fetched>;
-  /** The bytes of manifests as they were last served. One is used only after the registry has confirmed it. */
+  /** The last bytes served for each manifest. An entry is reused only after a HEAD request confirms it. */
   readonly manifests: LRUCache<string, string>;
 }
 
-/** Lists of signatures change, so they are only shared between checks that run at about the same time. */
+/** The TTL of content that can change, such as a list of signatures. It only lets concurrent checks share a fetch. */
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
 
@@ -58,7 +59,10 @@ export class RemoteRepository {
     return this.services.api.request(this.caller, this.endpoint, request);
   }
 
-  /** Like `request`, but a 404 that it gives is the registry's own word. One that `/v2/` gives too is an error. */
+  /**
+   * Like `request`, but checks that a 404 comes from the registry and not from a load balancer in front of it. If the
+   * 404 has no registry error code and `/v2/` fails too, throws an inconclusive error.
+   */
   async get(request: ApiRequest): Promise<Reply> {
     const reply = await this.request(request);
     if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
@@ -69,12 +73,12 @@ export class RemoteRepository {
 
   async #problemAtRoot(): Promise<string | undefined> {
     try {
-      // Not cached, since the front end may have taken over just now.
+      // Shared between concurrent requests but not cached, because the registry may have only just gone down.
       const root = await this.shared('root', async () => ({ value: await this.requestRoot(), bytes: 0, freshMs: 0 }));
       if (root.status === 404) return '/v2/ answers 404 too';
       return root.status === 200 && isWebPage(root) ? '/v2/ is a web page' : undefined;
     } catch (error) {
-      // A 500 comes from the registry itself, and may last.
+      // A 500 comes from the registry itself rather than its load balancer, and may be permanent.
       return error instanceof HttpStatusError && error.status === 500 ? undefined : messageOf(error);
     }
   }
@@ -85,14 +89,21 @@ export class RemoteRepository {
     return this.services.api.send({ caller, endpoint, credential: undefined }, request);
   }
 
-  /** Shares one fetch between all who need it. `key` must name what is fetched and how it is parsed. */
+  /**
+   * Runs `fetch` through the cache, so that concurrent requests share one fetch. The caller's ID and the host are added
+   * to `key`, which must identify both the content and how it is parsed.
+   */
   async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
     const { insecure, host } = this.endpoint;
     return (await this.services.fetched.get(`${callerId(this.caller)} ${host} ${String(insecure)} ${key}`, fetch))
       .value as T;
   }
 
-  /** HEAD comes first, since Docker Hub counts every GET against its limit. */
+  /**
+   * Returns the digest that a tag or digest resolves to, or throws `image-not-found`. Tries HEAD first, because Docker
+   * Hub counts every GET against its rate limit. A digest from HEAD is the registry's claim, and is not verified
+   * against any content.
+   */
   async resolve(tagOrDigest: string): Promise<{ digest: string; isSingleImage: boolean }> {
     const head = await this.#head(tagOrDigest);
     const isSingleImage = IMAGE_TYPES.includes(head?.mediaType ?? '');
@@ -102,6 +113,10 @@ export class RemoteRepository {
     return { digest: digestOf(bytes), isSingleImage };
   }
 
+  /**
+   * Fetches a manifest, verifies its SHA-256 against `digest`, and parses it strictly. Throws `image-not-found` if it
+   * is missing, and a definitive error if it is malformed or does not match. No signature is checked.
+   */
   manifest(digest: string): Promise<Manifest> {
     return this.shared(`manifest ${this.endpoint.path}@${digest}`, async () => {
       const bytes = await this.#manifestBytes(digest);
@@ -114,7 +129,10 @@ export class RemoteRepository {
     });
   }
 
-  /** A manifest's type and size, by a HEAD where that tells them. */
+  /**
+   * Returns a manifest's media type and size, from a HEAD if possible. The headers are trusted as the registry sent
+   * them.
+   */
   describe(digest: string): Promise<{ mediaType: string; size: number }> {
     return this.shared(`descriptor ${this.endpoint.path}@${digest}`, async () => {
       let value = await this.#head(digest);
@@ -127,7 +145,10 @@ export class RemoteRepository {
     });
   }
 
-  /** The layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. */
+  /**
+   * Returns the layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. A
+   * manifest requested by digest is verified against it. One requested by tag cannot be.
+   */
   listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
     return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
       const bytes = await this.#manifestBytes(tagOrDigest);
@@ -140,6 +161,13 @@ export class RemoteRepository {
     });
   }
 
+  /**
+   * Fetches a blob and verifies its SHA-256 against the descriptor's digest, so a digest of another algorithm never
+   * matches. The descriptor's size only bounds the download, and need not be exact.
+   *
+   * Throws `limit-exceeded` if the declared size exceeds `limit`, or the body exceeds both that size and
+   * `SMALL_BLOB_BYTES`. A mismatch or a status other than 200 is definitive, or inconclusive for an error page.
+   */
   async blob({ digest, size }: Descriptor, limit: 'signatureBytes' | 'blobBytes' | 'manifestBytes'): Promise<Buffer> {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
     return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
@@ -155,7 +183,10 @@ export class RemoteRepository {
     return parseConfigUser(await this.blob(config, 'manifestBytes'), `the image config ${config.digest}`);
   }
 
-  /** Undefined unless it succeeds. Some registries refuse a HEAD for what they serve to a GET, and only a GET says why. */
+  /**
+   * Sends a HEAD for a manifest. Returns undefined if the caller should fall back to GET: some registries refuse a HEAD
+   * for content that they serve to a GET, and only a GET has an error body.
+   */
   async #head(
     tagOrDigest: string,
   ): Promise<{ digest: string | undefined; mediaType: string; size: number } | undefined> {
@@ -163,7 +194,7 @@ export class RemoteRepository {
       const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
       if (reply.status !== 200) return undefined;
       const [stated, mediaType] = [header(reply, 'docker-content-digest'), mediaTypeOf(reply)];
-      // A sign-in or maintenance page answers 200 to anything.
+      // A sign-in or maintenance page returns 200 for any path.
       if (mediaType === 'text/html' || (stated === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
       return {
         digest: isSha256Digest(stated) ? stated : undefined,
@@ -177,7 +208,10 @@ export class RemoteRepository {
     }
   }
 
-  /** Checking an image again costs no pull: a HEAD shows whether a manifest that is known is still there. */
+  /**
+   * Returns a manifest's bytes, or undefined for a 404. A cached copy is reused if a HEAD shows that it is still
+   * current, so checking an image again does not count against a pull limit.
+   */
   async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
     const { manifests } = this.services;
     const key = contentId(callerId(this.caller), this.endpoint.name, tagOrDigest);
@@ -206,6 +240,11 @@ export class RemoteRepository {
     };
   }
 
+  /**
+   * Returns the body of a 200 response. Throws an inconclusive error if it neither has the requested digest nor looks
+   * like a manifest, and a definitive error if it is a manifest with another digest. For a tag there is no digest to
+   * check. The body is not parsed.
+   */
   #checkedManifest(reply: Reply, tagOrDigest: string): Buffer {
     const bytes = expectOk(reply);
     if (digestOf(bytes) === tagOrDigest) return bytes;
@@ -228,6 +267,7 @@ function mediaTypeOf(reply: Reply): string {
   return header(reply, 'content-type').replace(/\s*;.*/, '');
 }
 
+/** Returns the body of a 200 response. Otherwise throws: inconclusive for an error page, definitive for the rest. */
 export function expectOk(reply: Reply): Buffer {
   const { status, url, body, complaint } = reply;
   if (status === 200) return body;

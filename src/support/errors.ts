@@ -20,12 +20,12 @@ export function isMissingFile(error: unknown): boolean {
 const LOAD_FAILURE =
   /^(?:(?:ERR_)?MODULE_NOT_FOUND|ERR_DLOPEN_FAILED|ERR_MEMORY_ALLOCATION_FAILED|EMFILE|ENFILE|ENOMEM)$/;
 
-/** Whether this error, or one that caused it, comes from the process and not from its input. */
+/** True if this error or one of its causes is a failure of the process (see `LOAD_FAILURE`), rather than bad input. */
 export function isLoadFailure(error: unknown): boolean {
   return LOAD_FAILURE.test(systemCodeOf(error) ?? '') || (error instanceof Error && isLoadFailure(error.cause));
 }
 
-/** Runs `work`, and reports any failure as bad input at `place`. */
+/** Runs `work`, and rethrows any error as an `InputError` whose message is prefixed with `place`. */
 export function at<T>(place: string, work: () => T): T {
   try {
     return work();

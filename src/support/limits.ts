@@ -3,7 +3,7 @@ import { InputError } from './errors.ts';
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** Every bound on untrusted input, each set above real use. docs/operations.md lists them. */
+/** The limits on untrusted input, each set above what legitimate use needs. docs/operations.md lists them. */
 export const LIMITS = {
   reviewBytes: 8 * MiB,
   imagesPerPod: 256,

@@ -1,6 +1,6 @@
 import { quote } from './text.ts';
 
-/** `; did you mean "x"?` when one of `known` is a likely spelling of `word`, and otherwise nothing. */
+/** Returns `; did you mean "x"?` if `word` looks like a typo for one of `known`, and otherwise ''. */
 export function didYouMean(word: string, known: Iterable<string>): string {
   let best: string | undefined;
   let bestDistance = word.length < 5 ? 2 : 3;

@@ -1,6 +1,9 @@
 import { InputError } from './errors.ts';
 
-/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ending. */
+/**
+ * Decodes a UTF-8 or UTF-16 file, with or without a byte-order mark, and normalises line endings to `\n`. Unless
+ * `lossy` is set, throws an `InputError` that names the line of any invalid sequence, U+FFFD or NUL.
+ */
 export function decodeText(bytes: Uint8Array, { lossy = false } = {}): string {
   const encoding = detectEncoding(bytes);
   const text = new TextDecoder(encoding).decode(bytes).replace(/\r+\n|\r/g, '\n');
@@ -17,7 +20,10 @@ function detectEncoding([first, second]: Uint8Array): string {
   return 'utf-8';
 }
 
-/** Text copied from a web page often has these where YAML and TOML need a plain space, and they look the same. */
+/**
+ * Throws an `InputError` for a no-break space in a line's indentation or after its first word, where YAML and TOML need
+ * a plain space. Text copied from a web page often has them, and they look the same.
+ */
 export function refuseNoBreakSpaces(text: string): void {
   const found = text.search(/^[ \t]{0,80}(?:- )?[^\s#]{0,300}(?: =)?\u00a0/m);
   if (found >= 0) throw new InputError(`line ${lineAt(text, found)}: replace the no-break space with a plain one`);
@@ -27,7 +33,10 @@ export function lineAt(text: string, offset: number): number {
   return text.slice(0, offset).split('\n').length;
 }
 
-/** Makes outside text safe for a terminal, a log line or an HTTP warning. */
+/**
+ * Makes untrusted text safe for a terminal, a log line or an HTTP warning. Truncates it to `maxLength`, then escapes
+ * control, invisible and line-separator characters as `\u{…}`. It does not escape HTML or shell syntax.
+ */
 export function printable(text: string, maxLength = 2000): string {
   const cut = text.length > maxLength ? `${text.slice(0, maxLength)}…` : text;
   return cut.replace(/[\p{C}\p{Zl}\p{Zp}]/gu, (character) => `\\u{${(character.codePointAt(0) ?? 0).toString(16)}}`);
@@ -37,7 +46,7 @@ export function quote(text: string): string {
   return `"${printable(text, 400).replaceAll('"', '\\"')}"`;
 }
 
-/** A server may repeat what it was sent. */
+/** Redacts exact occurrences of each secret, because a server may echo what it was sent. Encoded copies are missed. */
 export function withoutSecrets(text: string, secrets: readonly (string | null)[]): string {
   return secrets.reduce<string>((rest, secret) => (secret ? rest.replaceAll(secret, '…') : rest), text);
 }

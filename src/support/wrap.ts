@@ -1,15 +1,15 @@
 import { stripVTControlCharacters } from 'node:util';
 
-/** However deep the indent, a line keeps this much room. No coloured word is longer, so none is ever cut. */
+/** The minimum line width after the indent. No coloured word is longer, so `cutWord` never splits a colour code. */
 const LEAST_ROOM = 20;
 const DOUBLE_WIDTH = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}\uff01-\uff60]/gu;
 
-/** How many columns of a terminal the text takes. Colours take none. */
+/** Returns the width of the text in terminal columns, ignoring colour codes. */
 export function columnsOf(text: string): number {
   return Array.from(stripVTControlCharacters(text).replace(DOUBLE_WIDTH, '..')).length;
 }
 
-/** Breaks one line of prose to fit `width`, and indents what follows the first break. */
+/** Wraps one line of prose to `width`, and indents the continuation lines. */
 export function wrap(line: string, width: number, indent = 0): string {
   if (columnsOf(line) <= width) return line;
   const room = Math.max(width - indent, LEAST_ROOM);
@@ -29,7 +29,7 @@ export function wrap(line: string, width: number, indent = 0): string {
   return [...lines, current].join('\n');
 }
 
-/** A word that no line can hold comes apart: at the joints of an image's name, or else anywhere. */
+/** Splits a word that is wider than `room` after each `/` and `@`, and any piece still too wide into characters. */
 export function cutWord(word: string, room: number): string[] {
   if (columnsOf(word) <= room) return [word];
   return word.split(/(?<=[/@])/).flatMap((part) => (columnsOf(part) <= room ? part : Array.from(part)));

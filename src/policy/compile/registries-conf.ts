@@ -43,13 +43,15 @@ type RegistriesConf = Pick<Policy, 'registries' | 'aliases'>;
 interface ConfFile {
   readonly name: string;
   readonly rules: readonly RegistryRule[];
-  /** An empty alias removes that of an earlier file. */
+  /** An alias with no repository removes the alias that an earlier file defined. */
   readonly aliases: readonly (readonly [shortName: string, Repository | undefined])[];
 }
 
 /**
- * Reads registries.conf and its drop-ins. Only newer runtimes read those for root, so an endpoint is blocked, and an alias
- * holds, if it does with them or without them.
+ * Reads registries.conf and its drop-ins. Throws if one is malformed, or if a namespace policy has any.
+ *
+ * Only newer runtimes read the rootful drop-ins, so the files are merged both with and without them. A prefix is
+ * blocked if either result blocks it, and the aliases of both results are kept.
  */
 export function compileRegistries(source: PolicySource, warn: (message: string) => void): RegistriesConf {
   const files = [...source.files].flatMap(([name, bytes]): ConfFile | [] => {
@@ -77,7 +79,7 @@ export function compileRegistries(source: PolicySource, warn: (message: string) 
   return { registries: longestPrefixFirst([...rules.values()]), aliases };
 }
 
-/** Drop-ins apply in the order of their base names, and one for root hides another of the same name. */
+/** Merges files in the order of their base names. A rootful drop-in replaces an ordinary one with the same name. */
 function overlay(files: readonly ConfFile[]): {
   rules: Map<string, RegistryRule>;
   aliases: Map<string, Repository | undefined>;
@@ -119,7 +121,10 @@ function readFile(bytes: Uint8Array, warn: (message: string) => void): Omit<Conf
   return { rules, aliases };
 }
 
-/** Runtimes read these keys in any case of letters, so `Blocked` blocks. The names of aliases stay as they are. */
+/**
+ * Lower-cases the known keys, because runtimes ignore their case: `Blocked` blocks too. Alias names are unchanged.
+ * Throws if a key appears twice in different case.
+ */
 function foldKeys(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(foldKeys);
   if (!isObject(value)) return value;

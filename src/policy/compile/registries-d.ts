@@ -81,7 +81,7 @@ function readSections(bytes: Uint8Array, warn: (message: string) => void): [stri
 function toStore(section: Section, { directory }: PolicySource): StoreSection {
   const lookaside = section.lookaside || section.sigstore || undefined;
   if (lookaside !== undefined) {
-    // The URL may hold a password, so no message repeats it.
+    // The URL may hold a password, so keep it out of error messages.
     const protocol = URL.parse(lookaside)?.protocol ?? '';
     if (!['https:', 'http:', 'file:'].includes(protocol))
       throw new InputError('lookaside must be an https, http or file URL');

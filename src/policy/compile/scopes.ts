@@ -58,14 +58,20 @@ export async function compileScopes(
   return { ...tables, digests, fallback: tables.docker.get('') ?? tightened(byDefault, tables.atomic.get('')) };
 }
 
-/** Stock policies accept anything under the transports that they do not use, so `atomic` may only add to `default`. */
+/**
+ * Combines `default` with the `atomic` transport's '' scope. Stock policies accept anything under transports that they
+ * do not use, so that scope may add requirements to `default` but never relax it.
+ */
 function tightened(byDefault: Scope, atomic: Scope | undefined): Scope {
   if (!atomic || acceptsAnything(atomic) || rejectsAll(byDefault)) return byDefault;
   if (acceptsAnything(byDefault)) return atomic;
   return { label: `default and ${atomic.label}`, requirements: [...byDefault.requirements, ...atomic.requirements] };
 }
 
-/** A ban holds even in a spelling that podman would never match, such as one copied from a pinned pod. */
+/**
+ * Returns the repository and digest if this is a digest scope, and throws if the digest is not SHA-256. A spelling that
+ * podman would never match, such as `repo:tag@digest` copied from a pod, is honoured only for a `reject`.
+ */
 function digestScope(folded: string, scope: Scope): { name: string; digest: string } | undefined {
   const reference = folded.includes('@') ? tryParseReference(folded) : undefined;
   if (reference?.digest === undefined) return undefined;
@@ -74,7 +80,10 @@ function digestScope(folded: string, scope: Scope): { name: string; digest: stri
   return isCanonical || rejectsAll(scope) ? { name: reference.name, digest: reference.digest } : undefined;
 }
 
-/** Two spellings of one scope must both hold, so that neither opens what the other closes. */
+/**
+ * Adds a scope. If another spelling of it is already in the table, the requirements of both apply, so that neither can
+ * relax the other. Throws if together they exceed `LIMITS.requirementsPerScope`.
+ */
 function add(table: Map<string, Scope>, key: string, scope: Scope, warn: (message: string) => void): void {
   const twin = table.get(key);
   if (!twin) {

@@ -1,5 +1,6 @@
-// A namespace policy's author writes these expressions. Each runs within a budget of steps and of time, and one that
-// fails or runs out of steps is not met. Running out of time depends on the machine, so that is an error.
+// Evaluates CEL conditions, which are untrusted when they come from a namespace policy. Evaluation has a cost budget
+// and a timeout. A condition that fails or exceeds the budget is unmet. A timeout depends on the machine and not only
+// on the input, so it is an error instead.
 import vm from 'node:vm';
 import { type ASTNode, Environment } from '@marcbachmann/cel-js';
 import { LRUCache } from 'lru-cache';
@@ -22,17 +23,19 @@ export interface CelVariables {
 interface Program {
   readonly run: (variables: CelVariables) => unknown;
   readonly readsClock: boolean;
-  /** Whether its result may differ between two spellings of one image. */
+  /** True if the expression may read the image's tag, so its result may differ between two spellings of one image. */
   readonly readsTag: boolean;
 }
 type Evaluate = (...args: unknown[]) => unknown;
 
-/** Catches what the cost meter cannot see, such as comparing two huge maps over and over. */
+/** The timeout for one list of conditions. It stops work that the cost meter misses, such as comparing huge maps. */
 const TIME_LIMIT_MS = 2000;
 const CHARACTERS_PER_UNIT = 16;
 const OVER_BUDGET = new PastLimitError('expressionCost', 'it');
 
+/** The cost of the current `firstUnmet` call. Evaluation is synchronous, so one counter per thread is enough. */
 let spent = 0;
+/** Adds to the cost, and throws if the total exceeds `LIMITS.expressionCost`. Every later call then throws too. */
 function charge(cost: number): void {
   if ((spent += cost) > LIMITS.expressionCost) throw OVER_BUDGET;
 }
@@ -48,7 +51,10 @@ function matches(text: string, source: string): boolean {
   return pattern.matcher(text).find();
 }
 
-/** The library tells a value's type by its `constructor`, so an object with a key of that name must become a Map. */
+/**
+ * Converts each object that has a key named `constructor` to a Map, modifying its parent in place. cel-js reads that
+ * property to find a value's type.
+ */
 function toCelValue(value: unknown): unknown {
   if (typeof value !== 'object' || value === null || value instanceof Map || value instanceof Date) return value;
   const holder = value as Record<string, unknown>;
@@ -59,7 +65,9 @@ function toCelValue(value: unknown): unknown {
   return Object.hasOwn(holder, 'constructor') ? new Map(Object.entries(holder)) : holder;
 }
 
-/** The library's own `matches` backtracks, and its `join` allocates before it can be charged. */
+/**
+ * Methods that are replaced. In cel-js, `matches` backtracks (ReDoS), and `join` allocates before it can be metered.
+ */
 const REPLACED_METHODS = new Map([
   ['matches', 'matchesRE2'],
   ['join', 'joinMetered'],
@@ -81,6 +89,11 @@ const programs = new LRUCache<string, Program>({
   sizeCalculation: (_, source) => 64 + source.length,
 });
 
+/**
+ * Parses and type-checks an expression, adds cost metering, and caches the result. Throws an `InputError` if it is too
+ * long, is not valid CEL, or calls `.matches()` with an invalid literal pattern. Success does not prove that the result
+ * is boolean or within budget. Evaluate it through `firstUnmet`, which resets the meter and sets the timeout.
+ */
 export function compileExpression(source: string): Program {
   return getOrCreate(programs, source, () => {
     if (source.length > LIMITS.expressionLength) throw new PastLimitError('expressionLength', 'it');
@@ -101,8 +114,11 @@ export function compileExpression(source: string): Program {
 }
 
 /**
- * Evaluates expressions under one budget. Returns the first that is not true, with the cause if it is not false. Throws
- * if time runs out, or a library does not load.
+ * Evaluates the conditions in order, under one cost budget and one timeout. Returns undefined only if every result is
+ * `true`. Otherwise returns the first unmet condition, with a `cause` if it threw, exceeded the budget or was not
+ * boolean. May modify `variables` (see `toCelValue`).
+ *
+ * Throws an inconclusive `limit-exceeded` error on a timeout, and rethrows a failure to load a library.
  */
 export function firstUnmet<T extends { readonly expression: string }>(
   conditions: readonly T[],
@@ -114,13 +130,13 @@ export function firstUnmet<T extends { readonly expression: string }>(
   for (const condition of conditions) {
     try {
       const result = interruptibly(() => compileExpression(condition.expression).run(variables), deadline);
-      // `||` and `exists` absorb errors, so the meter is read once more.
+      // `||` and `exists` can swallow the over-budget error, so check the budget again.
       charge(0);
       if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
     } catch (error) {
       programs.delete(condition.expression);
       if (spent > LIMITS.expressionCost) return { condition, cause: summarise(OVER_BUDGET) };
-      // This error is made in the other context, so it is no instance of our `Error`.
+      // The timeout error is created in the vm context, so it fails `instanceof Error`.
       if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw outOfTime(condition.expression);
       if (isLoadFailure(error)) throw error;
       return { condition, cause: summarise(error) };
@@ -139,6 +155,7 @@ function outOfTime(expression: string): UndecidedError {
 const stage = vm.createContext({});
 const callWork = new vm.Script('work()');
 
+/** Runs synchronous `work`, and throws if it passes `deadline`. `vm` provides only the timeout, and is no sandbox. */
 function interruptibly(work: () => unknown, deadline: number): unknown {
   stage.work = work;
   try {
@@ -148,7 +165,10 @@ function interruptibly(work: () => unknown, deadline: number): unknown {
   }
 }
 
-/** The library has no cost limit, so each node is made to pay for its evaluation and for the size of its value. */
+/**
+ * Adds cost metering to a syntax tree, since cel-js has no cost limit. Each evaluation of a node costs 1, plus the size
+ * of its value times `sizeWeight`. Also redirects calls to the replacement methods and strict conversions.
+ */
 function instrument(node: ASTNode, parent: ASTNode | undefined): void {
   if (node.op === 'rcall') replaceMethod(node.args);
   if (node.op === 'call') node.args[0] = strictName(node.args[0]);
@@ -160,7 +180,7 @@ function instrument(node: ASTNode, parent: ASTNode | undefined): void {
     if (weight > 0) charge(weight * sizeOf(value));
     return value;
   };
-  // The library overwrites `evaluate` on first use.
+  // cel-js overwrites `evaluate` on first use. The setter keeps the meter wrapped around the new function.
   Object.defineProperty(node, 'evaluate', { get: () => metered, set: (next: Evaluate) => (evaluate = next) });
   for (const child of childrenOf(node)) instrument(child, node);
 }
@@ -189,6 +209,7 @@ function replaceMethod(call: [string, ASTNode, ASTNode[]]): void {
   call[0] = REPLACED_METHODS.get(name) ?? name;
 }
 
+/** Returns the cost of each unit of an operand's size, which depends on the operation that consumes the operand. */
 function sizeWeight(parent: ASTNode | undefined): number {
   if (parent?.op === 'call' || parent?.op === 'rcall') {
     const [name] = parent.args;

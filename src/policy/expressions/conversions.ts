@@ -1,5 +1,5 @@
-// CEL's conversions, as strict as its specification. The library hands text to JavaScript, which reads "" as 0 and
-// 30 February as 2 March, so a damaged scan report could pass for a clean one.
+// CEL's type conversions, as strict as the specification requires. cel-js uses JavaScript's, which read "" as 0 and 30
+// February as 2 March, so a damaged scan report could pass as a clean one.
 import { isUtf8 } from 'node:buffer';
 import { type Environment, EvaluationError, parse } from '@marcbachmann/cel-js';
 import { parseRfc3339 } from '../../parse/date.ts';
@@ -11,7 +11,7 @@ const LONGEST_DURATION_S = 2 ** 63 / 1e9;
 
 type Convert = (value: unknown) => unknown;
 
-/** Each takes the value and the library's own conversion, and gives undefined for what does not convert. */
+/** Each converter takes the value and cel-js's own conversion, and returns undefined if the value is invalid. */
 const CONVERSIONS: Record<string, [type: string, (value: unknown, library: Convert) => unknown]> = {
   int: ['int', toInt],
   uint: ['uint', toUint],
@@ -21,7 +21,9 @@ const CONVERSIONS: Record<string, [type: string, (value: unknown, library: Conve
   duration: ['google.protobuf.Duration', toDuration],
 };
 
-/** The library lets no function be replaced, so calls are renamed. */
+/**
+ * Returns the name of a conversion's strict version, or `name` for other functions. cel-js cannot override built-ins.
+ */
 export function strictName(name: string): string {
   return Object.hasOwn(CONVERSIONS, name) ? `${name}Strict` : name;
 }

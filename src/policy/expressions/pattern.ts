@@ -12,7 +12,10 @@ const compiled = new LRUCache<string, Pattern>({
   sizeCalculation: (each) => 100 + each.programSize(),
 });
 
-/** Compiles an RE2 pattern, which matches in linear time whoever wrote it. */
+/**
+ * Compiles and caches an RE2 pattern. RE2 matches in linear time, so an untrusted pattern cannot cause ReDoS. Throws an
+ * `InputError` if the pattern is invalid, too long, or compiles to too large a program. It adds no anchors.
+ */
 export function compilePattern(source: string): Pattern {
   return getOrCreate(compiled, source, () => {
     if (source.length > LIMITS.patternLength) throw new PastLimitError('patternLength', 'the pattern');

@@ -8,9 +8,11 @@ import { type Labels, type PolicyInForce, type PolicyProvider, PolicySet } from 
 
 export interface PolicyVersion {
   readonly source: PolicySource;
-  /** Tells an edit from a new policy under an old name, which inherits no last good version. */
+  /**
+   * Distinguishes an edit from a new policy with the same name. Only an edit can fall back to the last good version.
+   */
   readonly uid: string;
-  /** `inForce` is the last good version, where `loaded` is invalid and there is one. */
+  /** Called after each load. `inForce` is `loaded`, or the last good version if `loaded` is invalid and one exists. */
   readonly onLoaded?: (loaded: LoadedPolicy, inForce: LoadedPolicy) => void;
 }
 
@@ -26,7 +28,7 @@ interface Entry {
 /** The policies of one namespace, or of the cluster. */
 interface Group {
   readonly entries: Map<string, Entry>;
-  /** Each settles when the version that it stands for, or a newer one, is in force. */
+  /** Loads in progress. Each settles once the entry's newest version has been compiled. */
   readonly loads: Set<Promise<void>>;
   inForce: readonly LoadedPolicy[];
 }
@@ -37,9 +39,9 @@ const LONGEST_RETRY_MS = 300_000;
 
 /** The policies in force. A request that arrives while one of its policies is loading waits for the new version. */
 export class ActivePolicies implements PolicyProvider {
-  /** Undefined labels mean that they cannot be known, and then every selector applies. */
+  /** Looks up a namespace's labels. Undefined means unknown, and then a selector that might match is assumed to. */
   labelsOf: (namespace: string) => Promise<Labels | undefined> = () => Promise.resolve(undefined);
-  /** Starts on what a policy needs from outside, such as its keys. Undefined if it needs nothing. It must not reject. */
+  /** Starts fetching what a policy needs, such as KMS keys. Returns undefined if it needs nothing. Must not reject. */
   prepare: (policy: Policy) => Promise<unknown> | undefined = () => undefined;
   readonly #compile: (source: PolicySource) => Promise<LoadedPolicy>;
   readonly #cluster = emptyGroup();
@@ -54,7 +56,9 @@ export class ActivePolicies implements PolicyProvider {
     return this.#set.policies;
   }
 
-  /** Set while the cluster policies would refuse pods for want of a policy, whatever their images. */
+  /**
+   * The reason, if pods are refused whatever their images: there is no cluster policy, or an enforced one is invalid.
+   */
   get whyAllIsRefused(): string | undefined {
     if (this.clusterPolicies.length === 0) return 'no cluster policy is installed';
     const invalid = this.clusterPolicies.find(({ valid, mode }) => !valid && mode === 'enforce');
@@ -65,7 +69,7 @@ export class ActivePolicies implements PolicyProvider {
     return [...this.#groups.values()].flatMap(({ inForce }) => inForce);
   }
 
-  /** `outdated` policies serve their last good version, and `invalid` ones have none. */
+  /** Policies by state. An `outdated` one fell back to its last good version, and an `invalid` one has none. */
   get counts(): { valid: number; outdated: number; invalid: number } {
     const counts = { valid: 0, outdated: 0, invalid: 0 };
     for (const { inForce, isOutdated } of [...this.#groups.values()].flatMap(({ entries }) => [...entries.values()])) {
@@ -79,7 +83,7 @@ export class ActivePolicies implements PolicyProvider {
     const own = namespace === CLUSTER ? undefined : this.#groups.get(namespace);
     if (this.#cluster.loads.size === 0 && !own?.loads.size) return this.#set.select(namespace, labels, own?.inForce);
     await Promise.all([...this.#cluster.loads, ...(own?.loads ?? [])]);
-    // A policy may have been replaced meanwhile by one that is still loading.
+    // Check again, because another load may have started during the wait.
     return this.policiesFor(namespace);
   }
 
@@ -108,7 +112,7 @@ export class ActivePolicies implements PolicyProvider {
     await Promise.all(this.#cluster.loads);
   }
 
-  /** Of edits that pile up during a load, only the newest is loaded. */
+  /** Compiles the entry's pending version. If several edits arrive during a load, only the newest is compiled next. */
   async #load(group: Group, entry: Entry): Promise<void> {
     for (let version = entry.next; version; version = entry.next) {
       const isSurplus =
@@ -121,7 +125,7 @@ export class ActivePolicies implements PolicyProvider {
     }
   }
 
-  /** Loads a version again until it is known to be valid or invalid, or has been replaced. No review waits for this. */
+  /** Retries an unfinished load with backoff, until it finishes or the version is replaced. Reviews do not wait. */
   async #retry(group: Group, entry: Entry, version: PolicyVersion): Promise<void> {
     const isWanted = (): boolean => entry.latest === version && [...group.entries.values()].includes(entry);
     for (let attempt = 0; isWanted(); attempt++) {
@@ -135,7 +139,7 @@ export class ActivePolicies implements PolicyProvider {
 
   #accept(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {
     const preparing = loaded.valid ? this.prepare(loaded) : undefined;
-    // An edit that names a new key takes effect once that has been read. Meanwhile the old version answers.
+    // An edit that names a new key takes effect once that key has been fetched. Until then the old version applies.
     if (preparing && entry.inForce?.valid) void preparing.then(() => this.#putInForce(group, entry, version, loaded));
     else this.#putInForce(group, entry, version, loaded);
   }

@@ -10,7 +10,7 @@ import {
 } from '../policy.ts';
 import { LayeredRegistryConfig, type NamedHosts, toNamedHosts } from './registry-config.ts';
 
-/** A policy together with how it reaches registries. Its `id` covers what it inherits from other policies too. */
+/** A policy together with its registry settings. Its `id` also covers the policies that it inherits from. */
 export interface EffectivePolicy extends Policy {
   readonly registryConfig: LayeredRegistryConfig;
 }
@@ -26,12 +26,12 @@ export interface PolicyProvider {
 
 const NO_POLICY = invalidPolicy({ name: '' }, 'no cluster policy is installed');
 
-/** One version of the cluster and directory policies. It says which policies apply to a namespace. */
+/** An immutable snapshot of the cluster and directory policies, which selects those that apply to a namespace. */
 export class PolicySet {
   readonly policies: readonly PolicyInForce[];
   readonly needsLabels: boolean;
   readonly #named: NamedHosts;
-  /** Each namespace policy as it was last made effective, and what it inherited then. */
+  /** Caches the effective form of each namespace policy, with the IDs of the policies that it inherited from. */
   readonly #effective = new WeakMap<Policy, { inherited: string; policy: EffectivePolicy }>();
 
   constructor(all: readonly LoadedPolicy[]) {
@@ -41,13 +41,17 @@ export class PolicySet {
     this.policies = policies.map((policy) => (policy.valid ? this.#makeEffective(policy, []) : policy));
   }
 
-  /** What is not known cannot exempt: with no namespace or no labels, a policy that might apply does. */
+  /**
+   * Returns the cluster policies that apply to a namespace, followed by `own`, the namespace's own policies. This fails
+   * closed: if the namespace or its labels are unknown, every policy that might apply is included. If no cluster policy
+   * is installed, returns one invalid policy, which refuses everything.
+   */
   select(namespace?: string, labels?: Labels, own: readonly LoadedPolicy[] = []): readonly PolicyInForce[] {
     if (this.policies.length === 0) return [NO_POLICY];
     const selected = this.policies.filter((policy) => applies(policy, namespace, labels));
     if (own.length === 0) return selected;
     const valid = selected.filter((policy) => policy.valid);
-    // A policy on trial must not redirect the namespace policies that are enforced.
+    // Prefer enforced policies, so that the mirrors of one in warn or audit mode cannot redirect a namespace policy.
     const enforcing = valid.filter(({ mode }) => mode === 'enforce');
     const inherited = enforcing.length > 0 ? enforcing : valid;
     return [...selected, ...own.map((policy) => (policy.valid ? this.#inheriting(policy, inherited) : policy))];
@@ -69,7 +73,10 @@ export class PolicySet {
   }
 }
 
-/** The chart's default gives way to any other policy. If it enforces, only to one that enforces too. */
+/**
+ * True if `policy` is the chart's placeholder and a real policy replaces it. A placeholder in `enforce` mode is
+ * replaced only by another enforced policy.
+ */
 function standsAside(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
   const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
   if (!isPlaceholder(policy)) return false;
@@ -84,7 +91,7 @@ function applies(
   if (namespace && namespaces && !namespaces.has(namespace)) return false;
   if (!selector) return true;
   if (labels) return selector.every((rule) => matches(rule, labels));
-  // Of a namespace's labels, its name gives away one.
+  // The labels are unknown, except for `NAME_LABEL`, whose value is the namespace's name.
   return !namespace || selector.every((rule) => rule.key !== NAME_LABEL || matches(rule, { [NAME_LABEL]: namespace }));
 }
 

@@ -18,9 +18,9 @@ export function toNamedHosts(hosts: readonly string[]): NamedHosts {
   return { id: contentId([...unique].join()), hosts: unique };
 }
 
-/** How one policy reaches registries. */
+/** The registry settings of one policy, merged with those that it inherits. */
 export class LayeredRegistryConfig {
-  /** Equal only where the same request gets the same answer, so that caches can be shared no further than that. */
+  /** Part of every cache key for fetched content. Equal only if the same request would get the same response. */
   readonly id: string;
   /** The namespace of a namespace policy, and empty for any other. */
   readonly tenant: string;
@@ -53,21 +53,28 @@ export class LayeredRegistryConfig {
     return this.#aliases.flatMap((aliases) => aliases.get(shortName) ?? []);
   }
 
+  /**
+   * Returns the extra CAs, as PEM, to trust for any of `hosts`. If one of them is a cloud registry, a namespace
+   * policy's CAs are left out. That registry receives Countersign's own cloud token, and a namespace must not be able
+   * to impersonate it.
+   */
   authoritiesFor(hosts: readonly string[]): string[] {
     const folded = hosts.map(foldHost);
-    // A cloud's registry gets Countersign's own token, so a namespace policy may not say who that registry is.
     const isCloud = folded.some((host) => cloudRegistryOf(host) !== undefined);
     return (isCloud ? this.#clusterAuthorities : this.#authorities)
       .filter(({ host }) => host === undefined || folded.includes(host))
       .map(({ pem }) => pem);
   }
 
+  /** True if a cluster or directory policy names this host and port, which exempts it from the address guard. */
   isNamed(host: string): boolean {
     const { hosts } = this.#named;
     return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && hosts.has(`${host}:80`));
   }
 
-  /** Each setting falls through to wider scopes by itself, as in podman. */
+  /**
+   * Returns the registries.d settings for an image. As in podman, each setting falls back to wider scopes separately.
+   */
   store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean } {
     const scopes = [...scopeCandidates(reference), ''];
     const sections = this.#stores.flatMap((stores) => scopes.flatMap((scope) => stores.get(scope) ?? []));

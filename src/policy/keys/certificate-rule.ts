@@ -1,4 +1,4 @@
-/** Whom a certificate must name. Every field that is set must match. */
+/** The identity that a signing certificate must have. Every field that is set must match. */
 export interface CertificateRule {
   readonly issuer?: string | undefined;
   readonly issuerRegExp?: string | undefined;

@@ -6,7 +6,7 @@ import { allScopes } from '../scopes.ts';
 
 const keysByPolicy = new WeakMap<Policy, OpenPgpKey[]>();
 
-/** The GPG keys and subkeys that could sign for a policy, were they neither expired nor revoked. */
+/** Returns the GPG signing keys and subkeys that a policy names, including expired and revoked ones. */
 export function signingKeys(policy: Policy): OpenPgpKey[] {
   return getOrCreate(keysByPolicy, policy, () => {
     const requirements = new Set(allScopes(policy.scopes).flatMap((scope) => flatten(scope.requirements)));
@@ -19,7 +19,10 @@ export function signingKeys(policy: Policy): OpenPgpKey[] {
   });
 }
 
-/** When the next key expires or, if all have, when the last one did. Keys that lapsed beside a live one are history. */
+/**
+ * Returns when the next unrevoked key expires or, if all have expired, when the last one did. An expired key is ignored
+ * while another is still valid. Undefined if there is no such date.
+ */
 export function nextKeyExpiry(policy: Policy): number | undefined {
   const expiries = signingKeys(policy).flatMap(({ revoked, expiresAt }) => (revoked ? [] : expiresAt));
   const ahead = expiries.filter((expiry) => expiry > Date.now());

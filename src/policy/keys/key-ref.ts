@@ -1,4 +1,5 @@
-// cosign's URIs for keys that live elsewhere. Each is checked whole, since it decides where a token is sent.
+// cosign's URIs for keys in a KMS or a Kubernetes Secret. Each pattern matches the whole URI, because the URI decides
+// where credentials are sent.
 import { InputError } from '../../support/errors.ts';
 import { quote } from '../../support/text.ts';
 
@@ -17,7 +18,7 @@ export type KeyRef = { readonly uri: string } & (
 
 export type KeyRefOf<Service extends KeyRef['service']> = Extract<KeyRef, { service: Service }>;
 
-/** The key is disabled or deleted, as opposed to being out of reach. */
+/** The key is disabled or deleted, as opposed to temporarily unreachable. */
 export class KeyGone extends Error {
   override name = 'KeyGone';
 }
@@ -40,6 +41,11 @@ const FORMS = [
   'k8s://NAMESPACE/NAME',
 ];
 
+/**
+ * Parses a key URI, or throws an `InputError` that shows the expected form. An Azure host must be in one of Azure's
+ * vault domains, but an AWS URI may name any HTTPS endpoint. This does not check that the key exists, or that the
+ * policy is allowed to use it.
+ */
 export function parseKeyRef(uri: string): KeyRef {
   const [, endpoint, id, region] = AWS.exec(uri) ?? [];
   if (id) return { uri, service: 'aws', id, region, endpoint: endpoint && `https://${endpoint}` };

@@ -1,4 +1,4 @@
-// Only a policy on disk may read the disk. A ConfigMap's paths name its own files and nothing else.
+// Only a policy on disk may read the disk. A path in a ConfigMap policy can refer only to that ConfigMap's own files.
 import { readFileSync, statSync } from 'node:fs';
 import path from 'node:path';
 import { holdsPrivateKey, privateKeyRefusal } from '../../signature/armor.ts';
@@ -30,7 +30,7 @@ export class Materials {
     this.#source = source;
   }
 
-  /** Everything in the fields `<stem>Path`, `<stem>Paths`, `<stem>Data` and `<stem>Datas` of `holder`. */
+  /** Returns the contents of the fields `<stem>Path`, `<stem>Paths`, `<stem>Data` and `<stem>Datas` of `holder`. */
   collect(holder: object, stem: string): Material[] {
     const values = (field: string): readonly string[] => [(holder as Record<string, FieldValue>)[field] ?? []].flat();
     const each = (suffix: string, find: (value: string) => Material): Material[] =>
@@ -38,6 +38,14 @@ export class Materials {
     return [...each('Path', (file) => this.file(file)), ...each('Data', (data) => this.#inline(data, `${stem}Data`))];
   }
 
+  /**
+   * Returns the file that a `…Path` field names, looking first for its base name among the policy's own files. A
+   * ConfigMap policy stops there, so its paths cannot reach the disk. A policy on disk is trusted, and falls back to
+   * the path as written, even outside its directory.
+   *
+   * Throws if the file is missing or unreadable, or if `written` is a pasted key instead of a path. The content is not
+   * validated.
+   */
   file(written: string): Material {
     return getOrCreate(this.#byPath, written, () => {
       if (holdsPrivateKey(written)) throw privateKeyRefusal();

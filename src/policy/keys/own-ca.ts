@@ -5,7 +5,7 @@ import { fields, oneOf, text } from '../schema/validate.ts';
 import type { CertificateRule } from './certificate-rule.ts';
 import type { TrustLoader } from './trust-loader.ts';
 
-/** The `pki` field, which `sigstoreSigned` has from podman, and `cosignSigned` and `attested` share. */
+/** The `pki` field of podman's `sigstoreSigned`, which `cosignSigned` and `attested` also accept. */
 export const pkiField = fields({
   caRootsPath: pathField.optional(),
   caRootsData: dataField.optional(),

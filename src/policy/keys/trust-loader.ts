@@ -33,7 +33,7 @@ export class TrustLoader {
   }
 
   async keyring(holder: object): Promise<OpenPgpKey[]> {
-    // podman takes an empty keyData as a keyring that trusts nobody.
+    // podman treats an empty keyData as a keyring that trusts nobody, rather than as an error.
     const files = this.#materials
       .collect(holder, 'key')
       .filter(({ label, bytes }) => bytes.length > 0 || label !== 'in keyData');
@@ -53,7 +53,9 @@ export class TrustLoader {
     return keyring;
   }
 
-  /** A key that is revoked in any of the policy's keyrings is revoked in all of them. */
+  /**
+   * Marks a key as revoked in all of the policy's keyrings if any of them revokes it. Modifies the keyrings in place.
+   */
   async spreadRevocations(): Promise<void> {
     const keyrings = [...this.#keyrings.values()];
     if (keyrings.length < 2) return;
@@ -83,7 +85,7 @@ function readRootFile(bytes: Uint8Array): TrustedRoot {
   return readTrustedRoot(decodeText(bytes));
 }
 
-/** OpenPGP.js is large, so it loads only for a policy that has GPG keys. */
+/** Parses a GPG key file. OpenPGP.js is large, so it is imported lazily, only for a policy that has GPG keys. */
 async function readPackets(bytes: Uint8Array, label: string): Promise<AnyPacket[]> {
   const { readKeyPackets } = await import('../../signature/openpgp/key-packets.ts');
   return readKeyPackets(bytes).catch((error: unknown) => {

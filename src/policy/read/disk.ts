@@ -25,7 +25,7 @@ export async function readPolicySources(policyPath: string): Promise<PolicySourc
   }
 }
 
-/** Keys are not read here, since only the policy can say which files are keys. */
+/** Reads the configuration files in a directory. Keys are read later, because only the policy says which they are. */
 async function readDirectory(directory: string, name: string): Promise<PolicySource> {
   const hosts = await entries(directory, 'certs.d', /^[^.]/);
   const [general, rootful] = await Promise.all([
@@ -34,7 +34,7 @@ async function readDirectory(directory: string, name: string): Promise<PolicySou
   ]);
   const listings = await Promise.all([
     entries(directory, '', /^[^.].*\.ya?ml$|^policy\.json$|^registries\.conf$/),
-    // Runtimes read hidden drop-ins too. Only what macOS and editors leave behind is passed over.
+    // Runtimes read hidden drop-ins too, so skip only macOS `._*` files and editors' `.#*` lock files.
     ...[DROP_INS, ROOTFUL_DROP_INS].map((folder) => entries(directory, folder, /^(?!\.[_#]).*\.conf$/)),
     ...hosts.map((host) => entries(directory, host, /^[^.].*\.crt$/)),
   ]);
@@ -49,7 +49,8 @@ async function readEntry(directory: string, file: string): Promise<[string, Buff
   try {
     return [[file, await readFile(path.join(directory, file))]];
   } catch (error) {
-    // Distributions ship links to CAs that are not installed, and podman passes over them. A lost rule could admit.
+    // Skip a dangling link to a CA, as podman does, because distributions ship them. Any other dangling link is an
+    // error: ignoring a file of rules could admit an image.
     if (systemCodeOf(error) === 'EISDIR' || (isMissingFile(error) && file.endsWith('.crt'))) return [];
     throw located(file, isMissingFile(error) ? 'it is a link to a file that does not exist' : error);
   }

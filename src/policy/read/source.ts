@@ -11,13 +11,16 @@ export interface PolicySource {
   readonly directory?: string | undefined;
   /** Set for a namespace policy, which is untrusted. */
   readonly namespace?: string | undefined;
-  /** Set for a namespace policy that is read from a file, where it is trusted but still governs one namespace. */
+  /** Set for a namespace policy that is read from a file. It is trusted, but still applies only to this namespace. */
   readonly onlyNamespace?: string | undefined;
   readonly isPlaceholder?: boolean;
 }
 
 export const POLICY_LABEL = 'countersign.dev/policy';
-/** A file does not say which namespace is Countersign's own, so a namespace policy in one carries this. */
+/**
+ * Marks a ConfigMap in a manifest file as a namespace policy. In a cluster that follows from its being outside
+ * Countersign's own namespace, but a file does not say which namespace that is.
+ */
 export const NAMESPACE_POLICY_ANNOTATION = 'countersign.dev/namespace-policy';
 const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';
 export const POLICY_FILES = ['policy.json', 'policy.yaml'];
@@ -25,7 +28,7 @@ export const SETTINGS_FILE = 'countersign.yaml';
 export const REGISTRIES_FILE = 'registries.conf';
 
 export const DROP_INS = 'registries.conf.d';
-/** Read only by root, and so by CRI-O. */
+/** Drop-ins that only runtimes running as root read, which includes CRI-O. */
 export const ROOTFUL_DROP_INS = 'registries.rootful.conf.d';
 
 export function isRegistriesD(fileName: string): boolean {
@@ -42,7 +45,11 @@ export function isPolicyConfigMap(object: unknown): boolean {
   return digString(object, 'metadata', 'labels', POLICY_LABEL) === 'true';
 }
 
-/** `namespace` is that of a namespace policy, and undefined for a cluster policy. */
+/**
+ * Returns a ConfigMap's files as a policy source that has no access to the disk. Throws an `InputError` if `data` or
+ * `binaryData` is malformed, or both have the same file. Pass `namespace` for a namespace policy, and undefined for a
+ * cluster policy: this function does not decide which it is.
+ */
 export function configMapSource(configMap: unknown, namespace: string | undefined): PolicySource {
   const files = new Map<string, Uint8Array>();
   for (const section of ['data', 'binaryData']) {

@@ -17,8 +17,8 @@ export interface DiskWatchOptions {
 const POLL_MS = 1000;
 
 /**
- * Loads the policies at a path, and again whenever they change. The first load must succeed. It polls, since a
- * mounted ConfigMap changes by a swap of links that file events miss.
+ * Loads the policies at a path, and reloads them whenever they change. Throws if the first load fails or a policy is
+ * invalid. Polls, because a mounted ConfigMap is updated by swapping symlinks, which file events miss.
  */
 export async function watchPolicyPath(
   policyPath: string,
@@ -33,7 +33,8 @@ export async function watchPolicyPath(
     const sources = await readPolicySources(policyPath);
     const stamps = await Promise.all([...keyFiles].map(fileStamp));
     const state = contentId(...stamps, ...sources.flatMap(({ name, files }) => [name, ...[...files].flat()]));
-    // A missing key that made the policy invalid may appear at any time, at a path that is not known here.
+    // While a policy is invalid, reload on every poll. The cause may be a missing key file whose path is not known
+    // here.
     if (state === seen && loaded.every(({ valid }) => valid)) return;
     const problems = new Set(loaded.flatMap((policy) => (policy.valid ? [] : policy.problem)));
     const [oldKeys, ids] = [keys, new Set(loaded.flatMap((policy) => (policy.valid ? policy.id : [])))];

@@ -30,18 +30,22 @@ export function oneOf(names: readonly string[], { optional = false } = {}): z.co
   }, rule);
 }
 
+/**
+ * Returns `value` as parsed by `schema`. Throws an `InputError` that lists the first few problems with their paths. A
+ * `__proto__` key is refused at any depth. `value` must come from a parser that limits nesting.
+ */
 export function validate<T>(schema: z.ZodType<T>, value: unknown): T {
   refuseProtoKey(value);
   const result = schema.safeParse(value, { error: explain });
   if (result.success) return result.data;
-  // A misspelt field also shows as a missing one, and the misspelling is the cause.
+  // List unknown fields first: a misspelt field is also reported as missing, and the misspelling is the cause.
   const isUnknownKey = ({ code }: z.core.$ZodIssue): number => Number(code === 'unrecognized_keys');
   const issues = result.error.issues.toSorted((a, b) => isUnknownKey(b) - isUnknownKey(a));
   const described = issues.map(({ path, message }) => (path.length > 0 ? `${formatPath(path)}: ${message}` : message));
   throw new InputError(listSome(described, 4, '; '));
 }
 
-/** zod passes over this key in silence. */
+/** Throws if any object in `value` has a `__proto__` key, which zod would silently ignore. */
 function refuseProtoKey(value: unknown): void {
   if (typeof value !== 'object' || value === null) return;
   if (Object.hasOwn(value, '__proto__')) throw new InputError('unknown field "__proto__"');
@@ -77,7 +81,7 @@ export function formatPath(path: Path): string {
   return path.map(step).join('').replace(/^\./, '');
 }
 
-/** For podman's other files, whose unknown keys podman ignores. */
+/** Warns of each key that the schema lacks. For registries.conf and registries.d, where podman ignores unknown keys. */
 export function warnOfUnknownKeys(value: object, { shape }: z.ZodObject, warn: (message: string) => void): void {
   const known = Object.keys(shape);
   for (const key of Object.keys(value)) {

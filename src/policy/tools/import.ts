@@ -32,7 +32,7 @@ export interface ImportTarget {
 
 const CONFIG_MAP_BYTES = 2 ** 20;
 
-/** Packs a policy on disk into a ConfigMap, and proves that the ConfigMap loads by itself. */
+/** Packs a policy on disk into a ConfigMap. Throws unless both the policy and the resulting ConfigMap compile. */
 export async function importPolicy(
   source: PolicySource,
   target: ImportTarget,
@@ -147,7 +147,9 @@ class Packer {
     return local.length > 0;
   }
 
-  /** Packs the file behind each `…Path` field. Returns whether a field had to change, because a base name was taken. */
+  /**
+   * Packs the file that each `…Path` field names. True if a field was rewritten, because its file had to be renamed.
+   */
   #packPaths(value: unknown): boolean {
     if (Array.isArray(value)) return value.map((item) => this.#packPaths(item)).includes(true);
     if (!isObject(value)) return false;

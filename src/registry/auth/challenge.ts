@@ -6,7 +6,7 @@ export interface Challenge {
 
 const ELEMENT = /[\s,]*([\w!#$%&'*+.^`|~-]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,"]*)))?/gy;
 
-/** Parses a WWW-Authenticate header (RFC 9110, 11.6.1), as far as it is well formed. */
+/** Parses a WWW-Authenticate header (RFC 9110, 11.6.1). Stops at the first malformed element, and never throws. */
 export function parseChallenges(header: string): Challenge[] {
   const challenges: { scheme: string; parameters: Map<string, string> }[] = [];
   for (const [, name = '', quoted, bare] of header.matchAll(ELEMENT)) {

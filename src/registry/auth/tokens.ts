@@ -1,4 +1,5 @@
-// A login goes only to the token service that its own registry names, and a token only to the repository that it is for.
+// Credentials go only to their own registry, or to the token service that it names. A token is reused only for the same
+// repository, token service, credentials and registry settings.
 import { type CacheStats, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Credential } from '../../logins/keychain.ts';
 import type { Endpoint } from '../../image/reference.ts';
@@ -35,7 +36,7 @@ export function loginIdOf(credential: Credential | undefined): string {
   return credential ? contentId(JSON.stringify(credential)) : '';
 }
 
-/** Answers a registry's challenge, reusing Bearer tokens for as long as they last. */
+/** Builds the Authorization header for a registry's challenge, and caches Bearer tokens until shortly before expiry. */
 export class Tokens {
   readonly #http: HttpClient;
   readonly #cache = new LoadingCache<Token>({
@@ -54,7 +55,12 @@ export class Tokens {
     return this.#cache.stats;
   }
 
-  /** `rejected` is a header that the registry has just refused, so that a lapsed token is not offered twice. */
+  /**
+   * Returns the Authorization header for `challenge`, or undefined for a Basic challenge with no credentials. Throws if
+   * the token service is refused by `tokenServiceOf`, is unreachable, or issues no usable token.
+   *
+   * `rejected` is a header that the registry has just refused. If it is the cached token, a new one is fetched.
+   */
   async authorization(login: Login, challenge: Challenge, rejected?: string): Promise<string | undefined> {
     const { caller, endpoint, credential } = login;
     if (challenge.scheme === 'basic') return credential && basicAuthorization(credential);
@@ -80,7 +86,7 @@ export class Tokens {
     const body =
       reply.status === 200 ? parseBoundedJson(reply.body, 'manifestValues') : tryParseJson(reply.body.toString());
     if (reply.status !== 200) {
-      // A token service explains itself in JSON. A bare 404 is from an ingress that has lost its route to one.
+      // A token service sends its errors as JSON. A 404 without JSON is from an ingress that has lost its backend.
       const isFromFrontEnd = isErrorPage(reply) || (reply.status === 404 && body === undefined);
       throw new UndecidedError(
         'unauthorized',
@@ -98,7 +104,11 @@ export class Tokens {
   }
 }
 
-/** Where a registry sends us for a token, if the login may go there. */
+/**
+ * Returns the challenge's realm as a URL that the credentials may be sent to. Throws a definitive error if the realm is
+ * not HTTPS (HTTP is accepted for an insecure endpoint), or if the credentials are a cloud token and the realm is not
+ * on their `onlyFor` host. Other credentials go to whichever host the registry names.
+ */
 function tokenServiceOf(
   written: string | undefined,
   endpoint: Login['endpoint'],

@@ -1,5 +1,6 @@
-// Pod authors choose the hosts that are dialled. No connection goes to this machine or to a cloud's metadata service,
-// unless a cluster or directory policy names that host.
+// The guard against SSRF. Pod authors choose the hosts that are dialled, so connections to loopback, link-local and
+// cloud metadata addresses are refused unless a cluster or directory policy names the host. Private ranges such as
+// 10.0.0.0/8 are not refused.
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { BlockList, isIP } from 'node:net';
@@ -12,6 +13,7 @@ import { familyOf } from '../../network/proxies.ts';
 export type Resolve = (hostname: string) => Promise<LookupAddress[]>;
 
 const DNS_CACHE_MS = 10_000;
+/** How long a proxied request waits for the local DNS check before it goes ahead unchecked. */
 const DNS_PATIENCE_MS = 500;
 
 /** Loopback, link-local and unspecified addresses, and the cloud metadata services that lie outside those ranges. */
@@ -22,19 +24,20 @@ const localAddresses = new BlockList();
 for (const range of [...LOCAL_IPV4, ...LOCAL_IPV6]) {
   const [network = '', bits] = range.split('/');
   localAddresses.addSubnet(network, Number(bits), familyOf(network));
-  // A BlockList covers IPv4-mapped addresses by itself, but not those that NAT64 translates.
+  // A BlockList matches the IPv4-mapped form of an IPv4 range automatically, but not its NAT64 form.
   if (isIP(network) === 4) localAddresses.addSubnet(`64:ff9b::${network}`, 96 + Number(bits), 'ipv6');
 }
 
 export class AddressGuard {
   readonly #resolve: Resolve;
-  /** Lookups share a few threads; one lookup per name keeps a slow name from taking them all. */
+  /** DNS results. Lookups run on a small thread pool, and one lookup per name stops a slow name from filling it. */
   readonly #answers = new LoadingCache<LookupAddress[]>({
     maxBytes: 2 ** 20,
     sizeOf: ({ length }) => 100 * length,
     lifetime: () => ({ freshMs: DNS_CACHE_MS }),
   });
 
+  /** Names whose lookup recently failed or timed out. `refuseIfKnownLocal` skips them. */
   readonly #unresolved = new LRUCache<string, true>({ max: 4096, ttl: 60_000 });
 
   constructor(resolve: Resolve = (hostname) => lookup(hostname, { all: true })) {
@@ -42,8 +45,11 @@ export class AddressGuard {
   }
 
   /**
-   * For a request through a proxy, which resolves names by itself. This is a best effort: behind a proxy, DNS often knows
-   * no outside name, or does not answer at all.
+   * The check for a proxied request. Throws a definitive error if `hostname` is, or resolves here to, a local address.
+   *
+   * This is best effort, because behind a proxy DNS often cannot resolve outside names. A lookup that fails or times
+   * out passes, and that name is not checked again for a minute. Success does not prove that the proxy, which does its
+   * own lookup, will reach the same address.
    */
   async refuseIfKnownLocal(hostname: string): Promise<void> {
     if (this.#unresolved.has(hostname)) return;
@@ -57,7 +63,12 @@ export class AddressGuard {
     if (!(await within(check, DNS_PATIENCE_MS, () => false))) this.#unresolved.set(hostname, true);
   }
 
-  /** The addresses to dial. The connection must use exactly these, or a second lookup could answer differently. */
+  /**
+   * Returns the addresses of `hostname`, which may be an IP literal. Throws a definitive error if any of them is local,
+   * unless `mayBeLocal` is set. A DNS failure is thrown unchanged.
+   *
+   * The caller must dial only these addresses. A second lookup could return others (DNS rebinding).
+   */
   async addressesOf(hostname: string, mayBeLocal: boolean): Promise<LookupAddress[]> {
     const bare = hostname.replace(/^\[|\]$/g, '');
     const family = isIP(bare);

@@ -12,10 +12,10 @@ export interface ClientCertificate {
   readonly key: string;
 }
 
-/** Mounted Secrets rotate. */
+/** The TTL of a cached certificate. It is short because mounted Secrets are rotated. */
 const REREAD_MS = 10_000;
 
-/** The pairs `HOST/NAME.cert` and `HOST/NAME.key` in folders like podman's certs.d. */
+/** Reads TLS client certificates from folders laid out like podman's certs.d: `HOST/NAME.cert` and `HOST/NAME.key`. */
 export class ClientCertificates {
   readonly #cache = new LoadingCache<ClientCertificate | undefined>({
     maxBytes: 2 ** 20,
@@ -23,7 +23,10 @@ export class ClientCertificates {
     lifetime: () => ({ freshMs: REREAD_MS }),
   });
 
-  /** The first host that has one, in the first folder that has it. */
+  /**
+   * Returns the first certificate found, trying each host in order against every folder. Throws a definitive
+   * `unauthorized` error if that certificate or its key is unreadable or invalid.
+   */
   async find(folders: readonly string[], hosts: readonly string[]): Promise<ClientCertificate | undefined> {
     for (const host of hosts.map(foldHost)) {
       for (const folder of folders) {
@@ -43,6 +46,7 @@ async function readPair(folder: string, host: string): Promise<ClientCertificate
   try {
     const [cert, key] = await Promise.all([readFile(file), readFile(file.replace(/cert$/, 'key'))]);
     const pair = { cert: decodeText(cert), key: decodeText(key) };
+    // Throws if either file is malformed, or the key does not match the certificate.
     createSecureContext(pair);
     return pair;
   } catch (error) {
@@ -50,7 +54,7 @@ async function readPair(folder: string, host: string): Promise<ClientCertificate
   }
 }
 
-/** As in podman, a folder that is missing or closed to this user holds nothing. */
+/** Lists a folder in sorted order. As in podman, a missing or unreadable folder is treated as empty. */
 function namesIn(folder: string): Promise<string[]> {
   return readdir(folder).then(
     (names) => names.sort(),

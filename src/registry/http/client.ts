@@ -1,4 +1,5 @@
-// Every request is bounded in time, size and redirects, and a login never follows a redirect to another origin.
+// Every request is bounded in time, size and redirects. The Authorization header and the request body never follow a
+// redirect to another origin.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
@@ -27,40 +28,43 @@ import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
-  /** How long one answer may take before its registry counts as being in trouble. */
+  /** How long a response may take before its registry is considered stalled. See `Stalls`. */
   readonly stallMs?: number;
-  /** A folder like podman's certs.d, with client certificates that serve every policy. */
+  /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;
   readonly onRequest?: (outcome: string, seconds: number) => void;
 }
 
 export interface HttpRequest extends Exchange {
   readonly caller: Caller;
-  /** Names the login, since registries limit each by itself. */
+  /** Identifies the credentials, because registries apply rate limits to each login separately. */
   readonly loginId?: string | undefined;
-  /** The registry on whose behalf this is asked. Its TLS settings also serve its token, blob and lookaside hosts. */
+  /** The registry that the request is for. Its TLS settings also apply to its token, blob and lookaside hosts. */
   readonly registry: { readonly host: string; readonly insecure: boolean };
 }
 
 const ATTEMPTS = 3;
 const LONGEST_RETRY_WAIT_MS = 2000;
-/** For a 429 that names no time. ECR Public, for one, serves one anonymous pull a second. */
+/** The wait after a 429 with no Retry-After. ECR Public, for example, allows one anonymous pull a second. */
 const THROTTLED_WAIT_MS = 1000;
+/** How long one request keeps retrying 429s while other requests are getting through. */
 const LONGEST_THROTTLING_MS = 30_000;
+/** The cap on how long a Retry-After blocks further requests to an origin. */
 const LONGEST_HOLD_MS = 60_000;
+/** The download rate that is assumed when the timeout is extended for a large blob. */
 const SLOWEST_BYTES_PER_MS = 1000;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
-/** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429, nor a 5xx but 501. */
+/** An HTTP client with redirects, retries, timeouts and a concurrency limit for each host. */
 export class HttpClient {
   readonly stalls = new Stalls();
   readonly hangs = new Hangs<HttpRequest>((like) => this.#sendOnce(probeLike(like)));
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
-  /** Origins that asked a caller to stay away. */
+  /** Origins whose Retry-After has not yet passed, per caller and login. Requests to them fail without being sent. */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
-  /** When each origin last served a request that it had turned away with a 429. */
+  /** When a retry after a 429 last got through, per caller, login and origin. */
   readonly #relentedAt = new LRUCache<string, number>({ max: 4096 });
   readonly #clientCertificates = new ClientCertificates();
 
@@ -73,6 +77,13 @@ export class HttpClient {
     return this.#connections.close();
   }
 
+  /**
+   * Sends a request, follows redirects, and returns the final response with its body. The status is never a 429, nor a
+   * 5xx other than 501, but it may be any other failure. The response may come from another origin: see its `url`.
+   *
+   * Throws an `UndecidedError` for a 429, 5xx or connection failure that outlasts the retries, a timeout, an exceeded
+   * limit, a redirect that `redirected` refuses, or an address that `AddressGuard` refuses.
+   */
   async send(request: HttpRequest): Promise<Reply> {
     let current = request;
     for (let hops = 0; hops <= LIMITS.redirects; hops++) {
@@ -89,7 +100,7 @@ export class HttpClient {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
       });
-      // "Not implemented" is a registry's lasting answer, and no outage.
+      // 501 Not Implemented is permanent, so it is neither retried nor reported as an outage.
       if (reply && (reply.status < 500 || reply.status === 501)) return reply;
       const askedMs = reply ? retryAfterMs(reply) : 0;
       if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS))
@@ -99,7 +110,11 @@ export class HttpClient {
     }
   }
 
-  /** Waits out a 429. While waiting gets some request through, the registry is slow and not down, so that is no outage. */
+  /**
+   * Sends a request and retries it after a 429. Throws `rate-limited` as an outage after `ATTEMPTS` 429s in a row, or
+   * if Retry-After is too long to wait for. While other retries are getting through, the registry is slow rather than
+   * down: the count restarts, and giving up after `LONGEST_THROTTLING_MS` is only inconclusive.
+   */
   async #sendThrottled(request: HttpRequest): Promise<Reply> {
     const { url, caller, loginId = '' } = request;
     const key = `${callerId(caller)} ${loginId} ${url.origin}`;
@@ -123,7 +138,10 @@ export class HttpClient {
     }
   }
 
-  /** A registry's certificate also serves its token service, but no host that a namespace policy has chosen. */
+  /**
+   * Returns the client certificate for the URL's host, or else the registry's, which its token service may require. A
+   * namespace policy gets no such fallback, because its author could have chosen the host.
+   */
   #clientCertificate({ url, caller: { registries }, registry }: HttpRequest): Promise<ClientCertificate | undefined> {
     const folders = registries.certsFolders.concat(this.#options.certsDir ?? []);
     return this.#clientCertificates.find(folders, registries.tenant ? [url.host] : [url.host, registry.host]);
@@ -159,7 +177,7 @@ export class HttpClient {
       .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
     let outcome = 'failed';
     try {
-      // The limit covers the queue and the whole body, so a server that drips bytes meets it too.
+      // The timeout covers the wait in the queue and the whole body, so it also stops a server that trickles bytes.
       const reply = await within(work, requestTimeoutMs + downloadMs, () => {
         const isOutage = this.stalls.since(caller, toWallTime(startedAt));
         abort.abort();
@@ -182,12 +200,22 @@ function hostQueue(host: string): FairQueue {
   });
 }
 
-/** Any answer will do, so it needs no login. It has a lane of its own, where no namespace can hold it up. */
+/**
+ * Builds a `GET /v2/` probe for the origin of a request. Any response shows that the host is alive, so the probe has no
+ * credentials. It uses its own queue lane, so no namespace's backlog can delay it.
+ */
 function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
   const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
   return { ...request, caller: { ...caller, namespace: '(probe)' }, registry };
 }
 
+/**
+ * Returns the request that follows a redirect. For another origin, it drops the body and every header except Accept,
+ * and turns a POST into a GET. The target's address is not checked here, but when it is dialled.
+ *
+ * Throws a definitive error unless Location is an HTTPS URL. Plain HTTP is accepted only if the request was already
+ * plain HTTP or the registry is marked insecure.
+ */
 function redirected(request: HttpRequest, reply: Reply): HttpRequest {
   const from = request.url;
   const url = URL.parse(header(reply, 'location') || 'none:', from.href);
@@ -196,7 +224,7 @@ function redirected(request: HttpRequest, reply: Reply): HttpRequest {
     throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
   }
   if (url.origin === from.origin) return { ...request, url };
-  // Credentials travel in the header and, for a refresh token, in the body.
+  // Credentials are in the Authorization header or, for a refresh token, in the body.
   const method = request.method === 'POST' ? 'GET' : request.method;
   return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
 }

@@ -1,7 +1,10 @@
 import { digList, digString, tryParseJson } from '../../parse/values.ts';
 import { quote, withoutSecrets } from '../../support/text.ts';
 
-/** What a registry's error body says, with the request's secrets taken out in case the registry repeats them. */
+/**
+ * Returns the messages in a registry's JSON error body as a short, escaped suffix (`: "…"`), or '' if there are none.
+ * The request's token, password and refresh token are redacted, in case the registry echoes them.
+ */
 export function complaintIn(
   body: Buffer,
   sent: { headers: { authorization?: string | undefined }; body?: string | Buffer | undefined },

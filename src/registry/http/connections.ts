@@ -21,17 +21,20 @@ export interface ConnectionRules {
 
 export interface NetworkOptions {
   readonly resolve?: Resolve;
-  /** Opens a socket to one of `addresses`, which have passed the guard. */
+  /** Opens a socket to one of `addresses`, which `AddressGuard` has already checked. */
   readonly connector?: (addresses: LookupAddress[], options: tls.ConnectionOptions) => buildConnector.connector;
   /** Where HTTPS_PROXY, HTTP_PROXY and NO_PROXY are read. */
   readonly env?: NodeJS.ProcessEnv;
-  /** Told of each host that is trusted only through a CA of this machine. Behind a proxy that cannot be seen. */
+  /**
+   * Called for each host whose certificate is trusted only through a CA installed on this machine. Not called for
+   * proxied connections.
+   */
   readonly onLocalCa?: ((host: string) => void) | undefined;
 }
 
 const KEEP_ALIVE_MS = 60_000;
 
-/** Keep-alive pools. A connection is reused only under the rules that it was opened with. */
+/** Keep-alive pools. A connection is reused only by requests with the same `ConnectionRules` and proxy. */
 export class Connections {
   readonly #guard: AddressGuard;
   readonly #connector: NonNullable<NetworkOptions['connector']>;
@@ -49,6 +52,10 @@ export class Connections {
     this.#onLocalCa = onLocalCa;
   }
 
+  /**
+   * Returns the pool to use for `url`. A direct pool runs the address guard each time it opens a connection. For a
+   * proxied URL the guard's best-effort check runs here instead, and throws if the host is known to be local.
+   */
   async dispatcherFor(url: URL, rules: ConnectionRules): Promise<Dispatcher> {
     const { insecure, mayBeLocal, client, authorities } = rules;
     const proxy = this.#proxies.for(url);
@@ -62,7 +69,7 @@ export class Connections {
   }
 
   #createPool({ insecure, authorities, client, mayBeLocal }: ConnectionRules, proxy: string | undefined): Dispatcher {
-    // With nothing to verify, there is no need to load the system's CAs.
+    // An insecure connection verifies no certificate, so skip loading the system's CAs.
     const ca = insecure ? [] : [...systemCas(), ...authorities];
     const tlsOptions = {
       rejectUnauthorized: !insecure,

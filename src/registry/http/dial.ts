@@ -10,8 +10,9 @@ const HEAD_START_MS = 250;
 const MOST_ADDRESSES = 8;
 
 /**
- * Dials each address a little after the one before, and takes the first that connects (RFC 8305). Node's own version
- * abandons an attempt when it starts the next, so a slow address loses to one that never answers.
+ * Returns a connector that dials the addresses at staggered times and keeps the first to connect (Happy Eyeballs, RFC
+ * 8305). It does no DNS lookup. Node's own implementation abandons each attempt when it starts the next, so it fails
+ * when one address is slow and the next is unresponsive.
  */
 export function connectorTo(
   addresses: LookupAddress[],
@@ -31,7 +32,7 @@ export function connectorTo(
         clearTimeout(timer);
         callback(null, socket);
       } else if (error && errors.push(error) === count) {
-        // An address that answered and failed at TLS says more than one with no route.
+        // Prefer a TLS error to a network error such as "no route", because it tells the user more.
         callback(errors.find((each) => !/^E[A-Z]+$|^UND_/.test(systemCodeOf(each) ?? '')) ?? error, null);
       } else dialNext();
     };

@@ -20,13 +20,13 @@ export interface Reply {
   readonly status: number;
   readonly headers: IncomingHttpHeaders;
   readonly body: Buffer;
-  /** Where the answer came from, after redirects. */
+  /** The URL that sent the response, after redirects. */
   readonly url: URL;
-  /** Empty, or the reason that the server gave for a failure, ready to append to a message. */
+  /** The server's error message, redacted and ready to append to a message of ours. Empty if there is none. */
   readonly complaint: string;
 }
 
-/** A 429 or a 5xx that did not pass. */
+/** A 429 or 5xx response that persisted after retries. */
 export class HttpStatusError extends UndecidedError {
   readonly status: number;
 
@@ -37,15 +37,16 @@ export class HttpStatusError extends UndecidedError {
   }
 }
 
-/** No HTTP answer came. */
+/** The request failed with no complete HTTP response: a DNS, TCP, TLS or proxy error. */
 export class ConnectionFailure extends UndecidedError {
   readonly worthRetrying: boolean;
 
   constructor(url: URL, cause: unknown) {
     const code = systemCodeOf(cause) ?? '';
-    // Node's own advice is for whoever starts Node, and ours follows below.
+    // Strip Node's hint about its command-line flags. Our own advice is appended below.
     const problem = printable(messageOf(cause).replace(/; if the root CA is installed locally.*/, ''), 200) || code;
-    // A wrong setting lasts, and `onError: allow` would waive every image for as long.
+    // A misconfiguration is inconclusive rather than an outage. It persists until someone fixes it, and
+    // `onError: allow` would admit every image unverified for all that time.
     const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
     const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;
     super('unreachable', message, { cause, kind: advice === undefined ? 'outage' : 'inconclusive' });
@@ -72,14 +73,15 @@ const PASSING_FAILURES = new Set([
   'UND_ERR_SOCKET',
   'UND_ERR_RES_CONTENT_LENGTH_MISMATCH',
 ]);
-/** A blob up to this size is cached, and gets no extra time or queue. */
+/** Blobs up to this size are cached. Larger ones get a longer timeout, and may wait in the large-download queue. */
 export const SMALL_BLOB_BYTES = 2 ** 20;
 const ERROR_BODY_BYTES = 2 ** 16;
-/** Ordinary answers are smaller than this, and go on being read while large ones fill the buffer limit. */
+/** Responses up to this size are exempt from `LIMITS.bufferedBytes`, so large downloads cannot starve ordinary ones. */
 const ALWAYS_AFFORDABLE_BYTES = 2 ** 16;
+/** The total size of all response bodies that are being read. */
 let bufferedBytes = 0;
 
-/** A URL fit for a message: a query or user part may hold a secret. */
+/** Formats a URL for a message. The query and userinfo are left out, because they may hold secrets. */
 export function showUrl({ protocol, host, pathname }: URL): string {
   return printable(`${protocol}//${host}${pathname}`, 300);
 }
@@ -88,7 +90,12 @@ export function header({ headers }: Pick<Reply, 'headers'>, name: string): strin
   return [headers[name] ?? []].flat().join(', ');
 }
 
-/** One request and its whole answer, bounded in size and, by `signal`, in time. */
+/**
+ * Sends one request and reads the whole response, whatever its status. It does not follow redirects or retry.
+ *
+ * Throws a `timeout` error if `signal` aborts or connecting times out, `limit-exceeded` if the body is too large (see
+ * `readBody`), and `ConnectionFailure` for any other network error. An error from the address guard is rethrown.
+ */
 export async function exchange(dispatcher: Dispatcher, request: Exchange, signal: AbortSignal): Promise<Reply> {
   const { url, method, body } = request;
   const headers = { 'user-agent': 'countersign', ...request.headers };
@@ -122,6 +129,11 @@ export function requestTimeout(url: URL, isOutage = true): UndecidedError {
   });
 }
 
+/**
+ * Reads a response body. Throws `limit-exceeded` if it is larger than the request's `maxBytes` or `limit`, or if all
+ * the downloads in progress together exceed `LIMITS.bufferedBytes`. The body of any status other than 200 is truncated
+ * soon after `ERROR_BODY_BYTES`.
+ */
 async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, request: Exchange): Promise<Buffer> {
   const { url, limit, method, maxBytes = LIMITS[limit] } = request;
   const tooLarge = (): UndecidedError =>
@@ -146,7 +158,8 @@ async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, 
     bufferedBytes -= size;
     body.on('error', () => undefined).destroy();
   }
-  // A slice of Node's shared pool would keep the whole pool alive in a cache, and be copied whole to a worker.
+  // Allocate outside Node's shared Buffer pool. A pooled slice would keep the whole pool alive while it is cached, and
+  // the whole pool would be copied when it is posted to a worker.
   const whole = Buffer.allocUnsafeSlow(size);
   chunks.reduce((offset, chunk) => offset + chunk.copy(whole, offset), 0);
   return whole;

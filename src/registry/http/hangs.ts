@@ -2,43 +2,47 @@ import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../support/maps.ts';
 import { keyOfSubject, type StallSubject } from './stalls.ts';
 
-/** One step of a check, as far as hangs are concerned. */
+/** A tag lookup or digest verification that is waiting for a registry. */
 export interface Waiter extends StallSubject {
   readonly repository: string;
-  /** Steps on the same route ask the same hosts, so what holds up one holds up the others. */
+  /** Identifies the endpoints and stores in use. Waiters with the same route depend on the same hosts. */
   readonly route: string;
 }
 
-/** What is known of a host since it last served a request. */
+/** The evidence that a host hangs, collected since its last response. */
 interface Silence {
-  /** When it was sent a probe that is still unanswered. */
+  /** When the outstanding probe was sent. Undefined if the last probe got a response. */
   probedAt: number | undefined;
-  /** The first repository whose check it has held up. */
+  /** The first repository that was seen waiting for the host. */
   readonly repository: string;
-  /** When it began to hold up another. */
+  /** When a second repository was first seen waiting for the host. */
   spreadAt?: number;
 }
 
-/** A host hangs once a probe, or a second repository, has had no answer for this long. */
+/** A host is considered hanging once a probe, or a second repository, has had no response for this long. */
 const SILENCE_MS = 400;
-/** A host is given another chance once no request to it has failed for this long. */
+/** The TTL of the evidence against a host. Each failed request to the host restarts it. */
 const FORGET_MS = 30_000;
 
 /**
- * Knows which hosts hang, so that only the first review waits for one. One slow request proves too little. So a host hangs
- * only if it also leaves a probe unanswered, or holds up a second repository. It stops hanging when it serves any request.
+ * Detects hosts that hang, so that only the first review waits for such a host. Later reviews fall back at once to a
+ * receipt (a stored earlier allow; see verify/old-allows.ts).
+ *
+ * One slow request is not enough evidence: the host must also fail to respond to a probe, or delay a second repository.
+ * A response for any path other than `/v2/` clears the evidence.
  */
 export class Hangs<Request extends { readonly url: URL; readonly caller: StallSubject }> {
   readonly #sendProbe: (like: Request) => Promise<unknown>;
   readonly #underWay = new Map<string, Set<Request>>();
   readonly #silences = new LRUCache<string, Silence>({ max: 4096, ttl: FORGET_MS });
-  /** The hosts that have held up each route, such as its registry, its token service or its lookaside. */
+  /** For each route, the hosts that have delayed it, such as its registry, token service or lookaside. */
   readonly #hostsByRoute = new LRUCache<string, Set<string>>({ max: 4096 });
 
   constructor(sendProbe: (like: Request) => Promise<unknown>) {
     this.#sendProbe = sendProbe;
   }
 
+  /** Runs `send`, tracking the request while it is in flight and recording whether the host responded. */
   async watch<T>(request: Request, send: () => Promise<T>): Promise<T> {
     const key = keyOfSubject(request.caller);
     const requests = getOrCreate(this.#underWay, key, () => new Set()).add(request);
@@ -47,7 +51,7 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
       this.#noteReply(request);
       return reply;
     } catch (error) {
-      // Setting it again restarts its lifetime.
+      // Setting the entry again restarts its TTL.
       this.#silences.set(keyOfHost(request), this.#silences.get(keyOfHost(request)));
       throw error;
     } finally {
@@ -56,7 +60,7 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
     }
   }
 
-  /** Call it for a step that is slow. It probes each host that this registry's requests are waiting for. */
+  /** Reports a slow waiter. Probes each host that has a request in flight on behalf of the waiter's registry. */
   suspect(waiter: Waiter): void {
     const waiting = [...(this.#underWay.get(keyOfSubject(waiter)) ?? [])];
     for (const [host, request] of new Map(waiting.map((each) => [keyOfHost(each), each]))) {
@@ -78,7 +82,7 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
 
   #noteReply(request: Request): void {
     const silence = this.#silences.get(keyOfHost(request));
-    // A front end may answer /v2/ by itself, while the storage behind it hangs.
+    // A load balancer may respond to /v2/ itself while the storage behind it hangs, so that clears only the probe.
     if (silence && request.url.pathname === '/v2/') silence.probedAt = undefined;
     else this.#silences.delete(keyOfHost(request));
   }

@@ -10,11 +10,12 @@ export function keyOfSubject({ registries, imageHost }: StallSubject): string {
 }
 
 /**
- * Tells a registry that is in trouble from time that ran out for another reason. A pod author can shorten a
- * review's deadline or fill a queue, and must not get an image waived as an outage by that.
+ * Records which registries have been slow or failing, to decide whether a timeout is an outage. A pod author can cause
+ * a timeout by shortening a review's deadline or filling a queue, and `onError: allow` must not admit an image because
+ * of that.
  */
 export class Stalls {
-  /** For each request under way, when it becomes overdue. */
+  /** For each request in flight, the time at which it becomes overdue. */
   readonly #underWay = new Map<string, Set<{ readonly overdueAt: number }>>();
   readonly #troubledAt = new LRUCache<string, number>({ max: 4096 });
 
@@ -35,7 +36,7 @@ export class Stalls {
     this.#troubledAt.set(keyOfSubject(subject), monotonicNow());
   }
 
-  /** Whether a request has failed or been overdue at any time since `start`, a Unix time. */
+  /** True if a request to the registry has needed a retry or been overdue at any point since `start`, a Unix time. */
   since(subject: StallSubject, start: number): boolean {
     const key = keyOfSubject(subject);
     const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);

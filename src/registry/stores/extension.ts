@@ -8,11 +8,11 @@ import type { Search, StoredImage } from './search.ts';
 
 const FEATURE_MS = 600_000;
 
-/** Whether the registry offers OpenShift's signature API, which then takes the lookaside's place. */
+/** True if the registry offers OpenShift's signature API, which is then used instead of the lookaside. */
 export async function offersExtension(repository: RemoteRepository, search?: Search): Promise<boolean> {
   const offers = await repository.shared('features', async () => {
     const reply = await repository.requestRoot();
-    // What a front end says during an outage must not be remembered after it.
+    // Cache a load balancer's response only briefly, or it would outlive the outage.
     if (!isRegistryRoot(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
     return { value: header(reply, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
   });

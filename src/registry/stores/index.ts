@@ -8,7 +8,7 @@ import { type Search, type StoredImage, storeSettingsOf } from './search.ts';
 /** Each place where signatures are kept, and how to search it. */
 const STORES = {
   podman: searchPodmanStore,
-  /** The `.sig` tag as podman sees it: registries.d can turn it off. */
+  /** The `.sig` tag, unless registries.d turns off `use-sigstore-attachments`, as in podman. */
   attachments: (image, search) =>
     storeSettingsOf(image).useAttachments ? searchTag(image, 'sig', search) : Promise.resolve(),
   'sig-tag': (image, search) => searchTag(image, 'sig', search),
@@ -22,10 +22,11 @@ export function searchStores(image: StoredImage, stores: readonly StoreName[], s
   return search.run(stores.map((name) => () => STORES[name](image, search)));
 }
 
-/** OpenShift's extension API where the registry has it, and otherwise the lookaside. */
+/** Searches OpenShift's extension API if the registry has it, and otherwise the lookaside. */
 async function searchPodmanStore(image: StoredImage, search: Search): Promise<void> {
   const { lookaside } = storeSettingsOf(image);
-  // The lookaside is another server, and may hold a good signature while the registry is down.
+  // Carry on after a failure: the lookaside is a separate server, and may have a good signature while the registry is
+  // down.
   const hasExtension = await offersExtension(image.repository, search).catch((error: unknown) => {
     search.failures.push(toUndecided(error));
     return false;

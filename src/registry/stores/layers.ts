@@ -11,7 +11,7 @@ export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json'
 export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
 const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
 
-/** An SBOM takes several times its size in memory until it has been examined, so few are held at once. */
+/** Limits how many large blobs are in memory at once. Verifying an SBOM takes several times its size. */
 const largeBlobs = new FairQueue({
   capacity: 4,
   perLane: 1,
@@ -19,14 +19,14 @@ const largeBlobs = new FairQueue({
   overflow: () => pastLimit('queuedRequestsPerHost', 'the queue of large downloads'),
 });
 
-/** cosign's `sha256-….sig` and `.att` tags, in which each layer is one signature or attestation. */
+/** Searches cosign's `sha256-….sig` or `.att` tag, in which each layer is one signature or attestation. */
 export async function searchTag(
   { repository, digest }: StoredImage,
   suffix: 'sig' | 'att',
   search: Search,
 ): Promise<void> {
   const layers = await repository.listing(`${digest.replace(':', '-')}.${suffix}`, 'layers');
-  // The newest is last, and the likeliest to count.
+  // Newest first: cosign appends layers, and the newest signature is the likeliest to be accepted.
   await searchLayers(repository, layers?.toReversed() ?? [], `${suffix}-tag`, search);
 }
 

@@ -24,7 +24,10 @@ import type { Search, StoredImage } from './search.ts';
 
 const WIDEST_BATCH = 16;
 
-/** Signatures are numbered from 1 up to the first gap. The first is asked for alone, since it usually suffices. */
+/**
+ * Searches a lookaside, where signatures are numbered from 1 up to the first gap. The first is fetched alone, because
+ * it usually suffices, and the rest in growing batches. Throws past `LIMITS.lookasideSignatures`.
+ */
 export async function searchLookaside(
   { repository, digest }: StoredImage,
   base: string,
@@ -42,7 +45,8 @@ export async function searchLookaside(
       if (result === undefined || search.isOver()) return;
       if (first + offset > LIMITS.lookasideSignatures)
         throw pastLimit('lookasideSignatures', 'the number of signatures');
-      // Text in place of the first signature may be a maintenance page. After a real one, it only ends the list.
+      // Text instead of the first signature may be a maintenance page. After a real signature it is no sign of an
+      // outage.
       if (first === 1 && isText(result)) search.noteMaybeDown(repository, 'lookaside');
       if ('verdict' in result) {
         failures.push(result);
@@ -52,7 +56,7 @@ export async function searchLookaside(
         await search.attempt(() => examine(result, urlOf(first + offset), search));
       }
     }
-    // Some servers answer 403 or a web page for every missing file, so a whole batch of those ends the list.
+    // Some servers send a 403 or a web page for every missing file, so a whole batch of those ends the list.
     if (failures.length + pages === width && (width > 1 || failures[0]?.code === 'timeout')) return;
   }
 }
@@ -69,7 +73,10 @@ function fetchSignature(repository: RemoteRepository, url: URL): Promise<Buffer 
   });
 }
 
-/** The registry's credentials are never sent here; those in the URL are. */
+/**
+ * Downloads one signature, or returns undefined for a 404. Throws for any other status but 200. Only credentials in the
+ * lookaside URL are sent in the Authorization header, never the registry's.
+ */
 async function download({ services, caller, endpoint }: RemoteRepository, url: URL): Promise<Buffer | undefined> {
   const [username, password] = [unescape(url.username), unescape(url.password)];
   const headers = { authorization: username ? basicAuthorization({ username, password }) : undefined };
@@ -82,13 +89,16 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
     registry: endpoint,
   });
   if (reply.status !== 403) return reply.status === 404 ? undefined : expectOk(reply);
-  // Buckets answer so for a missing file, even with a web page. So no receipt stands in, and a plain 403 voids it.
+  // Object storage returns 403 for a missing file, sometimes as a web page. So the error is definitive, and no receipt
+  // (a stored earlier allow) may be used as a fallback. Unless it is an error page, the `quirk` doubt also voids the
+  // receipt, as a deleted signature would.
   const refusal = toUndecided(
     new UndecidedError('unauthorized', `${showUrl(reply.url)} answered 403${reply.complaint}`),
   );
   throw toError(withDoubts(refusal, isErrorPage(reply) ? [] : [{ kind: 'quirk' }]));
 }
 
+/** Reads a signature from a `file:` lookaside. Returns undefined if it is missing, and throws if it is too large. */
 async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
   try {
     const file = fileURLToPath(url);
@@ -111,14 +121,17 @@ function isWebPage(bytes: Buffer): boolean {
   return /^\s*</.test(bytes.toString('utf8', 0, 64));
 }
 
-/** A signature file starts with a zero byte or with an OpenPGP packet, whose first bit is set. */
+/** True if the content is text. A real signature starts with a zero byte, or an OpenPGP packet tag (high bit set). */
 function isText(bytes: Buffer | Undecided): boolean {
   if ('verdict' in bytes) return false;
   const [first = 0] = bytes;
   return isWebPage(bytes) || (first > 0 && first < 0x80);
 }
 
-/** A file is a bare OpenPGP message, or a zero byte, a format's name, a newline and a body. */
+/**
+ * Decodes a lookaside file: either a bare OpenPGP message, or a zero byte, a format name, a newline and a body. Returns
+ * undefined for a sigstore entry that is not a simple-signing signature. Nothing is verified.
+ */
 function unframe(bytes: Buffer): Omit<StoredSignature, 'store' | 'label'> | undefined {
   const newline = bytes[0] === 0 ? bytes.indexOf('\n') : -1;
   const [format, body] = [bytes.toString('latin1', 1, Math.max(newline, 1)), bytes.subarray(newline + 1)];

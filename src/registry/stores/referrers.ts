@@ -23,14 +23,14 @@ interface Page {
 }
 
 /**
- * Whatever refers to the image, through the referrers API and through its fallback tag. A registry that has gained the API
- * does not list there what was pushed before.
+ * Searches the image's referrers, through both the referrers API and its fallback tag. Both are needed, because a
+ * registry that gained the API later does not list the referrers that were pushed before then.
  */
 export async function searchReferrers({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const memory = repository.services.api.memoryOf(repository.caller, repository.endpoint);
   const readFallback = (): Promise<Descriptor[] | Undecided> =>
     repository.listing(digest.replace(':', '-'), 'manifests').then((entries) => entries ?? [], toUndecided);
-  // Until the API is known to exist, the fallback is asked for alongside it, which saves a round trip.
+  // Until the API is known to exist, fetch the fallback tag in parallel, which saves a round trip.
   const early = memory.hasReferrersApi ? undefined : readFallback();
   const opened = new Set<string>();
 
@@ -45,13 +45,17 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   if (typeof first === 'object' && 'verdict' in first)
     noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
   if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
-  // Some registries refuse a tag that does not exist. Beside a working API, that hides nothing.
+  // Some registries return 401 or 403 for a tag that does not exist. Ignore that if the API works.
   else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
 }
 
 type ApiFailure = Undecided & { readonly status: number | undefined };
 
-/** Some registries without the API always answer so. Only a receipt that was earned through the API knows better. */
+/**
+ * True if the result could mean either that the API is down or that the registry lacks it: some registries without the
+ * API always send a web page or an error. The difference matters only to a receipt (a stored earlier allow) whose
+ * signature came from the API, which may then be used as the fallback.
+ */
 function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
   if (answer === undefined) return false;
   if (answer === 'a web page') return true;
@@ -62,7 +66,10 @@ function toFailure(error: unknown): ApiFailure {
   return { ...toUndecided(error), status: error instanceof HttpStatusError ? error.status : undefined };
 }
 
-/** A registry that serves the fallback tag and has never served the API most likely lacks it, whatever it answers. */
+/**
+ * Records a failed request to the referrers API. `seemsToLackApi` means that the fallback tag could be read and the API
+ * has never worked. A refusal or a 500 then most likely means "not implemented", rather than an outage.
+ */
 function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: boolean, search: Search): void {
   if (seemsToLackApi && failure.code === 'unauthorized')
     search.refusals.push({
@@ -97,7 +104,7 @@ async function openEntries(
 ): Promise<void> {
   const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
   if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
-  // Older cosign mislabels its entries, so a label only decides the order in which they are opened.
+  // Older cosign sets the wrong artifactType, so the type only orders the entries and never filters them.
   const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
   await search.each(
     entries.sort((a, b) => isBundle(b) - isBundle(a)),
@@ -109,7 +116,7 @@ async function openEntries(
   );
 }
 
-/** Undefined where the registry has no such API. */
+/** Fetches one page of referrers. Returns 'a web page' for HTML, and undefined if the registry has no such API. */
 function fetchPage(repository: RemoteRepository, path: string): Promise<Page | 'a web page' | undefined> {
   return repository.shared(path, async (): Promise<Fetched<Page | 'a web page' | undefined>> => {
     const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
@@ -121,13 +128,19 @@ function fetchPage(repository: RemoteRepository, path: string): Promise<Page | '
   });
 }
 
-/** Some registries send the list as plain JSON, and others answer any unknown path with a web page. */
+/**
+ * True if the response is a list of referrers. The body is checked too, because some registries label the list as plain
+ * JSON, and others serve a web page for any unknown path.
+ */
 function isList(reply: Reply): boolean {
   if (header(reply, 'content-type').startsWith(OCI_INDEX)) return true;
   return Array.isArray(dig(parseBoundedJson(reply.body, 'manifestValues'), 'manifests'));
 }
 
-/** Only the path is taken, so that the next request, with its credentials, goes to the registry itself. */
+/**
+ * Returns the path and query of the Link header's `next` URL, or undefined on the last page. Throws if the link is
+ * malformed. The link's host is ignored, so that the next request and its credentials go to the registry itself.
+ */
 function nextPath(reply: Reply): string | undefined {
   const links = header(reply, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
   const target = [...links].find(([, , parameters = '']) => /\brel\s*=\s*"?next\b/.test(parameters))?.[1];

@@ -12,32 +12,38 @@ const LONGEST_SEARCH_MS = 120_000;
 /** Where an image's signatures are looked for. */
 export interface StoredImage {
   readonly repository: RemoteRepository;
-  /** The image as it was asked for, with a tag or a digest. */
+  /** The image as it was requested, with a tag or a digest. */
   readonly reference: Reference;
   /** The manifest that must be signed: the image's own, or that of one platform in it. */
   readonly digest: string;
 }
 
-/** registries.d is looked up by the reference as it was asked for, under the name of the endpoint that serves it. */
+/** Returns the registries.d settings for the serving endpoint's name, with the requested tag or digest. */
 export function storeSettingsOf({ repository, reference }: StoredImage): ReturnType<RegistryConfig['store']> {
   return repository.caller.registries.store({ ...reference, ...repository.endpoint });
 }
 
-/** How receipts name one store of an endpoint. */
+/**
+ * Returns the name of one store at one endpoint. A receipt (a stored earlier allow) records these names, so that it can
+ * be used as a fallback while the store that held its signature is down.
+ */
 export function sourceOf({ endpoint }: RemoteRepository, store: SignatureStore): string {
   return `${endpoint.name} ${store}`;
 }
 
-/** One look through the stores for an image's signatures. Each is examined as it arrives, and one can end the search. */
+/** One search for an image's signatures. Each is examined as it arrives, and the search stops once it has enough. */
 export class Search {
   readonly formats: readonly SignatureFormat[];
-  /** What could not be fetched. With no good signature, any of these makes the result an error. */
+  /** Errors from fetching. If no signature is accepted, any of these makes the result an error and not a denial. */
   readonly failures: Undecided[] = [];
-  /** Refusals that most likely mean that a store does not exist. They are errors only where every store must answer. */
+  /**
+   * 401s and 403s that most likely mean that a store does not exist. Only `select`, which must see every store, treats
+   * them as errors.
+   */
   readonly refusals: Undecided[] = [];
-  /** The stores that may be down, although that need be no failure: they may also not exist. */
+  /** Stores that are either down or absent. These are not failures, but they may let a receipt be used. */
   readonly doubts: Doubt[] = [];
-  /** The formats that were come across, wanted or not. */
+  /** Every signature format seen, including those that the search does not want. */
   readonly sighted = new Set<SignatureFormat>();
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();
@@ -45,17 +51,18 @@ export class Search {
   #isOver = false;
   #listed = 0;
 
-  /** `examine` returns true when it needs no more. */
+  /** `examine` returns true to end the search. */
   constructor(formats: readonly SignatureFormat[], examine: (signature: StoredSignature) => Promise<boolean>) {
     this.formats = formats;
     this.#examine = examine;
   }
 
-  /** Runs the stores side by side, so that one that hangs cannot hide a good signature in another. */
+  /** Searches the stores concurrently, so that one that hangs cannot hide a good signature in another. */
   async run(stores: readonly (() => Promise<void>)[]): Promise<void> {
     await Promise.race([Promise.all(stores.map((store) => this.attempt(store))), this.#satisfied.promise]);
   }
 
+  /** True once the search has been stopped or has timed out. The first call after the timeout records a failure. */
   isOver(): boolean {
     if (!this.#isOver && performance.now() > this.#endsAt) {
       this.#isOver = true;
@@ -65,6 +72,7 @@ export class Search {
     return this.#isOver;
   }
 
+  /** Runs `work` unless the search is over. An error is added to `failures` instead of being thrown. */
   async attempt(work: () => Promise<void>): Promise<void> {
     try {
       if (!this.isOver()) await work();
@@ -77,7 +85,7 @@ export class Search {
     return forEachLimited(items, FETCHES_AT_ONCE, (item) => this.attempt(() => work(item)));
   }
 
-  /** Counts signatures before they are fetched. */
+  /** Counts signatures before they are fetched. Throws if the total would exceed `LIMITS.signaturesPerImage`. */
   expect(count: number): void {
     if (this.#listed + count > LIMITS.signaturesPerImage)
       throw pastLimit('signaturesPerImage', 'the number of signatures');
