@@ -40,7 +40,7 @@ type Loader<V> = (startedAt: number) => Promise<V>;
 interface Entry<V> {
   readonly value: V;
   readonly loadedAt: number;
-  hasStoodIn?: true;
+  wasServedStale?: true;
   refreshAt: number;
   readonly freshUntil: number;
   readonly keepUntil: number;
@@ -112,7 +112,7 @@ export class LoadingCache<V> {
   ageOf(key: string, value: V): { loadedAt: number; isStale: boolean } | undefined {
     const entry = this.#entries.peek(key);
     if (entry?.value !== value) return undefined;
-    return { loadedAt: toWallTime(entry.loadedAt), isStale: entry.hasStoodIn === true };
+    return { loadedAt: toWallTime(entry.loadedAt), isStale: entry.wasServedStale === true };
   }
 
   /** Returns the Unix time until which `get` returns the cached value with no reload, or 0 if absent or loading. */
@@ -147,7 +147,7 @@ export class LoadingCache<V> {
     const running = this.#loads.get(key);
     if (running) return running;
     const startedAt = monotonicNow();
-    const result = load(toWallTime(startedAt)).then((value) => this.#store(key, value, startedAt));
+    const result = load(toWallTime(startedAt)).then((value) => this.#cacheValue(key, value, startedAt));
     const started = { startedAt, result };
     this.#loads.set(key, started);
     started.result.then(
@@ -160,7 +160,7 @@ export class LoadingCache<V> {
     return started;
   }
 
-  #store(key: string, value: V, startedAt: number): V {
+  #cacheValue(key: string, value: V, startedAt: number): V {
     const now = monotonicNow();
     const { freshMs, staleMs = 0, notAfter = Infinity } = this.#options.lifetime(value, now - startedAt);
     const latest = toMonotonicTime(notAfter);
@@ -178,15 +178,15 @@ export class LoadingCache<V> {
     return value;
   }
 
-  #orStale(key: string, { result, startedAt }: Load<V>, patienceMs: number): Promise<V> {
+  #orStale(key: string, { result, startedAt }: Load<V>, staleAfterMs: number): Promise<V> {
     const staleOrResult = (): V | Promise<V> => {
-      const held = this.#entries.peek(key);
-      if (!held || monotonicNow() >= held.keepUntil) return result;
+      const entry = this.#entries.peek(key);
+      if (!entry || monotonicNow() >= entry.keepUntil) return result;
       this.#counts.stale++;
-      held.hasStoodIn = true;
-      return held.value;
+      entry.wasServedStale = true;
+      return entry.value;
     };
     // An error that `keepsStale` rejects has already evicted the entry, so `staleOrResult` rethrows it.
-    return within(result, startedAt + patienceMs - monotonicNow(), staleOrResult).catch(staleOrResult);
+    return within(result, startedAt + staleAfterMs - monotonicNow(), staleOrResult).catch(staleOrResult);
   }
 }

@@ -26,15 +26,15 @@ export function endOfTurn(): Promise<void> {
 }
 
 /** Exponential backoff with jitter, so that replicas do not retry in step. */
-export function backoffMs(attempt: number, firstMs: number, mostMs: number): number {
-  return Math.min(mostMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 2);
+export function backoffMs(attempt: number, firstMs: number, maxMs: number): number {
+  return Math.min(maxMs, firstMs * 2 ** attempt) * (0.75 + Math.random() / 2);
 }
 
 /** Runs `task` at once, and again after each delay that it returns, until `signal` aborts. `task` must not reject. */
-export function repeat(step: () => Promise<number>, signal: AbortSignal): void {
+export function repeat(task: () => Promise<number>, signal: AbortSignal): void {
   const run = async (): Promise<void> => {
     if (signal.aborted) return;
-    const delayMs = await step();
+    const delayMs = await task();
     startTimer(() => void run(), delayMs).unref();
   };
   void run();

@@ -24,7 +24,8 @@ export class Proxies {
   /** Returns the URL of the proxy to use for `url`, or undefined for a direct connection. */
   for(url: URL): string | undefined {
     const isSecure = url.protocol === 'https:';
-    const [hostname, port] = [url.hostname.replace(/^\[|\]$/g, ''), url.port || (isSecure ? '443' : '80')];
+    const hostname = url.hostname.replace(/^\[|\]$/g, '');
+    const port = url.port || (isSecure ? '443' : '80');
     if (this.#exemptions.some((exempts) => exempts(hostname, port))) return undefined;
     return (isSecure ? this.#https : this.#http) || undefined;
   }

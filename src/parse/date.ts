@@ -38,7 +38,8 @@ function readDay(written: string, original: string): [year: number, month: numbe
     throw unreadable(original, 'is not a date with a four-digit year');
   }
   const [year = '', first = '', second = ''] = yearFirst ? parts : [parts[2], ...parts];
-  const [a, b] = [Number(first), Number(second)];
+  const a = Number(first);
+  const b = Number(second);
   if (Number.isNaN(a)) return [Number(year), monthNumber(first), b];
   if (Number.isNaN(b)) return [Number(year), monthNumber(second), a];
   if (yearFirst || b > 12) return [Number(year), a, b];

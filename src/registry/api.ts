@@ -18,7 +18,7 @@ import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistryRoot, isWebPage } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { ConnectionFailure, type Exchange, HttpStatusError, header, type Reply } from './http/exchange.ts';
+import { ConnectionFailure, type Exchange, HttpStatusError, header, type HttpResponse } from './http/exchange.ts';
 
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
@@ -36,7 +36,7 @@ export interface HostMemory {
 
 type Place = Omit<Login, 'credential'>;
 
-const isRefusal = ({ status }: Reply): boolean => status === 401 || status === 403;
+const isRefusal = ({ status }: HttpResponse): boolean => status === 401 || status === 403;
 
 /** Sends requests to a registry's API, negotiating the scheme and authentication. */
 export class RegistryApi {
@@ -63,7 +63,7 @@ export class RegistryApi {
    * Never returns a 401 or 403: refusals are thrown as `unauthorized`. A 429 or 5xx is thrown once the other logins
    * have been tried. Any other error, such as a timeout, is thrown at once.
    */
-  async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<Reply> {
+  async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<HttpResponse> {
     const credentials = await caller.keychain.lookup(endpoint);
     const key = `${callerId(caller)} ${endpoint.name}`;
     const lastGood = this.#lastGoodLogin.get(key);
@@ -72,7 +72,7 @@ export class RegistryApi {
     );
 
     const errors: UndecidedError[] = [];
-    let miss: Reply | undefined;
+    let miss: HttpResponse | undefined;
     for (const [index, credential] of order) {
       // Skip the anonymous attempt if a login has already got a response other than a refusal.
       if (!credential && (miss ?? errors.some((error) => error instanceof HttpStatusError))) continue;
@@ -103,21 +103,21 @@ export class RegistryApi {
     place: Place,
     source: Credential | DeferredCredential | undefined,
     request: ApiRequest,
-  ): Promise<Reply | UndecidedError | undefined> {
+  ): Promise<HttpResponse | UndecidedError | undefined> {
     const credential =
       typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
     if (credential instanceof UndecidedError || (source && !credential)) return credential;
     const refusal = (reason: string, kind: ErrorKind): UndecidedError =>
       new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { kind });
     try {
-      const reply = await this.#requestAs({ ...place, credential }, request);
+      const response = await this.#requestAs({ ...place, credential }, request);
       const { host, path } = place.endpoint;
-      return isRefusal(reply)
+      return isRefusal(response)
         ? refusal(
-            `${host} refused access to ${path} (${reply.status}${reply.complaint})`,
-            isErrorPage(reply) ? 'inconclusive' : 'definitive',
+            `${host} refused access to ${path} (${response.status}${response.complaint})`,
+            isErrorPage(response) ? 'inconclusive' : 'definitive',
           )
-        : reply;
+        : response;
     } catch (error) {
       if (error instanceof UndecidedError && error.code === 'unauthorized')
         return refusal(error.message, kindOf(error));
@@ -130,24 +130,24 @@ export class RegistryApi {
    * Sends the request, and once more if a challenge yields a new Authorization header. A challenge from a host that the
    * registry redirected to never gets the login's credentials.
    */
-  async #requestAs(login: Login, request: ApiRequest): Promise<Reply> {
+  async #requestAs(login: Login, request: ApiRequest): Promise<HttpResponse> {
     const memory = this.memoryOf(login.caller, login.endpoint);
     const offered = await this.#preemptiveAuthorization(login, memory);
-    let reply = await this.send(login, request, offered);
+    let response = await this.send(login, request, offered);
 
-    const challenge = isFromElsewhere(reply, login)
+    const challenge = isFromOtherHost(response, login)
       ? undefined
-      : (challengeIn(reply) ?? (await this.#hiddenChallenge(login, reply, offered)));
+      : (challengeIn(response) ?? (await this.#hiddenChallenge(login, response, offered)));
     if (challenge) {
       // Cache the challenge for the whole host, without its scope, which is specific to this repository.
       memory.challenge = {
         ...challenge,
         parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
       };
-      const answer = await this.#tokens.authorization(login, challenge, offered);
-      if (answer !== offered) reply = await this.send(login, request, answer);
+      const authorization = await this.#tokens.authorization(login, challenge, offered);
+      if (authorization !== offered) response = await this.send(login, request, authorization);
     }
-    return isFromElsewhere(reply, login) ? this.#answerAnonymously(login, request, reply) : reply;
+    return isFromOtherHost(response, login) ? this.#retryAnonymously(login, request, response) : response;
   }
 
   /**
@@ -156,17 +156,17 @@ export class RegistryApi {
    */
   #hiddenChallenge(
     login: Login,
-    { status }: Reply,
+    { status }: HttpResponse,
     offered: string | undefined,
   ): Promise<Challenge | undefined> | undefined {
     const mayHide = status === 401 || (login.credential !== undefined && (status === 403 || status === 404));
     if (offered !== undefined || !mayHide) return undefined;
     const memory = this.memoryOf(login.caller, login.endpoint);
     return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
-      (reply) => {
+      (response) => {
         // Do not cache a load balancer's response, or it would outlive the outage.
-        if (!isRegistryRoot(reply)) memory.rootChallenge = undefined;
-        return isFromElsewhere(reply, login) ? undefined : challengeIn(reply);
+        if (!isRegistryRoot(response)) memory.rootChallenge = undefined;
+        return isFromOtherHost(response, login) ? undefined : challengeIn(response);
       },
       (error: unknown) => {
         memory.rootChallenge = undefined;
@@ -179,14 +179,18 @@ export class RegistryApi {
    * Handles a Bearer challenge from a redirect target by retrying there with an anonymous token. The registry's
    * credentials are never sent. Any other response is returned unchanged.
    */
-  async #answerAnonymously({ caller, endpoint }: Login, request: ApiRequest, reply: Reply): Promise<Reply> {
-    const challenge = challengeIn(reply);
-    if (challenge?.scheme !== 'bearer') return reply;
-    const { url } = reply;
+  async #retryAnonymously(
+    { caller, endpoint }: Login,
+    request: ApiRequest,
+    response: HttpResponse,
+  ): Promise<HttpResponse> {
+    const challenge = challengeIn(response);
+    if (challenge?.scheme !== 'bearer') return response;
+    const { url } = response;
     const path = /^\/v2\/(.+)\/(?:manifests|blobs|referrers)\/[^/]+$/.exec(url.pathname)?.[1] ?? endpoint.path;
-    const there = { host: url.host, path, name: `${url.host}/${path}`, insecure: endpoint.insecure };
+    const target = { host: url.host, path, name: `${url.host}/${path}`, insecure: endpoint.insecure };
     const authorization = await this.#tokens.authorization(
-      { caller, endpoint: there, credential: undefined },
+      { caller, endpoint: target, credential: undefined },
       challenge,
     );
     return this.#http.send({
@@ -213,12 +217,16 @@ export class RegistryApi {
    * Sends a request with the given Authorization header, and does not handle challenges. As in podman, an insecure
    * registry is tried over TLS first and then over plain HTTP. Any other registry is never downgraded.
    */
-  async send({ caller, endpoint, credential }: Login, request: ApiRequest, authorization?: string): Promise<Reply> {
+  async send(
+    { caller, endpoint, credential }: Login,
+    request: ApiRequest,
+    authorization?: string,
+  ): Promise<HttpResponse> {
     const memory = this.memoryOf(caller, endpoint);
-    const over = async (scheme: 'https' | 'http'): Promise<Reply> => {
+    const over = async (scheme: 'https' | 'http'): Promise<HttpResponse> => {
       const url = new URL(`${scheme}://${apiHost(endpoint)}${request.path}`);
       const headers = { accept: request.accept, authorization };
-      const reply = await this.#http.send({
+      const response = await this.#http.send({
         ...request,
         url,
         headers,
@@ -227,7 +235,7 @@ export class RegistryApi {
         loginId: loginIdOf(credential),
       });
       memory.scheme = scheme;
-      return reply;
+      return response;
     };
     const known = memory.scheme;
     try {
@@ -244,21 +252,21 @@ export class RegistryApi {
 /** Builds the message for when every login failed. After the first, reasons that end in an HTTP status are omitted. */
 function explainRefusal(refusals: readonly Error[], logins: readonly unknown[], { caller, endpoint }: Place): string {
   const reasons = new Set(refusals.map(({ message }) => message));
-  const telling = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));
+  const informative = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));
   const hasCloudLogin = logins.some((login) => typeof login === 'function');
   const flag =
     !hasCloudLogin &&
     cloudRegistryOf(endpoint.host) &&
     `to log in with a cloud identity, give --cloud-login ${endpoint.host}`;
   const tried = logins.length > 0 ? 'every matching login was tried' : 'no login matches it';
-  return [...telling, tried, caller.keychain.problem, flag].filter(Boolean).join('; ');
+  return [...informative, tried, caller.keychain.problem, flag].filter(Boolean).join('; ');
 }
 
-function challengeIn(reply: Reply): Challenge | undefined {
-  return reply.status === 401 ? preferredChallenge(header(reply, 'www-authenticate')) : undefined;
+function challengeIn(response: HttpResponse): Challenge | undefined {
+  return response.status === 401 ? preferredChallenge(header(response, 'www-authenticate')) : undefined;
 }
 
-function isFromElsewhere({ url }: Reply, { endpoint }: Login): boolean {
+function isFromOtherHost({ url }: HttpResponse, { endpoint }: Login): boolean {
   return url.host !== new URL(`${url.protocol}//${apiHost(endpoint)}`).host;
 }
 

@@ -2,23 +2,23 @@
 // end often serves a maintenance page, or a 404 for every path. Such a response must not be mistaken for a moved tag, a
 // deleted signature or refused credentials.
 import { frontEndResponse, type UndecidedError } from '../image/verdict.ts';
-import { header, type Reply, showUrl } from './http/exchange.ts';
+import { header, type HttpResponse, showUrl } from './http/exchange.ts';
 
 const HEAD_BYTES = 256;
 
 /** True if the response is HTML. Some registries label JSON as text/html, so the body overrides the Content-Type. */
-export function isWebPage(reply: Reply): boolean {
-  const start = reply.body.toString('utf8', 0, HEAD_BYTES).trimStart();
+export function isWebPage(response: HttpResponse): boolean {
+  const start = response.body.toString('utf8', 0, HEAD_BYTES).trimStart();
   if (/^<(?:!doctype html|html)/i.test(start)) return true;
-  return header(reply, 'content-type').startsWith('text/html') && !start.startsWith('{');
+  return header(response, 'content-type').startsWith('text/html') && !start.startsWith('{');
 }
 
 /**
  * True for a web page that suggests that the registry is temporarily down. A 501 and an authentication challenge are
  * excluded: proxies send those as HTML too, but they are permanent.
  */
-export function isErrorPage(reply: Reply): boolean {
-  return isWebPage(reply) && reply.status !== 501 && header(reply, 'www-authenticate') === '';
+export function isErrorPage(response: HttpResponse): boolean {
+  return isWebPage(response) && response.status !== 501 && header(response, 'www-authenticate') === '';
 }
 
 /**
@@ -31,18 +31,18 @@ export function looksLikeManifest(body: Buffer): boolean {
 }
 
 /** True if a 404 has a distribution-spec error code such as MANIFEST_UNKNOWN, which only a registry sends. */
-export function isRegistrysOwn404({ body }: Reply): boolean {
+export function isRegistrysOwn404({ body }: HttpResponse): boolean {
   return /"code"\s*:\s*"[A-Z_]+_UNKNOWN"/.test(body.toString());
 }
 
 /** True if a response to `/v2/` looks like a registry's: a 401, or a 200 that is not a web page. */
-export function isRegistryRoot(reply: Reply): boolean {
-  return reply.status === 401 || (reply.status === 200 && !isWebPage(reply));
+export function isRegistryRoot(response: HttpResponse): boolean {
+  return response.status === 401 || (response.status === 200 && !isWebPage(response));
 }
 
-export function pageInPlaceOf(what: string, reply: Reply): UndecidedError {
-  const found = isWebPage(reply) ? 'a web page' : 'something else';
+export function pageInPlaceOf(what: string, response: HttpResponse): UndecidedError {
+  const found = isWebPage(response) ? 'a web page' : 'something else';
   return frontEndResponse(
-    `${showUrl(reply.url)} served ${found} in place of ${what}; the registry behind it may be down`,
+    `${showUrl(response.url)} served ${found} in place of ${what}; the registry behind it may be down`,
   );
 }

@@ -39,7 +39,9 @@ export const MANIFEST_ACCEPT = MANIFEST_TYPES.join(', ');
  */
 export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
   return readDocument(bytes, name, (document) => {
-    const [entries, config, layers] = ['manifests', 'config', 'layers'].map((key) => field(document, key));
+    const entries = field(document, 'manifests');
+    const config = field(document, 'config');
+    const layers = field(document, 'layers');
     const mediaType = text(document, 'mediaType');
     const isIndex = entries !== undefined || INDEX_TYPES.includes(mediaType);
     if (isIndex && (config !== undefined || layers !== undefined || IMAGE_TYPES.includes(mediaType))) {

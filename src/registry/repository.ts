@@ -12,7 +12,7 @@ import type { ApiRequest, RegistryApi } from './api.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistrysOwn404, isWebPage, looksLikeManifest, pageInPlaceOf } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { HttpStatusError, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
+import { HttpStatusError, header, type HttpResponse, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
   type Descriptor,
   IMAGE_TYPES,
@@ -55,7 +55,7 @@ export class RemoteRepository {
     this.endpoint = endpoint;
   }
 
-  request(request: ApiRequest): Promise<Reply> {
+  request(request: ApiRequest): Promise<HttpResponse> {
     return this.services.api.request(this.caller, this.endpoint, request);
   }
 
@@ -63,12 +63,14 @@ export class RemoteRepository {
    * Like `request`, but checks that a 404 comes from the registry and not from a load balancer in front of it. If the
    * 404 has no registry error code and `/v2/` fails too, throws an inconclusive error.
    */
-  async get(request: ApiRequest): Promise<Reply> {
-    const reply = await this.request(request);
-    if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
+  async get(request: ApiRequest): Promise<HttpResponse> {
+    const response = await this.request(request);
+    if (response.status !== 404 || isRegistrysOwn404(response)) return response;
     const problem = await this.#problemAtRoot();
-    if (problem === undefined) return reply;
-    throw frontEndResponse(`${showUrl(reply.url)} answered 404, but no registry seems to be serving there: ${problem}`);
+    if (problem === undefined) return response;
+    throw frontEndResponse(
+      `${showUrl(response.url)} answered 404, but no registry seems to be serving there: ${problem}`,
+    );
   }
 
   async #problemAtRoot(): Promise<string | undefined> {
@@ -83,7 +85,7 @@ export class RemoteRepository {
     }
   }
 
-  requestRoot(): Promise<Reply> {
+  requestRoot(): Promise<HttpResponse> {
     const { caller, endpoint } = this;
     const request = { method: 'GET', path: '/v2/', limit: 'manifestBytes' } as const;
     return this.services.api.send({ caller, endpoint, credential: undefined }, request);
@@ -137,9 +139,9 @@ export class RemoteRepository {
     return this.shared(`descriptor ${this.endpoint.path}@${digest}`, async () => {
       let value = await this.#head(digest);
       if (!value?.size) {
-        const reply = await this.get(this.#manifestRequest('GET', digest));
-        if (reply.status === 404) throw this.#notFound(digest);
-        value = { digest, mediaType: mediaTypeOf(reply), size: this.#checkedManifest(reply, digest).length };
+        const response = await this.get(this.#manifestRequest('GET', digest));
+        if (response.status === 404) throw this.#notFound(digest);
+        value = { digest, mediaType: mediaTypeOf(response), size: this.#checkedManifest(response, digest).length };
       }
       return { value, bytes: 0, freshMs: IMMUTABLE_MS };
     });
@@ -172,9 +174,10 @@ export class RemoteRepository {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
     return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
       const path = `/v2/${this.endpoint.path}/blobs/${digest}`;
-      const reply = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
-      const value = expectOk(reply);
-      if (digestOf(value) !== digest) throw isWebPage(reply) ? pageInPlaceOf('a blob', reply) : this.#mismatch(digest);
+      const response = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
+      const value = expectOk(response);
+      if (digestOf(value) !== digest)
+        throw isWebPage(response) ? pageInPlaceOf('a blob', response) : this.#mismatch(digest);
       return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : IMMUTABLE_MS };
     });
   }
@@ -191,15 +194,16 @@ export class RemoteRepository {
     tagOrDigest: string,
   ): Promise<{ digest: string | undefined; mediaType: string; size: number } | undefined> {
     try {
-      const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
-      if (reply.status !== 200) return undefined;
-      const [stated, mediaType] = [header(reply, 'docker-content-digest'), mediaTypeOf(reply)];
+      const response = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
+      if (response.status !== 200) return undefined;
+      const statedDigest = header(response, 'docker-content-digest');
+      const mediaType = mediaTypeOf(response);
       // A sign-in or maintenance page returns 200 for any path.
-      if (mediaType === 'text/html' || (stated === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
+      if (mediaType === 'text/html' || (statedDigest === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
       return {
-        digest: isSha256Digest(stated) ? stated : undefined,
+        digest: isSha256Digest(statedDigest) ? statedDigest : undefined,
         mediaType,
-        size: Number(header(reply, 'content-length')),
+        size: Number(header(response, 'content-length')),
       };
     } catch (error) {
       const isRefusal = error instanceof UndecidedError && error.code === 'unauthorized';
@@ -215,9 +219,9 @@ export class RemoteRepository {
   async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
     const { manifests } = this.services;
     const key = contentId(callerId(this.caller), this.endpoint.name, tagOrDigest);
-    const held = manifests.get(key);
-    const head = held === undefined ? undefined : await this.#head(tagOrDigest);
-    const known = Buffer.from(held ?? '', 'latin1');
+    const cachedText = manifests.get(key);
+    const head = cachedText === undefined ? undefined : await this.#head(tagOrDigest);
+    const known = Buffer.from(cachedText ?? '', 'latin1');
     if (head && (head.digest ?? tagOrDigest) === digestOf(known)) return known;
 
     const bytes = await this.#download(tagOrDigest);
@@ -227,8 +231,8 @@ export class RemoteRepository {
   }
 
   async #download(tagOrDigest: string): Promise<Buffer | undefined> {
-    const reply = await this.get(this.#manifestRequest('GET', tagOrDigest));
-    return reply.status === 404 ? undefined : this.#checkedManifest(reply, tagOrDigest);
+    const response = await this.get(this.#manifestRequest('GET', tagOrDigest));
+    return response.status === 404 ? undefined : this.#checkedManifest(response, tagOrDigest);
   }
 
   #manifestRequest(method: 'GET' | 'HEAD', tagOrDigest: string): ApiRequest {
@@ -245,10 +249,10 @@ export class RemoteRepository {
    * like a manifest, and a definitive error if it is a manifest with another digest. For a tag there is no digest to
    * check. The body is not parsed.
    */
-  #checkedManifest(reply: Reply, tagOrDigest: string): Buffer {
-    const bytes = expectOk(reply);
+  #checkedManifest(response: HttpResponse, tagOrDigest: string): Buffer {
+    const bytes = expectOk(response);
     if (digestOf(bytes) === tagOrDigest) return bytes;
-    if (!looksLikeManifest(bytes)) throw pageInPlaceOf('a manifest', reply);
+    if (!looksLikeManifest(bytes)) throw pageInPlaceOf('a manifest', response);
     if (tagOrDigest.includes(':')) throw this.#mismatch(tagOrDigest);
     return bytes;
   }
@@ -263,15 +267,15 @@ export class RemoteRepository {
   }
 }
 
-function mediaTypeOf(reply: Reply): string {
-  return header(reply, 'content-type').replace(/\s*;.*/, '');
+function mediaTypeOf(response: HttpResponse): string {
+  return header(response, 'content-type').replace(/\s*;.*/, '');
 }
 
 /** Returns the body of a 200 response. Otherwise throws: inconclusive for an error page, definitive for the rest. */
-export function expectOk(reply: Reply): Buffer {
-  const { status, url, body, complaint } = reply;
+export function expectOk(response: HttpResponse): Buffer {
+  const { status, url, body, complaint } = response;
   if (status === 200) return body;
-  const answered = `${showUrl(url)} answered ${status}${complaint}`;
+  const message = `${showUrl(url)} answered ${status}${complaint}`;
   const code = status === 401 || status === 403 ? 'unauthorized' : 'unreachable';
-  throw new UndecidedError(code, answered, { kind: isErrorPage(reply) ? 'inconclusive' : 'definitive' });
+  throw new UndecidedError(code, message, { kind: isErrorPage(response) ? 'inconclusive' : 'definitive' });
 }

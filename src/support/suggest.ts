@@ -7,7 +7,10 @@ export function didYouMean(word: string, known: Iterable<string>): string {
   for (const candidate of known) {
     if (Math.abs(candidate.length - word.length) >= bestDistance) continue;
     const distance = editDistance(word.toLowerCase(), candidate.toLowerCase());
-    if (distance < bestDistance) [best, bestDistance] = [candidate, distance];
+    if (distance < bestDistance) {
+      best = candidate;
+      bestDistance = distance;
+    }
   }
   return best === undefined ? '' : `; did you mean ${quote(best)}?`;
 }

@@ -1,7 +1,7 @@
 import { stripVTControlCharacters } from 'node:util';
 
 /** The minimum line width after the indent. No coloured word is longer, so `cutWord` never splits a colour code. */
-const LEAST_ROOM = 20;
+const MIN_ROOM = 20;
 const DOUBLE_WIDTH = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}\uff01-\uff60]/gu;
 
 /** Returns the width of the text in terminal columns, ignoring colour codes. */
@@ -12,7 +12,7 @@ export function columnsOf(text: string): number {
 /** Wraps one line of prose to `width`, and indents the continuation lines. */
 export function wrap(line: string, width: number, indent = 0): string {
   if (columnsOf(line) <= width) return line;
-  const room = Math.max(width - indent, LEAST_ROOM);
+  const room = Math.max(width - indent, MIN_ROOM);
   const lines: string[] = [];
   let current = '';
   for (const [, gap = '', word = ''] of line.matchAll(/( *)([^ ]+)/g)) {

@@ -61,18 +61,19 @@ export function compileRegistries(source: PolicySource, warn: (message: string) 
     }
     return { name, ...at(name, () => readFile(bytes, (message) => warn(`${name}: ${message}`))) };
   });
-  const [newer, older] = [overlay(files), overlay(files.filter(({ name }) => !name.startsWith(ROOTFUL_DROP_INS)))];
+  const withRootful = overlay(files);
+  const withoutRootful = overlay(files.filter(({ name }) => !name.startsWith(ROOTFUL_DROP_INS)));
 
-  const rules = new Map([...older.rules, ...newer.rules]);
-  const readings = [newer, older].map((reading) => longestPrefixFirst([...reading.rules.values()]));
+  const rules = new Map([...withoutRootful.rules, ...withRootful.rules]);
+  const ruleLists = [withRootful, withoutRootful].map((merged) => longestPrefixFirst([...merged.rules.values()]));
   for (const [prefix, rule] of rules) {
-    const blocked = readings.some(
-      (reading) => (reading.find((each) => each.prefix === prefix) ?? ruleCovering(reading, `${prefix}/`))?.blocked,
+    const blocked = ruleLists.some(
+      (list) => (list.find((each) => each.prefix === prefix) ?? ruleCovering(list, `${prefix}/`))?.blocked,
     );
     rules.set(prefix, { ...rule, blocked });
   }
   const aliases = new Map<string, Repository[]>();
-  for (const [shortName, repository] of [...newer.aliases, ...older.aliases]) {
+  for (const [shortName, repository] of [...withRootful.aliases, ...withoutRootful.aliases]) {
     const known = aliases.get(shortName) ?? [];
     if (repository && known[0]?.name !== repository.name) aliases.set(shortName, [...known, repository]);
   }

@@ -44,7 +44,7 @@ export function compileStores(source: PolicySource, warn: (message: string) => v
         else if (!stores.has(folded) || folded === scope)
           stores.set(
             folded,
-            at(label, () => toStore(section, source)),
+            at(label, () => toStoreSection(section, source)),
           );
       }
     });
@@ -78,7 +78,7 @@ function readSections(bytes: Uint8Array, warn: (message: string) => void): [stri
   return sections;
 }
 
-function toStore(section: Section, { directory }: PolicySource): StoreSection {
+function toStoreSection(section: Section, { directory }: PolicySource): StoreSection {
   const lookaside = section.lookaside || section.sigstore || undefined;
   if (lookaside !== undefined) {
     // The URL may hold a password, so keep it out of error messages.

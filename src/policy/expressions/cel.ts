@@ -102,7 +102,7 @@ export function compileExpression(source: string): Program {
       const nodes = nodesOf(program.ast);
       const readsClock = nodes.some((node) => isVariable(node, 'now'));
       const readsTag =
-        nodes.filter((node) => isVariable(node, 'image')).length > nodes.filter(readsOnlyTheBuild).length;
+        nodes.filter((node) => isVariable(node, 'image')).length > nodes.filter(readsTagIndependentField).length;
       instrument(program.ast, undefined);
       const { valid, error } = program.check();
       if (!valid) throw error ?? new Error('it is ill-typed');
@@ -129,7 +129,7 @@ export function firstUnmet<T extends { readonly expression: string }>(
   spent = 0;
   for (const condition of conditions) {
     try {
-      const result = interruptibly(() => compileExpression(condition.expression).run(variables), deadline);
+      const result = runWithDeadline(() => compileExpression(condition.expression).run(variables), deadline);
       // `||` and `exists` can swallow the over-budget error, so check the budget again.
       charge(0);
       if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
@@ -137,7 +137,7 @@ export function firstUnmet<T extends { readonly expression: string }>(
       programs.delete(condition.expression);
       if (spent > LIMITS.expressionCost) return { condition, cause: summarise(OVER_BUDGET) };
       // The timeout error is created in the vm context, so it fails `instanceof Error`.
-      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw outOfTime(condition.expression);
+      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw timeoutError(condition.expression);
       if (isLoadFailure(error)) throw error;
       return { condition, cause: summarise(error) };
     }
@@ -145,23 +145,23 @@ export function firstUnmet<T extends { readonly expression: string }>(
   return undefined;
 }
 
-function outOfTime(expression: string): UndecidedError {
+function timeoutError(expression: string): UndecidedError {
   return new UndecidedError(
     'limit-exceeded',
     `the condition ${quote(expression)} ran for more than ${TIME_LIMIT_MS} ms`,
   );
 }
 
-const stage = vm.createContext({});
+const timeoutContext = vm.createContext({});
 const callWork = new vm.Script('work()');
 
 /** Runs synchronous `work`, and throws if it passes `deadline`. `vm` provides only the timeout, and is no sandbox. */
-function interruptibly(work: () => unknown, deadline: number): unknown {
-  stage.work = work;
+function runWithDeadline(work: () => unknown, deadline: number): unknown {
+  timeoutContext.work = work;
   try {
-    return callWork.runInContext(stage, { timeout: Math.max(1, Math.ceil(deadline - performance.now())) });
+    return callWork.runInContext(timeoutContext, { timeout: Math.max(1, Math.ceil(deadline - performance.now())) });
   } finally {
-    stage.work = undefined;
+    timeoutContext.work = undefined;
   }
 }
 
@@ -197,7 +197,7 @@ function isVariable(node: ASTNode, name: keyof CelVariables): boolean {
   return node.op === 'id' && node.args === name;
 }
 
-function readsOnlyTheBuild(node: ASTNode): boolean {
+function readsTagIndependentField(node: ASTNode): boolean {
   return (
     node.op === '.' && isVariable(node.args[0], 'image') && ['registry', 'repository', 'digest'].includes(node.args[1])
   );

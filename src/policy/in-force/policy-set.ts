@@ -35,7 +35,9 @@ export class PolicySet {
   readonly #effective = new WeakMap<Policy, { inherited: string; policy: EffectivePolicy }>();
 
   constructor(all: readonly LoadedPolicy[]) {
-    const policies = all.filter((policy) => !standsAside(policy, all)).sort((a, b) => (a.name < b.name ? -1 : 1));
+    const policies = all
+      .filter((policy) => !isReplacedPlaceholder(policy, all))
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
     this.needsLabels = policies.some(({ selector }) => selector !== undefined);
     this.#named = toNamedHosts(policies.flatMap((policy) => (policy.valid ? policy.namedHosts : [])));
     this.policies = policies.map((policy) => (policy.valid ? this.#makeEffective(policy, []) : policy));
@@ -77,7 +79,7 @@ export class PolicySet {
  * True if `policy` is the chart's placeholder and a real policy replaces it. A placeholder in `enforce` mode is
  * replaced only by another enforced policy.
  */
-function standsAside(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
+function isReplacedPlaceholder(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
   const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
   if (!isPlaceholder(policy)) return false;
   return all.some((other) => !isPlaceholder(other) && (policy.mode !== 'enforce' || other.mode === 'enforce'));

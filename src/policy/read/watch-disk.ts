@@ -22,7 +22,7 @@ const POLL_MS = 1000;
  */
 export async function watchPolicyPath(
   policyPath: string,
-  { store, log, signal, onLoaded }: DiskWatchOptions,
+  { store: activePolicies, log, signal, onLoaded }: DiskWatchOptions,
 ): Promise<void> {
   let loaded: LoadedPolicy[] = [];
   let keys: string[] = [];
@@ -37,16 +37,21 @@ export async function watchPolicyPath(
     // here.
     if (state === seen && loaded.every(({ valid }) => valid)) return;
     const problems = new Set(loaded.flatMap((policy) => (policy.valid ? [] : policy.problem)));
-    const [oldKeys, ids] = [keys, new Set(loaded.flatMap((policy) => (policy.valid ? policy.id : [])))];
-    [seen, loaded, keys] = [state, [], sources.map(({ name }, index) => `${policyPath} ${index} ${name}`)];
+    const ids = new Set(loaded.flatMap((policy) => (policy.valid ? policy.id : [])));
+    const oldKeys = keys;
+    seen = state;
+    loaded = [];
+    keys = sources.map(({ name }, index) => `${policyPath} ${index} ${name}`);
     const record = (policy: LoadedPolicy, inForce: LoadedPolicy): void => {
       loaded.push(policy);
       if (policy.valid) policy.diskPaths.forEach((file) => keyFiles.add(file));
       if (!(policy.valid ? ids.has(policy.id) : problems.has(policy.problem))) onLoaded(policy, inForce);
     };
-    sources.forEach((source, index) => store.update(keys[index] ?? '', { source, uid: policyPath, onLoaded: record }));
-    await store.clusterSettled();
-    for (const key of oldKeys) if (!keys.includes(key)) store.remove(key);
+    sources.forEach((source, index) =>
+      activePolicies.update(keys[index] ?? '', { source, uid: policyPath, onLoaded: record }),
+    );
+    await activePolicies.clusterSettled();
+    for (const key of oldKeys) if (!keys.includes(key)) activePolicies.remove(key);
   };
 
   await poll();

@@ -76,9 +76,9 @@ function unknownChoice(given: unknown, choices: readonly unknown[]): string {
 }
 
 export function formatPath(path: Path): string {
-  const step = (key: PropertyKey): string =>
+  const segment = (key: PropertyKey): string =>
     typeof key !== 'string' ? `[${String(key)}]` : /^[a-z][\w-]*$/i.test(key) ? `.${key}` : `[${quote(key)}]`;
-  return path.map(step).join('').replace(/^\./, '');
+  return path.map(segment).join('').replace(/^\./, '');
 }
 
 /** Warns of each key that the schema lacks. For registries.conf and registries.d, where podman ignores unknown keys. */

@@ -77,20 +77,22 @@ export class Tokens {
       const value = parameters.get(name);
       if (value && !query.has(name, value)) query.append(name, value);
     }
-    const reply = await this.#http.send({
+    const response = await this.#http.send({
       ...tokenRequest(realm, query, credential),
       caller,
       registry: endpoint,
       loginId: loginIdOf(credential),
     });
     const body =
-      reply.status === 200 ? parseBoundedJson(reply.body, 'manifestValues') : tryParseJson(reply.body.toString());
-    if (reply.status !== 200) {
+      response.status === 200
+        ? parseBoundedJson(response.body, 'manifestValues')
+        : tryParseJson(response.body.toString());
+    if (response.status !== 200) {
       // A token service sends its errors as JSON. A 404 without JSON is from an ingress that has lost its backend.
-      const isFromFrontEnd = isErrorPage(reply) || (reply.status === 404 && body === undefined);
+      const isFromFrontEnd = isErrorPage(response) || (response.status === 404 && body === undefined);
       throw new UndecidedError(
         'unauthorized',
-        `${showUrl(realm)} gave no token for ${endpoint.name} (${reply.status}${reply.complaint})`,
+        `${showUrl(realm)} gave no token for ${endpoint.name} (${response.status}${response.complaint})`,
         { kind: isFromFrontEnd ? 'inconclusive' : 'definitive' },
       );
     }

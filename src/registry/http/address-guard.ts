@@ -14,7 +14,7 @@ export type Resolve = (hostname: string) => Promise<LookupAddress[]>;
 
 const DNS_CACHE_MS = 10_000;
 /** How long a proxied request waits for the local DNS check before it goes ahead unchecked. */
-const DNS_PATIENCE_MS = 500;
+const DNS_TIMEOUT_MS = 500;
 
 /** Loopback, link-local and unspecified addresses, and the cloud metadata services that lie outside those ranges. */
 const LOCAL_IPV4 = ['0.0.0.0/8', '127.0.0.0/8', '169.254.0.0/16', '100.100.100.200/32'];
@@ -31,7 +31,7 @@ for (const range of [...LOCAL_IPV4, ...LOCAL_IPV6]) {
 export class AddressGuard {
   readonly #resolve: Resolve;
   /** DNS results. Lookups run on a small thread pool, and one lookup per name stops a slow name from filling it. */
-  readonly #answers = new LoadingCache<LookupAddress[]>({
+  readonly #dnsCache = new LoadingCache<LookupAddress[]>({
     maxBytes: 2 ** 20,
     sizeOf: ({ length }) => 100 * length,
     lifetime: () => ({ freshMs: DNS_CACHE_MS }),
@@ -60,7 +60,7 @@ export class AddressGuard {
         return false;
       },
     );
-    if (!(await within(check, DNS_PATIENCE_MS, () => false))) this.#unresolved.set(hostname, true);
+    if (!(await within(check, DNS_TIMEOUT_MS, () => false))) this.#unresolved.set(hostname, true);
   }
 
   /**
@@ -72,7 +72,7 @@ export class AddressGuard {
   async addressesOf(hostname: string, mayBeLocal: boolean): Promise<LookupAddress[]> {
     const bare = hostname.replace(/^\[|\]$/g, '');
     const family = isIP(bare);
-    const addresses = family ? [{ address: bare, family }] : await this.#answers.get(bare, () => this.#resolve(bare));
+    const addresses = family ? [{ address: bare, family }] : await this.#dnsCache.get(bare, () => this.#resolve(bare));
     const local = addresses.find(({ address }) => localAddresses.check(address.replace(/%.*/, ''), familyOf(address)));
     if (!local || mayBeLocal) return addresses;
     const rule = 'a local address is dialled only for a host and port that a cluster or directory policy names';

@@ -19,7 +19,7 @@ import {
   HttpStatusError,
   header,
   requestTimeout,
-  type Reply,
+  type HttpResponse,
   showUrl,
   SMALL_BLOB_BYTES,
 } from './exchange.ts';
@@ -65,7 +65,7 @@ export class HttpClient {
   /** Origins whose Retry-After has not yet passed, per caller and login. Requests to them fail without being sent. */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
   /** When a retry after a 429 last got through, per caller, login and origin. */
-  readonly #relentedAt = new LRUCache<string, number>({ max: 4096 });
+  readonly #retrySucceededAt = new LRUCache<string, number>({ max: 4096 });
   readonly #clientCertificates = new ClientCertificates();
 
   constructor(options: HttpOptions) {
@@ -84,29 +84,32 @@ export class HttpClient {
    * Throws an `UndecidedError` for a 429, 5xx or connection failure that outlasts the retries, a timeout, an exceeded
    * limit, a redirect that `redirected` refuses, or an address that `AddressGuard` refuses.
    */
-  async send(request: HttpRequest): Promise<Reply> {
+  async send(request: HttpRequest): Promise<HttpResponse> {
     let current = request;
     for (let hops = 0; hops <= LIMITS.redirects; hops++) {
-      const reply = await this.#sendWithRetries(current);
-      if (!REDIRECTS.has(reply.status)) return reply;
-      current = redirected(current, reply);
+      const response = await this.#sendWithRetries(current);
+      if (!REDIRECTS.has(response.status)) return response;
+      current = redirected(current, response);
     }
     throw pastLimit('redirects', `the chain of redirects from ${showUrl(request.url)}`);
   }
 
-  async #sendWithRetries(request: HttpRequest): Promise<Reply> {
+  async #sendWithRetries(request: HttpRequest): Promise<HttpResponse> {
     for (let attempt = 1; ; attempt++) {
-      const reply = await this.#sendThrottled(request).catch((error: unknown) => {
+      const response = await this.#sendThrottled(request).catch((error: unknown) => {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
       });
       // 501 Not Implemented is permanent, so it is neither retried nor reported as an outage.
-      if (reply && (reply.status < 500 || reply.status === 501)) return reply;
-      const askedMs = reply ? retryAfterMs(reply) : 0;
-      if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS))
-        throw new HttpStatusError(reply.status, `${showUrl(request.url)} answered ${reply.status}${reply.complaint}`);
+      if (response && (response.status < 500 || response.status === 501)) return response;
+      const serverDelayMs = response ? retryAfterMs(response) : 0;
+      if (response && (attempt === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS))
+        throw new HttpStatusError(
+          response.status,
+          `${showUrl(request.url)} answered ${response.status}${response.complaint}`,
+        );
       this.stalls.noteTrouble(request.caller);
-      await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
+      await sleep(Math.max(serverDelayMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
     }
   }
 
@@ -115,26 +118,27 @@ export class HttpClient {
    * if Retry-After is too long to wait for. While other retries are getting through, the registry is slow rather than
    * down: the count restarts, and giving up after `LONGEST_THROTTLING_MS` is only inconclusive.
    */
-  async #sendThrottled(request: HttpRequest): Promise<Reply> {
+  async #sendThrottled(request: HttpRequest): Promise<HttpResponse> {
     const { url, caller, loginId = '' } = request;
     const key = `${callerId(caller)} ${loginId} ${url.origin}`;
     const startedAt = performance.now();
-    for (let refusals = 0; ;) {
+    for (let throttledCount = 0; ;) {
       if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
-      const reply = await this.#sendOnce(request);
-      if (reply.status !== 429) {
-        if (refusals > 0) this.#relentedAt.set(key, performance.now());
-        return reply;
+      const response = await this.#sendOnce(request);
+      if (response.status !== 429) {
+        if (throttledCount > 0) this.#retrySucceededAt.set(key, performance.now());
+        return response;
       }
-      const hasRelented = performance.now() - (this.#relentedAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
-      refusals = hasRelented ? 1 : refusals + 1;
-      const askedMs = retryAfterMs(reply);
-      if (refusals === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS) {
-        if (askedMs > 0) this.#holds.set(key, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
-        throw rateLimited(reply, askedMs);
+      const isMakingProgress =
+        performance.now() - (this.#retrySucceededAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
+      throttledCount = isMakingProgress ? 1 : throttledCount + 1;
+      const serverDelayMs = retryAfterMs(response);
+      if (throttledCount === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS) {
+        if (serverDelayMs > 0) this.#holds.set(key, true, { ttl: Math.min(serverDelayMs, LONGEST_HOLD_MS) });
+        throw rateLimited(response, serverDelayMs);
       }
-      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(reply, askedMs, false);
-      await sleep((askedMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
+      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(response, serverDelayMs, false);
+      await sleep((serverDelayMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
     }
   }
 
@@ -147,7 +151,7 @@ export class HttpClient {
     return this.#clientCertificates.find(folders, registries.tenant ? [url.host] : [url.host, registry.host]);
   }
 
-  async #sendOnce(request: HttpRequest): Promise<Reply> {
+  async #sendOnce(request: HttpRequest): Promise<HttpResponse> {
     const { url, caller, registry, maxBytes = 0 } = request;
     const {
       requestTimeoutMs = defaultMs('registryTimeout'),
@@ -157,7 +161,7 @@ export class HttpClient {
     const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
     const abort = new AbortController();
     const startedAt = monotonicNow();
-    const send = async (): Promise<Reply> => {
+    const send = async (): Promise<HttpResponse> => {
       const dispatcher = await this.#connections.dispatcherFor(url, {
         insecure: registry.insecure,
         authorities: caller.registries.authoritiesFor([registry.host, url.host]),
@@ -178,13 +182,13 @@ export class HttpClient {
     let outcome = 'failed';
     try {
       // The timeout covers the wait in the queue and the whole body, so it also stops a server that trickles bytes.
-      const reply = await within(work, requestTimeoutMs + downloadMs, () => {
+      const response = await within(work, requestTimeoutMs + downloadMs, () => {
         const isOutage = this.stalls.since(caller, toWallTime(startedAt));
         abort.abort();
         throw requestTimeout(url, isOutage);
       });
-      outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
-      return reply;
+      outcome = response.status === 429 ? '429' : `${Math.min(5, Math.floor(response.status / 100))}xx`;
+      return response;
     } finally {
       onRequest?.(outcome, (monotonicNow() - startedAt) / 1000);
     }
@@ -216,9 +220,9 @@ function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
  * Throws a definitive error unless Location is an HTTPS URL. Plain HTTP is accepted only if the request was already
  * plain HTTP or the registry is marked insecure.
  */
-function redirected(request: HttpRequest, reply: Reply): HttpRequest {
+function redirected(request: HttpRequest, response: HttpResponse): HttpRequest {
   const from = request.url;
-  const url = URL.parse(header(reply, 'location') || 'none:', from.href);
+  const url = URL.parse(header(response, 'location') || 'none:', from.href);
   const mayBePlain = from.protocol === 'http:' || request.registry.insecure;
   if (url?.protocol !== 'https:' && !(url?.protocol === 'http:' && mayBePlain)) {
     throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
@@ -229,13 +233,13 @@ function redirected(request: HttpRequest, reply: Reply): HttpRequest {
   return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
 }
 
-function retryAfterMs(reply: Reply): number {
-  const value = header(reply, 'retry-after');
+function retryAfterMs(response: HttpResponse): number {
+  const value = header(response, 'retry-after');
   return Math.max(0, (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0);
 }
 
 function rateLimited(
-  { url, complaint }: Pick<Reply, 'url' | 'complaint'>,
+  { url, complaint }: Pick<HttpResponse, 'url' | 'complaint'>,
   waitMs: number,
   outage = true,
 ): HttpStatusError {

@@ -11,7 +11,7 @@ export function complaintIn(
 ): string {
   const document = tryParseJson(body.toString());
   const errors = digList(document, 'errors').map((each) => digString(each, 'message') || digString(each, 'code'));
-  const said = [...errors, digString(document, 'details')].filter(Boolean).slice(0, 2).join('; ');
+  const messages = [...errors, digString(document, 'details')].filter(Boolean).slice(0, 2).join('; ');
 
   const [scheme, token = ''] = sent.headers.authorization?.split(' ') ?? [];
   const password =
@@ -20,6 +20,6 @@ export function complaintIn(
           .toString()
           .replace(/^[^:]*:/, '')
       : '';
-  const safe = withoutSecrets(said, [token, password, new URLSearchParams(String(sent.body)).get('refresh_token')]);
+  const safe = withoutSecrets(messages, [token, password, new URLSearchParams(String(sent.body)).get('refresh_token')]);
   return safe && `: ${quote(safe.slice(0, 300))}`;
 }

@@ -7,7 +7,7 @@ import { systemCodeOf } from '../../support/errors.ts';
 
 const CONNECT_TIMEOUT_MS = 5000;
 const HEAD_START_MS = 250;
-const MOST_ADDRESSES = 8;
+const MAX_ADDRESSES = 8;
 
 /**
  * Returns a connector that dials the addresses at staggered times and keeps the first to connect (Happy Eyeballs, RFC
@@ -19,7 +19,7 @@ export function connectorTo(
   tlsOptions: ConnectionOptions,
 ): undici.buildConnector.connector {
   return (options, callback) => {
-    const waiting = alternateFamilies(addresses).slice(0, MOST_ADDRESSES);
+    const waiting = alternateFamilies(addresses).slice(0, MAX_ADDRESSES);
     const errors: Error[] = [];
     const count = waiting.length;
     let isConnected = false;
@@ -41,7 +41,7 @@ export function connectorTo(
       const address = waiting.shift();
       if (!address) return;
       timer = setTimeout(dialNext, HEAD_START_MS);
-      const lookup: LookupFunction = (_hostname, _options, answer) => process.nextTick(answer, null, [address]);
+      const lookup: LookupFunction = (_hostname, _options, done) => process.nextTick(done, null, [address]);
       buildConnector({ ...tlsOptions, lookup, autoSelectFamily: true, timeout: CONNECT_TIMEOUT_MS })(
         options,
         onSettled,

@@ -16,7 +16,7 @@ export interface Exchange {
   readonly maxBytes?: number | undefined;
 }
 
-export interface Reply {
+export interface HttpResponse {
   readonly status: number;
   readonly headers: IncomingHttpHeaders;
   readonly body: Buffer;
@@ -50,7 +50,7 @@ export class ConnectionFailure extends UndecidedError {
     const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
     const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;
     super('unreachable', message, { cause, kind: advice === undefined ? 'outage' : 'inconclusive' });
-    this.worthRetrying = PASSING_FAILURES.has(code);
+    this.worthRetrying = TRANSIENT_FAILURES.has(code);
   }
 }
 
@@ -65,7 +65,7 @@ const MISCONFIGURATIONS: readonly [RegExp, string][] = [
   [/Proxy response \(4\d\d\)|\(407\)/, 'the proxy refuses; check HTTPS_PROXY and NO_PROXY'],
 ];
 
-const PASSING_FAILURES = new Set([
+const TRANSIENT_FAILURES = new Set([
   'ECONNRESET',
   'ECONNREFUSED',
   'EPIPE',
@@ -77,7 +77,7 @@ const PASSING_FAILURES = new Set([
 export const SMALL_BLOB_BYTES = 2 ** 20;
 const ERROR_BODY_BYTES = 2 ** 16;
 /** Responses up to this size are exempt from `LIMITS.bufferedBytes`, so large downloads cannot starve ordinary ones. */
-const ALWAYS_AFFORDABLE_BYTES = 2 ** 16;
+const SMALL_RESPONSE_BYTES = 2 ** 16;
 /** The total size of all response bodies that are being read. */
 let bufferedBytes = 0;
 
@@ -86,7 +86,7 @@ export function showUrl({ protocol, host, pathname }: URL): string {
   return printable(`${protocol}//${host}${pathname}`, 300);
 }
 
-export function header({ headers }: Pick<Reply, 'headers'>, name: string): string {
+export function header({ headers }: Pick<HttpResponse, 'headers'>, name: string): string {
   return [headers[name] ?? []].flat().join(', ');
 }
 
@@ -96,11 +96,11 @@ export function header({ headers }: Pick<Reply, 'headers'>, name: string): strin
  * Throws a `timeout` error if `signal` aborts or connecting times out, `limit-exceeded` if the body is too large (see
  * `readBody`), and `ConnectionFailure` for any other network error. An error from the address guard is rethrown.
  */
-export async function exchange(dispatcher: Dispatcher, request: Exchange, signal: AbortSignal): Promise<Reply> {
+export async function exchange(dispatcher: Dispatcher, request: Exchange, signal: AbortSignal): Promise<HttpResponse> {
   const { url, method, body } = request;
   const headers = { 'user-agent': 'countersign', ...request.headers };
   try {
-    const answer = await dispatcher.request({
+    const incoming = await dispatcher.request({
       origin: url.origin,
       path: url.pathname + url.search,
       method,
@@ -108,10 +108,11 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
       body,
       signal,
     });
-    const [status, bytes] = [answer.statusCode, await readBody(answer, request)];
+    const status = incoming.statusCode;
+    const bytes = await readBody(incoming, request);
     return {
       status,
-      headers: answer.headers,
+      headers: incoming.headers,
       body: bytes,
       url,
       complaint: status >= 400 ? complaintIn(bytes, request) : '',
@@ -150,7 +151,7 @@ async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, 
       bufferedBytes += chunk.length;
       if (statusCode !== 200 && size > ERROR_BODY_BYTES) break;
       if (size > maxBytes) throw tooLarge();
-      if (size > ALWAYS_AFFORDABLE_BYTES && bufferedBytes > LIMITS.bufferedBytes) {
+      if (size > SMALL_RESPONSE_BYTES && bufferedBytes > LIMITS.bufferedBytes) {
         throw pastLimit('bufferedBytes', 'the total of the downloads under way');
       }
     }

@@ -16,7 +16,7 @@ interface Silence {
   /** The first repository that was seen waiting for the host. */
   readonly repository: string;
   /** When a second repository was first seen waiting for the host. */
-  spreadAt?: number;
+  secondRepositoryAt?: number;
 }
 
 /** A host is considered hanging once a probe, or a second repository, has had no response for this long. */
@@ -33,7 +33,7 @@ const FORGET_MS = 30_000;
  */
 export class Hangs<Request extends { readonly url: URL; readonly caller: StallSubject }> {
   readonly #sendProbe: (like: Request) => Promise<unknown>;
-  readonly #underWay = new Map<string, Set<Request>>();
+  readonly #inFlight = new Map<string, Set<Request>>();
   readonly #silences = new LRUCache<string, Silence>({ max: 4096, ttl: FORGET_MS });
   /** For each route, the hosts that have delayed it, such as its registry, token service or lookaside. */
   readonly #hostsByRoute = new LRUCache<string, Set<string>>({ max: 4096 });
@@ -45,28 +45,28 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
   /** Runs `send`, tracking the request while it is in flight and recording whether the host responded. */
   async watch<T>(request: Request, send: () => Promise<T>): Promise<T> {
     const key = keyOfSubject(request.caller);
-    const requests = getOrCreate(this.#underWay, key, () => new Set()).add(request);
+    const requests = getOrCreate(this.#inFlight, key, () => new Set()).add(request);
     try {
-      const reply = await send();
-      this.#noteReply(request);
-      return reply;
+      const response = await send();
+      this.#noteResponse(request);
+      return response;
     } catch (error) {
       // Setting the entry again restarts its TTL.
       this.#silences.set(keyOfHost(request), this.#silences.get(keyOfHost(request)));
       throw error;
     } finally {
       requests.delete(request);
-      if (requests.size === 0) this.#underWay.delete(key);
+      if (requests.size === 0) this.#inFlight.delete(key);
     }
   }
 
   /** Reports a slow waiter. Probes each host that has a request in flight on behalf of the waiter's registry. */
   suspect(waiter: Waiter): void {
-    const waiting = [...(this.#underWay.get(keyOfSubject(waiter)) ?? [])];
+    const waiting = [...(this.#inFlight.get(keyOfSubject(waiter)) ?? [])];
     for (const [host, request] of new Map(waiting.map((each) => [keyOfHost(each), each]))) {
       getOrCreate(this.#hostsByRoute, keyOfRoute(waiter), () => new Set()).add(host);
       const silence = getOrCreate(this.#silences, host, () => ({ probedAt: undefined, repository: waiter.repository }));
-      if (silence.repository !== waiter.repository) silence.spreadAt ??= performance.now();
+      if (silence.repository !== waiter.repository) silence.secondRepositoryAt ??= performance.now();
       if (silence.probedAt !== undefined) continue;
       silence.probedAt = performance.now();
       this.#sendProbe(request).catch(() => undefined);
@@ -75,12 +75,12 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
 
   isHanging(waiter: Waiter): boolean {
     return [...(this.#hostsByRoute.get(keyOfRoute(waiter)) ?? [])].some((host) => {
-      const { probedAt = Infinity, spreadAt = Infinity } = this.#silences.get(host) ?? {};
-      return performance.now() - Math.min(probedAt, spreadAt) >= SILENCE_MS;
+      const { probedAt = Infinity, secondRepositoryAt = Infinity } = this.#silences.get(host) ?? {};
+      return performance.now() - Math.min(probedAt, secondRepositoryAt) >= SILENCE_MS;
     });
   }
 
-  #noteReply(request: Request): void {
+  #noteResponse(request: Request): void {
     const silence = this.#silences.get(keyOfHost(request));
     // A load balancer may respond to /v2/ itself while the storage behind it hangs, so that clears only the probe.
     if (silence && request.url.pathname === '/v2/') silence.probedAt = undefined;

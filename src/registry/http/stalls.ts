@@ -16,19 +16,19 @@ export function keyOfSubject({ registries, imageHost }: StallSubject): string {
  */
 export class Stalls {
   /** For each request in flight, the time at which it becomes overdue. */
-  readonly #underWay = new Map<string, Set<{ readonly overdueAt: number }>>();
+  readonly #inFlight = new Map<string, Set<{ readonly overdueAt: number }>>();
   readonly #troubledAt = new LRUCache<string, number>({ max: 4096 });
 
   async watch<T>(subject: StallSubject, allowedMs: number, request: () => Promise<T>): Promise<T> {
     const key = keyOfSubject(subject);
     const entry = { overdueAt: performance.now() + allowedMs };
-    const entries = getOrCreate(this.#underWay, key, () => new Set()).add(entry);
+    const entries = getOrCreate(this.#inFlight, key, () => new Set()).add(entry);
     try {
       return await request();
     } finally {
       if (performance.now() >= entry.overdueAt) this.noteTrouble(subject);
       entries.delete(entry);
-      if (entries.size === 0) this.#underWay.delete(key);
+      if (entries.size === 0) this.#inFlight.delete(key);
     }
   }
 
@@ -39,7 +39,7 @@ export class Stalls {
   /** True if a request to the registry has needed a retry or been overdue at any point since `start`, a Unix time. */
   since(subject: StallSubject, start: number): boolean {
     const key = keyOfSubject(subject);
-    const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
+    const isOverdue = [...(this.#inFlight.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
     return isOverdue || toWallTime(this.#troubledAt.get(key) ?? -Infinity) >= start;
   }
 }

@@ -11,10 +11,10 @@ const FEATURE_MS = 600_000;
 /** True if the registry offers OpenShift's signature API, which is then used instead of the lookaside. */
 export async function offersExtension(repository: RemoteRepository, search?: Search): Promise<boolean> {
   const offers = await repository.shared('features', async () => {
-    const reply = await repository.requestRoot();
+    const response = await repository.requestRoot();
     // Cache a load balancer's response only briefly, or it would outlive the outage.
-    if (!isRegistryRoot(reply)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
-    return { value: header(reply, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
+    if (!isRegistryRoot(response)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
+    return { value: header(response, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
   });
   if (offers === undefined) search?.noteMaybeDown(repository, 'extension');
   return offers ?? false;
@@ -23,9 +23,9 @@ export async function offersExtension(repository: RemoteRepository, search?: Sea
 export async function searchExtension({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const path = `/extensions/v2/${repository.endpoint.path}/signatures/${digest}`;
   const contents = await repository.shared(path, async () => {
-    const reply = await repository.get({ method: 'GET', path, limit: 'signatureBytes' });
-    const body = expectOk(reply);
-    if (isWebPage(reply)) throw pageInPlaceOf('a list of signatures', reply);
+    const response = await repository.get({ method: 'GET', path, limit: 'signatureBytes' });
+    const body = expectOk(response);
+    if (isWebPage(response)) throw pageInPlaceOf('a list of signatures', response);
     return { value: readContents(body), bytes: body.length, freshMs: MUTABLE_MS };
   });
   search.expect(contents.length);

@@ -78,9 +78,10 @@ function fetchSignature(repository: RemoteRepository, url: URL): Promise<Buffer 
  * lookaside URL are sent in the Authorization header, never the registry's.
  */
 async function download({ services, caller, endpoint }: RemoteRepository, url: URL): Promise<Buffer | undefined> {
-  const [username, password] = [unescape(url.username), unescape(url.password)];
+  const username = unescape(url.username);
+  const password = unescape(url.password);
   const headers = { authorization: username ? basicAuthorization({ username, password }) : undefined };
-  const reply = await services.http.send({
+  const response = await services.http.send({
     url,
     method: 'GET',
     headers,
@@ -88,14 +89,14 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
     caller,
     registry: endpoint,
   });
-  if (reply.status !== 403) return reply.status === 404 ? undefined : expectOk(reply);
+  if (response.status !== 403) return response.status === 404 ? undefined : expectOk(response);
   // Object storage returns 403 for a missing file, sometimes as a web page. So the error is definitive, and no receipt
   // (a stored earlier allow) may be used as a fallback. Unless it is an error page, the `quirk` doubt also voids the
   // receipt, as a deleted signature would.
   const refusal = toUndecided(
-    new UndecidedError('unauthorized', `${showUrl(reply.url)} answered 403${reply.complaint}`),
+    new UndecidedError('unauthorized', `${showUrl(response.url)} answered 403${response.complaint}`),
   );
-  throw toError(withDoubts(refusal, isErrorPage(reply) ? [] : [{ kind: 'quirk' }]));
+  throw toError(withDoubts(refusal, isErrorPage(response) ? [] : [{ kind: 'quirk' }]));
 }
 
 /** Reads a signature from a `file:` lookaside. Returns undefined if it is missing, and throws if it is too large. */
@@ -134,7 +135,8 @@ function isText(bytes: Buffer | Undecided): boolean {
  */
 function unframe(bytes: Buffer): Omit<StoredSignature, 'store' | 'label'> | undefined {
   const newline = bytes[0] === 0 ? bytes.indexOf('\n') : -1;
-  const [format, body] = [bytes.toString('latin1', 1, Math.max(newline, 1)), bytes.subarray(newline + 1)];
+  const format = bytes.toString('latin1', 1, Math.max(newline, 1));
+  const body = bytes.subarray(newline + 1);
   if (format !== 'sigstore-json')
     return { format: 'openpgp', bytes: format === 'simple-signing' ? body : bytes, annotations: {} };
   const document = parseBoundedJson(body, 'manifestValues');

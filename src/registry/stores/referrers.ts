@@ -11,7 +11,7 @@ import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { isWebPage } from '../front-end.ts';
-import { HttpStatusError, header, type Reply, showUrl } from '../http/exchange.ts';
+import { HttpStatusError, header, type HttpResponse, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
@@ -37,7 +37,7 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
   const hasApi = typeof first === 'object' && !('verdict' in first);
   if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
-  if (isLackOrOutage(first)) search.noteMaybeDown(repository, 'referrer');
+  if (isApiMissingOrDown(first)) search.noteMaybeDown(repository, 'referrer');
   if (hasApi) await openEntries(repository, await readPages(repository, first, search), opened, search);
   if (search.isOver()) return;
 
@@ -56,10 +56,10 @@ type ApiFailure = Undecided & { readonly status: number | undefined };
  * API always send a web page or an error. The difference matters only to a receipt (a stored earlier allow) whose
  * signature came from the API, which may then be used as the fallback.
  */
-function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
-  if (answer === undefined) return false;
-  if (answer === 'a web page') return true;
-  return 'status' in answer && (answer.status === 500 || allowsFallback(answer));
+function isApiMissingOrDown(result: Page | ApiFailure | 'a web page' | undefined): boolean {
+  if (result === undefined) return false;
+  if (result === 'a web page') return true;
+  return 'status' in result && (result.status === 500 || allowsFallback(result));
 }
 
 function toFailure(error: unknown): ApiFailure {
@@ -84,7 +84,8 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
 async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {
   const entries = [...first.entries];
   await search.attempt(async () => {
-    for (let [next, pages] = [first.next, 1]; next !== undefined && !search.isOver(); pages++) {
+    let next = first.next;
+    for (let pages = 1; next !== undefined && !search.isOver(); pages++) {
       if (entries.length > LIMITS.referrersPerImage) return;
       if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
       const page = await fetchPage(repository, next);
@@ -119,12 +120,12 @@ async function openEntries(
 /** Fetches one page of referrers. Returns 'a web page' for HTML, and undefined if the registry has no such API. */
 function fetchPage(repository: RemoteRepository, path: string): Promise<Page | 'a web page' | undefined> {
   return repository.shared(path, async (): Promise<Fetched<Page | 'a web page' | undefined>> => {
-    const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
-    if (reply.status === 408) throw new UndecidedError('timeout', `${showUrl(reply.url)} answered 408`);
-    if (reply.status !== 200 || !isList(reply))
-      return { value: isWebPage(reply) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
-    const entries = parseListing(reply.body, 'the list of referrers', 'manifests');
-    return { value: { entries, next: nextPath(reply) }, bytes: 2 * reply.body.length, freshMs: MUTABLE_MS };
+    const response = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
+    if (response.status === 408) throw new UndecidedError('timeout', `${showUrl(response.url)} answered 408`);
+    if (response.status !== 200 || !isList(response))
+      return { value: isWebPage(response) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
+    const entries = parseListing(response.body, 'the list of referrers', 'manifests');
+    return { value: { entries, next: nextPath(response) }, bytes: 2 * response.body.length, freshMs: MUTABLE_MS };
   });
 }
 
@@ -132,20 +133,20 @@ function fetchPage(repository: RemoteRepository, path: string): Promise<Page | '
  * True if the response is a list of referrers. The body is checked too, because some registries label the list as plain
  * JSON, and others serve a web page for any unknown path.
  */
-function isList(reply: Reply): boolean {
-  if (header(reply, 'content-type').startsWith(OCI_INDEX)) return true;
-  return Array.isArray(dig(parseBoundedJson(reply.body, 'manifestValues'), 'manifests'));
+function isList(response: HttpResponse): boolean {
+  if (header(response, 'content-type').startsWith(OCI_INDEX)) return true;
+  return Array.isArray(dig(parseBoundedJson(response.body, 'manifestValues'), 'manifests'));
 }
 
 /**
  * Returns the path and query of the Link header's `next` URL, or undefined on the last page. Throws if the link is
  * malformed. The link's host is ignored, so that the next request and its credentials go to the registry itself.
  */
-function nextPath(reply: Reply): string | undefined {
-  const links = header(reply, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
+function nextPath(response: HttpResponse): string | undefined {
+  const links = header(response, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
   const target = [...links].find(([, , parameters = '']) => /\brel\s*=\s*"?next\b/.test(parameters))?.[1];
   if (target === undefined) return undefined;
-  const url = URL.parse(target, reply.url.href);
+  const url = URL.parse(target, response.url.href);
   if (!url?.pathname.startsWith('/')) throw badResponse('the link to the next page of referrers is malformed');
   return url.pathname + url.search;
 }
