@@ -31,9 +31,10 @@ export const MANIFEST_TYPES = [...INDEX_TYPES, ...IMAGE_TYPES];
 export const MANIFEST_ACCEPT = MANIFEST_TYPES.join(', ');
 
 /**
- * Parses an image manifest or index. Throws a definitive error for anything that a runtime could read differently:
- * invalid JSON, duplicate keys, a field that we read given in two letter cases, a malformed descriptor, or a document
- * that is both an index and an image. Throws `limit-exceeded` if it is too deep or has too many values or entries.
+ * Parses an image manifest or index. Throws a definitive error if it is malformed or ambiguous: invalid JSON, a
+ * duplicate key, a field such as `manifests` or `digest` given in two letter cases, an invalid descriptor, or a
+ * document that is both an index and an image. Throws `limit-exceeded` if it is too deep or has too many values or
+ * entries.
  *
  * It does not check the bytes against a digest, or validate an image's layers.
  */

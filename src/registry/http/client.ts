@@ -215,7 +215,8 @@ function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
 
 /**
  * Returns the request that follows a redirect. For another origin, it drops the body and every header except Accept,
- * and turns a POST into a GET. The target's address is not checked here, but when it is dialled.
+ * and turns a POST into a GET. The registry's TLS settings, including its client certificate, still apply. The target's
+ * address is not checked here, but when it is dialled.
  *
  * Throws a definitive error unless Location is an HTTPS URL. Plain HTTP is accepted only if the request was already
  * plain HTTP or the registry is marked insecure.
