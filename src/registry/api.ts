@@ -74,8 +74,8 @@ export class RegistryApi {
     const errors: UndecidedError[] = [];
     let miss: HttpResponse | undefined;
     for (const [index, credential] of order) {
-      // Skip the anonymous attempt if a login has already got a response other than a refusal.
-      if (!credential && (miss ?? errors.some((error) => error instanceof HttpStatusError))) continue;
+      // An anonymous attempt is useful only if the registry has accepted no login.
+      if (!credential && wasLoginAccepted(miss, errors)) continue;
       const result = await this.#attempt({ caller, endpoint }, credential, request);
       if (result instanceof UndecidedError) errors.push(result);
       else if (result?.status === 200 || (result && index === lastGood)) {
@@ -247,6 +247,11 @@ export class RegistryApi {
       return over('http');
     }
   }
+}
+
+/** True if some login got a response other than a refusal: a miss such as a 404, or a 429 or 5xx. */
+function wasLoginAccepted(miss: HttpResponse | undefined, errors: readonly UndecidedError[]): boolean {
+  return miss !== undefined || errors.some((error) => error instanceof HttpStatusError);
 }
 
 /** Builds the message for when every login failed. After the first, reasons that end in an HTTP status are omitted. */
