@@ -18,32 +18,32 @@ import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistryRoot, isWebPage } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { ConnectionFailure, type Exchange, HttpStatusError, header, type Reply } from './http/exchange.ts';
+import { ConnectionFailure, type Exchange, HttpStatusError, header, type HttpResponse } from './http/exchange.ts';
 
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
   readonly accept?: string;
 }
 
-/** What has been learnt about a registry, to save round trips. */
+/** Cached facts about a registry host, which save round trips. */
 export interface HostMemory {
   scheme?: 'https' | 'http' | undefined;
   challenge?: Challenge | undefined;
-  /** The challenge at `/v2/`, once that has been asked for. */
+  /** The challenge that `/v2/` sends. Unset until it has been requested. */
   rootChallenge?: Promise<Challenge | undefined> | undefined;
   hasReferrersApi?: boolean;
 }
 
 type Place = Omit<Login, 'credential'>;
 
-const isRefusal = ({ status }: Reply): boolean => status === 401 || status === 403;
+const isRefusal = ({ status }: HttpResponse): boolean => status === 401 || status === 403;
 
-/** Requests to a registry's API, with its scheme and authentication worked out. */
+/** Sends requests to a registry's API, negotiating the scheme and authentication. */
 export class RegistryApi {
   readonly #http: HttpClient;
   readonly #tokens: Tokens;
   readonly #hosts = new LRUCache<string, HostMemory>({ max: 4096, ttl: 3_600_000 });
-  /** Which of a caller's logins last worked for a repository. */
+  /** The index of the login that last worked, per caller and repository. It is tried first. */
   readonly #lastGoodLogin = new LRUCache<string, number>({ max: 4096, ttl: 600_000 });
 
   constructor(http: HttpClient, tokens: Tokens) {
@@ -55,8 +55,15 @@ export class RegistryApi {
     return getOrCreate(this.#hosts, `${registries.id} ${host} ${String(insecure)}`, () => ({}));
   }
 
-  /** Like the kubelet, this tries the next login after any failure. The answer is never a 401 or a 403. */
-  async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<Reply> {
+  /**
+   * Sends a request with each matching login in turn, as the kubelet does, and then anonymously. Returns the first 200,
+   * or any response that the login that last worked gets. If neither comes, returns the first other response, such as a
+   * 404, provided that every remaining login was definitively refused.
+   *
+   * Never returns a 401 or 403: refusals are thrown as `unauthorized`. A 429 or 5xx is thrown once the other logins
+   * have been tried. Any other error, such as a timeout, is thrown at once.
+   */
+  async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<HttpResponse> {
     const credentials = await caller.keychain.lookup(endpoint);
     const key = `${callerId(caller)} ${endpoint.name}`;
     const lastGood = this.#lastGoodLogin.get(key);
@@ -65,48 +72,52 @@ export class RegistryApi {
     );
 
     const errors: UndecidedError[] = [];
-    let miss: Reply | undefined;
+    let miss: HttpResponse | undefined;
     for (const [index, credential] of order) {
-      // No login at all is worth a try only where the registry has taken none.
-      if (!credential && (miss ?? errors.some((error) => error instanceof HttpStatusError))) continue;
+      // An anonymous attempt is useful only if the registry has accepted no login.
+      if (!credential && wasLoginAccepted(miss, errors)) continue;
       const result = await this.#attempt({ caller, endpoint }, credential, request);
       if (result instanceof UndecidedError) errors.push(result);
       else if (result?.status === 200 || (result && index === lastGood)) {
         if (!isWebPage(result)) this.#lastGoodLogin.set(key, index);
         return result;
       }
-      // Some registries answer 404 to a login that may not see the repository.
+      // Try the next login: some registries return 404 to a login that has no access to the repository.
       else miss ??= result;
     }
     const failure = errors.find(({ code }) => code !== 'unauthorized');
-    // A registry that answers one login is not down, whatever it does with another.
+    // If another login got a response, the registry is not down, so this failure is not an outage.
     if (failure) throw miss ? toError(withoutOutage(toUndecided(failure))) : failure;
-    // A login that could not be had might have seen what the others missed.
+    // A login that failed inconclusively might have found what the others did not, so their 404 is not final.
     const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
     if (miss && kind === 'definitive') return miss;
     throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { kind });
   }
 
-  /** Returns the errors that another login might not meet, and throws the others. Undefined if there is no login after all. */
+  /**
+   * Sends the request with one login. Refusals, 429s, 5xx errors and failures to fetch a deferred credential are
+   * returned as errors, because another login might succeed. Other errors are thrown. Returns undefined if a deferred
+   * credential turns out not to exist.
+   */
   async #attempt(
     place: Place,
     source: Credential | DeferredCredential | undefined,
     request: ApiRequest,
-  ): Promise<Reply | UndecidedError | undefined> {
+  ): Promise<HttpResponse | UndecidedError | undefined> {
     const credential =
       typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
     if (credential instanceof UndecidedError || (source && !credential)) return credential;
     const refusal = (reason: string, kind: ErrorKind): UndecidedError =>
       new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { kind });
     try {
-      const reply = await this.#requestAs({ ...place, credential }, request);
+      const response = await this.#requestAs({ ...place, credential }, request);
       const { host, path } = place.endpoint;
-      return isRefusal(reply)
+      return isRefusal(response)
         ? refusal(
-            `${host} refused access to ${path} (${reply.status}${reply.complaint})`,
-            isErrorPage(reply) ? 'inconclusive' : 'definitive',
+            `${host} refused access to ${path} (${response.status}${response.complaint})`,
+            isErrorPage(response) ? 'inconclusive' : 'definitive',
           )
-        : reply;
+        : response;
     } catch (error) {
       if (error instanceof UndecidedError && error.code === 'unauthorized')
         return refusal(error.message, kindOf(error));
@@ -115,40 +126,47 @@ export class RegistryApi {
     }
   }
 
-  async #requestAs(login: Login, request: ApiRequest): Promise<Reply> {
+  /**
+   * Sends the request, and once more if a challenge yields a new Authorization header. A challenge from a host that the
+   * registry redirected to never gets the login's credentials.
+   */
+  async #requestAs(login: Login, request: ApiRequest): Promise<HttpResponse> {
     const memory = this.memoryOf(login.caller, login.endpoint);
     const offered = await this.#preemptiveAuthorization(login, memory);
-    let reply = await this.send(login, request, offered);
+    let response = await this.send(login, request, offered);
 
-    const challenge = isFromElsewhere(reply, login)
+    const challenge = isFromOtherHost(response, login)
       ? undefined
-      : (challengeIn(reply) ?? (await this.#hiddenChallenge(login, reply, offered)));
+      : (challengeIn(response) ?? (await this.#hiddenChallenge(login, response, offered)));
     if (challenge) {
-      // The scope is this repository's, and the rest serves the whole host.
+      // Cache the challenge for the whole host, without its scope, which is specific to this repository.
       memory.challenge = {
         ...challenge,
         parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
       };
-      const answer = await this.#tokens.authorization(login, challenge, offered);
-      if (answer !== offered) reply = await this.send(login, request, answer);
+      const authorization = await this.#tokens.authorization(login, challenge, offered);
+      if (authorization !== offered) response = await this.send(login, request, authorization);
     }
-    return isFromElsewhere(reply, login) ? this.#answerAnonymously(login, request, reply) : reply;
+    return isFromOtherHost(response, login) ? this.#retryAnonymously(login, request, response) : response;
   }
 
-  /** Some registries challenge only at `/v2/`, which podman asks first, and elsewhere deny that anything exists. */
+  /**
+   * Returns the challenge at `/v2/` if a request without Authorization failed in a way that logging in might fix. Some
+   * registries send a challenge only there (podman always requests it first), and a bare 401, 403 or 404 elsewhere.
+   */
   #hiddenChallenge(
     login: Login,
-    { status }: Reply,
+    { status }: HttpResponse,
     offered: string | undefined,
   ): Promise<Challenge | undefined> | undefined {
     const mayHide = status === 401 || (login.credential !== undefined && (status === 403 || status === 404));
     if (offered !== undefined || !mayHide) return undefined;
     const memory = this.memoryOf(login.caller, login.endpoint);
     return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
-      (reply) => {
-        // What a front end says during an outage must not be remembered after it.
-        if (!isRegistryRoot(reply)) memory.rootChallenge = undefined;
-        return isFromElsewhere(reply, login) ? undefined : challengeIn(reply);
+      (response) => {
+        // Do not cache a load balancer's response, or it would outlive the outage.
+        if (!isRegistryRoot(response)) memory.rootChallenge = undefined;
+        return isFromOtherHost(response, login) ? undefined : challengeIn(response);
       },
       (error: unknown) => {
         memory.rootChallenge = undefined;
@@ -157,15 +175,22 @@ export class RegistryApi {
     ));
   }
 
-  /** A host that the registry redirected to may want a token of its own. It never gets the registry's login. */
-  async #answerAnonymously({ caller, endpoint }: Login, request: ApiRequest, reply: Reply): Promise<Reply> {
-    const challenge = challengeIn(reply);
-    if (challenge?.scheme !== 'bearer') return reply;
-    const { url } = reply;
+  /**
+   * Handles a Bearer challenge from a redirect target by retrying there with an anonymous token. The registry's
+   * credentials are never sent. Any other response is returned unchanged.
+   */
+  async #retryAnonymously(
+    { caller, endpoint }: Login,
+    request: ApiRequest,
+    response: HttpResponse,
+  ): Promise<HttpResponse> {
+    const challenge = challengeIn(response);
+    if (challenge?.scheme !== 'bearer') return response;
+    const { url } = response;
     const path = /^\/v2\/(.+)\/(?:manifests|blobs|referrers)\/[^/]+$/.exec(url.pathname)?.[1] ?? endpoint.path;
-    const there = { host: url.host, path, name: `${url.host}/${path}`, insecure: endpoint.insecure };
+    const target = { host: url.host, path, name: `${url.host}/${path}`, insecure: endpoint.insecure };
     const authorization = await this.#tokens.authorization(
-      { caller, endpoint: there, credential: undefined },
+      { caller, endpoint: target, credential: undefined },
       challenge,
     );
     return this.#http.send({
@@ -181,20 +206,27 @@ export class RegistryApi {
     try {
       return memory.challenge && (await this.#tokens.authorization(login, memory.challenge));
     } catch (error) {
-      // The challenge may be out of date, or another repository's; a bare request draws the right one.
+      // The cached challenge may be stale, or another repository's. A request without a token will get the right one.
       memory.challenge = undefined;
       if (isOutage(error)) throw error;
       return undefined;
     }
   }
 
-  /** One request. As in podman, an insecure registry is tried over TLS first and then over plain HTTP. */
-  async send({ caller, endpoint, credential }: Login, request: ApiRequest, authorization?: string): Promise<Reply> {
+  /**
+   * Sends a request with the given Authorization header, and does not handle challenges. As in podman, an insecure
+   * registry is tried over TLS first and then over plain HTTP. Any other registry is never downgraded.
+   */
+  async send(
+    { caller, endpoint, credential }: Login,
+    request: ApiRequest,
+    authorization?: string,
+  ): Promise<HttpResponse> {
     const memory = this.memoryOf(caller, endpoint);
-    const over = async (scheme: 'https' | 'http'): Promise<Reply> => {
+    const over = async (scheme: 'https' | 'http'): Promise<HttpResponse> => {
       const url = new URL(`${scheme}://${apiHost(endpoint)}${request.path}`);
       const headers = { accept: request.accept, authorization };
-      const reply = await this.#http.send({
+      const response = await this.#http.send({
         ...request,
         url,
         headers,
@@ -203,7 +235,7 @@ export class RegistryApi {
         loginId: loginIdOf(credential),
       });
       memory.scheme = scheme;
-      return reply;
+      return response;
     };
     const known = memory.scheme;
     try {
@@ -217,24 +249,29 @@ export class RegistryApi {
   }
 }
 
-/** The first refusal stands for all that say no more. */
+/** True if some login got a response other than a refusal: a miss such as a 404, or a 429 or 5xx. */
+function wasLoginAccepted(miss: HttpResponse | undefined, errors: readonly UndecidedError[]): boolean {
+  return miss !== undefined || errors.some((error) => error instanceof HttpStatusError);
+}
+
+/** Builds the message for when every login failed. After the first, reasons that end in an HTTP status are omitted. */
 function explainRefusal(refusals: readonly Error[], logins: readonly unknown[], { caller, endpoint }: Place): string {
   const reasons = new Set(refusals.map(({ message }) => message));
-  const telling = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));
+  const informative = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));
   const hasCloudLogin = logins.some((login) => typeof login === 'function');
   const flag =
     !hasCloudLogin &&
     cloudRegistryOf(endpoint.host) &&
     `to log in with a cloud identity, give --cloud-login ${endpoint.host}`;
   const tried = logins.length > 0 ? 'every matching login was tried' : 'no login matches it';
-  return [...telling, tried, caller.keychain.problem, flag].filter(Boolean).join('; ');
+  return [...informative, tried, caller.keychain.problem, flag].filter(Boolean).join('; ');
 }
 
-function challengeIn(reply: Reply): Challenge | undefined {
-  return reply.status === 401 ? preferredChallenge(header(reply, 'www-authenticate')) : undefined;
+function challengeIn(response: HttpResponse): Challenge | undefined {
+  return response.status === 401 ? preferredChallenge(header(response, 'www-authenticate')) : undefined;
 }
 
-function isFromElsewhere({ url }: Reply, { endpoint }: Login): boolean {
+function isFromOtherHost({ url }: HttpResponse, { endpoint }: Login): boolean {
   return url.host !== new URL(`${url.protocol}//${apiHost(endpoint)}`).host;
 }
 

@@ -1,4 +1,5 @@
-// Whatever is asked for by digest is checked against it, and nothing fetched for one caller is served to another.
+// Manifests and blobs that are fetched by digest are verified against that digest. Content fetched with one caller's
+// credentials or registry settings is never served to a caller with different ones.
 import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
@@ -11,7 +12,7 @@ import type { ApiRequest, RegistryApi } from './api.ts';
 import { type Caller, callerId } from './caller.ts';
 import { isErrorPage, isRegistrysOwn404, isWebPage, looksLikeManifest, pageInPlaceOf } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
-import { HttpStatusError, header, type Reply, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
+import { HttpStatusError, header, type HttpResponse, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
 import {
   type Descriptor,
   IMAGE_TYPES,
@@ -34,11 +35,11 @@ export interface RegistryServices {
   readonly api: RegistryApi;
   readonly http: HttpClient;
   readonly fetched: LoadingCache<Fetched>;
-  /** The bytes of manifests as they were last served. One is used only after the registry has confirmed it. */
+  /** The last bytes served for each manifest. An entry is reused only after a HEAD request confirms it. */
   readonly manifests: LRUCache<string, string>;
 }
 
-/** Lists of signatures change, so they are only shared between checks that run at about the same time. */
+/** The TTL of content that can change, such as a list of signatures. It only lets concurrent checks share a fetch. */
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
 
@@ -54,45 +55,57 @@ export class RemoteRepository {
     this.endpoint = endpoint;
   }
 
-  request(request: ApiRequest): Promise<Reply> {
+  request(request: ApiRequest): Promise<HttpResponse> {
     return this.services.api.request(this.caller, this.endpoint, request);
   }
 
-  /** Like `request`, but a 404 that it gives is the registry's own word. One that `/v2/` gives too is an error. */
-  async get(request: ApiRequest): Promise<Reply> {
-    const reply = await this.request(request);
-    if (reply.status !== 404 || isRegistrysOwn404(reply)) return reply;
+  /**
+   * Like `request`, but checks that a 404 comes from the registry and not from a load balancer in front of it. If the
+   * 404 has no registry error code and `/v2/` fails too, throws an inconclusive error.
+   */
+  async get(request: ApiRequest): Promise<HttpResponse> {
+    const response = await this.request(request);
+    if (response.status !== 404 || isRegistrysOwn404(response)) return response;
     const problem = await this.#problemAtRoot();
-    if (problem === undefined) return reply;
-    throw frontEndResponse(`${showUrl(reply.url)} answered 404, but no registry seems to be serving there: ${problem}`);
+    if (problem === undefined) return response;
+    throw frontEndResponse(
+      `${showUrl(response.url)} answered 404, but no registry seems to be serving there: ${problem}`,
+    );
   }
 
   async #problemAtRoot(): Promise<string | undefined> {
     try {
-      // Not cached, since the front end may have taken over just now.
+      // Shared between concurrent requests but not cached, because the registry may have only just gone down.
       const root = await this.shared('root', async () => ({ value: await this.requestRoot(), bytes: 0, freshMs: 0 }));
       if (root.status === 404) return '/v2/ answers 404 too';
       return root.status === 200 && isWebPage(root) ? '/v2/ is a web page' : undefined;
     } catch (error) {
-      // A 500 comes from the registry itself, and may last.
+      // A 500 comes from the registry itself rather than its load balancer, and may be permanent.
       return error instanceof HttpStatusError && error.status === 500 ? undefined : messageOf(error);
     }
   }
 
-  requestRoot(): Promise<Reply> {
+  requestRoot(): Promise<HttpResponse> {
     const { caller, endpoint } = this;
     const request = { method: 'GET', path: '/v2/', limit: 'manifestBytes' } as const;
     return this.services.api.send({ caller, endpoint, credential: undefined }, request);
   }
 
-  /** Shares one fetch between all who need it. `key` must name what is fetched and how it is parsed. */
+  /**
+   * Runs `fetch` through the cache, so that concurrent requests share one fetch. The caller's ID and the host are added
+   * to `key`, which must identify both the content and how it is parsed.
+   */
   async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
     const { insecure, host } = this.endpoint;
     return (await this.services.fetched.get(`${callerId(this.caller)} ${host} ${String(insecure)} ${key}`, fetch))
       .value as T;
   }
 
-  /** HEAD comes first, since Docker Hub counts every GET against its limit. */
+  /**
+   * Returns the digest that a tag or digest resolves to, or throws `image-not-found`. Tries HEAD first, because Docker
+   * Hub counts every GET against its rate limit. A digest from HEAD is the registry's claim, and is not verified
+   * against any content.
+   */
   async resolve(tagOrDigest: string): Promise<{ digest: string; isSingleImage: boolean }> {
     const head = await this.#head(tagOrDigest);
     const isSingleImage = IMAGE_TYPES.includes(head?.mediaType ?? '');
@@ -102,6 +115,10 @@ export class RemoteRepository {
     return { digest: digestOf(bytes), isSingleImage };
   }
 
+  /**
+   * Fetches a manifest, verifies its SHA-256 against `digest`, and parses it strictly. Throws `image-not-found` if it
+   * is missing, and a definitive error if it is malformed or does not match. No signature is checked.
+   */
   manifest(digest: string): Promise<Manifest> {
     return this.shared(`manifest ${this.endpoint.path}@${digest}`, async () => {
       const bytes = await this.#manifestBytes(digest);
@@ -114,20 +131,26 @@ export class RemoteRepository {
     });
   }
 
-  /** A manifest's type and size, by a HEAD where that tells them. */
+  /**
+   * Returns a manifest's media type and size, from a HEAD if possible. The headers are trusted as the registry sent
+   * them.
+   */
   describe(digest: string): Promise<{ mediaType: string; size: number }> {
     return this.shared(`descriptor ${this.endpoint.path}@${digest}`, async () => {
       let value = await this.#head(digest);
       if (!value?.size) {
-        const reply = await this.get(this.#manifestRequest('GET', digest));
-        if (reply.status === 404) throw this.#notFound(digest);
-        value = { digest, mediaType: mediaTypeOf(reply), size: this.#checkedManifest(reply, digest).length };
+        const response = await this.get(this.#manifestRequest('GET', digest));
+        if (response.status === 404) throw this.#notFound(digest);
+        value = { digest, mediaType: mediaTypeOf(response), size: this.#checkedManifest(response, digest).length };
       }
       return { value, bytes: 0, freshMs: IMMUTABLE_MS };
     });
   }
 
-  /** The layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. */
+  /**
+   * Returns the layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. A
+   * manifest requested by digest is verified against it. One requested by tag cannot be.
+   */
   listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
     return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
       const bytes = await this.#manifestBytes(tagOrDigest);
@@ -140,13 +163,21 @@ export class RemoteRepository {
     });
   }
 
+  /**
+   * Fetches a blob and verifies its SHA-256 against the descriptor's digest, so a digest of another algorithm never
+   * matches. The descriptor's size only bounds the download, and need not be exact.
+   *
+   * Throws `limit-exceeded` if the declared size exceeds `limit`, or the body exceeds both that size and
+   * `SMALL_BLOB_BYTES`. A mismatch or a status other than 200 is definitive, or inconclusive for an error page.
+   */
   async blob({ digest, size }: Descriptor, limit: 'signatureBytes' | 'blobBytes' | 'manifestBytes'): Promise<Buffer> {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
     return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
       const path = `/v2/${this.endpoint.path}/blobs/${digest}`;
-      const reply = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
-      const value = expectOk(reply);
-      if (digestOf(value) !== digest) throw isWebPage(reply) ? pageInPlaceOf('a blob', reply) : this.#mismatch(digest);
+      const response = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
+      const value = expectOk(response);
+      if (digestOf(value) !== digest)
+        throw isWebPage(response) ? pageInPlaceOf('a blob', response) : this.#mismatch(digest);
       return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : IMMUTABLE_MS };
     });
   }
@@ -155,20 +186,24 @@ export class RemoteRepository {
     return parseConfigUser(await this.blob(config, 'manifestBytes'), `the image config ${config.digest}`);
   }
 
-  /** Undefined unless it succeeds. Some registries refuse a HEAD for what they serve to a GET, and only a GET says why. */
+  /**
+   * Sends a HEAD for a manifest. Returns undefined if the caller should fall back to GET: some registries refuse a HEAD
+   * for content that they serve to a GET, and only a GET has an error body.
+   */
   async #head(
     tagOrDigest: string,
   ): Promise<{ digest: string | undefined; mediaType: string; size: number } | undefined> {
     try {
-      const reply = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
-      if (reply.status !== 200) return undefined;
-      const [stated, mediaType] = [header(reply, 'docker-content-digest'), mediaTypeOf(reply)];
-      // A sign-in or maintenance page answers 200 to anything.
-      if (mediaType === 'text/html' || (stated === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
+      const response = await this.request(this.#manifestRequest('HEAD', tagOrDigest));
+      if (response.status !== 200) return undefined;
+      const statedDigest = header(response, 'docker-content-digest');
+      const mediaType = mediaTypeOf(response);
+      // A sign-in or maintenance page returns 200 for any path.
+      if (mediaType === 'text/html' || (statedDigest === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
       return {
-        digest: isSha256Digest(stated) ? stated : undefined,
+        digest: isSha256Digest(statedDigest) ? statedDigest : undefined,
         mediaType,
-        size: Number(header(reply, 'content-length')),
+        size: Number(header(response, 'content-length')),
       };
     } catch (error) {
       const isRefusal = error instanceof UndecidedError && error.code === 'unauthorized';
@@ -177,13 +212,16 @@ export class RemoteRepository {
     }
   }
 
-  /** Checking an image again costs no pull: a HEAD shows whether a manifest that is known is still there. */
+  /**
+   * Returns a manifest's bytes, or undefined for a 404. A cached copy is reused if a HEAD shows that it is still
+   * current, so checking an image again does not count against a pull limit.
+   */
   async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
     const { manifests } = this.services;
     const key = contentId(callerId(this.caller), this.endpoint.name, tagOrDigest);
-    const held = manifests.get(key);
-    const head = held === undefined ? undefined : await this.#head(tagOrDigest);
-    const known = Buffer.from(held ?? '', 'latin1');
+    const cachedText = manifests.get(key);
+    const head = cachedText === undefined ? undefined : await this.#head(tagOrDigest);
+    const known = Buffer.from(cachedText ?? '', 'latin1');
     if (head && (head.digest ?? tagOrDigest) === digestOf(known)) return known;
 
     const bytes = await this.#download(tagOrDigest);
@@ -193,8 +231,8 @@ export class RemoteRepository {
   }
 
   async #download(tagOrDigest: string): Promise<Buffer | undefined> {
-    const reply = await this.get(this.#manifestRequest('GET', tagOrDigest));
-    return reply.status === 404 ? undefined : this.#checkedManifest(reply, tagOrDigest);
+    const response = await this.get(this.#manifestRequest('GET', tagOrDigest));
+    return response.status === 404 ? undefined : this.#checkedManifest(response, tagOrDigest);
   }
 
   #manifestRequest(method: 'GET' | 'HEAD', tagOrDigest: string): ApiRequest {
@@ -206,10 +244,15 @@ export class RemoteRepository {
     };
   }
 
-  #checkedManifest(reply: Reply, tagOrDigest: string): Buffer {
-    const bytes = expectOk(reply);
+  /**
+   * Returns the body of a 200 response. Throws an inconclusive error if it neither has the requested digest nor looks
+   * like a manifest, and a definitive error if it is a manifest with another digest. For a tag there is no digest to
+   * check. The body is not parsed.
+   */
+  #checkedManifest(response: HttpResponse, tagOrDigest: string): Buffer {
+    const bytes = expectOk(response);
     if (digestOf(bytes) === tagOrDigest) return bytes;
-    if (!looksLikeManifest(bytes)) throw pageInPlaceOf('a manifest', reply);
+    if (!looksLikeManifest(bytes)) throw pageInPlaceOf('a manifest', response);
     if (tagOrDigest.includes(':')) throw this.#mismatch(tagOrDigest);
     return bytes;
   }
@@ -224,14 +267,15 @@ export class RemoteRepository {
   }
 }
 
-function mediaTypeOf(reply: Reply): string {
-  return header(reply, 'content-type').replace(/\s*;.*/, '');
+function mediaTypeOf(response: HttpResponse): string {
+  return header(response, 'content-type').replace(/\s*;.*/, '');
 }
 
-export function expectOk(reply: Reply): Buffer {
-  const { status, url, body, complaint } = reply;
+/** Returns the body of a 200 response. Otherwise throws: inconclusive for an error page, definitive for the rest. */
+export function expectOk(response: HttpResponse): Buffer {
+  const { status, url, body, complaint } = response;
   if (status === 200) return body;
-  const answered = `${showUrl(url)} answered ${status}${complaint}`;
+  const message = `${showUrl(url)} answered ${status}${complaint}`;
   const code = status === 401 || status === 403 ? 'unauthorized' : 'unreachable';
-  throw new UndecidedError(code, answered, { kind: isErrorPage(reply) ? 'inconclusive' : 'definitive' });
+  throw new UndecidedError(code, message, { kind: isErrorPage(response) ? 'inconclusive' : 'definitive' });
 }

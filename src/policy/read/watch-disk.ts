@@ -17,12 +17,12 @@ export interface DiskWatchOptions {
 const POLL_MS = 1000;
 
 /**
- * Loads the policies at a path, and again whenever they change. The first load must succeed. It polls, since a
- * mounted ConfigMap changes by a swap of links that file events miss.
+ * Loads the policies at a path, and reloads them whenever they change. Throws if the first load fails or a policy is
+ * invalid. Polls, because a mounted ConfigMap is updated by swapping symlinks, which file events miss.
  */
 export async function watchPolicyPath(
   policyPath: string,
-  { store, log, signal, onLoaded }: DiskWatchOptions,
+  { store: activePolicies, log, signal, onLoaded }: DiskWatchOptions,
 ): Promise<void> {
   let loaded: LoadedPolicy[] = [];
   let keys: string[] = [];
@@ -33,19 +33,25 @@ export async function watchPolicyPath(
     const sources = await readPolicySources(policyPath);
     const stamps = await Promise.all([...keyFiles].map(fileStamp));
     const state = contentId(...stamps, ...sources.flatMap(({ name, files }) => [name, ...[...files].flat()]));
-    // A missing key that made the policy invalid may appear at any time, at a path that is not known here.
+    // While a policy is invalid, reload on every poll. The cause may be a missing key file whose path is not known
+    // here.
     if (state === seen && loaded.every(({ valid }) => valid)) return;
     const problems = new Set(loaded.flatMap((policy) => (policy.valid ? [] : policy.problem)));
-    const [oldKeys, ids] = [keys, new Set(loaded.flatMap((policy) => (policy.valid ? policy.id : [])))];
-    [seen, loaded, keys] = [state, [], sources.map(({ name }, index) => `${policyPath} ${index} ${name}`)];
+    const ids = new Set(loaded.flatMap((policy) => (policy.valid ? policy.id : [])));
+    const oldKeys = keys;
+    seen = state;
+    loaded = [];
+    keys = sources.map(({ name }, index) => `${policyPath} ${index} ${name}`);
     const record = (policy: LoadedPolicy, inForce: LoadedPolicy): void => {
       loaded.push(policy);
       if (policy.valid) policy.diskPaths.forEach((file) => keyFiles.add(file));
       if (!(policy.valid ? ids.has(policy.id) : problems.has(policy.problem))) onLoaded(policy, inForce);
     };
-    sources.forEach((source, index) => store.update(keys[index] ?? '', { source, uid: policyPath, onLoaded: record }));
-    await store.clusterSettled();
-    for (const key of oldKeys) if (!keys.includes(key)) store.remove(key);
+    sources.forEach((source, index) =>
+      activePolicies.update(keys[index] ?? '', { source, uid: policyPath, onLoaded: record }),
+    );
+    await activePolicies.clusterSettled();
+    for (const key of oldKeys) if (!keys.includes(key)) activePolicies.remove(key);
   };
 
   await poll();

@@ -1,4 +1,5 @@
-// Every request is bounded in time, size and redirects, and a login never follows a redirect to another origin.
+// Every request is bounded in time, size and redirects. The Authorization header and the request body never follow a
+// redirect to another origin.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
@@ -18,7 +19,7 @@ import {
   HttpStatusError,
   header,
   requestTimeout,
-  type Reply,
+  type HttpResponse,
   showUrl,
   SMALL_BLOB_BYTES,
 } from './exchange.ts';
@@ -27,41 +28,44 @@ import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
-  /** How long one answer may take before its registry counts as being in trouble. */
+  /** How long a response may take before its registry is considered stalled. See `Stalls`. */
   readonly stallMs?: number;
-  /** A folder like podman's certs.d, with client certificates that serve every policy. */
+  /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;
   readonly onRequest?: (outcome: string, seconds: number) => void;
 }
 
 export interface HttpRequest extends Exchange {
   readonly caller: Caller;
-  /** Names the login, since registries limit each by itself. */
+  /** Identifies the credentials, because registries apply rate limits to each login separately. */
   readonly loginId?: string | undefined;
-  /** The registry on whose behalf this is asked. Its TLS settings also serve its token, blob and lookaside hosts. */
+  /** The registry that the request is for. Its TLS settings also apply to its token, blob and lookaside hosts. */
   readonly registry: { readonly host: string; readonly insecure: boolean };
 }
 
 const ATTEMPTS = 3;
 const LONGEST_RETRY_WAIT_MS = 2000;
-/** For a 429 that names no time. ECR Public, for one, serves one anonymous pull a second. */
+/** The wait after a 429 with no Retry-After. ECR Public, for example, allows one anonymous pull a second. */
 const THROTTLED_WAIT_MS = 1000;
+/** How long one request keeps retrying 429s while other requests are getting through. */
 const LONGEST_THROTTLING_MS = 30_000;
+/** The cap on how long a Retry-After blocks further requests to an origin. */
 const LONGEST_HOLD_MS = 60_000;
+/** The download rate that is assumed when the timeout is extended for a large blob. */
 const SLOWEST_BYTES_PER_MS = 1000;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
-/** HTTP with redirects, retries and a share of connections for each host. An answer is never a 429, nor a 5xx but 501. */
+/** An HTTP client with redirects, retries, timeouts and a concurrency limit for each host. */
 export class HttpClient {
   readonly stalls = new Stalls();
   readonly hangs = new Hangs<HttpRequest>((like) => this.#sendOnce(probeLike(like)));
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
-  /** Origins that asked a caller to stay away. */
+  /** Origins whose Retry-After has not yet passed, per caller and login. Requests to them fail without being sent. */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
-  /** When each origin last served a request that it had turned away with a 429. */
-  readonly #relentedAt = new LRUCache<string, number>({ max: 4096 });
+  /** When a retry after a 429 last got through, per caller, login and origin. */
+  readonly #retrySucceededAt = new LRUCache<string, number>({ max: 4096 });
   readonly #clientCertificates = new ClientCertificates();
 
   constructor(options: HttpOptions) {
@@ -73,63 +77,81 @@ export class HttpClient {
     return this.#connections.close();
   }
 
-  async send(request: HttpRequest): Promise<Reply> {
+  /**
+   * Sends a request, follows redirects, and returns the final response with its body. The status is never a 429, nor a
+   * 5xx other than 501, but it may be any other failure. The response may come from another origin: see its `url`.
+   *
+   * Throws an `UndecidedError` for a 429, 5xx or connection failure that outlasts the retries, a timeout, an exceeded
+   * limit, a redirect that `redirected` refuses, or an address that `AddressGuard` refuses.
+   */
+  async send(request: HttpRequest): Promise<HttpResponse> {
     let current = request;
     for (let hops = 0; hops <= LIMITS.redirects; hops++) {
-      const reply = await this.#sendWithRetries(current);
-      if (!REDIRECTS.has(reply.status)) return reply;
-      current = redirected(current, reply);
+      const response = await this.#sendWithRetries(current);
+      if (!REDIRECTS.has(response.status)) return response;
+      current = redirected(current, response);
     }
     throw pastLimit('redirects', `the chain of redirects from ${showUrl(request.url)}`);
   }
 
-  async #sendWithRetries(request: HttpRequest): Promise<Reply> {
+  async #sendWithRetries(request: HttpRequest): Promise<HttpResponse> {
     for (let attempt = 1; ; attempt++) {
-      const reply = await this.#sendThrottled(request).catch((error: unknown) => {
+      const response = await this.#sendThrottled(request).catch((error: unknown) => {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
       });
-      // "Not implemented" is a registry's lasting answer, and no outage.
-      if (reply && (reply.status < 500 || reply.status === 501)) return reply;
-      const askedMs = reply ? retryAfterMs(reply) : 0;
-      if (reply && (attempt === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS))
-        throw new HttpStatusError(reply.status, `${showUrl(request.url)} answered ${reply.status}${reply.complaint}`);
+      // 501 Not Implemented is permanent, so it is neither retried nor reported as an outage.
+      if (response && (response.status < 500 || response.status === 501)) return response;
+      const serverDelayMs = response ? retryAfterMs(response) : 0;
+      if (response && (attempt === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS))
+        throw new HttpStatusError(
+          response.status,
+          `${showUrl(request.url)} answered ${response.status}${response.complaint}`,
+        );
       this.stalls.noteTrouble(request.caller);
-      await sleep(Math.max(askedMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
+      await sleep(Math.max(serverDelayMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
     }
   }
 
-  /** Waits out a 429. While waiting gets some request through, the registry is slow and not down, so that is no outage. */
-  async #sendThrottled(request: HttpRequest): Promise<Reply> {
+  /**
+   * Sends a request and retries it after a 429. Throws `rate-limited` as an outage after `ATTEMPTS` 429s in a row, or
+   * if Retry-After is too long to wait for. While other retries are getting through, the registry is slow rather than
+   * down: the count restarts, and giving up after `LONGEST_THROTTLING_MS` is only inconclusive.
+   */
+  async #sendThrottled(request: HttpRequest): Promise<HttpResponse> {
     const { url, caller, loginId = '' } = request;
     const key = `${callerId(caller)} ${loginId} ${url.origin}`;
     const startedAt = performance.now();
-    for (let refusals = 0; ;) {
+    for (let throttledCount = 0; ;) {
       if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
-      const reply = await this.#sendOnce(request);
-      if (reply.status !== 429) {
-        if (refusals > 0) this.#relentedAt.set(key, performance.now());
-        return reply;
+      const response = await this.#sendOnce(request);
+      if (response.status !== 429) {
+        if (throttledCount > 0) this.#retrySucceededAt.set(key, performance.now());
+        return response;
       }
-      const hasRelented = performance.now() - (this.#relentedAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
-      refusals = hasRelented ? 1 : refusals + 1;
-      const askedMs = retryAfterMs(reply);
-      if (refusals === ATTEMPTS || askedMs > LONGEST_RETRY_WAIT_MS) {
-        if (askedMs > 0) this.#holds.set(key, true, { ttl: Math.min(askedMs, LONGEST_HOLD_MS) });
-        throw rateLimited(reply, askedMs);
+      const isMakingProgress =
+        performance.now() - (this.#retrySucceededAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
+      throttledCount = isMakingProgress ? 1 : throttledCount + 1;
+      const serverDelayMs = retryAfterMs(response);
+      if (throttledCount === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS) {
+        if (serverDelayMs > 0) this.#holds.set(key, true, { ttl: Math.min(serverDelayMs, LONGEST_HOLD_MS) });
+        throw rateLimited(response, serverDelayMs);
       }
-      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(reply, askedMs, false);
-      await sleep((askedMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
+      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(response, serverDelayMs, false);
+      await sleep((serverDelayMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
     }
   }
 
-  /** A registry's certificate also serves its token service, but no host that a namespace policy has chosen. */
+  /**
+   * Returns the client certificate for the URL's host, or else the registry's, which its token service may require. A
+   * namespace policy gets no such fallback, because its author could have chosen the host.
+   */
   #clientCertificate({ url, caller: { registries }, registry }: HttpRequest): Promise<ClientCertificate | undefined> {
     const folders = registries.certsFolders.concat(this.#options.certsDir ?? []);
     return this.#clientCertificates.find(folders, registries.tenant ? [url.host] : [url.host, registry.host]);
   }
 
-  async #sendOnce(request: HttpRequest): Promise<Reply> {
+  async #sendOnce(request: HttpRequest): Promise<HttpResponse> {
     const { url, caller, registry, maxBytes = 0 } = request;
     const {
       requestTimeoutMs = defaultMs('registryTimeout'),
@@ -139,7 +161,7 @@ export class HttpClient {
     const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
     const abort = new AbortController();
     const startedAt = monotonicNow();
-    const send = async (): Promise<Reply> => {
+    const send = async (): Promise<HttpResponse> => {
       const dispatcher = await this.#connections.dispatcherFor(url, {
         insecure: registry.insecure,
         authorities: caller.registries.authoritiesFor([registry.host, url.host]),
@@ -159,14 +181,14 @@ export class HttpClient {
       .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
     let outcome = 'failed';
     try {
-      // The limit covers the queue and the whole body, so a server that drips bytes meets it too.
-      const reply = await within(work, requestTimeoutMs + downloadMs, () => {
+      // The timeout covers the wait in the queue and the whole body, so it also stops a server that trickles bytes.
+      const response = await within(work, requestTimeoutMs + downloadMs, () => {
         const isOutage = this.stalls.since(caller, toWallTime(startedAt));
         abort.abort();
         throw requestTimeout(url, isOutage);
       });
-      outcome = reply.status === 429 ? '429' : `${Math.min(5, Math.floor(reply.status / 100))}xx`;
-      return reply;
+      outcome = response.status === 429 ? '429' : `${Math.min(5, Math.floor(response.status / 100))}xx`;
+      return response;
     } finally {
       onRequest?.(outcome, (monotonicNow() - startedAt) / 1000);
     }
@@ -182,32 +204,43 @@ function hostQueue(host: string): FairQueue {
   });
 }
 
-/** Any answer will do, so it needs no login. It has a lane of its own, where no namespace can hold it up. */
+/**
+ * Builds a `GET /v2/` probe for the origin of a request. Any response shows that the host is alive, so the probe has no
+ * credentials. It uses its own queue lane, so no namespace's backlog can delay it.
+ */
 function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
   const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
   return { ...request, caller: { ...caller, namespace: '(probe)' }, registry };
 }
 
-function redirected(request: HttpRequest, reply: Reply): HttpRequest {
+/**
+ * Returns the request that follows a redirect. For another origin, it drops the body and every header except Accept,
+ * and turns a POST into a GET. The registry's TLS settings, including its client certificate, still apply. The target's
+ * address is not checked here, but when it is dialled.
+ *
+ * Throws a definitive error unless Location is an HTTPS URL. Plain HTTP is accepted only if the request was already
+ * plain HTTP or the registry is marked insecure.
+ */
+function redirected(request: HttpRequest, response: HttpResponse): HttpRequest {
   const from = request.url;
-  const url = URL.parse(header(reply, 'location') || 'none:', from.href);
+  const url = URL.parse(header(response, 'location') || 'none:', from.href);
   const mayBePlain = from.protocol === 'http:' || request.registry.insecure;
   if (url?.protocol !== 'https:' && !(url?.protocol === 'http:' && mayBePlain)) {
     throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
   }
   if (url.origin === from.origin) return { ...request, url };
-  // Credentials travel in the header and, for a refresh token, in the body.
+  // Credentials are in the Authorization header or, for a refresh token, in the body.
   const method = request.method === 'POST' ? 'GET' : request.method;
   return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
 }
 
-function retryAfterMs(reply: Reply): number {
-  const value = header(reply, 'retry-after');
+function retryAfterMs(response: HttpResponse): number {
+  const value = header(response, 'retry-after');
   return Math.max(0, (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0);
 }
 
 function rateLimited(
-  { url, complaint }: Pick<Reply, 'url' | 'complaint'>,
+  { url, complaint }: Pick<HttpResponse, 'url' | 'complaint'>,
   waitMs: number,
   outage = true,
 ): HttpStatusError {

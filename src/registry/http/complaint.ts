@@ -1,14 +1,17 @@
 import { digList, digString, tryParseJson } from '../../parse/values.ts';
 import { quote, withoutSecrets } from '../../support/text.ts';
 
-/** What a registry's error body says, with the request's secrets taken out in case the registry repeats them. */
+/**
+ * Returns the messages in a registry's JSON error body as a short, escaped suffix (`: "…"`), or '' if there are none.
+ * The request's token, password and refresh token are redacted, in case the registry echoes them.
+ */
 export function complaintIn(
   body: Buffer,
   sent: { headers: { authorization?: string | undefined }; body?: string | Buffer | undefined },
 ): string {
   const document = tryParseJson(body.toString());
   const errors = digList(document, 'errors').map((each) => digString(each, 'message') || digString(each, 'code'));
-  const said = [...errors, digString(document, 'details')].filter(Boolean).slice(0, 2).join('; ');
+  const messages = [...errors, digString(document, 'details')].filter(Boolean).slice(0, 2).join('; ');
 
   const [scheme, token = ''] = sent.headers.authorization?.split(' ') ?? [];
   const password =
@@ -17,6 +20,6 @@ export function complaintIn(
           .toString()
           .replace(/^[^:]*:/, '')
       : '';
-  const safe = withoutSecrets(said, [token, password, new URLSearchParams(String(sent.body)).get('refresh_token')]);
+  const safe = withoutSecrets(messages, [token, password, new URLSearchParams(String(sent.body)).get('refresh_token')]);
   return safe && `: ${quote(safe.slice(0, 300))}`;
 }

@@ -10,24 +10,25 @@ export function keyOfSubject({ registries, imageHost }: StallSubject): string {
 }
 
 /**
- * Tells a registry that is in trouble from time that ran out for another reason. A pod author can shorten a
- * review's deadline or fill a queue, and must not get an image waived as an outage by that.
+ * Records which registries have been slow or failing, to decide whether a timeout is an outage. A pod author can cause
+ * a timeout by shortening a review's deadline or filling a queue, and `onError: allow` must not admit an image because
+ * of that.
  */
 export class Stalls {
-  /** For each request under way, when it becomes overdue. */
-  readonly #underWay = new Map<string, Set<{ readonly overdueAt: number }>>();
+  /** For each request in flight, the time at which it becomes overdue. */
+  readonly #inFlight = new Map<string, Set<{ readonly overdueAt: number }>>();
   readonly #troubledAt = new LRUCache<string, number>({ max: 4096 });
 
   async watch<T>(subject: StallSubject, allowedMs: number, request: () => Promise<T>): Promise<T> {
     const key = keyOfSubject(subject);
     const entry = { overdueAt: performance.now() + allowedMs };
-    const entries = getOrCreate(this.#underWay, key, () => new Set()).add(entry);
+    const entries = getOrCreate(this.#inFlight, key, () => new Set()).add(entry);
     try {
       return await request();
     } finally {
       if (performance.now() >= entry.overdueAt) this.noteTrouble(subject);
       entries.delete(entry);
-      if (entries.size === 0) this.#underWay.delete(key);
+      if (entries.size === 0) this.#inFlight.delete(key);
     }
   }
 
@@ -35,10 +36,10 @@ export class Stalls {
     this.#troubledAt.set(keyOfSubject(subject), monotonicNow());
   }
 
-  /** Whether a request has failed or been overdue at any time since `start`, a Unix time. */
+  /** True if a request to the registry has needed a retry or been overdue at any point since `start`, a Unix time. */
   since(subject: StallSubject, start: number): boolean {
     const key = keyOfSubject(subject);
-    const isOverdue = [...(this.#underWay.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
+    const isOverdue = [...(this.#inFlight.get(key) ?? [])].some(({ overdueAt }) => performance.now() >= overdueAt);
     return isOverdue || toWallTime(this.#troubledAt.get(key) ?? -Infinity) >= start;
   }
 }

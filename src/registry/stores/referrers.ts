@@ -11,7 +11,7 @@ import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { isWebPage } from '../front-end.ts';
-import { HttpStatusError, header, type Reply, showUrl } from '../http/exchange.ts';
+import { HttpStatusError, header, type HttpResponse, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
@@ -23,21 +23,21 @@ interface Page {
 }
 
 /**
- * Whatever refers to the image, through the referrers API and through its fallback tag. A registry that has gained the API
- * does not list there what was pushed before.
+ * Searches the image's referrers, through both the referrers API and its fallback tag. Both are needed, because a
+ * registry that gained the API later does not list the referrers that were pushed before then.
  */
 export async function searchReferrers({ repository, digest }: StoredImage, search: Search): Promise<void> {
   const memory = repository.services.api.memoryOf(repository.caller, repository.endpoint);
   const readFallback = (): Promise<Descriptor[] | Undecided> =>
     repository.listing(digest.replace(':', '-'), 'manifests').then((entries) => entries ?? [], toUndecided);
-  // Until the API is known to exist, the fallback is asked for alongside it, which saves a round trip.
+  // Until the API is known to exist, fetch the fallback tag in parallel, which saves a round trip.
   const early = memory.hasReferrersApi ? undefined : readFallback();
   const opened = new Set<string>();
 
   const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
   const hasApi = typeof first === 'object' && !('verdict' in first);
   if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
-  if (isLackOrOutage(first)) search.noteMaybeDown(repository, 'referrer');
+  if (isApiMissingOrDown(first)) search.noteMaybeDown(repository, 'referrer');
   if (hasApi) await openEntries(repository, await readPages(repository, first, search), opened, search);
   if (search.isOver()) return;
 
@@ -45,24 +45,31 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   if (typeof first === 'object' && 'verdict' in first)
     noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
   if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
-  // Some registries refuse a tag that does not exist. Beside a working API, that hides nothing.
+  // Some registries return 401 or 403 for a tag that does not exist. Ignore that if the API works.
   else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
 }
 
 type ApiFailure = Undecided & { readonly status: number | undefined };
 
-/** Some registries without the API always answer so. Only a receipt that was earned through the API knows better. */
-function isLackOrOutage(answer: Page | ApiFailure | 'a web page' | undefined): boolean {
-  if (answer === undefined) return false;
-  if (answer === 'a web page') return true;
-  return 'status' in answer && (answer.status === 500 || allowsFallback(answer));
+/**
+ * True if the result could mean either that the API is down or that the registry lacks it: some registries without the
+ * API always send a web page or an error. The difference matters only to a receipt (a stored earlier allow) whose
+ * signature came from the API, which may then be used as the fallback.
+ */
+function isApiMissingOrDown(result: Page | ApiFailure | 'a web page' | undefined): boolean {
+  if (result === undefined) return false;
+  if (result === 'a web page') return true;
+  return 'status' in result && (result.status === 500 || allowsFallback(result));
 }
 
 function toFailure(error: unknown): ApiFailure {
   return { ...toUndecided(error), status: error instanceof HttpStatusError ? error.status : undefined };
 }
 
-/** A registry that serves the fallback tag and has never served the API most likely lacks it, whatever it answers. */
+/**
+ * Records a failed request to the referrers API. `seemsToLackApi` means that the fallback tag could be read and the API
+ * has never worked. A refusal or a 500 then most likely means "not implemented", rather than an outage.
+ */
 function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: boolean, search: Search): void {
   if (seemsToLackApi && failure.code === 'unauthorized')
     search.refusals.push({
@@ -77,7 +84,8 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
 async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {
   const entries = [...first.entries];
   await search.attempt(async () => {
-    for (let [next, pages] = [first.next, 1]; next !== undefined && !search.isOver(); pages++) {
+    let next = first.next;
+    for (let pages = 1; next !== undefined && !search.isOver(); pages++) {
       if (entries.length > LIMITS.referrersPerImage) return;
       if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
       const page = await fetchPage(repository, next);
@@ -97,7 +105,7 @@ async function openEntries(
 ): Promise<void> {
   const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
   if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
-  // Older cosign mislabels its entries, so a label only decides the order in which they are opened.
+  // Older cosign sets the wrong artifactType, so the type only orders the entries and never filters them.
   const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
   await search.each(
     entries.sort((a, b) => isBundle(b) - isBundle(a)),
@@ -109,30 +117,36 @@ async function openEntries(
   );
 }
 
-/** Undefined where the registry has no such API. */
+/** Fetches one page of referrers. Returns 'a web page' for HTML, and undefined if the registry has no such API. */
 function fetchPage(repository: RemoteRepository, path: string): Promise<Page | 'a web page' | undefined> {
   return repository.shared(path, async (): Promise<Fetched<Page | 'a web page' | undefined>> => {
-    const reply = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
-    if (reply.status === 408) throw new UndecidedError('timeout', `${showUrl(reply.url)} answered 408`);
-    if (reply.status !== 200 || !isList(reply))
-      return { value: isWebPage(reply) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
-    const entries = parseListing(reply.body, 'the list of referrers', 'manifests');
-    return { value: { entries, next: nextPath(reply) }, bytes: 2 * reply.body.length, freshMs: MUTABLE_MS };
+    const response = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
+    if (response.status === 408) throw new UndecidedError('timeout', `${showUrl(response.url)} answered 408`);
+    if (response.status !== 200 || !isList(response))
+      return { value: isWebPage(response) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
+    const entries = parseListing(response.body, 'the list of referrers', 'manifests');
+    return { value: { entries, next: nextPath(response) }, bytes: 2 * response.body.length, freshMs: MUTABLE_MS };
   });
 }
 
-/** Some registries send the list as plain JSON, and others answer any unknown path with a web page. */
-function isList(reply: Reply): boolean {
-  if (header(reply, 'content-type').startsWith(OCI_INDEX)) return true;
-  return Array.isArray(dig(parseBoundedJson(reply.body, 'manifestValues'), 'manifests'));
+/**
+ * True if the response is a list of referrers. The body is checked too, because some registries label the list as plain
+ * JSON, and others serve a web page for any unknown path.
+ */
+function isList(response: HttpResponse): boolean {
+  if (header(response, 'content-type').startsWith(OCI_INDEX)) return true;
+  return Array.isArray(dig(parseBoundedJson(response.body, 'manifestValues'), 'manifests'));
 }
 
-/** Only the path is taken, so that the next request, with its credentials, goes to the registry itself. */
-function nextPath(reply: Reply): string | undefined {
-  const links = header(reply, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
+/**
+ * Returns the path and query of the Link header's `next` URL, or undefined on the last page. Throws if the link is
+ * malformed. The link's host is ignored, so that the next request and its credentials go to the registry itself.
+ */
+function nextPath(response: HttpResponse): string | undefined {
+  const links = header(response, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
   const target = [...links].find(([, , parameters = '']) => /\brel\s*=\s*"?next\b/.test(parameters))?.[1];
   if (target === undefined) return undefined;
-  const url = URL.parse(target, reply.url.href);
+  const url = URL.parse(target, response.url.href);
   if (!url?.pathname.startsWith('/')) throw badResponse('the link to the next page of referrers is malformed');
   return url.pathname + url.search;
 }
