@@ -1,6 +1,6 @@
 // Bundles the command, after tsc has built the modules that other programs import. A replica would otherwise spend most
 // of its start finding and reading some 700 small files.
-import { appendFileSync, mkdirSync, readFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, mkdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { build } from 'esbuild';
 
@@ -42,6 +42,12 @@ await build({
     js: "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);",
   },
 });
+
+// assets.ts reads these from its own folder, which differs between the tsc module and the bundle.
+for (const name of ['report.css', 'report.js']) {
+  for (const folder of ['dist/audit/output/html', 'dist/bundle'])
+    copyFileSync(path.join('src/audit/output/html', name), path.join(folder, name));
+}
 
 // Each name that release 0.2.0 exported stays importable from its old path. For each old path, the table lists the modules
 // that hold its names now. A renamed export is written `newName as oldName`.

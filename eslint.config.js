@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import path from 'node:path';
+import css from '@eslint/css';
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import ts from 'typescript';
@@ -114,4 +115,28 @@ export default defineConfig(
     rules: { 'no-restricted-properties': ['error', { property: 'outage', message: 'Use kindOf(error).' }] },
   },
   importDirections,
+  {
+    files: ['src/audit/output/html/report.js'],
+    languageOptions: {
+      sourceType: 'script',
+      globals: {
+        document: 'readonly',
+        getSelection: 'readonly',
+        location: 'readonly',
+        navigator: 'readonly',
+        setTimeout: 'readonly',
+      },
+    },
+  },
+  {
+    files: ['**/*.css'],
+    language: 'css/css',
+    extends: [css.configs.recommended],
+    rules: {
+      // js.configs.recommended applies to every file, and its rules crash on CSS.
+      ...Object.fromEntries(Object.keys(js.configs.recommended.rules).map((rule) => [rule, 'off'])),
+      // fit-content() is widely available as a grid track size. The rule knows it only as a width or height.
+      'css/use-baseline': ['error', { allowFunctions: ['fit-content'] }],
+    },
+  },
 );
