@@ -18,19 +18,19 @@ export interface AuditOptions {
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly timeoutMs: number;
-  /** Each namespace has receipts of its own. */
+  /** Receipts are kept per namespace, so when this is set, findings are not shared between namespaces. */
   readonly writesReceipts: boolean;
-  /** Verified only to renew their receipts. */
+  /** Extra images that are verified only to renew their receipts. They are left out of the result. */
   readonly renewals?: readonly WorkloadImage[] | undefined;
   readonly onProgress: (done: number, total: number) => void;
 }
 
-/** One finding for each policy that applies to the namespace. */
+/** Maps each image to its findings, one for each policy that applies to its namespace. */
 export type Judged = ReadonlyMap<WorkloadImage, readonly Finding[]>;
 
 const IMAGES_AT_ONCE = 16;
 
-/** Judges what runs and what would start next, whatever the policies' modes. */
+/** Verifies each workload's running images and those in its pod template. Policy modes are ignored. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
   const reported = workloads.flatMap(({ images }) => [...images.values()]);
   const all = [...reported, ...(options.renewals ?? [])];
@@ -40,7 +40,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   const known = new Map<string, Promise<Finding>>();
   const judged = new Map<WorkloadImage, readonly Finding[]>();
 
-  /** Each image is verified once for each policy and set of logins, even if that ends in an error. */
+  /** Verifies an image once per policy and set of credentials. Errors are memoised too. */
   const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
     const keychain = await options.keychainFor(each.identity);
     const dependsOnNamespace =
@@ -76,7 +76,8 @@ async function verifyWorkloadImage(
   if (runningDigest === undefined || finding.digest === undefined || !policy.valid || image.includes('@'))
     return finding;
 
-  // The status is the only source of this digest, and runtimes report other digests than the one that was pulled.
+  // The running digest came only from the pod's status, where a runtime may report a digest other than the one that it
+  // pulled: that of a copy in another repository, or of a platform image in an index. Check for both cases.
   const query = { ...options, image, policy };
   const isAllowed = finding.verdict === 'allow';
   if (!isAllowed && finding.code !== 'rejected' && mayBeCopy && (await isAbsent(registry, query, runningDigest)))
@@ -89,7 +90,10 @@ async function verifyWorkloadImage(
   return isAllowed || throughIndex.verdict === 'allow' ? throughIndex : finding;
 }
 
-/** containerd reports the first of all the names with the same content, whose digest the image's own repository may lack. */
+/**
+ * True if the registry says "not found" for `digest` under every reading of the image's name. containerd reports the
+ * first name that it has for the same content, and that name's digest may exist only in another repository.
+ */
 async function isAbsent(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
   const answers = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {
     const caller = await callerOf(query, reference);
@@ -100,7 +104,10 @@ async function isAbsent(registry: RegistryClient, query: Query, digest: string):
   );
 }
 
-/** The index that the image names, if it lists `member`. Some runtimes report a platform image's digest, not the index's. */
+/**
+ * Returns the digest of the index that the image resolves to, if that index lists `member`. Some runtimes report the
+ * platform image's digest instead of the index's.
+ */
 async function enclosingIndex(registry: RegistryClient, query: Query, member: string): Promise<string | undefined> {
   const reference = parseImage(query.image);
   const caller = await callerOf(query, reference);

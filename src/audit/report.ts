@@ -17,30 +17,30 @@ export interface ContainerReport extends ImageReport {
 export interface WorkloadReport extends Omit<Workload, 'images'> {
   readonly verdict: ImageReport['verdict'];
   readonly images: readonly ContainerReport[];
-  /** The numbers of the fixes that it needs. */
+  /** The `number` of each fix that this workload needs. */
   readonly fixes: readonly number[];
 }
 
-/** What an audit was asked to look at. */
+/** The cluster and namespaces that an audit covers. */
 export interface Coverage {
   readonly cluster: ClusterName;
   readonly onlyNamespace: string | null;
   readonly excludedNamespaces: readonly string[];
 }
 
-/** The JSON of `audit`. The tallies count workloads. */
+/** The output of `audit --output json`. Each tally counts workloads. */
 export interface AuditReport extends Coverage {
   readonly allowed: boolean;
   readonly generatedAt: string;
-  /** The resources that could not be listed. With any, the audit is incomplete, and `allowed` is false. */
+  /** The resources that could not be listed. If there are any, the audit is incomplete and `allowed` is false. */
   readonly unread: readonly string[];
   readonly summary: Tally & { readonly pods: number; readonly workloads: number; readonly images: number };
   readonly namespaces: readonly (Tally & { readonly namespace: string })[];
-  /** Commonest first. */
+  /** The number of workloads with each failure code, most frequent first. */
   readonly reasons: readonly { readonly code: string; readonly workloads: number }[];
-  /** In the order in which to make them. */
+  /** In the recommended order. */
   readonly fixes: readonly Fix[];
-  /** Each distinct result once. */
+  /** The results of all images, without duplicates. */
   readonly images: readonly ImageReport[];
   readonly workloads: readonly WorkloadReport[];
 }
@@ -92,7 +92,7 @@ export function buildReport(
   };
 }
 
-/** A template and the pods that were pinned from it spell one image in two ways. */
+/** Returns the key for counting distinct images. A template's tag and its pods' pinned references get the same key. */
 function countedAs({ image, digest }: ImageReport): string {
   if (digest === null || image.endsWith(`@${digest}`)) return image;
   return tryParseReference(image) ? pinnedSpelling(image, digest) : `${image}@${digest}`;
@@ -104,7 +104,10 @@ interface Row {
   readonly report: ImageReport;
 }
 
-/** What runs comes first. What would start next shares its row where it is the same build with the same result. */
+/**
+ * Returns a workload's rows, running images first. A template's image is merged into the running container's row if
+ * both have the same digest and result.
+ */
 function toRows(images: readonly WorkloadImage[], reportOf: (each: WorkloadImage) => ImageReport): Row[] {
   const rowsOf = (wanted: When): Row[] =>
     images

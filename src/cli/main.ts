@@ -6,7 +6,7 @@ import { EXIT, type ExitCode, printProblem } from './output.ts';
 import { createProgram } from './program.ts';
 
 export async function main(argv: readonly string[]): Promise<never> {
-  // Node's own status for a crash is 1, which would read as a denial.
+  // Node exits with 1 on a crash, which callers would mistake for a denial.
   process.on('uncaughtException', (error) => {
     process.stderr.write(`countersign: ${error.stack ?? error.message}\n`);
     process.exit(EXIT.error);
@@ -15,13 +15,13 @@ export async function main(argv: readonly string[]): Promise<never> {
   process.stdout.on('error', (error) => {
     if (systemCodeOf(error) !== 'EPIPE') throw error;
   });
-  // Node gives up on an address after 250 ms if the host has another, which a distant server cannot meet.
+  // Happy Eyeballs tries a host's next address after 250 ms by default, which is too short for a distant server.
   setDefaultAutoSelectFamilyAttemptTimeout(2500);
   const code = await run(argv);
   await Promise.all(
     [process.stdout, process.stderr].map((stream) => new Promise((flushed) => stream.write('', flushed))),
   );
-  // Requests that no verdict waits for may still be open.
+  // Exit explicitly: requests whose results are no longer needed may still be open.
   process.exit(code);
 }
 

@@ -2,13 +2,13 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { parseDuration } from '../parse/duration.ts';
 import { InputError, messageOf } from '../support/errors.ts';
 
-/** An option that can also be given as `COUNTERSIGN_` and its name. */
+/** Returns an option that can also be set in the environment: `--tag-ttl` as `COUNTERSIGN_TAG_TTL`. */
 export function option(flags: string, description: string): Option {
   const plain = new Option(flags, description);
   return plain.env(`COUNTERSIGN_${plain.name().toUpperCase().replaceAll('-', '_')}`);
 }
 
-/** Repeatable; in the environment, separated by commas. */
+/** Returns a repeatable option. Its environment variable takes a comma-separated list. */
 export function listOption(flags: string, description: string): Option {
   const result = option(flags, description);
   return result.argParser((value: string, previous: string[] | undefined) => [
@@ -62,13 +62,17 @@ export function addTufOptions(command: Command, refresh: Option): Command {
     .addOption(option('--tuf-cache <directory>', 'where to keep TUF metadata (default: a temporary directory)'));
 }
 
-/** Commander takes any value of a switch's variable as true, and an empty variable as a value. */
+/**
+ * Deletes from `env` the command's variables that should be treated as unset: empty values, false booleans and Service
+ * links. Commander would read any value of a boolean as true, and an empty string as a value. Throws if a boolean is
+ * neither true nor false.
+ */
 export function tidyEnvironment({ options }: Command, env: NodeJS.ProcessEnv): void {
   for (const each of options) {
     const { envVar = '' } = each;
     const value = env[envVar];
     if (value === undefined) continue;
-    // Kubernetes sets COUNTERSIGN_PORT to a URL in every pod beside a Service named countersign.
+    // If the namespace has a Service named countersign, Kubernetes sets COUNTERSIGN_PORT to a tcp:// URL in its pods.
     const isUnset =
       value === '' || value.startsWith('tcp://') || (each.isBoolean() && /^(?:false|0|no|off)$/i.test(value));
     if (isUnset) Reflect.deleteProperty(env, envVar);

@@ -12,16 +12,16 @@ export function paint(verdict: ImageReport['verdict'], text: string): string {
   return process.stdout.isTTY && !process.env.NO_COLOR ? styleText(COLOURS[verdict], text) : text;
 }
 
-/** Below this, indents would leave no room for words. */
+/** The minimum wrap width, in columns. Any narrower, and indents would leave no room for text. */
 const NARROWEST = 40;
 
-/** The terminal's width, or else COLUMNS. With neither, lines stay whole for whatever program reads them. */
+/** Returns the wrap width: the terminal's, else $COLUMNS, else `otherwise`. By default, piped output is not wrapped. */
 export function widthOf(stream: NodeJS.WriteStream, otherwise = Infinity): number {
   const known = [stream.isTTY ? stream.columns : 0, Number(process.env.COLUMNS)].find((width) => width > 0);
   return Math.max(known ?? otherwise, NARROWEST);
 }
 
-/** Wraps a line of prose for standard output. What is meant to be pasted must not go through here. */
+/** Wraps a line of prose for standard output. Do not use it on commands or YAML that the user will paste. */
 export function fit(line: string, indent = 0): string {
   return wrap(line, widthOf(process.stdout), indent);
 }
@@ -42,7 +42,7 @@ export function printProblem(line: string): void {
   process.stderr.write(`${wrap(line, widthOf(process.stderr), 2)}\n`);
 }
 
-/** One line on a terminal's standard error that rewrites itself. Elsewhere it prints nothing. */
+/** A progress line on standard error, redrawn in place at most every 100 ms. Prints nothing unless that is a TTY. */
 export class Progress {
   #shownAt = 0;
 

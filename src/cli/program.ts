@@ -37,7 +37,7 @@ const staleTtl = (): Option =>
   durationOption('--stale-ttl', 'how long an allow stands in while its registry is down', DEFAULTS.staleTtl);
 const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
-/** Each command's code loads only when it runs, which keeps the others quick to start. */
+/** Builds the command-line parser. Each command is imported lazily, to keep start-up fast. */
 export function createProgram(finish: Finish): Command {
   const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
     version: string;

@@ -11,7 +11,7 @@ import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
 import { inlineExecutor } from '../verify/workers/executor.ts';
 import { warn } from './output.ts';
 
-/** For the commands that run once: an invalid policy is an error. */
+/** Reads and compiles policies for the one-shot commands. Unlike `serve`, these throw if a policy is invalid. */
 export async function loadPolicies(paths: readonly string[]): Promise<Policy[]> {
   return Promise.all((await Promise.all(paths.map(readPolicySources))).flat().map(loadPolicy));
 }
@@ -33,7 +33,7 @@ export async function publicRootFor(flags: PublicRootFlags): Promise<PublicRoot>
   return root;
 }
 
-/** Reads the keys that the policies name, once. Returns what is wrong with them too. */
+/** Creates the cloud clients and fetches each `keyRef` of the policies once. `problems` lists the unusable keys. */
 export async function cloudToolsFor(
   policies: readonly LoadedPolicy[],
   api = () => KubeApi.connect(undefined),
@@ -55,7 +55,7 @@ export interface RegistryFlags extends LoginFlags {
   readonly certsDir?: string;
 }
 
-/** This user's own logins, and then those that the flags ask for. */
+/** Returns the registry credentials: the user's local logins first, then those that the flags enable. */
 export async function loginsFor(flags: RegistryFlags): Promise<Keychain> {
   return chainKeychains([await loadLocalLogins(process.env, warn), await ownLogins(flags)]);
 }

@@ -1,4 +1,4 @@
-// Writes drafts as policy ConfigMaps, and proves that each one loads.
+// Writes drafts as policy ConfigMaps, and compiles each to check that it loads.
 import { stringify } from 'yaml';
 import { type JsonObject } from '../parse/values.ts';
 import { compilePolicy } from '../policy/compile/policy.ts';
@@ -45,7 +45,10 @@ export async function toConfigMaps(
   return configMaps;
 }
 
-/** The loader has the last word on keys, patterns and limits. What it refuses becomes `reject`. */
+/**
+ * Compiles each scope's requirements separately, to validate their keys, patterns and limits. Returns the scopes, with
+ * `reject` in place of requirements that fail, and records a problem for each.
+ */
 async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map<string, Requirements>> {
   const problems = new Map<string, Promise<string | undefined>>();
   const scopes = new Map<string, Requirements>();
@@ -60,7 +63,7 @@ async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map
   return scopes;
 }
 
-/** The loader names a place in the trial policy, which the user never sees. */
+/** Strips the location from a compile error. It refers to the temporary one-scope policy, which the user never sees. */
 function withoutPlace(problem: string): string {
   return problem.replace(/^policy\.yaml: (?:default\S* )?/, '');
 }
@@ -86,14 +89,14 @@ function filesOf(
     ...(exceptions.length > 0 && { exceptions: [{ images: exceptions, reason: 'skipImageReferences in Kyverno' }] }),
     ...(registryCa && { registryCAs: [{ caPath: REGISTRY_CA_FILE }] }),
   };
-  // Keys and roots are named by fields such as `keyPath`.
+  // Include only the files that the policy refers to, in fields such as `keyPath`.
   const json = JSON.stringify(policy);
   const used = [...conversion.files].filter(([name]) => json.includes(`Path":"${name}"`));
   if (registryCa) used.push([REGISTRY_CA_FILE, registryCa]);
   return { 'policy.yaml': toYaml(policy), [SETTINGS_FILE]: toYaml(settings), ...Object.fromEntries(used) };
 }
 
-/** Countersign reads YAML 1.2 and kubectl reads 1.1, so text is quoted if either would take it for something else. */
+/** Serialises to YAML that means the same in version 1.2, which Countersign reads, and 1.1, which kubectl reads. */
 export function toYaml(value: unknown): string {
   return stringify(value, { lineWidth: 0, compat: 'yaml-1.1', aliasDuplicateObjects: false });
 }

@@ -6,13 +6,13 @@ import { Fields, Untranslatable } from './fields.ts';
 
 export interface ConversionOptions {
   readonly approximate: boolean;
-  /** PEM certificates, for every policy to trust in registries. */
+  /** PEM CA certificates that every converted policy trusts for registry TLS. */
   readonly registryCa?: string | undefined;
   /** The public trusted_root.json, for a source that replaces only a part of it. */
   readonly publicRoot: JsonObject;
 }
 
-/** One of a peer's objects. */
+/** One Kubernetes object from the input. */
 export interface Source {
   readonly group: string;
   readonly kind: string;
@@ -22,7 +22,7 @@ export interface Source {
   readonly fields: Fields;
 }
 
-/** What the translators share: the input, the files that they make, and what they have to tell the user. */
+/** State that the translators share: the input, the generated files, and the problems and warnings to report. */
 export class Conversion {
   readonly options: ConversionOptions;
   readonly sources: readonly Source[];
@@ -53,19 +53,19 @@ export class Conversion {
     this.warnings.add(`${place}: ${message}`);
   }
 
-  /** For fields that only narrow where a policy applies. */
+  /** Warns that each of `keys` that is set is dropped. Use it only for fields that narrow where a policy applies. */
   leaveOut(holder: Fields, keys: readonly string[]): void {
     for (const key of keys.filter((each) => holder.has(each)))
       this.warn(holder.placeOf(key), 'it has no equivalent and is left out, so the result is stricter');
   }
 
-  /** For fields that hold a peer's own logins to a registry. */
+  /** Warns that each of `keys` that is set is dropped. Use it for fields that hold registry credentials. */
   leaveOutLogins(holder: Fields, keys: readonly string[]): void {
     for (const key of keys.filter((each) => holder.has(each)))
       this.warn(holder.placeOf(key), "a policy holds no logins; give them in the chart's registryCredentials");
   }
 
-  /** Gives undefined for what cannot be translated, and records why. */
+  /** Runs `translate`. If it throws an `InputError`, records a problem and returns undefined. */
   attempt<T>(place: string, translate: () => T): T | undefined {
     try {
       return translate();
@@ -77,7 +77,7 @@ export class Conversion {
     }
   }
 
-  /** Translates all of `part`, or else gives `reject`. */
+  /** Runs `translate`. Records a problem and returns `reject` if that fails or leaves a field of `part` unread. */
   orReject(part: Fields, translate: () => Requirements): Requirements {
     const translateAll = (): Requirements => {
       const requirements = translate();
@@ -87,7 +87,7 @@ export class Conversion {
     return this.attempt(part.place, translateAll) ?? REJECT;
   }
 
-  /** Whether to take a near equivalent that admits a little more. If not, that is a problem. */
+  /** True if --approximate allows a near equivalent that admits more. Records a warning if so, and a problem if not. */
   approximates(place: string, why: string, nearEquivalent: string): boolean {
     if (this.options.approximate) this.warn(place, `${why}; approximated by ${nearEquivalent}, which admits more`);
     else
@@ -97,7 +97,7 @@ export class Conversion {
     return this.options.approximate;
   }
 
-  /** Gives the name of the file. The same content always gets the same name. */
+  /** Adds a file and returns its unique name. Adding the same content under the same stem returns the same name. */
   addFile(stem: string, extension: string, content: string): string {
     for (let copy = 1; ; copy++) {
       const name = `${stem}${copy === 1 ? '' : `-${copy}`}.${extension}`;
@@ -119,7 +119,7 @@ function toSource(object: JsonObject): Source {
   return { group, kind, name, namespace, label, fields };
 }
 
-/** kubectl would take the namespace from its context, which is not known here. */
+/** Returns the object's namespace, and throws if it has none: kubectl's default namespace is not known here. */
 export function namespaceOf({ namespace, label }: Source): string {
   if (namespace === undefined) throw new InputError(`${label} names no namespace; set its metadata.namespace`);
   return namespace;

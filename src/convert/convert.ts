@@ -1,4 +1,5 @@
-// Turns the image policies of OpenShift, policy-controller and Kyverno into policy ConfigMaps that admit no more than they do.
+// Converts the image policies of OpenShift, policy-controller and Kyverno (the source tools) into policy ConfigMaps.
+// The result admits no more than the source, apart from the listed differences and --approximate.
 import type { JsonObject } from '../parse/values.ts';
 import { type Mode, NAME_LABEL } from '../policy/policy.ts';
 import { InputError } from '../support/errors.ts';
@@ -15,7 +16,7 @@ import { convertPolicyController } from './policy-controller/policies.ts';
 export interface ConvertOptions extends ConversionOptions {
   /** Countersign's own namespace. */
   readonly namespace: string;
-  /** Takes the place of the sources' modes. */
+  /** Overrides the modes of the source policies. */
   readonly mode?: Mode | undefined;
 }
 
@@ -24,13 +25,13 @@ export interface Converted {
   /** What could not be translated. */
   readonly problems: readonly string[];
   readonly warnings: readonly string[];
-  /** Where Countersign admits more than the source, and no field says otherwise. */
+  /** Ways in which Countersign admits more than the source, which no setting can change. */
   readonly differences: readonly string[];
 }
 
 const TRANSLATORS = [convertOpenShift, convertPolicyController, convertKyverno, convertImageValidating];
 
-/** With no cluster policy at all, Countersign would refuse every pod. */
+/** Added if the result has no cluster policy, because Countersign would then refuse every pod. */
 const ADMIT_THE_REST: Draft = {
   name: 'admit-unmatched',
   source: 'the default of the source, which admits what no policy matches',
@@ -77,7 +78,10 @@ function whyLeftOut(kind: string): string {
   return 'it is not an image policy of Kyverno, policy-controller or OpenShift';
 }
 
-/** Drops a draft that applies nowhere. A namespace policy takes no selector, and governs all of its namespace. */
+/**
+ * Returns the draft, or nothing if its selector rules out every namespace by name. Removes a namespace policy's
+ * selector, because such a policy always applies to its whole namespace.
+ */
 function placed(draft: Draft, conversion: Conversion): Draft[] {
   const { selector = [], namespace, source } = draft;
   const names = namesOf(namespace === undefined ? selector : [named([namespace]), ...selector]);

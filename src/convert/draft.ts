@@ -5,13 +5,13 @@ export type Requirements = readonly WrittenRequirement[];
 
 export const ACCEPT: Requirements = [{ type: 'insecureAcceptAnything' }];
 export const REJECT: Requirements = [{ type: 'reject' }];
-/** The scope that stands for `default`. */
+/** The scope key for a policy's `default` requirements. */
 export const EVERY_IMAGE = '';
 
 /** A converted policy, before it is written as a ConfigMap. */
 export interface Draft {
   readonly name: string;
-  /** What it was made from, for messages and for the reader of the output. */
+  /** Names the source objects, for messages and for the ConfigMap's annotation. */
   readonly source: string;
   readonly mode: Mode;
   /** Set for a namespace policy. */

@@ -1,14 +1,15 @@
-// A peer's object is read through `Fields`, which remembers what was read. What is left over is then never lost in silence.
+// `Fields` reads a source object and tracks which fields were read, so that unknown fields are reported and never
+// silently dropped.
 import { isObject, type JsonObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
 
-/** Something in a source that has no equivalent here. */
+/** Thrown for a part of a source policy that cannot be converted. The message includes the part's location. */
 export class Untranslatable extends InputError {
   override name = 'Untranslatable';
 }
 
 export class Fields {
-  /** Where this stands, such as `ClusterPolicy "a": spec.rules[0]`. */
+  /** The object's location for messages, such as `ClusterPolicy "a": spec.rules[0]`. */
   readonly place: string;
   readonly value: JsonObject;
   readonly #read = new Set<string>();
@@ -33,12 +34,12 @@ export class Fields {
     return Object.hasOwn(this.value, key) ? (this.value[key] ?? undefined) : undefined;
   }
 
-  /** Whether a field says anything. The peers' servers fill in empty ones. */
+  /** True if the field is set and not empty. Objects exported from a cluster often have empty defaults filled in. */
   has(key: string): boolean {
     return !isEmpty(this.raw(key));
   }
 
-  /** For known fields that have no bearing on which images are admitted. */
+  /** Marks fields as read. Use it for known fields that do not affect which images are admitted. */
   ignore(...keys: string[]): void {
     for (const key of keys) this.#read.add(key);
   }
@@ -47,7 +48,7 @@ export class Fields {
     if (this.has(key)) throw this.untranslatable(why, key);
   }
 
-  /** Which of several fields that exclude each other is set. */
+  /** Returns which of the mutually exclusive `keys` is set. Throws unless exactly one is. */
   oneOf<Key extends string>(keys: readonly Key[]): Key {
     const [found, other] = keys.filter((key) => (this.raw(key) ?? '') !== '');
     if (found === undefined || other !== undefined)
@@ -55,7 +56,7 @@ export class Fields {
     return found;
   }
 
-  /** As in Go, empty text is the same as none. */
+  /** Returns a string field. As in Go, an empty string is treated as unset. */
   text(key: string): string | undefined {
     const value = this.raw(key);
     if (value !== undefined && typeof value !== 'string') throw this.untranslatable('expected text', key);
@@ -98,7 +99,7 @@ export class Fields {
     return this.raw(key) === undefined ? undefined : this.section(key);
   }
 
-  /** Like `object`, where an absent one means the same as an empty one. */
+  /** Like `object`, but returns an empty object if the field is absent. */
   section(key: string): Fields {
     const child = this.#children.get(key)?.[0] ?? new Fields(this.raw(key) ?? {}, this.placeOf(key));
     this.#children.set(key, [child]);
@@ -111,12 +112,12 @@ export class Fields {
     return children;
   }
 
-  /** Like `objects`, but the caller finishes each part by itself, so that a fault in one spares the others. */
+  /** Like `objects`, but `finish` does not check the items. The caller finishes each, so that one can fail alone. */
   parts(key: string): Fields[] {
     return this.#list(key).map((each, index) => new Fields(each, `${this.placeOf(key)}[${index}]`));
   }
 
-  /** Throws if this, or anything read from it, has a field that nobody asked for. */
+  /** Throws if this object, or a child from `object`, `section` or `objects`, has a field that was never read. */
   finish(): void {
     const unread = this.#unread();
     if (unread.length > 0) throw new Untranslatable(`${unread.join(', ')}: unknown field`);

@@ -1,4 +1,5 @@
-// Turns each peer's image patterns into scopes. The scopes always cover the pattern, and `isExact` says if they cover no more.
+// Converts the image patterns of Kyverno and policy-controller to scopes. The scopes always cover every image that the
+// pattern matches. `isExact` is true if they cover no others.
 import { DOCKER_HUB, looksLikeHost, splitHost, tryParseReference } from '../image/reference.ts';
 import { foldScope, hostOfScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
 import { EVERY_IMAGE } from './draft.ts';
@@ -7,7 +8,7 @@ export interface Reach {
   /** Empty for a pattern that no image can match. */
   readonly scopes: readonly string[];
   readonly isExact: boolean;
-  /** The scopes name repositories, and what lies below those is not meant. */
+  /** True if the scopes mean exactly these repositories, without nested ones. */
   readonly isRepository?: boolean;
 }
 
@@ -15,7 +16,9 @@ const NOTHING: Reach = { scopes: [], isExact: true };
 const GROWN_TO_EVERYTHING: Reach = { scopes: [EVERY_IMAGE], isExact: false };
 const ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: true };
 
-/** Kyverno matches `host/path:tag` or `host/path@digest`, and its `*` crosses `/`. */
+/**
+ * Converts a `verifyImages` pattern. Kyverno matches `host/path:tag` or `host/path@digest`, and `*` matches `/` too.
+ */
 export function kyvernoReach(written: string): Reach {
   const pattern = written.replace(/\*+/g, '*');
   // Every name has a slash after its host, and a colon after its path.
@@ -28,10 +31,13 @@ export function kyvernoReach(written: string): Reach {
   return sound(hubSpellings(literal).map(prefixScope), isExact);
 }
 
-/** An ImageValidatingPolicy matches the image as written, which may lack a host and may have both a tag and a digest. */
+/**
+ * Converts an ImageValidatingPolicy's glob. Kyverno matches it against the image as written, which may lack a host and
+ * may have both a tag and a digest.
+ */
 export function writtenImageReach(glob: string): Reach {
   if (isStars(glob)) return ALL_IMAGES;
-  // Its globs also have classes, alternatives and escapes.
+  // These globs also support character classes, alternatives and escapes.
   const [literal, rest] = splitAt(glob, /[*?[{\\]/);
   if (!literal.includes('/') && rest !== '') return GROWN_TO_EVERYTHING;
   const hasHost = literal.includes('/') && looksLikeHost(hostOfScope(literal));
@@ -45,10 +51,10 @@ const LONE_STARS = new Map([
   ['*', 'index.docker.io/library/*'],
   ['*/*', 'index.docker.io/*/*'],
 ]);
-/** A star and perhaps a digest's last digits, or else a whole digest. */
+/** Matches a glob that could match a digest: it ends in `*` and optional hex digits, or in a full digest. */
 const ENDS_LIKE_A_DIGEST = /(?:\*[0-9a-f]*|:[0-9a-f]{64})$/;
 
-/** policy-controller matches `host/path@sha256:…`. Its `*` stops at `/`, and its `**` does not. */
+/** Converts a policy-controller glob, which is matched against `host/path@sha256:…`. Only `**` matches `/`. */
 export function policyControllerReach(written: string): Reach {
   const glob = LONE_STARS.get(written) ?? written.replace(/\*{3,}/g, '**');
   if (['**', '**/*', '*/**', '**/**'].includes(glob)) return ALL_IMAGES;
@@ -62,7 +68,7 @@ export function policyControllerReach(written: string): Reach {
   return sound([prefixScope(foldScope(literal))], rest === '**');
 }
 
-/** Whether `outer` names every image that `inner` does. */
+/** True if the scope `outer` covers every image that the scope `inner` covers. */
 export function encloses(outer: string, inner: string): boolean {
   if (outer === EVERY_IMAGE || outer === inner) return true;
   if (outer.startsWith('*.')) return splitHost(hostOfScope(inner))[0].endsWith(outer.slice(1));
@@ -76,7 +82,7 @@ function splitAt(text: string, character: RegExp): [before: string, rest: string
   return index < 0 ? [text, ''] : [text.slice(0, index), text.slice(index)];
 }
 
-/** Cuts `host/path` from the `:tag` or `@digest` after it. A colon before the first slash starts a port. */
+/** Splits `host/path` from the `:tag` or `@digest` after it. A colon before the first slash starts a port. */
 function splitAtVersion(name: string): [repository: string, version: string] {
   const host = hostOfScope(name);
   const [path, version] = splitAt(name.slice(host.length), /[:@]/);
@@ -91,7 +97,10 @@ function isStars(text: string): boolean {
   return /^\*+$/.test(text);
 }
 
-/** Where the peer resolves tags first, every image has a digest, and so a pattern for digests can be exact. */
+/**
+ * Converts a pattern that contains `@`. The result can be exact only if the source tool resolves tags to digests before
+ * matching, because Countersign's scope also covers images that are named by tag.
+ */
 function digestReach(literal: string, rest: string, { resolvesTags }: { resolvesTags: boolean }): Reach {
   const [repository = '', digest = '', extra] = literal.split('@');
   if (hasTag(repository) || extra !== undefined) return NOTHING;
@@ -105,18 +114,21 @@ function wildHostReach(host: string): Reach {
   // The whole labels after the last star, without the port: `.example.com` in `eu-*1.example.com:5000`.
   const domain = /\*[^*.]*((?:\.[a-z0-9-]+)+)(?::\d+)?$/.exec(host)?.[1];
   if (domain === undefined || host.includes('**')) return GROWN_TO_EVERYTHING;
-  // Docker Hub has several hosts, and its scopes are all under one of them.
+  // Docker Hub's hosts are all normalised to docker.io, which a wildcard for index.docker.io would miss.
   const coversHub = `index.${DOCKER_HUB}`.endsWith(domain);
   return { scopes: coversHub ? [`*${domain}`, DOCKER_HUB] : [`*${domain}`], isExact: false };
 }
 
-/** Folds the host, and adds Docker Hub's `library/`. */
+/** Normalises the host, and adds Docker Hub's `library/`. */
 function fullName(name: string): string {
   const reference = looksLikeHost(hostOfScope(name)) ? tryParseReference(name) : undefined;
   return reference ? reference.name + splitAtVersion(name)[1] : name;
 }
 
-/** Kyverno writes an official image as `docker.io/nginx`, which is `docker.io/library/nginx` here. */
+/**
+ * Returns the normalised prefixes for a Kyverno prefix. Kyverno's `docker.io/nginx` is `docker.io/library/nginx` in
+ * Countersign, so a one-segment Docker Hub path also gets a `library/` form.
+ */
 function hubSpellings(literal: string): string[] {
   const folded = foldScope(literal);
   const path = /^docker\.io\/([^/]+)$/.exec(folded)?.[1];
@@ -129,7 +141,10 @@ function prefixScope(literal: string): string {
   return literal === `${host}/` ? host : `${literal}*`;
 }
 
-/** Leaves out the scopes that no image can match, and the empty one that a pattern with no host would give. */
+/**
+ * Builds a `Reach` without scopes that can never match. Also drops the empty scope, which a pattern with no host would
+ * produce and which would mean every image.
+ */
 function sound(scopes: readonly string[], isExact: boolean): Reach {
   const possible = scopes.filter((scope) => scope !== EVERY_IMAGE && whyScopeNeverMatches(scope) === undefined);
   return possible.length > 0 ? { scopes: possible, isExact } : NOTHING;

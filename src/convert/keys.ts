@@ -1,4 +1,4 @@
-// Keys as the peers give them: pasted, in a Secret, or in a KMS.
+// Converts the keys of source policies: inline PEM, in a Secret, or in a KMS.
 import { digStrings } from '../parse/values.ts';
 import { parseKeyRef } from '../policy/keys/key-ref.ts';
 import { holdsPrivateKey, privateKeyRefusal } from '../signature/armor.ts';
@@ -22,7 +22,10 @@ export function pemBlocks(text: string): [string, ...string[]] {
   return [first, ...others];
 }
 
-/** Only the first PEM block counts, as in the peers. Countersign would trust them all, and certificates too. */
+/**
+ * Returns the first PEM block, and throws unless it is a public key. The source tools read only that block, whereas
+ * Countersign would trust every key and certificate in the text.
+ */
 export function firstPublicKey(text: string): string {
   const [first] = pemBlocks(text);
   if (!first.endsWith('PUBLIC KEY-----')) throw new InputError('expected a PEM public key');
@@ -33,7 +36,7 @@ export function pastedKey(text: string, hash: string | undefined, conversion: Co
   return keyFile(firstPublicKey(text), hash, conversion);
 }
 
-/** Of a certificate, only the key counts. */
+/** Extracts the public key of the first PEM block, which must be a certificate. Its chain and dates are not checked. */
 export function certificateKey(text: string, hash: string | undefined, conversion: Conversion): Key {
   const [first] = pemBlocks(text);
   if (!first.endsWith('CERTIFICATE-----')) throw new InputError('expected a PEM certificate');
@@ -54,14 +57,14 @@ export function kmsKey(uri: string, hash: string | undefined, conversion: Conver
   return { keyRef: uri };
 }
 
-/** Countersign has no field for the hash, so only the one that goes with the key can be carried over. */
+/** Throws unless `hash` is SHA-256 or the usual hash for `curve`. A Countersign policy has no field for the hash. */
 export function checkHash(hash = 'sha256', curve: string | undefined): void {
   const name = hash.toLowerCase();
   if (name !== 'sha256' && (curve === undefined || CURVE_OF_HASH.get(name) !== curve))
     throw new InputError(`the hash ${quote(hash)} cannot be demanded of this key`);
 }
 
-/** With no `entry`, the Secret must have just one. */
+/** Returns one entry of a Secret in the input. If `entry` is undefined, the Secret must have exactly one entry. */
 export function secretText(
   { name, namespace }: { readonly name: string; readonly namespace?: string | undefined },
   entry: string | undefined,

@@ -1,10 +1,10 @@
-// Sets of namespaces. A name is a label too, so one form holds both lists of names and selectors.
+// Sets of namespaces, as label selectors. A namespace's name is also a label, so a selector can hold a list of names.
 import { type LabelRule, NAME_LABEL } from '../policy/policy.ts';
 import type { WrittenSettings } from '../policy/schema/settings.ts';
 import { InputError } from '../support/errors.ts';
 import type { Fields } from './fields.ts';
 
-/** The namespaces that meet every rule. With no rules, that is all of them. */
+/** Selects the namespaces that match every rule. An empty selector selects all namespaces. */
 export type Selector = readonly LabelRule[];
 
 const OPPOSITES = { In: 'NotIn', NotIn: 'In', Exists: 'DoesNotExist', DoesNotExist: 'Exists' } as const;
@@ -26,7 +26,10 @@ export function readSelector(selector: Fields): LabelRule[] {
   return [...exact.map(([key, value]): LabelRule => ({ key, operator: 'In', values: [value] })), ...expressions];
 }
 
-/** A namespace lies outside `excluded` if it breaks any one rule, and each way to do so takes a selector of its own. */
+/**
+ * Subtracts `excluded` from a union of selectors. Selectors have no OR, so each negated rule of `excluded` needs its
+ * own copy of each selector. Throws if that makes more than `MAX_SELECTORS`.
+ */
 export function without(selectors: readonly Selector[], excluded: Selector): Selector[] {
   const rest = selectors.flatMap((selector) =>
     excluded.map((rule) => [...selector, { ...rule, operator: OPPOSITES[rule.operator] }]),
@@ -35,7 +38,7 @@ export function without(selectors: readonly Selector[], excluded: Selector): Sel
   return rest;
 }
 
-/** The names that a selector is confined to, if it is. */
+/** Returns the namespace names that a selector is limited to, or undefined if it has no `In` rule on the name. */
 export function namesOf(selector: Selector): string[] | undefined {
   const rules = selector.filter(isByName);
   const isSelected = (name: string): boolean =>

@@ -1,4 +1,5 @@
-// OpenShift writes its policies into CRI-O's policy.json, where the most specific scope wins, as it does here.
+// Converts OpenShift's image policies. OpenShift writes them into CRI-O's policy.json, where the most specific scope
+// wins, as in Countersign.
 import { foldScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
 import type { WrittenRequirement } from '../policy/schema/policy.ts';
 import { decodeBase64 } from '../support/bytes.ts';
@@ -41,7 +42,8 @@ function toDraft(sources: readonly Source[], table: Table, conversion: Conversio
   const scopes = new Map(table);
   for (const [scope, requirements] of table) {
     if (!scope.includes('@')) continue;
-    // Here a digest scope also catches the tags that lead to it, so it must ask what those are asked.
+    // In Countersign, a digest scope also matches tags that resolve to the digest. Add the requirements of the
+    // repository and of its tag scopes, or those tags would bypass them.
     const repository = scope.replace(/@.*/, '');
     const tags = [...table].filter(([other]) => other.startsWith(`${repository}:`)).map(([, each]) => each);
     const merged = allOf([requirements, decidingScope(table, repository), ...tags]);
@@ -58,7 +60,7 @@ function decidingScope(table: Table, name: string): Requirements {
   return table.get(narrowest ?? EVERY_IMAGE) ?? ACCEPT;
 }
 
-/** Objects with the same scope must all hold. */
+/** Maps each scope to its requirements. If several policies name the same scope, an image must satisfy them all. */
 function tableOf(sources: readonly Source[], conversion: Conversion): Table {
   const parts = new Map<string, Requirements[]>();
   for (const { fields, label } of sources) {
@@ -81,7 +83,7 @@ function readScopes(holder: Fields, key: string, conversion: Conversion): string
     .texts(key)
     .map(foldScope)
     .filter((scope) => {
-      // A closing `*` means something here, and nothing to CRI-O.
+      // A trailing `*` is a wildcard in Countersign, but matches nothing in CRI-O.
       const isForeign = scope === '' || scope.includes('*', 1);
       const problem = isForeign ? 'it is not a scope to CRI-O' : whyScopeNeverMatches(scope);
       if (problem) conversion.warn(holder.placeOf(key), `${quote(scope)} matches no image and is left out: ${problem}`);
@@ -96,17 +98,17 @@ function withRegistrySources(signed: Table, image: Source | undefined, conversio
   const table = new Map([[EVERY_IMAGE, allowed ? REJECT : ACCEPT], ...signed]);
   for (const scope of allowed ?? []) table.set(scope, signed.get(scope) ?? ACCEPT);
   for (const block of blocked) {
-    // A block also goes into registries.conf, where no narrower scope lifts it.
+    // OpenShift also writes a block into registries.conf, where a narrower scope cannot override it.
     for (const scope of [block, ...table.keys()].filter((each) => encloses(block, each))) table.set(scope, REJECT);
   }
   return table;
 }
 
-/** With no list of allowed registries, all are allowed. */
+/** Reads the Image's allowed and blocked registries. `allowed` is undefined if all registries are allowed. */
 function registryLists(image: Fields, conversion: Conversion): { allowed: string[] | undefined; blocked: string[] } {
   const spec = image.section('spec');
   const sources = spec.section('registrySources');
-  // These govern image streams, and not what a node may pull.
+  // These fields apply to image streams, not to what a node may pull.
   spec.ignore('allowedRegistriesForImport', 'externalRegistryHostnames', 'imageStreamImportMode');
   const unconverted = [
     [spec, 'additionalTrustedCA'],
@@ -132,7 +134,7 @@ function namespaceTable(
   const place = sources.map(({ label }) => label).join(', ');
   const table = new Map([[EVERY_IMAGE, ACCEPT]]);
   for (const [scope, requirements] of tableOf(sources, conversion)) {
-    // OpenShift looks for a cluster scope above only past a `/` or under a `*.`, and not before a tag.
+    // To OpenShift, a cluster scope covers subpaths and wildcard subdomains, but not the tags of a repository.
     const isBelow = (outer: string): boolean =>
       outer === scope || scope.startsWith(`${outer}/`) || (outer.startsWith('*.') && encloses(outer, scope));
     if ([...signed.keys()].some(isBelow)) {
@@ -187,7 +189,10 @@ function rootOfTrust(root: Fields): Partial<SigstoreSigned> {
   }
 }
 
-/** CRI-O reads the first PEM block alone, and no certificate. */
+/**
+ * Returns the field's first PEM block in base64, and throws unless it is a public key. CRI-O reads only the first
+ * block, and does not accept certificates.
+ */
 function firstKey(holder: Fields, key: string): string {
   const data = holder.requiredText(key);
   const pem = decodeBase64(data).toString();

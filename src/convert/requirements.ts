@@ -25,7 +25,7 @@ export function signedBy(signer: Signer): Requirements {
 
 export function attestedBy(signer: Signer, { predicateType, select, conditions = [] }: Attestation): Requirements {
   if (!/[:/]/.test(predicateType)) throw new InputError(`the predicate type ${quote(predicateType)} is not a URI`);
-  // Countersign takes other versions and older spellings of some types, and the peers do not.
+  // For some predicate types, Countersign also accepts other versions and legacy names. The source tools do not.
   const exactType = hasOtherSpellings(predicateType)
     ? [{ expression: `statement.predicateType == ${celText(predicateType)}` }]
     : [];
@@ -38,28 +38,34 @@ export function celText(text: string): string {
   return isPrintableAscii && !text.includes("'") && !text.includes('\\') ? `'${text}'` : JSON.stringify(text);
 }
 
-/** The peers' patterns match anywhere in a name, and Countersign's must match all of it. */
+/**
+ * Rewrites a regular expression that may match a substring, as in the source tools, for Countersign, which matches the
+ * whole string. Throws if the expression is invalid.
+ */
 export function unanchored(pattern: string): string {
-  // Compiling it alone proves that its brackets close, so that it cannot break out of the group.
+  // Compile the pattern alone first, so that unbalanced parentheses cannot escape the group around it.
   compilePattern(pattern);
   return matchesWholeNames(pattern) ? pattern : `(?s:.*)(?:${pattern})(?s:.*)`;
 }
 
-/** Such a pattern reads better unwrapped. A mistake here could only narrow it. */
+/**
+ * True if the pattern already matches only whole strings, and can be left unwrapped for readability. A false positive
+ * only makes the result stricter.
+ */
 function matchesWholeNames(pattern: string): boolean {
   if (pattern === '.*' || pattern === '.+') return true;
-  // Each of these could free the pattern of an anchor, as in `^a|b$`.
+  // Each of these could make an anchor optional or literal, as in `^a|b$`.
   const loosensAnchors = ['|', '(?', '\\Q', '\\$', '^*', '^?', '^{'].some((each) => pattern.includes(each));
   return pattern.startsWith('^') && pattern.endsWith('$') && !loosensAnchors;
 }
 
-/** In Kyverno's wildcards, `*` is any run of characters and `?` is any one. */
+/** Converts a Kyverno wildcard to a regular expression: `*` matches any characters, and `?` matches one. */
 export function wildcardPattern(wildcard: string): string {
   const escaped = wildcard.replace(/[\\^$.+()[\]{}|]/g, '\\$&');
   return escaped.replaceAll('?', '.').replaceAll('*', '.*');
 }
 
-/** One of cosign's identities. */
+/** Converts a cosign identity: `issuer` or `issuerRegExp`, and `subject` or `subjectRegExp`. */
 export function cosignIdentity(identity: Fields): Identity {
   const read = (name: 'issuer' | 'subject'): Identity => {
     const key = identity.oneOf([name, `${name}RegExp`]);

@@ -1,4 +1,5 @@
-// A pattern that demands something may grow to the scope around it. One that lets images in may not.
+// Builds scope tables from image patterns. A pattern with no exact scope is widened if it adds requirements, which is
+// stricter. A pattern that admits images is widened only with --approximate.
 import { quote } from '../support/text.ts';
 import type { Conversion } from './conversion.ts';
 import { EVERY_IMAGE, type Requirements } from './draft.ts';
@@ -15,7 +16,7 @@ export function toPattern(written: string, place: string, reachOf: (written: str
   return { ...reachOf(written), written, place };
 }
 
-/** For patterns that demand something. */
+/** Warns of patterns that match nothing or were widened. Use it for patterns that add requirements. */
 export function warnOfGrowth(patterns: readonly Pattern[], conversion: Conversion): void {
   warnOfUnmatched(patterns, conversion);
   for (const { scopes, written, place } of patterns.filter(({ isExact }) => !isExact))
@@ -27,7 +28,10 @@ export function warnOfUnmatched(patterns: readonly Pattern[], conversion: Conver
     conversion.warn(place, `${quote(written)} matches no image in the source, and is left out`);
 }
 
-/** Those of the patterns that may let images in. */
+/**
+ * Returns the patterns that are safe in an allow list or exception: the exact ones and, with --approximate, widened
+ * ones that do not cover every image. Records a problem for each of the others.
+ */
 export function admitting(patterns: readonly Pattern[], conversion: Conversion): Pattern[] {
   return patterns.filter(({ scopes, isExact, written, place }) => {
     if (isExact) return true;
@@ -38,7 +42,7 @@ export function admitting(patterns: readonly Pattern[], conversion: Conversion):
   });
 }
 
-/** The scopes of a policy that asks `inside` of the images that the patterns match, and `outside` of the rest. */
+/** Returns a scope table that requires `inside` of the images that match the patterns, and `outside` of the rest. */
 export function scopeTable(
   patterns: readonly Reach[],
   inside: Requirements,
@@ -48,7 +52,7 @@ export function scopeTable(
   for (const scope of patterns.flatMap(({ scopes }) => scopes)) table.set(scope, inside);
   const broad = patterns.flatMap(({ scopes, isRepository }) => (isRepository ? [] : scopes));
   for (const repository of patterns.flatMap(({ scopes, isRepository }) => (isRepository ? scopes : []))) {
-    // A repository's scope also covers what lies below it, unless a longer scope takes that back.
+    // A repository's scope also covers nested repositories. Reset those to `outside`, unless another pattern has them.
     const below = `${repository}/*`;
     if (!broad.some((scope) => encloses(scope, below))) table.set(below, outside);
   }
@@ -57,7 +61,7 @@ export function scopeTable(
 
 function describe(scopes: readonly string[]): string {
   if (scopes.includes(EVERY_IMAGE)) return 'every image';
-  // The scope may be spelt just like the pattern, and yet mean more.
+  // The scope may look identical to the pattern and still match more, so explain the difference.
   const hint = scopes.some((scope) => scope.endsWith('*')) ? ' (where * also matches /)' : '';
   return `the scope ${scopes.map(quote).join(' and ')}${hint}`;
 }

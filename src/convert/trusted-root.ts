@@ -1,4 +1,5 @@
-// Countersign has no switches for SCTs or logged times. It heeds what its trusted root lists, so the root is cut to fit.
+// Builds a trusted_root.json for a converted policy. Countersign has no options to skip SCTs or log timestamps: it
+// checks them if the trusted root lists such logs. A source's options are therefore expressed by omitting logs.
 import { createPublicKey, X509Certificate } from 'node:crypto';
 import { digList } from '../parse/values.ts';
 import { sha256 } from '../support/bytes.ts';
@@ -8,7 +9,7 @@ import type { Conversion } from './conversion.ts';
 import type { Fields } from './fields.ts';
 import { pemBlocks } from './keys.ts';
 
-/** The parts of a trusted_root.json that a source brings. It takes the other parts from the public root. */
+/** The parts of a trusted_root.json that a source policy supplies. Missing parts come from Sigstore's public root. */
 export interface RootParts {
   readonly certificateAuthorities?: readonly unknown[] | undefined;
   readonly ctlogs?: readonly unknown[] | undefined;
@@ -43,7 +44,7 @@ export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conver
       conversion.warnings.add('a trusted root holds a copy of parts of the public one, which TUF will not refresh');
     return trust[name] ?? digList(conversion.options.publicRoot, name);
   };
-  // An entry in the public Rekor v2 has no time of its own, and the public timestamp authority dates it.
+  // Rekor v2 entries have no integrated time, so the public log also needs the public timestamp authority.
   const usesPublicLog = requireTlog && trust.tlogs === undefined;
   const publicTimestamps = usesPublicLog ? digList(conversion.options.publicRoot, 'timestampAuthorities') : [];
   const root = {
@@ -68,7 +69,10 @@ function needsOwnRoot(trust: Trust, isKeyless: boolean): boolean {
   return ownLogs || hasOwnPart || !trust.requireTlog || trust.ignoresSct === true;
 }
 
-/** One authority for each root among the certificates, since a chain in a trusted root ends in its anchor. */
+/**
+ * Returns trusted-root CA entries for PEM certificates, one for each self-issued certificate, because each chain must
+ * end in its trust anchor. Throws if none is self-issued.
+ */
 export function authoritiesOf(pem: string, uri?: string): unknown[] {
   const certificates = pemBlocks(pem).map((block) => at('a certificate', () => new X509Certificate(block)));
   const roots = certificates.filter((each) => each.checkIssued(each));
@@ -87,7 +91,10 @@ export function logsOf(pem: string, baseUrl?: string): unknown[] {
   return [{ baseUrl, hashAlgorithm: 'SHA2_256', publicKey, logId: { keyId: sha256(key).toString('base64') } }];
 }
 
-/** A `url` picks no keys in the peers, though its author may well think so. */
+/**
+ * Warns of a private `url` that comes without keys. The source tools still trust the public root's keys in that case,
+ * which the policy's author may not expect.
+ */
 export function warnOfPrivateUrl(holder: Fields, hasOwnKeys: boolean, conversion: Conversion): void {
   const url = holder.text('url');
   if (url === undefined || hasOwnKeys || PUBLIC_URL.test(url)) return;

@@ -18,17 +18,19 @@ import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import { isRepoDigestOrExact } from '../verify/accept/identity.ts';
 
-/** A signature as `inspect` shows it. Unless `verified` is set, every field is the signature's own unchecked word. */
+/**
+ * A signature as `inspect` shows it. Unless `verified` is true, its details are unverified claims from the signature.
+ */
 export interface Description {
   readonly kind: 'signature' | 'attestation' | 'unreadable';
   readonly verified: boolean;
-  /** Why it is not verified. */
+  /** Why the signature is not verified. */
   readonly note?: string | undefined;
   readonly signer?: string | undefined;
   readonly predicateType?: string | undefined;
   readonly signedReference?: string | undefined;
   readonly time?: string | undefined;
-  /** A requirement that asks for this signer. */
+  /** A policy requirement that would match this signer. */
   readonly requirement?: JsonObject | undefined;
 }
 
@@ -133,7 +135,7 @@ function describeKeyed({ keyHint }: Envelope): DescribedSigner {
 
 function describeKeyless(envelope: Envelope, certificate: Uint8Array, root: TrustedRoot): DescribedSigner {
   const { description: signer, issuer, subjects, extensions } = identityOf(parseCertificate(certificate));
-  // A reusable workflow signs for whoever calls it, so the repository is pinned too.
+  // A reusable workflow has the same subject for every caller, so also pin the source repository.
   const pin = ['sourceRepositoryURI', 'githubWorkflowRepository'].find((name) => name in extensions);
   const keyless = { issuer, subject: subjects[0], extensions: pin && { [pin]: extensions[pin] } };
   const requireTlog = envelope.logEntries.length > 0;

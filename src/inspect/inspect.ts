@@ -12,7 +12,7 @@ import { printable } from '../support/text.ts';
 import { describeSignature, type Description } from './describe.ts';
 
 export interface Sighting extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
-  /** The manifest that it is stored for. */
+  /** The digest of the manifest that the signature is attached to. */
   readonly subject: string;
   readonly platform?: string | undefined;
 }
@@ -20,11 +20,11 @@ export interface Sighting extends Description, Pick<StoredSignature, 'store' | '
 export interface Inspection {
   readonly digest: string;
   readonly signatures: readonly Sighting[];
-  /** With any of these, the list may be incomplete. */
+  /** Failed look-ups. If there are any, `signatures` may be incomplete. */
   readonly failures: readonly Undecided[];
 }
 
-/** Lists what every store holds for an image and for the platform images in it. It admits nothing. */
+/** Lists the signatures and attestations in every store, for an image and its platform images. No policy is applied. */
 export async function inspectImage(
   registry: RegistryClient,
   caller: Caller,

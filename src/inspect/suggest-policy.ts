@@ -3,14 +3,14 @@ import type { Reference } from '../image/reference.ts';
 import type { JsonObject } from '../parse/values.ts';
 import type { Sighting } from './inspect.ts';
 
-/** A policy that requires what was found. */
+/** Returns a policy that requires every signer that was found, or undefined if there is none to require. */
 export function suggestPolicy(
   { name }: Reference,
   signatures: readonly Sighting[],
   rootFile: string | undefined,
 ): JsonObject | undefined {
   const requirements = signatures.flatMap(({ requirement, verified }) => {
-    // A certificate that does not verify could name anyone.
+    // Skip unverified keyless signatures: their certificates could claim any identity.
     if (!requirement || ('keyless' in requirement && !verified)) return [];
     return JSON.stringify(
       'keyless' in requirement && rootFile ? { ...requirement, trustedRootPath: path.basename(rootFile) } : requirement,

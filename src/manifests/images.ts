@@ -1,4 +1,5 @@
-// A pipeline's check must not pass because an image was overlooked. What cannot be judged here is named in a warning.
+// Finds the images in a Kubernetes object. A CI check must not pass because an image was missed, so a field that may
+// hold an image but cannot be verified produces a warning.
 import { shortNameOf, tryParseReference } from '../image/reference.ts';
 import { imageUses, isPlaceholder, podSpecPath } from '../image/workload.ts';
 import { UNRENDERED } from '../parse/strict-yaml.ts';
@@ -13,9 +14,9 @@ export interface ManifestImage {
   readonly usedBy?: string;
 }
 
-/** Filled in when the resource runs, as Tekton, Argo and OpenShift's templates do. */
+/** Matches a parameter that is substituted at run time, as in Tekton, Argo and OpenShift templates. */
 const PARAMETER = /\$[({]|\{\{/;
-/** Where custom resources keep what runs as a container. */
+/** Matches the field paths at which custom resources usually define containers. */
 const CONTAINER_PLACE = /(?:containers?|steps|sidecars|script|stepTemplate)(?:\[\d+\])?$/i;
 
 export function imagesOf(object: JsonObject, warn: (message: string) => void): ManifestImage[] {
@@ -41,7 +42,8 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
       throw new InputError(`${title} has no ${[...specPath, 'containers'].join('.')}`);
     return at(title, () => podImages(spec, kind)).map(toImage);
   }
-  // A custom resource has a dot in its group. Containers in any other kind are a slip.
+  // A custom resource has a dot in its API group. Containers in any other unknown kind suggest a mistyped kind or
+  // apiVersion.
   if (!group.includes('.') && hasContainers())
     throw new InputError(
       `${title} has containers, but ${quote(`${apiVersion} ${kind}`)} is not a kind that Countersign reads`,
@@ -61,7 +63,7 @@ function podImages(spec: unknown, kind: string): Found[] {
   });
 }
 
-/** No schema says where a custom resource keeps its images, so every field that is named like one is looked at. */
+/** Searches a custom resource recursively for images. No schema is available, so fields are recognised by name. */
 function customImages(value: unknown, place: string, warn: (message: string) => void): Found[] {
   if (Array.isArray(value)) return value.flatMap((item, index) => customImages(item, `${place}[${index}]`, warn));
   if (!isObject(value)) return [];
@@ -78,7 +80,7 @@ function customImages(value: unknown, place: string, warn: (message: string) => 
   });
 }
 
-/** `images` may be a list or a map, of strings or of objects. */
+/** Returns the images in an `images` field, which may be a list or a map, of strings or of objects. */
 function listedImages(images: unknown, place: string, warn: (message: string) => void): Found[] {
   const entries = typeof images === 'object' && images !== null ? Object.entries(images) : [];
   return entries.flatMap(([key, each]: [string, unknown]) => {
@@ -87,7 +89,7 @@ function listedImages(images: unknown, place: string, warn: (message: string) =>
   });
 }
 
-/** An image may be one string, an image volume, or parts as in a chart's values. */
+/** Returns the image in a field: a string, an image volume, or Helm-style parts (registry, repository, tag, digest). */
 function imageIn(value: unknown, holder: JsonObject): string | undefined {
   const parts = isObject(value) ? value : holder;
   const name =
@@ -97,7 +99,7 @@ function imageIn(value: unknown, holder: JsonObject): string | undefined {
   if (name === undefined || /[:@][^/]*$/.test(name)) return name;
   const [registry, digest] = [digString(parts, 'registry'), digString(parts, 'digest')];
   const tag = typeof parts.tag === 'number' ? String(parts.tag) : digString(parts, 'tag');
-  // With no tag of its own, a chart's image takes one that only the chart knows.
+  // Without a tag or digest, the chart supplies a default tag that is unknown here. The placeholder causes a warning.
   if (isObject(value) && !('reference' in value) && !tag && !digest) return `${name}:{{ tag }}`;
   return `${registry ? `${registry}/` : ''}${name}${tag ? `:${tag}` : ''}${digest ? `@${digest}` : ''}`;
 }
@@ -106,7 +108,7 @@ function whyNotJudged(image: string, isNamedImage: boolean, isInContainer: boole
   if (PARAMETER.test(image)) return 'is filled in later, and is judged in the Pod';
   if (/[*?!|]/.test(image)) return 'is a pattern';
   if (isNamedImage && isInContainer) return undefined;
-  // Elsewhere the field may name a machine image or a logo.
+  // Outside a container, the field may name a VM image or a logo.
   const isClear =
     tryParseReference(image) && (/[:@]/.test(image) || (isNamedImage && shortNameOf(image) === undefined));
   return isClear ? undefined : 'may not be a container image';

@@ -7,7 +7,7 @@ import { at, InputError, located } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
 import { imagesOf, type ManifestImage } from './images.ts';
 
-/** The images in manifest files, in folders of them, or on standard input. */
+/** Returns the images in manifest files, in folders of them, or on standard input (`-`). */
 export async function readManifestImages(
   paths: readonly string[],
   warn: (message: string) => void,
@@ -27,7 +27,10 @@ export async function readManifestImages(
   return images;
 }
 
-/** The objects in the same places. A repeated key is an error here, since either value might be the one that counts. */
+/**
+ * Returns the objects in manifest files, in folders of them, or on standard input (`-`). Throws on any duplicate key,
+ * because it is unknown which value the cluster would use.
+ */
 export async function readManifestObjects(paths: readonly string[]): Promise<JsonObject[]> {
   const objects: JsonObject[] = [];
   for (const given of paths) {
@@ -41,7 +44,10 @@ export async function readManifestObjects(paths: readonly string[]): Promise<Jso
   return objects;
 }
 
-/** Many charts render a label twice, and Helm installs them. A repeat must not hide an image, or a whole object. */
+/**
+ * True if a duplicate YAML key can be tolerated. Many charts render a label twice, and Helm installs them. False if the
+ * duplicate could hide an image, or change the object's type or namespace.
+ */
 function mayRepeat(key: string, values: readonly unknown[]): boolean {
   if (['image', 'reference', 'kind', 'apiVersion'].includes(key)) return false;
   const [first, ...others] = values.map((value) => JSON.stringify(value ?? null));
@@ -64,7 +70,8 @@ async function readAll(given: string): Promise<(readonly [string, Buffer])[]> {
 
 async function manifestsIn(folder: string): Promise<string[]> {
   const names = await readdir(folder, { recursive: true });
-  // kubectl applies hidden files too. These are git's, macOS's, and the second copy in a mounted ConfigMap.
+  // kubectl applies hidden files too, so skip only `.git`, macOS's `._*` files, and the `..*` entries that duplicate
+  // the files of a mounted ConfigMap.
   const isVisible = (name: string): boolean => !name.split(path.sep).some((part) => /^\.(?:git$|[._])/.test(part));
   return names
     .filter((name) => /\.(?:ya?ml|json)$/i.test(name) && isVisible(name))

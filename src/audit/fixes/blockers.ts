@@ -1,4 +1,4 @@
-// What stands between one workload and enforcement, and what to do about each such thing.
+// Finds the failures that would block a workload under enforcement, and the advice for fixing each.
 import { type Reference, referencesOf, parseImage, tryParseReference } from '../../image/reference.ts';
 import type { Denial, Undecided } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
@@ -13,7 +13,7 @@ import type { Workload } from '../collect/workloads.ts';
 type Failure = Finding & (Denial | Undecided);
 
 export interface Advice {
-  /** Blockers with the same title are mended by one fix. */
+  /** Blockers with the same title are grouped into one fix. */
   readonly title: string;
   readonly notes: readonly string[];
   readonly commands: readonly string[];
@@ -23,7 +23,7 @@ export interface Advice {
 export interface Blocker extends Advice {
   readonly workload: Workload;
   readonly failure: Failure;
-  /** The names that an exception must list. There are none where no exception can help. */
+  /** The references that an exception must list. Empty if an exception cannot help. */
   readonly exceptable: readonly Reference[];
 }
 
@@ -38,7 +38,9 @@ const MENDED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
   'attestation-missing',
 ]);
 
-/** Every policy's refusal counts, since mending the worst one would only bring up the next. */
+/**
+ * Returns a blocker for every failed finding. Reporting only an image's worst would hide the next until it is fixed.
+ */
 export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
   return [...workload.images.values()]
     .flatMap((image) => judged.get(image) ?? [])
@@ -73,7 +75,7 @@ function signingAdvice(
   { policy, digest, remedy }: Failure,
   [reference, ...aliases]: readonly Reference[],
 ): Advice | undefined {
-  // With an alias, the digest may be that of either repository.
+  // If a short name has an alias, the digest could belong to either repository, so no command is safe to suggest.
   if (!policy.valid || !reference || aliases.length > 0 || digest === undefined) return undefined;
   const scope =
     policy.scopes.digests.get(reference.name)?.get(digest) ?? findScope(policy.scopes, referencesOf(reference)[0]);
@@ -100,7 +102,9 @@ function policyAdvice(name: string): Advice {
   };
 }
 
-/** A pod's author chooses its owner's kind and name, so `--` keeps them from being read as flags. */
+/**
+ * Returns a `kubectl edit` command. A pod's author controls its owner's kind and name, so `--` stops flag injection.
+ */
 function editCommand({ namespace, kind, name }: Pick<Workload, 'namespace' | 'kind' | 'name'>): string {
   return `kubectl edit --namespace ${shellWord(namespace)} -- ${shellWord(`${kind.toLowerCase()}/${name}`)}`;
 }

@@ -12,19 +12,22 @@ export interface SuggestedException {
 export const EXCEPTION_DAYS = 30;
 const DAY_MS = 86_400_000;
 
-/** Each names only the tags and digests that are blocked, in only the namespaces that use them, and lapses by itself. */
+/**
+ * Returns exception YAML for each policy that has blockers. It covers only the blocked tags and digests, only in the
+ * namespaces that use them, and expires after `EXCEPTION_DAYS`.
+ */
 export function exceptionsFor(blockers: readonly Blocker[], now: Date): SuggestedException[] {
   const until = new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);
   const exceptable = blockers.filter((blocker) => blocker.exceptable.length > 0);
   return [...Map.groupBy(exceptable, ({ failure }) => failure.policy.name)].map(([policy, own]) => {
     const exceptions = selectionsOf(own).map((selection) => ({ ...selection, until, reason: 'found by the audit' }));
-    // This may end up in a Helm values file, and YAML 1.1 needs quotes around more words, such as the namespace "no".
+    // This may be pasted into Helm values, which are YAML 1.1. There, a namespace such as "no" needs quotes.
     const lines = stringify({ exceptions }, { version: '1.1', lineWidth: 0 }).trimEnd().split('\n');
     return { policy, yaml: lines.map((line) => printable(line)).join('\n') };
   });
 }
 
-/** Images share an entry if the same namespaces use them. */
+/** Groups the images into exception entries, one for each distinct set of namespaces. */
 function selectionsOf(blockers: readonly Blocker[]): { images: string[]; namespaces: string[] }[] {
   const uses = blockers.flatMap(({ exceptable, workload: { namespace } }) =>
     exceptable.map((reference) => ({ image: formatReference(reference), namespace })),

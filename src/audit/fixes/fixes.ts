@@ -4,18 +4,18 @@ import { type Advice, type Blocker, blockersOf } from './blockers.ts';
 import { exceptionsFor, type SuggestedException } from './exceptions.ts';
 import type { Workload } from '../collect/workloads.ts';
 
-/** One thing to do, usually to one repository. */
+/** One action that removes a group of blockers, usually those of one repository. */
 export interface Fix extends Advice {
-  /** Its place in the list, from 1. */
+  /** The position in the list of fixes, starting at 1. */
   readonly number: number;
   readonly verdict: 'deny' | 'error';
-  /** What was found, each after its code. */
+  /** The distinct failures, each as `code: reason`. */
   readonly reasons: readonly string[];
-  /** The other way out, in place of the commands. */
+  /** Temporary exceptions, as an alternative to running the commands. */
   readonly exceptions: readonly SuggestedException[];
   /** How many workloads need this fix. */
   readonly blocks: number;
-  /** How many of those need nothing more, once this fix and the ones before it are made. */
+  /** How many of those workloads are unblocked once this fix and all earlier ones are applied. */
   readonly frees: number;
 }
 
@@ -54,8 +54,9 @@ interface Candidate {
 }
 
 /**
- * A workload gives an equal share of one vote to each fix that it needs. Counting only what a fix frees by itself would
- * bury two fixes that together free half the cluster, such as those of two sidecars. Of equals, a denial comes first.
+ * Groups blockers into fixes, most useful first. Each workload has one vote, split equally among the fixes that it
+ * needs. Ranking by what a fix unblocks alone would bury two fixes that only work together, such as those for two
+ * sidecars. On a tie, denials come before errors.
  */
 function rank(all: readonly Blocker[]): Candidate[] {
   const titlesOf = new Map<Workload, Set<string>>();

@@ -6,13 +6,13 @@ import { shellWord } from './shell.ts';
 
 export interface Signing {
   readonly commands: readonly string[];
-  /** What the reader must know before pasting them. */
+  /** What the user must know before running the commands. */
   readonly notes: readonly string[];
   /** The types of the requirements that the commands may leave unmet. */
   readonly unmet: readonly string[];
 }
 
-/** One build under the name that a workload uses for it. */
+/** A workload's image reference, with the digest that it resolved to. */
 export type Build = Reference & { readonly digest: string };
 
 export function signingFor(requirements: readonly Requirement[], build: Build): Signing {
@@ -25,7 +25,7 @@ export function signingFor(requirements: readonly Requirement[], build: Build): 
 }
 
 function signingForOne(requirement: Requirement, build: Build): Signing {
-  // These were met, or the image would have been refused before its signatures were looked at.
+  // These requirements already passed. Otherwise the image would have been denied before any signature check.
   if (isReferenceRule(requirement) || needsNoRegistry(requirement)) return { commands: [], notes: [], unmet: [] };
   switch (requirement.type) {
     case 'cosignSigned':
@@ -83,7 +83,10 @@ function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, bui
   return { commands: [words.filter(Boolean).join(' ')], notes, unmet };
 }
 
-/** The build is copied onto its own digest. Copying it to its tag would move the tag back, if that has moved on. */
+/**
+ * Returns a `skopeo copy` that signs the image by copying it onto its own digest. Copying to the tag would roll the tag
+ * back if it has moved since.
+ */
 function withSkopeo(requirement: RequirementOf<'signedBy' | 'sigstoreSigned'>, build: Build): Signing {
   const isGpg = requirement.type === 'signedBy';
   const signsOwnName = requirement.identity.type.startsWith('match');

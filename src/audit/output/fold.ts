@@ -1,4 +1,4 @@
-// Fits what is meant to be pasted into a terminal, with line breaks that the shell or YAML reads as nothing.
+// Wraps shell commands and YAML to the terminal's width with line continuations, so that they still work when pasted.
 import { columnsOf, cutWord } from '../../support/wrap.ts';
 import { isPlainWord, wordsOf } from '../fixes/shell.ts';
 
@@ -8,7 +8,7 @@ export function foldCommand(command: string, width: number): string {
   const lines: string[] = [];
   let current = '';
   for (const word of wordsOf(command)) {
-    // Inside single quotes a backslash joins no lines, so a quoted word stays whole.
+    // Line continuations do not work inside single quotes, so never split a quoted word.
     const [first = '', ...rest] = isPlainWord(word) ? cutWord(word, room - 2) : [word];
     if (current === '') {
       current = first;
@@ -21,7 +21,7 @@ export function foldCommand(command: string, width: number): string {
     for (const piece of rest) {
       if (columnsOf(current + piece) > room) {
         lines.push(`${current}\\`);
-        // An indent here would end the word.
+        // No indent: the shell would read it as the end of the word.
         current = '';
       }
       current += piece;
@@ -30,7 +30,10 @@ export function foldCommand(command: string, width: number): string {
   return [...lines, current].join('\n');
 }
 
-/** Only a list's items grow long. In double quotes, YAML drops a backslash, the line break and the indent after it. */
+/**
+ * Wraps long list items, the only lines that can overflow. They become double-quoted scalars, in which YAML ignores an
+ * escaped line break and the indent after it.
+ */
 export function foldYaml(yaml: string, width: number): string {
   return yaml.replace(/^( +)- (\S+)$/gm, (line, indent: string, item: string) => {
     if (line.length <= width || !isPlainWord(item)) return line;

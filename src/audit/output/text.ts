@@ -24,7 +24,10 @@ export interface Terminal {
   readonly paint: (verdict: ImageReport['verdict'], text: string) => string;
 }
 
-/** The answer, the leading fixes, and every image that is not allowed. A long report scrolls, so it ends on the answer too. */
+/**
+ * Renders the report for a terminal: the conclusion, the top fixes, and every image that is not allowed. If there are
+ * fixes, the headline is repeated at the end, because the start of a long report scrolls out of view.
+ */
 export function renderText(report: AuditReport, terminal: Terminal): string {
   const { width, paint } = terminal;
   const { verdict, headline, detail } = answerOf(report);
@@ -53,12 +56,12 @@ export function renderText(report: AuditReport, terminal: Terminal): string {
   return `${texts.filter(Boolean).join('\n\n')}\n`;
 }
 
-/** Names from a cluster or a registry reach the terminal through here, so that they cannot carry escapes. */
+/** Wraps text, shortens digests and escapes control characters, so that untrusted names cannot inject ANSI codes. */
 function prose(text: string, width: number, indent = 0): string {
   return wrap(' '.repeat(indent) + printable(shortenDigests(text), Infinity), width, indent);
 }
 
-/** What is to be pasted starts at the margin, where YAML needs it. */
+/** Returns the paragraphs for one fix. Commands and YAML are not indented, so that they can be pasted unchanged. */
 function fixParagraphs(fix: Fix, workloads: readonly WorkloadReport[], { width, paint }: Terminal): string[][] {
   const number = paint(fix.verdict, `Fix ${fix.number}.`);
   return [
@@ -76,7 +79,7 @@ function fixParagraphs(fix: Fix, workloads: readonly WorkloadReport[], { width, 
   ];
 }
 
-/** Each failure once, with all the workloads that have it. */
+/** Lists each distinct failure once, followed by the workloads that it affects. */
 function failureLines({ workloads }: AuditReport, { width, paint }: Terminal): string[] {
   const uses = workloads.flatMap((workload) =>
     workload.images.filter(({ verdict }) => verdict !== 'allow').map((image) => ({ workload, image })),

@@ -5,7 +5,7 @@ import { EXCEPTION_DAYS, type SuggestedException } from '../fixes/exceptions.ts'
 import type { Fix } from '../fixes/fixes.ts';
 import type { AuditReport, WorkloadReport } from '../report.ts';
 
-/** How many fixes the report leads with. */
+/** How many fixes the terminal prints, and the HTML page shows outside its collapsed list. */
 export const LEADING_FIXES = 5;
 
 export interface Answer {
@@ -14,7 +14,7 @@ export interface Answer {
   readonly detail: string;
 }
 
-/** Can we enforce? */
+/** Returns the report's conclusion: whether enforcement can be switched on without refusing a workload. */
 export function answerOf(report: AuditReport): Answer {
   const { deny, error, workloads } = report.summary;
   const outOfAll = (count: number): string => `${count} of ${plural(workloads, 'workload')}`;
@@ -49,7 +49,7 @@ export function sizeOf({ summary: { workloads, pods, images } }: AuditReport): s
   return `${plural(workloads, 'workload')} (${plural(pods, 'pod')}, ${plural(images, 'image')})`;
 }
 
-/** When the audit was made, and of what. */
+/** Says when the audit ran, against which cluster, and which namespaces it covered. */
 export function coverageOf({ cluster, generatedAt, onlyNamespace, excludedNamespaces }: AuditReport): string {
   const sentences = [`Made ${generatedAt.slice(0, 16).replace('T', ' ')} UTC from ${cluster.server}.`];
   if (onlyNamespace !== null) sentences.push(`Only the namespace ${onlyNamespace}.`);
@@ -79,14 +79,14 @@ export function nameOf({ namespace, name }: WorkloadReport): string {
   return `${namespace}/${name}`;
 }
 
-/** The workloads that need each fix, by its number. */
+/** Maps each fix's number to the workloads that need that fix. */
 export function workloadsByFix({ workloads }: AuditReport): Map<number, WorkloadReport[]> {
   const needs = workloads.flatMap((workload) => workload.fixes.map((number) => ({ number, workload })));
   const grouped = Map.groupBy(needs, ({ number }) => number);
   return new Map([...grouped].map(([number, own]) => [number, own.map(({ workload }) => workload)]));
 }
 
-/** For reading only. What is to be pasted keeps its digests whole. */
+/** Cuts digests to 12 hex digits for display. Do not use it on commands or YAML that the user will paste. */
 export function shortenDigests(text: string): string {
   return text.replace(/(sha\d{3}:[0-9a-f]{12})[0-9a-f]{52,}/g, '$1…');
 }

@@ -49,9 +49,9 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
   readonly timeout: number;
 }
 
-/** Nothing is fetched twice in one run. */
+/** A TTL longer than any audit, so that no cache entry expires during the run. */
 const WHOLE_RUN_MS = 86_400_000;
-/** For a log or a file. */
+/** The wrap width when the output is not a terminal and $COLUMNS is unset. */
 const WIDTH_WHEN_PIPED = 100;
 
 export async function audit(flags: AuditFlags): Promise<ExitCode> {
@@ -68,7 +68,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     const receipts =
       ledger && new ReceiptConfigMaps({ api, namespace: ownNamespace, name: flags.receipts ?? '' }, ledger);
     await receipts?.readAll();
-    // Receipts are written as they come, so that an audit which is cut short has not run for nothing.
+    // Write receipts in the background, so that an interrupted audit keeps those that it has produced.
     const judging = new AbortController();
     receipts?.keepWriting((problem) => warn(`cannot write receipts yet: ${problem}`), judging.signal);
     report = await judgeCluster(api, flags, candidates, ledger).finally(() => judging.abort());
@@ -108,7 +108,7 @@ async function judgeCluster(
   if (unread.length > 0)
     warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
   if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
-  // Nothing stands in for the registry, or the audit would renew a receipt on its own word.
+  // No fallback to old allows (staleMs: 0), or the audit could renew a receipt without reaching the registry.
   const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS, staleMs: 0, ledger };
   const secrets = new PullSecrets({
     api,
@@ -117,7 +117,7 @@ async function judgeCluster(
   });
   const local = await loginsFor(flags);
   const locallyTrusted = new Set<string>();
-  // In a pod, the audit has the same CAs as the replicas.
+  // Track hosts that only a local CA makes trusted. In a pod this is not needed: the replicas have the same CAs.
   const onLocalCa = process.env.KUBERNETES_SERVICE_HOST ? undefined : (host: string) => locallyTrusted.add(host);
   const registry = new RegistryClient({ certsDir: flags.certsDir, onLocalCa });
   const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
@@ -144,7 +144,7 @@ async function judgeCluster(
   return buildReport(inventory, judged, { cluster, onlyNamespace: namespace ?? null, excludedNamespaces: excluded });
 }
 
-/** Each of these is tried, whatever becomes of the others. */
+/** Writes receipts, Events and policy reports. Attempts all of them, and then throws the first failure, if any. */
 async function publish(
   api: KubeApi,
   report: AuditReport,
@@ -166,7 +166,10 @@ async function publish(
   if (failure) throw failure.reason;
 }
 
-/** A misspelt namespace has no pods either, and must not read as "all allowed". */
+/**
+ * Throws if the namespace does not exist, so that a typo is not reported as "all allowed". Passes if the look-up fails,
+ * since the user may not be allowed to read namespaces.
+ */
 async function expectNamespace(api: KubeApi, name: string): Promise<void> {
   const found = await api
     .find(resourcePath('/api/v1', undefined, 'namespaces', name))

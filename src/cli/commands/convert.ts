@@ -21,7 +21,7 @@ export interface ConvertFlags {
 const MAX_PROBLEM_LENGTH = 4000;
 
 export async function convert(paths: readonly string[], flags: ConvertFlags): Promise<ExitCode> {
-  // With no arguments it reads a pipe, but does not sit waiting on a terminal.
+  // With no arguments, read standard input, unless it is a terminal and would block.
   if (paths.length === 0 && process.stdin.isTTY) throw new InputError('name a file, a folder, or - for standard input');
   const objects = await readManifestObjects(paths.length > 0 ? paths : ['-']);
   const { configMaps, problems, warnings, differences } = await convertPolicies(objects, {
@@ -37,7 +37,7 @@ export async function convert(paths: readonly string[], flags: ConvertFlags): Pr
   return problems.length > 0 ? EXIT.deny : EXIT.allow;
 }
 
-/** Each certificate is written anew, so that nothing else in the file reaches the output. */
+/** Returns the file's certificates, re-encoded as PEM so that nothing else in the file reaches the output. */
 async function readCertificates(file: string): Promise<string> {
   try {
     const blocks = pemBlocks(decodeText(await readFile(file)));

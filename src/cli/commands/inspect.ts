@@ -37,7 +37,7 @@ const STORE_NAMES = {
 };
 const POLICY_INTRO =
   'This policy.yaml requires what was found. Anyone who can push can add a signature, so keep only signers that you trust.';
-/** Where the values of a signature's details start. */
+/** The column at which the values of a signature's details start. */
 const VALUE_COLUMN = 11;
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
@@ -77,7 +77,10 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
   return problems.length > 0 ? EXIT.error : EXIT.allow;
 }
 
-/** The user named these hosts, so they may be local. As with docker and cosign, a local registry may speak plain HTTP. */
+/**
+ * Returns the registry settings for `inspect`. The user named these hosts, so they may have local addresses. As in
+ * docker and cosign, a loopback registry may use plain HTTP, unless a policy is given.
+ */
 function registryConfigFor(
   { host }: Reference,
   policies: readonly Policy[],

@@ -38,7 +38,7 @@ export async function importDirectory(directory: string, flags: ImportFlags): Pr
   if (source?.directory === undefined) throw new InputError(`${directory} is a ConfigMap already`);
   const { configMap, warnings } = await importPolicy(source, flags);
   warnings.forEach(warn);
-  // kubectl reads YAML 1.1, in which more words than "true" need quotes.
+  // kubectl reads YAML 1.1, in which strings such as "yes" and "on" need quotes.
   print(stringify(configMap, { lineWidth: 0, version: '1.1' }));
   return EXIT.allow;
 }

@@ -11,7 +11,7 @@ const LAST_LOG_WRITE_MS = 2000;
 export async function serve(flags: ServeFlags): Promise<ExitCode> {
   const output = new LogOutput();
   const log = pino({ level: flags.logLevel, base: undefined }, output);
-  // A crash would take every request in flight with it. The one that failed is refused by its deadline.
+  // Log instead of crashing, which would drop every request in flight. The affected request fails at its deadline.
   process.on('unhandledRejection', (error) =>
     log.error({ problem: error instanceof Error ? error.stack : String(error) }, 'unexpected failure'),
   );

@@ -35,10 +35,10 @@ interface Row extends ImageReport {
 }
 
 const IMAGES_AT_ONCE = 16;
-/** What is said of an image lines up under its name. */
+/** The indent that aligns an image's details under its name. */
 const MARGIN = '       ';
 
-/** Gives the verdict itself: a policy's `mode` and `onError` are for the webhook. */
+/** Verifies the images and prints their verdicts. A policy's `mode` and `onError` apply only to the webhook. */
 export async function verify(images: readonly string[], flags: VerifyFlags): Promise<ExitCode> {
   if (images.length === 0 && !flags.file) throw new InputError('name at least one image, or give manifests with -f');
   for (const image of images) refuseFileName(image, flags.file !== undefined);
@@ -59,7 +59,7 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
     publicRoot: await publicRootFor(flags),
     ...(await cloudToolsFor(policies.policies)),
     explain: flags.explain,
-    // One run has no old allows to keep.
+    // A single run has no old allows to fall back on.
     cache: { staleMs: 0 },
   });
   const rows: Row[] = [];
@@ -85,7 +85,10 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
   return EXIT[verdict];
 }
 
-/** The shell turns `-f deploy/*.yaml` into one file and several arguments, which would pass as the names of images. */
+/**
+ * Throws if an image argument is really a manifest path. The shell expands `-f deploy/*.yaml` into one file for `-f`
+ * and several positional arguments, which would otherwise be verified as image names.
+ */
 function refuseFileName(argument: string, hasFiles: boolean): void {
   if (!(hasFiles || /\.(?:ya?ml|json)$/i.test(argument)) || !existsSync(argument)) return;
   throw new InputError(

@@ -1,4 +1,5 @@
-// Every set of attestors must pass. A set passes when `count` of its entries do, which by default is all of them.
+// Converts the attestors of a `verifyImages` entry. Every attestor set must pass. A set passes if `count` of its
+// entries do, which by default is all of them.
 import type { Conversion } from '../conversion.ts';
 import { allOf, anyOf, atLeast, REJECT, type Requirements } from '../draft.ts';
 import { Fields } from '../fields.ts';
@@ -8,7 +9,7 @@ import { type Inherited, signersOf } from './signers.ts';
 
 interface Context extends Inherited {
   readonly isNotary: boolean;
-  /** Set where the attestors sign an attestation, and not the image. */
+  /** Set if the attestors sign an attestation instead of the image. */
   readonly attestation?: Attestation;
 }
 
@@ -40,7 +41,7 @@ export function convertAttestors(entry: Fields, conversion: Conversion): Require
       entry.placeOf('attestors'),
       'Kyverno takes any bundle for a signature, and the result takes no attestation for one',
     );
-  // With no signer of its own, a required entry may rest on what other rules have verified.
+  // A `required` entry with no signer may depend on what other rules have verified, which cannot be expressed.
   if (signatures.length + attestations.length === 0 && entry.flag('required') !== false)
     throw entry.untranslatable('it names no signer; if it only demands a digest, set required: false');
   return allOf([...signatures, ...attestations]);
@@ -51,7 +52,7 @@ function refuseVariables(holder: Fields, keys: readonly string[]): void {
   if (key !== undefined) throw holder.untranslatable('variables are not translated', key);
 }
 
-/** Old policies name their one signer in the entry itself. */
+/** Returns an attestor set for the legacy syntax, which names one signer directly in the `verifyImages` entry. */
 function oldSet(entry: Fields): Fields[] {
   const [key, issuer, subject, roots] = ['key', 'issuer', 'subject', 'roots'].map((name) => entry.text(name));
   const additionalExtensions = entry.textMap('additionalExtensions');
@@ -83,7 +84,7 @@ function convertWholeEntry(entry: Fields, context: Context, conversion: Conversi
   return parts;
 }
 
-/** An entry with several keys counts as one entry for each. */
+/** Converts an attestor entry. Several keys give one result each, because each key counts toward the set's `count`. */
 function convertEntry(entry: Fields, context: Context, conversion: Conversion): Requirements[] {
   const { attestation, isNotary } = context;
   if (entry.oneOf(['keys', 'certificates', 'keyless', 'attestor']) === 'attestor') {
@@ -95,7 +96,7 @@ function convertEntry(entry: Fields, context: Context, conversion: Conversion): 
   if (isNotary) return [notaryEntry(entry, context, conversion)];
   const signersByKey = signersOf(entry, context, conversion);
   if (!attestation) return signersByKey.map((alternatives) => anyOf(alternatives.map(signedBy)));
-  // Kyverno does not split the keys of an attestation's signer, so only the first counts.
+  // For an attestation, Kyverno does not split a list of keys, and uses only the first.
   if (signersByKey.length > 1) conversion.warn(entry.place, 'only the first of its keys counts, as in Kyverno');
   return [anyOf((signersByKey[0] ?? []).map((signer) => attestedBy(signer, attestation)))];
 }

@@ -1,4 +1,5 @@
-// Kyverno's conditions on an attestation, as CEL. Only a plain path against a literal means the same in both.
+// Converts Kyverno's attestation conditions to CEL. Only a comparison of a plain path with a literal is supported,
+// because nothing else means the same in both.
 import type { Fields } from '../fields.ts';
 import { celText } from '../requirements.ts';
 
@@ -21,7 +22,10 @@ const QUANTITY = new RegExp(String.raw`^[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][
 const DURATION = new RegExp(`^[+-]?(?:${NUMBER}(?:[nuµm]?s|[mh]))+$`);
 const WILDCARDS_AND_VARIABLES = ['*', '?', '{{', '$('];
 
-/** Of a list, either some item or every item must be among the values, or else outside them. */
+/**
+ * Kyverno's set operators. If the attested value is a list, `needsAll` says whether every item must pass or just one.
+ * `isOutside` means that an item passes by not being among the condition's values.
+ */
 const MEMBERSHIPS = new Map([
   ['In', { needsAll: true, isOutside: false }],
   ['AllIn', { needsAll: true, isOutside: false }],
@@ -42,7 +46,7 @@ export function convertConditions(attestation: Fields): Condition[] {
     const [all, any] = [block.objects('all').map(toCondition), block.objects('any')];
     if (Array.isArray(block.value.any) && any.length === 0) throw block.untranslatable('it is empty', 'any');
     if (any.length < 2) return [...all, ...any.map(toCondition)];
-    // A missing field fails in Kyverno, while CEL's `||` would pass over it.
+    // A missing field fails the whole block in Kyverno, but CEL's `||` ignores an error if another operand is true.
     const present = [...new Set(any.map(pathOf))].map((path) => `${path} != null`);
     const conditions = any.map(toCondition);
     const alternatives = conditions.map(({ expression }) => `(${expression})`).join(' || ');
@@ -70,7 +74,7 @@ function expressionOf(condition: Fields): string {
     return `${path} ${comparison} ${literalOf(value, condition)}`;
   if (operator === 'Equals' || operator === 'Equal') return `${path} == ${literalOf(value, condition)}`;
   if (operator === 'NotEquals' || operator === 'NotEqual') {
-    // To CEL, a value of another type always differs. Kyverno would convert it first.
+    // In CEL, values of different types are always unequal. Kyverno coerces them first, so require the same type.
     const literal = literalOf(value, condition);
     return `type(${path}) == type(${literal}) && ${path} != ${literal}`;
   }
@@ -78,7 +82,7 @@ function expressionOf(condition: Fields): string {
   if (!membership || !Array.isArray(value) || !value.every((each) => typeof each === 'string'))
     throw condition.untranslatable('it is not translated with this value', 'operator');
   const list = `[${value.map((each) => literalOf(each, condition)).join(', ')}]`;
-  // Kyverno takes the attested text for a wildcard too.
+  // Kyverno also treats the attested value as a wildcard, so one with `*` or `?` might match the list.
   const test = (item: string): string =>
     membership.isOutside ? `!(${item} in ${list}) && !${item}.matches('[*?]')` : `${item} in ${list}`;
   const ofList = membership.needsAll
@@ -87,7 +91,7 @@ function expressionOf(condition: Fields): string {
   return `type(${path}) == list ? ${ofList} : ${test(path)}`;
 }
 
-/** Kyverno compares other text by its value, or as a pattern. */
+/** True if Kyverno compares the text literally, and not as a quantity, duration, wildcard or variable. */
 function isPlainText(text: string): boolean {
   return !QUANTITY.test(text) && !DURATION.test(text) && !WILDCARDS_AND_VARIABLES.some((each) => text.includes(each));
 }

@@ -1,4 +1,4 @@
-// The attestors of an ImageValidatingPolicy.
+// Converts the attestors of an ImageValidatingPolicy.
 import { digList, tryParseJson } from '../../parse/values.ts';
 import { readTrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import type { Conversion } from '../conversion.ts';
@@ -33,7 +33,7 @@ export function convertDeclaredAttestor(
   return anyOf(signers.map((signer) => (attestation ? attestedBy(signer, attestation) : signedBy(signer))));
 }
 
-/** Reads a field that holds either a `value` or an `expression`. */
+/** Returns the `value` of a field that has either a `value` or an `expression`. Throws for an `expression`. */
 function valueOf(holder: Fields, key: string): string | undefined {
   const field = holder.section(key);
   field.refuse('expression', 'expressions are not translated');

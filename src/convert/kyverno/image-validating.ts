@@ -1,4 +1,5 @@
-// In an ImageValidatingPolicy, attestors and attestations only declare. The CEL in `validations` decides.
+// Converts Kyverno's ImageValidatingPolicy. Its `attestors` and `attestations` are only declarations. The CEL in
+// `validations` decides which of them an image must satisfy.
 import type { Mode } from '../../policy/policy.ts';
 import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';
@@ -23,7 +24,7 @@ export function convertImageValidating(conversion: Conversion): Draft[] {
 function convertPolicy(source: Source, conversion: Conversion): Draft {
   const { name, label, kind, fields } = source;
   const spec = fields.section('spec');
-  // For what cannot be read, the strictest value stands.
+  // Fail closed: a field that cannot be converted falls back to its strictest value.
   const mode = conversion.attempt(label, () => modeOf(spec));
   const selector = conversion.attempt(label, () => selectorOf(spec.section('matchConstraints'), conversion));
   const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));

@@ -1,4 +1,5 @@
-// Where a Kyverno rule applies, and in which mode. What cannot be said of a namespace is left out, on the strict side.
+// Works out in which namespaces a Kyverno rule applies, and in which mode. Filters that a namespace selector cannot
+// express are dropped in the direction that makes the result stricter.
 import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
@@ -9,17 +10,20 @@ export interface Placement {
   readonly selector: Selector;
 }
 
-/** What a filter matches lies between two sets of namespaces. */
+/**
+ * Upper and lower bounds on what a filter matches. It matches nothing outside the namespaces of `atMost`, and every pod
+ * in those of `atLeast`. A `match` uses the upper bound and an `exclude` the lower, so both err on the strict side.
+ */
 interface Bounds {
   readonly atMost: Selector;
-  /** Unset if the filter may match no namespace in full. */
+  /** Undefined if there is no namespace in which the filter is known to match every pod. */
   readonly atLeast: Selector | undefined;
 }
 
 const USER_FIELDS = ['subjects', 'roles', 'clusterRoles'];
 const OBJECT_FIELDS = ['name', 'names', 'selector', 'annotations'];
 const POD_KINDS = ['*', 'Pod', 'v1/Pod', '*/Pod'];
-/** A variable counts as a wildcard, since it could stand for anything. */
+/** True if the text has a wildcard or a variable, which could expand to anything. */
 const hasWildcard = (text: string): boolean => ['*', '?', '{{'].some((each) => text.includes(each));
 
 export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] {
@@ -28,17 +32,17 @@ export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] 
   let selectors = isEverywhere ? [[]] : matches;
   for (const { atLeast } of filtersOf(rule.section('exclude'), conversion))
     if (atLeast) selectors = without(selectors, atLeast);
-  // Filters that differ only in what is left out, such as their kinds, come to the same thing.
+  // Deduplicate: filters that differ only in dropped fields, such as `kinds`, give the same selector.
   return [...new Map(selectors.map((selector) => [JSON.stringify(selector), selector])).values()];
 }
 
-/** Kyverno's action `Audit` becomes `lenient`. */
+/** Reads a failure action as a mode: `Enforce` gives `enforce`, and `Audit` gives the mode in `lenient`. */
 export function actionOf(holder: Fields, key: string, lenient: Mode): Mode | undefined {
   const action = holder.choice(key, ['Enforce', 'Audit', 'enforce', 'audit']);
   return action && (action.toLowerCase() === 'enforce' ? 'enforce' : lenient);
 }
 
-/** The modes of a policy by namespace. The first override that matches counts. */
+/** Returns a policy's mode for each set of namespaces. The first override that matches a namespace wins. */
 export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conversion): Placement[] {
   const placements: Placement[] = [];
   let rest: Selector[] = [[]];
@@ -56,7 +60,7 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
   return [...rest.map((selector) => ({ mode, selector })), ...placements];
 }
 
-/** A block matches if any one of the filters that this gives does. */
+/** Returns the bounds of the filters in a `match` or `exclude` block. The block matches if any of them does. */
 function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
   const [any, all, own] = [block.objects('any').flatMap(read), block.objects('all').flatMap(read), read(block)];
@@ -74,7 +78,7 @@ function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   ];
 }
 
-/** Gives nothing for an empty filter. */
+/** Returns the filter's bounds as a list of one, or an empty list for an empty filter. */
 function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
   const resources = filter.section('resources');
   conversion.leaveOut(filter, USER_FIELDS);

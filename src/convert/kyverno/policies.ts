@@ -18,7 +18,7 @@ import { convertAttestors } from './attestors.ts';
 import { actionOf, type Placement, policyPlacements, ruleSelectors } from './placement.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 
-/** What a policy's own fields say for all of its rules. */
+/** The policy-level settings that apply to all of its rules. */
 interface Context {
   /** The mode that Kyverno's action `Audit` becomes. */
   readonly lenient: Mode;
@@ -28,7 +28,7 @@ interface Context {
   readonly requirements: Requirements;
 }
 
-/** Stands in where a policy's modes cannot be read. */
+/** The fail-closed fallback for a policy whose modes cannot be converted. */
 const STRICTEST: Context = {
   lenient: 'audit',
   placements: [{ mode: 'enforce', selector: [] }],
@@ -88,7 +88,7 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
     entries.map((entry) => actionOf(entry, 'failureAction', context.lenient)),
   );
   const ofRule = selectors && actions ? conversion.orReject(rule, () => readRest(rule, conversion)) : REJECT;
-  // One entry that enforces does so for its whole rule. So does one whose action cannot be read.
+  // If any entry enforces, the whole rule does. Also enforce if an entry's action cannot be converted.
   const isEnforced = actions?.includes('enforce') ?? true;
   return entries.flatMap((entry, index) => {
     const ownMode = isEnforced ? 'enforce' : actions?.[index];
@@ -105,7 +105,7 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   });
 }
 
-/** A rule's other fields ask nothing of an image, unless they cannot be translated. */
+/** Reads a rule's remaining fields, which add no requirements. Returns `ACCEPT`, or throws if one is unsupported. */
 function readRest(rule: Fields, conversion: Conversion): Requirements {
   rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
   conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);

@@ -1,4 +1,4 @@
-// The cosign signers of one of Kyverno's attestor entries.
+// Converts a Kyverno attestor entry to cosign signers.
 import { FULCIO_EXTENSIONS, FULCIO_OID } from '../../signature/x509/fulcio-extensions.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
@@ -6,14 +6,14 @@ import { certificateKey, checkHash, type Key, kmsKey, pastedKey, pemBlocks, secr
 import { type Identity, type Signer, unanchored, wildcardPattern } from '../requirements.ts';
 import { authoritiesOf, logsOf, type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
 
-/** What an entry takes from the `verifyImages` entry around it. */
+/** The settings that an attestor entry inherits from its `verifyImages` entry. */
 export interface Inherited {
   readonly isBundle: boolean;
   readonly annotations: Record<string, string>;
   readonly repository: string | undefined;
 }
 
-/** Kyverno names an extension by its OID, or by cosign's name for it. */
+/** Maps Kyverno's names for a Fulcio extension (its OID, or cosign's name) to Countersign's. */
 const EXTENSION_NAMES = new Map<string, string>(
   Object.entries(FULCIO_EXTENSIONS)
     .filter(([name]) => name.startsWith('githubWorkflow'))
@@ -24,7 +24,9 @@ const EXTENSION_NAMES = new Map<string, string>(
 );
 const IGNORED_FOR_BUNDLES = 'Kyverno ignores it for SigstoreBundle, and so does the result';
 
-/** One list for each key, or one for a keyless signer. Within a list, any signer will do. */
+/**
+ * Returns a list of signers for each key, or a single list for a keyless entry. The signers in a list are alternatives.
+ */
 export function signersOf(entry: Fields, inherited: Inherited, conversion: Conversion): Signer[][] {
   const { isBundle } = inherited;
   const keyless = entry.object('keyless');
@@ -57,7 +59,7 @@ function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conver
     certificates.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
     return [certificateKey(certificates.requiredText('cert'), entryHash, conversion)];
   }
-  // The server fills in sha256 at both levels, so another value is the one that the author meant.
+  // The API server defaults both levels to sha256, so any other value is the one that the author set.
   const hash = [keys.text('signatureAlgorithm'), entryHash].find((each) => each !== undefined && each !== 'sha256');
   const form = keys.oneOf(['publicKeys', 'kms', 'secret']);
   if (form === 'secret') {
@@ -66,7 +68,7 @@ function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conver
     return [pastedKey(secretText(reference, 'cosign.pub', conversion), hash, conversion)];
   }
   const text = keys.requiredText(form).trim();
-  // Kyverno takes a URI under publicKeys too.
+  // Kyverno also accepts a key URI in publicKeys.
   if (/^\w+:\/\//.test(text)) return [kmsKey(text, hash, conversion)];
   const blocks = pemBlocks(text);
   if (text.split('-----BEGIN').length - 1 !== blocks.length)

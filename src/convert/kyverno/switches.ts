@@ -1,9 +1,9 @@
-// The switches that all of Kyverno's kinds of policy have.
+// Converts the options that all of Kyverno's policy kinds share.
 import type { Conversion } from '../conversion.ts';
 import { ACCEPT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 
-/** Kyverno's `Ignore` forgives less than `onError: allow` would. */
+/** Warns that `failurePolicy: Ignore` is dropped. The closest setting, `onError: allow`, would admit more. */
 export function warnOfFailurePolicy(holder: Fields, conversion: Conversion): void {
   if (holder.choice('failurePolicy', ['Fail', 'Ignore']) === 'Ignore')
     conversion.warn(

@@ -16,7 +16,7 @@ const SIGNATURES = String.raw`verifyImageSignatures\(\k<image>`;
 const ATTESTATIONS = String.raw`verifyAttestationSignatures\(\k<image>,attestations(?<attestation>${MEMBER})`;
 const ATTESTORS = String.raw`\[(?<attestors>attestors${MEMBER}(?:,attestors${MEMBER})*),?\]`;
 const AT_LEAST_ONE = String.raw`all\((?<count>\w+),\k<count>(?:>0|>=1)\)`;
-/** It is matched with all spaces removed. */
+/** Matches the supported expression, after all whitespace has been removed from it. */
 const VALIDATION = new RegExp(
   String.raw`^${IMAGES}\.map\((?<image>\w+),(?:${SIGNATURES}|${ATTESTATIONS}),${ATTESTORS}\)\)\.${AT_LEAST_ONE}$`,
 );

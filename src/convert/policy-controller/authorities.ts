@@ -1,4 +1,5 @@
-// An authority passes if any of its identities made a signature or, where it lists attestations, made each of those.
+// Converts a policy-controller authority. Without attestations, it requires a signature by any of its identities. With
+// attestations, it requires each of them, signed by any of its identities.
 import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
 import type { Conversion } from '../conversion.ts';
 import { ACCEPT, allOf, anyOf, REJECT, type Requirements } from '../draft.ts';
@@ -78,7 +79,7 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
   };
 }
 
-/** A bundle is checked against one root as a whole. */
+/** Throws if `ctlog` or `rfc3161timestamp` names a different TrustRoot from `keyless`. A bundle uses a single root. */
 function refuseSecondRoot(authority: Fields): void {
   const name = authority.section('keyless').text('trustRootRef');
   for (const holder of [authority.section('ctlog'), authority.section('rfc3161timestamp')])

@@ -8,7 +8,7 @@ import { admitting, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowt
 import { convertAuthority } from './authorities.ts';
 import { GROUP } from './trust-roots.ts';
 
-/** Its webhook is called only for these namespaces. */
+/** Selects the namespaces for which policy-controller's webhook is called. */
 const OPTED_IN: readonly LabelRule[] = [{ key: 'policy.sigstore.dev/include', operator: 'In', values: ['true'] }];
 
 export function convertPolicyController(conversion: Conversion): Draft[] {
@@ -31,7 +31,10 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
   return [...drafts, allowList];
 }
 
-/** Outside the resources that `spec.match` names, a policy's images count as unmatched. */
+/**
+ * Returns the patterns that a policy adds to the no-match allow list. A policy with `spec.match` adds none without
+ * --approximate, because policy-controller treats its images as unmatched in other resources.
+ */
 function allowedBy({ matched, limitedAt }: Converted, conversion: Conversion): Pattern[] {
   const why = 'it limits the policy to some resources';
   if (limitedAt !== undefined && !conversion.approximates(limitedAt, why, 'its globs for every resource')) return [];
@@ -58,15 +61,15 @@ function noMatchPolicy(conversion: Conversion): 'allow' | 'warn' | 'deny' {
 
 interface Converted {
   readonly draft: Draft;
-  /** The images that count as matched. */
+  /** The patterns whose images are exempt from `no-match-policy`. */
   readonly matched: readonly Pattern[];
-  /** The place of `spec.match`, if the policy has one. */
+  /** The location of `spec.match`, if the policy has that field. */
   readonly limitedAt: string | undefined;
 }
 
 function convertPolicy({ name, label, fields }: Source, conversion: Conversion): Converted {
   const spec = fields.section('spec');
-  // For what cannot be read, the strictest value stands.
+  // Fail closed: a field that cannot be converted falls back to its strictest value.
   const mode = conversion.attempt(label, (): Mode => spec.choice('mode', ['enforce', 'warn']) ?? 'enforce');
   const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
   const authorities = mode && patterns && conversion.attempt(label, () => authoritiesOf(fields, conversion));
@@ -91,7 +94,10 @@ function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
   return patterns;
 }
 
-/** Throws if the policy has an unknown field outside its authorities. One inside spoils that authority alone. */
+/**
+ * Converts each authority. Throws if the policy has an unknown field outside its authorities. An unknown field inside
+ * an authority turns only that authority into `reject`.
+ */
 function authoritiesOf(policy: Fields, conversion: Conversion): Requirements[] {
   const spec = policy.section('spec');
   const authorities = spec.parts('authorities');

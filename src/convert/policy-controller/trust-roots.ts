@@ -6,7 +6,7 @@ import { authoritiesOf, logsOf, type RootParts } from '../trusted-root.ts';
 
 export const GROUP = 'policy.sigstore.dev';
 
-/** The TrustRoot that `holder` refers to, if it refers to one. */
+/** Converts the TrustRoot that `holder.trustRootRef` names. Returns undefined if that field is not set. */
 export function trustRootOf(holder: Fields | undefined, conversion: Conversion): RootParts | undefined {
   const name = holder?.text('trustRootRef');
   if (!holder || name === undefined) return undefined;

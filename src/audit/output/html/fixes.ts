@@ -12,7 +12,7 @@ import {
   workloadsByFix,
 } from '../wording.ts';
 
-/** Only the first fix starts open, so that the leading ones can be seen together. */
+/** Renders the list of fixes. Only the first starts expanded, so that the top ones fit on the screen together. */
 export function fixesSection(report: AuditReport): Markup {
   if (report.fixes.length === 0) return markup``;
   const blocked = workloadsByFix(report);

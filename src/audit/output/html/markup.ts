@@ -1,6 +1,6 @@
 import { printable } from '../../../support/text.ts';
 
-/** HTML that is safe to put in a page as it stands. */
+/** HTML that can go into a page without escaping. The constructor checks nothing, so pass it only trusted text. */
 export class Markup {
   readonly text: string;
 
@@ -11,12 +11,15 @@ export class Markup {
 
 type Part = string | number | false | null | undefined | Markup | readonly Markup[];
 
-/** Whatever is not already markup is escaped, so that names from the cluster and from registries stay text. */
+/**
+ * Template tag that HTML-escapes each interpolated value except `Markup`, to prevent XSS through names from a cluster
+ * or a registry. The result is safe in element content and quoted attributes. URLs, scripts and CSS are not sanitised.
+ */
 export function markup(strings: TemplateStringsArray, ...parts: Part[]): Markup {
   return new Markup(String.raw({ raw: strings }, ...parts.map(render)));
 }
 
-/** On a phone, an image's name then breaks after a slash, and not in the middle of a word. */
+/** Escapes `text` and adds `<wbr>` after each slash, so that a narrow screen wraps image names at slashes. */
 export function breakable(text: string): Markup {
   return new Markup(render(text).replaceAll('/', '/<wbr>'));
 }

@@ -8,7 +8,7 @@ import { answerOf, coverageOf, gapOf, sizeOf, tallyOf } from '../wording.ts';
 
 const LEADING_NAMESPACES = 8;
 
-/** One page that needs nothing else. Its content security policy lets only its own style and script run. */
+/** Renders the report as a self-contained page, whose Content-Security-Policy allows only its own style and script. */
 export function renderHtml(report: AuditReport): string {
   const hash = (source: string): string => `'sha256-${sha256(source).toString('base64')}'`;
   const { verdict, headline, detail } = answerOf(report);
@@ -37,7 +37,7 @@ ${workloadsSection(report)}
 `.text;
 }
 
-/** The namespaces with the most to do come first. */
+/** Renders a bar for each namespace, sorted by the number of denied and undecided workloads. */
 function namespacesSection({ namespaces, fixes }: AuditReport): Markup {
   if (fixes.length === 0) return markup``;
   const widest = namespaces.reduce((most, { allow, deny, error }) => Math.max(most, allow + deny + error), 1);
