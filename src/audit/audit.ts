@@ -37,7 +37,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   const groups = Map.groupBy(all, ({ image, runningDigest, mayBeCopy, identity }) =>
     JSON.stringify([image, runningDigest, mayBeCopy, identity]),
   );
-  const known = new Map<string, Promise<Finding>>();
+  const findingsByKey = new Map<string, Promise<Finding>>();
   const judged = new Map<WorkloadImage, readonly Finding[]>();
 
   /** Verifies an image once per policy and set of credentials. Errors are memoised too. */
@@ -47,7 +47,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
       options.writesReceipts || !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
     const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
     const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy]);
-    return getOrCreate(known, key, () => verifyWorkloadImage(options, each, policy, keychain));
+    return getOrCreate(findingsByKey, key, () => verifyWorkloadImage(options, each, policy, keychain));
   };
 
   let done = 0;
@@ -80,7 +80,7 @@ async function verifyWorkloadImage(
   // pulled: that of a copy in another repository, or of a platform image in an index. Check for both cases.
   const query = { ...options, image, policy };
   const isAllowed = finding.verdict === 'allow';
-  if (!isAllowed && finding.code !== 'rejected' && mayBeCopy && (await isAbsent(registry, query, runningDigest)))
+  if (!isAllowed && finding.code !== 'rejected' && mayBeCopy && (await isDigestMissing(registry, query, runningDigest)))
     return verifier.verify(image, policy, options);
   const mayBeBanned = policy.scopes.digests.has(parseImage(image).name);
   if (finding.verdict === 'error' || (isAllowed && !mayBeBanned)) return finding;
@@ -94,12 +94,12 @@ async function verifyWorkloadImage(
  * True if the registry says "not found" for `digest` under every reading of the image's name. containerd reports the
  * first name that it has for the same content, and that name's digest may exist only in another repository.
  */
-async function isAbsent(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
-  const answers = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {
+async function isDigestMissing(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
+  const lookups = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {
     const caller = await callerOf(query, reference);
     await registry.open(caller, (await registry.locate(caller, reference)).endpoint).resolve(digest);
   });
-  return (await Promise.allSettled(answers)).every(
+  return (await Promise.allSettled(lookups)).every(
     (each) => each.status === 'rejected' && toUndecided(each.reason).code === 'image-not-found',
   );
 }

@@ -76,7 +76,7 @@ export function buildReport(
     summary: {
       pods: workloads.reduce((sum, { pods }) => sum + pods, 0),
       workloads: workloads.length,
-      images: new Set([...images.values()].map(countedAs)).size,
+      images: new Set([...images.values()].map(distinctImageKey)).size,
       ...tally(workloads),
     },
     namespaces: [...Map.groupBy(workloads, ({ namespace }) => namespace)].map(([namespace, own]) => ({
@@ -93,7 +93,7 @@ export function buildReport(
 }
 
 /** Returns the key for counting distinct images. A template's tag and its pods' pinned references get the same key. */
-function countedAs({ image, digest }: ImageReport): string {
+function distinctImageKey({ image, digest }: ImageReport): string {
   if (digest === null || image.endsWith(`@${digest}`)) return image;
   return tryParseReference(image) ? pinnedSpelling(image, digest) : `${image}@${digest}`;
 }
@@ -113,7 +113,8 @@ function toRows(images: readonly WorkloadImage[], reportOf: (each: WorkloadImage
     images
       .filter(({ when }) => when === wanted)
       .map((each) => ({ container: each.container, when: [wanted], report: reportOf(each) }));
-  const [running, others]: [Row[], Row[]] = [rowsOf('now'), []];
+  const running = rowsOf('now');
+  const others: Row[] = [];
   for (const next of rowsOf('next')) {
     const same = running.find((now) => now.container === next.container && isSameResult(now.report, next.report));
     if (!same) others.push(next);

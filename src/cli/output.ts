@@ -13,12 +13,12 @@ export function paint(verdict: ImageReport['verdict'], text: string): string {
 }
 
 /** The minimum wrap width, in columns. Any narrower, and indents would leave no room for text. */
-const NARROWEST = 40;
+const MIN_WIDTH = 40;
 
 /** Returns the wrap width: the terminal's, else $COLUMNS, else `otherwise`. By default, piped output is not wrapped. */
 export function widthOf(stream: NodeJS.WriteStream, otherwise = Infinity): number {
   const known = [stream.isTTY ? stream.columns : 0, Number(process.env.COLUMNS)].find((width) => width > 0);
-  return Math.max(known ?? otherwise, NARROWEST);
+  return Math.max(known ?? otherwise, MIN_WIDTH);
 }
 
 /** Wraps a line of prose for standard output. Do not use it on commands or YAML that the user will paste. */

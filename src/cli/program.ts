@@ -35,7 +35,7 @@ const receipts = (): Option =>
   option('--receipts <name>', "keep allows in the ConfigMaps NAME-0 to NAME-15, in Countersign's namespace");
 const staleTtl = (): Option =>
   durationOption('--stale-ttl', 'how long an allow stands in while its registry is down', DEFAULTS.staleTtl);
-const oneRefresh = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
+const tufUpdate = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
 /** Builds the command-line parser. Each command is imported lazily, to keep start-up fast. */
 export function createProgram(finish: Finish): Command {
@@ -154,7 +154,7 @@ function addVerify(program: Command, finish: Finish): void {
     .addOption(outputOption('text', 'json'))
     .addOption(option('--explain', 'show the scope, the digest, and why each signature counted or not'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '25s'));
-  addTufOptions(addLoginOptions(command), oneRefresh())
+  addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
       examples(
@@ -176,7 +176,7 @@ function addInspect(program: Command, finish: Finish): void {
     .addOption(option('--lookaside <url>', 'where GPG signatures are published'))
     .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json"))
     .addOption(outputOption('text', 'json'));
-  addTufOptions(addLoginOptions(command), oneRefresh())
+  addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
       examples(
@@ -218,7 +218,7 @@ function addAudit(program: Command, finish: Finish): void {
     )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
-  addTufOptions(addLoginOptions(command), oneRefresh())
+  addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
       examples('countersign audit', 'countersign audit --policy candidate.yaml --output html > audit.html') +

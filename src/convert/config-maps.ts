@@ -26,7 +26,7 @@ export async function toConfigMaps(
     if (draft.namespace === ownNamespace)
       throw new InputError(`${draft.source} is in Countersign's own namespace, which is never checked; leave it out`);
     const data = filesOf({ ...draft, scopes: await loadableScopes(draft, conversion) }, conversion);
-    const problem = await problemOf(data, draft);
+    const problem = await compileErrorOf(data, draft);
     if (problem !== undefined) throw new InputError(`${draft.source}: ${problem}`);
     // A team's namespace has ConfigMaps of its own, and kubectl would overwrite one that had the policy's name.
     const wantedName = draft.namespace === undefined ? draft.name : `countersign-${draft.name}`;
@@ -55,7 +55,7 @@ async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map
   for (const [scope, requirements] of draft.scopes) {
     const alone = { ...draft, selector: [], exceptions: [], scopes: new Map([[EVERY_IMAGE, requirements]]) };
     const problem = await getOrCreate(problems, JSON.stringify(requirements), () =>
-      problemOf(filesOf(alone, conversion), draft),
+      compileErrorOf(filesOf(alone, conversion), draft),
     );
     if (problem !== undefined) conversion.problems.add(`${draft.source}: ${withoutPlace(problem)}; it becomes reject`);
     scopes.set(scope, problem === undefined ? requirements : REJECT);
@@ -68,7 +68,7 @@ function withoutPlace(problem: string): string {
   return problem.replace(/^policy\.yaml: (?:default\S* )?/, '');
 }
 
-async function problemOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
+async function compileErrorOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
   const policy = await compilePolicy(configMapSource({ data }, namespace));
   return policy.valid ? undefined : policy.problem;
 }

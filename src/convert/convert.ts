@@ -58,7 +58,7 @@ export async function convertPolicies(objects: readonly JsonObject[], options: C
     throw new InputError(`there is no image policy of OpenShift, policy-controller or Kyverno in ${found}`);
   }
   for (const { kind, label } of conversion.untaken) conversion.warn(label, `left out: ${whyLeftOut(kind)}`);
-  const drafts = translated.flatMap((draft) => placed(draft, conversion));
+  const drafts = translated.flatMap((draft) => resolvePlacement(draft, conversion));
   if (drafts.every(({ namespace }) => namespace !== undefined)) drafts.push(ADMIT_THE_REST);
   const withMode = drafts.map((draft) => ({ ...draft, mode: options.mode ?? draft.mode }));
   const configMaps = await toConfigMaps(withMode, options.namespace, conversion);
@@ -82,7 +82,7 @@ function whyLeftOut(kind: string): string {
  * Returns the draft, or nothing if its selector rules out every namespace by name. Removes a namespace policy's
  * selector, because such a policy always applies to its whole namespace.
  */
-function placed(draft: Draft, conversion: Conversion): Draft[] {
+function resolvePlacement(draft: Draft, conversion: Conversion): Draft[] {
   const { selector = [], namespace, source } = draft;
   const names = namesOf(namespace === undefined ? selector : [named([namespace]), ...selector]);
   if (names?.length === 0) return [];

@@ -13,7 +13,7 @@ export interface Reach {
 }
 
 const NOTHING: Reach = { scopes: [], isExact: true };
-const GROWN_TO_EVERYTHING: Reach = { scopes: [EVERY_IMAGE], isExact: false };
+const WIDENED_TO_ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: false };
 const ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: true };
 
 /**
@@ -24,11 +24,11 @@ export function kyvernoReach(written: string): Reach {
   // Every name has a slash after its host, and a colon after its path.
   if (['*', '*/*', '*:*', '*/*:*'].includes(pattern)) return ALL_IMAGES;
   const [literal, rest] = splitAt(pattern, /[*?]/);
-  if (!literal.includes('/')) return rest === '' ? NOTHING : GROWN_TO_EVERYTHING;
+  if (!literal.includes('/')) return rest === '' ? NOTHING : WIDENED_TO_ALL_IMAGES;
   if (literal.includes('@')) return digestReach(literal, rest, { resolvesTags: false });
-  if (rest === '') return hasTag(literal) ? sound([fullName(literal)], true) : NOTHING;
+  if (rest === '') return hasTag(literal) ? toReach([fullName(literal)], true) : NOTHING;
   const isExact = rest === '*' || (rest === '*:*' && !hasTag(literal));
-  return sound(hubSpellings(literal).map(prefixScope), isExact);
+  return toReach(hubSpellings(literal).map(prefixScope), isExact);
 }
 
 /**
@@ -39,12 +39,12 @@ export function writtenImageReach(glob: string): Reach {
   if (isStars(glob)) return ALL_IMAGES;
   // These globs also support character classes, alternatives and escapes.
   const [literal, rest] = splitAt(glob, /[*?[{\\]/);
-  if (!literal.includes('/') && rest !== '') return GROWN_TO_EVERYTHING;
+  if (!literal.includes('/') && rest !== '') return WIDENED_TO_ALL_IMAGES;
   const hasHost = literal.includes('/') && looksLikeHost(hostOfScope(literal));
   const named = hasHost ? literal : `${DOCKER_HUB}/${literal}`;
   const [repository, version] = splitAtVersion(named);
-  if (version !== '' || rest === '') return { ...sound([fullName(repository)], false), isRepository: true };
-  return sound(hubSpellings(named).map(prefixScope), isStars(rest));
+  if (version !== '' || rest === '') return { ...toReach([fullName(repository)], false), isRepository: true };
+  return toReach(hubSpellings(named).map(prefixScope), isStars(rest));
 }
 
 const LONE_STARS = new Map([
@@ -65,7 +65,7 @@ export function policyControllerReach(written: string): Reach {
   if (!literal.includes('/')) return wildHostReach(hostOfScope(glob));
   if (literal.includes('@')) return digestReach(literal, rest, { resolvesTags: true });
   if (hasTag(literal)) return NOTHING;
-  return sound([prefixScope(foldScope(literal))], rest === '**');
+  return toReach([prefixScope(foldScope(literal))], rest === '**');
 }
 
 /** True if the scope `outer` covers every image that the scope `inner` covers. */
@@ -105,15 +105,15 @@ function digestReach(literal: string, rest: string, { resolvesTags }: { resolves
   const [repository = '', digest = '', extra] = literal.split('@');
   if (hasTag(repository) || extra !== undefined) return NOTHING;
   const name = resolvesTags ? foldScope(repository) : fullName(repository);
-  if (rest === '') return sound([`${name}@${digest}`], resolvesTags);
+  if (rest === '') return toReach([`${name}@${digest}`], resolvesTags);
   const isAnyDigest = 'sha256:'.startsWith(digest) && isStars(rest);
-  return { ...sound([name], resolvesTags && isAnyDigest), isRepository: true };
+  return { ...toReach([name], resolvesTags && isAnyDigest), isRepository: true };
 }
 
 function wildHostReach(host: string): Reach {
   // The whole labels after the last star, without the port: `.example.com` in `eu-*1.example.com:5000`.
   const domain = /\*[^*.]*((?:\.[a-z0-9-]+)+)(?::\d+)?$/.exec(host)?.[1];
-  if (domain === undefined || host.includes('**')) return GROWN_TO_EVERYTHING;
+  if (domain === undefined || host.includes('**')) return WIDENED_TO_ALL_IMAGES;
   // Docker Hub's hosts are all normalised to docker.io, which a wildcard for index.docker.io would miss.
   const coversHub = `index.${DOCKER_HUB}`.endsWith(domain);
   return { scopes: coversHub ? [`*${domain}`, DOCKER_HUB] : [`*${domain}`], isExact: false };
@@ -145,7 +145,7 @@ function prefixScope(literal: string): string {
  * Builds a `Reach` without scopes that can never match. Also drops the empty scope, which a pattern with no host would
  * produce and which would mean every image.
  */
-function sound(scopes: readonly string[], isExact: boolean): Reach {
+function toReach(scopes: readonly string[], isExact: boolean): Reach {
   const possible = scopes.filter((scope) => scope !== EVERY_IMAGE && whyScopeNeverMatches(scope) === undefined);
   return possible.length > 0 ? { scopes: possible, isExact } : NOTHING;
 }

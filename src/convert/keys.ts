@@ -71,11 +71,11 @@ export function secretText(
   conversion: Conversion,
 ): string {
   const label = `the Secret ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
-  const [secret, twin] = conversion
+  const [secret, duplicate] = conversion
     .take('', ['Secret'], name)
     .filter((each) => namespace === undefined || each.namespace === namespace);
   if (!secret) throw new InputError(`${label} is not in the input, so add it`);
-  if (twin) throw new InputError(`${label} is in the input twice`);
+  if (duplicate) throw new InputError(`${label} is in the input twice`);
   const { value } = secret.fields;
   const entries = new Map<string, string>();
   for (const [key, data] of Object.entries(digStrings(value, 'data'))) entries.set(key, decodeBase64(data).toString());

@@ -11,7 +11,7 @@ import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
 import { printable } from '../support/text.ts';
 import { describeSignature, type Description } from './describe.ts';
 
-export interface Sighting extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
+export interface FoundSignature extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
   /** The digest of the manifest that the signature is attached to. */
   readonly subject: string;
   readonly platform?: string | undefined;
@@ -19,7 +19,7 @@ export interface Sighting extends Description, Pick<StoredSignature, 'store' | '
 
 export interface Inspection {
   readonly digest: string;
-  readonly signatures: readonly Sighting[];
+  readonly signatures: readonly FoundSignature[];
   /** Failed look-ups. If there are any, `signatures` may be incomplete. */
   readonly failures: readonly Undecided[];
 }
@@ -37,8 +37,8 @@ export async function inspectImage(
   const tree = new ImageTree(repository, digest);
   const failures: Undecided[] = [];
 
-  const visit = async (node: ImageNode): Promise<Sighting[]> => {
-    const found: Sighting[] = [];
+  const visit = async (node: ImageNode): Promise<FoundSignature[]> => {
+    const found: FoundSignature[] = [];
     const search = new Search(
       ['openpgp', 'cosign', 'dsse', 'bundle', 'notation-jws', 'notation-cose'],
       async (stored) => {
@@ -66,7 +66,7 @@ export async function inspectImage(
       if (failure.code !== 'image-not-found' || found.length === 0) failures.push(failure);
     });
     const inner = await Promise.all(runnableEntries(entries ?? [], undefined).map(visit));
-    const order = ({ store, label }: Sighting): string => `${store} ${label}`;
+    const order = ({ store, label }: FoundSignature): string => `${store} ${label}`;
     return [...found.sort((a, b) => order(a).localeCompare(order(b), 'en', { numeric: true })), ...inner.flat()];
   };
 

@@ -1,12 +1,12 @@
 import path from 'node:path';
 import type { Reference } from '../image/reference.ts';
 import type { JsonObject } from '../parse/values.ts';
-import type { Sighting } from './inspect.ts';
+import type { FoundSignature } from './inspect.ts';
 
 /** Returns a policy that requires every signer that was found, or undefined if there is none to require. */
 export function suggestPolicy(
   { name }: Reference,
-  signatures: readonly Sighting[],
+  signatures: readonly FoundSignature[],
   rootFile: string | undefined,
 ): JsonObject | undefined {
   const requirements = signatures.flatMap(({ requirement, verified }) => {

@@ -20,7 +20,8 @@ const PARAMETER = /\$[({]|\{\{/;
 const CONTAINER_PLACE = /(?:containers?|steps|sidecars|script|stepTemplate)(?:\[\d+\])?$/i;
 
 export function imagesOf(object: JsonObject, warn: (message: string) => void): ManifestImage[] {
-  const [kind, apiVersion] = [digString(object, 'kind'), digString(object, 'apiVersion')];
+  const kind = digString(object, 'kind');
+  const apiVersion = digString(object, 'apiVersion');
   const name = digString(object, 'metadata', 'name') ?? digString(object, 'metadata', 'generateName') ?? '';
   const title = printable(`${kind ?? 'an object'}/${name}`);
   const hasContainers = (): boolean => JSON.stringify(object.spec ?? null).includes('"containers":[');
@@ -54,34 +55,34 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
   return customImages(content, '', (problem) => warn(`${title}: ${problem}`)).map(toImage);
 }
 
-type Found = readonly [place: string, image: string];
+type ImageField = readonly [place: string, image: string];
 
-function podImages(spec: unknown, kind: string): Found[] {
-  return imageUses(spec, kind !== 'Pod').map(({ role, name, image }): Found => {
+function podImages(spec: unknown, kind: string): ImageField[] {
+  return imageUses(spec, kind !== 'Pod').map(({ role, name, image }): ImageField => {
     if (image.includes('{{')) throw new InputError(`the image ${quote(image)}: ${UNRENDERED}`);
     return [`${role} ${quote(name)}`, image];
   });
 }
 
 /** Searches a custom resource recursively for images. No schema is available, so fields are recognised by name. */
-function customImages(value: unknown, place: string, warn: (message: string) => void): Found[] {
+function customImages(value: unknown, place: string, warn: (message: string) => void): ImageField[] {
   if (Array.isArray(value)) return value.flatMap((item, index) => customImages(item, `${place}[${index}]`, warn));
   if (!isObject(value)) return [];
-  return Object.entries(value).flatMap(([key, child]): Found[] => {
+  return Object.entries(value).flatMap(([key, child]): ImageField[] => {
     const here = printable(place ? `${place}.${key}` : key, 200);
     if (key === 'labels' || key === 'annotations') return [];
     if (key === 'images') return listedImages(child, here, warn);
     const image = /^image(?:Name|Ref)?$|Image$/.test(key) ? imageIn(child, value) : undefined;
     if (image === undefined) return customImages(child, here, warn);
     if (isPlaceholder(image)) return [];
-    const doubt = whyNotJudged(image, key === 'image', CONTAINER_PLACE.test(place));
-    if (doubt) warn(`${here} is not judged: ${quote(image)} ${doubt}`);
-    return doubt ? [] : [[here, image]];
+    const skipReason = whyNotJudged(image, key === 'image', CONTAINER_PLACE.test(place));
+    if (skipReason) warn(`${here} is not judged: ${quote(image)} ${skipReason}`);
+    return skipReason ? [] : [[here, image]];
   });
 }
 
 /** Returns the images in an `images` field, which may be a list or a map, of strings or of objects. */
-function listedImages(images: unknown, place: string, warn: (message: string) => void): Found[] {
+function listedImages(images: unknown, place: string, warn: (message: string) => void): ImageField[] {
   const entries = typeof images === 'object' && images !== null ? Object.entries(images) : [];
   return entries.flatMap(([key, each]: [string, unknown]) => {
     const isImage = typeof each === 'string' || dig(each, 'repository') !== undefined;
@@ -97,7 +98,8 @@ function imageIn(value: unknown, holder: JsonObject): string | undefined {
       ? value
       : (digString(value, 'reference') ?? digString(value, 'repository') ?? digString(value, 'name'));
   if (name === undefined || /[:@][^/]*$/.test(name)) return name;
-  const [registry, digest] = [digString(parts, 'registry'), digString(parts, 'digest')];
+  const registry = digString(parts, 'registry');
+  const digest = digString(parts, 'digest');
   const tag = typeof parts.tag === 'number' ? String(parts.tag) : digString(parts, 'tag');
   // Without a tag or digest, the chart supplies a default tag that is unknown here. The placeholder causes a warning.
   if (isObject(value) && !('reference' in value) && !tag && !digest) return `${name}:{{ tag }}`;
@@ -109,7 +111,7 @@ function whyNotJudged(image: string, isNamedImage: boolean, isInContainer: boole
   if (/[*?!|]/.test(image)) return 'is a pattern';
   if (isNamedImage && isInContainer) return undefined;
   // Outside a container, the field may name a VM image or a logo.
-  const isClear =
+  const looksLikeImage =
     tryParseReference(image) && (/[:@]/.test(image) || (isNamedImage && shortNameOf(image) === undefined));
-  return isClear ? undefined : 'may not be a container image';
+  return looksLikeImage ? undefined : 'may not be a container image';
 }

@@ -27,7 +27,7 @@ export interface Blocker extends Advice {
   readonly exceptable: readonly Reference[];
 }
 
-const MENDED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
+const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
   'unsigned',
   'untrusted-signer',
   'bad-signature',
@@ -67,7 +67,7 @@ function adviceFor(failure: Failure, readings: readonly Reference[], workload: W
     return { title: `Correct the image ${name}`, notes, commands: [editCommand(workload)] };
   const inspect = readings.length > 0 ? [`countersign inspect ${shellWord(image)}`] : [];
   if (verdict === 'error') return { title: `Make ${name} readable`, notes, commands: inspect };
-  if (!MENDED_BY_SIGNING.has(code)) return { title: `Make ${name} meet the policy`, notes, commands: [] };
+  if (!FIXED_BY_SIGNING.has(code)) return { title: `Make ${name} meet the policy`, notes, commands: [] };
   return signingAdvice(failure, readings) ?? { title: `Make ${name} meet the policy`, notes, commands: inspect };
 }
 

@@ -93,12 +93,12 @@ function withSkopeo(requirement: RequirementOf<'signedBy' | 'sigstoreSigned'>, b
   if (!signsOwnName || (!isGpg && requirement.certificate)) return noCommand(requirement);
   const key = isGpg ? '--sign-by "${GPG_KEY:?}"' : '--sign-by-sigstore-private-key "${SIGSTORE_KEY:?}"';
   const identity = shellWord(build.tag === undefined ? byDigest(build) : `${build.name}:${build.tag}`);
-  const place = shellWord(`docker://${byDigest(build)}`);
+  const location = shellWord(`docker://${byDigest(build)}`);
   const note = isGpg
     ? 'Set GPG_KEY to the fingerprint of a key that the policy trusts, and publish the signature at the lookaside.'
     : 'Set SIGSTORE_KEY to the file of a key that the policy trusts. Both skopeo and the policy need use-sigstore-attachments, and skopeo must be built with Sigstore.';
   return {
-    commands: [`skopeo copy --all --preserve-digests ${key} --sign-identity ${identity} ${place} ${place}`],
+    commands: [`skopeo copy --all --preserve-digests ${key} --sign-identity ${identity} ${location} ${location}`],
     notes: [note],
     unmet: [],
   };

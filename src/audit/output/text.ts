@@ -31,13 +31,13 @@ export interface Terminal {
 export function renderText(report: AuditReport, terminal: Terminal): string {
   const { width, paint } = terminal;
   const { verdict, headline, detail } = answerOf(report);
-  const answer = paint(verdict, `${headline}.`);
+  const paintedHeadline = paint(verdict, `${headline}.`);
   const gap = gapOf(report);
   const blocked = workloadsByFix(report);
   const more = report.fixes.length - LEADING_FIXES;
   const paragraphs = [
     [
-      wrap(`${answer} ${detail}`, width),
+      wrap(`${paintedHeadline} ${detail}`, width),
       prose(`Cluster ${report.cluster.name}. ${coverageOf(report)}`, width),
       gap && prose(gap, width),
     ],
@@ -49,7 +49,7 @@ export function renderText(report: AuditReport, terminal: Terminal): string {
     [
       prose(`${sizeOf(report)}:`, width),
       prose(`${tallyOf(report)}.`, width),
-      report.fixes.length > 0 && wrap(answer, width),
+      report.fixes.length > 0 && wrap(paintedHeadline, width),
     ],
   ];
   const texts = paragraphs.map((lines) => lines.filter(Boolean).join('\n'));

@@ -8,14 +8,14 @@ import type { AuditReport, WorkloadReport } from '../report.ts';
 /** How many fixes the terminal prints, and the HTML page shows outside its collapsed list. */
 export const LEADING_FIXES = 5;
 
-export interface Answer {
+export interface Conclusion {
   readonly verdict: ImageReport['verdict'];
   readonly headline: string;
   readonly detail: string;
 }
 
 /** Returns the report's conclusion: whether enforcement can be switched on without refusing a workload. */
-export function answerOf(report: AuditReport): Answer {
+export function answerOf(report: AuditReport): Conclusion {
   const { deny, error, workloads } = report.summary;
   const outOfAll = (count: number): string => `${count} of ${plural(workloads, 'workload')}`;
   if (deny > 0) {

@@ -59,7 +59,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const api = await KubeApi.connect(flags.kubeconfig);
   const { ownNamespace = DEFAULTS.ownNamespace, auditStatus: name } = flags;
   let report: AuditReport | undefined;
-  const leaveStatus = async (hasFailed: boolean): Promise<void> => {
+  const writeStatus = async (hasFailed: boolean): Promise<void> => {
     if (name !== undefined)
       await writeAuditStatus({ api, namespace: ownNamespace, name }, report && countLapses(report), hasFailed);
   };
@@ -74,12 +74,12 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     report = await judgeCluster(api, flags, candidates, ledger).finally(() => judging.abort());
     printReport(report, flags.output);
     await publish(api, report, flags, receipts);
-    await leaveStatus(false);
+    await writeStatus(false);
     if (flags.exitZero) return EXIT.allow;
     const verdict = worstVerdict(report.workloads);
     return verdict === 'allow' && !report.allowed ? EXIT.error : EXIT[verdict];
   } catch (error) {
-    await leaveStatus(true).catch(() => undefined);
+    await writeStatus(true).catch(() => undefined);
     throw error;
   }
 }

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { stringify } from 'yaml';
 import { parseImage, type Reference } from '../../image/reference.ts';
-import { inspectImage, type Sighting } from '../../inspect/inspect.ts';
+import { inspectImage, type FoundSignature } from '../../inspect/inspect.ts';
 import { suggestPolicy } from '../../inspect/suggest-policy.ts';
 import type { JsonObject } from '../../parse/values.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../../policy/in-force/registry-config.ts';
@@ -116,9 +116,9 @@ function toYaml(policy: JsonObject): string {
     .join('\n');
 }
 
-function render(sighting: Sighting): string {
+function render(signature: FoundSignature): string {
   const { kind, verified, note, store, label, format, platform, signer, predicateType, signedReference, time } =
-    sighting;
+    signature;
   const details = {
     store: `${STORE_NAMES[store]}, ${label}`,
     format: FORMAT_NAMES[format],
@@ -131,8 +131,8 @@ function render(sighting: Sighting): string {
   const lines = Object.entries(details).flatMap(([name, value]) =>
     value === undefined ? [] : fit(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
   );
-  const standing = verified
+  const status = verified
     ? paint('allow', 'verified against the trusted root')
     : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
-  return [fit(`${kind}, ${standing}`, 2), ...lines].join('\n');
+  return [fit(`${kind}, ${status}`, 2), ...lines].join('\n');
 }

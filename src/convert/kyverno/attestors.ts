@@ -22,7 +22,7 @@ export function convertAttestors(entry: Fields, conversion: Conversion): Require
     repository: entry.text('repository'),
   };
   refuseVariables(entry, ['attestors', 'annotations', 'repository', 'key', 'issuer', 'subject', 'roots']);
-  const signatures = [...entry.objects('attestors'), ...oldSet(entry)].map((set) =>
+  const signatures = [...entry.objects('attestors'), ...legacyAttestorSet(entry)].map((set) =>
     convertSet(set, context, conversion),
   );
   if (context.isNotary) entry.refuse('attestations', "Notary's attestations are not in-toto statements");
@@ -53,8 +53,11 @@ function refuseVariables(holder: Fields, keys: readonly string[]): void {
 }
 
 /** Returns an attestor set for the legacy syntax, which names one signer directly in the `verifyImages` entry. */
-function oldSet(entry: Fields): Fields[] {
-  const [key, issuer, subject, roots] = ['key', 'issuer', 'subject', 'roots'].map((name) => entry.text(name));
+function legacyAttestorSet(entry: Fields): Fields[] {
+  const key = entry.text('key');
+  const issuer = entry.text('issuer');
+  const subject = entry.text('subject');
+  const roots = entry.text('roots');
   const additionalExtensions = entry.textMap('additionalExtensions');
   const isKeyless = [issuer, subject, roots, ...Object.keys(additionalExtensions)].some(Boolean);
   if (key === undefined && !isKeyless) return [];

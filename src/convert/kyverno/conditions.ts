@@ -43,7 +43,8 @@ const COMPARISONS = new Map([
 
 export function convertConditions(attestation: Fields): Condition[] {
   return attestation.objects('conditions').flatMap((block) => {
-    const [all, any] = [block.objects('all').map(toCondition), block.objects('any')];
+    const all = block.objects('all').map(toCondition);
+    const any = block.objects('any');
     if (Array.isArray(block.value.any) && any.length === 0) throw block.untranslatable('it is empty', 'any');
     if (any.length < 2) return [...all, ...any.map(toCondition)];
     // A missing field fails the whole block in Kyverno, but CEL's `||` ignores an error if another operand is true.
@@ -68,7 +69,9 @@ function pathOf(condition: Fields): string {
 }
 
 function expressionOf(condition: Fields): string {
-  const [path, operator, value] = [pathOf(condition), condition.requiredText('operator'), condition.raw('value')];
+  const path = pathOf(condition);
+  const operator = condition.requiredText('operator');
+  const value = condition.raw('value');
   const comparison = COMPARISONS.get(operator);
   if (comparison !== undefined && typeof value === 'number')
     return `${path} ${comparison} ${literalOf(value, condition)}`;

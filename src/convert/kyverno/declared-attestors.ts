@@ -23,13 +23,13 @@ export function convertDeclaredAttestor(
   const source = cosign.section('source');
   source.refuse('tagPrefix', 'signatures under a prefixed tag are not read');
   conversion.leaveOutLogins(source, ['PullSecrets', 'signaturePullSecrets']);
-  const who = signersOf(cosign, conversion);
+  const keysOrIdentities = signersOf(cosign, conversion);
   const shared = {
     ...trustFields(trustOf(cosign, conversion), cosign.has('keyless'), conversion),
     ...(cosign.has('annotations') && { annotations: cosign.textMap('annotations') }),
     signatureRepository: source.text('repository'),
   };
-  const signers = who.map((each) => ({ ...each, ...shared }));
+  const signers = keysOrIdentities.map((each) => ({ ...each, ...shared }));
   return anyOf(signers.map((signer) => (attestation ? attestedBy(signer, attestation) : signedBy(signer))));
 }
 

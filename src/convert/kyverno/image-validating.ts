@@ -49,10 +49,8 @@ function requirementsOf(spec: Fields, conversion: Conversion): Requirements {
   for (const key of ['variables', 'images']) spec.refuse(key, 'expressions are not translated');
   const validations = spec.objects('validations').map(readValidation);
   if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
-  const [attestors, attestations] = [
-    validations.flatMap((each) => each.attestors),
-    validations.flatMap((each) => each.attestation ?? []),
-  ];
+  const attestors = validations.flatMap((each) => each.attestors);
+  const attestations = validations.flatMap((each) => each.attestation ?? []);
   warnOfUnused(spec.parts('attestors'), attestors, conversion);
   warnOfUnused(spec.parts('attestations'), attestations, conversion);
   return allOf([
@@ -120,8 +118,8 @@ function convertValidation(validation: Validation, spec: Fields, conversion: Con
 }
 
 function declared(spec: Fields, key: string, name: string): Fields {
-  const [found, twin] = spec.parts(key).filter((each) => each.text('name') === name);
-  if (!found || twin) throw spec.untranslatable(`expected exactly one named ${quote(name)}`, key);
+  const [found, duplicate] = spec.parts(key).filter((each) => each.text('name') === name);
+  if (!found || duplicate) throw spec.untranslatable(`expected exactly one named ${quote(name)}`, key);
   return found;
 }
 

@@ -63,7 +63,9 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
 /** Returns the bounds of the filters in a `match` or `exclude` block. The block matches if any of them does. */
 function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
-  const [any, all, own] = [block.objects('any').flatMap(read), block.objects('all').flatMap(read), read(block)];
+  const any = block.objects('any').flatMap(read);
+  const all = block.objects('all').flatMap(read);
+  const own = read(block);
   // An unknown field might change which namespaces are meant.
   block.finish();
   if ([any, all, own].filter(({ length }) => length > 0).length > 1)
@@ -83,7 +85,8 @@ function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
   const resources = filter.section('resources');
   conversion.leaveOut(filter, USER_FIELDS);
   conversion.leaveOut(resources, OBJECT_FIELDS);
-  const [kinds, operations] = [resources.texts('kinds'), resources.texts('operations')];
+  const kinds = resources.texts('kinds');
+  const operations = resources.texts('operations');
   const hasPods = kinds.length === 0 || kinds.some((kind) => POD_KINDS.includes(kind));
   const hasWrites = operations.length === 0 || ['CREATE', 'UPDATE'].every((each) => operations.includes(each));
   if (!hasPods) conversion.leaveOut(resources, ['kinds']);
@@ -101,7 +104,8 @@ function namespaceBounds(holder: Fields, conversion: Conversion): Bounds {
   const plainNames = names.filter((name) => !hasWildcard(name));
   const rules = readSelector(holder.section('namespaceSelector'));
   const plainRules = rules.filter(({ key, values = [] }) => ![key, ...values].some(hasWildcard));
-  const [areNamesPlain, areRulesPlain] = [plainNames.length === names.length, plainRules.length === rules.length];
+  const areNamesPlain = plainNames.length === names.length;
+  const areRulesPlain = plainRules.length === rules.length;
   const stricter = 'a wildcard has no equivalent, so the policy holds in more namespaces; list them by name';
   if (!areNamesPlain)
     conversion.warn(holder.placeOf('namespaces'), `${stricter} in place of ${names.filter(hasWildcard).join(', ')}`);

@@ -87,13 +87,14 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   const actions = conversion.attempt(rule.place, () =>
     entries.map((entry) => actionOf(entry, 'failureAction', context.lenient)),
   );
-  const ofRule = selectors && actions ? conversion.orReject(rule, () => readRest(rule, conversion)) : REJECT;
+  const ruleRequirements =
+    selectors && actions ? conversion.orReject(rule, () => readRemainingFields(rule, conversion)) : REJECT;
   // If any entry enforces, the whole rule does. Also enforce if an entry's action cannot be converted.
   const isEnforced = actions?.includes('enforce') ?? true;
   return entries.flatMap((entry, index) => {
     const ownMode = isEnforced ? 'enforce' : actions?.[index];
     const placements = ownMode ? [{ mode: ownMode, selector: [] }] : context.placements;
-    const images = convertEntry(entry, allOf([context.requirements, ofRule]), conversion);
+    const images = convertEntry(entry, allOf([context.requirements, ruleRequirements]), conversion);
     return placements.flatMap(({ mode, selector }) =>
       (selectors ?? [[]]).map((matched) => ({
         source: entry.place,
@@ -106,7 +107,7 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
 }
 
 /** Reads a rule's remaining fields, which add no requirements. Returns `ACCEPT`, or throws if one is unsupported. */
-function readRest(rule: Fields, conversion: Conversion): Requirements {
+function readRemainingFields(rule: Fields, conversion: Conversion): Requirements {
   rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
   conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);
   rule.refuse('context', 'variables are not translated');
@@ -118,7 +119,7 @@ function readRest(rule: Fields, conversion: Conversion): Requirements {
 
 function convertEntry(
   entry: Fields,
-  ofRule: Requirements,
+  ruleRequirements: Requirements,
   conversion: Conversion,
 ): Pick<Draft, 'scopes' | 'exceptions'> {
   const images = conversion.attempt(entry.place, () => imagesOf(entry, conversion));
@@ -132,7 +133,7 @@ function convertEntry(
     return allOf([convertAttestors(entry, conversion), digestRequirements(entry, conversion)]);
   });
   return {
-    scopes: scopeTable(images.matched, allOf([ofRule, requirements]), ACCEPT),
+    scopes: scopeTable(images.matched, allOf([ruleRequirements, requirements]), ACCEPT),
     exceptions: images.skipped.flatMap(({ scopes }) => scopes),
   };
 }

@@ -81,7 +81,8 @@ function trustOf(
   { isBundle, isKeyless }: { isBundle: boolean; isKeyless: boolean },
   conversion: Conversion,
 ): Trust {
-  const [rekor, ctlog] = [holder.section('rekor'), holder.section('ctlog')];
+  const rekor = holder.section('rekor');
+  const ctlog = holder.section('ctlog');
   const own = (place: Fields, key: string, read: (pem: string) => unknown[]): unknown[] | undefined => {
     const pem = place.text(key);
     if (pem !== undefined && isBundle) conversion.warn(place.placeOf(key), IGNORED_FOR_BUNDLES);
@@ -102,7 +103,8 @@ function trustOf(
 
 function identitiesOf(keyless: Fields, isBundle: boolean, conversion: Conversion): Identity[] {
   const forms = (name: 'issuer' | 'subject'): Identity[] => {
-    const [plain, pattern] = [keyless.text(name), keyless.text(`${name}RegExp`)];
+    const plain = keyless.text(name);
+    const pattern = keyless.text(`${name}RegExp`);
     if (isBundle && (plain === undefined) === (pattern === undefined))
       throw keyless.untranslatable(`SigstoreBundle needs exactly one of ${name} and ${name}RegExp`);
     const byPattern = pattern === undefined ? [] : [{ [`${name}RegExp`]: unanchored(pattern) }];

@@ -13,9 +13,10 @@ export function warnOfFailurePolicy(holder: Fields, conversion: Conversion): voi
 }
 
 export function digestRequirements(holder: Fields, conversion: Conversion): Requirements {
-  // `required` changes nothing: Kyverno verifies what matches, and admits what does not.
+  // `required` has no effect here: Kyverno verifies the images that match, and admits the rest.
   holder.flag('required');
-  const [verifies, mutates] = [holder.flag('verifyDigest') ?? true, holder.flag('mutateDigest') ?? true];
+  const verifies = holder.flag('verifyDigest') ?? true;
+  const mutates = holder.flag('mutateDigest') ?? true;
   if (mutates) return ACCEPT;
   if (verifies) return [{ type: 'pinnedByDigest' }];
   conversion.warn(holder.placeOf('mutateDigest'), "an enforcing policy still pins a Pod's images; see pinExceptions");

@@ -20,8 +20,8 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
 
   const key = authority.object('key');
   const attestations = authority.objects('attestations').map(toAttestation);
-  const who = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
-  if (isBundle && (key || who.length > 1 || attestations.length === 0))
+  const keysOrIdentities = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
+  if (isBundle && (key || keysOrIdentities.length > 1 || attestations.length === 0))
     throw authority.untranslatable(
       'bundle passes only for keyless with attestations and one identity',
       'signatureFormat',
@@ -30,7 +30,7 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
     ...trustFields(trustOf(authority, isBundle, conversion), !key, conversion),
     signatureRepository: repositoryOf(authority, conversion),
   };
-  const signers = who.map((each): Signer => ({ ...each, ...shared }));
+  const signers = keysOrIdentities.map((each): Signer => ({ ...each, ...shared }));
   if (attestations.length === 0) return anyOf(signers.map(signedBy));
   return allOf(attestations.map((attestation) => anyOf(signers.map((signer) => attestedBy(signer, attestation)))));
 }
@@ -58,9 +58,13 @@ function identitiesOf(keyless: Fields): Signer[] {
 }
 
 function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): Trust {
-  // The field `ctlog` names Rekor, and not a certificate transparency log.
-  const [keyless, rekor, timestamp] = ['keyless', 'ctlog', 'rfc3161timestamp'].map((name) => authority.object(name));
-  const [caRoot, logRoot, timeRoot] = [keyless, rekor, timestamp].map((holder) => trustRootOf(holder, conversion));
+  const keyless = authority.object('keyless');
+  // Despite its name, `ctlog` configures Rekor, not a certificate transparency log.
+  const rekor = authority.object('ctlog');
+  const timestamp = authority.object('rfc3161timestamp');
+  const caRoot = trustRootOf(keyless, conversion);
+  const logRoot = trustRootOf(rekor, conversion);
+  const timeRoot = trustRootOf(timestamp, conversion);
   if (keyless) warnOfPrivateUrl(keyless, caRoot !== undefined, conversion);
   if (rekor) warnOfPrivateUrl(rekor, logRoot !== undefined, conversion);
   if (timestamp && !timeRoot) throw timestamp.untranslatable('it is missing', 'trustRootRef');

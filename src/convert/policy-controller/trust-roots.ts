@@ -10,8 +10,8 @@ export const GROUP = 'policy.sigstore.dev';
 export function trustRootOf(holder: Fields | undefined, conversion: Conversion): RootParts | undefined {
   const name = holder?.text('trustRootRef');
   if (!holder || name === undefined) return undefined;
-  const [source, twin] = conversion.take(GROUP, ['TrustRoot'], name);
-  if (!source || twin)
+  const [source, duplicate] = conversion.take(GROUP, ['TrustRoot'], name);
+  if (!source || duplicate)
     throw holder.untranslatable(`the input must hold the TrustRoot ${quote(name)}, and only once`, 'trustRootRef');
   const spec = source.fields.section('spec');
   for (const key of ['remote', 'repository']) spec.refuse(key, 'a TUF repository is not translated');
