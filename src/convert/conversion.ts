@@ -37,6 +37,7 @@ export class Conversion {
     this.options = options;
   }
 
+  /** Returns the matching input objects and marks them as used. Unused objects are reported as left out. */
   take(group: string, kinds: readonly string[], name?: string): Source[] {
     const found = this.sources.filter(
       (each) => each.group === group && kinds.includes(each.kind) && (name === undefined || each.name === name),

@@ -22,6 +22,7 @@ export interface Draft {
   readonly exceptions?: readonly string[];
 }
 
+/** Returns requirements that pass if all of `parts` do, without duplicates. With no parts, every image is accepted. */
 export function allOf(parts: readonly Requirements[]): Requirements {
   const demands = parts.flat().filter(({ type }) => type !== 'insecureAcceptAnything');
   if (demands.some(({ type }) => type === 'reject')) return REJECT;

@@ -44,6 +44,7 @@ export class Fields {
     for (const key of keys) this.#read.add(key);
   }
 
+  /** Throws `Untranslatable` if the field is set and not empty. */
   refuse(key: string, why: string): void {
     if (this.has(key)) throw this.untranslatable(why, key);
   }

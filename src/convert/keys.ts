@@ -15,6 +15,7 @@ const CURVE_OF_HASH = new Map([
   ['sha512', 'secp521r1'],
 ]);
 
+/** Returns the PEM blocks in `text`, without parsing them. Throws if there are none, or if it has a private key. */
 export function pemBlocks(text: string): [string, ...string[]] {
   if (holdsPrivateKey(text)) throw privateKeyRefusal();
   const [first, ...others] = text.match(/-----BEGIN [A-Z0-9 ]+-----[^-]*-----END [A-Z0-9 ]+-----/g) ?? [];

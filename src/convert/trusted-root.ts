@@ -33,6 +33,7 @@ const MEDIA_TYPE = 'application/vnd.dev.sigstore.trustedroot+json;version=0.1';
 const PUBLIC_URL = /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/;
 const ALWAYS = { start: '1970-01-01T00:00:00Z' };
 
+/** Returns a requirement's trust fields. Adds a trusted_root.json file if the public root does not fit `trust`. */
 export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conversion): TrustFields {
   const { requireTlog, requireTimestamp } = trust;
   const demands = { requireTlog, ...(requireTimestamp && { requireTimestamp }) };

@@ -19,6 +19,10 @@ const PARAMETER = /\$[({]|\{\{/;
 /** Matches the field paths at which custom resources usually define containers. */
 const CONTAINER_PLACE = /(?:containers?|steps|sidecars|script|stepTemplate)(?:\[\d+\])?$/i;
 
+/**
+ * Returns the images in a built-in workload or a custom resource. Throws if a workload is malformed or has an
+ * unrendered template as an image. Custom resources are searched by field name, which can miss an image.
+ */
 export function imagesOf(object: JsonObject, warn: (message: string) => void): ManifestImage[] {
   const kind = digString(object, 'kind');
   const apiVersion = digString(object, 'apiVersion');
