@@ -1,4 +1,4 @@
-// Writes drafts as policy ConfigMaps, and proves that each one loads.
+// Writes drafts as policy ConfigMaps, and compiles each to check that it loads.
 import { stringify } from 'yaml';
 import { type JsonObject } from '../parse/values.ts';
 import { compilePolicy } from '../policy/compile/policy.ts';
@@ -26,7 +26,7 @@ export async function toConfigMaps(
     if (draft.namespace === ownNamespace)
       throw new InputError(`${draft.source} is in Countersign's own namespace, which is never checked; leave it out`);
     const data = filesOf({ ...draft, scopes: await loadableScopes(draft, conversion) }, conversion);
-    const problem = await problemOf(data, draft);
+    const problem = await compileErrorOf(data, draft);
     if (problem !== undefined) throw new InputError(`${draft.source}: ${problem}`);
     // A team's namespace has ConfigMaps of its own, and kubectl would overwrite one that had the policy's name.
     const wantedName = draft.namespace === undefined ? draft.name : `countersign-${draft.name}`;
@@ -45,14 +45,17 @@ export async function toConfigMaps(
   return configMaps;
 }
 
-/** The loader has the last word on keys, patterns and limits. What it refuses becomes `reject`. */
+/**
+ * Compiles each scope's requirements separately, to validate their keys, patterns and limits. Returns the scopes, with
+ * `reject` in place of requirements that fail, and records a problem for each.
+ */
 async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map<string, Requirements>> {
   const problems = new Map<string, Promise<string | undefined>>();
   const scopes = new Map<string, Requirements>();
   for (const [scope, requirements] of draft.scopes) {
     const alone = { ...draft, selector: [], exceptions: [], scopes: new Map([[EVERY_IMAGE, requirements]]) };
     const problem = await getOrCreate(problems, JSON.stringify(requirements), () =>
-      problemOf(filesOf(alone, conversion), draft),
+      compileErrorOf(filesOf(alone, conversion), draft),
     );
     if (problem !== undefined) conversion.problems.add(`${draft.source}: ${withoutPlace(problem)}; it becomes reject`);
     scopes.set(scope, problem === undefined ? requirements : REJECT);
@@ -60,12 +63,12 @@ async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map
   return scopes;
 }
 
-/** The loader names a place in the trial policy, which the user never sees. */
+/** Strips the location from a compile error. It refers to the temporary one-scope policy, which the user never sees. */
 function withoutPlace(problem: string): string {
   return problem.replace(/^policy\.yaml: (?:default\S* )?/, '');
 }
 
-async function problemOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
+async function compileErrorOf(data: Record<string, string>, { namespace }: Draft): Promise<string | undefined> {
   const policy = await compilePolicy(configMapSource({ data }, namespace));
   return policy.valid ? undefined : policy.problem;
 }
@@ -86,14 +89,14 @@ function filesOf(
     ...(exceptions.length > 0 && { exceptions: [{ images: exceptions, reason: 'skipImageReferences in Kyverno' }] }),
     ...(registryCa && { registryCAs: [{ caPath: REGISTRY_CA_FILE }] }),
   };
-  // Keys and roots are named by fields such as `keyPath`.
+  // Include only the files that the policy refers to, in fields such as `keyPath`.
   const json = JSON.stringify(policy);
   const used = [...conversion.files].filter(([name]) => json.includes(`Path":"${name}"`));
   if (registryCa) used.push([REGISTRY_CA_FILE, registryCa]);
   return { 'policy.yaml': toYaml(policy), [SETTINGS_FILE]: toYaml(settings), ...Object.fromEntries(used) };
 }
 
-/** Countersign reads YAML 1.2 and kubectl reads 1.1, so text is quoted if either would take it for something else. */
+/** Serialises to YAML that means the same in version 1.2, which Countersign reads, and 1.1, which kubectl reads. */
 export function toYaml(value: unknown): string {
   return stringify(value, { lineWidth: 0, compat: 'yaml-1.1', aliasDuplicateObjects: false });
 }

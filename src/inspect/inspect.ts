@@ -11,20 +11,20 @@ import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
 import { printable } from '../support/text.ts';
 import { describeSignature, type Description } from './describe.ts';
 
-export interface Sighting extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
-  /** The manifest that it is stored for. */
+export interface FoundSignature extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
+  /** The digest of the manifest that the signature is attached to. */
   readonly subject: string;
   readonly platform?: string | undefined;
 }
 
 export interface Inspection {
   readonly digest: string;
-  readonly signatures: readonly Sighting[];
-  /** With any of these, the list may be incomplete. */
+  readonly signatures: readonly FoundSignature[];
+  /** Failed look-ups. If there are any, `signatures` may be incomplete. */
   readonly failures: readonly Undecided[];
 }
 
-/** Lists what every store holds for an image and for the platform images in it. It admits nothing. */
+/** Lists the signatures and attestations in every store, for an image and its platform images. No policy is applied. */
 export async function inspectImage(
   registry: RegistryClient,
   caller: Caller,
@@ -37,8 +37,8 @@ export async function inspectImage(
   const tree = new ImageTree(repository, digest);
   const failures: Undecided[] = [];
 
-  const visit = async (node: ImageNode): Promise<Sighting[]> => {
-    const found: Sighting[] = [];
+  const visit = async (node: ImageNode): Promise<FoundSignature[]> => {
+    const found: FoundSignature[] = [];
     const search = new Search(
       ['openpgp', 'cosign', 'dsse', 'bundle', 'notation-jws', 'notation-cose'],
       async (stored) => {
@@ -66,7 +66,7 @@ export async function inspectImage(
       if (failure.code !== 'image-not-found' || found.length === 0) failures.push(failure);
     });
     const inner = await Promise.all(runnableEntries(entries ?? [], undefined).map(visit));
-    const order = ({ store, label }: Sighting): string => `${store} ${label}`;
+    const order = ({ store, label }: FoundSignature): string => `${store} ${label}`;
     return [...found.sort((a, b) => order(a).localeCompare(order(b), 'en', { numeric: true })), ...inner.flat()];
   };
 

@@ -1,4 +1,5 @@
-// A pipeline's check must not pass because an image was overlooked. What cannot be judged here is named in a warning.
+// Finds the images in a Kubernetes object. A CI check must not pass because an image was missed, so a field that may
+// hold an image but cannot be verified produces a warning.
 import { shortNameOf, tryParseReference } from '../image/reference.ts';
 import { imageUses, isPlaceholder, podSpecPath } from '../image/workload.ts';
 import { UNRENDERED } from '../parse/strict-yaml.ts';
@@ -13,13 +14,18 @@ export interface ManifestImage {
   readonly usedBy?: string;
 }
 
-/** Filled in when the resource runs, as Tekton, Argo and OpenShift's templates do. */
+/** Matches a parameter that is substituted at run time, as in Tekton, Argo and OpenShift templates. */
 const PARAMETER = /\$[({]|\{\{/;
-/** Where custom resources keep what runs as a container. */
+/** Matches the field paths at which custom resources usually define containers. */
 const CONTAINER_PLACE = /(?:containers?|steps|sidecars|script|stepTemplate)(?:\[\d+\])?$/i;
 
+/**
+ * Returns the images in a built-in workload or a custom resource. Throws if a workload is malformed or has an
+ * unrendered template as an image. Custom resources are searched by field name, which can miss an image.
+ */
 export function imagesOf(object: JsonObject, warn: (message: string) => void): ManifestImage[] {
-  const [kind, apiVersion] = [digString(object, 'kind'), digString(object, 'apiVersion')];
+  const kind = digString(object, 'kind');
+  const apiVersion = digString(object, 'apiVersion');
   const name = digString(object, 'metadata', 'name') ?? digString(object, 'metadata', 'generateName') ?? '';
   const title = printable(`${kind ?? 'an object'}/${name}`);
   const hasContainers = (): boolean => JSON.stringify(object.spec ?? null).includes('"containers":[');
@@ -41,7 +47,8 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
       throw new InputError(`${title} has no ${[...specPath, 'containers'].join('.')}`);
     return at(title, () => podImages(spec, kind)).map(toImage);
   }
-  // A custom resource has a dot in its group. Containers in any other kind are a slip.
+  // A custom resource has a dot in its API group. Containers in any other unknown kind suggest a mistyped kind or
+  // apiVersion.
   if (!group.includes('.') && hasContainers())
     throw new InputError(
       `${title} has containers, but ${quote(`${apiVersion} ${kind}`)} is not a kind that Countersign reads`,
@@ -52,34 +59,34 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
   return customImages(content, '', (problem) => warn(`${title}: ${problem}`)).map(toImage);
 }
 
-type Found = readonly [place: string, image: string];
+type ImageField = readonly [place: string, image: string];
 
-function podImages(spec: unknown, kind: string): Found[] {
-  return imageUses(spec, kind !== 'Pod').map(({ role, name, image }): Found => {
+function podImages(spec: unknown, kind: string): ImageField[] {
+  return imageUses(spec, kind !== 'Pod').map(({ role, name, image }): ImageField => {
     if (image.includes('{{')) throw new InputError(`the image ${quote(image)}: ${UNRENDERED}`);
     return [`${role} ${quote(name)}`, image];
   });
 }
 
-/** No schema says where a custom resource keeps its images, so every field that is named like one is looked at. */
-function customImages(value: unknown, place: string, warn: (message: string) => void): Found[] {
+/** Searches a custom resource recursively for images. No schema is available, so fields are recognised by name. */
+function customImages(value: unknown, place: string, warn: (message: string) => void): ImageField[] {
   if (Array.isArray(value)) return value.flatMap((item, index) => customImages(item, `${place}[${index}]`, warn));
   if (!isObject(value)) return [];
-  return Object.entries(value).flatMap(([key, child]): Found[] => {
+  return Object.entries(value).flatMap(([key, child]): ImageField[] => {
     const here = printable(place ? `${place}.${key}` : key, 200);
     if (key === 'labels' || key === 'annotations') return [];
     if (key === 'images') return listedImages(child, here, warn);
     const image = /^image(?:Name|Ref)?$|Image$/.test(key) ? imageIn(child, value) : undefined;
     if (image === undefined) return customImages(child, here, warn);
     if (isPlaceholder(image)) return [];
-    const doubt = whyNotJudged(image, key === 'image', CONTAINER_PLACE.test(place));
-    if (doubt) warn(`${here} is not judged: ${quote(image)} ${doubt}`);
-    return doubt ? [] : [[here, image]];
+    const skipReason = whyNotJudged(image, key === 'image', CONTAINER_PLACE.test(place));
+    if (skipReason) warn(`${here} is not judged: ${quote(image)} ${skipReason}`);
+    return skipReason ? [] : [[here, image]];
   });
 }
 
-/** `images` may be a list or a map, of strings or of objects. */
-function listedImages(images: unknown, place: string, warn: (message: string) => void): Found[] {
+/** Returns the images in an `images` field, which may be a list or a map, of strings or of objects. */
+function listedImages(images: unknown, place: string, warn: (message: string) => void): ImageField[] {
   const entries = typeof images === 'object' && images !== null ? Object.entries(images) : [];
   return entries.flatMap(([key, each]: [string, unknown]) => {
     const isImage = typeof each === 'string' || dig(each, 'repository') !== undefined;
@@ -87,7 +94,7 @@ function listedImages(images: unknown, place: string, warn: (message: string) =>
   });
 }
 
-/** An image may be one string, an image volume, or parts as in a chart's values. */
+/** Returns the image in a field: a string, an image volume, or Helm-style parts (registry, repository, tag, digest). */
 function imageIn(value: unknown, holder: JsonObject): string | undefined {
   const parts = isObject(value) ? value : holder;
   const name =
@@ -95,9 +102,10 @@ function imageIn(value: unknown, holder: JsonObject): string | undefined {
       ? value
       : (digString(value, 'reference') ?? digString(value, 'repository') ?? digString(value, 'name'));
   if (name === undefined || /[:@][^/]*$/.test(name)) return name;
-  const [registry, digest] = [digString(parts, 'registry'), digString(parts, 'digest')];
+  const registry = digString(parts, 'registry');
+  const digest = digString(parts, 'digest');
   const tag = typeof parts.tag === 'number' ? String(parts.tag) : digString(parts, 'tag');
-  // With no tag of its own, a chart's image takes one that only the chart knows.
+  // Without a tag or digest, the chart supplies a default tag that is unknown here. The placeholder causes a warning.
   if (isObject(value) && !('reference' in value) && !tag && !digest) return `${name}:{{ tag }}`;
   return `${registry ? `${registry}/` : ''}${name}${tag ? `:${tag}` : ''}${digest ? `@${digest}` : ''}`;
 }
@@ -106,8 +114,8 @@ function whyNotJudged(image: string, isNamedImage: boolean, isInContainer: boole
   if (PARAMETER.test(image)) return 'is filled in later, and is judged in the Pod';
   if (/[*?!|]/.test(image)) return 'is a pattern';
   if (isNamedImage && isInContainer) return undefined;
-  // Elsewhere the field may name a machine image or a logo.
-  const isClear =
+  // Outside a container, the field may name a VM image or a logo.
+  const looksLikeImage =
     tryParseReference(image) && (/[:@]/.test(image) || (isNamedImage && shortNameOf(image) === undefined));
-  return isClear ? undefined : 'may not be a container image';
+  return looksLikeImage ? undefined : 'may not be a container image';
 }

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { stringify } from 'yaml';
 import { parseImage, type Reference } from '../../image/reference.ts';
-import { inspectImage, type Sighting } from '../../inspect/inspect.ts';
+import { inspectImage, type FoundSignature } from '../../inspect/inspect.ts';
 import { suggestPolicy } from '../../inspect/suggest-policy.ts';
 import type { JsonObject } from '../../parse/values.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../../policy/in-force/registry-config.ts';
@@ -37,7 +37,7 @@ const STORE_NAMES = {
 };
 const POLICY_INTRO =
   'This policy.yaml requires what was found. Anyone who can push can add a signature, so keep only signers that you trust.';
-/** Where the values of a signature's details start. */
+/** The column at which the values of a signature's details start. */
 const VALUE_COLUMN = 11;
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
@@ -77,7 +77,10 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
   return problems.length > 0 ? EXIT.error : EXIT.allow;
 }
 
-/** The user named these hosts, so they may be local. As with docker and cosign, a local registry may speak plain HTTP. */
+/**
+ * Returns the registry settings for `inspect`. The user named these hosts, so they may have local addresses. As in
+ * docker and cosign, a loopback registry may use plain HTTP, unless a policy is given.
+ */
 function registryConfigFor(
   { host }: Reference,
   policies: readonly Policy[],
@@ -113,9 +116,9 @@ function toYaml(policy: JsonObject): string {
     .join('\n');
 }
 
-function render(sighting: Sighting): string {
+function render(signature: FoundSignature): string {
   const { kind, verified, note, store, label, format, platform, signer, predicateType, signedReference, time } =
-    sighting;
+    signature;
   const details = {
     store: `${STORE_NAMES[store]}, ${label}`,
     format: FORMAT_NAMES[format],
@@ -128,8 +131,8 @@ function render(sighting: Sighting): string {
   const lines = Object.entries(details).flatMap(([name, value]) =>
     value === undefined ? [] : fit(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
   );
-  const standing = verified
+  const status = verified
     ? paint('allow', 'verified against the trusted root')
     : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
-  return [fit(`${kind}, ${standing}`, 2), ...lines].join('\n');
+  return [fit(`${kind}, ${status}`, 2), ...lines].join('\n');
 }

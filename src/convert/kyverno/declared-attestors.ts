@@ -1,4 +1,4 @@
-// The attestors of an ImageValidatingPolicy.
+// Converts the attestors of an ImageValidatingPolicy.
 import { digList, tryParseJson } from '../../parse/values.ts';
 import { readTrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import type { Conversion } from '../conversion.ts';
@@ -23,17 +23,17 @@ export function convertDeclaredAttestor(
   const source = cosign.section('source');
   source.refuse('tagPrefix', 'signatures under a prefixed tag are not read');
   conversion.leaveOutLogins(source, ['PullSecrets', 'signaturePullSecrets']);
-  const who = signersOf(cosign, conversion);
+  const keysOrIdentities = signersOf(cosign, conversion);
   const shared = {
     ...trustFields(trustOf(cosign, conversion), cosign.has('keyless'), conversion),
     ...(cosign.has('annotations') && { annotations: cosign.textMap('annotations') }),
     signatureRepository: source.text('repository'),
   };
-  const signers = who.map((each) => ({ ...each, ...shared }));
+  const signers = keysOrIdentities.map((each) => ({ ...each, ...shared }));
   return anyOf(signers.map((signer) => (attestation ? attestedBy(signer, attestation) : signedBy(signer))));
 }
 
-/** Reads a field that holds either a `value` or an `expression`. */
+/** Returns the `value` of a field that has either a `value` or an `expression`. Throws for an `expression`. */
 function valueOf(holder: Fields, key: string): string | undefined {
   const field = holder.section(key);
   field.refuse('expression', 'expressions are not translated');

@@ -1,4 +1,5 @@
-// In an ImageValidatingPolicy, attestors and attestations only declare. The CEL in `validations` decides.
+// Converts Kyverno's ImageValidatingPolicy. Its `attestors` and `attestations` are only declarations. The CEL in
+// `validations` decides which of them an image must satisfy.
 import type { Mode } from '../../policy/policy.ts';
 import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';
@@ -23,7 +24,7 @@ export function convertImageValidating(conversion: Conversion): Draft[] {
 function convertPolicy(source: Source, conversion: Conversion): Draft {
   const { name, label, kind, fields } = source;
   const spec = fields.section('spec');
-  // For what cannot be read, the strictest value stands.
+  // Fail closed: a field that cannot be converted falls back to its strictest value.
   const mode = conversion.attempt(label, () => modeOf(spec));
   const selector = conversion.attempt(label, () => selectorOf(spec.section('matchConstraints'), conversion));
   const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
@@ -48,10 +49,8 @@ function requirementsOf(spec: Fields, conversion: Conversion): Requirements {
   for (const key of ['variables', 'images']) spec.refuse(key, 'expressions are not translated');
   const validations = spec.objects('validations').map(readValidation);
   if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
-  const [attestors, attestations] = [
-    validations.flatMap((each) => each.attestors),
-    validations.flatMap((each) => each.attestation ?? []),
-  ];
+  const attestors = validations.flatMap((each) => each.attestors);
+  const attestations = validations.flatMap((each) => each.attestation ?? []);
   warnOfUnused(spec.parts('attestors'), attestors, conversion);
   warnOfUnused(spec.parts('attestations'), attestations, conversion);
   return allOf([
@@ -119,8 +118,8 @@ function convertValidation(validation: Validation, spec: Fields, conversion: Con
 }
 
 function declared(spec: Fields, key: string, name: string): Fields {
-  const [found, twin] = spec.parts(key).filter((each) => each.text('name') === name);
-  if (!found || twin) throw spec.untranslatable(`expected exactly one named ${quote(name)}`, key);
+  const [found, duplicate] = spec.parts(key).filter((each) => each.text('name') === name);
+  if (!found || duplicate) throw spec.untranslatable(`expected exactly one named ${quote(name)}`, key);
   return found;
 }
 

@@ -1,4 +1,5 @@
-// An authority passes if any of its identities made a signature or, where it lists attestations, made each of those.
+// Converts a policy-controller authority. Without attestations, it requires a signature by any of its identities. With
+// attestations, it requires each of them, signed by any of its identities.
 import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
 import type { Conversion } from '../conversion.ts';
 import { ACCEPT, allOf, anyOf, REJECT, type Requirements } from '../draft.ts';
@@ -19,8 +20,8 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
 
   const key = authority.object('key');
   const attestations = authority.objects('attestations').map(toAttestation);
-  const who = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
-  if (isBundle && (key || who.length > 1 || attestations.length === 0))
+  const keysOrIdentities = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
+  if (isBundle && (key || keysOrIdentities.length > 1 || attestations.length === 0))
     throw authority.untranslatable(
       'bundle passes only for keyless with attestations and one identity',
       'signatureFormat',
@@ -29,7 +30,7 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
     ...trustFields(trustOf(authority, isBundle, conversion), !key, conversion),
     signatureRepository: repositoryOf(authority, conversion),
   };
-  const signers = who.map((each): Signer => ({ ...each, ...shared }));
+  const signers = keysOrIdentities.map((each): Signer => ({ ...each, ...shared }));
   if (attestations.length === 0) return anyOf(signers.map(signedBy));
   return allOf(attestations.map((attestation) => anyOf(signers.map((signer) => attestedBy(signer, attestation)))));
 }
@@ -57,9 +58,13 @@ function identitiesOf(keyless: Fields): Signer[] {
 }
 
 function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): Trust {
-  // The field `ctlog` names Rekor, and not a certificate transparency log.
-  const [keyless, rekor, timestamp] = ['keyless', 'ctlog', 'rfc3161timestamp'].map((name) => authority.object(name));
-  const [caRoot, logRoot, timeRoot] = [keyless, rekor, timestamp].map((holder) => trustRootOf(holder, conversion));
+  const keyless = authority.object('keyless');
+  // Despite its name, `ctlog` configures Rekor, not a certificate transparency log.
+  const rekor = authority.object('ctlog');
+  const timestamp = authority.object('rfc3161timestamp');
+  const caRoot = trustRootOf(keyless, conversion);
+  const logRoot = trustRootOf(rekor, conversion);
+  const timeRoot = trustRootOf(timestamp, conversion);
   if (keyless) warnOfPrivateUrl(keyless, caRoot !== undefined, conversion);
   if (rekor) warnOfPrivateUrl(rekor, logRoot !== undefined, conversion);
   if (timestamp && !timeRoot) throw timestamp.untranslatable('it is missing', 'trustRootRef');
@@ -78,7 +83,7 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
   };
 }
 
-/** A bundle is checked against one root as a whole. */
+/** Throws if `ctlog` or `rfc3161timestamp` names a different TrustRoot from `keyless`. A bundle uses a single root. */
 function refuseSecondRoot(authority: Fields): void {
   const name = authority.section('keyless').text('trustRootRef');
   for (const holder of [authority.section('ctlog'), authority.section('rfc3161timestamp')])

@@ -6,12 +6,12 @@ import { authoritiesOf, logsOf, type RootParts } from '../trusted-root.ts';
 
 export const GROUP = 'policy.sigstore.dev';
 
-/** The TrustRoot that `holder` refers to, if it refers to one. */
+/** Converts the TrustRoot that `holder.trustRootRef` names. Returns undefined if that field is not set. */
 export function trustRootOf(holder: Fields | undefined, conversion: Conversion): RootParts | undefined {
   const name = holder?.text('trustRootRef');
   if (!holder || name === undefined) return undefined;
-  const [source, twin] = conversion.take(GROUP, ['TrustRoot'], name);
-  if (!source || twin)
+  const [source, duplicate] = conversion.take(GROUP, ['TrustRoot'], name);
+  if (!source || duplicate)
     throw holder.untranslatable(`the input must hold the TrustRoot ${quote(name)}, and only once`, 'trustRootRef');
   const spec = source.fields.section('spec');
   for (const key of ['remote', 'repository']) spec.refuse(key, 'a TUF repository is not translated');
