@@ -1,24 +1,34 @@
-/** V8 sizes its heap by the machine, and on a large node it would hold hundreds of megabytes of garbage. */
+/**
+ * Caps V8's young generation. By default it grows with the machine's memory, and holds hundreds of megabytes of
+ * garbage.
+ */
 const YOUNG_HEAP_FLAG = '--max-semi-space-size=8';
-/** Optimizing the HTTP client's WebAssembly parser takes tens of megabytes, which the allocator then keeps. */
+/**
+ * Turns off the optimizing WebAssembly compiler. On undici's HTTP parser it uses tens of megabytes, which malloc never
+ * returns.
+ */
 const WASM_FLAG = '--liftoff-only';
 const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, '--heap-growing-percent=20'];
 const ENVIRONMENT = {
-  // glibc keeps an arena for each thread.
+  // By default glibc's malloc creates an arena for each thread, and each holds on to freed memory.
   MALLOC_ARENA_MAX: '2',
-  // Left to itself it raises these limits, and then keeps the large buffers that have been freed.
+  // Fixed thresholds make glibc return large freed buffers to the system. By default it raises them as the process
+  // runs.
   MALLOC_MMAP_THRESHOLD_: '131072',
   MALLOC_TRIM_THRESHOLD_: '262144',
-  // DNS look-ups take a thread each, and with four one slow name delays the rest.
+  // Each DNS lookup blocks one libuv thread. With the default of four, a few slow names would delay all others.
   UV_THREADPOOL_SIZE: '16',
 };
 const LONG_RUNNING_COMMANDS = ['serve', 'audit'];
 
-/** The flags work only at start, so the process replaces itself, keeping its ID. One that has flags is left alone. */
+/**
+ * Re-executes `serve` and `audit` with the flags above, which work only at start-up. `execve` keeps the process ID.
+ * Does nothing if the semi-space size is already set, by the user or by an earlier restart.
+ */
 export function restartWithSmallHeap(): void {
   const { execPath, execArgv, argv, env } = process;
   const isTuned = [...execArgv, env.NODE_OPTIONS ?? ''].some((flag) => /semi.space/.test(flag));
-  // A channel to a parent process would not survive.
+  // `process.send` means an IPC channel to a parent process, which `execve` would close.
   if (isTuned || process.send || process.platform === 'win32' || !LONG_RUNNING_COMMANDS.includes(argv[2] ?? '')) return;
   process.execve?.(execPath, [execPath, ...HEAP_FLAGS, ...execArgv, ...argv.slice(1)], { ...ENVIRONMENT, ...env });
 }

@@ -1,4 +1,5 @@
-// Release 0.2.0's registry steps, in which each step falls back on a receipt by itself. They are today's two passes, joined.
+// `CachedSteps` of release 0.2.0, in which each lookup falls back on a receipt by itself. It wraps `LiveLookups` and
+// `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location } from '../registry/client.ts';
@@ -31,13 +32,13 @@ export class CachedSteps implements RegistryLookups {
   }
 
   resolveTag(reference: Reference): Promise<Found | Undecided> {
-    return this.#liveOrOld((steps) => steps.resolveTag(reference));
+    return this.#liveOrOld((lookups) => lookups.resolveTag(reference));
   }
 
   async verifyDigest(reference: Reference, found: Found): Promise<Verdict> {
-    const verdict = await this.#liveOrOld((steps) => steps.verifyDigest(reference, found));
+    const verdict = await this.#liveOrOld((lookups) => lookups.verifyDigest(reference, found));
     if (verdict.verdict === 'allow') this.#allowedDigests.add(found.digest);
-    // With no ledger of its own, a caller had stale entries without asking for them.
+    // In 0.2.0, a caller without a ledger got the stale fallback without calling `writeReceipts`.
     if (this.#caches.ledger?.isInMemory) await this.writeReceipts();
     return verdict;
   }
@@ -54,17 +55,17 @@ export class CachedSteps implements RegistryLookups {
     for (const digest of this.#allowedDigests) await this.#oldAllows?.earn({ ...allow(), digest });
   }
 
-  async #liveOrOld<T extends Found | Verdict>(step: (steps: RegistryLookups) => Promise<T>): Promise<T> {
+  async #liveOrOld<T extends Found | Verdict>(lookup: (lookups: RegistryLookups) => Promise<T>): Promise<T> {
     const oldAllows = this.#oldAllows;
     const fallback = this.#caches.standsIn ? oldAllows : undefined;
-    const stoodIn = Promise.withResolvers<T>();
+    const fromReceipts = Promise.withResolvers<T>();
     const resolveUnlessError = (old: T): void => {
-      if (!('verdict' in old && old.verdict === 'error')) stoodIn.resolve(old);
+      if (!('verdict' in old && old.verdict === 'error')) fromReceipts.resolve(old);
     };
-    const onSlow = fallback && ((): void => void step(fallback).then(resolveUnlessError));
+    const onSlow = fallback && ((): void => void lookup(fallback).then(resolveUnlessError));
     const live = new LiveLookups(this.#query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
-    const first = await Promise.race([step(live), stoodIn.promise]);
-    const result = fallback ? await step(fallback) : first;
+    const first = await Promise.race([lookup(live), fromReceipts.promise]);
+    const result = fallback ? await lookup(fallback) : first;
 
     this.staleSince = fallback?.staleSince;
     this.steadyUntil = this.staleSince === undefined ? Math.min(this.steadyUntil, live.steadyUntil) : 0;

@@ -1,4 +1,4 @@
-// Release 0.2.0's way to read and write one query's receipts, over today's `OldAllows`.
+// `QueryReceipts` of release 0.2.0, which reads and writes one query's receipts. It wraps `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { aboutName, type Allow, type Denial, toUndecided, UndecidedError } from '../image/verdict.ts';
 import type { Ledger } from '../receipts/ledger.ts';
@@ -16,7 +16,7 @@ interface Verified {
   readonly isSingleImage: boolean;
 }
 
-/** A denial that the caller made carries no doubts, so its code must tell whether it may be about the name. */
+/** The codes of denials that may apply to one spelling only. A caller's own denial has no `doubts` to tell that. */
 const MAY_BE_ABOUT_NAME = ['identity-mismatch', 'condition-failed', 'rejected'];
 
 export class QueryReceipts {

@@ -2,7 +2,7 @@
 import { messageOf } from '../support/errors.ts';
 import { type LimitName, PastLimitError } from '../support/limits.ts';
 
-/** What to do about each kind of denial, where the denial has no better advice of its own. */
+/** The default remedy for each denial code, used when a denial brings no more specific advice. */
 const DENIAL_REMEDIES = {
   rejected: 'Use an image from a scope that the policy trusts, or add a scope or an exception for this one',
   'invalid-reference': 'Write the image as registry/repository:tag or registry/repository@sha256:digest',
@@ -31,7 +31,9 @@ const ERROR_REMEDIES = {
 export type DenialCode = keyof typeof DENIAL_REMEDIES;
 export type ErrorCode = keyof typeof ERROR_REMEDIES;
 
-/** How far a check got. Of several denials, the one that got furthest is reported. */
+/**
+ * The stages of a check, in order. Of several denials, the one from the latest stage is reported, as the nearest miss.
+ */
 export const STAGE = {
   nothingFound: 0,
   format: 1,
@@ -46,36 +48,39 @@ export const STAGE = {
 } as const;
 
 /**
- * One fact that bears on whether a failed check counts against an earlier allow. verify/old-allows.ts weighs them. A *source* is
- * an endpoint's name, or that name and one of its signature stores.
+ * A reason why a failed check might not disprove an earlier allow. verify/old-allows.ts uses doubts to decide whether
+ * to void a receipt or fall back on it. A *source* is an endpoint's name, or that name and one of its signature stores.
  */
 export type Doubt =
-  /** The check failed for how the image is written, so another tag or the digest might pass. */
+  /** The check failed because of the image's spelling, so another tag or the digest might pass. */
   | { readonly kind: 'name' }
-  /** The error comes from how some servers always say that they have nothing. Without that quirk, it would be a denial. */
+  /**
+   * The error is a registry's quirk, such as a 500 that always means "no referrers API". Without it, the verdict would
+   * be a denial.
+   */
   | { readonly kind: 'quirk' }
-  /** This source could not be asked. */
+  /** This source could not be reached. */
   | { readonly kind: 'down'; readonly source: string }
-  /** This source showed nothing. It might show more to another login. */
+  /** This source returned no signature or image. It might return one to other credentials. */
   | { readonly kind: 'nothing-found'; readonly source: string }
-  /** The same, where it was asked for the image itself, and no other endpoint has confirmed the image. */
+  /** This source reported that the image itself does not exist, and no other endpoint served it. */
   | { readonly kind: 'no-image'; readonly source: string };
 
-/** What any verdict may say beside itself, once it is known. */
+/** Optional details that any verdict can carry. */
 interface Details {
   /** The scope that decided, as the policy wrote it. */
   readonly scope?: string | undefined;
   /** Set when the verdict depended on the digest, and so holds for that digest alone. */
   readonly digest?: string | undefined;
-  /** Set on an allow that the registry could not confirm: when it last did. */
+  /** Set on an allow that came from a receipt: when the image was last verified against the registry. */
   readonly staleSince?: number | undefined;
   /** For `select`: set if a trusted signer attested this digest, with the verified time if there is one. */
   readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
-  /** The sources that served the image, which comes first, and the signatures that were accepted. */
+  /** The endpoint that served the image, followed by the sources of the accepted signatures. */
   readonly sources?: readonly string[] | undefined;
-  /** On a denial or an error: what bears on whether another check of the same image might pass. */
+  /** On a denial or an error: the reasons why another check of the same image might still pass. */
   readonly doubts?: readonly Doubt[] | undefined;
-  /** For `--explain`. */
+  /** The lines that `--explain` prints. */
   readonly steps?: readonly string[] | undefined;
 }
 
@@ -84,15 +89,15 @@ export interface Allow extends Details {
   readonly code?: undefined;
   readonly reason: string;
   readonly remedy?: undefined;
-  /** When a key, a `maxAge` or an exception runs out. */
+  /** When the allow expires, because a key, a `maxAge` or an exception does. */
   readonly validUntil: number;
-  /** Set if a condition read `now`, so that nobody can tell how long it holds. */
+  /** True if a CEL condition read `now`, so that the allow's expiry is unknown. Such an allow earns no receipt. */
   readonly readsClock?: boolean | undefined;
-  /** For people. */
+  /** The signers' names, for messages. */
   readonly signers: readonly string[];
-  /** For `atLeast`: each set of signers that is enough by itself, as their IDs. */
+  /** For `atLeast`: each set of signer IDs that satisfies the requirement by itself. */
   readonly signerSets: readonly (readonly string[])[];
-  /** A fetch that failed, and may have hidden more signers. */
+  /** Set if a fetch failed, so that `signers` may be incomplete. */
   readonly incomplete?: Undecided | undefined;
 }
 
@@ -110,7 +115,7 @@ export interface Denial extends Details {
  *
  *   kind          examples                                                  a receipt    `onError: allow`
  *   outage        the registry is down, rate-limiting or timing out         may admit    may admit
- *   inconclusive  a TLS failure, a limit, our own timeout or our own bug    may admit    no
+ *   inconclusive  an untrusted CA, a limit, our own timeout or our own bug  may admit    no
  *   definitive    a refused login, a missing image, a malformed response    no           no
  */
 export type ErrorKind = keyof typeof FLAGS_BY_KIND;
@@ -170,19 +175,21 @@ export function deny(code: DenialCode, stage: keyof typeof STAGE, reason: string
   return { verdict: 'deny', code, reason, remedy: remedy ?? DENIAL_REMEDIES[code], stage: STAGE[stage] };
 }
 
-/** For a denial that is about how the image is written, and not about the build. */
+/**
+ * Marks a denial as caused by the image's spelling and not its content, so that it voids no other spelling's receipt.
+ */
 export function aboutName(denial: Denial): Denial {
   return { ...denial, doubts: [{ kind: 'name' }] };
 }
 
-/** Adds doubts to a verdict that is no allow. Each is kept once, since a wide index repeats them for every platform. */
+/** Adds doubts to a denial or an error. Duplicates are dropped, since an index repeats them for every platform. */
 export function withDoubts<T extends Verdict>(verdict: T, more: readonly Doubt[]): T {
   if (verdict.verdict === 'allow' || more.length === 0) return verdict;
   const doubts = new Map([...(verdict.doubts ?? []), ...more].map((doubt) => [JSON.stringify(doubt), doubt]));
   return { ...verdict, doubts: [...doubts.values()] };
 }
 
-/** Of alternatives that all failed: if any of them might pass, so might the whole. */
+/** Collects the doubts of alternatives that all failed. If any one of them might pass later, so might the whole. */
 export function doubtsOf(alternatives: readonly Verdict[]): Doubt[] {
   return alternatives.flatMap(({ doubts }) => doubts ?? []);
 }
@@ -192,7 +199,7 @@ export function furthest(denials: readonly Denial[]): Denial | undefined {
 }
 
 const OUTAGE_CODES: ReadonlySet<ErrorCode> = new Set(['unreachable', 'rate-limited', 'timeout']);
-/** Time that we did not get, or a fault of our own, says nothing of an image. */
+/** The codes that allow a fallback by default: a timeout, a limit or our own bug says nothing about the image. */
 const INCONCLUSIVE_CODES: ReadonlySet<ErrorCode> = new Set(['rate-limited', 'timeout', 'limit-exceeded', 'internal']);
 
 /** Thrown where work cannot go on. Whoever catches it turns it into a verdict with `toUndecided`. */
@@ -216,7 +223,7 @@ export class UndecidedError extends Error {
   }
 }
 
-/** Carries a whole verdict through code that only passes errors on, such as a cache. */
+/** Wraps a verdict in an exception, for code that can pass on a failure only by throwing, such as a cache's loader. */
 class ThrownVerdict extends UndecidedError {
   readonly undecided: Undecided;
 
@@ -226,7 +233,10 @@ class ThrownVerdict extends UndecidedError {
   }
 }
 
-/** Anything unexpected becomes `internal`, which is no outage. So a thrown error never admits by itself. */
+/**
+ * Converts anything thrown into an error verdict. An unexpected error becomes `internal`, which `onError: allow` never
+ * admits.
+ */
 export function toUndecided(error: unknown): Undecided {
   if (error instanceof ThrownVerdict) return error.undecided;
   const fallback = error instanceof PastLimitError ? 'limit-exceeded' : 'internal';
@@ -234,7 +244,7 @@ export function toUndecided(error: unknown): Undecided {
   return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage, keepsStale };
 }
 
-/** `toUndecided` gives the same verdict back, with its remedy and its details. */
+/** Wraps an error verdict for throwing. `toUndecided` unwraps it with its remedy and details intact. */
 export function toError(undecided: Undecided): UndecidedError {
   return new ThrownVerdict(undecided);
 }
@@ -244,8 +254,8 @@ export function isOutage(error: unknown): boolean {
 }
 
 /**
- * The one to report of several. An outage comes last, so that `onError: allow` cannot admit another error with it. For the
- * same reason, an error that no receipt may stand in for comes first.
+ * Picks the error to report: a definitive one, then an inconclusive one, then an outage. So neither a receipt nor
+ * `onError: allow` can admit an image by way of the mildest of its errors.
  */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
   const others = errors.filter((error) => !error.outage);
@@ -256,12 +266,15 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
   return new UndecidedError('limit-exceeded', new PastLimitError(name, what).message);
 }
 
-/** A load balancer or an ingress answered in the registry's place. A receipt may stand in, but `onError: allow` may not. */
+/**
+ * The error for a response from a load balancer or an ingress, in the registry's place. It is inconclusive, and not an
+ * outage.
+ */
 export function frontEndResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'inconclusive' });
 }
 
-/** A server answered, but with something wrong. That is no outage. */
+/** The error for a malformed or unexpected response. It is definitive: the server is up, so nothing falls back. */
 export function badResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'definitive' });
 }

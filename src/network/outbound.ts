@@ -6,7 +6,10 @@ import { systemCas } from './system-cas.ts';
 
 const byExtraCa = new Map<string, Dispatcher>();
 
-/** For hosts that an operator has named, such as a TUF mirror or a KMS. It heeds the proxy settings, and guards no address. */
+/**
+ * Returns the dispatcher for hosts that an operator has configured, such as a TUF mirror or a KMS. It honours the proxy
+ * variables and has no SSRF guard, so never use it for a URL from a pod or a namespace policy.
+ */
 export function outbound(extraCa = ''): Dispatcher {
   return getOrCreate(byExtraCa, extraCa, () => createDispatcher(extraCa));
 }

@@ -21,9 +21,9 @@ export type RequirementOf<Type extends Requirement['type']> = Extract<Requiremen
 
 const REFERENCE_RULES = ['insecureAcceptAnything', 'reject', 'pinnedByDigest', 'tagNotIn'] as const;
 
-/** Decided by the reference alone, with no network call. */
+/** A requirement that the image's name alone decides, with no network call. */
 export type ReferenceRule = RequirementOf<(typeof REFERENCE_RULES)[number]>;
-/** Met by one good signature or attestation. */
+/** A requirement that a signature or an attestation must meet. */
 export type SignatureRequirement = Exclude<Leaf, ReferenceRule | RequirementOf<'nonRootUser'>>;
 
 export function isReferenceRule(requirement: Requirement): requirement is ReferenceRule {
@@ -112,7 +112,7 @@ export function usesPublicRoot(requirement: Requirement): boolean {
   return needsOf(requirement).publicRoot;
 }
 
-/** Whether a requirement is a reference rule, or an `anyOf` or `allOf` of nothing else. */
+/** True for a reference rule, and for an `anyOf` or `allOf` that contains only reference rules. */
 export function needsNoRegistry(requirement: Requirement): boolean {
   return flatten([requirement]).every(
     (each) => isReferenceRule(each) || each.type === 'anyOf' || each.type === 'allOf',

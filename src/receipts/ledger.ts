@@ -1,5 +1,5 @@
-// One process's view of the receipts: what the cluster holds, and what is waiting to be written. It does no I/O, and
-// nothing in it can fail a review. It only stores: verify/old-allows.ts decides what is written, used and voided.
+// One process's view of the receipts: the pages that the cluster holds, and the changes that are waiting to be written.
+// It does no I/O, so it cannot fail a review. verify/old-allows.ts decides which receipts are written, used and voided.
 import { LRUCache } from 'lru-cache';
 import { toWallTime, wallNow } from '../concurrency/clock.ts';
 import { contentId } from '../support/bytes.ts';
@@ -15,45 +15,58 @@ import {
 } from './page.ts';
 import { type Receipt, type ReceiptSubject, slotOf } from './receipt.ts';
 
-/** What a registry has shown to be untrue. It voids the receipts that are about it and no newer, in any namespace. */
+/**
+ * A live result that disproves earlier allows, such as a denial or a moved tag. It voids each receipt, in any
+ * namespace, that is no newer than `seenAt` and that `voids` matches.
+ */
 export interface Contradiction {
   readonly policy: string;
   readonly repository: string;
-  /** Only the latest of each kind is kept. */
+  /** A key for deduplication: of contradictions with the same policy, repository and kind, only the latest is kept. */
   readonly kind: string;
   readonly seenAt: number;
   readonly voids: (receipt: Receipt) => boolean;
 }
 
-/** A receipt from a clock that is further ahead than this would outlast its term. */
+/**
+ * The clock skew that is tolerated. A receipt dated further in the future is ignored, since it would outlast its TTL.
+ */
 const CLOCK_SKEW_MS = 60_000;
-/** A receipt is written again once it is this much of its term out of date. */
+/** An unchanged receipt is rewritten only after this fraction of its TTL, to limit writes to the API server. */
 const RENEWAL_SHARE = 1 / 24;
-const MOST_CONTRADICTIONS = 4096;
-/** In memory, changes are merged into their page in batches of this size, since each merge reads the whole page. */
+const MAX_CONTRADICTIONS = 4096;
+/** An in-memory ledger merges changes into a page in batches of this size, since each merge reads the whole page. */
 const BATCH = 128;
 
 export class Ledger {
-  /** How many receipts found no room. */
+  /** How many receipts were dropped because their page was full. */
   refused = 0;
-  /** Grows whenever a receipt is voided or its tag moves, here or on another replica. */
+  /** Incremented whenever a receipt is voided or its tag moves, here or on another replica. */
   voidCount = 0;
   readonly isInMemory: boolean;
   readonly #termMs: number;
   readonly #stored = Array.from({ length: PAGES }, (): Page => new Map());
-  /** Of the text behind each stored page. A writer is shown its own page again and again, and parsing it makes much garbage. */
+  /**
+   * A hash of each stored page's text, to skip parsing a page that has not changed. The watch echoes each of our own
+   * writes.
+   */
   readonly #textIds: string[] = [];
   readonly #pending = Array.from({ length: PAGES }, (): Page => new Map());
-  /** Each look-up of a tag asks about its repository. A stored page is replaced and never changed, so its index stays true. */
+  /**
+   * Each stored page's receipts by repository, which every tag lookup needs. Pages are replaced and never mutated, so
+   * an index cannot go stale.
+   */
   readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
-  /** Kept a while, since another replica's receipt may still be on its way. */
-  readonly #contradictions = new LRUCache<string, Contradiction>({ max: MOST_CONTRADICTIONS, ttl: 600_000 });
+  /**
+   * Recent contradictions. They are kept for ten minutes, to void older receipts that arrive late from another replica.
+   */
+  readonly #contradictions = new LRUCache<string, Contradiction>({ max: MAX_CONTRADICTIONS, ttl: 600_000 });
   /** By `imageKey`: when a receipt of that image was last voided, in any namespace. */
-  readonly #voidedAt = new LRUCache<string, number>({ max: MOST_CONTRADICTIONS });
-  /** It falls when the wall clock is set back. */
+  readonly #voidedAt = new LRUCache<string, number>({ max: MAX_CONTRADICTIONS });
+  /** The wall-clock time at which the monotonic clock was zero. It decreases when the wall clock is set back. */
   #clockOrigin = toWallTime(0);
 
-  /** A ledger `in memory` has no writer, and keeps its pages within their size by itself. */
+  /** `termMs` is the receipts' TTL. A ledger `in memory` is never written to the cluster, and merges its own pages. */
   constructor(termMs: number, place: 'in the cluster' | 'in memory' = 'in the cluster') {
     this.#termMs = termMs;
     this.isInMemory = place === 'in memory';
@@ -63,7 +76,7 @@ export class Ledger {
     return this.#stored.reduce((sum, { size }) => sum + size, 0);
   }
 
-  /** The receipt in a slot, unless it is void or has run out. */
+  /** Returns the receipt in a slot, unless it is void or expired. The caller must still check its basis. */
   find(slot: string): Receipt | undefined {
     this.#followClock();
     const receipt = this.#latest(slot);
@@ -84,11 +97,11 @@ export class Ledger {
     return this.#voidedAt.size > 0 && (this.#voidedAt.get(imageKey(image)) ?? 0) > seenAt;
   }
 
-  /** The receipts that are held now, and that this would void. */
+  /** Returns the current receipts that a contradiction would void, without voiding them. */
   voidedBy(contradiction: Contradiction): Receipt[] {
     this.#followClock();
     const now = wallNow();
-    // A receipt from the future was not earned after the contradiction: its writer's clock is ahead.
+    // A receipt dated in the future counts as earlier too: its writer's clock is ahead.
     const isEarlier = ({ seenAt }: Receipt): boolean => seenAt <= contradiction.seenAt || seenAt > now;
     return this.#receiptsOf(contradiction.repository).filter(
       (receipt) => isEarlier(receipt) && this.#isVoidedBy(receipt, contradiction),
@@ -99,7 +112,7 @@ export class Ledger {
     return this.voidedBy(contradiction).length > 0;
   }
 
-  /** Whether writing this would add anything. */
+  /** True if the receipt is new, differs from the older one in its slot, or is due for renewal. */
   isWorthWriting(receipt: Omit<Receipt, 'basis' | 'members'>, hasBasis: (old: Receipt) => boolean): boolean {
     this.#followClock();
     const old = this.#latest(slotOf(receipt));
@@ -124,7 +137,7 @@ export class Ledger {
     if (seenAt >= (this.#contradictions.peek(key)?.seenAt ?? 0)) this.#contradictions.set(key, contradiction);
   }
 
-  /** Takes a page as the cluster holds it now. */
+  /** Replaces a stored page with the text that the cluster holds now. */
   setStored(number: number, text: string): void {
     this.#followClock();
     const textId = contentId(text);
@@ -140,14 +153,20 @@ export class Ledger {
     this.#voidLateArrivals(page.values());
   }
 
-  /** The numbers of the pages with something to write. Those that void a receipt come first. */
+  /**
+   * Returns the numbers of the pages that have pending changes. Pages with a void come first, as they are the most
+   * urgent.
+   */
   dirtyPages(): number[] {
     const hasVoid = (page: Page): number => Number([...page.values()].some(isVoid));
     const dirty = [...this.#pending.entries()].filter(([, { size }]) => size > 0);
     return dirty.sort(([, a], [, b]) => hasVoid(b) - hasVoid(a) || b.size - a.size).map(([number]) => number);
   }
 
-  /** The text that a page should have, given what it has. Call `onWritten` once the cluster has taken it. */
+  /**
+   * Merges the pending changes into a page's current `text`, and returns the text to write. Call `onWritten` once the
+   * write succeeds.
+   */
   rewrite(number: number, text: string): { text: string; onWritten: () => void } {
     this.setStored(number, text);
     const { page, commit } = this.#merge(number);
@@ -159,7 +178,7 @@ export class Ledger {
     return { text: newText, onWritten };
   }
 
-  /** The stored page with the pending changes. `commit` makes it the stored one. */
+  /** Returns a copy of the stored page with the pending changes applied. `commit` makes that copy the stored page. */
   #merge(number: number): { page: Page; commit: () => void } {
     const pending = this.#pending[number] as Page;
     const page = new Map([...(this.#stored[number] as Page)].filter(([, receipt]) => this.#isInTerm(receipt)));
@@ -182,14 +201,14 @@ export class Ledger {
     const pending = this.#pending[number] as Page;
     if (this.isInMemory && pending.size >= BATCH) this.#merge(number).commit();
     const old = pending.get(slot);
-    // A void always finds room. It replaces a stored receipt, so there cannot be too many.
+    // A void is exempt from the size limit. Each replaces an existing receipt, so their number is bounded anyway.
     if (!old && pending.size >= MOST_RECEIPTS_PER_PAGE && !isVoid(receipt)) this.refused++;
     else if (!old || !this.#isInTerm(old) || isNewer(receipt, old)) pending.set(slot, receipt);
   }
 
   #void(receipt: Receipt, seenAt: number): void {
     this.#noteVoid(receipt, seenAt);
-    // It must outrank the receipt, even one from a clock that is ahead.
+    // The void must be at least as new as the receipt, even if that came from a clock that is ahead.
     const voidedAt = this.#isInTerm(receipt) ? Math.max(seenAt, receipt.seenAt) : seenAt;
     this.#put({ ...receipt, seenAt: voidedAt, validUntil: 0 });
   }
@@ -200,11 +219,12 @@ export class Ledger {
     this.#voidedAt.set(key, Math.max(Math.min(seenAt, wallNow()), this.#voidedAt.get(key) ?? 0));
   }
 
-  /** Applies the recent contradictions to receipts that were earned before them, and have come only now. */
+  /** Voids the receipts that were earned before a recent contradiction, but have only just arrived. */
   #voidLateArrivals(receipts: Iterable<Receipt>): void {
     if (this.#contradictions.size === 0) return;
     const byRepository = Map.groupBy(receipts, ({ repository }) => repository);
-    // The earliest goes first, or the void could outrank the receipt of the image that a tag has moved to.
+    // Apply the earliest first. A later void could be newer than the receipt for the tag's new image, and would
+    // overwrite it.
     const earliestFirst = [...this.#contradictions.values()]
       .filter(({ repository }) => byRepository.has(repository))
       .sort((a, b) => a.seenAt - b.seenAt);
@@ -216,8 +236,8 @@ export class Ledger {
   }
 
   #isVoidedBy(receipt: Receipt, { policy, voids }: Contradiction): boolean {
-    const isAboutIt = receipt.policy === policy && !isVoid(receipt) && voids(receipt);
-    return isAboutIt && this.#latest(slotOf(receipt)) === receipt;
+    const isContradicted = receipt.policy === policy && !isVoid(receipt) && voids(receipt);
+    return isContradicted && this.#latest(slotOf(receipt)) === receipt;
   }
 
   #isInTerm({ seenAt }: Receipt): boolean {
@@ -246,8 +266,9 @@ export class Ledger {
   }
 
   /**
-   * Receipts carry wall-clock times, since replicas share them. When this clock is set back, those that it stamped move back
-   * with it and so keep their age. Of the cluster's, only one that now lies in the future can be told to be ours.
+   * Keeps receipts from living longer when the wall clock is set back, by moving their times back by the same amount.
+   * Receipts carry wall-clock times because replicas share them. Among the cluster's receipts, only those now dated in
+   * the future are assumed to be ours.
    */
   #followClock(): void {
     const origin = toWallTime(0);

@@ -1,17 +1,19 @@
-// Receipts are spread over a fixed number of pages, each of which fits in a ConfigMap. A namespace may fill most of a page,
-// and on a full page it can push out only its own.
+// Receipts are sharded over a fixed number of pages, each of which fits in a ConfigMap. One namespace may fill most of
+// a page, but it can evict only its own receipts.
 import { sha256 } from '../support/bytes.ts';
 import { formatLines, parseLines, type Receipt, slotOf } from './receipt.ts';
 
 export const PAGES = 16;
 const PAGE_BYTES = 999_000;
-/** Enough for 20,000 images in one namespace, each with a receipt by tag and one by digest. */
+/**
+ * One namespace's quota on a page. Over all pages it holds 20,000 images, each with a receipt by tag and one by digest.
+ */
 const NAMESPACE_BYTES = 0.85 * PAGE_BYTES;
-/** A short receipt counts as this long, which bounds the number of receipts and so their memory. */
-const LEAST_BYTES = 312;
-export const MOST_RECEIPTS_PER_PAGE = Math.floor(PAGE_BYTES / LEAST_BYTES);
+/** Each receipt is charged at least this many bytes, which bounds the number of receipts and so their memory. */
+const MIN_RECEIPT_BYTES = 312;
+export const MOST_RECEIPTS_PER_PAGE = Math.floor(PAGE_BYTES / MIN_RECEIPT_BYTES);
 
-/** By slot. */
+/** Receipts by slot (`slotOf`). */
 export type Page = Map<string, Receipt>;
 
 export function pageNumberOf(slot: string): number {
@@ -20,7 +22,7 @@ export function pageNumberOf(slot: string): number {
 
 export function parsePage(text: string): Page {
   const receipts = parseLines(text);
-  // Should damage leave a slot twice, the later counts.
+  // If a damaged page has a slot twice, the newer receipt wins.
   return new Map(receipts.sort((a, b) => a.seenAt - b.seenAt).map((receipt) => [slotOf(receipt), receipt]));
 }
 
@@ -28,7 +30,10 @@ export function formatPage(page: Page): string {
   return [...page.values()].map(formatLines).join('');
 }
 
-/** Of two for one slot, the later wins. Of equals the void one does, and then the one whose members are known. */
+/**
+ * True if `receipt` should replace `than` in their slot. The later `seenAt` wins. On a tie the earlier expiry wins, so
+ * a void does, and then the receipt whose members are known.
+ */
 export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
   if (!than) return true;
   if (receipt.seenAt !== than.seenAt) return receipt.seenAt > than.seenAt;
@@ -36,7 +41,10 @@ export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
   return receipt.members !== undefined && than.members === undefined;
 }
 
-/** Adds `changes` to a page. Returns how many found no room. */
+/**
+ * Adds `changes` to a page, evicting the same namespace's oldest receipts to make room. Returns how many still did not
+ * fit.
+ */
 export function mergeInto(page: Page, changes: Iterable<Receipt>): number {
   const usage = new Usage();
   for (const receipt of page.values()) usage.add(receipt, 1);
@@ -85,5 +93,5 @@ class Usage {
 }
 
 function bytesOf(receipt: Receipt): number {
-  return Math.max(LEAST_BYTES, Buffer.byteLength(formatLines(receipt)));
+  return Math.max(MIN_RECEIPT_BYTES, Buffer.byteLength(formatLines(receipt)));
 }

@@ -1,27 +1,37 @@
-// A receipt is an allow that is kept in the cluster, so that it outlives the replica that reached it.
+// The stored format of a receipt: a record of an earlier allow, kept in the cluster so that any replica can fall back
+// on it.
 import { isSha256Digest } from '../image/digest.ts';
 import { tryParseJson } from '../parse/values.ts';
 import { contentId } from '../support/bytes.ts';
 import { interner } from '../support/intern.ts';
 
-/** An image under one policy, by its tag or else by its digest. */
+/** What a receipt is about: one image under one policy, named by its tag or else by its digest. */
 export interface ReceiptSubject {
   readonly policy: string;
   readonly repository: string;
-  /** Empty for an image by digest. Otherwise the receipt also says that this tag led to the digest. */
+  /** Empty for an image by digest. Otherwise the receipt also records that this tag resolved to `digest`. */
   readonly tag: string;
   readonly digest: string;
 }
 
 export interface Receipt extends ReceiptSubject {
   readonly namespace: string;
-  /** Names all that the verdict depended on. */
+  /** A hash of the requirements, keys and mirrors that the allow depended on. See verify/caching/basis.ts. */
   readonly basis: string;
-  /** The start of each digest inside the index, so that a ban on another build voids nothing. Unset if unknown. */
+  /**
+   * The digest prefixes of the manifests inside the index, so that a digest scope for another image does not invalidate
+   * this receipt. Unset if unknown.
+   */
   readonly members: readonly string[] | undefined;
-  /** When the registry last bore it out or, if it is void, contradicted it. Of two for one slot, the later wins. */
+  /**
+   * When the image was last verified or, for a void receipt, contradicted. Of two receipts for one slot, the later
+   * wins.
+   */
   readonly seenAt: number;
-  /** 0 if it is void. It is then kept for a while, so that a slower replica cannot write it again. */
+  /**
+   * When a key or a `maxAge` expires. 0 marks a void receipt: a tombstone that stops a slower replica from writing the
+   * allow again.
+   */
   readonly validUntil: number;
   /** The `shortIdOf` the logins that earned it. Unset in a receipt of release 0.2.0, as is `sources`. */
   readonly logins?: string | undefined;
@@ -32,7 +42,10 @@ export interface Receipt extends ReceiptSubject {
 export const FORMAT_VERSION = 1;
 export const MEMBER_LENGTH = 8;
 
-/** 24 bits: too few to give a token away, and too many for another namespace to match by trying. */
+/**
+ * Four base64 characters are 24 bits: too few to reveal a credential, and too many for another namespace to match by
+ * trial.
+ */
 const SHORT_ID_LENGTH = 4;
 const NO_MEMBERS: readonly string[] = [];
 const sharedText = interner<string>((text) => text);
@@ -42,13 +55,13 @@ export function shortIdOf(text: string): string {
   return contentId(text).slice(0, SHORT_ID_LENGTH);
 }
 
-/** A namespace has one receipt for each tag, and one for each digest that it names. */
+/** Returns a receipt's key. For each policy, a namespace has one slot for each tag and one for each digest. */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
-  // A template would give a chain of pieces, which takes more memory as a key than one joined string.
+  // `join` makes a flat string. A template literal would make a V8 rope, which takes more memory as a map key.
   return [namespace, policy, repository, tag || digest].join(' ');
 }
 
-/** One line of JSON. Times are in milliseconds, and null stands for never or unknown. */
+/** Formats a receipt as one line of JSON. Times are Unix milliseconds. null means unknown members, or no expiry. */
 export function formatReceipt({
   namespace,
   policy,
@@ -63,7 +76,7 @@ export function formatReceipt({
   return JSON.stringify([namespace, policy, repository, tag, digest, basis, members, seenAt, validUntil]);
 }
 
-/** Undefined for a damaged line, which loses only itself. */
+/** Parses one line. Returns undefined if it is malformed, so that the rest of the page still loads. */
 export function parseReceipt(line: string): Receipt | undefined {
   const fields = tryParseJson(line);
   if (!Array.isArray(fields) || fields.length !== 9) return undefined;
@@ -87,8 +100,8 @@ export function parseReceipt(line: string): Receipt | undefined {
 }
 
 /**
- * A receipt's lines in a page. The logins and sources follow on a line of their own, which release 0.2.0 skips. So its
- * replicas can share the pages during an upgrade, and after a rollback.
+ * Formats a receipt for a page. The logins and sources go on a second line, which release 0.2.0 skips as malformed. So
+ * replicas of 0.2.0 can share the pages during an upgrade, and after a rollback.
  */
 export function formatLines(receipt: Receipt): string {
   const { logins, sources = [] } = receipt;
@@ -106,7 +119,7 @@ export function parseLines(text: string): Receipt[] {
   });
 }
 
-/** An equal receipt that shares what it can with others, since tens of thousands are held. */
+/** Returns a copy with its repeated strings and lists interned, since tens of thousands of receipts are in memory. */
 export function compact(receipt: Receipt): Receipt {
   return {
     namespace: sharedText(receipt.namespace),

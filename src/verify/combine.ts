@@ -1,4 +1,5 @@
-// How verdicts add up. Where all must hold, a denial outranks an error. Among alternatives, an error outranks a denial.
+// Combines verdicts. When all checks must pass, a denial outranks an error. When any one is enough, an error outranks a
+// denial.
 import { within } from '../concurrency/timing.ts';
 import {
   allow,
@@ -13,16 +14,20 @@ import {
 } from '../image/verdict.ts';
 import { listSome } from '../support/text.ts';
 
-/** How long the other checks may go on after a denial, in case one of them has a more telling one. */
+/** After the first denial, how long to wait for the other checks, in case one of them has a more useful reason. */
 const DENIAL_GRACE_MS = 250;
 
-/** A denial waits for no error, or a hanging registry and `onError: allow` could turn it into an admission. */
+/**
+ * Allows only if every check allows. Returns a denial if there is one, and otherwise the gravest error. A denial does
+ * not wait for slow checks: they could end in a timeout, which `onError: allow` might admit.
+ */
 export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdict> {
   const hasDenial = (verdicts: readonly Verdict[]): boolean => verdicts.some(({ verdict }) => verdict === 'deny');
   const verdicts = await gatherUntil(checks, hasDenial, DENIAL_GRACE_MS);
   const denials = verdicts.filter((each) => each.verdict === 'deny');
   const denial = furthest(denials);
-  // One denial is enough, so the whole is as sure as the surest of them.
+  // One denial is enough to deny, so report the doubts of the least doubtful denial. They decide which receipts are
+  // voided.
   if (denial) return { ...denial, doubts: surest(denials)?.doubts };
   return (
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??
@@ -30,13 +35,16 @@ export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdic
   );
 }
 
+/**
+ * Picks a denial with no doubts, or else one that depends neither on the image's spelling nor on a source being down.
+ */
 function surest(denials: readonly Denial[]): Denial | undefined {
   const isSureForTheseLogins = ({ doubts = [] }: Denial): boolean =>
     doubts.every(({ kind }) => kind !== 'name' && kind !== 'down');
   return denials.find(({ doubts }) => !doubts?.length) ?? denials.find(isSureForTheseLogins) ?? denials[0];
 }
 
-/** An alternative that could not be decided might have passed. */
+/** Allows if any verdict allows. Otherwise an error outranks a denial, because that alternative might have passed. */
 export function anyOf(...verdicts: readonly Verdict[]): Verdict {
   const allows = verdicts.filter((each) => each.verdict === 'allow');
   if (allows.length > 0) return mergeAllows(allows);
@@ -47,6 +55,7 @@ export function anyOf(...verdicts: readonly Verdict[]): Verdict {
   return withDoubts(best, doubtsOf(verdicts));
 }
 
+/** Merges allows into one that names all their signers, and expires with the earliest of them. */
 export function mergeAllows(allows: readonly Allow[]): Allow {
   const signers = [...new Set(allows.flatMap((each) => each.signers))];
   const validUntil = Math.min(...allows.map((each) => each.validUntil));
@@ -59,7 +68,10 @@ export function mergeAllows(allows: readonly Allow[]): Allow {
   };
 }
 
-/** Waits for all checks, or until those that have finished are enough and then `graceMs` more. Keeps their order. */
+/**
+ * Waits for all checks, or until `isEnough` holds for the finished ones plus `graceMs` more. Returns the finished
+ * verdicts in the order of `checks`. A check that rejects becomes an error verdict.
+ */
 export async function gatherUntil(
   checks: readonly Promise<Verdict>[],
   isEnough: (verdicts: readonly Verdict[]) => boolean,

@@ -5,7 +5,7 @@ import { printable, quote } from '../support/text.ts';
 /** A verdict, together with the image and the policy that it is about. */
 export type Finding = Verdict & { readonly image: string; readonly policy: PolicyInForce };
 
-/** A reason may quote a registry or a signature, so this is where it is made safe to print. */
+/** Joins a verdict with its image and policy. Escapes control characters in the reason, which may quote a registry. */
 export function toFinding(image: string, policy: PolicyInForce, verdict: Verdict): Finding {
   return { ...verdict, reason: printable(verdict.reason), image, policy };
 }
@@ -13,8 +13,8 @@ export function toFinding(image: string, policy: PolicyInForce, verdict: Verdict
 const SEVERITY = { allow: 0, error: 1, deny: 2 };
 
 /**
- * Every policy must allow, so the worst finding speaks for an image. Of equals, an enforcing policy's says
- * most, and then one that checked a digest.
+ * Returns the finding to report for an image: a denial, then an error, then an allow. Ties go to an enforcing policy,
+ * and then to a finding that has a digest.
  */
 export function worstOf(findings: readonly Finding[]): Finding | undefined {
   const rank = ({ verdict, digest, policy }: Finding): number =>
@@ -22,7 +22,7 @@ export function worstOf(findings: readonly Finding[]): Finding | undefined {
   return findings.toSorted((a, b) => rank(b) - rank(a))[0];
 }
 
-/** Names the policy and scope, what was found, and what to do about it. */
+/** Formats a finding for the user: its code and reason, the policy and scope, and the remedy. */
 export function describeFinding({ code, reason, remedy, scope, policy }: Finding): string {
   const place = [policy.name && `policy ${quote(policy.name)}`, scope && `scope ${scope}`].filter(Boolean).join(', ');
   return `${code ?? 'allowed'}: ${reason}${place && ` (${place})`}.${remedy === undefined ? '' : ` ${remedy}.`}`;

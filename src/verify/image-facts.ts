@@ -1,4 +1,5 @@
-// What receipts need to know of an image, beyond its verdict.
+// Extra registry requests that keep receipts accurate: listing an index's manifests, and checking that an image still
+// exists.
 import type { Reference } from '../image/reference.ts';
 import { toUndecided, type Undecided, withDoubts } from '../image/verdict.ts';
 import type { ImageNode } from '../registry/image-tree.ts';
@@ -6,7 +7,7 @@ import { memberOf } from './caching/basis.ts';
 import type { Query } from './query.ts';
 import { openTarget, type Tools } from './target.ts';
 
-/** The start of each digest inside an index, at any depth. Empty for a single image. */
+/** Returns the digest prefix (`memberOf`) of every manifest inside an index, at any depth. Empty for a single image. */
 export async function fetchMembers(
   query: Query,
   reference: Reference,
@@ -22,7 +23,10 @@ export async function fetchMembers(
   return inside(tree.root);
 }
 
-/** Asks for an image by its digest. Gives the error, or undefined if the registry has the image. It never rejects. */
+/**
+ * Checks that the registry still has this digest. Resolves to undefined if so, and otherwise to the error. Never
+ * rejects.
+ */
 export async function lookUpDigest(
   query: Query,
   reference: Reference,

@@ -1,31 +1,32 @@
-// When an old allow is used, and when it ends. Receipts are the only memory of old allows, and only this file writes and
-// voids them.
+// The rules for receipts. A receipt records an earlier allow, and is the fallback when the live check cannot decide. Only
+// this file writes and voids (invalidates) receipts.
 //
-// Checking an image takes up to two *steps* at a registry: looking up its tag, and verifying its digest. Its *spellings* are
-// `repo@digest` and each `repo:tag`. A *source* is the registry, mirror or store that served the image or a signature.
+// Checking an image takes up to two *lookups*: from its tag to a digest, and from the digest to a verdict. An image's
+// *spellings* are `repo@digest` and each `repo:tag`. A *source* is the registry, mirror or signature store that served the
+// image or a signature.
 //
-// A receipt is EARNED by a live allow, for one spelling, in the namespace and under the policy that asked. A dry run earns
-// none, and neither does an allow whose conditions read `now`.
+// A receipt is EARNED by a live allow, for one spelling, one namespace and one policy. A dry run earns none, and neither
+// does an allow whose CEL conditions read `now`.
 //
-// It is USED when the live check has not allowed, or has outlasted its patience (1 s in the webhook). The rules then run a
-// second time, with no I/O, and the receipt takes the place of each step that
+// It is USED when the live check has not allowed, or has taken longer than `patienceMs` (1 s in the webhook). The rules then
+// run a second time with no I/O, and the receipt replaces each lookup that
 // - has no result yet;
-// - met an error that says nothing of the image (`keepsStale`): an outage, a timeout, a limit, a TLS failure, a failed
-//   cloud login, a silent revocation responder, a load balancer's page or 404, or a fault of our own;
-// - failed elsewhere while one of the receipt's sources was down; or
-// - failed for want of a pull Secret that the API server did not give out.
-// Every other step keeps its live result. So a refused login is a refusal, although it voids nothing.
+// - met an error that says nothing about the image (`allowsFallback`): an outage, a timeout, a limit, a TLS failure, a failed
+//   cloud login, a silent revocation responder, a load balancer's error page or 404, or a bug of our own;
+// - failed at another endpoint while one of the receipt's sources was down; or
+// - failed because the API server did not return a pull Secret.
+// Every other lookup keeps its live result. So a rejected login refuses the image, although it voids no receipt.
 //
-// It SERVES ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It says where a tag leads
-// only for a pod that is pinned to that digest, since the node could otherwise pull something else.
+// It is VALID ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It resolves a tag only for
+// a pod that is pinned to that digest, since the node could otherwise pull another image.
 //
 // It ENDS
-// - `staleTtl` after the verification, or sooner with a key's expiry or a `maxAge`;
+// - `staleTtl` after the verification, or sooner if a key or a `maxAge` expires;
 // - when a live check finds the image deleted, or denies it under the same basis. That voids it in every namespace and under
-//   every spelling, unless the denial was only for the spelling that was asked;
+//   every spelling, unless the denial was only about the spelling that was checked;
 // - when its tag has moved or is gone. That voids no receipt by digest.
 // A registry may hide from one login what it shows to another. So a check that finds nothing voids only the receipts that
-// were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns one again.
+// were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns a new one.
 import { within } from '../concurrency/timing.ts';
 import { ANONYMOUS, type Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
@@ -48,35 +49,39 @@ import { isPinned, type Query } from './query.ts';
 import { type RegistryLookups, verifyImage } from './rules/image.ts';
 import { outsideTrustId, type Tools } from './target.ts';
 
-/** A keychain less its credentials, which must not be kept. */
+/**
+ * Identifies the logins that a lookup used. It omits the credentials, which must not be kept in memory with the result.
+ */
 export type LoginsUsed = Pick<Keychain, 'id' | 'isIncomplete'>;
 
-/** The live result of one registry step. */
+/** The result of one live lookup. */
 export interface Observation {
   readonly reference: Reference;
-  /** The digest that was verified. Unset if the step looked up a tag. */
+  /** The digest that was verified. Unset for a tag lookup. */
   readonly digest: string | undefined;
   readonly result: Location | Verdict;
-  /** When the registry said so. */
+  /** When the registry gave this result, as a Unix time in milliseconds. */
   readonly seenAt: number;
-  /** Unset if the logins could not be had. */
+  /** Unset if fetching the logins failed. */
   readonly keychain: LoginsUsed | undefined;
 }
 
 const NO_RECEIPT = toUndecided('there is no receipt');
-/** How long a refusal may be held back to learn whether an image went with its tag. */
+/** When a tag is gone, how long the review waits for the request that checks whether its image was deleted too. */
 const DELETION_CHECK_MS = 1000;
 
-/** The receipts, as one query uses, earns and voids them. */
+/**
+ * Uses, earns and voids receipts on behalf of one query. As `RegistryLookups`, it serves the second run of the rules.
+ */
 export class OldAllows implements RegistryLookups {
   readonly #ledger: Ledger;
   readonly #query: Query;
   readonly #tools: Tools;
-  /** The KMS keys and the public root, as they were when the query began. */
+  /** Identifies the KMS keys and Sigstore's public root at the start of the query, to detect a change while it runs. */
   readonly #trustId: string;
-  /** By `stepKey`. */
+  /** The live lookups of this query so far, by `lookupKey`. */
   readonly #observed = new Map<string, Observation>();
-  /** The receipts that have taken the place of a step. */
+  /** The receipts that were used in place of a live lookup. */
   readonly used = { tags: new Set<Receipt>(), verdicts: new Set<Receipt>() };
 
   constructor(ledger: Ledger, query: Query, tools: Tools) {
@@ -87,12 +92,15 @@ export class OldAllows implements RegistryLookups {
   }
 
   remember(observation: Observation): void {
-    this.#observed.set(stepKey(observation.reference, observation.digest), observation);
+    this.#observed.set(lookupKey(observation.reference, observation.digest), observation);
   }
 
   // Using a receipt
 
-  /** Runs the rules over the receipts. Gives an allow or nothing, so it never changes why an image is refused. */
+  /**
+   * Runs the rules again with receipts as the fallback. Returns an allow or undefined, so it never changes the reason
+   * for a refusal.
+   */
   async standIn(): Promise<Allow | undefined> {
     const verdict = await verifyImage(this.#query, this).catch(toUndecided);
     return verdict.verdict === 'allow' ? { ...verdict, staleSince: this.staleSince } : undefined;
@@ -105,7 +113,7 @@ export class OldAllows implements RegistryLookups {
   }
 
   resolveTag(reference: Reference): Promise<Location | { digest: string } | Undecided> {
-    const live = this.#observed.get(stepKey(reference, undefined));
+    const live = this.#observed.get(lookupKey(reference, undefined));
     const receipt = isPinned(this.#query, reference) ? this.find(reference, undefined) : undefined;
     if (!receipt || !mayStandIn(receipt, live))
       return Promise.resolve((live?.result ?? NO_RECEIPT) as Location | Undecided);
@@ -114,14 +122,17 @@ export class OldAllows implements RegistryLookups {
   }
 
   verifyDigest(reference: Reference, { digest }: { digest: string }): Promise<Verdict> {
-    const live = this.#observed.get(stepKey(reference, digest));
+    const live = this.#observed.get(lookupKey(reference, digest));
     const receipt = this.find(reference, digest);
     if (!receipt || !mayStandIn(receipt, live)) return Promise.resolve((live?.result ?? NO_RECEIPT) as Verdict);
     this.used.verdicts.add(receipt);
     return Promise.resolve({ ...allow('a receipt stands in', receipt.validUntil), digest });
   }
 
-  /** This namespace's receipt for one step, if it is in its term, is not void, and has today's basis. */
+  /**
+   * Returns this namespace's receipt for a tag lookup, or for `digest`, if it is unexpired, not void, and has the
+   * current basis.
+   */
   find(reference: Reference, digest: string | undefined): Receipt | undefined {
     const receipt = this.#ledger.find(this.#slotOf(reference, digest));
     if (!receipt || (digest !== undefined && digest !== receipt.digest)) return undefined;
@@ -132,42 +143,49 @@ export class OldAllows implements RegistryLookups {
 
   // Earning a receipt
 
-  /** Call it with the live verdict on the whole image. The receipts count at once, and no review waits for the promise. */
+  /**
+   * Writes the receipts for a live allow of the whole image. They are usable at once. The promise waits only for an
+   * index's members to be fetched, so a review need not await it.
+   */
   async earn(verdict: Allow): Promise<void> {
     if (this.#query.dryRun) return;
     const writes: Promise<void>[] = [];
-    for (const step of this.#observed.values()) {
-      const { reference, result } = step;
+    for (const lookup of this.#observed.values()) {
+      const { reference, result } = lookup;
       if ('verdict' in result) {
-        // An allow under a tag earns its receipt below, together with the look-up of that tag.
-        if (result.verdict === 'allow' && reference.tag === undefined) writes.push(this.write(step));
+        // A verdict for `repo:tag` is written in the next branch, together with its tag lookup.
+        if (result.verdict === 'allow' && reference.tag === undefined) writes.push(this.write(lookup));
       } else if (result.digest === verdict.digest) {
-        const verified = this.#observed.get(stepKey(reference, result.digest));
+        const verified = this.#observed.get(lookupKey(reference, result.digest));
         if (verified && isAllow(verified.result))
-          writes.push(this.write({ ...verified, seenAt: Math.min(verified.seenAt, step.seenAt) }));
-        else this.#writeTagOnly(step, result);
+          writes.push(this.write({ ...verified, seenAt: Math.min(verified.seenAt, lookup.seenAt) }));
+        else this.#writeTagOnly(lookup, result);
       }
     }
     await Promise.all(writes);
   }
 
   /** Writes the receipt of one verified digest. */
-  async write(step: Observation): Promise<void> {
-    const { reference, digest, result } = step;
+  async write(lookup: Observation): Promise<void> {
+    const { reference, digest, result } = lookup;
     if (digest === undefined || !isAllow(result) || result.readsClock) return;
-    const receipt = this.#receiptOf(step, digest, result);
+    const receipt = this.#receiptOf(lookup, digest, result);
     const members = this.#knownMembers(reference, digest);
-    // An index's members are the digests in it. Until they are known, a ban on any build in the repository changes the basis.
+    // Fetch the members (the digests inside an index) if they are unknown. Until then, a new digest scope for any image
+    // in the repository would invalidate this receipt.
     if (!this.#record(reference, { ...receipt, members }) || members) return;
     const fetched = await fetchMembers(this.#query, reference, digest, this.#tools).catch(() => undefined);
     if (fetched) this.#record(reference, { ...receipt, members: fetched }, true);
   }
 
-  /** Records only where a tag led. That is all that an image needs if it passes by an exception for its digest. */
-  #writeTagOnly(step: Observation, { digest, endpoint }: Location): void {
-    if (this.find(step.reference, digest)) return;
-    const receipt = this.#receiptOf(step, digest, { validUntil: Infinity, sources: [endpoint.name] });
-    const basis = tagOnlyBasis(basisOf(this.#query, step.reference, receipt, this.#tools));
+  /**
+   * Records only the digest that a tag resolved to. That is enough for an image that passes by an exception for its
+   * digest.
+   */
+  #writeTagOnly(lookup: Observation, { digest, endpoint }: Location): void {
+    if (this.find(lookup.reference, digest)) return;
+    const receipt = this.#receiptOf(lookup, digest, { validUntil: Infinity, sources: [endpoint.name] });
+    const basis = tagOnlyBasis(basisOf(this.#query, lookup.reference, receipt, this.#tools));
     if (this.#ledger.isWorthWriting(receipt, (old) => old.basis === basis))
       this.#ledger.record(compact({ ...receipt, basis }));
   }
@@ -175,7 +193,8 @@ export class OldAllows implements RegistryLookups {
   #record(reference: Reference, receipt: Omit<Receipt, 'basis'>, addsMembers = false): boolean {
     const hasBasis = (old: Receipt): boolean => old.basis === basisOf(this.#query, reference, old, this.#tools);
     if (!addsMembers && !this.#ledger.isWorthWriting(receipt, hasBasis)) return false;
-    // The basis must be of the keys that verified the image, and they may have changed since.
+    // Skip the write if a KMS key or the public root changed during the query: the basis would name keys that did not
+    // verify it.
     if (this.#trustId !== outsideTrustId(this.#tools, this.#query.policy)) return false;
     this.#ledger.record(compact({ ...receipt, basis: basisOf(this.#query, reference, receipt, this.#tools) }));
     return true;
@@ -190,10 +209,13 @@ export class OldAllows implements RegistryLookups {
     return { ...this.#subject(reference, digest), ...origin, members: undefined, seenAt, validUntil };
   }
 
-  /** From the look-up of the tag, or from an earlier receipt of this digest under either spelling. */
+  /**
+   * Returns the index's members without a request, from the tag lookup or an earlier receipt. Undefined if neither has
+   * them.
+   */
   #knownMembers(reference: Reference, digest: string): Receipt['members'] {
-    const lookup = this.#observed.get(stepKey(reference, undefined))?.result;
-    if (lookup && 'endpoint' in lookup && lookup.isSingleImage) return [];
+    const location = this.#observed.get(lookupKey(reference, undefined))?.result;
+    if (location && 'endpoint' in location && location.isSingleImage) return [];
     const writtenTag = /:([^:/@]+)@/.exec(this.#query.image)?.[1];
     return [reference, { ...reference, tag: writtenTag }]
       .map((spelling) => this.#ledger.find(this.#slotOf(spelling, digest)))
@@ -202,7 +224,10 @@ export class OldAllows implements RegistryLookups {
 
   // Voiding a receipt
 
-  /** Call it with every live result, also one that comes after the review. */
+  /**
+   * Voids the receipts that a live result contradicts. Call it for every result, even one that arrives after the review
+   * has ended.
+   */
   async voidContradicted(observation: Observation): Promise<void> {
     const { reference, digest, result } = observation;
     if (!mayVoid(result)) return;
@@ -212,15 +237,16 @@ export class OldAllows implements RegistryLookups {
       policy,
       repository,
       kind: [tag, digest, namespace, observation.keychain?.id].join(' '),
-      // A move is dated 1 ms early. The new image's receipt will bear this look-up's time, and must be newer than the void.
+      // Date a tag's move 1 ms early. The new image's receipt gets this lookup's time, and must be newer than the void.
       seenAt: 'verdict' in result ? observation.seenAt : observation.seenAt - 1,
       voids: voidTest(observation, namespace, isUnderSameRules),
     };
     const [voided] = digest === undefined ? this.#ledger.voidedBy(contradiction) : [];
-    // Most tags have not moved, and must not crowd out the contradictions that matter.
+    // Record a tag lookup only if it voids something. The ledger keeps few contradictions, and most tags have not
+    // moved.
     if (digest !== undefined || voided) this.#ledger.contradict(contradiction);
 
-    // A tag is gone. If its image went with it, the receipts under the other spellings end too.
+    // The tag is gone. If its image was deleted too, void the receipts under the image's other spellings.
     if (!voided || !('verdict' in result)) return;
     const checking = lookUpDigest(this.#query, reference, voided.digest, this.#tools).then(async (error) => {
       if (error) await this.voidContradicted({ ...observation, digest: voided.digest, result: error });
@@ -229,8 +255,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * True if a newer receipt of this image is void, or its tag has since led to another digest. A cached result from `seenAt`
-   * must then be checked anew: it may be wrong, and it is too old to earn the receipt again.
+   * True if a receipt newer than `seenAt` is void, or names another digest. A cache entry from `seenAt` must then be
+   * reloaded: it may be wrong, and it is too old to earn the receipt again.
    */
   isSuperseded(reference: Reference, digest: string, seenAt: number): boolean {
     const subject = this.#subject(reference, digest);
@@ -247,20 +273,29 @@ export class OldAllows implements RegistryLookups {
   }
 }
 
+/**
+ * True if the receipt may replace the live lookup: the lookup has not finished, or its failure says nothing about the
+ * image.
+ */
 function mayStandIn(receipt: Receipt, live: Observation | undefined): boolean {
   if (!live) return true;
   if (isAllow(live.result)) return false;
   return missedTheSource(live, receipt) || (isError(live.result) && allowsFallback(live.result));
 }
 
-/** True if a check could not look where the receipt was earned: that source was down, or the login could not be read. */
+/**
+ * True if the live check could not see the receipt's source: the source was down, or a pull Secret could not be read.
+ */
 function missedTheSource({ result, keychain }: Observation, receipt: Receipt): boolean {
   if (hasDoubtAbout(receipt.sources, ['down'], result) && !isDeletedAtSource(result, receipt)) return true;
   const lacksLogins = keychain?.isIncomplete === true && receipt.logins !== shortIdOf(keychain.id);
   return lacksLogins && (foundNothing(result, receipt) || ('code' in result && result.code === 'unauthorized'));
 }
 
-/** Which receipts of the same policy and repository an observation voids. The ledger keeps this, so it holds no query. */
+/**
+ * Returns a predicate for the receipts, of the same policy and repository, that an observation voids. The ledger keeps
+ * the predicate for minutes, so it must not capture the query.
+ */
 function voidTest(
   observation: Observation,
   namespace: string,
@@ -268,8 +303,8 @@ function voidTest(
 ): (receipt: Receipt) => boolean {
   const { reference, digest, result, keychain } = observation;
   return (receipt) => {
-    const isAboutIt = digest === undefined ? receipt.tag === reference.tag : receipt.digest === digest;
-    if (!isAboutIt || missedTheSource(observation, receipt)) return false;
+    const isSameImage = digest === undefined ? receipt.tag === reference.tag : receipt.digest === digest;
+    if (!isSameImage || missedTheSource(observation, receipt)) return false;
     if (foundNothing(result, receipt) && !wouldHaveSeen(receipt, namespace, keychain)) return false;
 
     if (!('verdict' in result)) return result.digest !== receipt.digest;
@@ -278,11 +313,12 @@ function voidTest(
   };
 }
 
-/** Whether these logins can be taken to see what the receipt's saw. */
+/** True if these logins can be assumed to have the same access as those that earned the receipt. */
 function wouldHaveSeen(receipt: Receipt, namespace: string, keychain: LoginsUsed | undefined): boolean {
   // Release 0.2.0 did not record the logins.
   if (receipt.logins === undefined || (keychain && receipt.logins === shortIdOf(keychain.id))) return true;
-  // In the same namespace, other logins are most likely the rotated ones. A pod that names none has just left them out.
+  // Different logins in the same namespace were most likely rotated. An anonymous pod, though, may simply lack its pull
+  // Secret.
   return receipt.namespace === namespace && keychain?.id !== ANONYMOUS.id;
 }
 
@@ -292,17 +328,23 @@ function foundNothing(result: Observation['result'], receipt: Receipt): boolean 
   return hasDoubtAbout(receipt.sources, ['nothing-found', 'no-image'], result);
 }
 
-/** Whether the endpoint that served the image, which is the first source, now says that it has no such image. */
+/**
+ * True if the endpoint that served the image (the receipt's first source) now reports that the image does not exist.
+ */
 function isDeletedAtSource(result: Observation['result'], { sources }: Receipt): boolean {
   return hasDoubtAbout(sources?.slice(0, 1), ['no-image'], result);
 }
 
+/** True for a denial, and for an error that would be a denial but for a registry's quirk (see `Doubt`). */
 function isDenialButForQuirks(verdict: Verdict): boolean {
   if (verdict.verdict !== 'error') return verdict.verdict === 'deny';
   return !allowsFallback(verdict) && (verdict.doubts ?? []).some(({ kind }) => kind === 'quirk');
 }
 
-/** Spares the search among the receipts for an allow, and for the errors of an outage. */
+/**
+ * A quick filter: false for allows and for an outage's errors, which void nothing, so that they need no search of the
+ * ledger.
+ */
 function mayVoid(result: Observation['result']): boolean {
   if (!('verdict' in result) || isDenialButForQuirks(result) || result.code === 'image-not-found') return true;
   return (result.doubts ?? []).some(({ kind }) => kind === 'no-image');
@@ -326,6 +368,6 @@ function isError(result: Observation['result']): result is Undecided {
   return 'verdict' in result && result.verdict === 'error';
 }
 
-function stepKey({ name, tag = '' }: Reference, digest: string | undefined): string {
+function lookupKey({ name, tag = '' }: Reference, digest: string | undefined): string {
   return `${name}:${tag}@${digest ?? ''}`;
 }

@@ -13,12 +13,15 @@ const PUBLIC_TUF_MIRROR = 'https://tuf-repo-cdn.sigstore.dev';
 
 export interface TufFlags {
   readonly tufMirror?: string;
-  /** The first root.json of a mirror that is not a copy of the public repository. */
+  /** The initial root.json (the TUF trust anchor), for a mirror that is not a copy of the public repository. */
   readonly tufRoot?: string;
   readonly tufCache?: string;
 }
 
-/** The trusted root of policies that name none. It starts as the copy inside @sigstore/tuf, so it needs no network. */
+/**
+ * Sigstore's public trusted root, for policies that name no root. It starts as the copy in @sigstore/tuf, so it needs
+ * no network.
+ */
 export class PublicRoot {
   #root: TrustedRoot | undefined;
   #refreshedAt: number | undefined;
@@ -32,17 +35,22 @@ export class PublicRoot {
     return this.#root;
   }
 
-  /** For cache keys: a new root retires the verdicts of the policies that use it. */
+  /**
+   * Returns the root's ID for cache keys, so that a new root invalidates cached verdicts. Empty if the policy does not
+   * use it.
+   */
   idFor({ usesPublicRoot }: Policy): string {
     return usesPublicRoot ? this.current.id : '';
   }
 
-  /** When TUF last confirmed it. */
+  /** When the last TUF refresh succeeded. */
   get refreshedAt(): number | undefined {
     return this.#refreshedAt;
   }
 
-  /** On any failure the current root stays. Returns whether the root changed, which retires the verdicts it gave. */
+  /**
+   * Fetches the root through TUF, and returns true if it changed. Throws on any failure, and keeps the current root.
+   */
   async refresh({
     tufMirror: mirror = PUBLIC_TUF_MIRROR,
     tufRoot: rootFile,
@@ -56,12 +64,13 @@ export class PublicRoot {
     const rootPath = rootFile ?? path.join(cachePath, 'shipped-root.json');
     mkdirSync(cachePath, { recursive: true });
     if (rootFile === undefined) writeFileSync(rootPath, shipped('root.json'));
-    // The TUF client uses the global `fetch`, which heeds no proxy by itself.
+    // The TUF client uses the global `fetch`, which ignores the proxy variables unless it is given a dispatcher.
     setGlobalDispatcher(outbound());
     const tuf = await initTUF({ mirrorURL: mirror.replace(/\/+$/, ''), cachePath, rootPath });
     const root = readTrustedRoot(await tuf.getTarget('trusted_root.json'));
     const changed = root.id !== this.current.id;
-    [this.#root, this.#refreshedAt] = [root, Date.now()];
+    this.#root = root;
+    this.#refreshedAt = Date.now();
     return changed;
   }
 }

@@ -6,35 +6,40 @@ import type { Caller } from '../registry/caller.ts';
 
 export interface QueryOptions {
   readonly namespace?: string | undefined;
-  /** Called only if the answer depends on a registry, from the cache or not. */
+  /**
+   * Returns the registry logins. Called only if the verdict needs a registry lookup, whether or not that is a cache
+   * hit.
+   */
   readonly keychain: () => Promise<Keychain>;
-  /** After this long the verdict is a `timeout`. The work goes on, so that the next query finds it done. */
+  /**
+   * After this long the verdict is a `timeout`. The check continues in the background, so that a retry is a cache hit.
+   */
   readonly timeoutMs?: number;
-  /** How long to wait for a registry before a stale answer stands in, if there is one. */
+  /** How long to wait for a registry before falling back on a receipt, if there is one. */
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
   readonly willBePinned?: boolean;
-  /** A dry run leaves no receipt. */
+  /** True for a dry run, which writes no receipt. */
   readonly dryRun?: boolean;
-  /** For the audit: the digest that a container runs, wherever its tag leads now. */
+  /** For the audit: the digest that a running container has. It is verified in place of the tag's current digest. */
   readonly runningDigest?: string | undefined;
 }
 
 /** The question that verification answers: may this image run under this policy? */
 export interface Query extends QueryOptions {
-  /** As its author wrote it. */
+  /** The image name exactly as the pod spec has it. */
   readonly image: string;
   readonly policy: EffectivePolicy;
 }
 
-/** What is left of a query where no registry is asked. */
+/** The part of a query that the rules need when they make no registry request. */
 export type OfflineQuery = Pick<Query, 'image' | 'policy' | 'namespace'>;
 
 export function isWrittenWithDigest({ image }: OfflineQuery): boolean {
   return image.includes('@');
 }
 
-/** Whether the node is sure to pull the digest that was verified. */
+/** True if the node is sure to pull the verified digest: the image was written with one, or the webhook will pin it. */
 export function isPinned(query: Query, reference: Reference): boolean {
   const { policy, namespace, willBePinned = false } = query;
   return isWrittenWithDigest(query) || (willBePinned && !isExemptFromPin(policy, reference, namespace));

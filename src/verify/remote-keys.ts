@@ -1,5 +1,6 @@
-// The keys behind `keyRef`. They are read when a policy loads and then in the background, so no review waits for a KMS.
-// In an outage the last key stays. A key that is disabled or deleted stops counting.
+// Caches the public keys that `keyRef` names in a KMS or a Secret. They are read when a policy loads and refreshed in
+// the background, so no review waits for a KMS. If a refresh fails, the last key stays trusted. A disabled or deleted
+// key does not.
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import type { Policy } from '../policy/policy.ts';
 import type { PublicKey } from '../signature/sigstore/public-key.ts';
@@ -8,12 +9,12 @@ import { getOrCreate } from '../support/maps.ts';
 import { printable } from '../support/text.ts';
 
 export interface RemoteKey {
-  /** Empty until it has been read, and once it is gone. */
+  /** Empty until the first successful read, and after the key is disabled or deleted. */
   readonly keys: readonly PublicKey[];
   /** Why the last attempt gave no key. */
   readonly problem?: string | undefined;
   readonly isGone?: boolean;
-  /** When its service last said what it is, or that it is gone. */
+  /** When the key service last returned the key, or reported it gone. Unset if it has done neither. */
   readonly confirmedAt?: number | undefined;
 }
 
@@ -32,17 +33,17 @@ export class RemoteKeys {
     return this.#known.get(uri) ?? NOT_YET;
   }
 
-  /** For cache keys: a changed key retires the verdicts of the policies that name it. */
+  /** Returns an ID of the policy's current keys for cache keys, so that a rotated key invalidates cached verdicts. */
   idFor({ keyRefs }: Policy): string {
     return keyRefs.map(({ uri }) => this.#known.get(uri)?.id).join();
   }
 
-  /** The keys of a policy that nobody has tried to read. */
+  /** Returns the policy's key references for which no read has been attempted. */
   untried({ keyRefs }: Policy): KeyRef[] {
     return keyRefs.filter(({ uri }) => !this.#known.has(uri));
   }
 
-  /** Never rejects. */
+  /** Reads one key again and returns its new state. Concurrent calls share one read. Never rejects. */
   refresh(ref: KeyRef): Promise<RemoteKey> {
     return getOrCreate(this.#reading, ref.uri, async () => {
       const next = await this.#read(ref).then(
@@ -63,7 +64,7 @@ export class RemoteKeys {
     });
   }
 
-  /** A key that comes back into use much later must be read anew. */
+  /** Drops a key that no policy uses, so that a policy which names it again later does not trust a stale copy. */
   forget({ uri }: KeyRef): void {
     this.#known.delete(uri);
   }

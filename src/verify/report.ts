@@ -2,7 +2,7 @@ import type { Verdict } from '../image/verdict.ts';
 import { quote } from '../support/text.ts';
 import { describeFinding, type Finding } from './finding.ts';
 
-/** One image in the JSON of `verify` and `audit`. What does not apply is null. */
+/** One image in the JSON output of `verify` and `audit`. A field that does not apply is null. */
 export interface ImageReport {
   readonly image: string;
   readonly digest: string | null;

@@ -11,45 +11,51 @@ import { callerOf, type Query } from './query.ts';
 import type { RemoteKeys } from './remote-keys.ts';
 import type { Executor } from './workers/executor.ts';
 
-/** What verification works with. */
+/** The services that verification depends on. */
 export interface Tools {
   readonly registry: RegistryClient;
   readonly executor: Executor;
   readonly publicRoot: PublicRoot;
   readonly remoteKeys: RemoteKeys;
-  /** Which parts of a signature AWS Signer has revoked. */
+  /** Asks AWS Signer about a signature. Returns the profiles, jobs and certificates behind it that are revoked. */
   readonly askAwsSigner: (question: AwsSignerQuestion) => Promise<string[]>;
-  /** Record each step in the verdict. */
+  /** True to record each step in the verdict, for `--explain`. */
   readonly explain?: boolean | undefined;
 }
 
-/** One digest that is being verified under one name, opened at the endpoint that serves it. */
+/** The state of one verification: one digest under one name, and the endpoint that serves it. */
 export interface Target {
   readonly query: Query;
-  /** With a tag or a digest, never both. */
+  /** The image's name, with a tag or a digest but never both. */
   readonly reference: Reference;
   readonly repository: RemoteRepository;
   readonly tree: ImageTree;
-  /** The registry's word that this is no index. It may spare a request on the way to a denial, and never to an allow. */
+  /**
+   * True if the registry's Content-Type said that this is not an index. That is unverified, so it is used only to skip
+   * a request before a denial, and never to allow.
+   */
   readonly isSingleImage: boolean;
   /** The digest scopes of this repository, by digest. */
   readonly digestScopes: ReadonlyMap<string, Scope> | undefined;
   readonly tools: Tools;
   /** Collects what `--explain` shows. */
   readonly steps: string[] | undefined;
-  /** The searches for signatures so far, so that the platforms of an index share the search for the index's own. */
+  /** Memoizes signature searches, so that the platforms of an index share one search for the index's signatures. */
   readonly searches: Map<SignatureRequirement, Map<string, Promise<Verdict>>>;
-  /** Why the endpoints before `repository` were passed over. */
+  /** Why the mirrors that were tried before `repository` failed. */
   readonly endpointDoubts: readonly Doubt[];
   /** The sources that served the image, and each signature that was accepted. */
   readonly sources: Set<string>;
-  /** The endpoints that showed some signature, accepted or not. These logins can read them. */
+  /** The endpoints that returned some signature, accepted or not, which shows that these logins can read them. */
   readonly readable: Set<string>;
   /** Counts searches and signature checks against their limit. */
   checks: number;
 }
 
-/** Names what a policy trusts beyond its own files. When that changes, so do the keys of its verdicts. */
+/**
+ * Returns an ID of the trust that can change without a policy edit: KMS keys and the public root. It goes into cache
+ * keys.
+ */
 export function outsideTrustId({ publicRoot, remoteKeys }: Tools, policy: Policy): string {
   return policy.keyRefs.length === 0
     ? publicRoot.idFor(policy)

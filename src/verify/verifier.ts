@@ -1,5 +1,5 @@
-// Runs the rules of rules/image.ts under a deadline: live, and once more over the receipts if that is slow or does not
-// allow. It adds no rule. old-allows.ts says when a receipt counts.
+// Adds caching, the timeout and the receipt fallback to the rules in rules/image.ts. The rules run live, and again over
+// the receipts if that is slow or does not allow. old-allows.ts says when a receipt may be used.
 import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
@@ -26,8 +26,8 @@ export class Verifier {
   readonly #caches: LookupCaches;
   readonly #repeated: RepeatedFindings;
   readonly #background = new Set<Promise<void>>();
-  /** How often a receipt has taken the place of each step. */
-  readonly #standIns = { tags: 0, verdicts: 0 };
+  /** For metrics: how often a receipt was used in place of each kind of lookup. */
+  readonly #fallbackCounts = { tags: 0, verdicts: 0 };
 
   constructor(options: VerifierOptions) {
     this.#tools = options;
@@ -38,7 +38,7 @@ export class Verifier {
   get cacheStats(): Record<string, CacheStats> {
     const statsOf = (name: 'tags' | 'verdicts'): CacheStats => {
       const { stats } = this.#caches[name];
-      return { ...stats, hit: stats.hit + this.#repeated.hits[name], stale: this.#standIns[name] };
+      return { ...stats, hit: stats.hit + this.#repeated.hits[name], stale: this.#fallbackCounts[name] };
     };
     return { tags: statsOf('tags'), verdicts: statsOf('verdicts'), ...this.#tools.registry.cacheStats };
   }
@@ -47,12 +47,15 @@ export class Verifier {
     return this.#caches.backlog.size;
   }
 
-  /** Settles once the receipts of the allows so far are complete in the ledger. */
+  /** Resolves once the receipts of all allows so far are in the ledger. */
   async receiptsRecorded(): Promise<void> {
     await Promise.all(this.#background);
   }
 
-  /** Never rejects: whatever goes wrong is an `error` verdict. */
+  /**
+   * Judges one image under one policy, within `timeoutMs`. Never rejects: any failure becomes an `error` verdict, and
+   * an invalid policy denies. An allow with `staleSince` came from a receipt, and was not confirmed by the registry.
+   */
   async verify(image: string, policy: PolicyInForce, options: QueryOptions): Promise<Finding> {
     if (!policy.valid) return toFinding(image, policy, refusalUnder(policy));
     try {
@@ -69,39 +72,42 @@ export class Verifier {
     const oldAllows = ledger && new OldAllows(ledger, query, this.#tools);
     const fallback = standsIn ? oldAllows : undefined;
 
-    const stoodIn = Promise.withResolvers<Allow>();
-    const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && stoodIn.resolve(old)));
-    const steps = new LiveLookups(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
-    // The live check goes on after a receipt has stood in, or the deadline has passed.
-    const live = verifyImage(query, steps).then((verdict) => {
+    const fromReceipts = Promise.withResolvers<Allow>();
+    const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && fromReceipts.resolve(old)));
+    const lookups = new LiveLookups(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
+    // The live check continues after a fallback or a timeout, so that it still fills the cache and earns its receipt.
+    const live = verifyImage(query, lookups).then((verdict) => {
       if (verdict.verdict === 'allow' && oldAllows) this.#inBackground(oldAllows.earn(verdict));
       return verdict;
     });
-    const late = (): Undecided => this.#timeout(query, startedAt, steps.hasOtherError);
-    let verdict = await within(Promise.race([live, stoodIn.promise]), timeoutMs, late);
-    if (verdict.verdict !== 'allow' && steps.hasStarted) verdict = (await fallback?.standIn()) ?? verdict;
+    const timedOut = (): Undecided => this.#timeout(query, startedAt, lookups.hasOtherError);
+    let verdict = await within(Promise.race([live, fromReceipts.promise]), timeoutMs, timedOut);
+    if (verdict.verdict !== 'allow' && lookups.hasStarted) verdict = (await fallback?.standIn()) ?? verdict;
 
     if (verdict.staleSince !== undefined && fallback) {
-      this.#standIns.tags += fallback.used.tags.size;
-      this.#standIns.verdicts += fallback.used.verdicts.size;
+      this.#fallbackCounts.tags += fallback.used.tags.size;
+      this.#fallbackCounts.verdicts += fallback.used.verdicts.size;
     }
-    const isSteady = verdict.verdict !== 'error' && verdict.staleSince === undefined;
+    const isCacheable = verdict.verdict !== 'error' && verdict.staleSince === undefined;
     const finding = toFinding(image, policy, verdict);
-    return { finding, steadyUntil: isSteady ? steps.steadyUntil : 0, keychainId: steps.keychainId };
+    return { finding, steadyUntil: isCacheable ? lookups.steadyUntil : 0, keychainId: lookups.keychainId };
   }
 
-  /** A missed deadline is an outage only if the image's registry is to blame, and nothing else has gone wrong. */
+  /**
+   * Builds the timeout verdict. It counts as an outage only if the image's registry has stalled and no other error
+   * occurred.
+   */
   #timeout(query: Query, startedAt: number, hasOtherError: boolean): Undecided {
     const { image, policy, timeoutMs = Infinity } = query;
     const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
     const hasStalled = ({ host }: Reference): boolean =>
       this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, toWallTime(startedAt));
     const kind = !hasOtherError && pulled.some(hasStalled) ? 'outage' : 'inconclusive';
-    let late = toUndecided(
+    let timedOut = toUndecided(
       new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { kind }),
     );
-    for (const reference of pulled) late = unwaivableIfNameFails(late, query, reference);
-    return late;
+    for (const reference of pulled) timedOut = unwaivableIfNameFails(timedOut, query, reference);
+    return timedOut;
   }
 
   #inBackground(work: Promise<void>): void {

@@ -4,7 +4,10 @@ import { flatten, needsOf } from '../requirement.ts';
 import { hostOfScope } from '../scope-names.ts';
 import { allScopes, rejectsAll } from '../scopes.ts';
 
-/** The hosts that a policy names as places to fetch from. Naming a host only to reject or block it does not count. */
+/**
+ * Returns the hosts that a policy fetches from. The SSRF guard lets only these have local addresses. A host that is
+ * named only to reject or block it is left out.
+ */
 export function namedHosts(policy: Pick<Policy, 'scopes' | 'registries' | 'stores' | 'authorities'>): string[] {
   const { scopes, registries, stores, authorities } = policy;
   const admitsSome = (scope: Scope): boolean => !rejectsAll(scope);

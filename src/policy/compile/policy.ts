@@ -1,4 +1,5 @@
-// A policy loads whole or not at all. One that does not load becomes an invalid policy, which denies where it applies.
+// A policy loads whole or not at all. A policy that fails to load becomes an `InvalidPolicy`, which denies every image
+// it applies to.
 import path from 'node:path';
 import { foldHost } from '../../image/reference.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
@@ -34,7 +35,10 @@ import { compileAuthorities, compileSettings, toAuthority } from './settings.ts'
 
 const MAX_WARNINGS = 200;
 
-/** Validates a policy and parses its keys. It never throws: whatever goes wrong gives an invalid policy. */
+/**
+ * Validates a policy's files and parses its keys. Never throws: any unknown field, bad key or exceeded limit gives an
+ * invalid policy. Success does not prove that its registries or KMS keys can be reached.
+ */
 export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
   const warnings: string[] = [];
   const warn = (message: string): void => void warnings.push(message);
@@ -54,7 +58,10 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
   }
 }
 
-/** Each setting of an invalid policy that is sound by itself still says where the policy could apply, and how. */
+/**
+ * Recovers the mode and the namespace selection of an invalid policy, where each is valid by itself, so that it denies
+ * only there.
+ */
 function salvagePlacement({ files }: PolicySource): Placement | undefined {
   try {
     const written = parseYaml(decodeText(files.get(SETTINGS_FILE) ?? new Uint8Array()));
@@ -110,7 +117,7 @@ async function compileRules(
   };
 }
 
-/** A namespace policy may not make Countersign use its own identity. */
+/** Throws if a namespace policy's requirement would make Countersign use its own cloud or Kubernetes credentials. */
 function refuseBorrowedIdentity(requirement: Requirement): void {
   const { ownIdentity } = needsOf(requirement);
   if (ownIdentity !== undefined) throw new InputError(ownIdentity);

@@ -6,7 +6,10 @@ import { compileLeaf } from '../requirements/index.ts';
 import type { WrittenRequirement } from '../schema/policy.ts';
 import { formatPath, type Path } from '../schema/validate.ts';
 
-/** Turns requirements as written into their parsed form. Equal ones share one object, which keeps big policies small. */
+/**
+ * Compiles requirements and enforces the limits on their number and depth. Equal requirements share one object, to save
+ * memory.
+ */
 export class RequirementCompiler {
   readonly #trust: TrustLoader;
   readonly #compiled = new Map<string, Requirement>();

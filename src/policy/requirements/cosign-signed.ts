@@ -15,14 +15,14 @@ import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
 
 /** What `cosignSigned` and `attested` share. */
 export interface CosignSigner {
-  /** Empty when the signer has a certificate. */
+  /** The trusted public keys. Empty if the signer is identified by a certificate. */
   readonly keys: readonly PublicKey[];
-  /** Their keys take the place of `keys` when a signature is checked. */
+  /** Keys in a KMS or a Secret. Their current values replace `keys` when a signature is checked. */
   readonly keyRefs: readonly KeyRef[];
   readonly certificate?: CertificateRule | undefined;
   /** The user's own CA. Without it, a certificate must come from the trusted root. */
   readonly ca?: ChainTrust | undefined;
-  /** Unset when no log, timestamp or certificate needs checking. */
+  /** The Sigstore trusted root. Unset if no log entry, timestamp or Fulcio certificate needs checking. */
   readonly trustedRoot?: TrustedRoot | 'public' | undefined;
   readonly requireTlog: boolean;
   readonly requireTimestamp: boolean;
@@ -78,7 +78,8 @@ export function compileSigner(
   const { annotations = {}, signatureRepository: repository } = written;
   if (keyless) checkPatterns(keyless);
   const ownRoot = trust.trustedRoot(written);
-  // A root that is named beside `pki` can prove that a certificate was valid when it signed.
+  // With `pki`, a trusted root is optional. If given, its logs and timestamps can prove that an expired certificate was
+  // valid at signing.
   const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
   return {
     keys: trust.publicKeys(written, 'key'),

@@ -7,7 +7,7 @@ import { signedBy } from './signed-by.ts';
 import { sigstoreSigned } from './sigstore-signed.ts';
 import { insecureAcceptAnything, nonRootUser, pinnedByDigest, reject, signedBaseLayer, tagNotIn } from './simple.ts';
 
-/** Each kind of requirement that holds no others: how it is written, and how that is compiled. */
+/** The schema and the compiler of each kind of requirement, except the groups (`atLeast`, `anyOf`, `allOf`). */
 export const REQUIREMENT_KINDS = {
   insecureAcceptAnything,
   reject,
@@ -26,7 +26,10 @@ type Kinds = typeof REQUIREMENT_KINDS;
 type Written = { [Type in keyof Kinds]: z.infer<Kinds[Type]['schema']> };
 
 export type WrittenLeaf = Written[keyof Kinds];
-/** A line in the table adds to this union, and the type checker then names each table in verify/ that lacks the kind. */
+/**
+ * A compiled requirement that is not a group. Adding a kind to the table extends this union, and the type checker then
+ * reports each switch and table that lacks it.
+ */
 export type Leaf = Awaited<ReturnType<Kinds[keyof Kinds]['compile']>>;
 
 export async function compileLeaf<Type extends keyof Kinds>(

@@ -10,7 +10,7 @@ import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
 export interface NotationSigned {
   readonly type: 'notationSigned';
   readonly trust: NotationTrust;
-  /** With neither this nor `awsProfiles`, any leaf under the roots counts. */
+  /** The trusted X.509 subjects. With neither this nor `awsProfiles`, any certificate under the roots is trusted. */
   readonly subjects?: readonly Subject[] | undefined;
   readonly awsProfiles?: readonly string[] | undefined;
   readonly checksRevocation: boolean;
@@ -48,10 +48,8 @@ export const notationSigned = { schema, compile };
 function compile(written: z.infer<typeof schema>, loader: TrustLoader): NotationSigned {
   const { type, awsSigningProfiles: awsProfiles, verifyTimestamp = 'always', annotations = {} } = written;
   const kind = (written.caRootsPath ?? written.caRootsData) === undefined ? 'signingAuthority' : 'ca';
-  const [roots, timestampRoots] = [
-    loader.certificates(written, `${kind}Roots`),
-    loader.certificates(written, 'timestampRoots'),
-  ];
+  const roots = loader.certificates(written, `${kind}Roots`);
+  const timestampRoots = loader.certificates(written, 'timestampRoots');
   if (awsProfiles && kind === 'ca')
     throw new InputError('awsSigningProfiles needs signingAuthorityRootsPath, in place of caRootsPath');
   if (timestampRoots.length > 0 && kind !== 'ca')

@@ -7,7 +7,7 @@ export interface Reject {
   readonly reason?: string;
 }
 
-/** A kind that needs no compiling. */
+/** Defines a kind of requirement whose compiled form is the same as its written form. */
 function asWritten<Schema extends z.ZodObject>(
   schema: Schema,
 ): { schema: Schema; compile: (written: z.infer<Schema>) => z.infer<Schema> } {

@@ -11,7 +11,7 @@ import { allScopes } from '../scopes.ts';
 const SOON_MS = 30 * 86_400_000;
 const day = (time: number): string => new Date(time).toISOString().slice(0, 10);
 
-/** What is valid but probably not meant, or will stop working soon. */
+/** Returns warnings about what is valid but probably a mistake, or will stop working soon. */
 export function lintPolicy(policy: Policy): string[] {
   return [
     ...new Set([
@@ -36,7 +36,7 @@ function hubScopes({ scopes }: Policy): string[] {
   });
 }
 
-/** `docker.io/x` may well be an account, so only names that people mean as images draw a warning. */
+/** Well-known official images. `docker.io/x` could also be an account, so only these names get the warning. */
 const OFFICIAL_IMAGE =
   /^docker\.io\/(?:alpine|busybox|centos|debian|fedora|golang|httpd|mongo|node|postgres|python|ubuntu|nginx|redis)$/;
 
@@ -112,7 +112,7 @@ function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
   });
 }
 
-/** Names that no certificate can hold. */
+/** Warns of signer names that can never match, such as a URL in `subjectEmail` or a pattern in an exact field. */
 function impossibleSigners({ scopes }: Policy): string[] {
   return allScopes(scopes).flatMap(({ label, requirements }) =>
     flatten(requirements).flatMap((requirement) => {

@@ -6,7 +6,7 @@ import { allScopes } from '../scopes.ts';
 
 const PODMAN_TYPES = ['insecureAcceptAnything', 'reject', 'signedBy', 'sigstoreSigned'];
 
-/** What a policy uses that podman and CRI-O would refuse, or would read in another way. */
+/** Lists the features in a policy that podman and CRI-O would reject, or would interpret differently. */
 export function podmanGaps(policy: Policy, source: PolicySource): string[] {
   const scopeNames = [...policy.scopes.docker.keys(), ...policy.scopes.atomic.keys()];
   const requirements = allScopes(policy.scopes).flatMap((scope) => flatten(scope.requirements));

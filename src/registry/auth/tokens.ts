@@ -5,7 +5,7 @@ import type { Credential } from '../../logins/keychain.ts';
 import type { Endpoint } from '../../image/reference.ts';
 import { badResponse, frontEndResponse, isOutage, UndecidedError } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
-import { dig, digString, tryParseJson } from '../../parse/values.ts';
+import { digNumber, digString, tryParseJson } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
 import type { Caller } from '../caller.ts';
 import { isErrorPage } from '../front-end.ts';
@@ -101,7 +101,7 @@ export class Tokens {
       const problem = `${showUrl(realm)} answered with no usable token`;
       throw body === undefined ? frontEndResponse(problem) : badResponse(problem);
     }
-    const seconds = Math.min(Number(dig(body, 'expires_in')) || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
+    const seconds = Math.min(digNumber(body, 'expires_in') || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
     return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
   }
 }

@@ -1,5 +1,5 @@
-// The one function that accepts a signature, for every format and every store. The back ends in signature/ only say who
-// signed what. Whether that signer, digest, name and content satisfy the policy is decided here and nowhere else.
+// The one function that accepts a signature, for every format and every store. The back ends in signature/ only prove
+// who signed what. Whether that signer, digest, name and content satisfy the policy is decided here and nowhere else.
 import { type Allow, allow, deny, toUndecided, type Verdict } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
 import { isDamage, OtherKind, SignatureFault } from '../../signature/fault.ts';
@@ -14,7 +14,7 @@ import { NeedsAnswer, type Unanswered } from './revocation-questions.ts';
 import type { AcceptRequest, Opened, Unrelated } from './request.ts';
 import { checkSigner, signerIds } from './signer.ts';
 
-/** For each kind of requirement, how a signature is opened. Each throws unless the cryptography verifies. */
+/** For each kind of requirement, the function that verifies a signature's cryptography. Each throws if that fails. */
 const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Type>> } = {
   signedBy: openSignedBy,
   sigstoreSigned: openSigstoreSigned,
@@ -24,7 +24,15 @@ const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Ty
 };
 type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
-/** Never rejects. A damaged signature is a denial, and a fault of our own is an error. */
+/**
+ * Checks one signature against one requirement. Allows only if the cryptography verifies, the requirement trusts the
+ * signer now, the payload names `request.digest`, and the identity, annotations, age and conditions match.
+ *
+ * A damaged or mismatching signature is a denial, and a bug or limit of our own is an error. `Unrelated` means another
+ * kind of signature or attestation. `Unanswered` asks the caller for revocation data. Does no I/O, and never rejects.
+ *
+ * An allow says nothing about the scope's other requirements, or about where a tag points.
+ */
 export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | Unanswered> {
   const { requirement, digest } = request;
   let attestation: Verdict['attestation'];
@@ -49,6 +57,7 @@ export async function acceptSignature(request: AcceptRequest): Promise<Verdict |
   }
 }
 
+/** Returns the signed claims that name `digest`. Throws `digest-mismatch` if there is none. */
 function claimsAbout(digest: string, opened: Opened): Claim[] {
   const claims = opened.readClaims();
   const matching = claims.filter((claim) => claim.digest === digest);

@@ -5,7 +5,11 @@ import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';
 import { quote } from '../../support/text.ts';
 
-/** Throws unless the signature was made for a name that `signedIdentity` accepts for this image. */
+/**
+ * Throws `identity-mismatch` unless the image name in the signed payload matches `image` under the `signedIdentity`
+ * rule. The fault is a `NameFault` if the same signature would match another tag or the digest. The signer and the
+ * digest are checked elsewhere.
+ */
 export function checkIdentity(
   rule: IdentityRule,
   image: Reference,
@@ -45,12 +49,19 @@ function identityMatches(rule: IdentityRule, image: Reference, signed: Reference
   }
 }
 
+/**
+ * podman's default rule: an image by tag needs a signature for that tag, and one by digest needs any tag or digest of
+ * its repository.
+ */
 export function isRepoDigestOrExact(image: Reference, signed: Reference): boolean {
   if (isBare(signed)) return false;
   return image.digest === undefined ? formatReference(signed) === formatReference(image) : signed.name === image.name;
 }
 
-/** As in podman, a rewritten name that is not already in canonical form matches nothing. */
+/**
+ * Replaces `prefix` with `signedPrefix` in the image's name. As in podman, returns undefined if the result is not a
+ * canonical name.
+ */
 function remap(image: Reference, prefix: string, signedPrefix: string): Reference | undefined {
   if (!`${image.name}/`.startsWith(`${prefix}/`)) return image;
   const rewritten = signedPrefix + formatReference(image).slice(prefix.length);

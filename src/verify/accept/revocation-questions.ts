@@ -1,5 +1,5 @@
-// `acceptSignature` does no I/O, and learns only from a signature whom to ask about revocation. So it hands back its
-// questions, and is called again with the answers.
+// `acceptSignature` does no I/O, but only the signature tells it which OCSP responder or CRL to consult. So it returns
+// each revocation request as a *question*. The caller fetches the *answer* and calls it again.
 import type { AwsSignerQuestion } from '../../signature/notation/aws-signer.ts';
 
 export type Question =
@@ -7,7 +7,7 @@ export type Question =
   | { readonly kind: 'crl'; readonly url: string }
   | ({ readonly kind: 'aws' } & AwsSignerQuestion);
 
-/** By the question's JSON: the bytes that came back, or why none did. */
+/** The answers so far, keyed by the question's JSON: the response's bytes, or an error message. */
 export type Answers = ReadonlyMap<string, Uint8Array | string>;
 
 export interface Unanswered {
@@ -25,6 +25,10 @@ export class NeedsAnswer extends Error {
   }
 }
 
+/**
+ * Returns the response to a question. Throws `NeedsAnswer` if it has not been fetched yet, and an Error if the fetch
+ * failed.
+ */
 export function answerTo(question: Question, answers: Answers | undefined): Uint8Array {
   const answer = answers?.get(JSON.stringify(question));
   if (answer === undefined) throw new NeedsAnswer(question);

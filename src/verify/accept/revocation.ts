@@ -1,4 +1,5 @@
-// A revoked certificate is a denial. One whose standing cannot be found out is an error, and never passes.
+// Revocation checks for Notation. A revoked certificate is a denial, and an unknown status is an error that never
+// passes.
 import type { X509Certificate } from 'node:crypto';
 import { UndecidedError } from '../../image/verdict.ts';
 import { SignatureFault } from '../../signature/fault.ts';
@@ -13,9 +14,13 @@ import { messageOf } from '../../support/errors.ts';
 import { printable, quote } from '../../support/text.ts';
 import { type Answers, answerTo, NeedsAnswer } from './revocation-questions.ts';
 
-const MOST_URLS = 4;
+const MAX_URLS = 4;
 
-/** Throws unless nothing behind the signature is revoked. Returns until when that is known. */
+/**
+ * Checks the signing and timestamp chains by OCSP or CRL, or asks AWS Signer about its own signatures. Throws
+ * `revoked`, an inconclusive error if no responder gives a status, or `NeedsAnswer`. Returns the earliest `nextUpdate`.
+ * A certificate that names no responder and no CRL passes unchecked.
+ */
 export function checkRevocation(
   { chain, timestampChain = [], attributes }: NotationSignature,
   answers: Answers | undefined,
@@ -42,10 +47,11 @@ function checkChain(chain: Chain, authenticTime: Date | undefined, answers: Answ
   for (const [index, issuer] of chain.slice(1).entries()) {
     const certificate = chain[index] as X509Certificate;
     const name = `the certificate ${quote((certificate.subject as string | undefined)?.replaceAll('\n', ', ') ?? '')}`;
-    const sources = sourcesFor(certificate, issuer, answers);
-    if (sources.length === 0) continue;
-    const { revocation, nextUpdate } = firstAnswer(name, sources);
-    // Only a signing authority's time can show that the signature came before the key was lost.
+    const responders = respondersFor(certificate, issuer, answers);
+    if (responders.length === 0) continue;
+    const { revocation, nextUpdate } = firstAnswer(name, responders);
+    // A revocation is ignored only if a signing authority's time shows that the signature predates the key's invalidity
+    // date.
     const cameBefore = authenticTime && revocation?.invalidSince && authenticTime < revocation.invalidSince;
     if (revocation && !cameBefore) throw new SignatureFault('revoked', 'conditions', `${name} is revoked`);
     knownUntil = Math.min(knownUntil, nextUpdate.getTime());
@@ -53,14 +59,14 @@ function checkChain(chain: Chain, authenticTime: Date | undefined, answers: Answ
   return knownUntil;
 }
 
-type Source<T> = readonly [name: string, ask: () => T];
+type Responder<T> = readonly [name: string, ask: () => T];
 
-/** OCSP comes first, and lists if it gives no verdict. */
-function sourcesFor(
+/** Lists the ways to get a certificate's status, in the order to try them: its OCSP responders, then its CRLs. */
+function respondersFor(
   certificate: X509Certificate,
   issuer: X509Certificate,
   answers: Answers | undefined,
-): Source<Status>[] {
+): Responder<Status>[] {
   const fetchList = (url: string): RevocationList =>
     readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
   const askResponder = (url: string): Status => {
@@ -74,17 +80,17 @@ function sourcesFor(
   };
   return [
     ...ocspUrls(certificate)
-      .slice(0, MOST_URLS)
-      .map((url): Source<Status> => [url, () => askResponder(url)]),
+      .slice(0, MAX_URLS)
+      .map((url): Responder<Status> => [url, () => askResponder(url)]),
     ...crlUrls(certificate)
-      .slice(0, MOST_URLS)
-      .map((url): Source<Status> => [url, () => readLists(url)]),
+      .slice(0, MAX_URLS)
+      .map((url): Responder<Status> => [url, () => readLists(url)]),
   ];
 }
 
-function firstAnswer<T>(about: string, sources: readonly Source<T>[]): T {
+function firstAnswer<T>(about: string, responders: readonly Responder<T>[]): T {
   const problems = [];
-  for (const [name, ask] of sources) {
+  for (const [name, ask] of responders) {
     try {
       return ask();
     } catch (error) {
@@ -92,7 +98,7 @@ function firstAnswer<T>(about: string, sources: readonly Source<T>[]): T {
       problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 400)}`);
     }
   }
-  // Whoever holds a revoked key must not get in by silencing its responder, so this is no outage.
+  // Not an outage, or with `onError: allow` the holder of a revoked key could get in by blocking the responder.
   throw new UndecidedError('unreachable', `cannot tell whether ${about} is revoked (${problems.join('; ')})`, {
     kind: 'inconclusive',
   });

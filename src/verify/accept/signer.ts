@@ -1,4 +1,4 @@
-// A signer counts only if the requirement names it, and only while its key is neither expired nor revoked.
+// Decides whether a requirement trusts a signer.
 import { compilePattern } from '../../policy/expressions/pattern.ts';
 import type { CertificateRule } from '../../policy/keys/certificate-rule.ts';
 import type { SignatureRequirement } from '../../policy/requirement.ts';
@@ -51,7 +51,10 @@ function wrongKind(signer: Signer): SignatureFault {
   return untrusted(`signed by ${describeSigner(signer)}, which is the wrong kind of signer`);
 }
 
-/** A key that is expired or revoked now verifies nothing, whenever it signed. */
+/**
+ * Throws unless the key is among the `pinned` fingerprints (if any), may sign, and is neither revoked nor expired now.
+ * As in podman, it does not matter that the key was valid when it signed.
+ */
 function checkOpenPgpKey(key: OpenPgpKey, pinned: readonly string[] | undefined): void {
   const who = `GPG key ${key.fingerprint}`;
   if (!isAmong(key, pinned)) {
@@ -62,6 +65,10 @@ function checkOpenPgpKey(key: OpenPgpKey, pinned: readonly string[] | undefined)
   if (!key.canSign) throw untrusted(`signed by ${who}, which is not certified for signing`);
 }
 
+/**
+ * Throws `untrusted-signer` unless the signer matches one of the requirement's AWS profiles or X.509 subjects, where it
+ * lists any.
+ */
 function checkNotationSigner({ subjects, awsProfiles }: NotationSigned, signer: NotationSigner): void {
   const { subject, awsProfileVersion = '', description } = signer;
   const wrongSigner = (detail: string): SignatureFault =>
@@ -78,6 +85,10 @@ function lapsed(what: string, when: number): SignatureFault {
   return new SignatureFault('expired', 'validity', `${what} expired at ${new Date(when).toISOString()}`);
 }
 
+/**
+ * Throws `untrusted-signer` unless the certificate matches every field that the rule sets. Its chain is verified
+ * elsewhere.
+ */
 function checkCertificate(rule: CertificateRule, identity: CertificateIdentity): void {
   const { subjects, emails, hostnames } = identity;
   const fields: [string, string | undefined, (wanted: string) => boolean][] = [
@@ -96,7 +107,8 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
     ['email', rule.email, (wanted) => emails.includes(wanted)],
     ['host name', rule.hostname, (wanted) => hostnames.some((name) => coversHost(name, wanted))],
   ];
-  // A verified signer who is merely the wrong one is the most useful near miss, so it ranks above a foreign signature.
+  // Use the `validity` stage, so that a valid certificate with the wrong name is reported ahead of an unknown key's
+  // signature.
   const wrongSigner = (detail: string): SignatureFault =>
     new SignatureFault('untrusted-signer', 'validity', `signed by ${identity.description}, but ${detail}`);
   for (const [name, wanted, holds] of fields) {
@@ -109,12 +121,13 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
   }
 }
 
+/** True if a certificate's DNS name equals the wanted host, or is a wildcard for its first label. */
 function coversHost(certified: string, wanted: string): boolean {
   const host = wanted.toLowerCase().replace(/\.$/, '');
   return [host, host.replace(/^[^.]+(?=\.)/, '*')].includes(certified.toLowerCase());
 }
 
-/** Two signers that share any of these are one and the same to `atLeast`. */
+/** Returns the IDs by which `atLeast` tells signers apart. Two signers that share any ID count as one. */
 export function signerIds(signer: Signer): readonly string[] {
   switch (signer.kind) {
     case 'openpgp':
@@ -122,7 +135,8 @@ export function signerIds(signer: Signer): readonly string[] {
     case 'key':
       return [signer.key.materialId];
     case 'notation': {
-      // All of AWS Signer's customers share one subject, and each leaf lasts only days.
+      // Identify an AWS signer by its profile: all customers share one subject, and each leaf certificate lasts only
+      // days.
       const { subject = {}, awsProfileVersion: version, identity } = signer;
       const name =
         version === undefined ? JSON.stringify(Object.entries(subject).sort()) : profileOf(version.toLowerCase());
@@ -130,7 +144,7 @@ export function signerIds(signer: Signer): readonly string[] {
     }
     case 'certificate': {
       const { issuer = '', subjects, emails, hostnames } = signer.identity;
-      // An email is one person whoever vouches for it. Other subjects mean something only to their issuer.
+      // An email address is the same signer under any issuer. Other subjects are unique only within their issuer.
       const names = [...subjects, ...hostnames].map(
         (name) => `${emails.includes(name) ? '' : issuer} ${name.toLowerCase()}`,
       );

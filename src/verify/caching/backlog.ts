@@ -1,9 +1,12 @@
 import { pastLimit } from '../../image/verdict.ts';
 import { LIMITS } from '../../support/limits.ts';
 
-/** Counts the verifications under way, and refuses more from a registry or namespace that already has its share. */
+/**
+ * Counts the verifications in flight, and rejects new ones past the limit for their namespace, their registry or the
+ * process.
+ */
 export class Backlog {
-  readonly #bySource = new Map<string, number>();
+  readonly #byOwner = new Map<string, number>();
   #total = 0;
 
   get size(): number {
@@ -15,26 +18,25 @@ export class Backlog {
       [`namespace ${namespace ?? ''}`, 'queuedVerificationsPerNamespace'],
       [`registry ${host}`, 'queuedVerificationsPerRegistry'],
     ] as const;
-    for (const [source, limit] of shares) {
-      if ((this.#bySource.get(source) ?? 0) >= LIMITS[limit])
-        throw pastLimit(limit, `the work under way for ${source}`);
+    for (const [owner, limit] of shares) {
+      if ((this.#byOwner.get(owner) ?? 0) >= LIMITS[limit]) throw pastLimit(limit, `the work under way for ${owner}`);
     }
     if (this.#total >= LIMITS.queuedVerifications) throw pastLimit('queuedVerifications', 'the work under way');
-    const sources = shares.map(([source]) => source);
-    this.#count(sources, 1);
+    const owners = shares.map(([owner]) => owner);
+    this.#count(owners, 1);
     try {
       return await work();
     } finally {
-      this.#count(sources, -1);
+      this.#count(owners, -1);
     }
   }
 
-  #count(sources: readonly string[], change: number): void {
+  #count(owners: readonly string[], change: number): void {
     this.#total += change;
-    for (const source of sources) {
-      const count = (this.#bySource.get(source) ?? 0) + change;
-      if (count === 0) this.#bySource.delete(source);
-      else this.#bySource.set(source, count);
+    for (const owner of owners) {
+      const count = (this.#byOwner.get(owner) ?? 0) + change;
+      if (count === 0) this.#byOwner.delete(owner);
+      else this.#byOwner.set(owner, count);
     }
   }
 }

@@ -1,5 +1,6 @@
-// Names all that an allow depended on, and nothing else. Another key, requirement, ban or mirror gives another name. An
-// edit to another scope, to the mode or to a login does not. Receipts store it, so it must stay the same across releases.
+// A receipt's *basis* is a hash of all the policy that its allow depended on. Changing a key, requirement, digest scope
+// or mirror changes the hash, which invalidates the receipt. Editing another scope, the mode or a login does not.
+// Stored receipts contain the hash, so it must stay the same across releases.
 import { isDeepStrictEqual } from 'node:util';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
@@ -15,7 +16,10 @@ import type { Tools } from '../target.ts';
 
 const requirementIds = new WeakMap<Requirement, string>();
 
-/** `members` are the starts of the digests inside the index. While they are unknown, every digest scope counts. */
+/**
+ * Returns the basis for an image. `members` are the digest prefixes of the manifests inside it. If they are unknown,
+ * every digest scope of the repository goes into the hash.
+ */
 export function basisOf(
   query: OfflineQuery,
   reference: Reference,
@@ -57,14 +61,15 @@ export function basisOf(
   );
 }
 
-/** For a receipt that says only where a tag led, and not that the image there was verified. */
+/** Returns the basis of a receipt that records only a tag's digest, and not that the image was verified. */
 export function tagOnlyBasis(basis: string): string {
   return contentId('tag only', basis);
 }
 
 /**
- * Gives a test of whether a denial of `denied` was reached under the rules that earned a receipt of the same digest, so that
- * the receipt's own spelling would now be denied too. The test is kept for minutes, and must not keep an old policy alive.
+ * Returns a predicate that is true if a denial of `denied` also applies to a receipt of the same digest, because the
+ * receipt's spelling has the same requirements and sources. The ledger keeps the predicate for minutes, so it holds the
+ * policy by WeakRef.
  */
 export function sameRulesTest(
   query: OfflineQuery,
@@ -83,7 +88,7 @@ export function sameRulesTest(
 
     const isSame = (read: (reference: Reference) => unknown): boolean => isDeepStrictEqual(read(own), read(denied));
     const { registryConfig, scopes } = policy;
-    // A mirror may serve only tags or only digests, and then the two spellings are checked in different places.
+    // A mirror may serve only tags or only digests, so the two spellings may have been checked at different endpoints.
     const isSamePlace =
       isSame((each) => registryConfig.endpoints(each)) || (receipt.sources?.includes(shortIdOf(servedBy)) ?? true);
     return (
@@ -99,12 +104,12 @@ export function memberOf(digest: string): string {
   return digest.slice('sha256:'.length).slice(0, MEMBER_LENGTH);
 }
 
-/** It is made from the compiled form, since a revocation in another scope's keyring shows only there. */
+/** Hashes a requirement in its compiled form, since a key revoked by another scope's keyring shows only there. */
 function idOf(requirement: Requirement): string {
   return getOrCreate(requirementIds, requirement, () => contentId(JSON.stringify(canonical(requirement))));
 }
 
-/** Neither the order of fields, nor one that is off, nor the name of a key's file makes a difference. */
+/** Normalizes a value for hashing: sorts the fields, and drops unset or false ones and the name of a key's file. */
 function canonical(value: unknown): unknown {
   if (value instanceof Uint8Array) return contentId(value);
   if (Array.isArray(value)) return value.map(canonical);

@@ -1,5 +1,5 @@
-// Answers one query's registry steps, from a fresh cache entry or else from the registry. Concurrent queries share one load,
-// and errors are never kept. Each key holds all that its entry depends on.
+// Serves one query's two lookups from the cache, or from the registry on a miss. Concurrent queries share one load, and
+// errors are never cached. Each cache key includes everything that its entry depends on.
 import { wallNow } from '../../concurrency/clock.ts';
 import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
@@ -24,11 +24,11 @@ import { type LookupCaches, toCacheEntry } from './lookup-caches.ts';
 
 export interface Fallback {
   readonly oldAllows: OldAllows;
-  /** Called for each step that outlasts the query's patience. Unset if no receipt may stand in. */
+  /** Called for each lookup that takes longer than the query's `patienceMs`. Unset if the receipt fallback is off. */
   readonly onSlow: (() => void) | undefined;
 }
 
-interface Step<T> extends Pick<Observation, 'reference' | 'digest'> {
+interface Lookup<T> extends Pick<Observation, 'reference' | 'digest'> {
   readonly cache: LoadingCache<T>;
   readonly keyParts: readonly string[];
   readonly load: () => Promise<T>;
@@ -37,13 +37,15 @@ interface Step<T> extends Pick<Observation, 'reference' | 'digest'> {
 type Cached = Location | Allow | Denial;
 
 export class LiveLookups implements RegistryLookups {
-  /** Until when the same query is sure to get the same results, as a Unix time. */
+  /** The Unix time until which every cache entry that this query used stays fresh. */
   steadyUntil = Infinity;
-  /** Set once a result has depended on the logins. */
+  /** The ID of the logins that a lookup used. Unset if there was no lookup. */
   keychainId: string | undefined;
-  /** Set once any step has begun. If none has, the name alone decided, and no receipt can change that. */
+  /**
+   * True once a lookup has started. Until then the image's name alone has decided, and no receipt could change that.
+   */
   hasStarted = false;
-  /** Set once a step has failed with something other than an outage. */
+  /** True once a lookup has failed with an error other than an outage. */
   hasOtherError = false;
   readonly #query: Query;
   readonly #caches: LookupCaches;
@@ -88,8 +90,8 @@ export class LiveLookups implements RegistryLookups {
     return [String(this.#caches.versions.numberOf(policy, this.#tools)), name, tag, spelling, digest];
   }
 
-  async #run<T extends Cached>(step: Step<T>): Promise<T | Undecided> {
-    const { reference, digest, cache } = step;
+  async #run<T extends Cached>(lookup: Lookup<T>): Promise<T | Undecided> {
+    const { reference, digest, cache } = lookup;
     this.hasStarted = true;
     let keychain: LoginsUsed | undefined;
     let result: T | Undecided;
@@ -98,8 +100,8 @@ export class LiveLookups implements RegistryLookups {
       const { id, isIncomplete } = await this.#query.keychain();
       keychain = { id, isIncomplete };
       this.keychainId = id;
-      const key = contentId(id, ...step.keyParts);
-      const dated = await this.#cachedOrLoaded(step, key, keychain);
+      const key = contentId(id, ...lookup.keyParts);
+      const dated = await this.#cachedOrLoaded(lookup, key, keychain);
       result = dated.value;
       seenAt = dated.loadedAt;
       this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
@@ -109,49 +111,54 @@ export class LiveLookups implements RegistryLookups {
       this.hasOtherError ||= kindOf(result) !== 'outage';
     }
     const observation = { reference, digest, result, keychain, seenAt };
-    // The load may have been another namespace's, and a failure counts against this one's receipts too.
+    // The result may come from a load that another namespace started, so apply it to this namespace's receipts too.
     if ('verdict' in result) await this.#fallback?.oldAllows.voidContradicted(observation);
     this.#fallback?.oldAllows.remember(observation);
     return result;
   }
 
-  async #cachedOrLoaded<T extends Cached>(step: Step<T>, key: string, keychain: LoginsUsed): Promise<Dated<T>> {
-    const { reference, digest, cache } = step;
-    const held = cache.peek(key);
-    const isOutdated = held !== undefined && this.#isSuperseded(step, key, held);
+  async #cachedOrLoaded<T extends Cached>(lookup: Lookup<T>, key: string, keychain: LoginsUsed): Promise<Dated<T>> {
+    const { reference, digest, cache } = lookup;
+    const cached = cache.peek(key);
+    const isOutdated = cached !== undefined && this.#isSuperseded(lookup, key, cached);
     if (isOutdated) cache.delete(key);
-    const get = (): Promise<Dated<T>> => cache.getDated(key, (startedAt) => this.#load(step, keychain, startedAt));
+    const get = (): Promise<Dated<T>> => cache.getDated(key, (startedAt) => this.#load(lookup, keychain, startedAt));
     const { oldAllows, onSlow } = this.#fallback ?? {};
-    if (!onSlow || (held !== undefined && !isOutdated)) return get();
+    if (!onSlow || (cached !== undefined && !isOutdated)) return get();
 
-    const callOff = whenPatienceEnds(this.#query, this.#tools.registry, {
+    const cancelTimers = whenPatienceEnds(this.#query, this.#tools.registry, {
       reference,
       isTagLookup: digest === undefined,
       waitedMs: cache.loadingForMs(key),
       hasReceipt: () => oldAllows?.find(reference, digest) !== undefined,
       onSlow,
     });
-    return get().finally(callOff);
-  }
-
-  /** Whether some replica has seen better since this tag or allow was cached, as after a deletion or a rollback. */
-  #isSuperseded<T extends Cached>({ reference, cache }: Step<T>, key: string, held: T): boolean {
-    if (!this.#fallback || held.digest === undefined || 'stage' in held) return false;
-    return this.#fallback.oldAllows.isSuperseded(reference, held.digest, cache.ageOf(key, held)?.loadedAt ?? 0);
+    return get().finally(cancelTimers);
   }
 
   /**
-   * A refresh ends in the background, with no query waiting for it. So the receipts hear of each result here.
-   * `startedAt` also dates the receipt that this load earns. By a later time, a moved tag would void its own new receipt.
+   * True if a cached tag or allow is outdated by a newer receipt or void from any replica, as after a deletion or a
+   * rollback.
+   */
+  #isSuperseded<T extends Cached>({ reference, cache }: Lookup<T>, key: string, cached: T): boolean {
+    if (!this.#fallback || cached.digest === undefined || 'stage' in cached) return false;
+    return this.#fallback.oldAllows.isSuperseded(reference, cached.digest, cache.ageOf(key, cached)?.loadedAt ?? 0);
+  }
+
+  /**
+   * Loads one result and voids the receipts that it contradicts. That happens here because a background refresh has no
+   * query waiting for it. `startedAt` is also the time on the receipt that this load earns. If the void had a later
+   * time, a moved tag would void its own new receipt.
    */
   async #load<T extends Cached>(
-    { reference, digest, load }: Step<T>,
+    { reference, digest, load }: Lookup<T>,
     keychain: LoginsUsed,
     startedAt: number,
   ): Promise<T> {
     const loading = this.#caches.backlog.run(reference.host, this.#query.namespace, load);
     const result = await loading.catch(toUndecided);
-    // Where it is unclear when the registry read its data, a failure counts as late and a success as early.
+    // The registry read its data at some point during the load. To fail safe, date a verdict at the end and a tag's
+    // digest at the start.
     const seenAt = 'verdict' in result ? wallNow() : startedAt;
     await this.#fallback?.oldAllows.voidContradicted({ reference, digest, result, keychain, seenAt });
     return loading;

@@ -1,4 +1,4 @@
-// The caches behind the two registry steps. They hold only fresh results: what outlasts an outage is in the receipts.
+// The caches for tag lookups and verdicts. They hold only fresh results. The fallback in an outage is the receipts.
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { allow, type Allow, allowsFallback, type Denial, toUndecided } from '../../image/verdict.ts';
 import { Ledger } from '../../receipts/ledger.ts';
@@ -12,13 +12,13 @@ const sharedText = interner<string>((text) => text);
 const sharedList = interner<readonly string[]>((list) => list.join());
 
 export interface CacheSettings {
-  /** Short, so that a push is seen quickly. */
+  /** The TTL of a tag's digest. It is short, so that a push is seen quickly. */
   readonly tagMs: number;
-  /** Short, so that signing and trying again works. */
+  /** The TTL of a denial. It is short, so that a user can sign the image and retry. */
   readonly denialMs: number;
-  /** Bounds how long a signature that was deleted goes on counting. */
+  /** The TTL of an allow, which bounds how long a deleted signature is still accepted. */
   readonly allowMs: number;
-  /** How long a receipt lasts. With 0, none stands in. */
+  /** The TTL of a receipt. 0 turns the fallback off. */
   readonly staleMs: number;
   readonly maxBytes: number;
   /** The receipts that are shared through the cluster. Without it, they are kept in memory. */
@@ -31,7 +31,7 @@ export class LookupCaches {
   readonly versions = new PolicyVersions();
   readonly backlog = new Backlog();
   readonly ledger: Ledger | undefined;
-  /** Whether a receipt may stand in for the registry. */
+  /** True if receipts may be used as a fallback. */
   readonly standsIn: boolean;
 
   constructor({
@@ -64,22 +64,24 @@ export class LookupCaches {
   }
 }
 
-/** What took long to get is kept longer, or a retry after a timeout would find it gone and time out again. */
+/** Lengthens the TTL of a slow result. Otherwise a retry after a timeout would find it expired, and time out again. */
 function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }
 
-/** A refresh that fails in this way leaves the entry as it is, until its lifetime ends. */
+/** True if a cache entry should survive this error from its background refresh, until its TTL ends. */
 export function keepsStale(error: unknown): boolean {
   return allowsFallback(toUndecided(error));
 }
 
-/** An allow sheds its lists of signers, since tens of thousands are kept. */
+/**
+ * Shrinks a verdict for the cache. An allow drops its lists of signers, since tens of thousands of allows are cached.
+ */
 export function toCacheEntry(verdict: Allow | Denial): Allow | Denial {
   if (verdict.verdict === 'deny') return verdict;
   const { reason, validUntil, scope, digest, steps, readsClock, sources } = verdict;
   const { signers, signerSets } = allow();
-  // Written out, since an object made by spreading takes more memory.
+  // List the fields, because V8 uses more memory for an object that is made by spreading.
   return {
     verdict: 'allow',
     reason: sharedText(reason),

@@ -1,4 +1,5 @@
-// How long a step waits for the registry before the receipts are tried. What one review has waited for, no other waits for again.
+// Decides how long a lookup waits for the registry before it falls back on a receipt. Time that another review has
+// already spent on the same load counts, and a registry that is known to hang gets no wait.
 import { startTimer } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
 import { flatten, needsOf } from '../../policy/requirement.ts';
@@ -14,12 +15,15 @@ export interface Wait {
   readonly isTagLookup: boolean;
   /** How long the load has already been running, for this review or for another. */
   readonly waitedMs: number;
-  /** Whether a receipt could serve. Only such an image may raise the suspicion of a hang, since it once worked. */
+  /** True if the image has a receipt. Only an image that once verified may trigger the probe for a hanging registry. */
   readonly hasReceipt: () => boolean;
   readonly onSlow: () => void;
 }
 
-/** Calls `onSlow` once the patience is used up, or at once if the registry is known to hang. Returns how to call that off. */
+/**
+ * Calls `onSlow` after `patienceMs`, or at once if the registry is known to hang. Returns a function that cancels the
+ * timers.
+ */
 export function whenPatienceEnds(query: Query, registry: RegistryClient, wait: Wait): () => void {
   const { patienceMs = DEFAULT_PATIENCE_MS } = query;
   const [lookup, verification] = waitersOf(query, wait.reference);
@@ -30,22 +34,25 @@ export function whenPatienceEnds(query: Query, registry: RegistryClient, wait: W
     if (wait.hasReceipt()) registry.suspectHang(own);
   };
   const timers = [startTimer(wait.onSlow, leftMs)];
-  // At half time, so that the probe's silence is known when the patience ends.
+  // Start the probe for a hanging registry halfway, so that its result is known when the wait ends.
   if (!hangs) timers.push(startTimer(suspect, leftMs / 2));
   return () => timers.forEach(clearTimeout);
 }
 
-/** A look-up asks the image's endpoints. A verification also asks the stores that its requirements name. */
+/**
+ * Describes the servers that each lookup depends on. A tag lookup needs the image's endpoints, and a verification also
+ * needs the signature stores. A hang is tracked for each such route.
+ */
 function waitersOf({ policy }: Query, reference: Reference): [lookup: Waiter, verification: Waiter] {
   const { registryConfig: registries, scopes } = policy;
   const subject = { registries, imageHost: reference.host, repository: reference.name };
   const endpoints = registries.endpoints(reference).map(({ host }) => host);
-  const stores = flatten(findScope(scopes, reference).requirements).map((each) => [
+  const requirements = flatten(findScope(scopes, reference).requirements).map((each) => [
     each.type,
     needsOf(each).signatureRepository?.host,
   ]);
   return [
     { ...subject, route: endpoints.join() },
-    { ...subject, route: [endpoints, stores, registries.store(reference).lookaside].join() },
+    { ...subject, route: [endpoints, requirements, registries.store(reference).lookaside].join() },
   ];
 }

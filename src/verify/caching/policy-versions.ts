@@ -9,8 +9,9 @@ interface Version {
 }
 
 /**
- * Numbers the versions of each policy, for cache keys. An edit, a new KMS key or a new public root gives a new number. So
- * does undoing an edit, since the allows from before it are too old to earn back the receipts that it replaced.
+ * Numbers the versions of each policy, for cache keys. An edit, a new KMS key or a new public root gives a new number.
+ * So does reverting an edit: the allows cached before it are older than the edit's receipts, and could not replace
+ * them.
  */
 export class PolicyVersions {
   readonly #ofPolicy = new WeakMap<EffectivePolicy, Version>();

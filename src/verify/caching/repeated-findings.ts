@@ -1,5 +1,5 @@
-// Repeats a whole finding while every cache entry behind it is sure to stay the same. That takes one look-up, where the
-// rules take several and hash their keys. It changes no outcome.
+// A fast path that caches whole findings for as long as every cache entry behind them stays fresh. A hit costs one map
+// lookup, where the rules cost several and hash their keys. It never changes a verdict.
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
@@ -11,22 +11,22 @@ import type { LookupCaches } from './lookup-caches.ts';
 
 export interface Judged {
   readonly finding: Finding;
-  /** Until when the same query is sure to get the same finding, as a Unix time. */
+  /** The Unix time until which the finding may be reused. */
   readonly steadyUntil: number;
-  /** Unset if no registry had a say. */
+  /** The ID of the logins that the finding depended on. Unset if it needed no registry. */
   readonly keychainId: string | undefined;
 }
 
 interface Entry {
   readonly bytes: number;
   readonly keychainId: string | undefined;
-  /** On the monotonic clock. */
+  /** When the entry expires, on the monotonic clock. */
   readonly until: number;
   readonly voidCount: number | undefined;
 }
 
 export class RepeatedFindings {
-  /** The cache hits that repeated findings stood for. */
+  /** For metrics: the tag and verdict cache hits that this fast path made unnecessary. */
   readonly hits = { tags: 0, verdicts: 0 };
   readonly #tools: Tools;
   readonly #caches: LookupCaches;
@@ -35,7 +35,10 @@ export class RepeatedFindings {
     maxSize: 4 * 2 ** 20,
     sizeCalculation: ({ bytes }) => bytes,
   });
-  /** A finding holds its policy, and an entry outlives an edit. So a finding is kept only while both are in use. */
+  /**
+   * The findings, held weakly by policy and entry. A finding references its policy, so the LRU cache must not hold it,
+   * or an edited policy would stay in memory.
+   */
   readonly #findings = new WeakMap<EffectivePolicy, WeakMap<Entry, Finding>>();
 
   constructor(tools: Tools, caches: LookupCaches, judge: (query: Query) => Promise<Judged>) {
@@ -47,7 +50,7 @@ export class RepeatedFindings {
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
     const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
     const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
-    // A receipt that has been voided since may have superseded a cache entry behind the finding.
+    // Any void since the entry was made is a cache miss, because the voided receipt may be for this image.
     const voidCount = this.#caches.ledger?.voidCount;
     const entry = this.#entries.get(key);
     const known = entry && this.#findings.get(policy)?.get(entry);

@@ -1,4 +1,5 @@
-// `count` of the parts must hold through different signers, so that no key counts twice.
+// The `atLeast` requirement: `count` of its parts must pass, each through a different signer, so that no key counts
+// twice.
 import {
   type Allow,
   allow,
@@ -16,11 +17,15 @@ import { gatherUntil, mergeAllows } from '../combine.ts';
 
 export type CheckPart = (requirement: Requirement, everySigner: boolean) => Promise<Verdict>;
 
-const MAX_STEPS = 5000;
+/** Bounds the backtracking in `distinctSigners`, which is exponential in the worst case. */
+const MAX_ATTEMPTS = 5000;
 export const MAX_SIGNER_SETS = 64;
 const RULE_ID = 'rule:';
 
-/** A rule that needs no signature counts as a signer of its own, so that the same rule twice counts once. */
+/**
+ * Returns the allow for a rule that needs no signature. The rule gets a signer ID, so that `atLeast` counts a repeated
+ * rule once.
+ */
 export function metRule(rule: Requirement): Allow {
   return { ...allow(), signerSets: [[RULE_ID + JSON.stringify(rule)]] };
 }
@@ -39,10 +44,11 @@ export async function checkAtLeast(requirement: AtLeast, check: CheckPart, every
   const allows = allowsIn(verdicts);
   const signerSets = distinctSigners(allows, count);
   if (signerSets.length > 0) return { ...mergeAllows(allows), signerSets };
-  // Each part stopped at its first good signature, and may have another by someone else.
+  // Enough parts passed, but with overlapping signers. Each stopped at its first valid signature, so retry and collect
+  // all signers.
   if (!everySigner && allows.length >= count) return checkAtLeast(requirement, check, true);
 
-  // It is undecided if the parts that met an error could have made up the count.
+  // Return an error, and not a denial, if the parts that met an error could have made up the count.
   const errors = verdicts.flatMap((each) =>
     each.verdict === 'allow' ? (each.incomplete ?? []) : each.verdict === 'error' ? each : [],
   );
@@ -54,15 +60,18 @@ export async function checkAtLeast(requirement: AtLeast, check: CheckPart, every
   return withDoubts(shortfall(requirement, allows, denials), doubtsOf(verdicts));
 }
 
-/** The sets of signers that meet `count` of the parts with nobody in two of them. Giving up early can only deny. */
+/**
+ * Returns the sets of signers that satisfy `count` of the parts with no signer used twice. If the search hits its limit
+ * it finds fewer sets, which can only cause a denial.
+ */
 function distinctSigners(allows: readonly Allow[], count: number): string[][] {
   const found: string[][] = [];
-  let steps = 0;
+  let attempts = 0;
   const choose = (from: number, needed: number, used: string[]): void => {
     if (needed === 0) found.push(used);
     if (needed === 0 || allows.length - from < needed) return;
     for (const signers of allows[from]?.signerSets ?? []) {
-      if (++steps > MAX_STEPS || found.length >= MAX_SIGNER_SETS) return;
+      if (++attempts > MAX_ATTEMPTS || found.length >= MAX_SIGNER_SETS) return;
       if (!signers.some((id) => used.includes(id))) choose(from + 1, needed - 1, [...used, ...signers]);
     }
     choose(from + 1, needed, used);
@@ -71,6 +80,7 @@ function distinctSigners(allows: readonly Allow[], count: number): string[][] {
   return found;
 }
 
+/** Builds the denial that says why too few parts passed. */
 function shortfall({ count, of }: AtLeast, allows: readonly Allow[], denials: readonly Denial[]): Denial {
   const { signers } = mergeAllows(allows);
   const by = signers.length > 0 ? ` (${listSome(signers)})` : '';

@@ -1,4 +1,5 @@
-// `anyOf` and `allOf`. Each reports who met it, so that inside `atLeast` one signer still counts once.
+// The `anyOf` and `allOf` requirements. Each reports which signers satisfied it, so that an enclosing `atLeast` counts
+// a signer once.
 import { gravest, type Verdict } from '../../image/verdict.ts';
 import type { Group } from '../../policy/requirement.ts';
 import { listSome } from '../../support/text.ts';
@@ -23,14 +24,14 @@ export async function checkAllOf({ of }: Group, check: CheckPart, everySigner: b
   const verdict = await allOf(checks);
   if (verdict.verdict !== 'allow') return verdict;
 
-  // It takes one set of signers from each part to meet the whole.
+  // Build the cross product: one signer set from each part satisfies the group. Keep the smallest, which overlap least.
   let signerSets: string[][] = [[]];
   for (const part of await Promise.all(checks)) {
     const choices = part.verdict === 'allow' ? part.signerSets : [];
     const joined = signerSets.flatMap((chosen) => choices.map((more) => [...new Set([...chosen, ...more])]));
     signerSets = joined.sort((a, b) => a.length - b.length).slice(0, MAX_SIGNER_SETS);
   }
-  // Two groups with different signers are two, though both ask for the same rule.
+  // Drop rule IDs, or two groups that share a rule would count as one signer.
   const signersAlone = (ids: string[]): string[] => (ids.every(isRuleId) ? ids : ids.filter((id) => !isRuleId(id)));
   return { ...verdict, signerSets: signerSets.map(signersAlone) };
 }

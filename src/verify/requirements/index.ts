@@ -8,7 +8,10 @@ import { checkNonRootUser } from './non-root-user.ts';
 import { checkReferenceRule } from './reference-rules.ts';
 import { checkSignatures } from '../search/signatures.ts';
 
-/** Checks one requirement against one manifest. With `everySigner`, an allow names all who meet it, not just the first. */
+/**
+ * Checks one requirement against one manifest. With `everySigner`, the search does not stop at the first valid
+ * signature, so an allow lists all trusted signers.
+ */
 export async function checkRequirement(
   target: Target,
   requirement: Requirement,

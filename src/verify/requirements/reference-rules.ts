@@ -5,6 +5,7 @@ import { isReferenceRule, needsOf, type ReferenceRule, type Requirement } from '
 import { quote } from '../../support/text.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
+/** Returns the denial of the scope's first requirement that the image's name alone makes impossible to meet, if any. */
 export function firstBrokenRule(
   { requirements }: Scope,
   query: OfflineQuery,
@@ -13,7 +14,10 @@ export function firstBrokenRule(
   return requirements.flatMap((each) => denialByName(each, query, reference) ?? [])[0];
 }
 
-/** The denial of a requirement that cannot hold, whatever a registry might say. */
+/**
+ * Returns a denial if the name breaks this rule, or breaks so many parts of this group that no signature could satisfy
+ * it.
+ */
 function denialByName(requirement: Requirement, query: OfflineQuery, reference: Reference): Denial | undefined {
   if (isReferenceRule(requirement)) return checkReferenceRule(requirement, query, reference);
   const { parts } = needsOf(requirement);
@@ -27,7 +31,10 @@ function partsNeeded(requirement: Requirement): number {
   return requirement.type === 'anyOf' ? 1 : needsOf(requirement).parts.length;
 }
 
-/** `reference` has a tag or a digest, never both. So `tagNotIn` cannot fail an image that is judged by its digest. */
+/**
+ * Returns the denial, or undefined if the rule passes. `reference` has a tag or a digest, never both, so `tagNotIn`
+ * always passes an image that is judged by its digest.
+ */
 export function checkReferenceRule(rule: ReferenceRule, query: OfflineQuery, reference: Reference): Denial | undefined {
   switch (rule.type) {
     case 'insecureAcceptAnything':

@@ -1,5 +1,5 @@
-// The rules for one digest. A digest scope always wins, also inside an index. Each requirement must hold for the index
-// itself, or else for every platform image in it.
+// The rules for one digest. A digest scope (`repo@sha256:…` in the policy) overrides the scope by name, also for an
+// entry of an index. Each requirement must pass for the index itself, or else for every platform image in it.
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -25,6 +25,11 @@ import { checkRequirement } from '../requirements/index.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { openTarget, type Target, type Tools } from '../target.ts';
 
+/**
+ * Applies the policy to one digest under the name `reference`. An allow proves that this digest meets its scope and
+ * that no manifest inside it fails a digest scope. It does not prove that a tag resolves to the digest. May reject if
+ * no endpoint serves the image.
+ */
 export async function verifyDigest(
   query: Query,
   reference: Reference,
@@ -34,12 +39,12 @@ export async function verifyDigest(
   const { digest } = found;
   const own = query.policy.scopes.digests.get(reference.name)?.get(digest);
   const scope = own ?? findScope(query.policy.scopes, reference);
-  // A ban needs no registry, so no outage can turn it into an error.
+  // Check a rejecting digest scope before any request, so that an outage cannot turn the denial into an error.
   const ban = own && firstBrokenRule(own, query, reference);
   if (ban) return { ...ban, scope: own.label, digest };
   const target = await openTarget(query, reference, found, tools);
   const verdict = await verifyManifest(target, target.tree.root, scope);
-  // An endpoint that showed one signature hides no other from these logins.
+  // Drop `nothing-found` doubts about endpoints that returned some signature: these logins can evidently read them.
   const doubts = verdict.doubts?.filter(
     (doubt) => doubt.kind !== 'nothing-found' || !target.readable.has(doubt.source),
   );
@@ -57,7 +62,8 @@ async function verifyManifest(target: Target, node: ImageNode, inherited: Scope)
   const own = target.digestScopes?.get(node.digest);
   const scope = own ?? inherited;
   if (own) target.steps?.push(`digest scope ${own.label} wins`);
-  // Under a scope by name, an entry with a digest scope answers to that alone. Under a digest scope, it answers to both.
+  // If this manifest's scope is by name, an entry with its own digest scope is exempt from it. If it is a digest scope,
+  // the entry must meet both.
   const exempt = own ? undefined : target.digestScopes;
   const checks = scope.requirements.map(async (requirement): Promise<Verdict> => {
     const verdict = await holdsForIndexOrPlatforms(target, requirement, node, exempt);
@@ -68,7 +74,10 @@ async function verifyManifest(target: Target, node: ImageNode, inherited: Scope)
   return allOf(checks);
 }
 
-/** Entries that have a digest scope answer to it, whatever their platform and whoever signed the index. */
+/**
+ * Checks each index entry that has a digest scope against that scope, whatever its platform and whoever signed the
+ * index.
+ */
 async function verifyScopedEntries(target: Target, node: ImageNode): Promise<Verdict> {
   const entries = (await target.tree.entriesOf(node)) ?? [];
   return allOf(
@@ -82,7 +91,7 @@ async function verifyScopedEntries(target: Target, node: ImageNode): Promise<Ver
   );
 }
 
-/** The entries in `exempt` need not meet the requirement. */
+/** Allows if the requirement passes for this manifest, or for each runnable image in it except those in `exempt`. */
 async function holdsForIndexOrPlatforms(
   target: Target,
   requirement: Requirement,
@@ -90,7 +99,8 @@ async function holdsForIndexOrPlatforms(
   exempt: ReadonlyMap<string, Scope> | undefined,
 ): Promise<Verdict> {
   const own = await checkRequirement(target, requirement, node);
-  // With `select`, a platform's attestation can fail an index that passes. Each platform's check includes the index's own.
+  // With `select: newest` or `all`, a platform's attestation can fail an index that passes, so the platforms decide.
+  // Each platform's check includes the index's attestations.
   const platformsDecide = flatten([requirement]).some((each) => needsOf(each).everyAttestation);
   if ((own.verdict === 'allow' && !platformsDecide) || (needsNoRegistry(requirement) && !exempt)) return own;
   if (target.isSingleImage && node === target.tree.root) return own;
@@ -117,6 +127,9 @@ async function holdsForIndexOrPlatforms(
   return platformsDecide ? each : anyOf(each, own);
 }
 
+/**
+ * Returns the doubts to attach when a manifest could not be fetched: its source was down, or no longer has the image.
+ */
 function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
   const source = repository.endpoint.name;
   if (allowsFallback(error)) return [...endpointDoubts, { kind: 'down', source }];
@@ -124,7 +137,10 @@ function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: Imag
   return isDeleted ? [...endpointDoubts, { kind: 'no-image', source }] : [...endpointDoubts];
 }
 
-/** A signature that was found and refused says more than a missing manifest does. */
+/**
+ * Picks the verdict when the manifest could not be fetched. A rejected signature is a more useful reason than
+ * `image-not-found`.
+ */
 function withoutManifest(own: Denial | Undecided, error: Undecided): Verdict {
   const wasRefused = own.verdict === 'deny' && own.stage > STAGE.nothingFound;
   return error.code === 'image-not-found' && wasRefused ? own : anyOf(own, error);

@@ -5,6 +5,9 @@ import { selects } from '../../policy/scopes.ts';
 import { printable } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
 
+/**
+ * Returns an allow if an unexpired exception covers this reference in the query's namespace. The allow expires with it.
+ */
 export function findException(query: OfflineQuery, reference: Reference): Allow | undefined {
   const found = exceptionsInForce(query).find((exception) => selects(exception, reference, query.namespace));
   if (!found) return undefined;
@@ -13,7 +16,7 @@ export function findException(query: OfflineQuery, reference: Reference): Allow 
   return { ...allow(`waived by an exception${until}${why}`, found.until), digest: reference.digest };
 }
 
-/** Whether an exception names some digest in this repository. Only then is a refused tag worth resolving. */
+/** True if an exception names some digest in this repository. Only then is it worth resolving a tag that was denied. */
 export function hasDigestException(query: OfflineQuery, { name }: Reference): boolean {
   return exceptionsInForce(query).some(({ scopes }) => [...scopes].some((scope) => scope.startsWith(`${name}@`)));
 }

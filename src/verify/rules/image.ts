@@ -1,5 +1,5 @@
-// The top of verification: image → exception → scope → digest → verdict. Nothing here is cached or timed. The two steps
-// that need a registry are passed in, and verifier.ts decides how they are answered.
+// The entry point of verification: image → exception → scope → digest → verdict. There is no caching or timeout here.
+// The two lookups that need a registry are passed in, and verifier.ts serves them live or from receipts.
 import { parseImage, type PinnedReference, type Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, deny, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
@@ -11,27 +11,34 @@ import { findException, hasDigestException } from './exceptions.ts';
 import { readingsOf, unwaivableIfNameFails, verifyName } from './name.ts';
 
 export interface RegistryLookups {
-  /** Finds the digest that a tag leads to. */
+  /** Resolves a tag to its digest. */
   resolveTag(reference: Reference): Promise<Location | { digest: string } | Undecided>;
-  /** Applies the policy to one digest under the name `reference`, as rules/digest.ts lays down. */
+  /** Applies the policy to one digest under the name `reference`. See rules/digest.ts. */
   verifyDigest(reference: Reference, found: Location | { digest: string }): Promise<Verdict>;
 }
 
-export async function verifyImage(query: Query, steps: RegistryLookups): Promise<Verdict> {
+/**
+ * Decides whether an image may run under one policy. An allow means that every name which a node could take the image
+ * for is excepted or meets its scope. If the allow has a `digest`, it holds for that digest alone, and the caller must
+ * pin it: a tag can move afterwards. The policy's mode and `onError` are not applied here.
+ */
+export async function verifyImage(query: Query, lookups: RegistryLookups): Promise<Verdict> {
   const written = readImage(query.image);
   if ('verdict' in written) return written;
   const readings = readingsOf(query, written);
-  return readings.length === 1 ? verifyReading(query, written, steps) : verifyEveryReading(query, readings, steps);
+  return readings.length === 1 ? verifyReading(query, written, lookups) : verifyEveryReading(query, readings, lookups);
 }
 
-/** A short name with an alias must pass under each name that a node may give it. */
+/**
+ * Checks a short name that has an alias. It must pass under each full name that a container runtime may expand it to.
+ */
 async function verifyEveryReading(
   query: Query,
   readings: readonly Reference[],
-  steps: RegistryLookups,
+  lookups: RegistryLookups,
 ): Promise<Verdict> {
   const checks = readings.map(async (reading) => {
-    const verdict = await verifyReading(query, reading, steps);
+    const verdict = await verifyReading(query, reading, lookups);
     return verdict.verdict === 'allow' ? verdict : { ...verdict, reason: `as ${reading.name}, ${verdict.reason}` };
   });
   const verdict = await allOf(checks);
@@ -44,11 +51,11 @@ async function verifyEveryReading(
   return { ...verdict, digest: first?.digest, scope: first?.scope, steps: first?.steps };
 }
 
-async function verifyReading(query: Query, written: Reference, steps: RegistryLookups): Promise<Verdict> {
+async function verifyReading(query: Query, written: Reference, lookups: RegistryLookups): Promise<Verdict> {
   const { tag, digest } = written;
-  if (digest === undefined) return verifyTag(query, written, steps);
-  if (tag === undefined) return verifyReference(query, written, digest, steps);
-  return verifyTagAndDigest(query, { ...written, tag, digest }, steps);
+  if (digest === undefined) return verifyTag(query, written, lookups);
+  if (tag === undefined) return verifyReference(query, written, digest, lookups);
+  return verifyTagAndDigest(query, { ...written, tag, digest }, lookups);
 }
 
 export function readImage(image: string): Reference | Denial {
@@ -60,27 +67,27 @@ export function readImage(image: string): Reference | Denial {
   }
 }
 
-/** Judges `repo:tag` or `repo@digest`: at `knownDigest` if there is one, and otherwise where the tag leads now. */
+/** Judges `repo:tag` or `repo@digest`. Uses `knownDigest` if given, and otherwise resolves the tag. */
 async function verifyReference(
   query: Query,
   reference: Reference,
   knownDigest: string | undefined,
-  steps: RegistryLookups,
+  lookups: RegistryLookups,
 ): Promise<Verdict> {
   const settled = findException(query, reference) ?? verifyName(query, reference);
   if (settled) return settled;
-  const found = knownDigest === undefined ? await steps.resolveTag(reference) : { digest: knownDigest };
-  const verdict = 'verdict' in found ? found : await steps.verifyDigest(reference, found);
+  const found = knownDigest === undefined ? await lookups.resolveTag(reference) : { digest: knownDigest };
+  const verdict = 'verdict' in found ? found : await lookups.verifyDigest(reference, found);
   if (verdict.verdict !== 'error') return verdict;
   const scope = findScope(query.policy.scopes, reference).label;
   return unwaivableIfNameFails({ ...verdict, scope, digest: found.digest }, query, reference);
 }
 
-/** `repo:tag` also passes if it leads to a digest that has an exception. */
-async function verifyTag(query: Query, reference: Reference, steps: RegistryLookups): Promise<Verdict> {
-  const verdict = await verifyReference(query, reference, query.runningDigest, steps);
+/** Judges `repo:tag`. If that fails, the image still passes if the tag resolves to a digest that has an exception. */
+async function verifyTag(query: Query, reference: Reference, lookups: RegistryLookups): Promise<Verdict> {
+  const verdict = await verifyReference(query, reference, query.runningDigest, lookups);
   if (verdict.verdict === 'allow' || !hasDigestException(query, reference)) return verdict;
-  const digest = verdict.digest ?? query.runningDigest ?? (await steps.resolveTag(reference)).digest;
+  const digest = verdict.digest ?? query.runningDigest ?? (await lookups.resolveTag(reference)).digest;
   if (digest === undefined) return verdict;
   return findException(query, { ...reference, tag: undefined, digest }) ?? verdict;
 }
@@ -95,31 +102,32 @@ async function verifyTag(query: Query, reference: Reference, steps: RegistryLook
  *   denial       undecided          undecided, since the tag might have let the image in
  *   undecided    anything else      undecided
  */
-async function verifyTagAndDigest(query: Query, written: PinnedReference, steps: RegistryLookups): Promise<Verdict> {
+async function verifyTagAndDigest(query: Query, written: PinnedReference, lookups: RegistryLookups): Promise<Verdict> {
   const withoutTag = { ...written, tag: undefined };
-  const byDigest = await verifyReference(query, withoutTag, written.digest, steps);
+  const byDigest = await verifyReference(query, withoutTag, written.digest, lookups);
   if (byDigest.verdict === 'allow') return byDigest;
-  const byTag = await verifyThroughTag(query, written, steps);
+  const byTag = await verifyThroughTag(query, written, lookups);
   if (byTag === 'no help') return byDigest;
   if (byTag.verdict === 'allow') return byTag;
   return byDigest.verdict === 'deny' ? unwaivableIfNameFails(byTag, query, withoutTag) : byDigest;
 }
 
 /**
- * A node pulls `repo:tag@digest` by its digest, and ignores the tag. So the tag counts only if the digest passes under
- * the name `repo:tag`, and the tag really leads to that digest.
+ * Tries to admit `repo:tag@digest` under its tag's scope or signature. A node pulls by the digest and ignores the tag,
+ * so this allows only if the digest passes under the name `repo:tag` and the tag really resolves to that digest.
  */
 export async function verifyThroughTag(
   query: Query,
   { digest, ...written }: PinnedReference,
-  steps: RegistryLookups,
+  lookups: RegistryLookups,
 ): Promise<Allow | Undecided | 'no help'> {
-  const verdict = await verifyReference(query, written, digest, steps);
+  const verdict = await verifyReference(query, written, digest, lookups);
   if (verdict.verdict === 'deny') return 'no help';
-  // A container that runs may have outlived its tag. That counts only if its digest was checked, not merely its name.
+  // In an audit, the tag may have moved since the container started. Skip the tag check, but only if the digest itself
+  // was verified and not merely the name.
   if (query.runningDigest === digest && verdict.digest === digest) return verdict;
 
-  const current = await steps.resolveTag(written);
+  const current = await lookups.resolveTag(written);
   if (!('verdict' in current)) return current.digest === digest ? { ...verdict, digest } : 'no help';
   if (current.code === 'image-not-found') return 'no help';
   const isGraver = verdict.verdict === 'error' && kindOf(verdict) !== 'outage';

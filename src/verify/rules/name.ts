@@ -1,4 +1,4 @@
-// What can be said of an image from its name alone, with no registry.
+// The rules that need only the image's name, and no registry request.
 import { isSha256Digest } from '../../image/digest.ts';
 import { parseImage, type Reference, referencesOf, shortNameOf } from '../../image/reference.ts';
 import { allow, type Allow, type Denial, deny, type Undecided, withoutOutage } from '../../image/verdict.ts';
@@ -10,13 +10,19 @@ import type { OfflineQuery } from '../query.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { findException } from './exceptions.ts';
 
-/** The names that nodes may take an image for. containerd pulls a short name from Docker Hub, and CRI-O pulls its alias. */
+/**
+ * Returns each full name that a runtime may expand the image to. containerd pulls a short name from Docker Hub, and
+ * CRI-O pulls its alias in registries.conf.
+ */
 export function readingsOf({ image, policy }: OfflineQuery, written: Reference): Reference[] {
   const aliases = policy.registryConfig.aliasesOf(shortNameOf(image) ?? '');
   return [written, ...aliases.flatMap((alias) => (alias.name === written.name ? [] : { ...written, ...alias }))];
 }
 
-/** The verdict, where the reference settles it and no digest scope could overturn it. */
+/**
+ * Returns the verdict if the name alone decides it and no digest scope could overturn it. Undefined if a registry is
+ * needed.
+ */
 export function verifyName(query: OfflineQuery, reference: Reference): Allow | Denial | undefined {
   const { registries, scopes } = query.policy;
   const rule = blockingRule(registries, reference);
@@ -26,7 +32,7 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   const own = digestScopes?.get(reference.digest ?? '');
   const scope = own ?? findScope(scopes, reference);
   const denial = firstBrokenRule(scope, query, reference);
-  // A tag may lead to a digest that has a scope of its own, and so may an entry of an index.
+  // A digest scope could still admit the image: the tag may resolve to its digest, or the index may contain it.
   const mayBeSaved =
     !own && [...(digestScopes?.values() ?? [])].some((each) => !firstBrokenRule(each, query, reference));
   if (denial && !mayBeSaved) return { ...denial, scope: scope.label };
@@ -38,7 +44,7 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   return { ...deny('invalid-reference', 'rule', reason), scope: scope.label };
 }
 
-/** The denial that an image gets for how it is written, whatever a registry might say. */
+/** Returns the denial if the image fails by name alone, both by its tag and by its digest where it has both. */
 export function denialAsWritten(query: OfflineQuery): Denial | undefined {
   const verdicts = referencesOf(parseImage(query.image)).map(
     (reference) => findException(query, reference) ?? verifyName(query, reference),
@@ -47,8 +53,8 @@ export function denialAsWritten(query: OfflineQuery): Denial | undefined {
 }
 
 /**
- * Takes `outage` off an error, so that `onError: allow` cannot waive it, if the name is blocked or breaks a rule. Such an
- * image must not get in merely because a tag or a digest scope might have saved it.
+ * Downgrades an outage if the image's name is blocked or breaks a rule, so that `onError: allow` cannot admit it. Such
+ * an image must not get in merely because a tag or a digest scope might have saved it.
  */
 export function unwaivableIfNameFails(error: Undecided, query: OfflineQuery, reference: Reference): Undecided {
   const nameFails =

@@ -6,17 +6,20 @@ import type { Target } from '../target.ts';
 import { fetchAnswer } from './fetch-revocation.ts';
 import { withRemoteKeys } from './key-refs.ts';
 
-/** Far more than the addresses in any real chain. */
-const MOST_QUESTIONS = 32;
+/** Bounds the revocation requests for one signature. A real certificate chain needs far fewer. */
+const MAX_QUESTIONS = 32;
 
-/** Hands one signature to `acceptSignature`, with all that it needs from outside. */
+/**
+ * Runs `acceptSignature` on one signature, supplying its KMS keys and revocation data, and records the result for
+ * `--explain`.
+ */
 export async function examine(
   target: Target,
   requirement: SignatureRequirement,
   stored: StoredSignature,
   digest: string,
 ): Promise<Verdict | Unrelated> {
-  // A check that runs out of time or memory spoils no other.
+  // Catch a timeout or an out-of-memory worker here, so that the image's other signatures are still checked.
   const result = await accept(target, requirement, stored, digest).catch(toUndecided);
   target.steps?.push(
     `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeResult(result)}`,
@@ -43,12 +46,12 @@ async function accept(
     descriptor: requirement.type === 'notationSigned' ? await repository.describe(digest) : undefined,
     answers,
   };
-  while (answers.size < MOST_QUESTIONS) {
+  while (answers.size < MAX_QUESTIONS) {
     const result = await tools.executor.acceptSignature(request, owner);
     if (result.verdict !== 'unanswered') return result;
     answers.set(JSON.stringify(result.question), await fetchAnswer(result.question, target));
   }
-  throw new UndecidedError('limit-exceeded', `its revocation takes more than ${MOST_QUESTIONS} requests to check`);
+  throw new UndecidedError('limit-exceeded', `its revocation takes more than ${MAX_QUESTIONS} requests to check`);
 }
 
 function describeResult(result: Verdict | Unrelated): string {

@@ -1,5 +1,6 @@
-// Asks what `acceptSignature` wants to know about revocation. A certificate chooses the address, and a namespace policy can
-// bring its own CA, so every request goes through the address guard and carries no login.
+// Fetches the OCSP responses, CRLs and AWS Signer statuses that `acceptSignature` asks for. The URL comes from a
+// certificate, and a namespace policy can bring its own CA, so every request goes through the SSRF guard and carries no
+// credentials.
 import { within } from '../../concurrency/timing.ts';
 import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
@@ -8,22 +9,26 @@ import { messageOf } from '../../support/errors.ts';
 import type { Question } from '../accept/revocation-questions.ts';
 import type { Target } from '../target.ts';
 
-const PATIENCE_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
-const LONGEST_GET = 255;
-const SHARED_MS = 30_000;
+const TIMEOUT_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
+/** A longer OCSP request is sent by POST (RFC 6960, A.1). */
+const MAX_GET_LENGTH = 255;
+const CACHE_MS = 30_000;
 
-/** The bytes of the answer, or why there are none. */
+/**
+ * Returns the response's bytes, or an error message if the request failed or timed out. Small responses are cached
+ * briefly.
+ */
 export function fetchAnswer(question: Question, { repository, tools }: Target): Promise<Uint8Array | string> {
   const asking = repository.shared(`revocation ${contentId(JSON.stringify(question))}`, async () => {
     const value =
       question.kind === 'aws'
         ? Buffer.from((await tools.askAwsSigner(question)).join(', '))
         : await download(question, repository);
-    return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : SHARED_MS };
+    return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : CACHE_MS };
   });
   return within<Uint8Array | string>(
     asking.catch(messageOf),
-    PATIENCE_MS[question.kind],
+    TIMEOUT_MS[question.kind],
     () => 'it did not answer in time',
   );
 }
@@ -34,7 +39,7 @@ async function download(
 ): Promise<Buffer> {
   const url = URL.parse(question.url);
   if (url?.protocol !== 'http:') throw new Error('only http addresses are asked');
-  // Its troubles are not the registry's.
+  // Use a separate `imageHost`, so that a slow responder does not mark the image's registry as stalled.
   const place = {
     caller: { ...caller, imageHost: `revocation ${url.host}` },
     registry: { host: url.host, insecure: false },
@@ -46,7 +51,7 @@ async function download(
 
   const inPath = encodeURIComponent(question.request);
   const request =
-    inPath.length < LONGEST_GET
+    inPath.length < MAX_GET_LENGTH
       ? ({ url: new URL(`${url.href.replace(/\/$/, '')}/${inPath}`), method: 'GET', headers: {} } as const)
       : ({
           url,

@@ -2,15 +2,18 @@ import { gravest, STAGE, toUndecided, UndecidedError, type Verdict } from '../..
 import { needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
 import type { RemoteKeys } from '../remote-keys.ts';
 
-/** The requirement, with the keys that its `keyRef`s stand for now. */
+/** Returns the requirement with `keys` set to the current public keys of its `keyRef`s. */
 export function withRemoteKeys(requirement: SignatureRequirement, remoteKeys: RemoteKeys): SignatureRequirement {
   const { keyRefs } = needsOf(requirement);
   if (keyRefs.length === 0) return requirement;
-  const keys = { keys: keyRefs.flatMap((ref) => remoteKeys.get(ref).keys) };
-  return { ...requirement, ...keys };
+  const resolved = { keys: keyRefs.flatMap((ref) => remoteKeys.get(ref).keys) };
+  return { ...requirement, ...resolved };
 }
 
-/** A key that was never read may be the one that signed, so that is no denial. A key that is gone explains one. */
+/**
+ * Corrects a verdict for the `keyRef`s that could not be used. If a key has never been read, it may be the one that
+ * signed, so a denial becomes an error. If a key is disabled or deleted, the denial's reason says so.
+ */
 export function adjustForRemoteKeys(
   verdict: Verdict,
   requirement: SignatureRequirement,

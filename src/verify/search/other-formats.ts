@@ -1,12 +1,12 @@
-// An image that is signed, only not in the format that the policy wants, needs another remedy than an unsigned one.
+// Tells the user when an `unsigned` image does have a signature, but in a format that the policy does not ask for.
 import { within } from '../../concurrency/timing.ts';
 import type { SignatureFormat } from '../../image/stored-signature.ts';
 import type { Denial } from '../../image/verdict.ts';
 import { searchStores, type StoreName } from '../../registry/stores/index.ts';
 import { Search, type StoredImage } from '../../registry/stores/search.ts';
 
-/** A hint must not turn a prompt denial into a timeout. */
-const HINT_PATIENCE_MS = 400;
+/** The timeout for the extra search. It is short, so that a hint cannot turn a prompt denial into a review timeout. */
+const HINT_TIMEOUT_MS = 400;
 
 const NAMES: Partial<Record<SignatureFormat, string>> = {
   openpgp: 'a GPG signature, which signedBy reads',
@@ -16,7 +16,10 @@ const NAMES: Partial<Record<SignatureFormat, string>> = {
   'notation-cose': 'a Notation signature, which notationSigned reads',
 };
 
-/** Adds to an `unsigned` denial what the image has instead. `done` is the search that found nothing in `searched`. */
+/**
+ * Adds to an `unsigned` denial the signature formats that the image does have. `done` is the finished search of the
+ * `searched` stores. The remaining stores are searched here.
+ */
 export async function withOtherFormats(
   denial: Denial,
   image: StoredImage,
@@ -25,9 +28,9 @@ export async function withOtherFormats(
 ): Promise<Denial> {
   if (denial.code !== 'unsigned') return denial;
   const others = (['podman', 'sig-tag', 'referrers'] as const).filter((store) => !searched.includes(store));
-  // Layers are only listed, and not downloaded.
+  // Ask for OpenPGP only, so that cosign and Notation signatures are noticed in listings but not downloaded.
   const search = new Search(['openpgp'], () => Promise.resolve(false));
-  await within(searchStores(image, others, search), HINT_PATIENCE_MS, () => undefined);
+  await within(searchStores(image, others, search), HINT_TIMEOUT_MS, () => undefined);
   search.stop();
 
   const formats = [...done.sighted, ...search.sighted].filter((format) => !done.formats.includes(format));

@@ -1,5 +1,6 @@
-// Which of several attestations decide. With `newest` or `all`, one that was not fetched or checked could be the one that
-// fails, so any error makes the verdict an error.
+// Implements `select`, which says which of an image's attestations must pass: any one, the newest, or all. With
+// `newest` or `all`, an attestation that could not be fetched or checked might be the failing one, so an error prevents
+// an allow.
 import { gravest, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import type { SignatureRequirement } from '../../policy/requirement.ts';
 import type { Attested } from '../../policy/requirements/attested.ts';
@@ -59,7 +60,10 @@ export function selectionOf(requirement: SignatureRequirement): Attested['select
   return requirement.type === 'attested' ? requirement.select : 'any';
 }
 
-/** Adds up the verdicts on single attestations, or on the places that were searched for them. */
+/**
+ * Combines the verdicts of single attestations, or of whole repositories or manifests. Only trusted signers'
+ * attestations count.
+ */
 export function select(selection: Attested['select'], verdicts: readonly Verdict[]): Verdict {
   if (selection === 'any') return anyOf(...verdicts);
   const error = gravest(verdicts.filter((each) => each.verdict === 'error'));
@@ -67,7 +71,7 @@ export function select(selection: Attested['select'], verdicts: readonly Verdict
   const timeOf = ({ attestation }: Verdict): number | undefined => attestation?.witnessedAt;
   const times = trusted.flatMap((each) => timeOf(each) ?? []);
   const newest = times.length > 0 ? Math.max(...times) : undefined;
-  // One with no verified time may be the newest, so it must pass too.
+  // An attestation with no verified time might be the newest, so it must pass too.
   const undated = trusted.filter((each) => timeOf(each) === undefined);
   const dated = trusted.filter(
     (each) => timeOf(each) !== undefined && (selection === 'all' || timeOf(each) === newest),
@@ -75,7 +79,7 @@ export function select(selection: Attested['select'], verdicts: readonly Verdict
   const deciding = [...undated, ...dated];
 
   const denial = deciding.find((each) => each.verdict === 'deny');
-  // A denial that no further attestation could overturn stands in spite of an error.
+  // Despite an error, deny if no missing attestation could overturn it: with `all`, or if the failing one is undated.
   if (denial && (!error || selection === 'all' || undated.includes(denial))) return denial;
   if (error) return error;
   if (deciding.length === 0) return anyOf(...verdicts);

@@ -6,11 +6,11 @@ import type { StoreName } from '../../registry/stores/index.ts';
 import { type StoredImage, storeSettingsOf } from '../../registry/stores/search.ts';
 import { quote } from '../../support/text.ts';
 
-/** Where the signatures for one kind of requirement are, and what to say if there is none. */
+/** Where to look for one kind of requirement's signatures, and what to report if there is none. */
 export interface SignatureSearch<Kind> {
   readonly stores: readonly StoreName[];
   readonly formats: readonly SignatureFormat[];
-  /** `only` is empty, or a clause that lists what was found instead. */
+  /** Builds the denial. `only` is empty, or a clause such as ", only a signature" that lists what was found instead. */
   whenMissing(requirement: Kind, image: StoredImage, only: string): Denial;
 }
 

@@ -1,5 +1,5 @@
-// Finds an image's signatures, and hands each to `acceptSignature`. One that is accepted is enough, unless `select` says
-// otherwise. With none, a failed fetch makes the verdict an error, and never "unsigned".
+// Finds an image's signatures, and hands each to `acceptSignature`. One accepted signature is enough, unless `select`
+// says otherwise. If none is accepted and a fetch failed, the verdict is an error and never `unsigned`.
 import type { SignatureStore } from '../../image/stored-signature.ts';
 import {
   allowsFallback,
@@ -30,7 +30,10 @@ import { withOtherFormats } from './other-formats.ts';
 import { selectorFor } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
 
-/** A signature on an index covers the images in it, so `atLeast` can add signers of the index to those of a platform. */
+/**
+ * Checks the signatures of one manifest and of the indexes above it, since a signature on an index covers the images in
+ * it.
+ */
 export async function checkSignatures(
   target: Target,
   requirement: SignatureRequirement,
@@ -43,7 +46,8 @@ export async function checkSignatures(
   for (const digest of [...node.ancestors, node.digest]) {
     const search = (): Promise<Verdict> => searchRepositories(target, requirement, digest, everySigner);
     const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
-    // Of equal denials the first is reported, and the innermost manifest's says most.
+    // Put the innermost manifest first: of equally ranked denials the first is reported, and its reason is the most
+    // specific.
     verdicts.unshift(verdict);
     if (!everySigner && selector.endsSearch(verdict)) break;
   }
@@ -73,7 +77,10 @@ async function searchRepositories(
   return withDoubts(verdict, [...doubtsOf(verdicts), ...passedOver]);
 }
 
-/** The image's own repository, or else the mirrors and the location of `signatureRepository`. */
+/**
+ * Returns where to look for signatures: at the mirrors and origin of `signatureRepository` if set, or else beside the
+ * image.
+ */
 function signatureRepositories(
   { tools, repository, reference }: Target,
   requirement: SignatureRequirement,
@@ -114,7 +121,10 @@ async function searchRepository(
   return withDoubts(await conclude(requirement, image, search, results), [...doubts, ...doubtsOf(verdicts)]);
 }
 
-/** A store that the registry may lack is noted apart, so that a receipt can tell a lasting lack from an outage. */
+/**
+ * Records for the receipt which endpoint served an accepted signature. An optional store, such as the referrers API, is
+ * recorded too, so that its later failure counts as an outage and not as a registry that never had it.
+ */
 function noteSource({ sources }: Target, repository: RemoteRepository, store: SignatureStore): void {
   const { services, caller, endpoint } = repository;
   sources.add(endpoint.name);
@@ -122,7 +132,7 @@ function noteSource({ sources }: Target, repository: RemoteRepository, store: Si
   if (isFromApi || store === 'extension' || store === 'lookaside') sources.add(sourceOf(repository, store));
 }
 
-/** The verdict of a search that is over. `results` are of the signatures that it found. */
+/** Returns the verdict of a finished search. `results` has one entry for each signature that was examined. */
 async function conclude(
   requirement: SignatureRequirement,
   image: StoredImage,
@@ -146,7 +156,10 @@ async function conclude(
   );
 }
 
-/** Says where the search was, if that is not where the image's name would send a reader. */
+/**
+ * Appends `remarks` to a denial, and names the repository that was searched if it is a mirror or a
+ * `signatureRepository`.
+ */
 function withPlace(
   denial: Denial,
   { repository: { endpoint }, reference }: StoredImage,
@@ -156,12 +169,16 @@ function withPlace(
   return { ...denial, reason: [denial.reason, ...elsewhere, ...remarks].join('; ') };
 }
 
+/** Counts one search or signature check. Returns an error once the image has used up `checksPerImage`. */
 function countCheck(target: Target): Undecided | undefined {
   if (++target.checks <= LIMITS.checksPerImage) return undefined;
   return toUndecided(pastLimit('checksPerImage', 'the number of signature checks'));
 }
 
-/** Signatures arrive in any order, so ties are broken by text to keep the message stable. */
+/**
+ * Returns the denial that got furthest. Signatures arrive in any order, so ties are sorted by text to keep the message
+ * stable.
+ */
 function bestDenial(denials: readonly Denial[]): Denial | undefined {
   const best = furthest(denials.toSorted((a, b) => (a.reason < b.reason ? -1 : 1)));
   if (!best) return undefined;

@@ -5,9 +5,9 @@ import type { Unanswered } from '../accept/revocation-questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 
 export interface TaskOwner {
-  /** The namespace of a namespace policy, and empty for any other. */
+  /** The namespace that owns the policy. Empty for a cluster policy. */
   readonly tenant: string;
-  /** The namespace that asks. */
+  /** The namespace of the pod under review. */
   readonly namespace: string;
 }
 
@@ -17,7 +17,10 @@ export interface Executor {
   compilePolicy(source: PolicySource): Promise<LoadedPolicy>;
 }
 
-/** Does the work on the calling thread. Each half loads on first use, so that the other thread's callers need neither. */
+/**
+ * Does the work on the calling thread. Both modules are imported lazily, so that a process which uses workers need not
+ * load them.
+ */
 export const inlineExecutor: Executor = {
   acceptSignature: async (request) => (await import('../accept/accept.ts')).acceptSignature(request),
   compilePolicy: async (source) => (await import('../../policy/compile/policy.ts')).compilePolicy(source),

@@ -1,5 +1,6 @@
-// A worker thread costs more memory and start-up time than all else together, and the commonest policy, a few cosign keys,
-// needs none. Only a cluster policy's work can be light: a namespace policy is untrusted, and always runs on a thread.
+// Decides which work is cheap enough for the main thread. A worker thread costs more memory and start-up time than
+// everything else together, and the commonest policy, a few cosign keys, needs none. A namespace policy is untrusted,
+// so its work always goes to a worker.
 import { POLICY_FILES, type PolicySource } from '../../policy/read/source.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import type { AcceptRequest } from '../accept/request.ts';
@@ -7,9 +8,15 @@ import type { AcceptRequest } from '../accept/request.ts';
 const POLICY_BYTES = 32_768;
 const SIGNATURE_BYTES = 16_384;
 const KEYS = 4;
-/** These load large libraries, which a thread gives back when it ends. A miss here costs only memory. */
+/**
+ * A policy that contains one of these words loads a large library. On a worker, that memory is freed when the thread
+ * exits. Missing a word costs only memory.
+ */
 const HEAVY_WORDS = ['signedBy', 'attested', 'RegExp'];
-/** Of each second. Past it, a burst of light work goes to the threads too, so that warm reviews stay quick. */
+/**
+ * The main thread's budget for light work in each second. The rest of a burst goes to workers, so that cache hits stay
+ * fast.
+ */
 const MAIN_THREAD_MS = 100;
 
 export function isLightPolicy({ namespace, files }: PolicySource): boolean {
@@ -25,7 +32,7 @@ export function isLightSignature({ requirement, stored }: AcceptRequest): boolea
   return requirement.keys.length <= KEYS && bytes <= SIGNATURE_BYTES;
 }
 
-/** How much of the main thread light work has had in the current second. */
+/** Tracks how much main-thread time light work has used in the current second. */
 export class MainThreadBudget {
   #secondEndsAt = 0;
   #spentMs = 0;
@@ -36,7 +43,10 @@ export class MainThreadBudget {
 
   async spend<T>(work: () => Promise<T>): Promise<T> {
     const startedAt = performance.now();
-    if (startedAt >= this.#secondEndsAt) [this.#secondEndsAt, this.#spentMs] = [startedAt + 1000, 0];
+    if (startedAt >= this.#secondEndsAt) {
+      this.#secondEndsAt = startedAt + 1000;
+      this.#spentMs = 0;
+    }
     try {
       return await work();
     } finally {

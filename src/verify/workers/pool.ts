@@ -21,8 +21,9 @@ const NAMESPACE_THREADS = 2;
 const piscina = lazily<typeof import('piscina')>('piscina');
 
 /**
- * Worker threads, which start on demand and end when idle. Cluster policies have threads of their own, and namespaces
- * take turns on the others with one task each, so that an expensive namespace policy delays only its own namespace.
+ * A pool of worker threads, which start on demand and exit when idle. Cluster policies have their own threads.
+ * Namespace policies share the others round-robin, one task for each namespace, so that an expensive policy delays only
+ * its own namespace.
  */
 export class WorkerPool implements Executor {
   #threads: Piscina | undefined;
@@ -40,7 +41,7 @@ export class WorkerPool implements Executor {
   async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
     if (owner.tenant === '' && isLightSignature(request)) {
       const { acceptSignature } = await import('../accept/accept.ts');
-      // One at a time, or a whole burst would start before any of it was counted.
+      // Run one at a time, or a whole burst would start before any of it was charged to the budget.
       const verdict = await this.#mainQueue.run(owner.namespace, async () =>
         this.#mainThread.hasRoom ? this.#mainThread.spend(() => acceptSignature(request)) : undefined,
       );
@@ -49,7 +50,10 @@ export class WorkerPool implements Executor {
     return this.#run('acceptSignature', request, owner);
   }
 
-  /** A cluster policy stands before every pod, so a load that fails is tried again at once. `ActivePolicies` retries later too. */
+  /**
+   * Compiles a policy, and never rejects. A cluster policy is retried at once, since all pods depend on it.
+   * `ActivePolicies` retries later too.
+   */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
       if (isLightPolicy(source)) return await inlineExecutor.compilePolicy(source);
@@ -57,7 +61,7 @@ export class WorkerPool implements Executor {
     } catch (error) {
       if (attempts > 1) return this.compilePolicy(source, attempts - 1);
       const unfinished = unfinishedPolicy(source, messageOf(error));
-      // Each thread has the same memory, so a policy that needs more will never load.
+      // Out of memory makes the policy invalid: every worker has the same heap limit, so a retry would fail too.
       return isOutOfMemory(error) ? invalidPolicy(source, unfinished.problem) : unfinished;
     }
   }
@@ -99,14 +103,15 @@ function createThreads(maxThreads: number): Piscina {
     minThreads: 0,
     maxThreads,
     idleTimeout: 30_000,
-    // OpenPGP.js finishes its work on timers and the thread pool, which a blocking wait would starve.
+    // Piscina's default `Atomics.wait` blocks the worker's event loop, and OpenPGP.js needs timers and the thread pool
+    // to finish.
     atomics: 'disabled',
     recordTiming: false,
-    // Answering from the cache comes before verifying.
+    // Lower the workers' priority, so that the main thread can serve cache hits first.
     niceIncrement: 5,
     resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
   });
-  // A thread that dies between tasks loses none.
+  // Ignore the error of a worker that dies while idle: no task is lost.
   return threads.on('error', () => undefined);
 }
 

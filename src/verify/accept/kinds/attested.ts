@@ -28,6 +28,7 @@ export function openAttested(request: AcceptRequest<Attested>): Opened {
   };
 }
 
+/** Throws `condition-failed` unless every CEL condition is true. A condition that fails to evaluate counts as false. */
 function checkConditions(
   { requirement, reference, digest }: AcceptRequest<Attested>,
   statement: Statement,
@@ -52,7 +53,10 @@ function checkConditions(
   throw new Fault('condition-failed', 'conditions', reason, 'Build or attest the image so that the condition holds');
 }
 
-/** Only a log or a timestamp authority can date an attestation: a time in the predicate is the signer's own word. */
+/**
+ * Throws `expired` unless the attestation is younger than `maxAge`, and returns when it will stop being so. Only a time
+ * from a transparency log or a timestamp authority counts, because the signer could put any time in the predicate.
+ */
 function checkAge(maxAge: Attested['maxAge'], { witnessedAt, timeProblem }: Signed): number {
   if (!maxAge) return Infinity;
   if (witnessedAt === undefined) {

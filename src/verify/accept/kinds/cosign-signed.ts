@@ -20,7 +20,8 @@ const LARGE_STATEMENT_BYTES = 2 ** 18;
 
 export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
   const envelope = readEnvelope(request.stored);
-  // A bundle must hold cosign's own kind of statement: a scan report says nothing of whether the image may run.
+  // A bundle must hold cosign's signature predicate. Any other attestation, such as a scan report, does not approve the
+  // image.
   const { signed, statement } =
     request.stored.format === 'cosign'
       ? { signed: verifyEnvelope(envelope, request) }
@@ -35,7 +36,11 @@ export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
   };
 }
 
-/** A small statement is read first, which spares verifying other kinds. A large one is read only if it is signed. */
+/**
+ * Verifies a DSSE envelope and parses its in-toto statement. Throws `OtherKind` if the predicate type is not
+ * `wantedType`. A small statement is parsed first, to skip verifying other types. A large one is verified first, so
+ * that unsigned data cannot cost a large parse.
+ */
 export function openStatement(
   envelope: Envelope,
   request: AcceptRequest<CosignSigner>,
@@ -67,6 +72,7 @@ function verifyEnvelope(envelope: Envelope, { requirement, publicRoot }: AcceptR
   return certificate && witnessing ? verifyKeyless(envelope, witnessing) : verifyWithKeys(envelope, keys, witnessing);
 }
 
+/** Throws `condition-failed` unless one of the claims has all the wanted annotations, with equal values. */
 export function checkAnnotations(
   wanted: CosignSigner['annotations'],
   claims: readonly Claim[],

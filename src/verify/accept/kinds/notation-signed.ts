@@ -30,7 +30,7 @@ export function openNotationSigned({
         throw new SignatureFault('digest-mismatch', 'digest', reason);
       }
       checkAnnotations(requirement.annotations, claims, signed);
-      // Last, so that nothing is dialled for a signature that fails anyway.
+      // Check revocation last, so that no request is made for a signature that fails anyway.
       return requirement.checksRevocation ? checkRevocation(signature, answers) : Infinity;
     },
   };

@@ -1,4 +1,5 @@
-// podman's two kinds. Each signs a name beside the digest, and `signedIdentity` says which names count.
+// The two requirements that podman defines. Their payloads name the image as well as its digest, and `signedIdentity`
+// says which names are accepted.
 import type { SignedBy } from '../../../policy/requirements/signed-by.ts';
 import type { SigstoreSigned } from '../../../policy/requirements/sigstore-signed.ts';
 import { ATOMIC_SIGNATURE, COSIGN_SIGNATURE, readPodmanPayload } from '../../../signature/payload.ts';
