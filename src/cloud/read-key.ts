@@ -1,11 +1,11 @@
-import { digString } from '../parse/values.ts';
+import type { V1Secret } from '@kubernetes/client-node';
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import { type PublicKey, readPublicKeys, toPublicKey } from '../signature/sigstore/public-key.ts';
 import { messageOf } from '../support/errors.ts';
 import type { KeyService } from './provider.ts';
 
 /** Gives a Secret, or undefined if there is none. */
-export type FindSecret = (namespace: string, name: string) => Promise<unknown>;
+export type FindSecret = (namespace: string, name: string) => Promise<Pick<V1Secret, 'data'> | undefined>;
 
 /** Reads the public half of a key. A failure other than `KeyGone` says who asked, and what that identity needs. */
 export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
@@ -29,7 +29,7 @@ export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<P
       return from((await import('./vault.ts')).vault, ref);
     case 'kubernetes': {
       // The Secret may hold the private key too, which is never looked at.
-      const encoded = digString(await findSecret(ref.namespace, ref.name), 'data', 'cosign.pub');
+      const encoded = (await findSecret(ref.namespace, ref.name))?.data?.['cosign.pub'];
       if (encoded === undefined) throw new KeyGone('there is no such Secret with a cosign.pub');
       return usableOrGone(() => readPublicKeys(Buffer.from(encoded, 'base64'), ref.uri));
     }

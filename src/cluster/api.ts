@@ -1,10 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
 import { monotonicNow } from '../concurrency/clock.ts';
-import { dig, digList, digString, tryParseJson } from '../parse/values.ts';
+import { digString, tryParseJson } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import { findConnection } from './connection.ts';
+import type { KubeObject, ListPage, WatchEvent } from './objects.ts';
 import type { Connection, Session } from './session.ts';
 
 /** The API server refused a request or, with no status, did not answer it. */
@@ -33,6 +34,8 @@ export interface ApiCall {
   readonly contentType?: string;
   readonly timeoutMs?: number;
 }
+
+type Listener<Value> = (value: Value) => void;
 
 /** Tokens and client certificates rotate, so they are read anew this often. */
 const SESSION_MS = 60_000;
@@ -77,12 +80,12 @@ export class KubeApi {
   }
 
   /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
-  async call(resource: string, call: ApiCall = {}): Promise<unknown> {
+  async call<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result> {
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
     const [signal, deadline] = [AbortSignal.timeout(timeoutMs), monotonicNow() + timeoutMs];
     for (let attempt = 1; ; attempt++) {
       try {
-        return await this.#send(resource, call, signal, (body) => body.json());
+        return await this.#send(resource, call, signal, (body) => body.json() as Promise<Result>);
       } catch (error) {
         const waitMs = error instanceof ApiError ? error.retryAfterMs : undefined;
         if (waitMs === undefined || attempt === ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
@@ -92,32 +95,36 @@ export class KubeApi {
   }
 
   /** Undefined if there is no such object. */
-  async find(resource: string, call: ApiCall = {}): Promise<unknown> {
-    return this.call(resource, call).catch((error: unknown) => {
+  async find<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result | undefined> {
+    return this.call<Result>(resource, call).catch((error: unknown) => {
       if (error instanceof ApiError && error.status === 404) return undefined;
       throw error;
     });
   }
 
   /** Hands over one page at a time, and returns the version of the whole list. */
-  async list(resource: string, query: Record<string, string>, onItem: (item: unknown) => void): Promise<string> {
+  async list<Item = KubeObject>(
+    resource: string,
+    query: Record<string, string>,
+    onItem: Listener<Item>,
+  ): Promise<string> {
     for (let next = ''; ;) {
-      const page = await this.call(resource, {
+      const page = await this.call<ListPage<Item> | null>(resource, {
         query: { limit: String(PAGE_SIZE), ...query, ...(next && { continue: next }) },
       });
-      if (dig(page, 'items') === undefined) throw new ApiError(`the answer for ${resource} is not a list`);
-      digList(page, 'items').forEach((item) => onItem(item));
-      next = digString(page, 'metadata', 'continue') ?? '';
-      if (!next) return digString(page, 'metadata', 'resourceVersion') ?? '';
+      if (page?.items === undefined) throw new ApiError(`the answer for ${resource} is not a list`);
+      page.items?.forEach((item) => onItem(item));
+      next = page.metadata?.continue ?? '';
+      if (!next) return page.metadata?.resourceVersion ?? '';
     }
   }
 
   /** Resolves when the server ends the watch. */
-  watch(
+  watch<Item = KubeObject>(
     resource: string,
     query: Record<string, string>,
     signal: AbortSignal,
-    onEvent: (event: unknown) => void,
+    onEvent: Listener<WatchEvent<Item> | undefined>,
   ): Promise<void> {
     return this.#send(resource, { query: { ...query, watch: 'true' } }, signal, async (body) => {
       const decoder = new TextDecoder();
@@ -126,7 +133,7 @@ export class KubeApi {
         const [first = '', ...rest] = decoder.decode(chunk, { stream: true }).split('\n');
         const lines = [unfinished + first, ...rest];
         unfinished = lines.pop() ?? '';
-        for (const line of lines) if (line.trim() !== '') onEvent(tryParseJson(line));
+        for (const line of lines) if (line.trim() !== '') onEvent(tryParseJson(line) as WatchEvent<Item> | undefined);
       }
     });
   }
@@ -157,6 +164,7 @@ export class KubeApi {
       });
       try {
         if (answer.statusCode < 300) return await read(answer.body);
+        // Normally a Status, but a proxy in front of the API server may send anything.
         const message = digString(tryParseJson(await answer.body.text()), 'message');
         throw new ApiError(
           `${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`,

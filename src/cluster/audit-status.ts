@@ -1,7 +1,7 @@
 // The audit ends before anything could scrape it. So it leaves its result in a ConfigMap, and the replicas export that.
-import { digString, digStrings, isObject } from '../parse/values.ts';
 import type { Log } from '../support/log.ts';
 import { type KubeApi, resourcePath } from './api.ts';
+import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface AuditStatus {
@@ -26,8 +26,8 @@ export async function writeAuditStatus(
   hasFailed = counts === undefined,
 ): Promise<void> {
   const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
-  const existing = await api.find(resource);
-  const lapsedBefore = Number(digString(existing, 'data', 'lapsed')) || 0;
+  const existing = await api.find<ConfigMap>(resource);
+  const lapsedBefore = Number(existing?.data?.lapsed) || 0;
   const finished = counts && {
     finishedAt: new Date().toISOString(),
     // An outage must not clear the alert: what had lapsed may be among what could not be judged.
@@ -35,29 +35,24 @@ export async function writeAuditStatus(
     undecided: String(counts.undecided),
   };
   const data = { failed: String(hasFailed), ...finished };
-  if (isObject(existing))
+  if (existing)
     await api.call(resource, {
       method: 'PUT',
-      body: { ...existing, data: { ...digStrings(existing, 'data'), ...data } },
+      body: { ...existing, data: { ...existing.data, ...data } } satisfies ConfigMap,
     });
   else
     await api.call(resourcePath('/api/v1', namespace, 'configmaps'), {
       method: 'POST',
-      body: { apiVersion: 'v1', kind: 'ConfigMap', metadata: { namespace, name }, data },
+      body: { apiVersion: 'v1', kind: 'ConfigMap', metadata: { namespace, name }, data } satisfies ConfigMap,
     });
 }
 
 /** Gives a function that tells the status now. While there is no such ConfigMap, no audit has finished since this began. */
 export function watchAuditStatus({ api, namespace, name }: Place, log: Log, signal: AbortSignal): () => AuditStatus {
   let status: AuditStatus = { hasFailed: false, finishedAt: Date.now(), lapsed: 0, undecided: 0 };
-  const onChange = (key: string, configMap: unknown): void => {
+  const onChange = (key: string, configMap: ConfigMap): void => {
     if (key !== `${namespace}/${name}`) return;
-    const {
-      failed,
-      finishedAt = digString(configMap, 'metadata', 'creationTimestamp'),
-      lapsed,
-      undecided,
-    } = digStrings(configMap, 'data');
+    const { failed, finishedAt = configMap.metadata?.creationTimestamp, lapsed, undecided } = configMap.data ?? {};
     status = {
       hasFailed: failed === 'true',
       finishedAt: Date.parse(finishedAt ?? '') || status.finishedAt,

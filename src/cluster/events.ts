@@ -1,5 +1,6 @@
 import { sha256 } from '../support/bytes.ts';
 import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import type { KubeEvent } from './objects.ts';
 
 export interface Warning {
   readonly about: {
@@ -19,7 +20,7 @@ export interface Warning {
 export async function raiseWarning(api: KubeApi, { about, reason, message, occasion }: Warning): Promise<void> {
   const { namespace, kind, name, uid = '' } = about;
   const now = new Date().toISOString().replace(/\.\d+/, '');
-  const body = {
+  const body: KubeEvent = {
     apiVersion: 'v1',
     kind: 'Event',
     metadata: { namespace, name: `countersign.${sha256(`${kind} ${name} ${uid} ${occasion}`).toString('hex', 0, 10)}` },

@@ -2,6 +2,7 @@ import { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digStrings } from '../parse/values.ts';
 import type { Labels } from '../policy/in-force/policy-set.ts';
 import { resourcePath } from './api.ts';
+import type { Namespace } from './objects.ts';
 import { SupervisedWatch, type WatchOptions } from './supervised-watch.ts';
 
 const LOOKUP_TIMEOUT_MS = 1000;
@@ -30,7 +31,7 @@ export class NamespaceLabels {
 
   #startWatch(): void {
     this.#isWatching = true;
-    new SupervisedWatch({
+    new SupervisedWatch<Namespace>({
       ...this.#options,
       resource: '/api/v1/namespaces',
       onChange: (name, object) => this.#watched.set(name, labelsOf(object)),
@@ -41,13 +42,13 @@ export class NamespaceLabels {
   async #fetch(namespace: string): Promise<Labels | undefined> {
     try {
       const resource = resourcePath('/api/v1', undefined, 'namespaces', namespace);
-      return labelsOf(await this.#options.api.call(resource, { timeoutMs: LOOKUP_TIMEOUT_MS }));
+      return labelsOf(await this.#options.api.call<Namespace>(resource, { timeoutMs: LOOKUP_TIMEOUT_MS }));
     } catch {
       return undefined;
     }
   }
 }
 
-export function labelsOf(object: unknown): Labels {
-  return digStrings(object, 'metadata', 'labels');
+export function labelsOf(namespace: Namespace | undefined): Labels {
+  return digStrings(namespace?.metadata?.labels);
 }

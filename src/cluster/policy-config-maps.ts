@@ -1,4 +1,4 @@
-import { digString, digStrings, objectKey } from '../parse/values.ts';
+import { objectKey } from '../parse/values.ts';
 import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
@@ -6,6 +6,7 @@ import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import type { KubeApi } from './api.ts';
 import { raiseWarning } from './events.ts';
+import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface PolicyWatchOptions {
@@ -25,8 +26,8 @@ export const POLICY_LIST = {
 };
 
 /** In Countersign's own namespace a ConfigMap is a cluster policy, and anywhere else a namespace policy. */
-export function policySourceOf(configMap: unknown, ownNamespace: string): PolicySource {
-  const namespace = digString(configMap, 'metadata', 'namespace') ?? '';
+export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: string): PolicySource {
+  const namespace = configMap?.metadata?.namespace ?? '';
   const scope = namespace === ownNamespace ? undefined : namespace;
   try {
     return configMapSource(configMap, scope);
@@ -36,18 +37,18 @@ export function policySourceOf(configMap: unknown, ownNamespace: string): Policy
   }
 }
 
-export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch {
+export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch<ConfigMap> {
   const { api, store, ownNamespace, log, onLoaded } = options;
   const onRemove = (key: string): void => {
     const [namespace] = key.split('/');
     store.remove(key, namespace === ownNamespace ? undefined : namespace);
   };
-  const onChange = (key: string, configMap: unknown): void => {
+  const onChange = (key: string, configMap: ConfigMap): void => {
     if (!isPolicyConfigMap(configMap)) {
       onRemove(key);
       return;
     }
-    const { namespace = '', name = '', uid, resourceVersion } = digStrings(configMap, 'metadata');
+    const { namespace = '', name = '', uid, resourceVersion } = configMap.metadata ?? {};
     store.update(key, {
       source: policySourceOf(configMap, ownNamespace),
       uid: uid ?? '',

@@ -1,12 +1,12 @@
 // Keeps each page of receipts in a ConfigMap. Writers need no leader: a write is conditional, and a loser merges again.
 import { backoffMs, repeat } from '../concurrency/timing.ts';
-import { dig, digString, digStrings, isObject } from '../parse/values.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { PAGES } from '../receipts/page.ts';
 import { FORMAT_VERSION } from '../receipts/receipt.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface ReceiptPlace {
@@ -36,7 +36,7 @@ export class ReceiptConfigMaps {
   /** For a replica: follows what others write, and writes in the background. Settles once all have been read. */
   start(log: Log, signal: AbortSignal): Promise<undefined> {
     this.keepWriting((problem) => log.warn({ problem }, 'cannot write receipts; they are kept in memory'), signal);
-    const onChange = (key: string, configMap?: unknown): void => this.#read(key.split('/')[1], configMap);
+    const onChange = (key: string, configMap?: ConfigMap): void => this.#read(key.split('/')[1], configMap);
     return new SupervisedWatch({ api: this.#place.api, log, signal, ...this.#listing(), onChange, onRemove: onChange })
       .synced;
   }
@@ -67,8 +67,8 @@ export class ReceiptConfigMaps {
   /** For the audit, which reads once. */
   async readAll(): Promise<void> {
     const { resource, query } = this.#listing();
-    await this.#place.api.list(resource, query, (configMap) =>
-      this.#read(digString(configMap, 'metadata', 'name'), configMap),
+    await this.#place.api.list<ConfigMap>(resource, query, (configMap) =>
+      this.#read(configMap.metadata?.name, configMap),
     );
   }
 
@@ -91,7 +91,7 @@ export class ReceiptConfigMaps {
     };
   }
 
-  #read(name: string | undefined, configMap: unknown): void {
+  #read(name: string | undefined, configMap: ConfigMap | undefined): void {
     for (let number = 0; number < PAGES; number++) {
       if (name === `${this.#place.name}-${number}`) this.#ledger.setStored(number, textOf(configMap));
     }
@@ -101,17 +101,16 @@ export class ReceiptConfigMaps {
     const { api, namespace, name: label } = this.#place;
     const name = `${label}-${number}`;
     const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
-    const existing = await api.find(resource);
-    if (Number(digString(existing, 'data', 'version')) > FORMAT_VERSION)
+    const existing = await api.find<ConfigMap>(resource);
+    if (Number(existing?.data?.version) > FORMAT_VERSION)
       throw new Error(`${name} is in the format of a later release`);
 
     const { text, onWritten } = this.#ledger.rewrite(number, textOf(existing));
-    const metadata = dig(existing, 'metadata');
-    const labels = { ...digStrings(metadata, 'labels'), [LABEL]: label };
-    const body = {
+    const labels = { ...existing?.metadata?.labels, [LABEL]: label };
+    const body: ConfigMap = {
       apiVersion: 'v1',
       kind: 'ConfigMap',
-      metadata: { ...(isObject(metadata) && metadata), namespace, name, labels },
+      metadata: { ...existing?.metadata, namespace, name, labels },
       data: { version: String(FORMAT_VERSION), receipts: text },
     };
     if (!existing) await api.call(resourcePath('/api/v1', namespace, 'configmaps'), { method: 'POST', body });
@@ -120,7 +119,7 @@ export class ReceiptConfigMaps {
   }
 }
 
-function textOf(configMap: unknown): string {
-  const { version, receipts = '' } = digStrings(configMap, 'data');
+function textOf(configMap: ConfigMap | undefined): string {
+  const { version, receipts = '' } = configMap?.data ?? {};
   return version === String(FORMAT_VERSION) ? receipts : '';
 }

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { monotonicNow } from '../concurrency/clock.ts';
 import { backoffMs } from '../concurrency/timing.ts';
-import { dig, digString, objectKey } from '../parse/values.ts';
+import { objectKey } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { ApiError, type KubeApi } from './api.ts';
+import type { KubeObject } from './objects.ts';
 
-export interface WatchOptions {
+export interface WatchOptions<Item extends KubeObject = KubeObject> {
   readonly api: KubeApi;
   readonly log: Log;
   readonly signal: AbortSignal;
@@ -15,22 +16,22 @@ export interface WatchOptions {
   /** The server is asked to end each watch after this long, which proves that a quiet one is alive. */
   readonly watchSeconds?: number | undefined;
   /** `key` is `namespace/name`, or the name alone. */
-  readonly onChange: (key: string, object: unknown) => void;
+  readonly onChange: (key: string, object: Item) => void;
   readonly onRemove: (key: string) => void;
 }
 
 const LONGEST_BACKOFF_MS = 3000;
 
 /** Lists and watches for ever. The client library's informer stops for good after a 500 or a reset. */
-export class SupervisedWatch {
+export class SupervisedWatch<Item extends KubeObject = KubeObject> {
   /** Settles after the first complete list. */
   readonly synced: Promise<undefined>;
-  readonly #options: WatchOptions;
+  readonly #options: WatchOptions<Item>;
   readonly #firstList = Promise.withResolvers<undefined>();
   readonly #versions = new Map<string, string>();
   #confirmedAt = monotonicNow();
 
-  constructor(options: WatchOptions) {
+  constructor(options: WatchOptions<Item>) {
     this.#options = options;
     this.synced = this.#firstList.promise;
     void this.#run();
@@ -64,7 +65,7 @@ export class SupervisedWatch {
   async #list(): Promise<string> {
     const { api, resource, query = {} } = this.#options;
     const missing = new Set(this.#versions.keys());
-    const version = await api.list(resource, query, (object) => missing.delete(this.#change(object)));
+    const version = await api.list<Item>(resource, query, (object) => missing.delete(this.#change(object)));
     for (const key of missing) this.#remove(key);
     this.#confirmedAt = monotonicNow();
     this.#firstList.resolve(undefined);
@@ -85,13 +86,21 @@ export class SupervisedWatch {
     const stop = (): void => silence.abort();
     signal.addEventListener('abort', stop);
     try {
-      await api.watch(resource, watchQuery, silence.signal, (event) => {
-        const [type, object] = [digString(event, 'type'), dig(event, 'object')];
-        if (type === 'ADDED' || type === 'MODIFIED') this.#change(object);
-        else if (type === 'DELETED') this.#remove(objectKey(object));
-        else if (type !== 'BOOKMARK')
-          throw new ApiError(digString(object, 'message') ?? 'a malformed event', Number(dig(object, 'code')));
-        version = digString(object, 'metadata', 'resourceVersion') ?? version;
+      await api.watch<Item>(resource, watchQuery, silence.signal, (event) => {
+        switch (event?.type) {
+          case 'ADDED':
+          case 'MODIFIED':
+            this.#change(event.object);
+            break;
+          case 'DELETED':
+            this.#remove(objectKey(event.object));
+            break;
+          case 'BOOKMARK':
+            break;
+          default:
+            throw new ApiError(event?.object?.message ?? 'a malformed event', Number(event?.object?.code));
+        }
+        version = event.object.metadata?.resourceVersion ?? version;
         this.#confirmedAt = monotonicNow();
         timer.refresh();
       });
@@ -103,9 +112,9 @@ export class SupervisedWatch {
     return version;
   }
 
-  #change(object: unknown): string {
+  #change(object: Item): string {
     const key = objectKey(object);
-    const version = digString(object, 'metadata', 'resourceVersion') ?? '';
+    const version = object.metadata?.resourceVersion ?? '';
     if (version === '' || this.#versions.get(key) !== version) this.#options.onChange(key, object);
     this.#versions.set(key, version);
     return key;

@@ -1,3 +1,4 @@
+import type { Secret } from '../cluster/objects.ts';
 import type { Keychain } from './keychain.ts';
 import { kubeletLogins } from './kubelet-patterns.ts';
 import { digAnyCase, digString, isObject, tryParseJson } from '../parse/values.ts';
@@ -7,10 +8,10 @@ import { decodeText } from '../support/text.ts';
 const LOGINS_TRIED_PER_SECRET = 8;
 
 /** The logins in a pull Secret, matched to images as the kubelet matches them. Undefined if it holds none. */
-export function keychainOfSecret(secret: unknown): (Keychain & { readonly bytes: number }) | undefined {
-  const isOldStyle = digString(secret, 'type') === 'kubernetes.io/dockercfg';
-  if (!isOldStyle && digString(secret, 'type') !== 'kubernetes.io/dockerconfigjson') return undefined;
-  const encoded = digString(secret, 'data', isOldStyle ? '.dockercfg' : '.dockerconfigjson') ?? '';
+export function keychainOfSecret(secret: Secret | undefined): (Keychain & { readonly bytes: number }) | undefined {
+  const isOldStyle = secret?.type === 'kubernetes.io/dockercfg';
+  if (!isOldStyle && secret?.type !== 'kubernetes.io/dockerconfigjson') return undefined;
+  const encoded = digString(secret.data, isOldStyle ? '.dockercfg' : '.dockerconfigjson') ?? '';
   const config = tryParseJson(decodeText(Buffer.from(encoded, 'base64'), { lossy: true }));
   const auths = isOldStyle ? config : digAnyCase(config, 'auths');
   if (!isObject(auths)) return undefined;

@@ -8,6 +8,7 @@ import { messageOf } from '../support/errors.ts';
 import { LIMITS } from '../support/limits.ts';
 import { quote } from '../support/text.ts';
 import { ApiError, type KubeApi, resourcePath } from '../cluster/api.ts';
+import type { Secret, ServiceAccount } from '../cluster/objects.ts';
 import { keychainOfSecret } from './kubelet-keyring.ts';
 
 /** A ServiceAccount's list of Secrets, or a Secret's logins. */
@@ -81,9 +82,12 @@ export class PullSecrets {
 
   async #load(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
     try {
-      const object = await this.#options.api.call(resourcePath('/api/v1', namespace, plural, name), {
-        timeoutMs: TIMEOUT_MS,
-      });
+      const object = await this.#options.api.call<Secret | ServiceAccount>(
+        resourcePath('/api/v1', namespace, plural, name),
+        {
+          timeoutMs: TIMEOUT_MS,
+        },
+      );
       this.#silentUntil = 0;
       if (plural === 'serviceaccounts') {
         const secrets = pullSecretNames(object);

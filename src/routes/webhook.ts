@@ -4,6 +4,7 @@ import type { Server } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { SecureContextOptions } from 'node:tls';
 import { finished } from 'node:stream/promises';
+import type { V1Status } from '@kubernetes/client-node';
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Admission, Review } from '../admission/admission.ts';
 import { readReview, readReviewStart, refusal, type ReviewResponse } from '../admission/wire.ts';
@@ -113,7 +114,9 @@ export class Webhook {
       const response = refusal(request.uid, message);
       return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });
     }
-    return reply.code(code).send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message });
+    return reply
+      .code(code)
+      .send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message } satisfies V1Status);
   }
 }
 

@@ -1,12 +1,13 @@
 import type { FindSecret } from '../cloud/read-key.ts';
 import { type KubeApi, resourcePath } from '../cluster/api.ts';
+import type { Secret } from '../cluster/objects.ts';
 import { RemoteKeys } from '../verify/remote-keys.ts';
 import type { Tools } from '../verify/target.ts';
 
 /** The tools of verification that act as Countersign's own identity. Their code loads on first use. */
 export function cloudTools(api: () => Promise<KubeApi>): Pick<Tools, 'remoteKeys' | 'askAwsSigner'> {
   const findSecret: FindSecret = async (namespace, name) =>
-    (await api()).find(resourcePath('/api/v1', namespace, 'secrets', name));
+    (await api()).find<Secret>(resourcePath('/api/v1', namespace, 'secrets', name));
   return {
     remoteKeys: new RemoteKeys(async (ref) => (await import('../cloud/read-key.ts')).readKeyRef(ref, findSecret)),
     askAwsSigner: async (question) => (await import('../cloud/aws.ts')).revokedByAwsSigner(question),

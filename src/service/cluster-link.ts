@@ -1,5 +1,6 @@
 import { KubeApi } from '../cluster/api.ts';
 import { NamespaceLabels } from '../cluster/namespace-labels.ts';
+import type { ConfigMap } from '../cluster/objects.ts';
 import { type PolicyWatchOptions, watchPolicyConfigMaps } from '../cluster/policy-config-maps.ts';
 import { PullSecrets } from '../logins/pull-secrets.ts';
 import type { SupervisedWatch } from '../cluster/supervised-watch.ts';
@@ -15,7 +16,7 @@ export interface ClusterFlags {
 export interface ClusterLink {
   readonly api: KubeApi;
   readonly ownNamespace: string;
-  readonly watch: SupervisedWatch;
+  readonly watch: SupervisedWatch<ConfigMap>;
   readonly pullSecrets: PullSecrets;
   /** Settles once the policies that were there at the start are in force. */
   readonly synced: Promise<void>;

@@ -1,8 +1,8 @@
 // The policies that an audit judges by. They are read once, and not watched.
 import type { KubeApi } from '../../cluster/api.ts';
 import { labelsOf } from '../../cluster/namespace-labels.ts';
+import type { ConfigMap, Namespace } from '../../cluster/objects.ts';
 import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
-import { digString } from '../../parse/values.ts';
 import { type Labels, type PolicyProvider, PolicySet } from '../../policy/in-force/policy-set.ts';
 import { ActivePolicies } from '../../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../../policy/policy.ts';
@@ -30,7 +30,7 @@ export async function clusterPolicies(
   warn: (message: string) => void,
 ): Promise<AuditPolicies> {
   const store = new ActivePolicies((source) => executor.compilePolicy(source));
-  await api.list(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
+  await api.list<ConfigMap>(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
     if (!isPolicyConfigMap(configMap)) return;
     const source = policySourceOf(configMap, ownNamespace);
     store.update(source.name, { source, uid: '' });
@@ -50,8 +50,8 @@ export async function clusterPolicies(
 async function namespaceLabels(api: KubeApi, policies: readonly LoadedPolicy[]): Promise<Map<string, Labels>> {
   const labels = new Map<string, Labels>();
   if (policies.some(({ selector }) => selector)) {
-    await api.list('/api/v1/namespaces', {}, (object) =>
-      labels.set(digString(object, 'metadata', 'name') ?? '', labelsOf(object)),
+    await api.list<Namespace>('/api/v1/namespaces', {}, (namespace) =>
+      labels.set(namespace.metadata?.name ?? '', labelsOf(namespace)),
     );
   }
   return labels;

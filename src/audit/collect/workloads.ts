@@ -1,4 +1,5 @@
 import { ApiError, type KubeApi, resourcePath } from '../../cluster/api.ts';
+import type { Job, KubeObject, OwnerReference, Pod, ReplicaSet } from '../../cluster/objects.ts';
 import { isSha256Digest } from '../../image/digest.ts';
 import { tryParseReference } from '../../image/reference.ts';
 import {
@@ -9,7 +10,7 @@ import {
   pullIdentity,
   pullSecretNames,
 } from '../../image/workload.ts';
-import { dig, digList, digString } from '../../parse/values.ts';
+import { dig } from '../../parse/values.ts';
 import { getOrCreate } from '../../support/maps.ts';
 
 /** `now` is an image in a pod that exists. `next` is one that the workload's next pod would ask for. */
@@ -64,7 +65,10 @@ const CONTROLLERS = [
   ['', 'ReplicationController'],
 ] as const;
 
-const STATUS_LISTS: Record<string, string> = {
+/** For each list of containers in a pod's spec, the matching list in its status. */
+const STATUS_LISTS: Partial<
+  Record<string, 'containerStatuses' | 'initContainerStatuses' | 'ephemeralContainerStatuses'>
+> = {
   containers: 'containerStatuses',
   initContainers: 'initContainerStatuses',
   ephemeralContainers: 'ephemeralContainerStatuses',
@@ -82,7 +86,7 @@ export async function collectWorkloads(
   const workloads: Workloads = new Map();
   const unread: string[] = [];
   let count = 0;
-  const list = (base: string, plural: string, add: (object: unknown) => void): Promise<string> =>
+  const list = (base: string, plural: string, add: (object: KubeObject) => void): Promise<string> =>
     api.list(resourcePath(base, namespace, plural), {}, (object) => {
       if (!excluded.includes(namespaceOf(object))) add(object);
       onProgress(++count);
@@ -99,7 +103,7 @@ export async function collectWorkloads(
     }
   }
   const renewals = new Map<string, WorkloadImage>();
-  await list('/api/v1', 'pods', (pod) => {
+  await list('/api/v1', 'pods', (pod: Pod) => {
     addPod(workloads, pod);
     if (!withRenewals) return;
     for (const each of askedForAgain(pod)) renewals.set(JSON.stringify([each.image, each.identity]), each);
@@ -108,11 +112,11 @@ export async function collectWorkloads(
   return { workloads: sorted, unread, renewals: [...renewals.values()] };
 }
 
-function addTemplate(workloads: Workloads, object: unknown, group: string, kind: string): void {
+function addTemplate(workloads: Workloads, object: KubeObject, group: string, kind: string): void {
   if (!mayStartPods(object, kind)) return;
   const spec = dig(object, ...(podSpecPath(group, kind) ?? []));
   const controller = controllerOf(object);
-  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, ...nameAndUid(dig(object, 'metadata')) };
+  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, ...nameAndUid(object.metadata) };
   const isRevision = kind === 'ReplicaSet' && controller?.kind === 'Deployment';
   const workload = workloadNamed(workloads, namespaceOf(object), isRevision ? controller : own);
   const identity = pullIdentity(workload.namespace, spec);
@@ -121,24 +125,28 @@ function addTemplate(workloads: Workloads, object: unknown, group: string, kind:
 }
 
 /** A workload that is scaled to 0 or suspended counts, since it can be started with no change to its template. */
-function mayStartPods(object: unknown, kind: string): boolean {
-  if (dig(object, 'metadata', 'deletionTimestamp') !== undefined) return false;
-  const isPastRevision = kind === 'ReplicaSet' && controllerOf(object) && dig(object, 'spec', 'replicas') === 0;
-  const isFinishedJob =
-    kind === 'Job' &&
-    digList(object, 'status', 'conditions').some(
-      (each) => ['Complete', 'Failed'].includes(digString(each, 'type') ?? '') && dig(each, 'status') === 'True',
-    );
-  return !isPastRevision && !isFinishedJob;
+function mayStartPods(object: KubeObject, kind: string): boolean {
+  if (object.metadata?.deletionTimestamp !== undefined) return false;
+  if (kind === 'ReplicaSet') return !isPastRevision(object);
+  return kind !== 'Job' || !isFinishedJob(object);
 }
 
-function addPod(workloads: Workloads, pod: unknown): void {
+function isPastRevision(replicaSet: ReplicaSet): boolean {
+  return controllerOf(replicaSet) !== undefined && replicaSet.spec?.replicas === 0;
+}
+
+function isFinishedJob(job: Job): boolean {
+  const conditions = job.status?.conditions ?? [];
+  return conditions.some(({ type, status }) => ['Complete', 'Failed'].includes(type) && status === 'True');
+}
+
+function addPod(workloads: Workloads, pod: Pod): void {
   if (hasFinished(pod)) return;
   const owner = ownerOf(pod);
   const workload = workloadNamed(workloads, namespaceOf(pod), owner);
   workload.pods++;
   const identity = identityOfPod(pod);
-  for (const use of imageUses(dig(pod, 'spec'), false)) {
+  for (const use of imageUses(pod.spec, false)) {
     const { name: container, image } = use;
     addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
     // No template names an injected sidecar, or the pods of an operator. The next pod will be like this one.
@@ -155,23 +163,23 @@ function addPod(workloads: Workloads, pod: unknown): void {
  * The images that another pod like this one would ask for. A pin hides how an injector or an operator wrote an image, so
  * both spellings count. A finished pod counts if it has an owner, since only it shows the sidecars of a CronJob.
  */
-function askedForAgain(pod: unknown): WorkloadImage[] {
+function askedForAgain(pod: Pod): WorkloadImage[] {
   if (hasFinished(pod) && !controllerOf(pod)) return [];
   const identity = identityOfPod(pod);
-  return imageUses(dig(pod, 'spec'), false).flatMap(({ name: container, image, role }) => {
+  return imageUses(pod.spec, false).flatMap(({ name: container, image, role }) => {
     if (role === 'ephemeral container') return [];
     const byTag = tryParseReference(image)?.tag === undefined ? image : image.replace(/@.*/, '');
     return [image, byTag].map((each) => ({ when: 'next', container, image: each, runningDigest: undefined, identity }));
   });
 }
 
-function hasFinished(pod: unknown): boolean {
-  return ['Succeeded', 'Failed'].includes(digString(pod, 'status', 'phase') ?? '');
+function hasFinished(pod: Pod): boolean {
+  return ['Succeeded', 'Failed'].includes(pod.status?.phase ?? '');
 }
 
 /** The API server has already copied the ServiceAccount's Secrets into the pod. */
-function identityOfPod(pod: unknown): PullIdentity {
-  return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(dig(pod, 'spec')) };
+function identityOfPod(pod: Pod): PullIdentity {
+  return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(pod.spec) };
 }
 
 function workloadNamed(
@@ -187,38 +195,38 @@ function addImage({ images }: Workload, each: WorkloadImage): void {
   images.set(`${each.when} ${each.container} ${each.image} ${each.runningDigest ?? ''}`, each);
 }
 
-function nameAndUid(holder: unknown): Pick<WorkloadName, 'name' | 'uid'> {
-  return { name: digString(holder, 'name') ?? '', uid: digString(holder, 'uid') };
+function nameAndUid(holder: { name?: string; uid?: string } | undefined): Pick<WorkloadName, 'name' | 'uid'> {
+  return { name: holder?.name ?? '', uid: holder?.uid };
 }
 
-function namespaceOf(object: unknown): string {
-  return digString(object, 'metadata', 'namespace') ?? '';
+function namespaceOf(object: KubeObject): string {
+  return object.metadata?.namespace ?? '';
 }
 
-function controllerOf(object: unknown): WorkloadName | undefined {
-  const owners = digList(object, 'metadata', 'ownerReferences');
-  const owner = owners.find((each) => dig(each, 'controller') === true) ?? owners[0];
-  const kind = digString(owner, 'kind');
-  if (kind === undefined) return undefined;
-  return { apiVersion: digString(owner, 'apiVersion') ?? '', kind, ...nameAndUid(owner) };
+function controllerOf(object: KubeObject): WorkloadName | undefined {
+  const owners: Partial<OwnerReference>[] = object.metadata?.ownerReferences ?? [];
+  const owner = owners.find(({ controller }) => controller === true) ?? owners[0];
+  if (owner?.kind === undefined) return undefined;
+  return { apiVersion: owner.apiVersion ?? '', kind: owner.kind, ...nameAndUid(owner) };
 }
 
-function ownerOf(pod: unknown): WorkloadName {
+function ownerOf(pod: Pod): WorkloadName {
   const owner = controllerOf(pod);
   // A mirror pod is owned by its node, which is no workload.
-  if (!owner || owner.kind === 'Node') return { apiVersion: 'v1', kind: 'Pod', ...nameAndUid(dig(pod, 'metadata')) };
+  if (!owner || owner.kind === 'Node') return { apiVersion: 'v1', kind: 'Pod', ...nameAndUid(pod.metadata) };
   // A Deployment names each ReplicaSet after itself and the template's hash.
-  const suffix = `-${digString(pod, 'metadata', 'labels', 'pod-template-hash') ?? '/'}`;
+  const suffix = `-${pod.metadata?.labels?.['pod-template-hash'] ?? '/'}`;
   if (owner.kind === 'ReplicaSet' && owner.name.endsWith(suffix))
     return { apiVersion: 'apps/v1', kind: 'Deployment', name: owner.name.slice(0, -suffix.length) };
   return owner;
 }
 
-function whatRuns(pod: unknown, { list, name, image }: ImageUse): Pick<WorkloadImage, 'runningDigest' | 'mayBeCopy'> {
-  const status = digList(pod, 'status', STATUS_LISTS[list] ?? '').find((each) => digString(each, 'name') === name);
+function whatRuns(pod: Pod, { list, name, image }: ImageUse): Pick<WorkloadImage, 'runningDigest' | 'mayBeCopy'> {
+  const statusList = STATUS_LISTS[list];
+  const status = statusList && pod.status?.[statusList]?.find((each) => each.name === name);
   // A digest in the spec is what runs: the status may name another image that has the same content.
   // A bare `sha256:…` in the status is the ID of a local image, not a manifest digest, and is of no use.
-  const reported = image.includes('@') ? image : (digString(status, 'imageID') ?? '').replace(/^[\w-]+:\/\//, '');
+  const reported = image.includes('@') ? image : (status?.imageID ?? '').replace(/^[\w-]+:\/\//, '');
   const digest = reported.split('@')[1];
   if (digest === undefined || !isSha256Digest(digest)) return { runningDigest: undefined };
   return { runningDigest: digest, mayBeCopy: tryParseReference(reported)?.name !== tryParseReference(image)?.name };

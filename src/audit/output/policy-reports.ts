@@ -1,5 +1,5 @@
 import { type KubeApi, resourcePath } from '../../cluster/api.ts';
-import { digString } from '../../parse/values.ts';
+import type { KubeObject } from '../../cluster/objects.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { AuditReport, WorkloadReport } from '../report.ts';
 
@@ -19,6 +19,11 @@ interface Part {
   readonly namespace: string;
   readonly name: string;
   readonly results: readonly { result: string }[];
+}
+
+interface ReportObject extends KubeObject {
+  readonly summary: Record<'pass' | 'fail' | 'warn' | 'error' | 'skip', number>;
+  readonly results: Part['results'];
 }
 
 const MANAGED_BY = 'app.kubernetes.io/managed-by';
@@ -53,8 +58,8 @@ async function replaceReports(
   const pathOf = (namespace: string | undefined, name?: string): string =>
     resourcePath(`/apis/${target.apiVersion}`, namespace, target.plural, name);
   const outdated = new Set<string>();
-  await api.list(pathOf(onlyNamespace), { labelSelector: `${MANAGED_BY}=countersign`, limit: '50' }, (existing) =>
-    outdated.add(pathOf(digString(existing, 'metadata', 'namespace'), digString(existing, 'metadata', 'name'))),
+  await api.list(pathOf(onlyNamespace), { labelSelector: `${MANAGED_BY}=countersign`, limit: '50' }, ({ metadata }) =>
+    outdated.add(pathOf(metadata?.namespace, metadata?.name)),
   );
   const failures: unknown[] = [];
   for (const part of parts) {
@@ -102,7 +107,7 @@ function toResults({ apiVersion, kind, namespace, name, images }: WorkloadReport
   }));
 }
 
-function toObject({ apiVersion, kind }: ReportApi, { namespace, name, results }: Part): object {
+function toObject({ apiVersion, kind }: ReportApi, { namespace, name, results }: Part): ReportObject {
   const count = (wanted: string): number => results.filter(({ result }) => result === wanted).length;
   return {
     apiVersion,

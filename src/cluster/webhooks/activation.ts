@@ -2,10 +2,11 @@
 // replica puts them in force only once the API server has reached a replica. So no install, good or bad, refuses a pod.
 import { isDeepStrictEqual } from 'node:util';
 import { repeat } from '../../concurrency/timing.ts';
-import { dig, digList, digString, tryParseJson } from '../../parse/values.ts';
+import { dig, digList, tryParseJson } from '../../parse/values.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { Log } from '../../support/log.ts';
 import { isConflict, type KubeApi, resourcePath } from '../api.ts';
+import type { KubeEvent, WebhookConfiguration } from '../objects.ts';
 import { SupervisedWatch } from '../supervised-watch.ts';
 import {
   CONFIGURATION_KINDS,
@@ -30,7 +31,7 @@ export interface ActivationOptions {
 
 /** The webhook of a configuration that the annotation speaks of. */
 interface Registration {
-  readonly configuration: unknown;
+  readonly configuration: WebhookConfiguration;
   readonly index: number;
   readonly wanted: readonly unknown[];
   readonly actual: readonly unknown[];
@@ -57,7 +58,7 @@ export class Activation {
     this.#options = options;
     const watches = CONFIGURATION_KINDS.map(
       (kind) =>
-        new SupervisedWatch({
+        new SupervisedWatch<WebhookConfiguration>({
           ...options,
           resource: configurationPath(kind),
           query: { fieldSelector: `metadata.name=${options.name}` },
@@ -83,7 +84,7 @@ export class Activation {
     return mutating && mutating.wanted.length > 0 && mutating.actual.length > 0 && hasSettled(mutating);
   }
 
-  #record(kind: ConfigurationKind, configuration: unknown): void {
+  #record(kind: ConfigurationKind, configuration: WebhookConfiguration): void {
     const [before, now] = [this.#registrations.get(kind), readRegistration(configuration)];
     if (!before || !now)
       this.#registrations.set(kind, now && { ...now, since: isInStep(now) ? -Infinity : performance.now() });
@@ -126,7 +127,7 @@ export class Activation {
     const { api, namespace, name, obstacle } = this.#options;
     const problem = obstacle();
     if (problem !== undefined) throw new Error(problem);
-    const body = {
+    const body: KubeEvent = {
       apiVersion: 'v1',
       kind: 'Event',
       metadata: { namespace, name: `${name}.probe`, labels: { 'countersign.dev/probe': 'true' } },
@@ -142,17 +143,17 @@ export class Activation {
 
 type Rules = Pick<Registration, 'wanted' | 'actual'>;
 
-function readRegistration(configuration: unknown): Omit<Registration, 'since'> | undefined {
-  const annotation = tryParseJson(digString(configuration, 'metadata', 'annotations', RULES_ANNOTATION) ?? '');
-  const webhooks = digList(configuration, 'webhooks');
-  const index = webhooks.findIndex((webhook) => dig(webhook, 'name') === dig(annotation, 'webhook'));
+function readRegistration(configuration: WebhookConfiguration): Omit<Registration, 'since'> | undefined {
+  const annotation = tryParseJson(configuration.metadata?.annotations?.[RULES_ANNOTATION] ?? '');
+  const webhooks = configuration.webhooks ?? [];
+  const index = webhooks.findIndex((webhook) => webhook.name === dig(annotation, 'webhook'));
   if (index < 0) return undefined;
   const wanted = digList(annotation, 'rules');
   const lagging = webhooks.flatMap((webhook, at) => {
-    const isNamed = digList(annotation, 'alsoFor').includes(dig(webhook, 'name'));
-    return isNamed && !isDeepStrictEqual(digList(webhook, 'rules'), wanted) ? at : [];
+    const isNamed = digList(annotation, 'alsoFor').includes(webhook.name);
+    return isNamed && !isDeepStrictEqual(webhook.rules ?? [], wanted) ? at : [];
   });
-  return { configuration, index, wanted, actual: digList(webhooks[index], 'rules'), lagging };
+  return { configuration, index, wanted, actual: webhooks[index]?.rules ?? [], lagging };
 }
 
 function ruleEdit(index: number, rules: readonly unknown[]): Edit {
@@ -162,7 +163,7 @@ function ruleEdit(index: number, rules: readonly unknown[]): Edit {
 
 /** A webhook that an upgrade has just added trusts no CA yet. If it fails open, it would admit everything until it does. */
 function caBundleEdits({ configuration, index, lagging }: Registration): Edit[] {
-  const value = digString(digList(configuration, 'webhooks')[index], 'clientConfig', 'caBundle');
+  const value = configuration.webhooks?.[index]?.clientConfig.caBundle;
   return value ? lagging.map((each) => ({ op: 'add', path: `/webhooks/${each}/clientConfig/caBundle`, value })) : [];
 }
 

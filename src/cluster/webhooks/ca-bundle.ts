@@ -3,11 +3,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { repeat } from '../../concurrency/timing.ts';
-import { digList, digString, digStrings, tryParseJson } from '../../parse/values.ts';
+import { digStrings, tryParseJson } from '../../parse/values.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { Log } from '../../support/log.ts';
 import { liveCertificates } from '../../tls/rotation.ts';
 import { isConflict, type KubeApi } from '../api.ts';
+import type { WebhookConfiguration } from '../objects.ts';
 import { CONFIGURATION_KINDS, configurationPath, type Edit, editConfiguration } from './configurations.ts';
 
 export interface CaBundleOptions {
@@ -56,8 +57,8 @@ export class CaBundle {
     try {
       for (const kind of CONFIGURATION_KINDS) {
         const resource = configurationPath(kind, name);
-        const configuration = await api.find(resource);
-        const edits = configuration === undefined ? [] : editsFor(configuration, this.#own);
+        const configuration = await api.find<WebhookConfiguration>(resource);
+        const edits = configuration ? editsFor(configuration, this.#own) : [];
         if (edits.length > 0) await editConfiguration(api, resource, configuration, edits);
       }
       return true;
@@ -84,11 +85,11 @@ export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: numbe
   return { bundle: [...authorities.values()].join(''), notices: nextNotices };
 }
 
-function editsFor(configuration: unknown, ownPem: string): Edit[] {
-  const bundles = digList(configuration, 'webhooks').map((webhook) =>
-    Buffer.from(digString(webhook, 'clientConfig', 'caBundle') ?? '', 'base64').toString(),
+function editsFor(configuration: WebhookConfiguration, ownPem: string): Edit[] {
+  const bundles = (configuration.webhooks ?? []).map((webhook) =>
+    Buffer.from(webhook.clientConfig.caBundle ?? '', 'base64').toString(),
   );
-  const { [NOTICES_ANNOTATION]: written = '{}', ...others } = digStrings(configuration, 'metadata', 'annotations');
+  const { [NOTICES_ANNOTATION]: written = '{}', ...others } = configuration.metadata?.annotations ?? {};
   const notices = digStrings(tryParseJson(written));
   const next = nextTrust({ bundle: bundles.join(''), notices }, ownPem, Date.now());
   const value = Buffer.from(next.bundle).toString('base64');

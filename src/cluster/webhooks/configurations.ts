@@ -1,5 +1,5 @@
-import { dig } from '../../parse/values.ts';
 import { type KubeApi, resourcePath } from '../api.ts';
+import type { WebhookConfiguration } from '../objects.ts';
 
 export const VALIDATING = 'validatingwebhookconfigurations';
 export const MUTATING = 'mutatingwebhookconfigurations';
@@ -21,13 +21,13 @@ export function configurationPath(kind: ConfigurationKind, name?: string): strin
 export async function editConfiguration(
   api: KubeApi,
   resource: string,
-  asRead: unknown,
+  asRead: WebhookConfiguration | undefined,
   edits: readonly Edit[],
 ): Promise<void> {
   const unchanged = {
     op: 'replace',
     path: '/metadata/resourceVersion',
-    value: dig(asRead, 'metadata', 'resourceVersion'),
+    value: asRead?.metadata?.resourceVersion,
   };
   await api.call(resource, {
     method: 'PATCH',

@@ -1,10 +1,10 @@
 import { monotonicNow } from '../../concurrency/clock.ts';
 import { repeat } from '../../concurrency/timing.ts';
-import { digStrings, isObject } from '../../parse/values.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { Log } from '../../support/log.ts';
 import { nextTlsData, type RotationRules, settleMs, type TlsData } from '../../tls/rotation.ts';
 import { isConflict, type KubeApi, resourcePath } from '../api.ts';
+import type { Secret } from '../objects.ts';
 import type { CaBundle } from './ca-bundle.ts';
 
 export interface TlsSecretOptions extends RotationRules {
@@ -47,7 +47,7 @@ export class TlsSecret {
 
   async #reconcile(): Promise<void> {
     const { api, namespace, secretName, log, onCertificate } = this.#options;
-    const secret = await api.find(resourcePath('/api/v1', namespace, 'secrets', secretName));
+    const secret = await api.find<Secret>(resourcePath('/api/v1', namespace, 'secrets', secretName));
     const stored = decode(secret);
     // If the Secret was deleted or emptied, putting back what is being served disturbs nobody.
     const data = stored['tls.crt'] ? stored : this.#known;
@@ -64,15 +64,15 @@ export class TlsSecret {
     this.#known = wanted;
   }
 
-  async #write(existing: unknown, data: TlsData): Promise<void> {
+  async #write(existing: Secret | undefined, data: TlsData): Promise<void> {
     const { api, namespace, secretName: name } = this.#options;
-    const foreign = Object.entries(digStrings(existing, 'data')).filter(([key]) => !TLS_KEYS.includes(key));
+    const foreign = Object.entries(existing?.data ?? {}).filter(([key]) => !TLS_KEYS.includes(key));
     const own = Object.entries(data).map(([key, text]): [string, string] => [
       key,
       Buffer.from(text).toString('base64'),
     ]);
-    const base = isObject(existing) ? existing : { apiVersion: 'v1', kind: 'Secret', metadata: { namespace, name } };
-    const body = { ...base, data: Object.fromEntries([...foreign, ...own]) };
+    const base: Secret = existing ?? { apiVersion: 'v1', kind: 'Secret', metadata: { namespace, name } };
+    const body: Secret = { ...base, data: Object.fromEntries([...foreign, ...own]) };
     if (existing) await api.call(resourcePath('/api/v1', namespace, 'secrets', name), { method: 'PUT', body });
     else await api.call(resourcePath('/api/v1', namespace, 'secrets'), { method: 'POST', body });
   }
@@ -84,7 +84,7 @@ export class TlsSecret {
   }
 }
 
-function decode(secret: unknown): TlsData {
-  const entries = Object.entries(digStrings(secret, 'data')).filter(([key]) => TLS_KEYS.includes(key));
+function decode(secret: Secret | undefined): TlsData {
+  const entries = Object.entries(secret?.data ?? {}).filter(([key]) => TLS_KEYS.includes(key));
   return Object.fromEntries(entries.map(([key, encoded]) => [key, Buffer.from(encoded, 'base64').toString()]));
 }
