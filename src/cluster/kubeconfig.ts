@@ -2,8 +2,7 @@
 // library merges files the other way round, so it gets only the result, and does the authenticating.
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
-import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
-import { HttpMethod, RequestContext } from '@kubernetes/client-node/dist/gen/http/http.js';
+import { HttpMethod, KubeConfig, RequestContext } from '@kubernetes/client-node';
 import { Agent } from '../network/undici.ts';
 import { parse } from 'yaml';
 import { Proxies } from '../network/proxies.ts';
