@@ -35,11 +35,12 @@ export interface Review {
   readonly findings: readonly Finding[];
 }
 
-type Answer = Pick<Review, 'response' | 'findings'>;
+/** The response to a request, and the findings behind it. */
+type Decision = Pick<Review, 'response' | 'findings'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
-const LONGEST_PATIENCE_MS = 1000;
+const MAX_FALLBACK_DELAY_MS = 1000;
 /** A policy that only records must not hold a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;
 
@@ -53,8 +54,8 @@ export class Admission {
   async review(route: Review['route'], request: AdmissionRequest, timeoutMs: number): Promise<Review> {
     const deadline = performance.now() + timeoutMs;
     try {
-      const answer = route === 'validate' ? this.#validate(request, deadline) : this.#mutate(request, deadline);
-      const { response, findings } = await answer;
+      const decision = route === 'validate' ? this.#validate(request, deadline) : this.#mutate(request, deadline);
+      const { response, findings } = await decision;
       return { route, request, response, findings };
     } catch (error) {
       // /mutate only pins. Refusing is left to /validate, which meets the same fault.
@@ -63,18 +64,18 @@ export class Admission {
     }
   }
 
-  async #validate(request: AdmissionRequest, deadline: number): Promise<Answer> {
+  async #validate(request: AdmissionRequest, deadline: number): Promise<Decision> {
     const { uid, operation, group, kind, namespace, object } = request;
-    if (operation === 'DELETE' || operation === 'CONNECT') return unjudged(admission(uid));
+    if (operation === 'DELETE' || operation === 'CONNECT') return withoutFindings(admission(uid));
     if (kind === '') throw new InputError('the request names no kind');
     // A replica has the API server send this, to learn whether it can reach Countersign.
     if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
-      return unjudged(refusal(uid, 'Countersign is answering'));
+      return withoutFindings(refusal(uid, 'Countersign is answering'));
     if (group === '' && kind === 'ConfigMap')
-      return unjudged(await admitConfigMap(this.#options.policyGate, request, deadline - performance.now()));
+      return withoutFindings(await admitConfigMap(this.#options.policyGate, request, deadline - performance.now()));
 
     const uses = changedImages(request);
-    if (uses.length === 0) return unjudged(admission(uid));
+    if (uses.length === 0) return withoutFindings(admission(uid));
     const demandsPins = this.#options.demandsPins();
     const policies = await this.#policiesFor(namespace, deadline);
     const judged = await this.#verifyAll(request, uses, policies, { deadline, willBePinned: demandsPins });
@@ -82,17 +83,17 @@ export class Admission {
     return { response: toResponse(uid, uses, findings), findings };
   }
 
-  async #mutate(request: AdmissionRequest, deadline: number): Promise<Answer> {
+  async #mutate(request: AdmissionRequest, deadline: number): Promise<Decision> {
     const { uid, operation, group, kind, namespace, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
-    if (!this.#options.addsPins || !isPod || isMirror) return unjudged(admission(uid));
+    if (!this.#options.addsPins || !isPod || isMirror) return withoutFindings(admission(uid));
 
     const byTag = changedImages(request).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
     const kept = keptPins(request, byTag);
     const uses = byTag.filter((use) => !kept.has(use));
-    if (uses.length === 0) return unjudged({ ...admission(uid), ...toPatch(kept) });
+    if (uses.length === 0) return withoutFindings({ ...admission(uid), ...toPatch(kept) });
     const policies = await this.#policiesFor(namespace, deadline);
     const enforcing = policies.filter(({ mode }) => mode === 'enforce');
     const findings = await this.#verifyAll(request, uses, enforcing, { deadline, willBePinned: true });
@@ -126,19 +127,19 @@ export class Admission {
       willBePinned,
       dryRun,
       timeoutMs,
-      patienceMs: Math.min(LONGEST_PATIENCE_MS, timeoutMs / 3),
+      patienceMs: Math.min(MAX_FALLBACK_DELAY_MS, timeoutMs / 3),
     };
-    const hurried = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
+    const auditOptions = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
     const findings = [];
     for (const image of new Set(uses.map((use) => use.image))) {
       for (const policy of policies)
-        findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? hurried : options));
+        findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? auditOptions : options));
     }
     return Promise.all(findings);
   }
 }
 
-function unjudged(response: AdmissionResponse): Answer {
+function withoutFindings(response: AdmissionResponse): Decision {
   return { response, findings: [] };
 }
 

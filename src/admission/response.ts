@@ -22,8 +22,10 @@ export function toResponse(uid: string, uses: readonly ImageUse[], findings: rea
   if (findings.every((each) => each.verdict === 'allow' && each.staleSince === undefined)) return admission(uid);
   const messages = (effect: Mode): string[] =>
     findings.filter((finding) => effectOf(finding) === effect).map((finding) => describeUses(finding, uses));
-  const [enforced, warned, audited] = [messages('enforce'), messages('warn'), messages('audit')];
-  const stale = [...new Set(findings.flatMap((finding) => describeStandIn(finding) ?? []))];
+  const enforced = messages('enforce');
+  const warned = messages('warn');
+  const audited = messages('audit');
+  const stale = [...new Set(findings.flatMap((finding) => describeFallback(finding) ?? []))];
   const annotations = Object.entries({ warn: warned, audit: audited, stale })
     .filter(([, { length }]) => length > 0)
     .map(([key, list]): [string, string] => [key, list.join(' ').slice(0, MAX_ANNOTATION_LENGTH).toWellFormed()]);
@@ -34,7 +36,7 @@ export function toResponse(uid: string, uses: readonly ImageUse[], findings: rea
   };
 }
 
-function describeStandIn(finding: Finding): string | undefined {
+function describeFallback(finding: Finding): string | undefined {
   if (finding.verdict !== 'allow' || finding.staleSince === undefined || finding.policy.mode === 'audit')
     return undefined;
   return `image ${quote(finding.image)}: its registry cannot confirm it now, so a verification from ${describeAge(Date.now() - finding.staleSince)} ago stands in`;

@@ -43,7 +43,9 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
     const { ECRClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr');
     const endpoint = { useFipsEndpoint: registry.isFips, useDualstackEndpoint: registry.isDualStack };
     const client = new ECRClient({ ...(await clientSettings(registry.region)), ...endpoint });
-    const { authorizationData = [] } = await answerOf(client.send(new GetAuthorizationTokenCommand(), limit()));
+    const { authorizationData = [] } = await responseOf(
+      client.send(new GetAuthorizationTokenCommand(), timeoutOptions()),
+    );
     const [{ authorizationToken, expiresAt } = {}] = authorizationData;
     const password = Buffer.from(required(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
     return { value: { username: 'AWS', password }, expiresAt: Number(expiresAt) };
@@ -54,7 +56,9 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
     const keyRegion = region ?? ownRegion() ?? (await profileRegion());
     const client = new KMSClient({ ...(await clientSettings(keyRegion)), endpoint });
     try {
-      const { PublicKey: key = [] } = await answerOf(client.send(new GetPublicKeyCommand({ KeyId: id }), limit()));
+      const { PublicKey: key = [] } = await responseOf(
+        client.send(new GetPublicKeyCommand({ KeyId: id }), timeoutOptions()),
+      );
       return createPublicKey({ key: Buffer.from(key), format: 'der', type: 'spki' });
     } catch (error) {
       throw error instanceof Error && GONE.includes(error.name)
@@ -77,14 +81,14 @@ export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<s
   });
   try {
     const client = new SignerClient(await clientSettings(profileVersionArn.split(':')[3] ?? ''));
-    return (await answerOf(client.send(command, limit()))).revokedEntities ?? [];
+    return (await responseOf(client.send(command, timeoutOptions()))).revokedEntities ?? [];
   } catch (error) {
     throw new Error(`${messageOf(error)}; ${aws.identity()} needs signer:GetRevocationStatus`, { cause: error });
   }
 }
 
 /** When AWS refuses a request's signature, the lines after the first quote the request, session token included. */
-async function answerOf<T>(call: Promise<T>): Promise<T> {
+async function responseOf<T>(call: Promise<T>): Promise<T> {
   try {
     return await inTime(call);
   } catch (error) {
@@ -143,6 +147,6 @@ async function profileRegion(): Promise<string> {
   return inTime(new KMSClient().config.region());
 }
 
-function limit(): { abortSignal: AbortSignal } {
+function timeoutOptions(): { abortSignal: AbortSignal } {
   return { abortSignal: AbortSignal.timeout(CLOUD_TIMEOUT_MS) };
 }

@@ -43,12 +43,12 @@ export const azure: RegistryCloud & KeyService<KeyRefOf<'azure'>> = {
   async readKey({ host, name, version }) {
     const headers = { authorization: `Bearer ${await tokenFor(`https://${host.replace(/^[^.]+\./, '')}/.default`)}` };
     const url = `https://${host}/keys/${name}${version ? `/${version}` : ''}?api-version=7.4`;
-    const answer = await callJson(url, { headers }).catch((error: unknown) => {
+    const response = await callJson(url, { headers }).catch((error: unknown) => {
       const isGone = error instanceof CloudRefusal && (error.status === 404 || error.message.includes('KeyDisabled'));
       throw isGone ? new KeyGone(error.message) : error;
     });
-    if (dig(answer, 'attributes', 'enabled') === false) throw new KeyGone('it is disabled');
-    const { kty = '', crv, x, y, n, e } = digStrings(answer, 'key');
+    if (dig(response, 'attributes', 'enabled') === false) throw new KeyGone('it is disabled');
+    const { kty = '', crv, x, y, n, e } = digStrings(response, 'key');
     return createPublicKey({ format: 'jwk', key: { kty: kty.replace('-HSM', ''), crv, x, y, n, e } });
   },
 };
@@ -78,10 +78,10 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
       }
     : { client_secret: secret };
   const form = { grant_type: 'client_credentials', client_id: id, scope, ...proof };
-  const answer = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
+  const response = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
   return {
-    value: required(digString(answer, 'access_token'), 'token'),
-    expiresAt: Date.now() + 1000 * Number(dig(answer, 'expires_in')),
+    value: required(digString(response, 'access_token'), 'token'),
+    expiresAt: Date.now() + 1000 * Number(dig(response, 'expires_in')),
   };
 }
 

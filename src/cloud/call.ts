@@ -6,7 +6,7 @@ import { digList, digString, tryParseJson } from '../parse/values.ts';
 import { quote, withoutSecrets } from '../support/text.ts';
 
 export const CLOUD_TIMEOUT_MS = 8000;
-const MAX_ANSWER_BYTES = 2 ** 20;
+const MAX_RESPONSE_BYTES = 2 ** 20;
 
 /** A cloud's service said no. */
 export class CloudRefusal extends Error {
@@ -30,7 +30,7 @@ interface Call {
 export async function callJson(url: string, { headers, form, json, ca }: Call = {}): Promise<unknown> {
   const body = form ? new URLSearchParams(form).toString() : json && JSON.stringify(json);
   const type = body && { 'content-type': form ? 'application/x-www-form-urlencoded' : 'application/json' };
-  const answer = await request(url, {
+  const response = await request(url, {
     method: body ? 'POST' : 'GET',
     headers: { ...headers, ...type },
     body,
@@ -38,18 +38,18 @@ export async function callJson(url: string, { headers, form, json, ca }: Call = 
     signal: AbortSignal.timeout(CLOUD_TIMEOUT_MS),
   });
   let text = '';
-  for await (const chunk of answer.body) if ((text += String(chunk)).length > MAX_ANSWER_BYTES) break;
+  for await (const chunk of response.body) if ((text += String(chunk)).length > MAX_RESPONSE_BYTES) break;
   const document = tryParseJson(text);
-  if (answer.statusCode === 200 && document !== undefined) return document;
+  if (response.statusCode === 200 && document !== undefined) return document;
 
   const secrets = Object.values({ ...headers, ...form, ...json }).map((value) => value.replace(/^Bearer /, ''));
-  const said = withoutSecrets(
+  const reason = withoutSecrets(
     reasonIn(document),
     secrets.filter(({ length }) => length >= 20),
   );
   throw new CloudRefusal(
-    answer.statusCode,
-    `${new URL(url).host} answered ${answer.statusCode}${said && `: ${quote(said.slice(0, 300))}`}`,
+    response.statusCode,
+    `${new URL(url).host} answered ${response.statusCode}${reason && `: ${quote(reason.slice(0, 300))}`}`,
   );
 }
 

@@ -6,8 +6,8 @@ export interface Expiring<T> {
 }
 
 /** Keeps a clock that is wrong from causing a login for every request. */
-const SHORTEST_MS = 10_000;
-const RENEWAL_PATIENCE_MS = 200;
+const MIN_LIFETIME_MS = 10_000;
+const RENEWAL_WAIT_MS = 200;
 
 /**
  * Tokens that concurrent requests share. One that is in use is renewed after a third of its life, and serves on for as long
@@ -18,7 +18,7 @@ export class ExpiringCache<T> {
     maxBytes: 4 * 2 ** 20,
     sizeOf: () => 8000,
     lifetime: ({ expiresAt }) => {
-      const lifeMs = Math.max(SHORTEST_MS, expiresAt - Date.now() || 0);
+      const lifeMs = Math.max(MIN_LIFETIME_MS, expiresAt - Date.now() || 0);
       return { freshMs: lifeMs * 0.5, staleMs: lifeMs * 0.45 };
     },
     refreshAhead: true,
@@ -26,7 +26,7 @@ export class ExpiringCache<T> {
   });
 
   async get(key: string, load: () => Promise<Expiring<T>>): Promise<T> {
-    return (await this.#cache.get(key, load, { staleAfterMs: RENEWAL_PATIENCE_MS })).value;
+    return (await this.#cache.get(key, load, { staleAfterMs: RENEWAL_WAIT_MS })).value;
   }
 
   delete(key: string): void {

@@ -26,13 +26,13 @@ export const vault: KeyService<KeyRefOf<'vault'>> = {
   async readKey({ name }) {
     const mount = process.env.TRANSIT_SECRET_ENGINE_PATH || 'transit';
     const token = await findToken();
-    const answer = await callVault(`${mount}/keys/${name}`, { token }).catch((error: unknown) => {
+    const response = await callVault(`${mount}/keys/${name}`, { token }).catch((error: unknown) => {
       if (error instanceof CloudRefusal && error.status === 403) logins.delete('');
       throw error instanceof CloudRefusal && error.status === 404 ? new KeyGone(error.message) : error;
     });
-    if (dig(answer, 'data', 'soft_deleted') === true) throw new KeyGone('it is deleted');
+    if (dig(response, 'data', 'soft_deleted') === true) throw new KeyGone('it is deleted');
     const written = required(
-      digString(answer, 'data', 'keys', String(dig(answer, 'data', 'latest_version')), 'public_key'),
+      digString(response, 'data', 'keys', String(dig(response, 'data', 'latest_version')), 'public_key'),
       'public key',
     );
     if (written.includes('-----BEGIN')) return createPublicKey(written);
@@ -53,10 +53,10 @@ async function findToken(): Promise<string> {
 
 async function logIn(role: string): Promise<Expiring<string>> {
   const jwt = (await readFile(setting('KUBERNETES_TOKEN_FILE') ?? SERVICE_ACCOUNT_TOKEN, 'utf8')).trim();
-  const answer = await callVault(`auth/${setting('KUBERNETES_PATH') ?? 'kubernetes'}/login`, { json: { role, jwt } });
-  const seconds = Number(dig(answer, 'auth', 'lease_duration'));
+  const response = await callVault(`auth/${setting('KUBERNETES_PATH') ?? 'kubernetes'}/login`, { json: { role, jwt } });
+  const seconds = Number(dig(response, 'auth', 'lease_duration'));
   return {
-    value: required(digString(answer, 'auth', 'client_token'), 'token'),
+    value: required(digString(response, 'auth', 'client_token'), 'token'),
     expiresAt: Date.now() + 1000 * seconds,
   };
 }
@@ -65,7 +65,9 @@ async function callVault(
   route: string,
   { token, json }: { token?: string; json?: Record<string, string> },
 ): Promise<unknown> {
-  const [address, caFile, namespace] = [setting('ADDR'), setting('CACERT'), setting('NAMESPACE')];
+  const address = setting('ADDR');
+  const caFile = setting('CACERT');
+  const namespace = setting('NAMESPACE');
   if (!address) throw new Error('set VAULT_ADDR or BAO_ADDR');
   const headers = { ...(token && { 'x-vault-token': token }), ...(namespace && { 'x-vault-namespace': namespace }) };
   return callJson(`${address.replace(/\/+$/, '')}/v1/${route}`, {

@@ -38,9 +38,9 @@ export interface ApiCall {
 type Listener<Value> = (value: Value) => void;
 
 /** Tokens and client certificates rotate, so they are read anew this often. */
-const SESSION_MS = 60_000;
+const SESSION_TTL_MS = 60_000;
 const DEFAULT_TIMEOUT_MS = 15_000;
-const ATTEMPTS = 10;
+const MAX_ATTEMPTS = 10;
 const PAGE_SIZE = 500;
 const MAX_NAME_LENGTH = 253;
 
@@ -82,13 +82,14 @@ export class KubeApi {
   /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
   async call<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result> {
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
-    const [signal, deadline] = [AbortSignal.timeout(timeoutMs), monotonicNow() + timeoutMs];
+    const signal = AbortSignal.timeout(timeoutMs);
+    const deadline = monotonicNow() + timeoutMs;
     for (let attempt = 1; ; attempt++) {
       try {
         return await this.#send(resource, call, signal, (body) => body.json() as Promise<Result>);
       } catch (error) {
         const waitMs = error instanceof ApiError ? error.retryAfterMs : undefined;
-        if (waitMs === undefined || attempt === ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
+        if (waitMs === undefined || attempt === MAX_ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
         await sleep(waitMs);
       }
     }
@@ -154,7 +155,7 @@ export class KubeApi {
     url.search = new URLSearchParams(query).toString();
     try {
       const { dispatcher, headers } = await this.#currentSession();
-      const answer = await dispatcher.request({
+      const response = await dispatcher.request({
         origin: url.origin,
         path: url.pathname + url.search,
         method,
@@ -163,16 +164,16 @@ export class KubeApi {
         signal,
       });
       try {
-        if (answer.statusCode < 300) return await read(answer.body);
+        if (response.statusCode < 300) return await read(response.body);
         // Normally a Status, but a proxy in front of the API server may send anything.
-        const message = digString(tryParseJson(await answer.body.text()), 'message');
+        const message = digString(tryParseJson(await response.body.text()), 'message');
         throw new ApiError(
-          `${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`,
-          answer.statusCode,
-          retryAfterMs(answer),
+          `${method} ${resource}: ${message ?? `status ${response.statusCode}`}`,
+          response.statusCode,
+          retryAfterMs(response),
         );
       } finally {
-        answer.body.on('error', () => undefined).destroy();
+        response.body.on('error', () => undefined).destroy();
       }
     } catch (error) {
       // After silence the connection may be dead, and after a 401 the token may be.
@@ -187,7 +188,7 @@ export class KubeApi {
   #currentSession(): Promise<Session> {
     if (!this.#session || monotonicNow() > this.#session.expiresAt) {
       this.close();
-      this.#session = { ready: this.#connection.authenticate(), expiresAt: monotonicNow() + SESSION_MS };
+      this.#session = { ready: this.#connection.authenticate(), expiresAt: monotonicNow() + SESSION_TTL_MS };
     }
     return this.#session.ready;
   }

@@ -38,10 +38,10 @@ export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: s
 }
 
 export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch<ConfigMap> {
-  const { api, store, ownNamespace, log, onLoaded } = options;
+  const { api, store: activePolicies, ownNamespace, log, onLoaded } = options;
   const onRemove = (key: string): void => {
     const [namespace] = key.split('/');
-    store.remove(key, namespace === ownNamespace ? undefined : namespace);
+    activePolicies.remove(key, namespace === ownNamespace ? undefined : namespace);
   };
   const onChange = (key: string, configMap: ConfigMap): void => {
     if (!isPolicyConfigMap(configMap)) {
@@ -49,7 +49,7 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
       return;
     }
     const { namespace = '', name = '', uid, resourceVersion } = configMap.metadata ?? {};
-    store.update(key, {
+    activePolicies.update(key, {
       source: policySourceOf(configMap, ownNamespace),
       uid: uid ?? '',
       onLoaded: (loaded, inForce) => {

@@ -21,7 +21,7 @@ const LABEL = 'countersign.dev/receipts';
 const WRITE_INTERVAL_MS = 1100;
 const IDLE_CHECK_MS = 250;
 const LONGEST_BACKOFF_MS = 30_000;
-const ATTEMPTS = 10;
+const MAX_FLUSH_ATTEMPTS = 10;
 
 export class ReceiptConfigMaps {
   failedWrites = 0;
@@ -43,7 +43,8 @@ export class ReceiptConfigMaps {
 
   /** Writes one page at a time until the signal fires. `onProblem` hears of the first of each run of failures. */
   keepWriting(onProblem: (problem: string) => void, signal: AbortSignal): void {
-    let [failures, lastTried] = [0, -1];
+    let failures = 0;
+    let lastTried = -1;
     repeat(async () => {
       const dirty = this.#ledger.dirtyPages();
       // One page that cannot be written must not hold up the others.
@@ -53,7 +54,8 @@ export class ReceiptConfigMaps {
           : dirty[0];
       if (dirty.length === 0 || number === undefined) return IDLE_CHECK_MS;
       try {
-        await this.#write((lastTried = number));
+        lastTried = number;
+        await this.#write(number);
         failures = 0;
       } catch (error) {
         if (isConflict(error)) return WRITE_INTERVAL_MS * (1 + Math.random());
@@ -77,7 +79,7 @@ export class ReceiptConfigMaps {
     for (let attempt = 1; this.#ledger.dirtyPages().length > 0; attempt++) {
       const writes = await Promise.allSettled(this.#ledger.dirtyPages().map((number) => this.#write(number)));
       const failure = writes.find(
-        (write) => write.status === 'rejected' && (attempt >= ATTEMPTS || !isConflict(write.reason)),
+        (write) => write.status === 'rejected' && (attempt >= MAX_FLUSH_ATTEMPTS || !isConflict(write.reason)),
       );
       if (failure?.status === 'rejected') throw failure.reason;
     }

@@ -16,17 +16,17 @@ const HELPER_TIMEOUT_MS = 15_000;
 export async function loadLocalLogins(env: NodeJS.ProcessEnv, warn: (message: string) => void): Promise<Keychain> {
   const configs = (await Promise.all(loginFiles(env).map(readConfig))).filter((config) => config !== undefined);
   if (configs.length === 0) return ANONYMOUS;
-  const helperAnswers = new Map<string, Promise<Credential | undefined>>();
+  const helperResults = new Map<string, Promise<Credential | undefined>>();
 
   const fromConfig = async (config: unknown, repository: Repository): Promise<Credential | undefined> => {
     const ask = (helper: string): Promise<Credential | undefined> =>
-      getOrCreate(helperAnswers, `${helper} ${repository.host}`, () => askHelper(helper, repository.host, env, warn));
+      getOrCreate(helperResults, `${helper} ${repository.host}`, () => askHelper(helper, repository.host, env, warn));
     const helper = Object.entries(digStrings(config, 'credHelpers')).find(
       ([key]) => hostOf(key) === repository.host,
     )?.[1];
     if (helper) return ask(helper);
-    const store = digString(config, 'credsStore');
-    return storedCredential(config, repository) ?? (store ? ask(store) : undefined);
+    const defaultHelper = digString(config, 'credsStore');
+    return storedCredential(config, repository) ?? (defaultHelper ? ask(defaultHelper) : undefined);
   };
 
   return {
@@ -91,8 +91,9 @@ function askHelper(
       // A helper's output may hold a secret, so none of it is repeated.
       if (error && !/credentials not found/i.test(stdout))
         warn(`${command} gave no login for ${host} (${String(error.code ?? error.signal)})`);
-      const answer = error ? undefined : tryParseJson(stdout);
-      const [username = '', password] = [digString(answer, 'Username'), digString(answer, 'Secret')];
+      const output = error ? undefined : tryParseJson(stdout);
+      const username = digString(output, 'Username') ?? '';
+      const password = digString(output, 'Secret');
       resolve(
         password ? { username, password, identityToken: username === '<token>' ? password : undefined } : undefined,
       );

@@ -66,7 +66,7 @@ class Plugin {
   readonly #patterns: readonly LoginPattern[];
   readonly #defaultMs: number;
   /** By repository, by host, or under the empty key for all, as the plugin said. */
-  readonly #answers = new LRUCache<string, Logins>({ max: 4096 });
+  readonly #cache = new LRUCache<string, Logins>({ max: 4096 });
   readonly #running = new Map<string, Promise<Logins>>();
   /** A pod author chooses the images, and must not be able to start processes without end. */
   readonly #queue = new FairQueue({
@@ -89,11 +89,11 @@ class Plugin {
 
   async loginFor(repository: Repository): Promise<Credential | undefined> {
     const { name, host } = repository;
-    const known = (): Logins | undefined => this.#answers.get(name) ?? this.#answers.get(host) ?? this.#answers.get('');
+    const cached = (): Logins | undefined => this.#cache.get(name) ?? this.#cache.get(host) ?? this.#cache.get('');
     // One run at a time for each host, since its answer may well serve the next repository too.
     const run = (): Promise<Logins> =>
-      this.#queue.run(host, async () => known() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
-    const [credential] = (known() ?? (await getOrCreate(this.#running, name, run)))(repository);
+      this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
+    const [credential] = (cached() ?? (await getOrCreate(this.#running, name, run)))(repository);
     return (
       credential && { ...credential, advice: `the login came from the credential provider ${this.#provider.name}` }
     );
@@ -101,17 +101,17 @@ class Plugin {
 
   async #ask({ name, host }: Repository): Promise<Logins> {
     const { apiVersion } = this.#provider;
-    const answer = tryParseJson(
+    const response = tryParseJson(
       await this.#run(JSON.stringify({ apiVersion, kind: 'CredentialProviderRequest', image: name })),
     );
-    const { kind, cacheKeyType = '', cacheDuration, apiVersion: answeredVersion } = digStrings(answer);
+    const { kind, cacheKeyType = '', cacheDuration, apiVersion: responseVersion } = digStrings(response);
     const key = new Map(Object.entries({ Image: name, Registry: host, Global: '' })).get(cacheKeyType);
-    if (kind !== 'CredentialProviderResponse' || answeredVersion !== apiVersion || key === undefined)
+    if (kind !== 'CredentialProviderResponse' || responseVersion !== apiVersion || key === undefined)
       throw this.#failure('its answer is not a CredentialProviderResponse of its version, with a cacheKeyType');
-    const auth = dig(answer, 'auth');
+    const auth = dig(response, 'auth');
     const logins = kubeletLogins(isObject(auth) ? auth : {});
     const ttl = Math.floor(cacheDuration === undefined ? this.#defaultMs : parseDuration(cacheDuration));
-    if (ttl > 0) this.#answers.set(key, logins, { ttl });
+    if (ttl > 0) this.#cache.set(key, logins, { ttl });
     return logins;
   }
 

@@ -44,7 +44,9 @@ export function chainKeychains(keychains: readonly Keychain[]): Keychain {
 
 /** Reads one entry of a Docker config's `auths`. */
 export function readAuthEntry(entry: unknown): Credential | undefined {
-  const [auth, username, password] = [textOf(entry, 'auth'), textOf(entry, 'username'), textOf(entry, 'password')];
+  const auth = textOf(entry, 'auth');
+  const username = textOf(entry, 'username');
+  const password = textOf(entry, 'password');
   const pair = Buffer.from(auth, 'base64').toString();
   const colon = pair.indexOf(':');
   if (colon >= 0) return { username: pair.slice(0, colon), password: pair.slice(colon + 1) };
@@ -53,7 +55,8 @@ export function readAuthEntry(entry: unknown): Credential | undefined {
 
 /** The kubelet ignores a refresh token, and podman and Docker use it. */
 export function readAuthEntryWithToken(entry: unknown): Credential | undefined {
-  const [credential, identityToken] = [readAuthEntry(entry), textOf(entry, 'identitytoken')];
+  const credential = readAuthEntry(entry);
+  const identityToken = textOf(entry, 'identitytoken');
   return identityToken ? { username: '', password: '', ...credential, identityToken } : credential;
 }
 

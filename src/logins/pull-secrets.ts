@@ -27,7 +27,7 @@ export interface PullSecretOptions {
 
 /** Time for two of the one-second waits that a busy API server asks for. */
 const TIMEOUT_MS = 2500;
-const PATIENCE_MS = 200;
+const STALE_FALLBACK_AFTER_MS = 200;
 const STALE_MS = 3_600_000;
 
 /** Reads pull Secrets one at a time and by name. It never lists or watches them. */
@@ -35,7 +35,7 @@ export class PullSecrets {
   readonly #options: PullSecretOptions;
   readonly #cache: LoadingCache<Loaded>;
   /** While the API server is not answering, nobody waits for it. */
-  #silentUntil = 0;
+  #unreachableUntil = 0;
 
   constructor(options: PullSecretOptions) {
     const { cacheMs = 5000 } = options;
@@ -74,9 +74,9 @@ export class PullSecrets {
   async #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
     const key = `${plural} ${namespace} ${name}`;
     const loading = this.#cache
-      .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: PATIENCE_MS })
+      .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: STALE_FALLBACK_AFTER_MS })
       .catch((error: unknown) => unread(messageOf(error)));
-    if (monotonicNow() >= this.#silentUntil) return loading;
+    if (monotonicNow() >= this.#unreachableUntil) return loading;
     return this.#cache.peek(key) ?? unread('the API server is not answering for pull secrets');
   }
 
@@ -88,7 +88,7 @@ export class PullSecrets {
           timeoutMs: TIMEOUT_MS,
         },
       );
-      this.#silentUntil = 0;
+      this.#unreachableUntil = 0;
       if (plural === 'serviceaccounts') {
         const secrets = pullSecretNames(object);
         return { secrets, keychain: ANONYMOUS, bytes: 2 * secrets.join().length };
@@ -99,7 +99,7 @@ export class PullSecrets {
       const status = error instanceof ApiError ? error.status : undefined;
       if (status === 400 || status === 404) return missing(plural, name);
       if (status === 403) return this.#forbidden(`${plural} ${namespace} ${name}`, plural);
-      if (status === undefined) this.#silentUntil = monotonicNow() + TIMEOUT_MS;
+      if (status === undefined) this.#unreachableUntil = monotonicNow() + TIMEOUT_MS;
       throw error;
     }
   }

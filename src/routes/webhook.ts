@@ -44,7 +44,7 @@ export class Webhook {
   readonly app: FastifyInstance<Server>;
   readonly #options: WebhookOptions;
   /** Only a count: a Set of the reviews would keep finished ones from being collected young, at a third of the rate. */
-  #underWay = 0;
+  #inFlight = 0;
   #isDraining = false;
 
   constructor(certificate: Certificate, options: WebhookOptions) {
@@ -62,7 +62,7 @@ export class Webhook {
     });
     for (const route of ['validate', 'mutate'] as const) {
       this.app.post<{ Querystring: { timeout?: unknown } }>(`/${route}`, ({ body, query }, reply) =>
-        this.#answer(route, body, query.timeout, reply),
+        this.#handleReview(route, body, query.timeout, reply),
       );
     }
     this.app.setErrorHandler((error: FastifyError, { raw }, reply) => this.#refuse(error, raw, reply));
@@ -81,7 +81,7 @@ export class Webhook {
   async close(): Promise<void> {
     const closed = this.app.close();
     await endOfTurn();
-    while (this.#underWay > 0) await sleep(20);
+    while (this.#inFlight > 0) await sleep(20);
     await within(closed, LAST_WRITE_MS, () => undefined);
   }
 
@@ -89,15 +89,20 @@ export class Webhook {
     return { cert: certificate.cert, key: certificate.key, ca: this.#options.clientCa, minVersion: 'TLSv1.2' };
   }
 
-  async #answer(route: Review['route'], body: unknown, timeout: unknown, reply: FastifyReply): Promise<ReviewResponse> {
+  async #handleReview(
+    route: Review['route'],
+    body: unknown,
+    timeout: unknown,
+    reply: FastifyReply,
+  ): Promise<ReviewResponse> {
     const { admission, onReview } = this.#options;
     const started = performance.now();
     const request = readReview(body);
     // Reviews that arrive together are then decided together and answered back to back, which costs a third less CPU.
     await endOfTurn();
-    this.#underWay++;
+    this.#inFlight++;
     const review = await admission.review(route, request, decisionTimeMs(timeout));
-    this.#underWay--;
+    this.#inFlight--;
     onReview(review, performance.now() - started);
     if (this.#isDraining) reply.header('connection', 'close');
     return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: review.response };

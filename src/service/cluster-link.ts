@@ -30,15 +30,15 @@ export async function linkCluster(
   flags: ClusterFlags,
   options: Omit<PolicyWatchOptions, 'api' | 'ownNamespace'>,
 ): Promise<ClusterLink> {
-  const { store } = options;
+  const { store: activePolicies } = options;
   const api = await KubeApi.connect(flags.kubeconfig);
   const ownNamespace = flags.ownNamespace ?? process.env.POD_NAMESPACE ?? api.contextNamespace ?? DEFAULTS.ownNamespace;
   const labels = new NamespaceLabels({ ...options, api });
-  store.labelsOf = (namespace) => labels.of(namespace);
+  activePolicies.labelsOf = (namespace) => labels.of(namespace);
   const watch = watchPolicyConfigMaps({ ...options, api, ownNamespace });
   const synced = watch.synced.then(async () => {
-    await store.clusterSettled();
-    await within(store.settled(), NAMESPACE_POLICY_WAIT_MS, () => undefined);
+    await activePolicies.clusterSettled();
+    await within(activePolicies.settled(), NAMESPACE_POLICY_WAIT_MS, () => undefined);
   });
   const pullSecrets = new PullSecrets({ api, shared: { namespace: ownNamespace, names: flags.pullSecret ?? [] } });
   options.signal.addEventListener('abort', () => api.close());

@@ -17,13 +17,13 @@ export interface KeyRefreshOptions {
 const CHECK_MS = 250;
 const FIRST_RETRY_MS = 1000;
 
-export function keyRefsInForce(store: ActivePolicies): KeyRef[] {
-  const refs = store.clusterPolicies.flatMap((policy) => (policy.valid ? policy.keyRefs : []));
+export function keyRefsInForce(activePolicies: ActivePolicies): KeyRef[] {
+  const refs = activePolicies.clusterPolicies.flatMap((policy) => (policy.valid ? policy.keyRefs : []));
   return [...new Map(refs.map((ref) => [ref.uri, ref])).values()];
 }
 
 /** Reads each key that a policy names again and again, and sooner after a failure. */
-export function keepKeysFresh({ remoteKeys, store, everyMs, log, signal }: KeyRefreshOptions): void {
+export function keepKeysFresh({ remoteKeys, store: activePolicies, everyMs, log, signal }: KeyRefreshOptions): void {
   const schedule = new Map<string, { ref: KeyRef; dueAt: number; failures: number }>();
 
   const refresh = async (entry: { ref: KeyRef; dueAt: number; failures: number }): Promise<void> => {
@@ -47,7 +47,7 @@ export function keepKeysFresh({ remoteKeys, store, everyMs, log, signal }: KeyRe
   };
 
   repeat(() => {
-    const refs = keyRefsInForce(store);
+    const refs = keyRefsInForce(activePolicies);
     for (const { ref } of schedule.values()) {
       if (!refs.some(({ uri }) => uri === ref.uri) && schedule.delete(ref.uri)) remoteKeys.forget(ref);
     }

@@ -50,7 +50,7 @@ export class Service {
   readonly #workers: WorkerPool;
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
-  readonly #store: ActivePolicies;
+  readonly #activePolicies: ActivePolicies;
   readonly #ledger: Ledger | undefined;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
@@ -66,8 +66,8 @@ export class Service {
     this.#flags = flags;
     this.#log = log;
     this.#workers = new WorkerPool(flags.workers);
-    this.#store = new ActivePolicies(this.#compile);
-    this.#store.prepare = (policy) => this.#readNewKeys(policy);
+    this.#activePolicies = new ActivePolicies(this.#compile);
+    this.#activePolicies.prepare = (policy) => this.#readNewKeys(policy);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
       certsDir: flags.certsDir,
@@ -95,20 +95,31 @@ export class Service {
 
   /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
   async start(): Promise<void> {
-    const [flags, log, store, { signal }] = [this.#flags, this.#log, this.#store, this.#stop];
+    const flags = this.#flags;
+    const log = this.#log;
+    const activePolicies = this.#activePolicies;
+    const { signal } = this.#stop;
     const logins = await ownLogins(flags);
-    const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
+    const watching = { store: activePolicies, log, signal, onLoaded: this.#onPolicyLoaded };
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
     const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
       async () => {
         // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
-        await Promise.all(store.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
+        await Promise.all(
+          activePolicies.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)),
+        );
         this.#isSynced = true;
       },
     );
-    keepKeysFresh({ remoteKeys: this.#cloud.remoteKeys, store, everyMs: flags.keyRefresh || Infinity, log, signal });
+    keepKeysFresh({
+      remoteKeys: this.#cloud.remoteKeys,
+      store: activePolicies,
+      everyMs: flags.keyRefresh || Infinity,
+      log,
+      signal,
+    });
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
 
     const webhookOptions = {
@@ -170,11 +181,15 @@ export class Service {
   };
 
   async #createAdmission(synced: Promise<void>, logins: Keychain): Promise<Admission> {
-    const [cluster, store, { pin = false }] = [this.#cluster, this.#store, this.#flags];
+    const cluster = this.#cluster;
+    const activePolicies = this.#activePolicies;
+    const { pin = false } = this.#flags;
     // Until the first list is complete, a policy that would deny may be missing.
     const policies: PolicyProvider = {
       policiesFor: (namespace) =>
-        this.#isSynced ? store.policiesFor(namespace) : synced.then(() => store.policiesFor(namespace)),
+        this.#isSynced
+          ? activePolicies.policiesFor(namespace)
+          : synced.then(() => activePolicies.policiesFor(namespace)),
     };
     const local =
       cluster ?? (await loadLocalLogins(process.env, (problem) => this.#log.warn({ problem }, 'registry login')));
@@ -194,7 +209,9 @@ export class Service {
   }
 
   #followConfigMaps(): Promise<undefined> | undefined {
-    const [{ receipts, auditStatus }, log, { signal }] = [this.#flags, this.#log, this.#stop];
+    const { receipts, auditStatus } = this.#flags;
+    const log = this.#log;
+    const { signal } = this.#stop;
     if (receipts === undefined && auditStatus === undefined) return undefined;
     if (!this.#cluster) throw new InputError('--receipts and --audit-status need a cluster');
     const { api, ownNamespace: namespace } = this.#cluster;
@@ -210,7 +227,7 @@ export class Service {
     if (!this.#cluster || name === undefined)
       throw new InputError('--activate-webhooks needs a cluster, and --webhook-configuration');
     const { api, ownNamespace: namespace } = this.#cluster;
-    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#store.whyAllIsRefused;
+    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#activePolicies.whyAllIsRefused;
     return new Activation({ api, namespace, name, obstacle, log: this.#log, signal: this.#stop.signal });
   }
 
@@ -221,7 +238,7 @@ export class Service {
   }
 
   #usesPublicRoot(): boolean {
-    return this.#store.policies.some((policy) => policy.valid && policy.usesPublicRoot);
+    return this.#activePolicies.policies.some((policy) => policy.valid && policy.usesPublicRoot);
   }
 
   #exposeReadings(droppedLogLines: () => number): void {
@@ -234,7 +251,7 @@ export class Service {
       droppedLogLines,
       isActive: () => this.#activation?.isActive,
       backlog: () => this.#verifier.backlog,
-      policyCounts: () => this.#store.counts,
+      policyCounts: () => this.#activePolicies.counts,
       watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,
       trustRootAgeSeconds: () =>
         this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
@@ -246,9 +263,10 @@ export class Service {
           refused: this.#ledger.refused,
           failedWrites: this.#receipts?.failedWrites ?? 0,
         },
-      keyRefStates: () => keyRefsInForce(this.#store).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
+      keyRefStates: () =>
+        keyRefsInForce(this.#activePolicies).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
       keyExpiries: () =>
-        this.#store.policies.flatMap((policy) => {
+        this.#activePolicies.policies.flatMap((policy) => {
           const expiresAt = policy.valid ? nextKeyExpiry(policy) : undefined;
           return expiresAt === undefined ? [] : { policy, expiresAt };
         }),

@@ -72,7 +72,8 @@ export async function provideCertificate(
 
 /** A replica whose certificate the API server would refuse must never become ready, so that the old ones stay. */
 function expectTrustworthy({ cert }: Certificate, ca: string, names: readonly string[]): void {
-  const [chain, authorities] = [liveCertificates(cert), liveCertificates(ca)];
+  const chain = liveCertificates(cert);
+  const authorities = liveCertificates(ca);
   const leaf = new X509Certificate(cert);
   if (chain[0]?.fingerprint256 !== leaf.fingerprint256) throw new Error('the certificate has expired');
   if (!chain.some((link) => authorities.some((each) => link.raw.equals(each.raw) || link.verify(each.publicKey))))

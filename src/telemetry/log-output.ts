@@ -31,6 +31,7 @@ export class LogOutput {
   #flush(): void {
     clearTimeout(this.#timer);
     if (this.#lines.length > 0) this.#destination.write(this.#lines.join(''));
-    [this.#lines, this.#timer] = [[], undefined];
+    this.#lines = [];
+    this.#timer = undefined;
   }
 }

@@ -38,7 +38,8 @@ export async function watchCertificateFiles({
 }: CertificateFiles): Promise<void> {
   let seen = '';
   const poll = async (): Promise<void> => {
-    const [cert, key] = [decodeText(await readFile(certFile)), decodeText(await readFile(keyFile))];
+    const cert = decodeText(await readFile(certFile));
+    const key = decodeText(await readFile(keyFile));
     const ca = caFile === undefined ? undefined : decodeText(await readFile(caFile));
     if ([cert, key, ca].join() === seen) return;
     seen = [cert, key, ca].join();

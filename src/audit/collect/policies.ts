@@ -29,22 +29,22 @@ export async function clusterPolicies(
   ownNamespace: string,
   warn: (message: string) => void,
 ): Promise<AuditPolicies> {
-  const store = new ActivePolicies((source) => executor.compilePolicy(source));
+  const activePolicies = new ActivePolicies((source) => executor.compilePolicy(source));
   await api.list<ConfigMap>(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
     if (!isPolicyConfigMap(configMap)) return;
     const source = policySourceOf(configMap, ownNamespace);
-    store.update(source.name, { source, uid: '' });
+    activePolicies.update(source.name, { source, uid: '' });
   });
-  await store.settled();
-  if (store.clusterPolicies.length === 0)
+  await activePolicies.settled();
+  if (activePolicies.clusterPolicies.length === 0)
     warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
-  for (const policy of store.clusterPolicies.length > 1 ? store.clusterPolicies : []) {
+  for (const policy of activePolicies.clusterPolicies.length > 1 ? activePolicies.clusterPolicies : []) {
     if (!policy.valid || !allScopes(policy.scopes).every(rejectsAll)) continue;
     warn(`${policy.name} rejects every image, whatever the others say`);
   }
-  const labels = await namespaceLabels(api, store.clusterPolicies);
-  store.labelsOf = (namespace) => Promise.resolve(labels.get(namespace));
-  return store;
+  const labels = await namespaceLabels(api, activePolicies.clusterPolicies);
+  activePolicies.labelsOf = (namespace) => Promise.resolve(labels.get(namespace));
+  return activePolicies;
 }
 
 async function namespaceLabels(api: KubeApi, policies: readonly LoadedPolicy[]): Promise<Map<string, Labels>> {

@@ -85,9 +85,10 @@ export class Activation {
   }
 
   #record(kind: ConfigurationKind, configuration: WebhookConfiguration): void {
-    const [before, now] = [this.#registrations.get(kind), readRegistration(configuration)];
+    const before = this.#registrations.get(kind);
+    const now = readRegistration(configuration);
     if (!before || !now)
-      this.#registrations.set(kind, now && { ...now, since: isInStep(now) ? -Infinity : performance.now() });
+      this.#registrations.set(kind, now && { ...now, since: isInSync(now) ? -Infinity : performance.now() });
     else
       this.#registrations.set(kind, {
         ...now,
@@ -98,7 +99,7 @@ export class Activation {
   async #check(): Promise<number> {
     try {
       // Pods are pinned before they are judged.
-      for (const kind of [MUTATING, VALIDATING] as const) await this.#bringInStep(kind);
+      for (const kind of [MUTATING, VALIDATING] as const) await this.#syncRules(kind);
       this.#lastProblem = undefined;
     } catch (error) {
       const problem = messageOf(error);
@@ -109,21 +110,21 @@ export class Activation {
     return CHECK_MS;
   }
 
-  async #bringInStep(kind: ConfigurationKind): Promise<void> {
+  async #syncRules(kind: ConfigurationKind): Promise<void> {
     const { api, name, log } = this.#options;
     const registration = this.#registrations.get(kind);
-    if (!registration || (isInStep(registration) && registration.lagging.length === 0)) return;
+    if (!registration || (isInSync(registration) && registration.lagging.length === 0)) return;
     const { configuration, index, wanted, actual, lagging } = registration;
     if (wanted.length === 0 && !hasSettled(registration)) return;
-    if (actual.length === 0) await this.#proveAnswering();
-    const behind = isInStep(registration) ? lagging : [index, ...lagging];
+    if (actual.length === 0) await this.#probe();
+    const behind = isInSync(registration) ? lagging : [index, ...lagging];
     const edits = [...behind.map((each) => ruleEdit(each, wanted)), ...caBundleEdits(registration)];
     await editConfiguration(api, configurationPath(kind, name), configuration, edits);
     log.info({ kind, rules: wanted.length }, 'webhook rules set');
   }
 
   /** Has the API server call a replica about a dry-run Event. That tests the Service, the network and TLS at once. */
-  async #proveAnswering(): Promise<void> {
+  async #probe(): Promise<void> {
     const { api, namespace, name, obstacle } = this.#options;
     const problem = obstacle();
     if (problem !== undefined) throw new Error(problem);
@@ -133,11 +134,11 @@ export class Activation {
       metadata: { namespace, name: `${name}.probe`, labels: { 'countersign.dev/probe': 'true' } },
       involvedObject: { apiVersion: 'v1', kind: 'Service', namespace, name },
     };
-    const answer = await api
+    const outcome = await api
       .call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', query: { dryRun: 'All' }, body })
       .then(() => `the API server did not call ${PROBE_WEBHOOK}`, messageOf);
     // Only a refusal proves that a replica answered: a webhook that was never called admits too.
-    if (!answer.includes(`"${PROBE_WEBHOOK}" denied the request`)) throw new Error(answer);
+    if (!outcome.includes(`"${PROBE_WEBHOOK}" denied the request`)) throw new Error(outcome);
   }
 }
 
@@ -167,7 +168,7 @@ function caBundleEdits({ configuration, index, lagging }: Registration): Edit[] 
   return value ? lagging.map((each) => ({ op: 'add', path: `/webhooks/${each}/clientConfig/caBundle`, value })) : [];
 }
 
-function isInStep({ wanted, actual }: Rules): boolean {
+function isInSync({ wanted, actual }: Rules): boolean {
   return isDeepStrictEqual(wanted, actual);
 }
 

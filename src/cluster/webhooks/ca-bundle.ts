@@ -31,7 +31,7 @@ const NOTICE_MS = 120_000;
 const CHECK_MS = 5000;
 const RETRY_MS = 500;
 /** For every API server to see a change. */
-const SPREAD_MS = 1000;
+const PROPAGATION_MS = 1000;
 
 export class CaBundle {
   readonly #options: CaBundleOptions;
@@ -48,7 +48,7 @@ export class CaBundle {
     this.#own = pem;
     while (!(await this.#publish())) await sleep(RETRY_MS, undefined, { ref: false });
     // A replica's first certificate meets no request until the replica is ready.
-    if (isSwitch) await sleep(SPREAD_MS);
+    if (isSwitch) await sleep(PROPAGATION_MS);
   }
 
   async #publish(): Promise<boolean> {
