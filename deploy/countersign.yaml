@@ -53,7 +53,7 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 ---
 # Source: countersign/templates/tls.yaml
-# The replicas fill this in. The chart owns it only so that an uninstall removes it.
+# The replicas write the certificate into this Secret. The chart creates it only so that an uninstall removes it.
 apiVersion: v1
 kind: Secret
 metadata:
@@ -66,7 +66,7 @@ metadata:
 type: Opaque
 ---
 # Source: countersign/templates/audit.yaml
-# The audit leaves its result here, for the replicas to export.
+# The audit writes its result here, and the replicas export it as metrics.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -403,7 +403,7 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15","countersign-audit"]
     verbs: [get, update]
-  # To put one of them back if it is deleted.
+  # To recreate the status or a receipts ConfigMap if it is deleted. RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -423,7 +423,7 @@ rules:
     resources: [secrets]
     resourceNames: [countersign-tls]
     verbs: [get, update]
-  # To put the TLS Secret back if it is deleted. RBAC cannot limit "create" by name.
+  # To recreate the TLS Secret if it is deleted. RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [secrets]
     verbs: [create]
@@ -431,7 +431,7 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15"]
     verbs: [get, update]
-  # To put a page of receipts back if it is deleted.
+  # To recreate a receipts ConfigMap if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -509,11 +509,11 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
-  # For the Service to reach a new replica, and for the webhooks to get their rules, before a rollout counts it.
+  # Time for the Service to route to a new replica, and for the webhooks to get their rules, before a rollout continues.
   minReadySeconds: 3
   strategy:
     rollingUpdate:
-      # On the host's network a new replica may need the ports of an old one.
+      # With hostNetwork, an old replica may have to stop first to free its ports.
       maxUnavailable: 0
       maxSurge: 1
   selector:
@@ -530,7 +530,7 @@ spec:
     spec:
       serviceAccountName: countersign
       priorityClassName: countersign
-      # The shutdown delay, and then the longest review.
+      # Covers the shutdown delay plus the longest possible review.
       terminationGracePeriodSeconds: 45
       enableServiceLinks: false
       securityContext:
@@ -696,7 +696,8 @@ metadata:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"}],"webhook":"pin.countersign.dev"}'
 webhooks:
-  # The replicas give this its rules while pin is on. It fails open, since /validate refuses a Pod that lacks a pin.
+  # Pins images to digests. The replicas add its rules while pin is true. It fails open, since /validate refuses a Pod
+  # that lacks a pin.
   - name: pin.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: NoneOnDryRun
@@ -746,7 +747,7 @@ metadata:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"}],"webhook":"images.countersign.dev"}'
 webhooks:
-  # This has no rules, and so intercepts nothing, until a replica that can answer copies them from the annotation.
+  # Verifies images. It has no rules, and so intercepts nothing, until a ready replica copies them from the annotation.
   - name: images.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: NoneOnDryRun
@@ -762,7 +763,7 @@ webhooks:
           operator: NotIn
           values: ["kube-system","countersign"]
     failurePolicy: Fail
-    # Scaling, labels and finalizers go on working while Countersign is down.
+    # Skip updates that start no image, so that scaling, labels and finalizers work while Countersign is down.
     matchConditions:
       - name: starts-an-image
         expression: |-
@@ -781,7 +782,8 @@ webhooks:
             request.kind.kind == 'CronJob' ? object.spec.jobTemplate.spec.template != oldObject.spec.jobTemplate.spec.template :
             object.spec.template != oldObject.spec.template
           )
-  # This fails open, so that a policy can be mended while Countersign is down. An invalid one is caught again on loading.
+  # Validates policy ConfigMaps. It fails open, so that a policy can be fixed while Countersign is down. The replicas
+  # validate each policy again when they load it.
   - name: policies.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: None
@@ -801,7 +803,7 @@ webhooks:
         operations: [CREATE, UPDATE]
         resources: [configmaps]
         scope: '*'
-  # This meets only the dry run by which a replica learns that the API server can reach it.
+  # Matches only the dry-run Event with which a replica checks that the API server can reach Countersign.
   - name: probe.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: None

@@ -1,10 +1,11 @@
-# What happens to an image that fails: enforce refuses it, warn admits it with a warning, and audit admits it and records that.
+# What to do with an image that fails verification: enforce refuses it, warn admits it with a warning, and audit admits
+# it and records the failure.
 mode: enforce
-# Required: policy.json as values, or as text with --set-file policy=policy.json
+# Required. The content of policy.json, as YAML values or as text: --set-file policy=policy.json
 policy: null
-# The rest of countersign.yaml: exceptions, onError, platforms and so on.
+# The other settings of countersign.yaml, such as exceptions, onError and platforms.
 settings: {}
-# Keys and registries.d files by name: --set-file 'files.release\.gpg=release.gpg'
+# Files for the policy (keys, registries.d), by file name: --set-file 'files.release\.gpg=release.gpg'
 files: {}
-# The same in base64. Use it for binary files, which --reuse-values would damage.
+# Like files, but base64-encoded. Use this for binary files, which --reuse-values would corrupt.
 base64Files: {}

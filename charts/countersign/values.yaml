@@ -1,32 +1,33 @@
-# What the chart's policy does with an image that fails: enforce refuses it, warn admits it with a warning, and audit admits
-# it and records that. A policy that you apply yourself has a mode of its own.
+# What the chart's policy does with an image that fails verification: enforce refuses it, warn admits it with a warning,
+# and audit admits it and records the failure. Policies that you apply yourself set their own mode.
 mode: audit
-# False leaves cluster policies to ConfigMaps of your own. If the last of them is deleted, every pod is refused.
+# Set to false to manage cluster policies in your own ConfigMaps. With no cluster policy, every pod is refused.
 createPolicy: true
-# policy.json as values, or as text from --set-file. Unset, a placeholder rejects every image until you apply a policy.
+# The content of policy.json, as YAML values or as text from --set-file. If unset, a placeholder policy rejects every
+# image (subject to mode) until you apply a policy.
 policy: null
-# The rest of countersign.yaml: exceptions, onError, platforms and so on.
+# The other settings of countersign.yaml, such as exceptions, onError and platforms.
 settings: {}
-# Keys, registries.d files and registries.conf by name: --set-file 'files.release\.gpg=release.gpg'
+# Files for the policy (keys, registries.d, registries.conf), by file name: --set-file 'files.release\.gpg=release.gpg'
 files: {}
-# The same in base64. Use it for binary files, which --reuse-values would damage.
+# Like files, but base64-encoded. Use this for binary files, which --reuse-values would corrupt.
 base64Files: {}
 
 # Add the verified digest to each Pod's images, so that a tag cannot move between the check and the pull.
 pin: true
-# Namespaces that are not checked. kube-system and the release's own namespace are always left out.
+# Namespaces that are not checked. kube-system and the release's namespace are always excluded.
 excludeNamespaces: []
 # While Countersign is down, Fail refuses new pods, and Ignore admits them unchecked.
 failurePolicy: Fail
-# While Countersign is down, let Kubernetes' own controllers go on making pods, and CronJobs their Jobs, from the templates
-# that they have. Those pods are neither verified nor pinned. docs/security.md has the trade-off.
+# While Countersign is down, let the built-in controllers keep creating Pods, and CronJobs their Jobs, from existing
+# templates. Those pods are neither verified nor pinned. See docs/security.md for the trade-off.
 admitReplacementsWhenDown: false
-# How long the API server waits for each call. A fifth of it becomes --registry-stall.
+# The webhooks' timeout. --registry-stall is set to a fifth of it.
 timeoutSeconds: 10
 # Annotations for both webhook configurations.
 webhookAnnotations: {}
 
-# Countersign's own image. The repository is a placeholder: build the image, and name yours.
+# Countersign's own image. The default repository is a placeholder: build and push the image, and set yours here.
 image:
   repository: registry.example.com/countersign
   # Defaults to the chart's appVersion.
@@ -36,55 +37,59 @@ image:
 imagePullSecrets: []
 
 registryCredentials:
-  # Read the pull Secrets of pods and their ServiceAccounts. This takes "get" on Secrets in every namespace.
+  # Use the imagePullSecrets of pods and their ServiceAccounts. This grants "get" on Secrets in every namespace.
   fromPods: true
-  # Pull Secrets in the release's namespace that serve every pod.
+  # Names of pull Secrets in the release's namespace, to use for every pod's images.
   secrets: []
-  # Hosts of ECR, Artifact Registry or ACR to log in to with the workload identity of the ServiceAccounts. Takes "*".
+  # ECR, Artifact Registry or ACR hosts to log in to with the workload identity of the chart's ServiceAccounts. A host
+  # may contain "*" wildcards.
   cloudLogin: []
-  # For other clouds: the paths of a kubelet CredentialProviderConfig and of its plugins. Mount them with extraVolumes.
+  # For other clouds: the path of a kubelet CredentialProviderConfig, and the directory of its plugins. Mount both with
+  # extraVolumes and extraVolumeMounts.
   providerConfig: ''
   providerBinDir: ''
 
 tls:
-  # Where the serving certificate comes from: self (the replicas make and rotate it), certManager, or secret (your own).
+  # The source of the serving certificate: self (the replicas issue and rotate it), certManager, or secret (your own).
   source: self
-  # For self and certManager, such as 365d. cert-manager needs at least 1h.
+  # The certificate's lifetime for self and certManager, such as 365d. cert-manager needs at least 1h.
   validity: 8760h
-  # For certManager. Unset, the chart makes a CA of its own. Your issuer must fill in ca.crt.
+  # The issuer for certManager, which must populate ca.crt. If unset, the chart creates its own CA.
   issuerRef: {}
-  # For secret: a kubernetes.io/tls Secret for NAME.NAMESPACE.svc, and the PEM of the CA behind it.
+  # For secret: a kubernetes.io/tls Secret that is valid for NAME.NAMESPACE.svc, and its issuing CA as PEM.
   secretName: ''
   caBundle: ''
-  # If set, only callers with a certificate from this CA are answered. The API server must be given one first.
+  # A PEM CA for mutual TLS. If set, callers must present a client certificate from this CA, so configure the API server
+  # with one first.
   clientCA: ''
 
 tuf:
-  # How often to refresh the public Sigstore root, or "off" in an air gap.
+  # How often to refresh the public Sigstore trusted root. Use "off" in an air-gapped cluster.
   refresh: 6h
-  # A TUF repository to use in place of Sigstore's.
+  # The URL of a TUF repository to use instead of Sigstore's.
   mirror: ''
 
 # How long a verified image stays admitted while its registry is down. 0s turns that off.
 staleTtl: 24h
-# Keep those verifications in ConfigMaps, and not only in each replica's memory. docs/security.md has the trade-off.
+# Persist those verifications (receipts) in ConfigMaps, so that replicas share them and they survive restarts. See
+# docs/security.md for the trade-off.
 receipts: true
 # More flags for `countersign serve`.
 extraArgs: []
-# Variables such as HTTPS_PROXY, and volumes. These three reach the audit job too.
+# Extra environment variables (such as HTTPS_PROXY), volumes and mounts, for both the replicas and the audit job.
 extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 
 serviceAccount:
-  # For a cloud's workload identity.
+  # Annotations for a cloud's workload identity, such as eks.amazonaws.com/role-arn.
   annotations: {}
 
-# For a control plane that cannot reach pod addresses. Each replica then needs a node of its own.
+# Enable if the control plane cannot reach pod IPs. Each replica then needs its own node.
 hostNetwork: false
-# Unset, ClusterFirst, or ClusterFirstWithHostNet on the host's network.
+# Defaults to ClusterFirst, or to ClusterFirstWithHostNet with hostNetwork.
 dnsPolicy: ''
-# Where a replica listens. The Service keeps 443 and 8080.
+# Container ports for the webhook (https) and for probes and metrics (ops). The Service always uses 443 and 8080.
 ports:
   https: 8443
   ops: 8080
@@ -93,8 +98,8 @@ replicas: 2
 resources:
   requests:
     cpu: 100m
-    # Enough for a small cluster under cosign keys. Ask for 256Mi with worker threads in steady use, as for
-    # keyless, GPG or namespace policies, and for 320Mi with tens of thousands of images.
+    # Enough for a small cluster that verifies with cosign keys. Request 256Mi for keyless, GPG or namespace policies,
+    # which keep worker threads running, and 320Mi for tens of thousands of images.
     memory: 128Mi
   limits:
     # Large SBOMs need the headroom.
@@ -102,11 +107,11 @@ resources:
 podDisruptionBudget:
   enabled: true
   maxUnavailable: 1
-# Unset, the chart makes a class of its own.
+# If unset, the chart creates its own PriorityClass.
 priorityClassName: ''
-# Unset, replicas spread over nodes and zones where they can.
+# If unset, replicas are spread over nodes and zones where possible.
 topologySpreadConstraints: []
-# Added to kubernetes.io/os: linux.
+# Merged with kubernetes.io/os: linux.
 nodeSelector: {}
 tolerations: []
 affinity: {}
@@ -115,24 +120,25 @@ podLabels: {}
 
 networkPolicy:
   enabled: false
-  # Who may call the webhook, and who may scrape it. Empty means anyone.
+  # NetworkPolicy peers that may call the webhook, and that may scrape metrics. An empty list allows all sources.
   webhookFrom: []
   metricsFrom: []
-  # DNS is always allowed, on ports 53 and 5353. Allow the API server, registries, lookasides and proxies.
+  # Egress rules, which must allow the API server, registries, lookaside servers and proxies. DNS (ports 53 and 5353) is
+  # always allowed.
   egress:
     - ports:
         - { protocol: TCP, port: 443 }
         - { protocol: TCP, port: 6443 }
 
-# A CronJob that judges every workload. It writes policy reports, renews the receipts of what runs, and raises an Event where
-# a running image no longer passes. Keep the schedule well inside staleTtl.
+# A CronJob that verifies every workload's images. It writes policy reports, renews the receipts of running images, and
+# raises an Event on each workload whose running image is denied. Run it much more often than staleTtl.
 audit:
   enabled: true
   schedule: '17 */6 * * *'
-  # What the report in the Job's log calls this cluster.
+  # The cluster name to show in the report in the Job's log.
   clusterName: ''
   serviceAccount:
-    # For a cloud's workload identity.
+    # Annotations for a cloud's workload identity, such as eks.amazonaws.com/role-arn.
     annotations: {}
   resources:
     requests:
@@ -141,23 +147,24 @@ audit:
     limits:
       memory: 1Gi
 
-# For the Prometheus Operator.
+# A ServiceMonitor for the Prometheus Operator.
 serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
-# A PrometheusRule. It tells of an inactive webhook, a spike of denials, a stale or invalid policy, an unread key, a key or
-# certificate near its expiry, lapsed trust, a failed or overdue audit, and receipts that cannot be kept.
+# A PrometheusRule with alerts for an inactive webhook, a spike of denials, a stale or invalid policy, an unreadable
+# key, an expiring key or certificate, a running image that is denied, a failed or overdue audit, and receipts that
+# cannot be saved.
 alerts:
   enabled: false
   labels: {}
-  # How many denials in five minutes are a spike.
+  # Alert when there are more denials than this in five minutes.
   denialThreshold: 20
-  # How long before a key or certificate expires to alert.
+  # Alert this many days before a key or certificate expires.
   expiryDays: 14
-  # How long without a finished audit to alert.
+  # Alert when no audit has finished for this many hours.
   auditOverdueHours: 13
-# A ConfigMap for Grafana's sidecar.
+# A ConfigMap with a dashboard, for Grafana's sidecar to load.
 dashboard:
   enabled: false
   labels:

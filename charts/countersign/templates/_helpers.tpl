@@ -14,12 +14,14 @@
 {{- end -}}
 {{- end }}
 
-{{/* The name follows the content, so that a change restarts the replicas, and the old ones keep the old CA. */}}
+{{/*
+The CA ConfigMap's name suffix. It is a content hash, so a change rolls the replicas and old ones keep the old CA.
+*/}}
 {{- define "countersign.caSuffix" -}}
 -ca-{{ required "tls.caBundle is required when tls.source is secret" .Values.tls.caBundle | sha256sum | trunc 8 }}
 {{- end }}
 
-{{/* tls.validity as a Go duration. cert-manager knows no days or weeks, and no certificate of under an hour. */}}
+{{/* tls.validity as a Go duration. cert-manager accepts no d or w units, and no duration under an hour. */}}
 {{- define "countersign.certificateDuration" -}}
 {{- $unitSeconds := dict "ms" 0.001 "s" 1 "m" 60 "h" 3600 "d" 86400 "w" 604800 -}}
 {{- $seconds := 0.0 -}}
@@ -41,7 +43,7 @@ app.kubernetes.io/name: countersign
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
-{{/* Selectors cannot change, so they hold no version. */}}
+{{/* Selectors are immutable, so these labels omit the version. */}}
 {{- define "countersign.selectorLabels" -}}
 {{ include "countersign.instanceLabels" . }}
 app.kubernetes.io/component: webhook
@@ -69,7 +71,10 @@ labels:
   {{- include "countersign.labels" (index . 0) | nindent 2 }}
 {{- end }}
 
-{{/* Webhooks that could stop Countersign or the control plane from starting would lock the cluster out. */}}
+{{/*
+The excluded namespaces, as JSON. Always includes kube-system and the release's namespace: a webhook that could block
+the control plane or Countersign itself from starting would deadlock the cluster.
+*/}}
 {{- define "countersign.excludedNamespaces" -}}
 {{ concat (list "kube-system" .Release.Namespace) .Values.excludeNamespaces | uniq | toJson }}
 {{- end }}
@@ -78,7 +83,10 @@ labels:
 {{ ternary "" "true" (has (toString .Values.tuf.refresh) (list "off" "false" "0")) }}
 {{- end }}
 
-{{/* What every pod of the chart shares. It meets the restricted pod security level. The image names the user, since OpenShift assigns its own. */}}
+{{/*
+Pod spec fields shared by all the chart's pods. They meet the restricted Pod Security Standard. The user is set in the
+image and not by runAsUser, because OpenShift assigns its own UID.
+*/}}
 {{- define "countersign.pod" -}}
 enableServiceLinks: false
 securityContext:
@@ -158,7 +166,10 @@ securityContext:
 {{ toJson (ternary $names list (not (empty .Values.receipts))) }}
 {{- end }}
 
-{{/* Binds the roles of one suffix to its ServiceAccount. Takes the root context, the suffix and the kind of role. */}}
+{{/*
+Binds a Role or ClusterRole to the ServiceAccount of the same name. Takes the root context, the name suffix and the kind
+of role.
+*/}}
 {{- define "countersign.binding" -}}
 {{- $root := index . 0 -}}
 {{- $name := printf "%s%s" (include "countersign.name" $root) (index . 1) -}}

@@ -1,4 +1,7 @@
-{{/* The data of a policy ConfigMap. Both charts hold this file, so that each installs alone; a test keeps them equal. */}}
+{{/*
+The data of a policy ConfigMap. Each chart has a copy of this file, so that it installs alone. A test keeps the copies
+identical.
+*/}}
 {{- define "countersign.policyData" -}}
 {{- $files := deepCopy .files -}}
 {{- $binary := deepCopy .base64Files -}}

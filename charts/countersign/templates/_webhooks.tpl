@@ -1,4 +1,6 @@
-{{/* The rules of one webhook, as JSON. The scope is spelt out so that they equal what the API server stores. */}}
+{{/*
+The rules of one webhook, as JSON. The default scope is explicit, so that they equal what the API server stores.
+*/}}
 {{- define "countersign.rules" -}}
 {{- $rules := list -}}
 {{- range . -}}
@@ -9,9 +11,10 @@
 {{- end }}
 
 {{/*
-The replicas own each webhook's caBundle, and the rules of those that pods meet. Chart 0.1.0 set some of these itself,
-and Helm removes a field that a chart stops setting. So a release that began with 0.1.0 goes on setting them, to what
-they are. This lists those fields for a live configuration. Takes the root context and that configuration.
+Lists the fields that Helm must keep rendering for a live webhook configuration. Takes the root context and that
+configuration. The replicas manage every caBundle, and the rules of the webhooks that intercept pods. But chart 0.1.0
+set some of these, and Helm removes a field that a chart stops setting, so a release first installed with 0.1.0 keeps
+rendering them with their live values.
 */}}
 {{- define "countersign.keptFields" -}}
 {{- $root := index . 0 -}}
@@ -25,7 +28,10 @@ rules{{ if eq $root.Values.tls.source "secret" }},caBundle{{ end }}
 {{- end -}}
 {{- end }}
 
-{{/* Replicas of 0.1.0 cannot follow a change of pin or tls.source, and would refuse pods until they are replaced. */}}
+{{/*
+Fails an upgrade from chart 0.1.0 that also changes pin or tls.source. Replicas of 0.1.0 cannot adapt to either change,
+and would refuse pods until they are replaced.
+*/}}
 {{- define "countersign.checkUpgrade" -}}
 {{- $name := include "countersign.name" . -}}
 {{- with lookup "admissionregistration.k8s.io/v1" "ValidatingWebhookConfiguration" "" $name -}}
@@ -41,20 +47,25 @@ rules{{ if eq $root.Values.tls.source "secret" }},caBundle{{ end }}
 {{- end -}}
 {{- end }}
 
-{{/* Takes root, live, and the name and rules of the webhook whose rules the replicas fill in. Those in alsoFor get the same. */}}
+{{/*
+The metadata of a webhook configuration, with the annotation from which the replicas copy the rules. Takes root, live,
+the webhook's name and rules, and alsoFor, which names other webhooks that get the same rules.
+*/}}
 {{- define "countersign.webhookMetadata" -}}
 {{- $wanted := dict "webhook" .name "rules" (fromJsonArray .rules) -}}
 {{- with .alsoFor }}{{ $_ := set $wanted "alsoFor" . }}{{ end -}}
 {{- $own := dict "countersign.dev/rules" (toJson $wanted) -}}
 {{- with include "countersign.keptFields" (list .root .live) }}{{ $_ := set $own "countersign.dev/kept-by-helm" . }}{{ end -}}
-{{- /* Otherwise AKS rewrites the namespace selector, and Helm's next upgrade conflicts with it. */ -}}
+{{- /* Without this annotation AKS rewrites the namespaceSelector, and the next Helm upgrade conflicts. */ -}}
 {{- $aks := dict "admissions.enforcer/disabled" "true" -}}
 {{ include "countersign.clusterMetadata" (list .root "") }}
 annotations:
   {{- toYaml (merge $own (default dict .root.Values.webhookAnnotations) $aks) | nindent 2 }}
 {{- end }}
 
-{{/* What every webhook has. Takes root, live, and the webhook's name and path. */}}
+{{/*
+Fields common to all webhooks. Takes root, live, the webhook's name and path, and meetsPods if it intercepts pods.
+*/}}
 {{- define "countersign.webhook" -}}
 {{- $kept := splitList "," (include "countersign.keptFields" (list .root .live)) -}}
 {{- $live := dict -}}
@@ -96,9 +107,9 @@ rules: {{ toJson $live.rules }}
 {{- end }}
 
 {{/*
-CEL for whether one of Kubernetes' own controllers is making a Pod, or a CronJob's Job, from a template that it has. It goes
-by the authenticated user, since anyone can write an ownerReference. A controller manager that runs without
---use-service-account-credentials does all of it under its own name.
+CEL that is true if a built-in controller is creating a Pod, or a CronJob's Job, from an existing template. It checks
+the authenticated user, since anyone can write an ownerReference. Without --use-service-account-credentials, all
+controllers authenticate as system:kube-controller-manager.
 */}}
 {{- define "countersign.isReplacement" -}}
 request.operation == 'CREATE' && (

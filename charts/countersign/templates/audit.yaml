@@ -98,7 +98,7 @@ rules:
     resources: [configmaps]
     resourceNames: {{ append (include "countersign.receiptPages" . | fromJsonArray) (printf "%s-audit" (include "countersign.name" .)) | toJson }}
     verbs: [get, update]
-  # To put one of them back if it is deleted.
+  # To recreate the status or a receipts ConfigMap if it is deleted. RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -111,7 +111,7 @@ rules:
 ---
 {{ include "countersign.binding" (list . "-audit" "Role") }}
 ---
-# The audit leaves its result here, for the replicas to export.
+# The audit writes its result here, and the replicas export it as metrics.
 apiVersion: v1
 kind: ConfigMap
 metadata:

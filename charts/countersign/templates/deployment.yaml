@@ -1,5 +1,5 @@
 {{- $name := include "countersign.name" . }}
-{{- /* Values that chart 0.1.0 lacked have their defaults here too, since --reuse-values leaves them unset. */}}
+{{- /* Defaults for values added after chart 0.1.0 are repeated here, since --reuse-values leaves them unset. */}}
 {{- $ports := merge (dict) (default dict .Values.ports) (dict "https" 8443 "ops" 8080) }}
 {{- $ownTls := eq .Values.tls.source "self" }}
 apiVersion: apps/v1
@@ -8,11 +8,11 @@ metadata:
   {{- include "countersign.metadata" (list . "") | nindent 2 }}
 spec:
   replicas: {{ .Values.replicas }}
-  # For the Service to reach a new replica, and for the webhooks to get their rules, before a rollout counts it.
+  # Time for the Service to route to a new replica, and for the webhooks to get their rules, before a rollout continues.
   minReadySeconds: 3
   strategy:
     rollingUpdate:
-      # On the host's network a new replica may need the ports of an old one.
+      # With hostNetwork, an old replica may have to stop first to free its ports.
       maxUnavailable: {{ if and .Values.hostNetwork (gt (int .Values.replicas) 1) }}1{{ else }}0{{ end }}
       maxSurge: 1
   selector:
@@ -29,7 +29,7 @@ spec:
     spec:
       serviceAccountName: {{ $name }}
       priorityClassName: {{ default $name .Values.priorityClassName }}
-      # The shutdown delay, and then the longest review.
+      # Covers the shutdown delay plus the longest possible review.
       terminationGracePeriodSeconds: 45
       {{- include "countersign.pod" . | nindent 6 }}
       {{- if .Values.hostNetwork }}

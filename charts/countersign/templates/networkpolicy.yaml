@@ -26,7 +26,7 @@ spec:
     - ports:
         - { protocol: UDP, port: 53 }
         - { protocol: TCP, port: 53 }
-        # OpenShift's DNS pods listen here, and a policy sees the port behind the Service.
+        # OpenShift's DNS pods listen on 5353, and a NetworkPolicy matches the pod's port, not the Service's.
         - { protocol: UDP, port: 5353 }
         - { protocol: TCP, port: 5353 }
     {{- $cloudHosts := join " " (default list .Values.registryCredentials.cloudLogin) }}

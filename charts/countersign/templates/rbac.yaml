@@ -38,7 +38,7 @@ rules:
     resources: [secrets]
     resourceNames: [{{ include "countersign.tlsSecret" . }}]
     verbs: [get, update]
-  # To put the TLS Secret back if it is deleted. RBAC cannot limit "create" by name.
+  # To recreate the TLS Secret if it is deleted. RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [secrets]
     verbs: [create]
@@ -48,7 +48,7 @@ rules:
     resources: [configmaps]
     resourceNames: {{ include "countersign.receiptPages" . }}
     verbs: [get, update]
-  # To put a page of receipts back if it is deleted.
+  # To recreate a receipts ConfigMap if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

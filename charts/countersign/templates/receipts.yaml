@@ -1,4 +1,4 @@
-{{- /* They have no data here, so that applying the chart again leaves what the replicas wrote. */}}
+{{- /* These ConfigMaps have no data, so that an upgrade does not overwrite the receipts in them. */}}
 {{- range include "countersign.receiptPages" . | fromJsonArray }}
 ---
 apiVersion: v1

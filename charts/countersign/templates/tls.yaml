@@ -1,13 +1,13 @@
 {{- $name := include "countersign.name" . }}
 {{- if eq .Values.tls.source "self" }}
-# The replicas fill this in. The chart owns it only so that an uninstall removes it.
+# The replicas write the certificate into this Secret. The chart creates it only so that an uninstall removes it.
 apiVersion: v1
 kind: Secret
 metadata:
   {{- include "countersign.metadata" (list . "-tls") | nindent 2 }}
 type: Opaque
 {{- else if eq .Values.tls.source "secret" }}
-# The replicas publish this, since a Secret of your own need not hold its CA.
+# The replicas copy this CA into the webhooks' caBundle, since your own TLS Secret may have no ca.crt.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -60,7 +60,7 @@ spec:
 {{- end }}
 {{- with .Values.tls.clientCA }}
 ---
-# The name follows the content, so that a change restarts the replicas.
+# The name includes a content hash, so that a change restarts the replicas.
 apiVersion: v1
 kind: ConfigMap
 metadata:

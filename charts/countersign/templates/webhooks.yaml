@@ -14,10 +14,10 @@ kind: ValidatingWebhookConfiguration
 metadata:
   {{- include "countersign.webhookMetadata" $images | nindent 2 }}
 webhooks:
-  # This has no rules, and so intercepts nothing, until a replica that can answer copies them from the annotation.
+  # Verifies images. It has no rules, and so intercepts nothing, until a ready replica copies them from the annotation.
   - {{ include "countersign.webhook" $images | indent 4 | trim }}
     failurePolicy: {{ .Values.failurePolicy }}
-    # Scaling, labels and finalizers go on working while Countersign is down.
+    # Skip updates that start no image, so that scaling, labels and finalizers work while Countersign is down.
     matchConditions:
       - name: starts-an-image
         expression: |-
@@ -36,7 +36,8 @@ webhooks:
             {{- include "countersign.isReplacement" . | nindent 12 }}
           )
       {{- end }}
-  # This fails open, so that a policy can be mended while Countersign is down. An invalid one is caught again on loading.
+  # Validates policy ConfigMaps. It fails open, so that a policy can be fixed while Countersign is down. The replicas
+  # validate each policy again when they load it.
   - {{ include "countersign.webhook" (merge (dict "name" "policies.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Ignore
     objectSelector:
@@ -48,7 +49,7 @@ webhooks:
         operations: [CREATE, UPDATE]
         resources: [configmaps]
         scope: '*'
-  # This meets only the dry run by which a replica learns that the API server can reach it.
+  # Matches only the dry-run Event with which a replica checks that the API server can reach Countersign.
   - {{ include "countersign.webhook" (merge (dict "name" "probe.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Fail
     namespaceSelector:
@@ -64,7 +65,7 @@ webhooks:
         resources: [events]
         scope: '*'
   {{- if .Values.admitReplacementsWhenDown }}
-  # This takes the requests that the first webhook leaves out. The same route judges them, but they pass if nothing answers.
+  # Handles the controllers' requests that the first webhook skips. They get the same checks, but fail open.
   - {{ include "countersign.webhook" $replacements | indent 4 | trim }}
     failurePolicy: Ignore
     matchConditions:
@@ -78,7 +79,8 @@ kind: MutatingWebhookConfiguration
 metadata:
   {{- include "countersign.webhookMetadata" $pin | nindent 2 }}
 webhooks:
-  # The replicas give this its rules while pin is on. It fails open, since /validate refuses a Pod that lacks a pin.
+  # Pins images to digests. The replicas add its rules while pin is true. It fails open, since /validate refuses a Pod
+  # that lacks a pin.
   - {{ include "countersign.webhook" $pin | indent 4 | trim }}
     failurePolicy: Ignore
     reinvocationPolicy: IfNeeded
