@@ -1,4 +1,4 @@
-// A request in, a response out. It never throws, and whatever goes wrong on /validate is a refusal.
+// Turns an admission request into a response. It never throws: on any error /validate refuses and /mutate admits.
 import { within } from '../concurrency/timing.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import { toUndecided, UndecidedError } from '../image/verdict.ts';
@@ -40,8 +40,9 @@ type Decision = Pick<Review, 'response' | 'findings'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
+/** The longest wait for a slow registry before a receipt is tried as the fallback. */
 const MAX_FALLBACK_DELAY_MS = 1000;
-/** A policy that only records must not hold a pod for the whole deadline. */
+/** The timeout for policies in audit mode. They never refuse, so they must not delay a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;
 
 export class Admission {
@@ -58,7 +59,7 @@ export class Admission {
       const { response, findings } = await decision;
       return { route, request, response, findings };
     } catch (error) {
-      // /mutate only pins. Refusing is left to /validate, which meets the same fault.
+      // /mutate only pins. /validate will hit the same error, and refuses there.
       const response = route === 'mutate' ? admission(request.uid) : refusalFor(request.uid, error);
       return { route, request, response, findings: [] };
     }
@@ -68,7 +69,7 @@ export class Admission {
     const { uid, operation, group, kind, namespace, object } = request;
     if (operation === 'DELETE' || operation === 'CONNECT') return withoutFindings(admission(uid));
     if (kind === '') throw new InputError('the request names no kind');
-    // A replica has the API server send this, to learn whether it can reach Countersign.
+    // The activation probe (cluster/webhooks/activation.ts). A denial proves that the API server reached a replica.
     if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
       return withoutFindings(refusal(uid, 'Countersign is answering'));
     if (group === '' && kind === 'ConfigMap')
@@ -86,7 +87,7 @@ export class Admission {
   async #mutate(request: AdmissionRequest, deadline: number): Promise<Decision> {
     const { uid, operation, group, kind, namespace, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
-    // A mirror pod only reports what a kubelet already runs, so a pin would make it lie.
+    // A mirror pod only reflects a static pod that a kubelet already runs, so a pin would misreport its image.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
     if (!this.#options.addsPins || !isPod || isMirror) return withoutFindings(admission(uid));
 
@@ -109,7 +110,7 @@ export class Admission {
     });
   }
 
-  /** Judges every image under every policy at once. */
+  /** Verifies each distinct image under each policy, concurrently. */
   #verifyAll(
     { group, kind, namespace, object, dryRun }: AdmissionRequest,
     uses: readonly ImageUse[],

@@ -5,7 +5,10 @@ import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import type { AdmissionRequest } from './wire.ts';
 
-/** The images that a request would start. The chart's `matchConditions` mirror this, so change them together. */
+/**
+ * Returns the images that a request would start. Throws if the object is malformed or has too many images. The chart's
+ * `matchConditions` mirror this logic, so change them together.
+ */
 export function changedImages(request: AdmissionRequest): ImageUse[] {
   const specPath = podSpecPath(request.group, request.kind);
   if (!specPath) return [];
@@ -15,20 +18,23 @@ export function changedImages(request: AdmissionRequest): ImageUse[] {
   return uses;
 }
 
-/** Only a container whose image changes is restarted. */
+/** Returns a Pod's new or changed images. An update restarts only the containers whose image changes. */
 function changedInPod(request: AdmissionRequest): ImageUse[] {
   const imageBefore = imagesBefore(request);
   return imageUses(dig(request.object, 'spec'), false).filter((use) => imageBefore(use) !== use.image);
 }
 
-/** Any change to a template, even to an annotation, replaces its pods. Refused only then, they would not come back. */
+/**
+ * Returns all of a template's images if anything in it changed, even an annotation. Any change replaces the pods, and
+ * if the image were refused only at pod creation, the old pods could be gone with no replacement.
+ */
 function changedInTemplate({ object, oldObject }: AdmissionRequest, specPath: readonly string[]): ImageUse[] {
   const templatePath = specPath.slice(0, -1);
   if (isDeepStrictEqual(dig(object, ...templatePath), dig(oldObject, ...templatePath))) return [];
   return imageUses(dig(object, ...specPath), true);
 }
 
-/** Gives the image that the same container or volume of a Pod had before an update. */
+/** Returns a lookup for the image that the same container or volume had before a Pod update. */
 export function imagesBefore({ oldObject }: AdmissionRequest): (use: ImageUse) => string | undefined {
   const before = isObject(oldObject) ? imageUses(oldObject.spec, false) : [];
   const images = new Map(before.map(({ list, name, image }) => [`${list} ${name}`, image]));

@@ -1,5 +1,5 @@
-// A tag can move between admission and pull. /mutate rewrites it to the digest that was verified, and /validate refuses
-// a Pod that needed that and lacks it.
+// A tag can move between admission and pull. /mutate therefore pins it to the digest that was verified, and /validate
+// refuses a Pod that needs a pin and has none.
 import { parseImage, pinnedSpelling } from '../image/reference.ts';
 import { deny } from '../image/verdict.ts';
 import { type ImageUse, podImagePointer } from '../image/workload.ts';
@@ -11,13 +11,16 @@ import { imagesBefore } from './changed-images.ts';
 import { effectOf } from './response.ts';
 import type { AdmissionRequest, AdmissionResponse } from './wire.ts';
 
-/** Whether an enforcing policy let a tag through only because of the digest that it leads to for now. */
+/** True if an enforcing policy allowed a tag based on its current digest, and `pinExceptions` does not exempt it. */
 function needsPin({ image, policy, verdict, digest }: Finding, namespace: string): boolean {
   if (policy.mode !== 'enforce' || verdict !== 'allow' || digest === undefined || image.includes('@')) return false;
   return policy.valid && !isExemptFromPin(policy, parseImage(image), namespace);
 }
 
-/** For /validate. An image that is refused anyway is left to its real cause. */
+/**
+ * Turns each allow that needs a pin into a denial, for /validate. An image that another finding refuses is skipped, so
+ * that the message shows only the real cause.
+ */
 export function refuseUnpinned(findings: readonly Finding[], namespace: string): readonly Finding[] {
   return findings.map((finding) => {
     const { image, policy, scope, digest = '' } = finding;
@@ -32,10 +35,13 @@ function isRefused(image: string, findings: readonly Finding[]): boolean {
   return findings.some((finding) => finding.image === image && effectOf(finding) === 'enforce');
 }
 
-/** The new spelling of each container's or volume's image. */
+/** The pinned reference for each container's or volume's image. */
 export type Pins = ReadonlyMap<ImageUse, string>;
 
-/** Applying a Pod's manifest again takes the digest off its images. A new digest would restart the container. */
+/**
+ * Returns the existing pins that an update would strip. Re-applying a Pod's manifest removes the digests from its
+ * images, and pinning to a newer digest would restart the container.
+ */
 export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): Pins {
   const imageBefore = imagesBefore(request);
   const pins = new Map<ImageUse, string>();
@@ -46,7 +52,7 @@ export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): 
   return pins;
 }
 
-/** Pins each image that needs it and passed as written. A refused one is left for /validate. */
+/** Returns a pin for each allowed image that needs one. A refused image stays unchanged, for /validate to refuse. */
 export function choosePins(uses: readonly ImageUse[], findings: readonly Finding[], namespace: string): Pins {
   const pins = new Map<ImageUse, string>();
   for (const use of uses) {
@@ -63,8 +69,9 @@ export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchTyp
 }
 
 /**
- * What policies in warn and audit mode say of the spellings that the pins are about to replace. /validate sees only the
- * pinned ones, so without this a rule such as `tagNotIn` would pass its trial and then refuse pods once enforced.
+ * Returns the denials by warn and audit policies that apply to an image as written but not once it is pinned. /validate
+ * sees only pinned images, so without this a rule such as `tagNotIn` would report nothing in warn mode and then
+ * refuse pods once enforced.
  */
 export function hiddenByPins(policies: readonly PolicyInForce[], pins: Pins, namespace: string): Finding[] {
   const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));

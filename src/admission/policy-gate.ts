@@ -11,7 +11,11 @@ export interface PolicyGate {
   readonly compile: (source: PolicySource) => Promise<LoadedPolicy>;
 }
 
-/** Refuses an invalid policy when it is applied. Nothing else is blocked: not a deletion, a new label or a finalizer. */
+/**
+ * Refuses a ConfigMap that creates or changes a policy, if the policy is invalid. Metadata-only updates, such as labels
+ * or finalizers, always pass. If compiling does not finish in time, it admits with a warning, so an admission does not
+ * prove that the policy is valid.
+ */
 export async function admitConfigMap(
   gate: PolicyGate,
   request: AdmissionRequest,

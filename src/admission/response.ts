@@ -9,7 +9,10 @@ import { admission, type AdmissionResponse, fitWarnings, refusal } from './wire.
 const MAX_LISTED = 50;
 const MAX_ANNOTATION_LENGTH = 8192;
 
-/** What a finding does to the request: its policy's mode, save that `onError: allow` turns an outage into a warning. */
+/**
+ * Returns a finding's effect on the request: 'none' for an allow, and otherwise its policy's mode. Under `onError:
+ * allow`, an outage warns instead of refusing.
+ */
 export function effectOf(finding: Finding): Mode | 'none' {
   const { policy } = finding;
   if (finding.verdict === 'allow') return 'none';

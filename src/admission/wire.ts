@@ -35,7 +35,10 @@ export interface ReviewResponse {
 const text = (value: unknown): string => (typeof value === 'string' ? value : '');
 const record = (value: unknown): Record<string, unknown> => (isObject(value) ? value : {});
 
-/** Throws where there is no uid to answer to. */
+/**
+ * Parses an untrusted AdmissionReview. Throws an `InputError` if it has no request uid. Other missing or mistyped
+ * fields become empty, and `object` and `oldObject` are not validated.
+ */
 export function readReview(review: unknown): AdmissionRequest {
   const { apiVersion, request } = record(review);
   if (!isObject(request) || !text(request.uid))
@@ -57,7 +60,10 @@ export function readReview(review: unknown): AdmissionRequest {
   };
 }
 
-/** Reads the start of a review that is too large to read whole. The API server sends the objects last. */
+/**
+ * Parses the request's header fields from the start of an oversized review, or returns undefined. This relies on the
+ * API server sending `object` and `oldObject` after them.
+ */
 export function readReviewStart(start: string): AdmissionRequest | undefined {
   const review = tryParseJson(`${start.split(',"object":', 1).join('')}}}`);
   return digString(review, 'request', 'uid') ? readReview(review) : undefined;
@@ -74,7 +80,10 @@ export function refusal(uid: string, message: string): AdmissionResponse {
 const MAX_WARNING_BYTES = 4096;
 const CUT_WARNING_LENGTH = 255;
 
-/** Past its budget the API server cuts every warning short and drops the last ones unannounced. */
+/**
+ * Shortens warnings to fit the API server's 4 KiB limit, and says how many were left out. Over that limit the API
+ * server truncates every warning and silently drops the last ones.
+ */
 export function fitWarnings(warnings: readonly string[]): readonly string[] | undefined {
   if (warnings.length === 0) return undefined;
   if (Buffer.byteLength(warnings.join('')) <= MAX_WARNING_BYTES) return warnings;

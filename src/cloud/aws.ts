@@ -23,7 +23,10 @@ interface Shared {
   readonly requestHandler: { httpsAgent: Agent };
 }
 
-/** By the region whose STS is asked. With no region of our own, an image's name chooses it, and it may not exist. */
+/**
+ * Credentials by STS region. Bounded because, if no region is configured, it comes from an image name and may be made
+ * up.
+ */
 const shared = new LRUCache<string, Promise<Shared>>({ max: 32 });
 
 export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
@@ -68,7 +71,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   },
 };
 
-/** Which of a signature's job, profile and certificates AWS Signer has revoked. */
+/** Returns those of a signature's job, profile and certificates that AWS Signer has revoked. */
 export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<string[]> {
   const { GetRevocationStatusCommand, SignerClient } = await import('@aws-sdk/client-signer');
   const { jobArn, profileVersionArn, signedAt, certificateHashes } = question;
@@ -87,7 +90,10 @@ export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<s
   }
 }
 
-/** When AWS refuses a request's signature, the lines after the first quote the request, session token included. */
+/**
+ * Awaits an SDK call with a timeout, and cuts error messages to their first line. After a request-signing error, the
+ * other lines quote the request, including the session token.
+ */
 async function responseOf<T>(call: Promise<T>): Promise<T> {
   try {
     return await inTime(call);
@@ -104,17 +110,23 @@ function workloadIdentity(): 'irsa' | 'podIdentity' | undefined {
   return env.AWS_CONTAINER_CREDENTIALS_FULL_URI ? 'podIdentity' : undefined;
 }
 
-/** A client with no region, or in the mode `auto`, would ask the metadata address. */
+/**
+ * Returns the settings for an SDK client. Region and `defaultsMode` are explicit, because without a region, or in mode
+ * `auto`, the SDK queries the instance metadata service (IMDS).
+ */
 async function clientSettings(region: string): Promise<{ region: string; defaultsMode: 'legacy' } & Shared> {
   const stsRegion = ownRegion() ?? region;
   return { region, defaultsMode: 'legacy', ...(await getOrCreate(shared, stsRegion, () => createShared(stsRegion))) };
 }
 
-/** A workload identity that fails must not fall through to the node's, as it would in the SDK's default chain. */
+/**
+ * Creates the credential provider and HTTP settings. With a workload identity, only that provider is used: the SDK's
+ * default chain would fall back to the node's role if it failed.
+ */
 async function createShared(region: string): Promise<Shared> {
   const requestHandler = {
     httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }),
-    // Every caller waits for the one call to STS, which no caller's signal ends.
+    // All callers share one STS request, which ignores their abort signals, so it needs its own timeout.
     requestTimeout: CLOUD_TIMEOUT_MS,
     throwOnRequestTimeout: true,
   };
@@ -139,7 +151,10 @@ function ownRegion(): string | undefined {
   return process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || undefined;
 }
 
-/** The SDK reads the profile's region, and with none goes on to the metadata address. A pod has no profile to read. */
+/**
+ * Returns the region of the AWS profile. Throws if there is no config file, as in a pod, because the SDK would then
+ * query IMDS.
+ */
 async function profileRegion(): Promise<string> {
   const { KMSClient } = await import('@aws-sdk/client-kms');
   const hasProfile = existsSync(process.env.AWS_CONFIG_FILE ?? path.join(homedir(), '.aws/config'));

@@ -1,4 +1,5 @@
-// Entra needs one POST, which is not worth the 30 MiB of its SDK. Each token is for one service, and never for ARM.
+// Calls Entra ID directly: one POST is not worth the 30 MiB of its SDK. Each token is scoped to one service, and never
+// to Azure Resource Manager.
 import { execFile } from 'node:child_process';
 import { createPublicKey } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
@@ -89,7 +90,7 @@ async function askCli(scope: string): Promise<Expiring<string>> {
   const args = ['account', 'get-access-token', '--output', 'json', '--scope', scope];
   const { stdout } = await promisify(execFile)('az', args, { timeout: 2 * CLOUD_TIMEOUT_MS }).catch(
     (error: unknown) => {
-      // Its output may hold a token, so none of it is repeated.
+      // The output of az may hold a token, so it is never included in a message.
       const inPod = 'a pod needs the label azure.workload.identity/use, and a client ID on its ServiceAccount';
       throw new Error(isMissingFile(error) ? `there is no az command; ${inPod}` : 'az gave no token; run az login');
     },

@@ -1,4 +1,4 @@
-// Calls to a cloud's own services. They follow no redirect, so a token reaches only the URL that was built for it.
+// HTTP calls to cloud APIs. Redirects are not followed, so a token is sent only to the intended URL.
 import { request } from 'undici';
 import { within } from '../concurrency/timing.ts';
 import { outbound } from '../network/outbound.ts';
@@ -8,7 +8,7 @@ import { quote, withoutSecrets } from '../support/text.ts';
 export const CLOUD_TIMEOUT_MS = 8000;
 const MAX_RESPONSE_BYTES = 2 ** 20;
 
-/** A cloud's service said no. */
+/** A cloud API responded with a status other than 200, or with a body that is not JSON. */
 export class CloudRefusal extends Error {
   override name = 'CloudRefusal';
   readonly status: number;
@@ -26,7 +26,10 @@ interface Call {
   readonly ca?: string | undefined;
 }
 
-/** A GET or, with a body, a POST. */
+/**
+ * Sends a GET, or a POST if there is a body, and returns the parsed JSON. Throws a `CloudRefusal` for any other
+ * response, with the request's tokens redacted from the message.
+ */
 export async function callJson(url: string, { headers, form, json, ca }: Call = {}): Promise<unknown> {
   const body = form ? new URLSearchParams(form).toString() : json && JSON.stringify(json);
   const type = body && { 'content-type': form ? 'application/x-www-form-urlencoded' : 'application/json' };
@@ -53,7 +56,7 @@ export async function callJson(url: string, { headers, form, json, ca }: Call = 
   );
 }
 
-/** Each service words its errors in its own way. */
+/** Extracts the message from an error response. Each service uses a different format. */
 function reasonIn(document: unknown): string {
   const [first] = digList(document, 'errors');
   const parts = [
@@ -64,7 +67,7 @@ function reasonIn(document: unknown): string {
   return [...parts, typeof first === 'string' ? first : digString(first, 'message')].filter(Boolean).join(': ');
 }
 
-/** For an SDK's call, which may have no time limit of its own. */
+/** Rejects if `work` takes longer than `CLOUD_TIMEOUT_MS`. For SDK calls, which may have no timeout of their own. */
 export function inTime<T>(work: Promise<T>): Promise<T> {
   return within(work, CLOUD_TIMEOUT_MS, () => {
     throw new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`);

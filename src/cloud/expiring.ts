@@ -5,13 +5,13 @@ export interface Expiring<T> {
   readonly expiresAt: number;
 }
 
-/** Keeps a clock that is wrong from causing a login for every request. */
+/** The minimum lifetime assumed for a token, so that clock skew cannot cause a login on every request. */
 const MIN_LIFETIME_MS = 10_000;
 const RENEWAL_WAIT_MS = 200;
 
 /**
- * Tokens that concurrent requests share. One that is in use is renewed after a third of its life, and serves on for as long
- * as it lasts if that fails.
+ * Caches tokens, with one load per key at a time. A token in use is renewed in the background after a third of its
+ * lifetime. If renewal fails, the old token is used until shortly before it expires.
  */
 export class ExpiringCache<T> {
   readonly #cache = new LoadingCache<Expiring<T>>({

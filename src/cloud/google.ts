@@ -7,7 +7,7 @@ import type { Expiring } from './expiring.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
 const KMS = 'https://cloudkms.googleapis.com/v1';
-/** No project is needed, and naming one keeps the library from searching for it. */
+/** The project ID is a dummy: none is needed, and setting one skips the library's project discovery. */
 const AUTH_OPTIONS = { scopes: 'https://www.googleapis.com/auth/cloud-platform', projectId: '-' };
 let auth = new GoogleAuth(AUTH_OPTIONS);
 
@@ -46,7 +46,7 @@ export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
 async function accessToken(): Promise<Expiring<string>> {
   const client = await inTime(auth.getClient());
   const { token } = await inTime(client.getAccessToken()).catch((error: unknown) => {
-    // The library gives every later caller the same call, even one that never ends.
+    // Replace the client: the library shares a pending token request with later callers, even if it hangs.
     auth = new GoogleAuth(AUTH_OPTIONS);
     throw error;
   });

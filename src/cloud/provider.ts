@@ -1,19 +1,19 @@
 import type { KeyObject } from 'node:crypto';
 import type { Expiring } from './expiring.ts';
 
-/** What each cloud's module offers for its registries. */
+/** Registry authentication for one cloud. */
 export interface RegistryCloud {
-  /** Whom Countersign acts as, as far as its environment tells. */
+  /** Describes the identity in use, as inferred from the environment, for error messages. */
   identity(): string;
-  /** What that identity needs in order to read signatures. */
+  /** The permissions that the identity needs to read signatures, for error messages. */
   readonly pullPermission: string;
   login(host: string): Promise<Expiring<{ readonly username: string; readonly password: string }>>;
 }
 
-/** What each module offers for its keys. */
+/** Reads public keys from one key management service. */
 export interface KeyService<Ref> {
   identity(): string;
   readonly keyPermission: string;
-  /** Throws `KeyGone` only when the service says so. */
+  /** Returns the public key. Throws `KeyGone` only if the service reports the key as missing, disabled or deleted. */
   readKey(ref: Ref): Promise<KeyObject>;
 }

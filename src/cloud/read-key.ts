@@ -4,10 +4,13 @@ import { type PublicKey, readPublicKeys, toPublicKey } from '../signature/sigsto
 import { messageOf } from '../support/errors.ts';
 import type { KeyService } from './provider.ts';
 
-/** Gives a Secret, or undefined if there is none. */
+/** Returns a Secret, or undefined if it does not exist. */
 export type FindSecret = (namespace: string, name: string) => Promise<Pick<V1Secret, 'data'> | undefined>;
 
-/** Reads the public half of a key. A failure other than `KeyGone` says who asked, and what that identity needs. */
+/**
+ * Fetches the public keys that a keyRef names. Throws `KeyGone` if the key is missing, disabled or unusable. Any other
+ * error from a KMS names the identity and the permission that it needs.
+ */
 export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
   const from = async <Ref>(service: KeyService<Ref>, own: Ref): Promise<PublicKey[]> => {
     try {
@@ -28,7 +31,7 @@ export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<P
     case 'vault':
       return from((await import('./vault.ts')).vault, ref);
     case 'kubernetes': {
-      // The Secret may hold the private key too, which is never looked at.
+      // The Secret may also hold the private key. Only cosign.pub is used.
       const encoded = (await findSecret(ref.namespace, ref.name))?.data?.['cosign.pub'];
       if (encoded === undefined) throw new KeyGone('there is no such Secret with a cosign.pub');
       return usableOrGone(() => readPublicKeys(Buffer.from(encoded, 'base64'), ref.uri));
@@ -36,7 +39,10 @@ export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<P
   }
 }
 
-/** The service has answered, so this is no outage: the key that was there before must not go on counting. */
+/**
+ * Turns a parse failure into `KeyGone`. The service did respond, so this is not an outage, and the previously fetched
+ * key must no longer be trusted.
+ */
 function usableOrGone(read: () => PublicKey[]): PublicKey[] {
   try {
     return read();

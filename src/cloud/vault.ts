@@ -1,4 +1,4 @@
-// The transit engine of Vault and of OpenBao. As in cosign, the environment says where it is.
+// Reads keys from the transit engine of Vault or OpenBao. As in cosign, environment variables configure the client.
 import { createPublicKey } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';

@@ -8,11 +8,11 @@ import { findConnection } from './connection.ts';
 import type { KubeObject, ListPage, WatchEvent } from './objects.ts';
 import type { Connection, Session } from './session.ts';
 
-/** The API server refused a request or, with no status, did not answer it. */
+/** An error response from the API server. `status` is undefined if there was no usable response. */
 export class ApiError extends Error {
   override name = 'ApiError';
   readonly status: number | undefined;
-  /** Set if the server is shedding load, and asks for the same request again. */
+  /** Set if the server is overloaded and the request should be retried after this delay. */
   readonly retryAfterMs: number | undefined;
 
   constructor(message: string, status?: number, retryAfterMs?: number) {
@@ -22,7 +22,7 @@ export class ApiError extends Error {
   }
 }
 
-/** Another writer came first. */
+/** True for a conflict (409): the resourceVersion is stale, or the object to create already exists. */
 export function isConflict(error: unknown): boolean {
   return error instanceof ApiError && error.status === 409;
 }
@@ -37,14 +37,18 @@ export interface ApiCall {
 
 type Listener<Value> = (value: Value) => void;
 
-/** Tokens and client certificates rotate, so they are read anew this often. */
+/** How long credentials are reused before they are reloaded, since tokens and client certificates rotate. */
 const SESSION_TTL_MS = 60_000;
 const DEFAULT_TIMEOUT_MS = 15_000;
 const MAX_ATTEMPTS = 10;
 const PAGE_SIZE = 500;
 const MAX_NAME_LENGTH = 253;
 
-/** A path such as `/api/v1/namespaces/a/secrets/b`. Names come from pod authors, so each stays one segment. */
+/**
+ * Builds a path such as `/api/v1/namespaces/a/secrets/b`. Names can come from pod authors, so each is URL-encoded. To
+ * prevent path traversal, throws an `ApiError` (400) if a name is empty, only dots, too long, malformed Unicode or
+ * contains a slash. Success does not prove that it is a valid Kubernetes name.
+ */
 export function resourcePath(base: string, namespace: string | undefined, plural: string, name?: string): string {
   const segments = [
     ...(namespace === undefined ? [] : ['namespaces', namespace]),
@@ -58,7 +62,10 @@ export function resourcePath(base: string, namespace: string | undefined, plural
   return [base, ...segments.map(encodeURIComponent)].join('/');
 }
 
-/** JSON calls to the API server. The client library's generated ones have no deadline, and reuse no connection. */
+/**
+ * A JSON client for the API server. The client library's generated clients have no timeout and reuse no connection.
+ * Responses are not validated: a type argument only declares what the resource is (see objects.ts).
+ */
 export class KubeApi {
   readonly #connection: Connection;
   #session: { readonly ready: Promise<Session>; readonly expiresAt: number } | undefined;
@@ -79,7 +86,10 @@ export class KubeApi {
     return this.#connection.namespace;
   }
 
-  /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
+  /**
+   * Sends a request and returns the parsed response, or throws an `ApiError`. Like kubectl, it retries after a 429 or a
+   * 5xx with Retry-After, as long as the timeout allows.
+   */
   async call<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result> {
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
     const signal = AbortSignal.timeout(timeoutMs);
@@ -95,7 +105,7 @@ export class KubeApi {
     }
   }
 
-  /** Undefined if there is no such object. */
+  /** Like `call`, but returns undefined for a 404. */
   async find<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result | undefined> {
     return this.call<Result>(resource, call).catch((error: unknown) => {
       if (error instanceof ApiError && error.status === 404) return undefined;
@@ -103,7 +113,7 @@ export class KubeApi {
     });
   }
 
-  /** Hands over one page at a time, and returns the version of the whole list. */
+  /** Fetches a list page by page and calls `onItem` for each item. Returns the list's resourceVersion. */
   async list<Item = KubeObject>(
     resource: string,
     query: Record<string, string>,
@@ -120,7 +130,7 @@ export class KubeApi {
     }
   }
 
-  /** Resolves when the server ends the watch. */
+  /** Calls `onEvent` for each event, with undefined for a line that is not JSON. Resolves when the watch ends. */
   watch<Item = KubeObject>(
     resource: string,
     query: Record<string, string>,
@@ -176,7 +186,7 @@ export class KubeApi {
         response.body.on('error', () => undefined).destroy();
       }
     } catch (error) {
-      // After silence the connection may be dead, and after a 401 the token may be.
+      // Drop the session: after a network error the connection may be dead, and after a 401 the token may be stale.
       if (!(error instanceof ApiError) || error.status === 401) this.close();
       if (error instanceof ApiError) throw error;
       throw new ApiError(

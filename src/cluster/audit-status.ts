@@ -1,4 +1,5 @@
-// The audit ends before anything could scrape it. So it leaves its result in a ConfigMap, and the replicas export that.
+// The audit job exits before Prometheus could scrape it. It writes its result to a ConfigMap instead, which the
+// replicas watch and export as metrics.
 import type { Log } from '../support/log.ts';
 import { type KubeApi, resourcePath } from './api.ts';
 import type { ConfigMap } from './objects.ts';
@@ -13,13 +14,17 @@ export interface AuditStatus {
   readonly undecided: number;
 }
 
+/** Identifies the status ConfigMap. */
 interface Place {
   readonly api: KubeApi;
   readonly namespace: string;
   readonly name: string;
 }
 
-/** With no `counts`, the last ones stay. An audit can also fail after it has counted, as when it cannot write its receipts. */
+/**
+ * Creates or updates the status ConfigMap. Without `counts`, the previous counts are kept. `hasFailed` is separate
+ * because an audit can fail after counting, for example when it cannot write its receipts.
+ */
 export async function writeAuditStatus(
   { api, namespace, name }: Place,
   counts?: Pick<AuditStatus, 'lapsed' | 'undecided'>,
@@ -30,7 +35,7 @@ export async function writeAuditStatus(
   const lapsedBefore = Number(existing?.data?.lapsed) || 0;
   const finished = counts && {
     finishedAt: new Date().toISOString(),
-    // An outage must not clear the alert: what had lapsed may be among what could not be judged.
+    // An outage must not clear the alert: workloads that were denied last time may be among the undecided ones.
     lapsed: String(Math.max(counts.lapsed, Math.min(lapsedBefore, counts.lapsed + counts.undecided))),
     undecided: String(counts.undecided),
   };
@@ -47,7 +52,10 @@ export async function writeAuditStatus(
     });
 }
 
-/** Gives a function that tells the status now. While there is no such ConfigMap, no audit has finished since this began. */
+/**
+ * Watches the status ConfigMap, and returns a getter for the latest status. Until the ConfigMap exists, `finishedAt` is
+ * the time at which the watch started.
+ */
 export function watchAuditStatus({ api, namespace, name }: Place, log: Log, signal: AbortSignal): () => AuditStatus {
   let status: AuditStatus = { hasFailed: false, finishedAt: Date.now(), lapsed: 0, undecided: 0 };
   const onChange = (key: string, configMap: ConfigMap): void => {

@@ -9,9 +9,10 @@ import type { Connection } from './session.ts';
 
 const SERVICE_ACCOUNT = '/var/run/secrets/kubernetes.io/serviceaccount';
 
+/** Uses the first that applies: the given kubeconfig, `$KUBECONFIG` or ~/.kube/config, the pod's ServiceAccount. */
 export async function findConnection(kubeconfig: string | undefined, env = process.env): Promise<Connection> {
   const listed = (env.KUBECONFIG || path.join(homedir(), '.kube/config')).split(path.delimiter);
-  // Like kubectl, this passes over a listed file that does not exist.
+  // Like kubectl, skip listed files that do not exist.
   const files = kubeconfig === undefined ? listed.filter((file) => existsSync(file)) : [kubeconfig];
   if (files.length > 0) return (await import('./kubeconfig.ts')).fromKubeconfigs(files, env);
   if (env.KUBECONFIG) throw new InputError(`cannot read the kubeconfig: no file of ${quote(env.KUBECONFIG)} exists`);
@@ -19,7 +20,7 @@ export async function findConnection(kubeconfig: string | undefined, env = proce
   return fromServiceAccount(env.KUBERNETES_SERVICE_HOST, env.KUBERNETES_SERVICE_PORT ?? '443');
 }
 
-/** In a pod this is three files, which is not worth the memory that the client library takes to load. */
+/** Reads the in-cluster credentials directly: three files are not worth the memory that the client library takes. */
 function fromServiceAccount(host: string, port: string): Connection {
   const read = (name: string): string =>
     at("cannot read the pod's ServiceAccount", () => readFileSync(path.join(SERVICE_ACCOUNT, name), 'utf8').trim());

@@ -13,10 +13,11 @@ export interface Warning {
   };
   readonly reason: string;
   readonly message: string;
-  /** Those who give the same occasion raise one Event between them. */
+  /** Deduplication key: warnings about the same object with the same occasion produce a single Event. */
   readonly occasion: string;
 }
 
+/** Creates a Warning Event. Its name is deterministic, so a conflict (409) means a duplicate and is ignored. */
 export async function raiseWarning(api: KubeApi, { about, reason, message, occasion }: Warning): Promise<void> {
   const { namespace, kind, name, uid = '' } = about;
   const now = new Date().toISOString().replace(/\.\d+/, '');

@@ -1,5 +1,6 @@
-// Picks the cluster and the user as kubectl does, so that an audit is of the cluster that its user sees. The client
-// library merges files the other way round, so it gets only the result, and does the authenticating.
+// Selects the cluster and user with kubectl's merge rules, so that an audit targets the same cluster as kubectl. The
+// client library merges files with the opposite precedence, so it is given only the merged result and used only to
+// authenticate. The library is large: load this module only through a lazy import.
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { HttpMethod, KubeConfig, RequestContext } from '@kubernetes/client-node';
@@ -19,7 +20,7 @@ interface ConfigFile {
 
 const PATH_FIELDS = ['certificate-authority', 'client-certificate', 'client-key', 'tokenFile', 'token-file'];
 
-/** The first file that sets something wins. */
+/** Merges kubeconfig files into a connection to the current context. The first file to set a value wins. */
 export function fromKubeconfigs(paths: readonly string[], env: NodeJS.ProcessEnv): Connection {
   const files = paths.map(readConfigFile);
   const current = files.map(({ document }) => digString(document, 'current-context')).find(Boolean);
@@ -54,12 +55,15 @@ function readConfigFile(file: string): ConfigFile {
       document: parse(decodeText(readFileSync(file)), { uniqueKeys: false, merge: true, logLevel: 'error' }),
     };
   } catch (error) {
-    // A YAML error goes on to quote the file, which holds credentials.
+    // Keep only the first line: the rest of a YAML error quotes the file, which holds credentials.
     throw new InputError(`cannot read the kubeconfig ${file}: ${messageOf(error).split('\n', 1).join('')}`);
   }
 }
 
-/** Its paths are made absolute, since each is relative to the file that holds it. */
+/**
+ * Returns the first context, cluster or user with this name, or `{}`. Relative paths in the entry are resolved against
+ * the folder of the file that defines it.
+ */
 function findEntry(files: readonly ConfigFile[], kind: string, name: string | undefined): JsonObject {
   for (const { folder, document } of files) {
     const entry = dig(
@@ -78,7 +82,10 @@ function findEntry(files: readonly ConfigFile[], kind: string, name: string | un
   return {};
 }
 
-/** What kubectl does unasked: it heeds the proxy settings, trusts the system's CAs, and speaks plain HTTP if told to. */
+/**
+ * Returns the cluster fields that reproduce kubectl's defaults: use the proxy environment variables, trust the system
+ * CAs if no CA is given, and allow an http:// server.
+ */
 function connectionFields(cluster: JsonObject, url: URL, env: NodeJS.ProcessEnv): JsonObject {
   const isLoopback = /^(?:localhost|127\.[\d.]+|\[::1\])$/.test(url.hostname);
   const isUnverified = url.protocol === 'http:' || cluster['insecure-skip-tls-verify'] === true;
@@ -91,7 +98,7 @@ function connectionFields(cluster: JsonObject, url: URL, env: NodeJS.ProcessEnv)
 }
 
 function toLibraryConfig(cluster: JsonObject, user: JsonObject): KubeConfig {
-  // A credential plugin learns from this variable which format to answer in.
+  // KUBERNETES_EXEC_INFO tells an exec plugin which ExecCredential version to print.
   const info = { apiVersion: dig(user, 'exec', 'apiVersion'), kind: 'ExecCredential', spec: { interactive: false } };
   const variable = { name: 'KUBERNETES_EXEC_INFO', value: JSON.stringify(info) };
   const exec = isObject(user.exec) ? { ...user.exec, env: [variable, ...digList(user.exec, 'env')] } : undefined;

@@ -7,11 +7,11 @@ import { SupervisedWatch, type WatchOptions } from './supervised-watch.ts';
 
 const LOOKUP_TIMEOUT_MS = 1000;
 
-/** The labels of namespaces, for `namespaceSelector`. The watch starts when they are first asked for. */
+/** Provides namespace labels for `namespaceSelector`. The watch starts lazily, on the first lookup. */
 export class NamespaceLabels {
   readonly #options: Pick<WatchOptions, 'api' | 'log' | 'signal' | 'watchSeconds'>;
   readonly #watched = new Map<string, Labels>();
-  /** For a namespace so new that the watch has not reported it. */
+  /** Fallback by direct GET, for a namespace that the watch has not reported yet. */
   readonly #fetched = new LoadingCache<Labels | undefined>({
     maxBytes: 2 ** 20,
     sizeOf: () => 1000,
@@ -23,7 +23,7 @@ export class NamespaceLabels {
     this.#options = options;
   }
 
-  /** Undefined where they cannot be found out. */
+  /** Returns the namespace's labels, or undefined if they cannot be fetched. */
   async of(namespace: string): Promise<Labels | undefined> {
     if (!this.#isWatching) this.#startWatch();
     return this.#watched.get(namespace) ?? this.#fetched.get(namespace, () => this.#fetch(namespace));

@@ -19,20 +19,20 @@ export interface PolicyWatchOptions {
   readonly onLoaded: (loaded: LoadedPolicy, inForce: LoadedPolicy) => void;
 }
 
-/** A ConfigMap holds up to 1 MiB, so pages are short. */
+/** The list request for policy ConfigMaps. The page size is small because a ConfigMap can hold 1 MiB. */
 export const POLICY_LIST = {
   resource: '/api/v1/configmaps',
   query: { labelSelector: `${POLICY_LABEL}=true`, limit: '100' },
 };
 
-/** In Countersign's own namespace a ConfigMap is a cluster policy, and anywhere else a namespace policy. */
+/** Converts a ConfigMap to a policy source: a cluster policy in Countersign's namespace, else a namespace policy. */
 export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: string): PolicySource {
   const namespace = configMap?.metadata?.namespace ?? '';
   const scope = namespace === ownNamespace ? undefined : namespace;
   try {
     return configMapSource(configMap, scope);
   } catch {
-    // With no files it is an invalid policy, and one bad object cannot stop the watch.
+    // A source with no files compiles to an invalid policy. Throwing would let one bad object stop the watch.
     return { name: objectKey(configMap), files: new Map(), namespace: scope };
   }
 }

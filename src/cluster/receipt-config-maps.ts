@@ -1,4 +1,5 @@
-// Keeps each page of receipts in a ConfigMap. Writers need no leader: a write is conditional, and a loser merges again.
+// Persists each page of receipts in a ConfigMap. There is no leader election: writes are conditional on
+// resourceVersion, and after a conflict (409) the writer reads the page and merges again.
 import { backoffMs, repeat } from '../concurrency/timing.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { PAGES } from '../receipts/page.ts';
@@ -17,7 +18,7 @@ export interface ReceiptPlace {
 }
 
 const LABEL = 'countersign.dev/receipts';
-/** Keeps a replica under one write a second. */
+/** The minimum delay between writes, which keeps a replica under one write per second. */
 const WRITE_INTERVAL_MS = 1100;
 const IDLE_CHECK_MS = 250;
 const LONGEST_BACKOFF_MS = 30_000;
@@ -33,7 +34,7 @@ export class ReceiptConfigMaps {
     this.#ledger = ledger;
   }
 
-  /** For a replica: follows what others write, and writes in the background. Settles once all have been read. */
+  /** Watches the ConfigMaps and starts the background writer, for a replica. Resolves after the initial list. */
   start(log: Log, signal: AbortSignal): Promise<undefined> {
     this.keepWriting((problem) => log.warn({ problem }, 'cannot write receipts; they are kept in memory'), signal);
     const onChange = (key: string, configMap?: ConfigMap): void => this.#read(key.split('/')[1], configMap);
@@ -41,13 +42,16 @@ export class ReceiptConfigMaps {
       .synced;
   }
 
-  /** Writes one page at a time until the signal fires. `onProblem` hears of the first of each run of failures. */
+  /**
+   * Writes dirty pages, one at a time, until the signal aborts. `onProblem` is called only for the first of consecutive
+   * failures.
+   */
   keepWriting(onProblem: (problem: string) => void, signal: AbortSignal): void {
     let failures = 0;
     let lastTried = -1;
     repeat(async () => {
       const dirty = this.#ledger.dirtyPages();
-      // One page that cannot be written must not hold up the others.
+      // After a failure, go round-robin, so that one unwritable page does not block the others.
       const number =
         failures > 0
           ? (dirty.toSorted((a, b) => a - b).find((each) => each > lastTried) ?? Math.min(...dirty))
@@ -66,7 +70,7 @@ export class ReceiptConfigMaps {
     }, signal);
   }
 
-  /** For the audit, which reads once. */
+  /** Loads every page into the ledger once, without a watch. The audit uses this. */
   async readAll(): Promise<void> {
     const { resource, query } = this.#listing();
     await this.#place.api.list<ConfigMap>(resource, query, (configMap) =>
@@ -74,7 +78,7 @@ export class ReceiptConfigMaps {
     );
   }
 
-  /** Writes all that is waiting, at once. */
+  /** Writes all dirty pages in parallel, and retries conflicts. Throws on any other error, or when out of attempts. */
   async flush(): Promise<void> {
     for (let attempt = 1; this.#ledger.dirtyPages().length > 0; attempt++) {
       const writes = await Promise.allSettled(this.#ledger.dirtyPages().map((number) => this.#write(number)));
@@ -121,6 +125,7 @@ export class ReceiptConfigMaps {
   }
 }
 
+/** Returns the receipts in a ConfigMap, or '' if it is missing or has another format version. */
 function textOf(configMap: ConfigMap | undefined): string {
   const { version, receipts = '' } = configMap?.data ?? {};
   return version === String(FORMAT_VERSION) ? receipts : '';

@@ -8,7 +8,7 @@ export interface Session {
 /** Where the API server is, and how to authenticate to it. */
 export interface Connection {
   readonly server: string;
-  /** What the kubeconfig calls the cluster. */
+  /** The cluster's name in the kubeconfig. */
   readonly name?: string | undefined;
   /** The pod's namespace, or that of the kubeconfig's context. */
   readonly namespace: string | undefined;

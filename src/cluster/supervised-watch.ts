@@ -13,7 +13,7 @@ export interface WatchOptions<Item extends KubeObject = KubeObject> {
   readonly signal: AbortSignal;
   readonly resource: string;
   readonly query?: Record<string, string>;
-  /** The server is asked to end each watch after this long, which proves that a quiet one is alive. */
+  /** The server-side timeout of each watch request. A clean end proves that an idle watch was still connected. */
   readonly watchSeconds?: number | undefined;
   /** `key` is `namespace/name`, or the name alone. */
   readonly onChange: (key: string, object: Item) => void;
@@ -22,7 +22,10 @@ export interface WatchOptions<Item extends KubeObject = KubeObject> {
 
 const LONGEST_BACKOFF_MS = 3000;
 
-/** Lists and watches for ever. The client library's informer stops for good after a 500 or a reset. */
+/**
+ * Lists and watches a resource until the signal aborts, and lists again with backoff after any error. It replaces the
+ * client library's informer, which stops permanently after a 500 or a connection reset.
+ */
 export class SupervisedWatch<Item extends KubeObject = KubeObject> {
   /** Settles after the first complete list. */
   readonly synced: Promise<undefined>;
@@ -37,7 +40,7 @@ export class SupervisedWatch<Item extends KubeObject = KubeObject> {
     void this.#run();
   }
 
-  /** How long ago the API server last confirmed what is held. */
+  /** Seconds since the last list, event or clean end of a watch, that is, how stale the data may be. */
   get ageSeconds(): number {
     return (monotonicNow() - this.#confirmedAt) / 1000;
   }

@@ -37,17 +37,21 @@ const IMAGE_LISTS = [
   ['volumes', 'volume'],
 ] as const;
 
-/** Where a kind keeps its pod spec, if it has one. */
+/** Returns the path to the pod spec in an object of this kind, or undefined if the kind has none. */
 export function podSpecPath(group: string, kind: string): readonly string[] | undefined {
   return POD_SPEC_PATHS.get(`${group}/${kind}`);
 }
 
-/** Whether an image is left for a controller or an injector to fill in. Istio's gateways say `auto`. */
+/** True for a blank image or `auto` (Istio gateways), which a controller or an injector fills in later. */
 export function isPlaceholder(image: string): boolean {
   return image === 'auto' || image.trim() === '';
 }
 
-/** Every image in a pod spec. A template may hold placeholders; in a Pod they are judged like any other name. */
+/**
+ * Returns every image in an untrusted pod spec, including image volumes. Throws an `InputError` if the spec is
+ * malformed, so that no image is silently missed. Placeholders are skipped in a template, but not in a Pod. Image names
+ * are not validated.
+ */
 export function imageUses(spec: unknown, isTemplate: boolean): ImageUse[] {
   if (isTemplate && (spec === undefined || spec === null)) return [];
   if (!isObject(spec)) throw new InputError('the pod spec is not an object');
@@ -86,7 +90,7 @@ export function pullIdentity(namespace: string, spec: unknown): PullIdentity {
   };
 }
 
-/** Pod specs and ServiceAccounts list their pull secrets alike. */
+/** Returns the names in the `imagePullSecrets` of a pod spec or a ServiceAccount. */
 export function pullSecretNames(holder: unknown): string[] {
   return digList(holder, 'imagePullSecrets').flatMap((secret) => digString(secret, 'name') || []);
 }

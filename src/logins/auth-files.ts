@@ -12,7 +12,7 @@ import { decodeText, quote } from '../support/text.ts';
 
 const HELPER_TIMEOUT_MS = 15_000;
 
-/** The logins of podman and Docker on this machine, in podman's order of files. */
+/** Loads this machine's podman and Docker credentials. Files are searched in podman's order. */
 export async function loadLocalLogins(env: NodeJS.ProcessEnv, warn: (message: string) => void): Promise<Keychain> {
   const configs = (await Promise.all(loginFiles(env).map(readConfig))).filter((config) => config !== undefined);
   if (configs.length === 0) return ANONYMOUS;
@@ -58,7 +58,7 @@ async function readConfig(file: string): Promise<unknown> {
   }
 }
 
-/** The entry for the repository, or else for the nearest namespace above it, or else for its host. */
+/** Returns the most specific `auths` entry: for the repository, else its nearest parent path, else its host. */
 function storedCredential(config: unknown, { name }: Repository): Credential | undefined {
   const auths = digAnyCase(config, 'auths');
   const matching = Object.entries(isObject(auths) ? auths : {})
@@ -88,7 +88,7 @@ function askHelper(
   const command = `docker-credential-${name}`;
   return new Promise((resolve) => {
     const child = execFile(command, ['get'], { env, timeout: HELPER_TIMEOUT_MS }, (error, stdout) => {
-      // A helper's output may hold a secret, so none of it is repeated.
+      // A helper's output may hold a secret, so it is never included in a message.
       if (error && !/credentials not found/i.test(stdout))
         warn(`${command} gave no login for ${host} (${String(error.code ?? error.signal)})`);
       const output = error ? undefined : tryParseJson(stdout);

@@ -1,5 +1,5 @@
-// Logins by Countersign's own cloud identity. Nothing is tried for a host that was not named, and a token is good for its
-// host alone. A cloud's code loads when one of its hosts is first asked for.
+// Registry credentials from Countersign's own cloud identity. They are fetched only for hosts that match --cloud-login,
+// and each token is sent only to its own host. Each cloud's module is imported lazily.
 import { type CloudRegistry, cloudRegistryOf } from '../image/cloud-hosts.ts';
 import { ANONYMOUS, chainKeychains, type Credential, type Keychain } from './keychain.ts';
 import { matchesRepository, parseLoginPattern } from './kubelet-patterns.ts';
@@ -22,7 +22,10 @@ const CLOUDS: Record<CloudRegistry['cloud'], () => Promise<RegistryCloud>> = {
   azure: async () => (await import('../cloud/azure.ts')).azure,
 };
 
-/** The logins that serve every namespace, as a node's do. They come after the pull Secrets. */
+/**
+ * Returns the cloud and credential-provider keychain. Like a node's credentials, it applies to every namespace, and is
+ * tried after the pull Secrets.
+ */
 export async function ownLogins(flags: LoginFlags): Promise<Keychain> {
   const { cloudLogin = [], credentialProviderConfig: config, credentialProviderBinDir: folder } = flags;
   if ((config === undefined) !== (folder === undefined))
@@ -35,7 +38,7 @@ export async function ownLogins(flags: LoginFlags): Promise<Keychain> {
   ]);
 }
 
-/** Its ID names no token, so a renewal leaves the caches as they are. */
+/** Returns the keychain for --cloud-login. Its `id` is constant, so renewing a token invalidates no cache. */
 function cloudKeychain(hosts: readonly string[]): Keychain {
   const patterns = hosts.map((written) => {
     const host = foldHost(written.split('/', 1).join(''));
@@ -50,11 +53,11 @@ function cloudKeychain(hosts: readonly string[]): Keychain {
     const cloud = await CLOUDS[registry.cloud]();
     const advice = `${cloud.identity()} needs ${cloud.pullPermission}`;
     try {
-      // Only ACR's logins differ from host to host. ECR's differ by region.
+      // ACR tokens are per host, and ECR tokens per region. Google's token works for all its hosts.
       const key = registry.cloud === 'azure' ? host : JSON.stringify(registry);
       return { ...(await cache.get(key, () => cloud.login(host))), onlyFor: host, advice };
     } catch (error) {
-      // It may be a lasting fault of the set-up, so it is no outage. But it says nothing against an earlier allow.
+      // Inconclusive: the cause may be a misconfiguration, so `onError: allow` must not admit, but a receipt may.
       throw new UndecidedError(
         'unauthorized',
         `no cloud login for ${host} (${printable(messageOf(error), 500)}): ${advice}`,

@@ -1,4 +1,4 @@
-// Runs the kubelet's credential provider plugins. Their output holds logins, so none of it reaches a message.
+// Runs kubelet credential provider plugins. Their output holds credentials, so it is never included in a message.
 import { execFile } from 'node:child_process';
 import { access, constants, readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
@@ -36,7 +36,10 @@ const configSchema = fields({
   providers: nonEmptyList(providerSchema),
 });
 
-/** `config` is a file or, as for the kubelet, a folder of them. */
+/**
+ * Loads a CredentialProviderConfig from `config`, which is a file or a folder of files. `folder` holds the plugins.
+ * Throws if the config is invalid or a plugin is not executable.
+ */
 export async function loadCredentialProviders(config: string, folder: string): Promise<Keychain> {
   const plugins: Plugin[] = [];
   try {
@@ -65,10 +68,10 @@ class Plugin {
   readonly #provider: z.infer<typeof providerSchema>;
   readonly #patterns: readonly LoginPattern[];
   readonly #defaultMs: number;
-  /** By repository, by host, or under the empty key for all, as the plugin said. */
+  /** Responses, keyed according to their `cacheKeyType`: by repository, by host, or by '' for Global. */
   readonly #cache = new LRUCache<string, Logins>({ max: 4096 });
   readonly #running = new Map<string, Promise<Logins>>();
-  /** A pod author chooses the images, and must not be able to start processes without end. */
+  /** Bounds concurrent plugin processes, because pod authors choose the images that trigger them. */
   readonly #queue = new FairQueue({
     capacity: 4,
     perLane: 1,
@@ -90,7 +93,7 @@ class Plugin {
   async loginFor(repository: Repository): Promise<Credential | undefined> {
     const { name, host } = repository;
     const cached = (): Logins | undefined => this.#cache.get(name) ?? this.#cache.get(host) ?? this.#cache.get('');
-    // One run at a time for each host, since its answer may well serve the next repository too.
+    // Runs are serialised per host, because one response often covers the next repository too.
     const run = (): Promise<Logins> =>
       this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
     const [credential] = (cached() ?? (await getOrCreate(this.#running, name, run)))(repository);

@@ -6,26 +6,26 @@ export interface Credential {
   readonly password: string;
   /** An OAuth refresh token, which `docker login` stores for some registries. */
   readonly identityToken?: string | undefined;
-  /** Set for a cloud's token, which goes to this host alone, whatever token service the host names. */
+  /** Set for a cloud token: the only host that it may be sent to, even if the registry names another auth realm. */
   readonly onlyFor?: string;
-  /** Whose it is and what it needs, to explain a refusal. */
+  /** The identity and the permissions that it needs, for the error message if the registry rejects it. */
   readonly advice?: string;
 }
 
-/** A login that takes a call to get, and so is asked for only when its turn comes. It throws an `UndecidedError`. */
+/** A credential that is fetched only when it is about to be tried. Throws an `UndecidedError` on failure. */
 export type DeferredCredential = () => Promise<Credential | undefined>;
 
 type Logins = readonly (Credential | DeferredCredential)[];
 
-/** Registry logins. */
+/** A source of registry credentials. */
 export interface Keychain {
-  /** Equal only for equal logins. Every cache of what was fetched with them is keyed by it. */
+  /** Identifies these credentials. Caches of anything fetched with them must include it in their key. */
   readonly id: string;
-  /** Why some logins are missing, to explain a refusal. */
+  /** Why some credentials are missing, for the error message if the registry denies access. */
   readonly problem?: string | undefined;
-  /** Set if a login may be missing only because the API server did not answer. */
+  /** True if credentials may be missing only because they could not be read from the API server. */
   readonly isIncomplete?: boolean | undefined;
-  /** The logins to try, best first. */
+  /** Returns the credentials to try, in order. */
   lookup(endpoint: Endpoint): Logins | Promise<Logins>;
 }
 
@@ -53,7 +53,7 @@ export function readAuthEntry(entry: unknown): Credential | undefined {
   return username || password ? { username, password } : undefined;
 }
 
-/** The kubelet ignores a refresh token, and podman and Docker use it. */
+/** Like `readAuthEntry`, but also reads `identitytoken`, which podman and Docker use and the kubelet ignores. */
 export function readAuthEntryWithToken(entry: unknown): Credential | undefined {
   const credential = readAuthEntry(entry);
   const identityToken = textOf(entry, 'identitytoken');

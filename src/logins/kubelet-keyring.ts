@@ -7,7 +7,10 @@ import { decodeText } from '../support/text.ts';
 
 const LOGINS_TRIED_PER_SECRET = 8;
 
-/** The logins in a pull Secret, matched to images as the kubelet matches them. Undefined if it holds none. */
+/**
+ * Returns a keychain for a pull Secret, which matches images as the kubelet does. Undefined if the Secret has another
+ * type or is malformed.
+ */
 export function keychainOfSecret(secret: Secret | undefined): (Keychain & { readonly bytes: number }) | undefined {
   const isOldStyle = secret?.type === 'kubernetes.io/dockercfg';
   if (!isOldStyle && secret?.type !== 'kubernetes.io/dockerconfigjson') return undefined;

@@ -15,7 +15,7 @@ export function parseLoginPattern(written: string): LoginPattern {
   return { labels: hostname.split('.'), port, path: segments.join('/').replace(/^v[12]\//, '') };
 }
 
-/** A `*` stands within one label of the host, and the path is a plain prefix. */
+/** True if the ports are equal, the path is a plain prefix, and each host label matches. `*` never spans a dot. */
 export function matchesRepository({ labels, port, path }: LoginPattern, repository: Repository): boolean {
   const [hostname, actualPort = ''] = splitHost(repository.host);
   const actual = hostname.split('.');
@@ -27,7 +27,7 @@ export function matchesRepository({ labels, port, path }: LoginPattern, reposito
   );
 }
 
-/** Reads a map of patterns to logins. The result gives those that match a repository, the most specific first. */
+/** Parses an `auths` map. Returns a function that lists a repository's credentials, the most specific first. */
 export function kubeletLogins(auths: JsonObject): (repository: Repository) => Credential[] {
   const logins = Object.entries(auths)
     .map(([written, entry]) => ({
@@ -35,7 +35,7 @@ export function kubeletLogins(auths: JsonObject): (repository: Repository) => Cr
       pattern: parseLoginPattern(written),
       credential: readAuthEntry(entry),
     }))
-    // In reverse order, a longer path comes before its prefix.
+    // Sort in descending order, so that a longer path comes before its prefix.
     .sort((a, b) => (a.key < b.key ? 1 : -1));
   return (repository) =>
     logins.flatMap(({ pattern, credential }) =>

@@ -1,4 +1,4 @@
-// A pod gets the logins of its own namespace and the cluster-wide ones, and never those of another namespace.
+// A pod may use the pull Secrets of its own namespace and the shared ones, but never those of another namespace.
 import { monotonicNow } from '../concurrency/clock.ts';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import { ANONYMOUS, chainKeychains, type Keychain } from './keychain.ts';
@@ -20,21 +20,21 @@ interface Loaded {
 
 export interface PullSecretOptions {
   readonly api: KubeApi;
-  /** Secrets that serve every namespace, after a pod's own. */
+  /** Secrets that apply to every namespace. They are tried after a pod's own. */
   readonly shared: { readonly namespace: string; readonly names: readonly string[] };
   readonly cacheMs?: number;
 }
 
-/** Time for two of the one-second waits that a busy API server asks for. */
+/** The timeout of one read. It leaves room for two retries after a 429 with `Retry-After: 1`. */
 const TIMEOUT_MS = 2500;
 const STALE_FALLBACK_AFTER_MS = 200;
 const STALE_MS = 3_600_000;
 
-/** Reads pull Secrets one at a time and by name. It never lists or watches them. */
+/** Fetches and caches pull Secrets by name. It never lists or watches Secrets, so it needs only `get` permission. */
 export class PullSecrets {
   readonly #options: PullSecretOptions;
   readonly #cache: LoadingCache<Loaded>;
-  /** While the API server is not answering, nobody waits for it. */
+  /** Circuit breaker: until this time, lookups use the cache and do not wait for the API server. */
   #unreachableUntil = 0;
 
   constructor(options: PullSecretOptions) {
@@ -43,7 +43,7 @@ export class PullSecrets {
     this.#cache = new LoadingCache({
       maxBytes: 8 * 2 ** 20,
       sizeOf: ({ bytes }) => 300 + bytes,
-      // What is missing is often about to be created.
+      // Negative entries get a shorter TTL, because a missing object is often about to be created.
       lifetime: ({ bytes }) => ({ freshMs: bytes === 0 ? cacheMs * 0.4 : cacheMs, staleMs: STALE_MS }),
       refreshAhead: true,
       keepsStale: () => true,
@@ -54,7 +54,7 @@ export class PullSecrets {
     return this.#cache.stats;
   }
 
-  /** As in Kubernetes, a ServiceAccount's Secrets serve a pod that lists none of its own. */
+  /** Returns a pod's keychain. As in Kubernetes, the ServiceAccount's Secrets apply only if the pod lists none. */
   async keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Promise<Keychain> {
     const { shared } = this.#options;
     const account =
@@ -67,7 +67,7 @@ export class PullSecrets {
       ...own.map((name) => this.#get(namespace, 'secrets', name)),
       ...shared.names.map((name) => this.#get(shared.namespace, 'secrets', name)),
     ]);
-    // An account holds no login, but may hold the reason why none could be read.
+    // A ServiceAccount's keychain has no credentials, but carries the error if the account could not be read.
     return chainKeychains([...loaded.map(({ keychain }) => keychain), account?.keychain ?? ANONYMOUS]);
   }
 
@@ -104,7 +104,10 @@ export class PullSecrets {
     }
   }
 
-  /** An upgrade takes a permission away before it replaces the replicas that rely on it, so what was read stays a while. */
+  /**
+   * Handles a 403. If a value is cached, throws so that the cache keeps serving it as stale: an upgrade can revoke the
+   * permission before it replaces the replicas that rely on it.
+   */
   #forbidden(key: string, plural: string): Loaded {
     const problem = `Countersign may not read ${plural} in this namespace`;
     if (this.#cache.peek(key)?.bytes) throw new Error(problem);
@@ -112,7 +115,10 @@ export class PullSecrets {
   }
 }
 
-/** A Secret of another type gets the same words as none, so that a denial does not reveal which Secrets exist. */
+/**
+ * The result for a missing object. A Secret of the wrong type gets the same message, so that a denial does not reveal
+ * which Secrets exist.
+ */
 function missing(plural: string, name: string): Loaded {
   return plural === 'secrets'
     ? unusable(`there is no pull secret ${quote(name)}`)

@@ -2,7 +2,7 @@ function refuseSchema(): never {
   throw new Error('a route has a schema, and Fastify was started without its schema compilers');
 }
 
-/** No route has a schema. Given these options, Fastify does not load the compilers, which are larger than itself. */
+/** Fastify options that skip loading its schema compilers, which are larger than Fastify. No route has a schema. */
 export const NO_SCHEMAS = {
   schemaController: { compilersFactory: { buildValidator: refuseSchema, buildSerializer: refuseSchema } },
 };

@@ -2,7 +2,7 @@ import Fastify, { type FastifyInstance } from 'fastify';
 import type { Registry } from 'prom-client';
 import { NO_SCHEMAS } from './no-schemas.ts';
 
-/** Probes and metrics, over plain HTTP. `whyNotReady` returns undefined once requests can be answered. */
+/** Creates the plain HTTP server for probes and metrics. `whyNotReady` returns undefined when the replica is ready. */
 export function createOpsServer(metrics: Registry, whyNotReady: () => string | undefined): FastifyInstance {
   const app = Fastify({ ...NO_SCHEMAS, forceCloseConnections: true });
   app.get('/healthz', () => 'ok\n');

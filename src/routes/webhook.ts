@@ -1,4 +1,4 @@
-// Every review is answered before the API server's deadline, and none under way is dropped at shutdown.
+// The webhook's HTTPS server. It responds before the API server's timeout, and finishes in-flight reviews at shutdown.
 import type { IncomingMessage } from 'node:http';
 import type { Server } from 'node:https';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -23,7 +23,7 @@ export interface WebhookOptions {
   readonly onReview: (review: Review, milliseconds: number) => void;
 }
 
-/** Longer than the API server's 90 s, so that it is never this side that closes a connection about to be reused. */
+/** Longer than the API server's 90 s idle timeout, so that this side never closes a connection about to be reused. */
 const KEEP_ALIVE_MS = 120_000;
 const DEFAULT_TIMEOUT_S = 10;
 const LONGEST_TIMEOUT_S = 30;
@@ -31,7 +31,10 @@ const ROUNDING_MARGIN_MS = 1250;
 const LAST_WRITE_MS = 1000;
 const START_BYTES = 65_536;
 
-/** How long there is to decide. The API server rounds the time that it has left up to whole seconds. */
+/**
+ * Returns the time budget for a review, from the `timeout` query parameter. It subtracts a margin, because the API
+ * server rounds its remaining time up to whole seconds.
+ */
 export function decisionTimeMs(timeout: unknown): number {
   const [, amount, unit] = (typeof timeout === 'string' && /^(\d+(?:\.\d+)?)(m?s)?$/.exec(timeout)) || [];
   const givenMs = Number(amount) * (unit === 'ms' ? 1 : 1000) || DEFAULT_TIMEOUT_S * 1000;
@@ -39,11 +42,11 @@ export function decisionTimeMs(timeout: unknown): number {
   return Math.max(totalMs - ROUNDING_MARGIN_MS, totalMs * 0.4);
 }
 
-/** The HTTPS server that takes reviews. */
+/** Serves /validate and /mutate. */
 export class Webhook {
   readonly app: FastifyInstance<Server>;
   readonly #options: WebhookOptions;
-  /** Only a count: a Set of the reviews would keep finished ones from being collected young, at a third of the rate. */
+  /** A counter, because a Set of reviews keeps finished ones alive past young-generation GC and cuts throughput. */
   #inFlight = 0;
   #isDraining = false;
 
@@ -56,7 +59,8 @@ export class Webhook {
       keepAliveTimeout: KEEP_ALIVE_MS,
       requestTimeout: LONGEST_TIMEOUT_S * 1000,
       return503OnClosing: false,
-      // Reviews are only read, never merged into other objects, and a pod may have an annotation of any name.
+      // Allow `__proto__` and `constructor` keys: a pod may have an annotation of any name, and reviews are never
+      // merged into other objects.
       onProtoPoisoning: 'ignore',
       onConstructorPoisoning: 'ignore',
     });
@@ -72,12 +76,12 @@ export class Webhook {
     this.app.server.setSecureContext(this.#secureContext(certificate));
   }
 
-  /** Asks each client to reconnect, and so to go elsewhere, while still answering it. */
+  /** Adds `Connection: close` to later responses, so that clients reconnect to another replica. */
   drain(): void {
     this.#isDraining = true;
   }
 
-  /** Waits for the reviews under way, and not for a connection that never sends one. */
+  /** Stops listening and waits for in-flight reviews. Connections that send no review get only a short grace period. */
   async close(): Promise<void> {
     const closed = this.app.close();
     await endOfTurn();
@@ -98,7 +102,7 @@ export class Webhook {
     const { admission, onReview } = this.#options;
     const started = performance.now();
     const request = readReview(body);
-    // Reviews that arrive together are then decided together and answered back to back, which costs a third less CPU.
+    // Batch the reviews that arrive in one event-loop turn, which uses a third less CPU.
     await endOfTurn();
     this.#inFlight++;
     const review = await admission.review(route, request, decisionTimeMs(timeout));
@@ -108,13 +112,17 @@ export class Webhook {
     return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: review.response };
   }
 
-  /** With no review to answer, this is a Status, whose message the API server shows to the user. */
+  /**
+   * Handles a request that could not be read as a review. Responds with a Status, whose message the API server shows to
+   * the user.
+   */
   async #refuse(error: FastifyError, raw: IncomingMessage, reply: FastifyReply): Promise<FastifyReply> {
     const code = error instanceof InputError ? 400 : (error.statusCode ?? 500);
     const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
     this.#options.log.warn({ status: code, problem: message }, 'request refused');
     const request = code === 413 ? readReviewStart(await discardAllButStart(raw)) : undefined;
-    // With admitReplacementsWhenDown, a failed call admits a controller's pod. A huge template must not bring that about.
+    // With admitReplacementsWhenDown, a failed call admits a controller's pod. Send a real denial, or an oversized
+    // template would bypass verification.
     if (request?.user.startsWith('system:') && request.operation === 'CREATE' && raw.url?.startsWith('/validate')) {
       const response = refusal(request.uid, message);
       return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });
@@ -125,7 +133,10 @@ export class Webhook {
   }
 }
 
-/** Closing on a client that is still sending would show it a broken pipe in place of the answer, so all is read. */
+/**
+ * Drains the request body and returns its start. Closing while the client is still sending would give it a broken pipe
+ * instead of the response.
+ */
 async function discardAllButStart(request: IncomingMessage): Promise<string> {
   let start = '';
   request.setEncoding('utf8').on('data', (chunk: string) => {

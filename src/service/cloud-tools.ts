@@ -4,7 +4,7 @@ import type { Secret } from '../cluster/objects.ts';
 import { RemoteKeys } from '../verify/remote-keys.ts';
 import type { Tools } from '../verify/target.ts';
 
-/** The tools of verification that act as Countersign's own identity. Their code loads on first use. */
+/** Returns the verifier's tools that use Countersign's own identity. Their modules are imported lazily. */
 export function cloudTools(api: () => Promise<KubeApi>): Pick<Tools, 'remoteKeys' | 'askAwsSigner'> {
   const findSecret: FindSecret = async (namespace, name) =>
     (await api()).find<Secret>(resourcePath('/api/v1', namespace, 'secrets', name));

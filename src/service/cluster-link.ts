@@ -18,14 +18,14 @@ export interface ClusterLink {
   readonly ownNamespace: string;
   readonly watch: SupervisedWatch<ConfigMap>;
   readonly pullSecrets: PullSecrets;
-  /** Settles once the policies that were there at the start are in force. */
+  /** Resolves once the initial policies are loaded. The wait for namespace policies has a timeout. */
   readonly synced: Promise<void>;
 }
 
-/** A namespace whose policies take longer waits for them by itself, and does not keep the replica unready. */
+/** How long readiness waits for namespace policies. After that, only reviews in a still-loading namespace wait. */
 const NAMESPACE_POLICY_WAIT_MS = 10_000;
 
-/** Feeds a policy store from the cluster. */
+/** Connects to the cluster, and keeps the active policies in sync with its policy ConfigMaps. */
 export async function linkCluster(
   flags: ClusterFlags,
   options: Omit<PolicyWatchOptions, 'api' | 'ownNamespace'>,

@@ -6,7 +6,7 @@ interface Listenable {
   readonly server: { address(): AddressInfo | string | null };
 }
 
-/** With no host it listens on both address families, or on IPv4 where the node has no IPv6. */
+/** Listens and returns the bound port. Without a host it binds dual-stack, or IPv4 only if the node has no IPv6. */
 export async function listen(app: Listenable, host: string | undefined, port: number): Promise<number> {
   try {
     await app.listen({ host: host ?? '::', port });

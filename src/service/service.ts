@@ -34,9 +34,12 @@ import { listen } from './listen.ts';
 import { keepRootFresh } from './root-refresh.ts';
 import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
-/** Receipts are a help, and a replica starts and stops without them if it must. */
+/** How long startup and shutdown wait for receipts to be read or written. Receipts are best-effort. */
 const RECEIPT_WAIT_MS = 5000;
-/** A receipt serves without the members of its index, so a registry that hangs must not keep it from being written. */
+/**
+ * How long shutdown waits for lookups of an index's members. A receipt is usable without them, so a hanging registry
+ * must not delay the final write.
+ */
 const MEMBERS_WAIT_MS = 1000;
 
 /** The running webhook: every part of `serve`, wired together. */
@@ -93,7 +96,7 @@ export class Service {
     this.#exposeReadings(droppedLogLines);
   }
 
-  /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
+  /** Resolves once the webhook listens, which needs a certificate. The probe endpoints are served before that. */
   async start(): Promise<void> {
     const flags = this.#flags;
     const log = this.#log;
@@ -106,7 +109,7 @@ export class Service {
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
     const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
       async () => {
-        // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
+        // Readiness waits for one attempt per key, not for success, so that a KMS outage cannot block startup.
         await Promise.all(
           activePolicies.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)),
         );
@@ -143,7 +146,7 @@ export class Service {
     log.info({ port, opsPort, pin: flags.pin ?? false, ownNamespace: this.#cluster?.ownNamespace }, 'listening');
   }
 
-  /** Turns unready, and asks each client to reconnect elsewhere, while still answering. */
+  /** Fails the readiness probe and asks clients to reconnect, while still serving reviews. */
   drain(): void {
     this.#isDraining = true;
     this.#webhook?.drain();
@@ -184,7 +187,7 @@ export class Service {
     const cluster = this.#cluster;
     const activePolicies = this.#activePolicies;
     const { pin = false } = this.#flags;
-    // Until the first list is complete, a policy that would deny may be missing.
+    // Reviews wait for the initial sync, because until then a policy that would deny may be missing.
     const policies: PolicyProvider = {
       policiesFor: (namespace) =>
         this.#isSynced
@@ -202,7 +205,7 @@ export class Service {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
         compile: this.#compile,
       },
-      // Where the replicas manage the webhooks, the mutating one is called only while pins are wanted.
+      // With --activate-webhooks, /mutate always pins: the webhook's rules decide whether it is called.
       addsPins: pin || this.#activation !== undefined,
       demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
     });

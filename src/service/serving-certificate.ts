@@ -28,7 +28,10 @@ interface Listener {
 
 const SHORTEST_VALIDITY_MS = 10_000;
 
-/** Reports the certificate to serve, now or soon, and again whenever it changes. */
+/**
+ * Calls `onCertificate` with the serving certificate, and again whenever it changes. With --tls-secret, the first call
+ * can come after this resolves.
+ */
 export async function provideCertificate(
   flags: TlsFlags,
   cluster: ClusterLink | undefined,
@@ -70,7 +73,11 @@ export async function provideCertificate(
   }).start();
 }
 
-/** A replica whose certificate the API server would refuse must never become ready, so that the old ones stay. */
+/**
+ * Throws unless the leaf is unexpired and valid for all `names`, and some certificate in its chain is, or is signed by,
+ * an unexpired CA in `ca`. This is a sanity check, not path validation. It keeps a replica that the API server would
+ * reject from becoming ready, so that a rollout keeps the old replicas.
+ */
 function expectTrustworthy({ cert }: Certificate, ca: string, names: readonly string[]): void {
   const chain = liveCertificates(cert);
   const authorities = liveCertificates(ca);
@@ -86,7 +93,7 @@ export async function readClientCa({ tlsClientCa: file }: TlsFlags): Promise<str
   if (file === undefined) return undefined;
   try {
     const pem = decodeText(await readFile(file));
-    // TLS would take an empty or damaged file in silence.
+    // Parse it here, because Node's TLS silently accepts an empty or malformed CA file.
     new X509Certificate(pem);
     return pem;
   } catch (error) {

@@ -5,8 +5,8 @@ const BATCH_MS = 20;
 const BUFFER_BYTES = 16 * 2 ** 20;
 
 /**
- * Where pino's lines go: to standard output, in batches and off the main thread. If nothing reads them they are
- * dropped and counted, since neither blocking nor growing without bound may be the price of a log.
+ * A pino destination that writes to stdout asynchronously, in batches. If the buffer fills because nothing reads
+ * stdout, lines are dropped and counted, so logging never blocks or grows without bound.
  */
 export class LogOutput {
   droppedLines = 0;

@@ -2,7 +2,7 @@ import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom
 import type { Review } from '../admission/admission.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 
-/** Read at each scrape. A value that does not apply is undefined, and is then not exported. */
+/** Callbacks that run at each scrape. A metric whose callback returns undefined is omitted. */
 export interface Readings {
   readonly caches: () => Record<string, CacheStats>;
   readonly isActive: () => boolean | undefined;
@@ -28,7 +28,10 @@ type Sample = readonly [labels: Record<string, string>, value: number | undefine
 const MAX_POLICY_LABELS = 100;
 const SECONDS = [0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 
-/** No label is unbounded: none holds an image, host or namespace, and all namespace policies share one value. */
+/**
+ * Prometheus metrics. Label cardinality is bounded: no label holds an image, host or namespace, and all namespace
+ * policies share one value.
+ */
 export class Metrics {
   readonly registry = new Registry();
   readonly #policyLabels = new Set<string>();
@@ -53,7 +56,7 @@ export class Metrics {
   countReview({ route, response, findings }: Review, milliseconds: number): void {
     this.#admissions.observe({ route, allowed: String(response.allowed) }, milliseconds / 1000);
     for (const { policy, verdict, code } of findings) {
-      // /validate applies the enforcing policies again.
+      // /validate evaluates the enforcing policies again, so counting them here would count them twice.
       if (route === 'mutate' && policy.mode === 'enforce') continue;
       this.#decisions.inc({
         verdict,
@@ -95,7 +98,7 @@ export class Metrics {
       () => Object.entries(readings.policyCounts()).map(([state, count]) => [{ state }, count]),
     );
     this.#sampled(Gauge, ['key_expiry_seconds', 'Time until the next GPG key of a policy expires'], ['policy'], () => {
-      // Of policies that share a label, the soonest is set last.
+      // If policies share a label, the last sample wins, so put the earliest expiry last.
       const latestFirst = readings.keyExpiries().sort((a, b) => b.expiresAt - a.expiresAt);
       return latestFirst.map(({ policy, expiresAt }) => [{ policy: this.#labelOf(policy) }, secondsUntil(expiresAt)]);
     });

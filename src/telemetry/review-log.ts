@@ -1,7 +1,7 @@
 import type { Review } from '../admission/admission.ts';
 import type { Log } from '../support/log.ts';
 
-/** One line for each review. It holds names and verdicts, and nothing else of the object. */
+/** Logs one line for a review. It holds names and verdicts, and no other content of the object. */
 export function logReview(log: Log, { route, request, response, findings }: Review, milliseconds: number): void {
   const { uid, operation, kind, namespace, name, user, dryRun } = request;
   const images = findings.map(({ image, policy, verdict, code, digest, reason, staleSince }) => ({

@@ -14,7 +14,7 @@ export interface Certificate {
 export interface CertificateFiles {
   readonly certFile: string;
   readonly keyFile: string;
-  /** The CA behind the certificate, if the API server is to be told of it. */
+  /** The issuing CA, if it is to be published in the webhooks' caBundle. */
   readonly caFile: string | undefined;
   readonly log: Log;
   readonly signal: AbortSignal;
@@ -27,7 +27,10 @@ export function expiryOf({ cert }: Certificate): number {
   return new X509Certificate(cert).validToDate.getTime();
 }
 
-/** Reports the certificate now and whenever it changes. A pair that is half written or does not match is passed over. */
+/**
+ * Calls `onCertificate` now and whenever the files change. Throws if the first read is unusable. Later, a half-written
+ * or mismatched pair is logged and skipped.
+ */
 export async function watchCertificateFiles({
   certFile,
   keyFile,

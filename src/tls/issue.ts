@@ -10,10 +10,10 @@ export interface IssuedCertificate {
 }
 
 const ALGORITHM = { name: 'ECDSA', namedCurve: 'P-256', hash: 'SHA-256' };
-/** Clocks differ between nodes. */
+/** How far notBefore is backdated, to allow for clock skew between nodes. */
 const BACKDATE_MS = 300_000;
 
-/** A server certificate under a new CA. The CA's key is thrown away, so it can never sign anything else. */
+/** Issues a server certificate from a new CA. The CA's key is discarded, so it can never sign anything else. */
 export async function issueCertificate(names: readonly string[], validityMs: number): Promise<IssuedCertificate> {
   const generate = (): Promise<webcrypto.CryptoKeyPair> =>
     crypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);

@@ -1,7 +1,10 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { isIP } from 'node:net';
 
-/** The TLS Secret's data. `ca.crt` holds every CA to trust; `next.*` is a certificate whose CA is still spreading. */
+/**
+ * The TLS Secret's data. `ca.crt` holds every CA to trust. `next.*` is the upcoming certificate, which waits until its
+ * CA has reached the API servers.
+ */
 export type TlsData = Readonly<Partial<Record<'ca.crt' | 'tls.crt' | 'tls.key' | 'next.crt' | 'next.key', string>>>;
 
 export interface RotationRules {
@@ -9,14 +12,14 @@ export interface RotationRules {
   readonly validityMs: number;
 }
 
-/** How long a new CA must have stood in the webhook configurations before a certificate under it is served. */
+/** How long a new CA must be in the caBundle before a certificate that it issued is served. */
 export function settleMs({ validityMs }: RotationRules): number {
   return Math.min(60_000, validityMs / 10);
 }
 
 /**
- * The next state of the Secret, or undefined if it is as it should be. A rotation has two steps, so that no API server
- * ever meets a certificate that it does not trust yet: publish the new CA beside the old one, then switch.
+ * Returns the Secret's next data, or undefined if no change is needed. A rotation has two phases, so that no API server
+ * sees a certificate that it does not trust yet: publish the new CA beside the old one, then switch.
  */
 export async function nextTlsData(
   data: TlsData,
@@ -32,7 +35,7 @@ export async function nextTlsData(
     return { 'ca.crt': bundle, 'tls.crt': data['next.crt'], 'tls.key': data['next.key'] };
   }
   const remainingMs = current ? current.validToDate.getTime() - Date.now() : 0;
-  // One that lasts far longer than is now asked for is replaced too.
+  // Renew in the last third of the validity, or if the certificate lasts far longer than the configured validity.
   if (remainingMs > rules.validityMs / 3 && remainingMs < rules.validityMs * 2) return undefined;
   const { issueCertificate } = await import('./issue.ts');
   const { ca, cert, key } = await issueCertificate(rules.names, rules.validityMs);
@@ -40,7 +43,7 @@ export async function nextTlsData(
   return { ...data, 'ca.crt': bundle + ca, 'next.crt': cert, 'next.key': key };
 }
 
-/** Those that can be read and have not expired. */
+/** Parses a PEM bundle, and skips certificates that are malformed or expired. */
 export function liveCertificates(pem = ''): X509Certificate[] {
   return (pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).flatMap((block) => {
     try {
@@ -52,11 +55,12 @@ export function liveCertificates(pem = ''): X509Certificate[] {
   });
 }
 
-/** As the API server judges it: by the alternative names alone. */
+/** True if a subjectAltName matches `name`. Like the API server, this ignores the common name. */
 export function isValidFor(certificate: X509Certificate, name: string): boolean {
   return (isIP(name) ? certificate.checkIP(name) : certificate.checkHost(name, { subject: 'never' })) !== undefined;
 }
 
+/** Returns the leaf if it is unexpired, matches `key`, is signed by one of `authorities` and covers all names. */
 function usable(
   cert: string | undefined,
   key: string | undefined,

@@ -1,13 +1,16 @@
 import type { Connection } from '../../cluster/session.ts';
 
-/** Which cluster a report is of. Reports are passed around, so neither field may hold a credential. */
+/** Identifies the cluster in a report. Reports get shared, so neither field may hold a credential. */
 export interface ClusterName {
   readonly name: string;
-  /** The API server's host and port. Its URL may have a password in it, or a token in its path. */
+  /** The API server's host and port only. The full URL may hold a password, or a token in its path. */
   readonly server: string;
 }
 
-/** Some tools name a cluster after its URL or its login, and such a name is passed over. Amazon's ARNs are fine. */
+/**
+ * Returns the name for a report: `given`, else the kubeconfig's cluster name, else the host. A kubeconfig name that
+ * looks like a URL or a login is skipped, since it may hold a credential. EKS ARNs are accepted.
+ */
 export function nameCluster({ server, name }: Pick<Connection, 'server' | 'name'>, given?: string): ClusterName {
   const host = URL.parse(server)?.host ?? 'an unknown server';
   const isOnlyName =

@@ -1,4 +1,4 @@
-// The policies that an audit judges by. They are read once, and not watched.
+// Loads the policies for an audit. They are read once, and not watched.
 import type { KubeApi } from '../../cluster/api.ts';
 import { labelsOf } from '../../cluster/namespace-labels.ts';
 import type { ConfigMap, Namespace } from '../../cluster/objects.ts';

@@ -21,9 +21,9 @@ export interface WorkloadImage {
   readonly when: When;
   readonly container: string;
   readonly image: string;
-  /** What the container was started from, where its spec or its status tells. */
+  /** The digest that the container runs, if its spec or its status gives one. */
   readonly runningDigest: string | undefined;
-  /** Set if the status gave that digest under another repository's name, so that it may be of a copy. */
+  /** True if the status reports the digest under another repository, so it may belong to a copy of the image. */
   readonly mayBeCopy?: boolean;
   readonly identity: PullIdentity;
 }
@@ -50,7 +50,7 @@ export interface Inventory {
   readonly workloads: readonly Workload[];
   /** The resources that this user may not list. What they would start is unknown. */
   readonly unread: readonly string[];
-  /** What new pods may ask for beyond the workloads' images. It needs receipts, and has no place in the report. Empty unless asked for. */
+  /** Images that new pods may request, which need receipts but are not reported. Empty without `withRenewals`. */
   readonly renewals?: readonly WorkloadImage[];
 }
 
@@ -76,7 +76,7 @@ const STATUS_LISTS: Partial<
 
 type Workloads = Map<string, Workload>;
 
-/** Pages through templates and then pods, keeping only what tells workloads and their images apart. */
+/** Lists controllers and then pods, page by page, and keeps only each workload's identity and images. */
 export async function collectWorkloads(
   api: KubeApi,
   { namespace, excluded }: NamespaceFilter,
@@ -124,7 +124,10 @@ function addTemplate(workloads: Workloads, object: KubeObject, group: string, ki
     addImage(workload, { when: 'next', container: name, image, runningDigest: undefined, identity });
 }
 
-/** A workload that is scaled to 0 or suspended counts, since it can be started with no change to its template. */
+/**
+ * False for an object that is being deleted, an old ReplicaSet revision or a finished Job. True for a workload that is
+ * scaled to 0 or suspended, since it can be started with no change to its template.
+ */
 function mayStartPods(object: KubeObject, kind: string): boolean {
   if (object.metadata?.deletionTimestamp !== undefined) return false;
   if (kind === 'ReplicaSet') return !isPastRevision(object);
@@ -149,7 +152,7 @@ function addPod(workloads: Workloads, pod: Pod): void {
   for (const use of imageUses(pod.spec, false)) {
     const { name: container, image } = use;
     addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
-    // No template names an injected sidecar, or the pods of an operator. The next pod will be like this one.
+    // Injected sidecars and operators' pods appear in no template, so assume that the next pod is like this one.
     const comesBack = owner.kind !== 'Pod' && use.role !== 'ephemeral container';
     if (
       comesBack &&
@@ -160,8 +163,9 @@ function addPod(workloads: Workloads, pod: Pod): void {
 }
 
 /**
- * The images that another pod like this one would ask for. A pin hides how an injector or an operator wrote an image, so
- * both spellings count. A finished pod counts if it has an owner, since only it shows the sidecars of a CronJob.
+ * Returns the images that a replacement for this pod would request. A pin hides whether an injector or an operator
+ * wrote the digest, so each image is listed with and without it. A finished pod is included if it has an owner, since
+ * only such pods show a CronJob's injected sidecars.
  */
 function askedForAgain(pod: Pod): WorkloadImage[] {
   if (hasFinished(pod) && !controllerOf(pod)) return [];
@@ -177,7 +181,7 @@ function hasFinished(pod: Pod): boolean {
   return ['Succeeded', 'Failed'].includes(pod.status?.phase ?? '');
 }
 
-/** The API server has already copied the ServiceAccount's Secrets into the pod. */
+/** Returns a pod's pull identity. It omits the ServiceAccount, whose Secrets the API server has already copied in. */
 function identityOfPod(pod: Pod): PullIdentity {
   return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(pod.spec) };
 }
@@ -212,7 +216,7 @@ function controllerOf(object: KubeObject): WorkloadName | undefined {
 
 function ownerOf(pod: Pod): WorkloadName {
   const owner = controllerOf(pod);
-  // A mirror pod is owned by its node, which is no workload.
+  // A mirror pod is owned by its Node, so treat it as a standalone pod.
   if (!owner || owner.kind === 'Node') return { apiVersion: 'v1', kind: 'Pod', ...nameAndUid(pod.metadata) };
   // A Deployment names each ReplicaSet after itself and the template's hash.
   const suffix = `-${pod.metadata?.labels?.['pod-template-hash'] ?? '/'}`;
@@ -224,8 +228,8 @@ function ownerOf(pod: Pod): WorkloadName {
 function whatRuns(pod: Pod, { list, name, image }: ImageUse): Pick<WorkloadImage, 'runningDigest' | 'mayBeCopy'> {
   const statusList = STATUS_LISTS[list];
   const status = statusList && pod.status?.[statusList]?.find((each) => each.name === name);
-  // A digest in the spec is what runs: the status may name another image that has the same content.
-  // A bare `sha256:…` in the status is the ID of a local image, not a manifest digest, and is of no use.
+  // Prefer a digest in the spec, because the status may name another image with the same content. A bare `sha256:…` in
+  // the status is a local image ID, not a manifest digest, and is ignored.
   const reported = image.includes('@') ? image : (status?.imageID ?? '').replace(/^[\w-]+:\/\//, '');
   const digest = reported.split('@')[1];
   if (digest === undefined || !isSha256Digest(digest)) return { runningDigest: undefined };

@@ -1,4 +1,4 @@
-// Trust has lapsed where a pod runs an image that an enforcing policy now denies. That is reported, and nothing is evicted.
+// A lapse is a running pod whose image an enforcing policy denies. Lapses are only reported: nothing is evicted.
 import type { KubeApi } from '../../cluster/api.ts';
 import { raiseWarning } from '../../cluster/events.ts';
 import { forEachLimited } from '../../concurrency/timing.ts';
@@ -18,7 +18,7 @@ export function countLapses({ workloads }: AuditReport): { lapsed: number; undec
   return { lapsed: count('deny'), undecided: count('error') };
 }
 
-/** One Event on each such workload. One that cannot be raised costs the others nothing. */
+/** Raises an Event on each workload with a lapse. Tries them all, and then throws the first failure, if any. */
 export async function raiseLapses(api: KubeApi, { workloads, generatedAt }: AuditReport): Promise<void> {
   const failures: unknown[] = [];
   await forEachLimited(workloads, EVENTS_AT_ONCE, async (workload) => {

@@ -9,7 +9,7 @@ interface ReportApi {
   readonly plural: string;
 }
 
-/** The first succeeds the second, and their reports have one shape. */
+/** The supported report APIs. openreports.io is the successor of wgpolicyk8s.io, and has the same schema. */
 export const REPORT_APIS: readonly ReportApi[] = [
   { apiVersion: 'openreports.io/v1alpha1', kind: 'Report', plural: 'reports' },
   { apiVersion: 'wgpolicyk8s.io/v1alpha2', kind: 'PolicyReport', plural: 'policyreports' },
@@ -32,8 +32,8 @@ const RESULTS_PER_REPORT = 300;
 const RESULT = { allow: 'pass', deny: 'fail', error: 'error' } as const;
 
 /**
- * Writes a report for each audited namespace to each API that the cluster has, and removes those of Countersign's that
- * this audit has outdated. Returns false if the cluster has neither API.
+ * Writes a report for each audited namespace to each report API that the cluster has, and deletes Countersign's reports
+ * that this audit did not write. Returns false if the cluster has neither API.
  */
 export async function writePolicyReports(
   api: KubeApi,
@@ -70,7 +70,7 @@ async function replaceReports(
       query: { fieldManager: 'countersign', force: 'true' },
       body: toObject(target, part),
     } as const;
-    // A namespace may be gone or terminating by now, and one that fails must not cost the others their reports.
+    // Ignore namespaces that are deleted or terminating. Defer other errors, so that the remaining reports are written.
     await api.find(resource, apply).catch((error: unknown) => {
       if (!messageOf(error).includes('is being terminated')) failures.push(error);
     });

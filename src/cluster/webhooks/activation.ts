@@ -1,5 +1,6 @@
-// The chart installs the webhooks with no rules, so they intercept nothing, and names the rules in an annotation. A
-// replica puts them in force only once the API server has reached a replica. So no install, good or bad, refuses a pod.
+// The chart installs the webhooks with no rules, so they intercept nothing, and puts the wanted rules in an annotation.
+// A replica copies them into the webhooks only after a probe shows that the API server can reach a replica. A broken
+// install therefore never blocks pods.
 import { isDeepStrictEqual } from 'node:util';
 import { repeat } from '../../concurrency/timing.ts';
 import { dig, digList, tryParseJson } from '../../parse/values.ts';
@@ -23,32 +24,32 @@ export interface ActivationOptions {
   readonly log: Log;
   readonly signal: AbortSignal;
   readonly namespace: string;
-  /** Of the validating and the mutating webhook configuration. */
+  /** The name shared by the validating and the mutating webhook configuration. */
   readonly name: string;
-  /** Why this replica would refuse good pods, if it would. */
+  /** Returns why this replica would wrongly refuse pods, or undefined if it is safe to activate the webhooks. */
   readonly obstacle: () => string | undefined;
 }
 
-/** The webhook of a configuration that the annotation speaks of. */
+/** The state of the webhook that a configuration's rules annotation names. */
 interface Registration {
   readonly configuration: WebhookConfiguration;
   readonly index: number;
   readonly wanted: readonly unknown[];
   readonly actual: readonly unknown[];
-  /** The indexes of the other webhooks that are to have the same rules, and do not have them yet. */
+  /** Indexes of the webhooks in the annotation's `alsoFor` whose rules differ from `wanted`. */
   readonly lagging: readonly number[];
-  /** When it was last seen to gain or lose its rules, or the wish for them. */
+  /** When `phaseOf` last changed, by `performance.now()`. -Infinity if the rules were in sync when first seen. */
   readonly since: number;
 }
 
 const RULES_ANNOTATION = 'countersign.dev/rules';
 const PROBE_WEBHOOK = 'probe.countersign.dev';
 const CHECK_MS = 250;
-/** For every replica and API server to see a change, and for the pods that were on their way to be admitted. */
+/** How long a change needs to reach every replica and API server, and for in-flight admissions to finish. */
 const SETTLE_MS = 5000;
 
 export class Activation {
-  /** Settles once both configurations have been looked for. */
+  /** Resolves after the initial list of both configurations, whether or not they exist. */
   readonly synced: Promise<unknown>;
   readonly #options: ActivationOptions;
   readonly #registrations = new Map<ConfigurationKind, Registration | undefined>();
@@ -76,8 +77,9 @@ export class Activation {
   }
 
   /**
-   * Whether every Pod is sure to have passed through /mutate, and so can be held to its pins. This starts after the
-   * mutating webhook does, and ends before it. Undefined if the cluster has no such webhook.
+   * True if every Pod is sure to have passed through /mutate, so that /validate may require pins. It turns true
+   * `SETTLE_MS` after the mutating webhook gets its rules, and false before they are removed. Undefined if the cluster
+   * has no such webhook.
    */
   get pinsEveryPod(): boolean | undefined {
     const mutating = this.#registrations.get(MUTATING);
@@ -98,7 +100,7 @@ export class Activation {
 
   async #check(): Promise<number> {
     try {
-      // Pods are pinned before they are judged.
+      // Activate the mutating webhook first, so that pods are pinned by the time they are validated.
       for (const kind of [MUTATING, VALIDATING] as const) await this.#syncRules(kind);
       this.#lastProblem = undefined;
     } catch (error) {
@@ -123,7 +125,10 @@ export class Activation {
     log.info({ kind, rules: wanted.length }, 'webhook rules set');
   }
 
-  /** Has the API server call a replica about a dry-run Event. That tests the Service, the network and TLS at once. */
+  /**
+   * Throws unless this replica is ready and the API server can reach some replica. It creates a dry-run Event that the
+   * probe webhook must deny, which tests the Service, the network and TLS at once.
+   */
   async #probe(): Promise<void> {
     const { api, namespace, name, obstacle } = this.#options;
     const problem = obstacle();
@@ -137,7 +142,7 @@ export class Activation {
     const outcome = await api
       .call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', query: { dryRun: 'All' }, body })
       .then(() => `the API server did not call ${PROBE_WEBHOOK}`, messageOf);
-    // Only a refusal proves that a replica answered: a webhook that was never called admits too.
+    // Only a denial proves that a replica responded: the request also succeeds if no webhook was called.
     if (!outcome.includes(`"${PROBE_WEBHOOK}" denied the request`)) throw new Error(outcome);
   }
 }
@@ -162,7 +167,10 @@ function ruleEdit(index: number, rules: readonly unknown[]): Edit {
   return rules.length > 0 ? { op: 'add', path, value: rules } : { op: 'remove', path };
 }
 
-/** A webhook that an upgrade has just added trusts no CA yet. If it fails open, it would admit everything until it does. */
+/**
+ * Returns edits that copy the main webhook's caBundle to the lagging ones. A webhook added by an upgrade has no
+ * caBundle yet, so calls to it fail, and with `failurePolicy: Ignore` it would admit everything.
+ */
 function caBundleEdits({ configuration, index, lagging }: Registration): Edit[] {
   const value = configuration.webhooks?.[index]?.clientConfig.caBundle;
   return value ? lagging.map((each) => ({ op: 'add', path: `/webhooks/${each}/clientConfig/caBundle`, value })) : [];

@@ -1,5 +1,6 @@
-// Keeps the API server trusting whatever any replica serves. A replica adds its CA before it serves under it, and
-// another's CA goes only after notice, so replicas with different certificates can answer side by side in a rollout.
+// Maintains the webhooks' caBundle, so that the API server trusts every replica's certificate. A replica adds its CA
+// before serving a certificate from it, and removes other CAs only after a notice period. Replicas with different
+// certificates can therefore serve side by side during a rollout.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { repeat } from '../../concurrency/timing.ts';
@@ -15,14 +16,14 @@ export interface CaBundleOptions {
   readonly api: KubeApi;
   readonly log: Log;
   readonly signal: AbortSignal;
-  /** Of the validating and the mutating webhook configuration. */
+  /** The name shared by the validating and the mutating webhook configuration. */
   readonly name: string;
 }
 
-/** What a webhook configuration trusts. */
+/** A webhook configuration's CA bundle (PEM), and the pending removals from it. */
 export interface Trust {
   readonly bundle: string;
-  /** By fingerprint: when a CA is to go, unless a replica that serves under it objects. */
+  /** Maps a CA's fingerprint to its removal time. A replica that still uses the CA cancels the notice. */
   readonly notices: Readonly<Record<string, string>>;
 }
 
@@ -30,7 +31,7 @@ const NOTICES_ANNOTATION = 'countersign.dev/retiring-cas';
 const NOTICE_MS = 120_000;
 const CHECK_MS = 5000;
 const RETRY_MS = 500;
-/** For every API server to see a change. */
+/** How long to wait for a caBundle change to reach every API server. */
 const PROPAGATION_MS = 1000;
 
 export class CaBundle {
@@ -42,12 +43,12 @@ export class CaBundle {
     repeat(() => this.#publish().then((isDone) => (isDone ? CHECK_MS : RETRY_MS)), options.signal);
   }
 
-  /** Resolves once the API server trusts the CAs in `pem`, and keeps it so from then on. */
+  /** Resolves once the CAs in `pem` are in the caBundle. A background loop adds them again if they are removed. */
   async publish(pem: string): Promise<void> {
     const isSwitch = this.#own !== undefined;
     this.#own = pem;
     while (!(await this.#publish())) await sleep(RETRY_MS, undefined, { ref: false });
-    // A replica's first certificate meets no request until the replica is ready.
+    // The first certificate needs no wait, because a replica gets no requests until it is ready.
     if (isSwitch) await sleep(PROPAGATION_MS);
   }
 
@@ -69,6 +70,10 @@ export class CaBundle {
   }
 }
 
+/**
+ * Returns the next bundle and notices. Adds the CAs in `ownPem`, schedules other CAs for removal, and drops those that
+ * have expired or whose removal time has passed.
+ */
 export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: number): Trust {
   const own = new Set(liveCertificates(ownPem).map(({ fingerprint256 }) => fingerprint256));
   const authorities = new Map(liveCertificates(bundle + ownPem).map((ca) => [ca.fingerprint256, String(ca)]));
@@ -77,7 +82,7 @@ export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: numbe
     const notice = notices[fingerprint] ?? '';
     const leftMs = Date.parse(notice) - now;
     if (own.has(fingerprint)) {
-      // Objecting at once would have two replicas rewrite the configuration at every check.
+      // Cancel a notice only in its second half, or two replicas would rewrite the configuration at every check.
       if (leftMs > NOTICE_MS / 2) nextNotices[fingerprint] = notice;
     } else if (leftMs <= 0) authorities.delete(fingerprint);
     else nextNotices[fingerprint] = leftMs > 0 ? notice : new Date(now + NOTICE_MS).toISOString();

@@ -17,7 +17,10 @@ export function configurationPath(kind: ConfigurationKind, name?: string): strin
   return resourcePath('/apis/admissionregistration.k8s.io/v1', undefined, kind, name);
 }
 
-/** Fails with a 409 if the configuration has changed since it was read, so replicas need no leader. */
+/**
+ * Applies a JSON patch. Fails with a conflict (409) if the resourceVersion differs from that of `asRead`, so replicas
+ * need no leader election.
+ */
 export async function editConfiguration(
   api: KubeApi,
   resource: string,

@@ -20,7 +20,10 @@ export interface TlsSecretOptions extends RotationRules {
 const TLS_KEYS = ['ca.crt', 'tls.crt', 'tls.key', 'next.crt', 'next.key'];
 const RETRY_MS = 500;
 
-/** Keeps the serving certificate in one Secret. Replicas need no leader: a write is conditional, and a loser reads again. */
+/**
+ * Creates and rotates the serving certificate in a Secret that all replicas share. There is no leader election: writes
+ * are conditional on resourceVersion, and after a conflict (409) the replica reads the Secret again.
+ */
 export class TlsSecret {
   readonly #options: TlsSecretOptions;
   #known: TlsData = {};
@@ -49,7 +52,7 @@ export class TlsSecret {
     const { api, namespace, secretName, log, onCertificate } = this.#options;
     const secret = await api.find<Secret>(resourcePath('/api/v1', namespace, 'secrets', secretName));
     const stored = decode(secret);
-    // If the Secret was deleted or emptied, putting back what is being served disturbs nobody.
+    // If the Secret was deleted or emptied, restore the certificate in use, which avoids a rotation.
     const data = stored['tls.crt'] ? stored : this.#known;
     const publishedForMs =
       this.#published && this.#published.bundle === data['ca.crt'] ? monotonicNow() - this.#published.since : 0;
