@@ -1,8 +1,7 @@
 // Types for the JSON that is exchanged with the API server. Import only types from the client library here: it is
-// large, and a replica must not load it.
-//
-// These types are not checked at run time, so use them only for objects that the API server has validated. The objects
-// in an AdmissionReview or a manifest file, and JSON inside a Secret or an annotation, are untrusted and stay `unknown`.
+// large, and a replica must not load it. The types are not checked at run time, so use them only for objects that the
+// API server has validated. The objects in an AdmissionReview or a manifest file, and JSON inside a Secret or an
+// annotation, are untrusted and stay `unknown`.
 import type * as k8s from '@kubernetes/client-node';
 
 /**

@@ -129,7 +129,7 @@ export class Webhook {
     }
     return reply
       .code(code)
-      .send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message } satisfies V1Status);
+      .send({ apiVersion: 'v1', kind: 'Status', status: 'Failure', code, message } satisfies Partial<V1Status>);
   }
 }
 
