@@ -1,4 +1,5 @@
-// Entra needs one POST, which is not worth the 30 MiB of its SDK. Each token is for one service, and never for ARM.
+// Calls Entra ID directly: one POST is not worth the 30 MiB of its SDK. Each token is scoped to one service, and never
+// to Azure Resource Manager.
 import { execFile } from 'node:child_process';
 import { createPublicKey } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
@@ -43,12 +44,12 @@ export const azure: RegistryCloud & KeyService<KeyRefOf<'azure'>> = {
   async readKey({ host, name, version }) {
     const headers = { authorization: `Bearer ${await tokenFor(`https://${host.replace(/^[^.]+\./, '')}/.default`)}` };
     const url = `https://${host}/keys/${name}${version ? `/${version}` : ''}?api-version=7.4`;
-    const answer = await callJson(url, { headers }).catch((error: unknown) => {
+    const response = await callJson(url, { headers }).catch((error: unknown) => {
       const isGone = error instanceof CloudRefusal && (error.status === 404 || error.message.includes('KeyDisabled'));
       throw isGone ? new KeyGone(error.message) : error;
     });
-    if (dig(answer, 'attributes', 'enabled') === false) throw new KeyGone('it is disabled');
-    const { kty = '', crv, x, y, n, e } = digStrings(answer, 'key');
+    if (dig(response, 'attributes', 'enabled') === false) throw new KeyGone('it is disabled');
+    const { kty = '', crv, x, y, n, e } = digStrings(response, 'key');
     return createPublicKey({ format: 'jwk', key: { kty: kty.replace('-HSM', ''), crv, x, y, n, e } });
   },
 };
@@ -78,10 +79,10 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
       }
     : { client_secret: secret };
   const form = { grant_type: 'client_credentials', client_id: id, scope, ...proof };
-  const answer = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
+  const response = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
   return {
-    value: required(digString(answer, 'access_token'), 'token'),
-    expiresAt: Date.now() + 1000 * Number(dig(answer, 'expires_in')),
+    value: required(digString(response, 'access_token'), 'token'),
+    expiresAt: Date.now() + 1000 * Number(dig(response, 'expires_in')),
   };
 }
 
@@ -89,7 +90,7 @@ async function askCli(scope: string): Promise<Expiring<string>> {
   const args = ['account', 'get-access-token', '--output', 'json', '--scope', scope];
   const { stdout } = await promisify(execFile)('az', args, { timeout: 2 * CLOUD_TIMEOUT_MS }).catch(
     (error: unknown) => {
-      // Its output may hold a token, so none of it is repeated.
+      // The output of az may hold a token, so it is never included in a message.
       const inPod = 'a pod needs the label azure.workload.identity/use, and a client ID on its ServiceAccount';
       throw new Error(isMissingFile(error) ? `there is no az command; ${inPod}` : 'az gave no token; run az login');
     },

@@ -1,4 +1,4 @@
-// Calls to a cloud's own services. They follow no redirect, so a token reaches only the URL that was built for it.
+// HTTP calls to cloud APIs. Redirects are not followed, so a token is sent only to the intended URL.
 import { request } from 'undici';
 import { within } from '../concurrency/timing.ts';
 import { outbound } from '../network/outbound.ts';
@@ -6,9 +6,9 @@ import { digList, digString, tryParseJson } from '../parse/values.ts';
 import { quote, withoutSecrets } from '../support/text.ts';
 
 export const CLOUD_TIMEOUT_MS = 8000;
-const MAX_ANSWER_BYTES = 2 ** 20;
+const MAX_RESPONSE_BYTES = 2 ** 20;
 
-/** A cloud's service said no. */
+/** A cloud API responded with a status other than 200, or with a body that is not JSON. */
 export class CloudRefusal extends Error {
   override name = 'CloudRefusal';
   readonly status: number;
@@ -26,11 +26,14 @@ interface Call {
   readonly ca?: string | undefined;
 }
 
-/** A GET or, with a body, a POST. */
+/**
+ * Sends a GET, or a POST if there is a body, and returns the parsed JSON. Throws a `CloudRefusal` for any other
+ * response, with the request's tokens redacted from the message.
+ */
 export async function callJson(url: string, { headers, form, json, ca }: Call = {}): Promise<unknown> {
   const body = form ? new URLSearchParams(form).toString() : json && JSON.stringify(json);
   const type = body && { 'content-type': form ? 'application/x-www-form-urlencoded' : 'application/json' };
-  const answer = await request(url, {
+  const response = await request(url, {
     method: body ? 'POST' : 'GET',
     headers: { ...headers, ...type },
     body,
@@ -38,22 +41,22 @@ export async function callJson(url: string, { headers, form, json, ca }: Call = 
     signal: AbortSignal.timeout(CLOUD_TIMEOUT_MS),
   });
   let text = '';
-  for await (const chunk of answer.body) if ((text += String(chunk)).length > MAX_ANSWER_BYTES) break;
+  for await (const chunk of response.body) if ((text += String(chunk)).length > MAX_RESPONSE_BYTES) break;
   const document = tryParseJson(text);
-  if (answer.statusCode === 200 && document !== undefined) return document;
+  if (response.statusCode === 200 && document !== undefined) return document;
 
   const secrets = Object.values({ ...headers, ...form, ...json }).map((value) => value.replace(/^Bearer /, ''));
-  const said = withoutSecrets(
+  const reason = withoutSecrets(
     reasonIn(document),
     secrets.filter(({ length }) => length >= 20),
   );
   throw new CloudRefusal(
-    answer.statusCode,
-    `${new URL(url).host} answered ${answer.statusCode}${said && `: ${quote(said.slice(0, 300))}`}`,
+    response.statusCode,
+    `${new URL(url).host} answered ${response.statusCode}${reason && `: ${quote(reason.slice(0, 300))}`}`,
   );
 }
 
-/** Each service words its errors in its own way. */
+/** Extracts the message from an error response. Each service uses a different format. */
 function reasonIn(document: unknown): string {
   const [first] = digList(document, 'errors');
   const parts = [
@@ -64,7 +67,7 @@ function reasonIn(document: unknown): string {
   return [...parts, typeof first === 'string' ? first : digString(first, 'message')].filter(Boolean).join(': ');
 }
 
-/** For an SDK's call, which may have no time limit of its own. */
+/** Rejects if `work` takes longer than `CLOUD_TIMEOUT_MS`. For SDK calls, which may have no timeout of their own. */
 export function inTime<T>(work: Promise<T>): Promise<T> {
   return within(work, CLOUD_TIMEOUT_MS, () => {
     throw new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`);

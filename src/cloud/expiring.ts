@@ -5,20 +5,20 @@ export interface Expiring<T> {
   readonly expiresAt: number;
 }
 
-/** Keeps a clock that is wrong from causing a login for every request. */
-const SHORTEST_MS = 10_000;
-const RENEWAL_PATIENCE_MS = 200;
+/** The minimum lifetime assumed for a token, so that clock skew cannot cause a login on every request. */
+const MIN_LIFETIME_MS = 10_000;
+const RENEWAL_WAIT_MS = 200;
 
 /**
- * Tokens that concurrent requests share. One that is in use is renewed after a third of its life, and serves on for as long
- * as it lasts if that fails.
+ * Caches tokens, with one load per key at a time. A token in use is renewed in the background after a third of its
+ * lifetime. If renewal fails, the old token is used until shortly before it expires.
  */
 export class ExpiringCache<T> {
   readonly #cache = new LoadingCache<Expiring<T>>({
     maxBytes: 4 * 2 ** 20,
     sizeOf: () => 8000,
     lifetime: ({ expiresAt }) => {
-      const lifeMs = Math.max(SHORTEST_MS, expiresAt - Date.now() || 0);
+      const lifeMs = Math.max(MIN_LIFETIME_MS, expiresAt - Date.now() || 0);
       return { freshMs: lifeMs * 0.5, staleMs: lifeMs * 0.45 };
     },
     refreshAhead: true,
@@ -26,7 +26,7 @@ export class ExpiringCache<T> {
   });
 
   async get(key: string, load: () => Promise<Expiring<T>>): Promise<T> {
-    return (await this.#cache.get(key, load, { staleAfterMs: RENEWAL_PATIENCE_MS })).value;
+    return (await this.#cache.get(key, load, { staleAfterMs: RENEWAL_WAIT_MS })).value;
   }
 
   delete(key: string): void {

@@ -1,17 +1,18 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Dispatcher } from 'undici';
 import { monotonicNow } from '../concurrency/clock.ts';
-import { dig, digList, digString, tryParseJson } from '../parse/values.ts';
+import { digString, tryParseJson } from '../parse/values.ts';
 import { messageOf } from '../support/errors.ts';
 import { printable } from '../support/text.ts';
 import { findConnection } from './connection.ts';
+import type { KubeObject, ListPage, WatchEvent } from './objects.ts';
 import type { Connection, Session } from './session.ts';
 
-/** The API server refused a request or, with no status, did not answer it. */
+/** An error response from the API server. `status` is undefined if there was no usable response. */
 export class ApiError extends Error {
   override name = 'ApiError';
   readonly status: number | undefined;
-  /** Set if the server is shedding load, and asks for the same request again. */
+  /** Set if the server is overloaded and the request should be retried after this delay. */
   readonly retryAfterMs: number | undefined;
 
   constructor(message: string, status?: number, retryAfterMs?: number) {
@@ -21,7 +22,7 @@ export class ApiError extends Error {
   }
 }
 
-/** Another writer came first. */
+/** True for a conflict (409): the resourceVersion is stale, or the object to create already exists. */
 export function isConflict(error: unknown): boolean {
   return error instanceof ApiError && error.status === 409;
 }
@@ -34,14 +35,20 @@ export interface ApiCall {
   readonly timeoutMs?: number;
 }
 
-/** Tokens and client certificates rotate, so they are read anew this often. */
-const SESSION_MS = 60_000;
+type Listener<Value> = (value: Value) => void;
+
+/** How long credentials are reused before they are reloaded, since tokens and client certificates rotate. */
+const SESSION_TTL_MS = 60_000;
 const DEFAULT_TIMEOUT_MS = 15_000;
-const ATTEMPTS = 10;
+const MAX_ATTEMPTS = 10;
 const PAGE_SIZE = 500;
 const MAX_NAME_LENGTH = 253;
 
-/** A path such as `/api/v1/namespaces/a/secrets/b`. Names come from pod authors, so each stays one segment. */
+/**
+ * Builds a path such as `/api/v1/namespaces/a/secrets/b`. Names can come from pod authors, so each is URL-encoded. To
+ * prevent path traversal, throws an `ApiError` (400) if a name is empty, only dots, too long, malformed Unicode or
+ * contains a slash. Success does not prove that it is a valid Kubernetes name.
+ */
 export function resourcePath(base: string, namespace: string | undefined, plural: string, name?: string): string {
   const segments = [
     ...(namespace === undefined ? [] : ['namespaces', namespace]),
@@ -55,7 +62,10 @@ export function resourcePath(base: string, namespace: string | undefined, plural
   return [base, ...segments.map(encodeURIComponent)].join('/');
 }
 
-/** JSON calls to the API server. The client library's generated ones have no deadline, and reuse no connection. */
+/**
+ * A JSON client for the API server. The client library's generated clients have no timeout and reuse no connection.
+ * Responses are not validated: a type argument only declares what the resource is (see objects.ts).
+ */
 export class KubeApi {
   readonly #connection: Connection;
   #session: { readonly ready: Promise<Session>; readonly expiresAt: number } | undefined;
@@ -76,48 +86,56 @@ export class KubeApi {
     return this.#connection.namespace;
   }
 
-  /** Like kubectl, this waits and asks again when told to, for as long as the time allows. */
-  async call(resource: string, call: ApiCall = {}): Promise<unknown> {
+  /**
+   * Sends a request and returns the parsed response, or throws an `ApiError`. Like kubectl, it retries after a 429 or a
+   * 5xx with Retry-After, as long as the timeout allows.
+   */
+  async call<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result> {
     const { timeoutMs = DEFAULT_TIMEOUT_MS } = call;
-    const [signal, deadline] = [AbortSignal.timeout(timeoutMs), monotonicNow() + timeoutMs];
+    const signal = AbortSignal.timeout(timeoutMs);
+    const deadline = monotonicNow() + timeoutMs;
     for (let attempt = 1; ; attempt++) {
       try {
-        return await this.#send(resource, call, signal, (body) => body.json());
+        return await this.#send(resource, call, signal, (body) => body.json() as Promise<Result>);
       } catch (error) {
         const waitMs = error instanceof ApiError ? error.retryAfterMs : undefined;
-        if (waitMs === undefined || attempt === ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
+        if (waitMs === undefined || attempt === MAX_ATTEMPTS || monotonicNow() + waitMs >= deadline) throw error;
         await sleep(waitMs);
       }
     }
   }
 
-  /** Undefined if there is no such object. */
-  async find(resource: string, call: ApiCall = {}): Promise<unknown> {
-    return this.call(resource, call).catch((error: unknown) => {
+  /** Like `call`, but returns undefined for a 404. */
+  async find<Result = unknown>(resource: string, call: ApiCall = {}): Promise<Result | undefined> {
+    return this.call<Result>(resource, call).catch((error: unknown) => {
       if (error instanceof ApiError && error.status === 404) return undefined;
       throw error;
     });
   }
 
-  /** Hands over one page at a time, and returns the version of the whole list. */
-  async list(resource: string, query: Record<string, string>, onItem: (item: unknown) => void): Promise<string> {
+  /** Fetches a list page by page and calls `onItem` for each item. Returns the list's resourceVersion. */
+  async list<Item = KubeObject>(
+    resource: string,
+    query: Record<string, string>,
+    onItem: Listener<Item>,
+  ): Promise<string> {
     for (let next = ''; ;) {
-      const page = await this.call(resource, {
+      const page = await this.call<ListPage<Item> | null>(resource, {
         query: { limit: String(PAGE_SIZE), ...query, ...(next && { continue: next }) },
       });
-      if (dig(page, 'items') === undefined) throw new ApiError(`the answer for ${resource} is not a list`);
-      digList(page, 'items').forEach((item) => onItem(item));
-      next = digString(page, 'metadata', 'continue') ?? '';
-      if (!next) return digString(page, 'metadata', 'resourceVersion') ?? '';
+      if (page?.items === undefined) throw new ApiError(`the answer for ${resource} is not a list`);
+      page.items?.forEach((item) => onItem(item));
+      next = page.metadata?.continue ?? '';
+      if (!next) return page.metadata?.resourceVersion ?? '';
     }
   }
 
-  /** Resolves when the server ends the watch. */
-  watch(
+  /** Calls `onEvent` for each event, with undefined for a line that is not JSON. Resolves when the watch ends. */
+  watch<Item = KubeObject>(
     resource: string,
     query: Record<string, string>,
     signal: AbortSignal,
-    onEvent: (event: unknown) => void,
+    onEvent: Listener<WatchEvent<Item> | undefined>,
   ): Promise<void> {
     return this.#send(resource, { query: { ...query, watch: 'true' } }, signal, async (body) => {
       const decoder = new TextDecoder();
@@ -126,7 +144,7 @@ export class KubeApi {
         const [first = '', ...rest] = decoder.decode(chunk, { stream: true }).split('\n');
         const lines = [unfinished + first, ...rest];
         unfinished = lines.pop() ?? '';
-        for (const line of lines) if (line.trim() !== '') onEvent(tryParseJson(line));
+        for (const line of lines) if (line.trim() !== '') onEvent(tryParseJson(line) as WatchEvent<Item> | undefined);
       }
     });
   }
@@ -147,7 +165,7 @@ export class KubeApi {
     url.search = new URLSearchParams(query).toString();
     try {
       const { dispatcher, headers } = await this.#currentSession();
-      const answer = await dispatcher.request({
+      const response = await dispatcher.request({
         origin: url.origin,
         path: url.pathname + url.search,
         method,
@@ -156,18 +174,19 @@ export class KubeApi {
         signal,
       });
       try {
-        if (answer.statusCode < 300) return await read(answer.body);
-        const message = digString(tryParseJson(await answer.body.text()), 'message');
+        if (response.statusCode < 300) return await read(response.body);
+        // Normally a Status, but a proxy in front of the API server may send anything.
+        const message = digString(tryParseJson(await response.body.text()), 'message');
         throw new ApiError(
-          `${method} ${resource}: ${message ?? `status ${answer.statusCode}`}`,
-          answer.statusCode,
-          retryAfterMs(answer),
+          `${method} ${resource}: ${message ?? `status ${response.statusCode}`}`,
+          response.statusCode,
+          retryAfterMs(response),
         );
       } finally {
-        answer.body.on('error', () => undefined).destroy();
+        response.body.on('error', () => undefined).destroy();
       }
     } catch (error) {
-      // After silence the connection may be dead, and after a 401 the token may be.
+      // Drop the session: after a network error the connection may be dead, and after a 401 the token may be stale.
       if (!(error instanceof ApiError) || error.status === 401) this.close();
       if (error instanceof ApiError) throw error;
       throw new ApiError(
@@ -179,7 +198,7 @@ export class KubeApi {
   #currentSession(): Promise<Session> {
     if (!this.#session || monotonicNow() > this.#session.expiresAt) {
       this.close();
-      this.#session = { ready: this.#connection.authenticate(), expiresAt: monotonicNow() + SESSION_MS };
+      this.#session = { ready: this.#connection.authenticate(), expiresAt: monotonicNow() + SESSION_TTL_MS };
     }
     return this.#session.ready;
   }

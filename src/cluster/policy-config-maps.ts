@@ -1,4 +1,4 @@
-import { digString, digStrings, objectKey } from '../parse/values.ts';
+import { objectKey } from '../parse/values.ts';
 import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
@@ -6,6 +6,7 @@ import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import type { KubeApi } from './api.ts';
 import { raiseWarning } from './events.ts';
+import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface PolicyWatchOptions {
@@ -18,37 +19,37 @@ export interface PolicyWatchOptions {
   readonly onLoaded: (loaded: LoadedPolicy, inForce: LoadedPolicy) => void;
 }
 
-/** A ConfigMap holds up to 1 MiB, so pages are short. */
+/** The list request for policy ConfigMaps. The page size is small because a ConfigMap can hold 1 MiB. */
 export const POLICY_LIST = {
   resource: '/api/v1/configmaps',
   query: { labelSelector: `${POLICY_LABEL}=true`, limit: '100' },
 };
 
-/** In Countersign's own namespace a ConfigMap is a cluster policy, and anywhere else a namespace policy. */
-export function policySourceOf(configMap: unknown, ownNamespace: string): PolicySource {
-  const namespace = digString(configMap, 'metadata', 'namespace') ?? '';
+/** Converts a ConfigMap to a policy source: a cluster policy in Countersign's namespace, else a namespace policy. */
+export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: string): PolicySource {
+  const namespace = configMap?.metadata?.namespace ?? '';
   const scope = namespace === ownNamespace ? undefined : namespace;
   try {
     return configMapSource(configMap, scope);
   } catch {
-    // With no files it is an invalid policy, and one bad object cannot stop the watch.
+    // A source with no files compiles to an invalid policy. Throwing would let one bad object stop the watch.
     return { name: objectKey(configMap), files: new Map(), namespace: scope };
   }
 }
 
-export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch {
-  const { api, store, ownNamespace, log, onLoaded } = options;
+export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch<ConfigMap> {
+  const { api, store: activePolicies, ownNamespace, log, onLoaded } = options;
   const onRemove = (key: string): void => {
     const [namespace] = key.split('/');
-    store.remove(key, namespace === ownNamespace ? undefined : namespace);
+    activePolicies.remove(key, namespace === ownNamespace ? undefined : namespace);
   };
-  const onChange = (key: string, configMap: unknown): void => {
+  const onChange = (key: string, configMap: ConfigMap): void => {
     if (!isPolicyConfigMap(configMap)) {
       onRemove(key);
       return;
     }
-    const { namespace = '', name = '', uid, resourceVersion } = digStrings(configMap, 'metadata');
-    store.update(key, {
+    const { namespace = '', name = '', uid, resourceVersion } = configMap.metadata ?? {};
+    activePolicies.update(key, {
       source: policySourceOf(configMap, ownNamespace),
       uid: uid ?? '',
       onLoaded: (loaded, inForce) => {

@@ -1,12 +1,13 @@
-// Keeps each page of receipts in a ConfigMap. Writers need no leader: a write is conditional, and a loser merges again.
+// Persists each page of receipts in a ConfigMap. There is no leader election: writes are conditional on
+// resourceVersion, and after a conflict (409) the writer reads the page and merges again.
 import { backoffMs, repeat } from '../concurrency/timing.ts';
-import { dig, digString, digStrings, isObject } from '../parse/values.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { PAGES } from '../receipts/page.ts';
 import { FORMAT_VERSION } from '../receipts/receipt.ts';
 import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { isConflict, type KubeApi, resourcePath } from './api.ts';
+import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface ReceiptPlace {
@@ -17,11 +18,11 @@ export interface ReceiptPlace {
 }
 
 const LABEL = 'countersign.dev/receipts';
-/** Keeps a replica under one write a second. */
+/** The minimum delay between writes, which keeps a replica under one write per second. */
 const WRITE_INTERVAL_MS = 1100;
 const IDLE_CHECK_MS = 250;
 const LONGEST_BACKOFF_MS = 30_000;
-const ATTEMPTS = 10;
+const MAX_FLUSH_ATTEMPTS = 10;
 
 export class ReceiptConfigMaps {
   failedWrites = 0;
@@ -33,27 +34,32 @@ export class ReceiptConfigMaps {
     this.#ledger = ledger;
   }
 
-  /** For a replica: follows what others write, and writes in the background. Settles once all have been read. */
+  /** Watches the ConfigMaps and starts the background writer, for a replica. Resolves after the initial list. */
   start(log: Log, signal: AbortSignal): Promise<undefined> {
     this.keepWriting((problem) => log.warn({ problem }, 'cannot write receipts; they are kept in memory'), signal);
-    const onChange = (key: string, configMap?: unknown): void => this.#read(key.split('/')[1], configMap);
+    const onChange = (key: string, configMap?: ConfigMap): void => this.#read(key.split('/')[1], configMap);
     return new SupervisedWatch({ api: this.#place.api, log, signal, ...this.#listing(), onChange, onRemove: onChange })
       .synced;
   }
 
-  /** Writes one page at a time until the signal fires. `onProblem` hears of the first of each run of failures. */
+  /**
+   * Writes dirty pages, one at a time, until the signal aborts. `onProblem` is called only for the first of consecutive
+   * failures.
+   */
   keepWriting(onProblem: (problem: string) => void, signal: AbortSignal): void {
-    let [failures, lastTried] = [0, -1];
+    let failures = 0;
+    let lastTried = -1;
     repeat(async () => {
       const dirty = this.#ledger.dirtyPages();
-      // One page that cannot be written must not hold up the others.
+      // After a failure, go round-robin, so that one unwritable page does not block the others.
       const number =
         failures > 0
           ? (dirty.toSorted((a, b) => a - b).find((each) => each > lastTried) ?? Math.min(...dirty))
           : dirty[0];
       if (dirty.length === 0 || number === undefined) return IDLE_CHECK_MS;
       try {
-        await this.#write((lastTried = number));
+        lastTried = number;
+        await this.#write(number);
         failures = 0;
       } catch (error) {
         if (isConflict(error)) return WRITE_INTERVAL_MS * (1 + Math.random());
@@ -64,20 +70,20 @@ export class ReceiptConfigMaps {
     }, signal);
   }
 
-  /** For the audit, which reads once. */
+  /** Loads every page into the ledger once, without a watch. The audit uses this. */
   async readAll(): Promise<void> {
     const { resource, query } = this.#listing();
-    await this.#place.api.list(resource, query, (configMap) =>
-      this.#read(digString(configMap, 'metadata', 'name'), configMap),
+    await this.#place.api.list<ConfigMap>(resource, query, (configMap) =>
+      this.#read(configMap.metadata?.name, configMap),
     );
   }
 
-  /** Writes all that is waiting, at once. */
+  /** Writes all dirty pages in parallel, and retries conflicts. Throws on any other error, or when out of attempts. */
   async flush(): Promise<void> {
     for (let attempt = 1; this.#ledger.dirtyPages().length > 0; attempt++) {
       const writes = await Promise.allSettled(this.#ledger.dirtyPages().map((number) => this.#write(number)));
       const failure = writes.find(
-        (write) => write.status === 'rejected' && (attempt >= ATTEMPTS || !isConflict(write.reason)),
+        (write) => write.status === 'rejected' && (attempt >= MAX_FLUSH_ATTEMPTS || !isConflict(write.reason)),
       );
       if (failure?.status === 'rejected') throw failure.reason;
     }
@@ -91,7 +97,7 @@ export class ReceiptConfigMaps {
     };
   }
 
-  #read(name: string | undefined, configMap: unknown): void {
+  #read(name: string | undefined, configMap: ConfigMap | undefined): void {
     for (let number = 0; number < PAGES; number++) {
       if (name === `${this.#place.name}-${number}`) this.#ledger.setStored(number, textOf(configMap));
     }
@@ -101,17 +107,16 @@ export class ReceiptConfigMaps {
     const { api, namespace, name: label } = this.#place;
     const name = `${label}-${number}`;
     const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
-    const existing = await api.find(resource);
-    if (Number(digString(existing, 'data', 'version')) > FORMAT_VERSION)
+    const existing = await api.find<ConfigMap>(resource);
+    if (Number(existing?.data?.version) > FORMAT_VERSION)
       throw new Error(`${name} is in the format of a later release`);
 
     const { text, onWritten } = this.#ledger.rewrite(number, textOf(existing));
-    const metadata = dig(existing, 'metadata');
-    const labels = { ...digStrings(metadata, 'labels'), [LABEL]: label };
-    const body = {
+    const labels = { ...existing?.metadata?.labels, [LABEL]: label };
+    const body: ConfigMap = {
       apiVersion: 'v1',
       kind: 'ConfigMap',
-      metadata: { ...(isObject(metadata) && metadata), namespace, name, labels },
+      metadata: { ...existing?.metadata, namespace, name, labels },
       data: { version: String(FORMAT_VERSION), receipts: text },
     };
     if (!existing) await api.call(resourcePath('/api/v1', namespace, 'configmaps'), { method: 'POST', body });
@@ -120,7 +125,8 @@ export class ReceiptConfigMaps {
   }
 }
 
-function textOf(configMap: unknown): string {
-  const { version, receipts = '' } = digStrings(configMap, 'data');
+/** Returns the receipts in a ConfigMap, or '' if it is missing or has another format version. */
+function textOf(configMap: ConfigMap | undefined): string {
+  const { version, receipts = '' } = configMap?.data ?? {};
   return version === String(FORMAT_VERSION) ? receipts : '';
 }

@@ -12,21 +12,21 @@ import { decodeText, quote } from '../support/text.ts';
 
 const HELPER_TIMEOUT_MS = 15_000;
 
-/** The logins of podman and Docker on this machine, in podman's order of files. */
+/** Loads this machine's podman and Docker credentials. Files are searched in podman's order. */
 export async function loadLocalLogins(env: NodeJS.ProcessEnv, warn: (message: string) => void): Promise<Keychain> {
   const configs = (await Promise.all(loginFiles(env).map(readConfig))).filter((config) => config !== undefined);
   if (configs.length === 0) return ANONYMOUS;
-  const helperAnswers = new Map<string, Promise<Credential | undefined>>();
+  const helperResults = new Map<string, Promise<Credential | undefined>>();
 
   const fromConfig = async (config: unknown, repository: Repository): Promise<Credential | undefined> => {
     const ask = (helper: string): Promise<Credential | undefined> =>
-      getOrCreate(helperAnswers, `${helper} ${repository.host}`, () => askHelper(helper, repository.host, env, warn));
+      getOrCreate(helperResults, `${helper} ${repository.host}`, () => askHelper(helper, repository.host, env, warn));
     const helper = Object.entries(digStrings(config, 'credHelpers')).find(
       ([key]) => hostOf(key) === repository.host,
     )?.[1];
     if (helper) return ask(helper);
-    const store = digString(config, 'credsStore');
-    return storedCredential(config, repository) ?? (store ? ask(store) : undefined);
+    const defaultHelper = digString(config, 'credsStore');
+    return storedCredential(config, repository) ?? (defaultHelper ? ask(defaultHelper) : undefined);
   };
 
   return {
@@ -58,7 +58,7 @@ async function readConfig(file: string): Promise<unknown> {
   }
 }
 
-/** The entry for the repository, or else for the nearest namespace above it, or else for its host. */
+/** Returns the most specific `auths` entry: for the repository, else its nearest parent path, else its host. */
 function storedCredential(config: unknown, { name }: Repository): Credential | undefined {
   const auths = digAnyCase(config, 'auths');
   const matching = Object.entries(isObject(auths) ? auths : {})
@@ -88,11 +88,12 @@ function askHelper(
   const command = `docker-credential-${name}`;
   return new Promise((resolve) => {
     const child = execFile(command, ['get'], { env, timeout: HELPER_TIMEOUT_MS }, (error, stdout) => {
-      // A helper's output may hold a secret, so none of it is repeated.
+      // A helper's output may hold a secret, so it is never included in a message.
       if (error && !/credentials not found/i.test(stdout))
         warn(`${command} gave no login for ${host} (${String(error.code ?? error.signal)})`);
-      const answer = error ? undefined : tryParseJson(stdout);
-      const [username = '', password] = [digString(answer, 'Username'), digString(answer, 'Secret')];
+      const output = error ? undefined : tryParseJson(stdout);
+      const username = digString(output, 'Username') ?? '';
+      const password = digString(output, 'Secret');
       resolve(
         password ? { username, password, identityToken: username === '<token>' ? password : undefined } : undefined,
       );

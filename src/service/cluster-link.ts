@@ -1,5 +1,6 @@
 import { KubeApi } from '../cluster/api.ts';
 import { NamespaceLabels } from '../cluster/namespace-labels.ts';
+import type { ConfigMap } from '../cluster/objects.ts';
 import { type PolicyWatchOptions, watchPolicyConfigMaps } from '../cluster/policy-config-maps.ts';
 import { PullSecrets } from '../logins/pull-secrets.ts';
 import type { SupervisedWatch } from '../cluster/supervised-watch.ts';
@@ -15,29 +16,29 @@ export interface ClusterFlags {
 export interface ClusterLink {
   readonly api: KubeApi;
   readonly ownNamespace: string;
-  readonly watch: SupervisedWatch;
+  readonly watch: SupervisedWatch<ConfigMap>;
   readonly pullSecrets: PullSecrets;
-  /** Settles once the policies that were there at the start are in force. */
+  /** Resolves once the initial policies are loaded. The wait for namespace policies has a timeout. */
   readonly synced: Promise<void>;
 }
 
-/** A namespace whose policies take longer waits for them by itself, and does not keep the replica unready. */
+/** How long readiness waits for namespace policies. After that, only reviews in a still-loading namespace wait. */
 const NAMESPACE_POLICY_WAIT_MS = 10_000;
 
-/** Feeds a policy store from the cluster. */
+/** Connects to the cluster, and keeps the active policies in sync with its policy ConfigMaps. */
 export async function linkCluster(
   flags: ClusterFlags,
   options: Omit<PolicyWatchOptions, 'api' | 'ownNamespace'>,
 ): Promise<ClusterLink> {
-  const { store } = options;
+  const { store: activePolicies } = options;
   const api = await KubeApi.connect(flags.kubeconfig);
   const ownNamespace = flags.ownNamespace ?? process.env.POD_NAMESPACE ?? api.contextNamespace ?? DEFAULTS.ownNamespace;
   const labels = new NamespaceLabels({ ...options, api });
-  store.labelsOf = (namespace) => labels.of(namespace);
+  activePolicies.labelsOf = (namespace) => labels.of(namespace);
   const watch = watchPolicyConfigMaps({ ...options, api, ownNamespace });
   const synced = watch.synced.then(async () => {
-    await store.clusterSettled();
-    await within(store.settled(), NAMESPACE_POLICY_WAIT_MS, () => undefined);
+    await activePolicies.clusterSettled();
+    await within(activePolicies.settled(), NAMESPACE_POLICY_WAIT_MS, () => undefined);
   });
   const pullSecrets = new PullSecrets({ api, shared: { namespace: ownNamespace, names: flags.pullSecret ?? [] } });
   options.signal.addEventListener('abort', () => api.close());

@@ -34,9 +34,12 @@ import { listen } from './listen.ts';
 import { keepRootFresh } from './root-refresh.ts';
 import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
-/** Receipts are a help, and a replica starts and stops without them if it must. */
+/** How long startup and shutdown wait for receipts to be read or written. Receipts are best-effort. */
 const RECEIPT_WAIT_MS = 5000;
-/** A receipt serves without the members of its index, so a registry that hangs must not keep it from being written. */
+/**
+ * How long shutdown waits for lookups of an index's members. A receipt is usable without them, so a hanging registry
+ * must not delay the final write.
+ */
 const MEMBERS_WAIT_MS = 1000;
 
 /** The running webhook: every part of `serve`, wired together. */
@@ -50,7 +53,7 @@ export class Service {
   readonly #workers: WorkerPool;
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
-  readonly #store: ActivePolicies;
+  readonly #activePolicies: ActivePolicies;
   readonly #ledger: Ledger | undefined;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
@@ -66,8 +69,8 @@ export class Service {
     this.#flags = flags;
     this.#log = log;
     this.#workers = new WorkerPool(flags.workers);
-    this.#store = new ActivePolicies(this.#compile);
-    this.#store.prepare = (policy) => this.#readNewKeys(policy);
+    this.#activePolicies = new ActivePolicies(this.#compile);
+    this.#activePolicies.prepare = (policy) => this.#readNewKeys(policy);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
       certsDir: flags.certsDir,
@@ -93,22 +96,33 @@ export class Service {
     this.#exposeReadings(droppedLogLines);
   }
 
-  /** Resolves once the webhook listens, which waits for a certificate. The probes answer before that. */
+  /** Resolves once the webhook listens, which needs a certificate. The probe endpoints are served before that. */
   async start(): Promise<void> {
-    const [flags, log, store, { signal }] = [this.#flags, this.#log, this.#store, this.#stop];
+    const flags = this.#flags;
+    const log = this.#log;
+    const activePolicies = this.#activePolicies;
+    const { signal } = this.#stop;
     const logins = await ownLogins(flags);
-    const watching = { store, log, signal, onLoaded: this.#onPolicyLoaded };
+    const watching = { store: activePolicies, log, signal, onLoaded: this.#onPolicyLoaded };
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
     const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
       async () => {
-        // A replica turns ready after one attempt at each key, so that a KMS that is down keeps none from starting.
-        await Promise.all(store.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
+        // Readiness waits for one attempt per key, not for success, so that a KMS outage cannot block startup.
+        await Promise.all(
+          activePolicies.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)),
+        );
         this.#isSynced = true;
       },
     );
-    keepKeysFresh({ remoteKeys: this.#cloud.remoteKeys, store, everyMs: flags.keyRefresh || Infinity, log, signal });
+    keepKeysFresh({
+      remoteKeys: this.#cloud.remoteKeys,
+      store: activePolicies,
+      everyMs: flags.keyRefresh || Infinity,
+      log,
+      signal,
+    });
     keepRootFresh({ root: this.#publicRoot, flags, log, signal, isUsed: () => this.#usesPublicRoot() });
 
     const webhookOptions = {
@@ -132,7 +146,7 @@ export class Service {
     log.info({ port, opsPort, pin: flags.pin ?? false, ownNamespace: this.#cluster?.ownNamespace }, 'listening');
   }
 
-  /** Turns unready, and asks each client to reconnect elsewhere, while still answering. */
+  /** Fails the readiness probe and asks clients to reconnect, while still serving reviews. */
   drain(): void {
     this.#isDraining = true;
     this.#webhook?.drain();
@@ -170,11 +184,15 @@ export class Service {
   };
 
   async #createAdmission(synced: Promise<void>, logins: Keychain): Promise<Admission> {
-    const [cluster, store, { pin = false }] = [this.#cluster, this.#store, this.#flags];
-    // Until the first list is complete, a policy that would deny may be missing.
+    const cluster = this.#cluster;
+    const activePolicies = this.#activePolicies;
+    const { pin = false } = this.#flags;
+    // Reviews wait for the initial sync, because until then a policy that would deny may be missing.
     const policies: PolicyProvider = {
       policiesFor: (namespace) =>
-        this.#isSynced ? store.policiesFor(namespace) : synced.then(() => store.policiesFor(namespace)),
+        this.#isSynced
+          ? activePolicies.policiesFor(namespace)
+          : synced.then(() => activePolicies.policiesFor(namespace)),
     };
     const local =
       cluster ?? (await loadLocalLogins(process.env, (problem) => this.#log.warn({ problem }, 'registry login')));
@@ -187,14 +205,16 @@ export class Service {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
         compile: this.#compile,
       },
-      // Where the replicas manage the webhooks, the mutating one is called only while pins are wanted.
+      // With --activate-webhooks, /mutate always pins: the webhook's rules decide whether it is called.
       addsPins: pin || this.#activation !== undefined,
       demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
     });
   }
 
   #followConfigMaps(): Promise<undefined> | undefined {
-    const [{ receipts, auditStatus }, log, { signal }] = [this.#flags, this.#log, this.#stop];
+    const { receipts, auditStatus } = this.#flags;
+    const log = this.#log;
+    const { signal } = this.#stop;
     if (receipts === undefined && auditStatus === undefined) return undefined;
     if (!this.#cluster) throw new InputError('--receipts and --audit-status need a cluster');
     const { api, ownNamespace: namespace } = this.#cluster;
@@ -210,7 +230,7 @@ export class Service {
     if (!this.#cluster || name === undefined)
       throw new InputError('--activate-webhooks needs a cluster, and --webhook-configuration');
     const { api, ownNamespace: namespace } = this.#cluster;
-    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#store.whyAllIsRefused;
+    const obstacle = (): string | undefined => this.#whyNotReady() ?? this.#activePolicies.whyAllIsRefused;
     return new Activation({ api, namespace, name, obstacle, log: this.#log, signal: this.#stop.signal });
   }
 
@@ -221,7 +241,7 @@ export class Service {
   }
 
   #usesPublicRoot(): boolean {
-    return this.#store.policies.some((policy) => policy.valid && policy.usesPublicRoot);
+    return this.#activePolicies.policies.some((policy) => policy.valid && policy.usesPublicRoot);
   }
 
   #exposeReadings(droppedLogLines: () => number): void {
@@ -234,7 +254,7 @@ export class Service {
       droppedLogLines,
       isActive: () => this.#activation?.isActive,
       backlog: () => this.#verifier.backlog,
-      policyCounts: () => this.#store.counts,
+      policyCounts: () => this.#activePolicies.counts,
       watchAgeSeconds: () => this.#cluster?.watch.ageSeconds,
       trustRootAgeSeconds: () =>
         this.#usesPublicRoot() ? (Date.now() - (this.#publicRoot.refreshedAt ?? startedAt)) / 1000 : undefined,
@@ -246,9 +266,10 @@ export class Service {
           refused: this.#ledger.refused,
           failedWrites: this.#receipts?.failedWrites ?? 0,
         },
-      keyRefStates: () => keyRefsInForce(this.#store).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
+      keyRefStates: () =>
+        keyRefsInForce(this.#activePolicies).map((ref) => stateOfKey(this.#cloud.remoteKeys.get(ref))),
       keyExpiries: () =>
-        this.#store.policies.flatMap((policy) => {
+        this.#activePolicies.policies.flatMap((policy) => {
           const expiresAt = policy.valid ? nextKeyExpiry(policy) : undefined;
           return expiresAt === undefined ? [] : { policy, expiresAt };
         }),

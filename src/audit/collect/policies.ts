@@ -1,8 +1,8 @@
-// The policies that an audit judges by. They are read once, and not watched.
+// Loads the policies for an audit. They are read once, and not watched.
 import type { KubeApi } from '../../cluster/api.ts';
 import { labelsOf } from '../../cluster/namespace-labels.ts';
+import type { ConfigMap, Namespace } from '../../cluster/objects.ts';
 import { POLICY_LIST, policySourceOf } from '../../cluster/policy-config-maps.ts';
-import { digString } from '../../parse/values.ts';
 import { type Labels, type PolicyProvider, PolicySet } from '../../policy/in-force/policy-set.ts';
 import { ActivePolicies } from '../../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../../policy/policy.ts';
@@ -29,29 +29,29 @@ export async function clusterPolicies(
   ownNamespace: string,
   warn: (message: string) => void,
 ): Promise<AuditPolicies> {
-  const store = new ActivePolicies((source) => executor.compilePolicy(source));
-  await api.list(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
+  const activePolicies = new ActivePolicies((source) => executor.compilePolicy(source));
+  await api.list<ConfigMap>(POLICY_LIST.resource, POLICY_LIST.query, (configMap) => {
     if (!isPolicyConfigMap(configMap)) return;
     const source = policySourceOf(configMap, ownNamespace);
-    store.update(source.name, { source, uid: '' });
+    activePolicies.update(source.name, { source, uid: '' });
   });
-  await store.settled();
-  if (store.clusterPolicies.length === 0)
+  await activePolicies.settled();
+  if (activePolicies.clusterPolicies.length === 0)
     warn(`the namespace ${ownNamespace} holds no policy; give --own-namespace or --policy`);
-  for (const policy of store.clusterPolicies.length > 1 ? store.clusterPolicies : []) {
+  for (const policy of activePolicies.clusterPolicies.length > 1 ? activePolicies.clusterPolicies : []) {
     if (!policy.valid || !allScopes(policy.scopes).every(rejectsAll)) continue;
     warn(`${policy.name} rejects every image, whatever the others say`);
   }
-  const labels = await namespaceLabels(api, store.clusterPolicies);
-  store.labelsOf = (namespace) => Promise.resolve(labels.get(namespace));
-  return store;
+  const labels = await namespaceLabels(api, activePolicies.clusterPolicies);
+  activePolicies.labelsOf = (namespace) => Promise.resolve(labels.get(namespace));
+  return activePolicies;
 }
 
 async function namespaceLabels(api: KubeApi, policies: readonly LoadedPolicy[]): Promise<Map<string, Labels>> {
   const labels = new Map<string, Labels>();
   if (policies.some(({ selector }) => selector)) {
-    await api.list('/api/v1/namespaces', {}, (object) =>
-      labels.set(digString(object, 'metadata', 'name') ?? '', labelsOf(object)),
+    await api.list<Namespace>('/api/v1/namespaces', {}, (namespace) =>
+      labels.set(namespace.metadata?.name ?? '', labelsOf(namespace)),
     );
   }
   return labels;

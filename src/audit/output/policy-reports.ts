@@ -1,5 +1,5 @@
 import { type KubeApi, resourcePath } from '../../cluster/api.ts';
-import { digString } from '../../parse/values.ts';
+import type { KubeObject } from '../../cluster/objects.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { AuditReport, WorkloadReport } from '../report.ts';
 
@@ -9,7 +9,7 @@ interface ReportApi {
   readonly plural: string;
 }
 
-/** The first succeeds the second, and their reports have one shape. */
+/** The supported report APIs. openreports.io is the successor of wgpolicyk8s.io, and has the same schema. */
 export const REPORT_APIS: readonly ReportApi[] = [
   { apiVersion: 'openreports.io/v1alpha1', kind: 'Report', plural: 'reports' },
   { apiVersion: 'wgpolicyk8s.io/v1alpha2', kind: 'PolicyReport', plural: 'policyreports' },
@@ -21,14 +21,19 @@ interface Part {
   readonly results: readonly { result: string }[];
 }
 
+interface ReportObject extends KubeObject {
+  readonly summary: Record<'pass' | 'fail' | 'warn' | 'error' | 'skip', number>;
+  readonly results: Part['results'];
+}
+
 const MANAGED_BY = 'app.kubernetes.io/managed-by';
 /** Keeps a report well under etcd's limit on an object. */
 const RESULTS_PER_REPORT = 300;
 const RESULT = { allow: 'pass', deny: 'fail', error: 'error' } as const;
 
 /**
- * Writes a report for each audited namespace to each API that the cluster has, and removes those of Countersign's that
- * this audit has outdated. Returns false if the cluster has neither API.
+ * Writes a report for each audited namespace to each report API that the cluster has, and deletes Countersign's reports
+ * that this audit did not write. Returns false if the cluster has neither API.
  */
 export async function writePolicyReports(
   api: KubeApi,
@@ -53,8 +58,8 @@ async function replaceReports(
   const pathOf = (namespace: string | undefined, name?: string): string =>
     resourcePath(`/apis/${target.apiVersion}`, namespace, target.plural, name);
   const outdated = new Set<string>();
-  await api.list(pathOf(onlyNamespace), { labelSelector: `${MANAGED_BY}=countersign`, limit: '50' }, (existing) =>
-    outdated.add(pathOf(digString(existing, 'metadata', 'namespace'), digString(existing, 'metadata', 'name'))),
+  await api.list(pathOf(onlyNamespace), { labelSelector: `${MANAGED_BY}=countersign`, limit: '50' }, ({ metadata }) =>
+    outdated.add(pathOf(metadata?.namespace, metadata?.name)),
   );
   const failures: unknown[] = [];
   for (const part of parts) {
@@ -65,7 +70,7 @@ async function replaceReports(
       query: { fieldManager: 'countersign', force: 'true' },
       body: toObject(target, part),
     } as const;
-    // A namespace may be gone or terminating by now, and one that fails must not cost the others their reports.
+    // Ignore namespaces that are deleted or terminating. Defer other errors, so that the remaining reports are written.
     await api.find(resource, apply).catch((error: unknown) => {
       if (!messageOf(error).includes('is being terminated')) failures.push(error);
     });
@@ -102,7 +107,7 @@ function toResults({ apiVersion, kind, namespace, name, images }: WorkloadReport
   }));
 }
 
-function toObject({ apiVersion, kind }: ReportApi, { namespace, name, results }: Part): object {
+function toObject({ apiVersion, kind }: ReportApi, { namespace, name, results }: Part): ReportObject {
   const count = (wanted: string): number => results.filter(({ result }) => result === wanted).length;
   return {
     apiVersion,

@@ -1,5 +1,5 @@
-import { dig } from '../../parse/values.ts';
 import { type KubeApi, resourcePath } from '../api.ts';
+import type { WebhookConfiguration } from '../objects.ts';
 
 export const VALIDATING = 'validatingwebhookconfigurations';
 export const MUTATING = 'mutatingwebhookconfigurations';
@@ -17,17 +17,20 @@ export function configurationPath(kind: ConfigurationKind, name?: string): strin
   return resourcePath('/apis/admissionregistration.k8s.io/v1', undefined, kind, name);
 }
 
-/** Fails with a 409 if the configuration has changed since it was read, so replicas need no leader. */
+/**
+ * Applies a JSON patch. Fails with a conflict (409) if the resourceVersion differs from that of `asRead`, so replicas
+ * need no leader election.
+ */
 export async function editConfiguration(
   api: KubeApi,
   resource: string,
-  asRead: unknown,
+  asRead: WebhookConfiguration | undefined,
   edits: readonly Edit[],
 ): Promise<void> {
   const unchanged = {
     op: 'replace',
     path: '/metadata/resourceVersion',
-    value: dig(asRead, 'metadata', 'resourceVersion'),
+    value: asRead?.metadata?.resourceVersion,
   };
   await api.call(resource, {
     method: 'PATCH',
