@@ -247,7 +247,8 @@ describe('modes and onError', () => {
       '--pin',
     ]);
     const response = await server.mutate(pod(good));
-    expect([patchOf(response).length, response.warnings]).toEqual([1, [expect.stringContaining('pinnedByDigest')]]);
+    expect(patchOf(response).length).toBe(1);
+    expect(response.warnings).toEqual([expect.stringContaining('pinnedByDigest')]);
     expect(await server.metric('countersign_decisions_total', { mode: 'warn', code: 'condition-failed' })).toBe(1);
     expect((await server.validate(pod(await ci.sign(registry.push('banned/app'))))).status.message).toMatch(
       /^[^\n]*rejected[^\n]*$/,
@@ -361,10 +362,8 @@ describe('pinning', async () => {
       await webhook.mutate(pod(good)),
     ];
     expect(responses.flatMap(patchOf)).toEqual([]);
-    expect([
-      (await pinning.validate(deployment('web', good))).allowed,
-      (await pinning.validate(mirror)).allowed,
-    ]).toEqual([true, false]);
+    expect((await pinning.validate(deployment('web', good))).allowed).toBe(true);
+    expect((await pinning.validate(mirror)).allowed).toBe(false);
   });
 
   test('a Pod that is applied again keeps each pin, whatever the mode is by then', async () => {
@@ -389,8 +388,11 @@ describe('pinning', async () => {
     ];
     const other = await ci.sign(registry.push());
     expect(patchOf(await one.mutate(pod(good, other))).map(({ value }) => value)).toEqual([other.pinned]);
-    expect([await one.admits(good), await one.admits(bad), await one.admits(other)]).toEqual([true, false, false]);
-    expect([await one.admits(good, { namespace: 'elsewhere' }), await both.admits(good)]).toEqual([false, false]);
+    expect(await one.admits(good)).toBe(true);
+    expect(await one.admits(bad)).toBe(false);
+    expect(await one.admits(other)).toBe(false);
+    expect(await one.admits(good, { namespace: 'elsewhere' })).toBe(false);
+    expect(await both.admits(good)).toBe(false);
     await Promise.all([one.stop(), both.stop()]);
   });
 
@@ -419,10 +421,8 @@ describe('pinning', async () => {
     const image = await ci.sign(registry.push());
     const [{ value }] = patchOf(await pinning.mutate(pod(image)));
     const replacement = registry.push(image.path);
-    expect([value, await pinning.admits(value), await pinning.admits(replacement.pinned)]).toEqual([
-      image.pinned,
-      true,
-      false,
-    ]);
+    expect(value).toEqual(image.pinned);
+    expect(await pinning.admits(value)).toBe(true);
+    expect(await pinning.admits(replacement.pinned)).toBe(false);
   });
 });

@@ -56,7 +56,8 @@ test('an image counts once, whether or not it is pinned', async () => {
   run('by-tag', good);
   run('pinned', { ...good, ref: `${good.ref}@${good.digest}` });
   const { summary, images } = await report();
-  expect([images.length, summary.images]).toEqual([2, 1]);
+  expect(images.length).toBe(2);
+  expect(summary.images).toBe(1);
 });
 
 test('so does a bare name, whose pin adds :latest', async () => {
@@ -64,13 +65,16 @@ test('so does a bare name, whose pin adds :latest', async () => {
   run('bare', { ...latest, ref: latest.ref.replace(/:latest$/, '') });
   run('pinned', { ...latest, ref: `${latest.ref}@${latest.digest}` });
   const { summary, images } = await report();
-  expect([images.length, summary.images]).toEqual([2, 1]);
+  expect(images.length).toBe(2);
+  expect(summary.images).toBe(1);
 });
 
 test('a running image whose name cannot be read is counted too', async () => {
   run('by-id', { ...good, ref: 'sha256:4f2a' });
   const { summary, images } = await report();
-  expect([images[0].code, images[0].digest, summary.images]).toEqual(['invalid-reference', good.digest, 1]);
+  expect(images[0].code).toBe('invalid-reference');
+  expect(images[0].digest).toEqual(good.digest);
+  expect(summary.images).toBe(1);
 });
 
 test('a ban on an index reaches a pod that reports only its platform image', async () => {
@@ -195,7 +199,8 @@ test('workloads that it may not list make the audit incomplete', async () => {
   api.intercept = ({ url }, response) => url.includes('/cronjobs') && response.writeHead(403).end('{}');
   const { status, stdout, stderr } = await audit('-o', 'json');
   api.intercept = undefined;
-  expect([status, stderr]).toEqual([3, expect.stringContaining('may not list cronjobs')]);
+  expect(status).toBe(3);
+  expect(stderr).toEqual(expect.stringContaining('may not list cronjobs'));
   expect(JSON.parse(stdout)).toMatchObject({ allowed: false, unread: ['cronjobs'], summary: { allow: 1 } });
 });
 
@@ -255,7 +260,9 @@ test('it exits as verify does, and says what to do', async () => {
   expect((await audit()).status).toBe(3);
   run('old\u001b[2J', bad);
   const { status, stdout, stderr } = await audit();
-  expect([status, stderr, (await audit('--exit-zero')).status]).toEqual([1, '', 0]);
+  expect(status).toBe(1);
+  expect(stderr).toBe('');
+  expect((await audit('--exit-zero')).status).toBe(0);
   expect(stdout).toMatch(/^Not ready to enforce\. 1 of 3 workloads would be refused, and 1 more could not be checked/);
   expect(stdout).toContain(`${bad.ref}  deny (unsigned)`);
   expect(stdout).toContain('- shop/Pod/old\\u{1b}[2J (app: now)');

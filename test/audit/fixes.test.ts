@@ -121,10 +121,8 @@ test('a scope that asks for more than a signature says so', async () => {
   install(policyFiles([ci.requirement(), attested, { type: 'nonRootUser' }]));
   const [{ title, commands, notes }] = (await report()).fixes;
   expect(commands).toEqual([expect.stringMatching(/^cosign sign /), expect.stringMatching(/^cosign attest /)]);
-  expect([title, notes.at(-1)]).toEqual([
-    expect.stringContaining('other rules'),
-    expect.stringContaining('nonRootUser'),
-  ]);
+  expect(title).toEqual(expect.stringContaining('other rules'));
+  expect(notes.at(-1)).toEqual(expect.stringContaining('nonRootUser'));
 });
 
 test('names cannot inject shell, markup or terminal escapes', async () => {

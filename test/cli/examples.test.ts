@@ -61,7 +61,9 @@ test.each(Object.entries(generatedSchemas()))('%s is current (npm run generate)'
 test('the demo prints each verdict, and can stay up for curl', async () => {
   const demo = path.join(EXAMPLES, 'demo.ts');
   const { status, stdout } = await run(process.execPath, [demo]);
-  expect([status, stdout.match(/^ADMITTED/gm).length, stdout.match(/^REFUSED/gm).length]).toEqual([0, 2, 3]);
+  expect(status).toBe(0);
+  expect(stdout.match(/^ADMITTED/gm).length).toBe(2);
+  expect(stdout.match(/^REFUSED/gm).length).toBe(3);
   const kept = start(process.execPath, [demo, '--keep']);
   await until('the curl line', () => /^curl .*\/validate$/m.test(kept.stdout));
   expect(await kept.stop('SIGTERM')).toBe(0);

@@ -115,7 +115,8 @@ test('import packs all that the policy needs, so that the ConfigMap gives the sa
     namespace: 'countersign',
     labels: { 'countersign.dev/policy': 'true' },
   });
-  expect([Object.keys(binaryData), parse(data['countersign.yaml']).mode]).toEqual([['2-key.gpg'], 'audit']);
+  expect(Object.keys(binaryData)).toEqual(['2-key.gpg']);
+  expect(parse(data['countersign.yaml']).mode).toBe('audit');
 
   const publish = async (signer, path, tag) =>
     (await signer.sign({ ...registry.push(path, tag), ref: `vendor.example/${path}:${tag}` })).ref;

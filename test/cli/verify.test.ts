@@ -127,11 +127,9 @@ describe('-f', () => {
       (await countersign(['verify', '--policy', excepting, '-f', '-', ...more], { input: JSON.stringify(object) }))
         .status;
     const placed = { ...pod(bad), metadata: { namespace: 'legacy' } };
-    expect([
-      await status(pod(bad)),
-      await status(pod(bad), '-n', 'legacy'),
-      await status(placed, '-n', 'other'),
-    ]).toEqual([1, 0, 0]);
+    expect(await status(pod(bad))).toBe(1);
+    expect(await status(pod(bad), '-n', 'legacy')).toBe(0);
+    expect(await status(placed, '-n', 'other')).toBe(0);
   });
 });
 

@@ -40,7 +40,8 @@ test.each([
   const [whole, narrow] = [await outputOf({}), await outputOf({ COLUMNS: '50' })];
   expect(widest(whole.prose)).toBeGreaterThan(50);
   expect(widest(narrow.prose)).toBeLessThanOrEqual(50);
-  expect([withoutSpaces(narrow.prose), narrow.yaml]).toEqual([withoutSpaces(whole.prose), whole.yaml]);
+  expect(withoutSpaces(narrow.prose)).toEqual(withoutSpaces(whole.prose));
+  expect(narrow.yaml).toEqual(whole.yaml);
 });
 
 test('colours take no room, and wide characters take two columns', () => {

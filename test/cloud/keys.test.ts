@@ -206,11 +206,9 @@ test("AWS Signer is asked about a signature's job, profile and certificates", as
   expect(await answering({ revokedEntities: [] })).toContain('ALLOW');
   const { host, url } = clouds.requests.at(-1);
   const query = new URL(url, clouds.url).searchParams;
-  expect([host, query.get('jobArn'), query.getAll('certificateHashes').map(({ length }) => length)]).toEqual([
-    'data-signer.eu-west-1.amazonaws.com',
-    'the-job',
-    [192, 192],
-  ]);
+  expect(host).toBe('data-signer.eu-west-1.amazonaws.com');
+  expect(query.get('jobArn')).toBe('the-job');
+  expect(query.getAll('certificateHashes').map(({ length }) => length)).toEqual([192, 192]);
   expect(await answering({ revokedEntities: ['the-job'] })).toContain('revoked: AWS Signer has revoked "the-job"');
   expect(await answering([403, { message: 'no' }])).toContain('needs signer:GetRevocationStatus');
 });

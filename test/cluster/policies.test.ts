@@ -45,7 +45,8 @@ test('with no cluster policy the answer is no-policy, whatever a namespace says'
 
 test('an edit applies to the next request, and so does removing the label', async () => {
   await apply(OWN, 'main', base());
-  expect([await webhook.admits(signed), await webhook.admits(unsigned)]).toEqual([true, false]);
+  expect(await webhook.admits(signed)).toBe(true);
+  expect(await webhook.admits(unsigned)).toBe(false);
   await apply(OWN, 'main', base(requiring(new CosignSigner().requirement())));
   expect(await refusalOf(signed)).toMatch(/untrusted-signer.*policy "countersign\/main"/);
   api.put('configmaps', { metadata: { namespace: OWN, name: 'main' } });
@@ -56,10 +57,8 @@ describe('a namespace policy', () => {
   test("tightens its own namespace, through the cluster's registries and lookaside", async () => {
     await apply(OWN, 'main', base());
     await apply('strict', 'gpg', requiring(release.requirement()));
-    expect([await refusalOf(signed, 'strict'), await refusalOf(signed, 'other')]).toEqual([
-      expect.stringMatching(/unsigned.*"strict\/gpg"/),
-      'admitted',
-    ]);
+    expect(await refusalOf(signed, 'strict')).toEqual(expect.stringMatching(/unsigned.*"strict\/gpg"/));
+    expect(await refusalOf(signed, 'other')).toBe('admitted');
     expect(await refusalOf(await release.sign(await ci.sign(registry.push())), 'strict')).toBe('admitted');
     expect(await webhook.metric('countersign_decisions_total', { policy: '(namespace)', verdict: 'deny' })).toBe(1);
   });
@@ -95,10 +94,8 @@ describe('a namespace policy', () => {
     );
     await apply(OWN, 'access', base(requiring(ACCEPT)));
     await apply('tenant', 'own', planted);
-    expect([await refusalOf(image, 'tenant'), await refusalOf(image, 'victim')]).toEqual([
-      'admitted',
-      expect.stringContaining('unsigned'),
-    ]);
+    expect(await refusalOf(image, 'tenant')).toBe('admitted');
+    expect(await refusalOf(image, 'victim')).toEqual(expect.stringContaining('unsigned'));
   });
 
   test('cannot have a local address dialled', async () => {
@@ -111,7 +108,8 @@ describe('a namespace policy', () => {
       'probe',
       requiring(release.requirement(), { 'own.yaml': { 'default-docker': { lookaside: local.url } } }),
     );
-    expect([await refusalOf(signed, 'tenant'), hits]).toEqual([expect.stringContaining('refused to dial'), 0]);
+    expect(await refusalOf(signed, 'tenant')).toEqual(expect.stringContaining('refused to dial'));
+    expect(hits).toBe(0);
   });
 
   test('that is built to be expensive delays no other namespace', async () => {
@@ -182,7 +180,8 @@ describe('a cluster policy applies where it selects', () => {
     label('changing', { stage: 'prod' });
     await expect.poll(() => appliesIn('changing')).toBe(true);
     label('new', {}, { silently: true });
-    expect([await appliesIn('new'), await appliesIn('unknown')]).toEqual([false, true]);
+    expect(await appliesIn('new')).toBe(false);
+    expect(await appliesIn('unknown')).toBe(true);
   });
 });
 
@@ -190,7 +189,8 @@ describe('an invalid policy', () => {
   test('leaves the last good version, and raises an Event and a metric', async () => {
     await apply(OWN, 'edited', base());
     await apply(OWN, 'edited', BROKEN);
-    expect([await webhook.admits(signed), await webhook.admits(unsigned)]).toEqual([true, false]);
+    expect(await webhook.admits(signed)).toBe(true);
+    expect(await webhook.admits(unsigned)).toBe(false);
     expect(await webhook.metric('countersign_policy_errors_total', { policy: 'countersign/edited' })).toBe(1);
     await expect
       .poll(() => [...api.all('events').values()].filter(({ involvedObject }) => involvedObject.name === 'edited'))

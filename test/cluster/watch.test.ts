@@ -86,7 +86,8 @@ test('the webhook is unready and admits nothing until the first list, then outli
 
   await api.close();
   await expect.poll(() => webhook.metric('countersign_policy_watch_age_seconds')).toBeGreaterThan(2);
-  expect([await webhook.admits('a.example/app'), (await webhook.ops('/readyz')).status]).toEqual([true, 200]);
+  expect(await webhook.admits('a.example/app')).toBe(true);
+  expect((await webhook.ops('/readyz')).status).toBe(200);
 
   api.put('configmaps', policy(REJECT));
   await once(api.server.listen(api.port, '127.0.0.1'), 'listening');

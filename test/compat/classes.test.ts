@@ -69,9 +69,9 @@ test.each([
   const [{ digest }, reference, seenAt] = [image, parseImage(image.ref), Date.now() - 1000];
   const receipts = new QueryReceipts(new Ledger(DAY), queryFor(image), newTools());
   await receipts.write({ reference, digest, verdict: allow(), seenAt, isSingleImage: true });
-  expect([receipts.find(reference), receipts.find(reference, digest)]).toMatchObject(
-    Array(2).fill({ digest, seenAt, members: [] }),
-  );
+  expect(receipts.find(reference)).toMatchObject({ digest, seenAt, members: [] });
+  expect(receipts.find(reference, digest)).toMatchObject({ digest, seenAt, members: [] });
   contradict(receipts, reference, image, Date.now());
-  expect([receipts.find(reference), receipts.isSuperseded(reference, digest, seenAt)]).toEqual([undefined, true]);
+  expect(receipts.find(reference)).toBe(undefined);
+  expect(receipts.isSuperseded(reference, digest, seenAt)).toBe(true);
 });

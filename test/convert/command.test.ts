@@ -148,7 +148,8 @@ data:
   cosign.pub: |
 ${indented(ci.pem, 4)}
 `);
-  expect([status, stderr]).toEqual([0, expect.stringMatching(/^(?:note: unlike in the source, .*\n){6}$/)]);
+  expect(status).toBe(0);
+  expect(stderr).toEqual(expect.stringMatching(/^(?:note: unlike in the source, .*\n){6}$/));
 });
 
 test("the other peers' server defaults are read too, and the result loads with no warning", async () => {
@@ -179,7 +180,8 @@ test("the other peers' server defaults are read too, and the result loads with n
     { ...openShiftImage(), spec: { additionalTrustedCA: { name: '' }, registrySources: {} } },
   ];
   const result = await convert(objects.map((each) => ({ ...each, status: { conditions: [] } })));
-  expect([result.status, result.stderr.replace(/^note: .*\n/gm, '')]).toEqual([0, '']);
+  expect(result.status).toBe(0);
+  expect(result.stderr.replace(/^note: .*\n/gm, '')).toBe('');
   expect(configMapsIn(result).map(({ metadata }) => metadata.name)).toEqual([
     'openshift',
     'signed',
@@ -198,7 +200,8 @@ test('the output goes straight into verify and audit, with its namespaces', asyn
     (await countersign(['verify', '--policy', policy, ...flags, image.ref], { env })).status;
   const namespaces = ['blog', 'lab', 'shop'];
   expect(await Promise.all(namespaces.map((name) => verify(unsigned, '-n', name)))).toEqual([1, 0, 1]);
-  expect([await verify(good), await verify(unsigned)]).toEqual([0, 1]);
+  expect(await verify(good)).toBe(0);
+  expect(await verify(unsigned)).toBe(1);
 
   for (const namespace of namespaces) {
     api.put('namespaces', { metadata: { name: namespace, labels: { 'kubernetes.io/metadata.name': namespace } } });
@@ -223,19 +226,22 @@ test('it reads files, folders and standard input together', async () => {
   });
   const file = scratchFile('c.yaml', ['c', 'd'].map((name) => stringify(kyverno(entry, { name }))).join('---\n'));
   const result = await convert([secret('keys', 'ci', { 'cosign.pub': ci.pem })], folder, file, '-');
-  expect([result.status, configMapsIn(result).map(({ metadata }) => metadata.name)]).toEqual([0, ['b', 'a', 'c', 'd']]);
+  expect(result.status).toBe(0);
+  expect(configMapsIn(result).map(({ metadata }) => metadata.name)).toEqual(['b', 'a', 'c', 'd']);
 });
 
 test('--mode and --namespace', async () => {
   const [{ metadata, data }] = configMapsIn(await convert([kyverno(entry)], '--mode', 'audit', '--namespace', 'trust'));
-  expect([metadata.namespace, data['countersign.yaml']]).toEqual(['trust', 'mode: audit\n']);
+  expect(metadata.namespace).toBe('trust');
+  expect(data['countersign.yaml']).toBe('mode: audit\n');
 });
 
 test('text that either YAML would take for something else is quoted', async () => {
   const namespaces = ['no', '0o14', '1e3', '2030-01-02'];
   const result = await convert([kyverno(entry, { name: 'on', rule: { match: { resources: { namespaces } } } })]);
   const [{ metadata, data }] = configMapsIn(result);
-  expect([metadata.name, parse(data['countersign.yaml']).namespaces]).toEqual(['on', namespaces]);
+  expect(metadata.name).toBe('on');
+  expect(parse(data['countersign.yaml']).namespaces).toEqual(namespaces);
 });
 
 test('what cannot be translated is named on standard error, and the status is 1', async () => {
@@ -243,12 +249,14 @@ test('what cannot be translated is named on standard error, and the status is 1'
   expect(result.stderr).toContain(
     'cannot translate: ClusterPolicy "signed": spec.rules[0].verifyImages[0].surprise: unknown field; it becomes reject\n',
   );
-  expect([result.status, result.stdout]).toEqual([1, expect.stringContaining('- type: reject')]);
+  expect(result.status).toBe(1);
+  expect(result.stdout).toEqual(expect.stringContaining('- type: reject'));
 });
 
 test('--approximate turns that status into 0', async () => {
   const objects = [policyController('r.example/team/*', { key: { data: ci.pem } })];
-  expect([(await convert(objects)).status, (await convert(objects, '--approximate')).status]).toEqual([1, 0]);
+  expect((await convert(objects)).status).toBe(1);
+  expect((await convert(objects, '--approximate')).status).toBe(0);
 });
 
 test.each([
@@ -274,7 +282,8 @@ test('the example in docs/migrating.md converts to what the page shows', async (
     block.replace(/^( *)-----BEGIN.*?END PUBLIC KEY-----/ms, (_, margin) => indented(ci.pem, margin.length)),
   );
   const result = await countersign(['policy', 'convert'], { input: source });
-  expect([result.status, configMapsIn(result)]).toEqual([0, [parse(shown)]]);
+  expect(result.status).toBe(0);
+  expect(configMapsIn(result)).toEqual([parse(shown)]);
 });
 
 test('the policies in docs/migrating.md load', async () => {

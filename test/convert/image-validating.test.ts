@@ -18,11 +18,9 @@ const identities = [{ issuer: ISSUER, subjectRegExp: 'team/app' }];
 test('within a validation any attestor will do, and every validation must pass', async () => {
   const images = [byCi, byQa, await qa.sign(await ci.sign(registry.push())), unsigned];
   const either = await convert(imageValidating([ciKey, qaKey]));
-  expect([either.problems, either.warnings, await either.outcomes(images)]).toEqual([
-    [],
-    [],
-    ['allow', 'allow', 'allow', 'unsigned'],
-  ]);
+  expect(either.problems).toEqual([]);
+  expect(either.warnings).toEqual([]);
+  expect(await either.outcomes(images)).toEqual(['allow', 'allow', 'allow', 'unsigned']);
   const both = await convert(
     imageValidating([ciKey, qaKey], { validations: [signs('attestors.ci'), signs('attestors.qa')] }),
   );
@@ -33,10 +31,8 @@ test('an attestor that is only declared admits nothing', async () => {
   const { outcome, warnings } = await convert(
     imageValidating([ciKey, qaKey], { validations: [signs('attestors.ci')] }),
   );
-  expect([await outcome(byQa), warnings]).toEqual([
-    'untrusted-signer',
-    [expect.stringContaining('attestors[1]: no validation uses it')],
-  ]);
+  expect(await outcome(byQa)).toBe('untrusted-signer');
+  expect(warnings).toEqual([expect.stringContaining('attestors[1]: no validation uses it')]);
 });
 
 test.each([
@@ -63,10 +59,8 @@ test('a pattern for tags grows to its repository, and no further', async () => {
     imageValidating([ciKey], { matchImageReferences: [{ glob: `${unsigned.name}:1.*` }] }),
   );
   const images = [unsigned, unsigned.pinned, registry.push(`${unsigned.path}/below`), registry.push()];
-  expect([await outcomes(images), warnings]).toEqual([
-    ['unsigned', 'unsigned', 'allow', 'allow'],
-    [expect.stringContaining('no exact scope')],
-  ]);
+  expect(await outcomes(images)).toEqual(['unsigned', 'unsigned', 'allow', 'allow']);
+  expect(warnings).toEqual([expect.stringContaining('no exact scope')]);
 });
 
 test('a key needs a log entry unless that is ignored', async () => {
@@ -133,5 +127,6 @@ test.each([
   ['certChain', cosign({ certificate: { certChain: { value: pemsOf(ownSigstore).ca } } })],
 ])('what cannot be translated is named and rejects: %s (%#)', async (named, spec) => {
   const { problems, outcome } = await convert(imageValidating([ciKey], spec));
-  expect([problems, await outcome(byCi)]).toEqual([[expect.stringContaining(named)], 'rejected']);
+  expect(problems).toEqual([expect.stringContaining(named)]);
+  expect(await outcome(byCi)).toBe('rejected');
 });

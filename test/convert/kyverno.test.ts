@@ -32,7 +32,8 @@ describe('images', () => {
     const { outcomes, problems, warnings } = await convert(kyverno(byCi));
     const images = [good, unsigned, await signedBy(qa), registry.push('team/a/b'), registry.push('teams/app')];
     expect(await outcomes(images)).toEqual(['allow', 'unsigned', 'untrusted-signer', 'unsigned', 'allow']);
-    expect([problems, warnings]).toEqual([[], []]);
+    expect(problems).toEqual([]);
+    expect(warnings).toEqual([]);
   });
 
   test('every entry that matches must pass, and not only the most specific', async () => {
@@ -55,7 +56,8 @@ describe('images', () => {
     const [exact, near] = [await convert(policy), await convert(policy, { approximate: true })];
     expect(exact.problems).toEqual([expect.stringMatching(/skipImageReferences: .*--approximate/)]);
     expect(await exact.outcomes(images)).toEqual(['unsigned', 'unsigned', 'unsigned']);
-    expect([near.problems, near.warnings]).toEqual([[], [expect.stringContaining('admits more')]]);
+    expect(near.problems).toEqual([]);
+    expect(near.warnings).toEqual([expect.stringContaining('admits more')]);
     expect(await near.outcomes(images)).toEqual(['allow', 'allow', 'unsigned']);
   });
 
@@ -63,7 +65,8 @@ describe('images', () => {
     const { problems, outcome } = await convert(kyverno({ ...byCi, skipImageReferences: ['*/pause:*'] }), {
       approximate: true,
     });
-    expect([problems, await outcome(unsigned)]).toEqual([[expect.stringContaining('no near one')], 'unsigned']);
+    expect(problems).toEqual([expect.stringContaining('no near one')]);
+    expect(await outcome(unsigned)).toBe('unsigned');
   });
 
   test('a pattern for tags misses digests, as in Kyverno, and the user is told', async () => {
@@ -78,7 +81,8 @@ describe('images', () => {
     [{ mutateDigest: false, verifyDigest: false }, 'allow', 1],
   ])('with %j, a signed tag gives %s', async (switches, byTag, warningCount) => {
     const { outcomes, warnings } = await convert(kyverno({ ...byCi, ...switches }));
-    expect([await outcomes([good, good.byDigest]), warnings.length]).toEqual([[byTag, 'allow'], warningCount]);
+    expect(await outcomes([good, good.byDigest])).toEqual([byTag, 'allow']);
+    expect(warnings.length).toEqual(warningCount);
   });
 
   test('an entry with no signer can demand a digest', async () => {
@@ -124,10 +128,8 @@ describe('keys', () => {
       expect(await given.outcomes([good, unsigned])).toEqual(['allow', 'unsigned']);
       expect(JSON.stringify(given.configMaps)).not.toContain('PRIVATE');
       const missing = await convert([policy, secret('other', 'ci', { 'cosign.pub': ci.pem })]);
-      expect([missing.problems, await missing.outcome(good)]).toEqual([
-        [expect.stringContaining('"keys/ci" is not in the input')],
-        'rejected',
-      ]);
+      expect(missing.problems).toEqual([expect.stringContaining('"keys/ci" is not in the input')]);
+      expect(await missing.outcome(good)).toBe('rejected');
     },
   );
 
@@ -138,10 +140,8 @@ describe('keys', () => {
       { type: 'cosignSigned', keyRef: 'awskms:///alias/release', requireTlog: true },
     ]);
     const own = await convert(kyverno(written, { namespace: 'shop' }));
-    expect([own.problems, await own.outcome(good)]).toEqual([
-      [expect.stringContaining('may not use keyRef')],
-      'rejected',
-    ]);
+    expect(own.problems).toEqual([expect.stringContaining('may not use keyRef')]);
+    expect(await own.outcome(good)).toBe('rejected');
   });
 
   test('a large curve takes its own hash', async () => {
@@ -164,10 +164,8 @@ describe('keys', () => {
       const policy = kyverno(entry({ ...kyvernoKeys(ci), ...own }, { annotations: { stage: 'prod' } }));
       return (await (await convert(policy)).outcomes(images)).map((each) => each === 'allow');
     };
-    expect([await admitted({}), await admitted({ annotations: { stage: 'test' } })]).toEqual([
-      [true, false],
-      [false, true],
-    ]);
+    expect(await admitted({})).toEqual([true, false]);
+    expect(await admitted({ annotations: { stage: 'test' } })).toEqual([false, true]);
   });
 
   test('signatures are read from the repository that is named', async () => {
@@ -213,18 +211,14 @@ describe('keyless', async () => {
   test('its own roots and logs take the place of the public ones', async () => {
     const { ca, tlog, ctlog } = pemsOf(ownSigstore);
     const keyless = { subject: SUBJECT, roots: ca, rekor: { pubkey: tlog }, ctlog: { pubkey: ctlog } };
-    expect([await admits(keyless, await signedBy(await ownSigstore.keyless())), await admits(keyless)]).toEqual([
-      true,
-      false,
-    ]);
+    expect(await admits(keyless, await signedBy(await ownSigstore.keyless()))).toBe(true);
+    expect(await admits(keyless)).toBe(false);
   });
 
   test('an SCT is needed unless it is ignored', async () => {
     const image = await signedBy(await sigstore.keyless({ sct: false }));
-    expect([
-      await admits({ subject: SUBJECT }, image),
-      await admits({ subject: SUBJECT, ctlog: { ignoreSCT: true } }, image),
-    ]).toEqual([false, true]);
+    expect(await admits({ subject: SUBJECT }, image)).toBe(false);
+    expect(await admits({ subject: SUBJECT, ctlog: { ignoreSCT: true } }, image)).toBe(true);
   });
 
   test('with the log ignored, a logged time does not save an expired certificate, and a timestamp does', async () => {
@@ -234,11 +228,9 @@ describe('keyless', async () => {
       await earlier.sign(registry.push(), { log: false, stamp: true }),
     ];
     const unlogged = { subject: SUBJECT, rekor: { ignoreTlog: true } };
-    expect([
-      await admits({ subject: SUBJECT }, logged),
-      await admits(unlogged, logged),
-      await admits(unlogged, stamped),
-    ]).toEqual([true, false, false]);
+    expect(await admits({ subject: SUBJECT }, logged)).toBe(true);
+    expect(await admits(unlogged, logged)).toBe(false);
+    expect(await admits(unlogged, stamped)).toBe(false);
     expect(await admits({ ...unlogged, ctlog: { tsaCertChain: pemsOf(sigstore).tsa } }, stamped)).toBe(true);
   });
 
@@ -253,10 +245,8 @@ describe('keyless', async () => {
   test('SigstoreBundle takes no wildcard, and always the public root', async () => {
     const image = await (await sigstore.keyless()).bundle(registry.push());
     const asBundle = (more) => admits({ issuer: ISSUER, subject: SUBJECT, ...more }, image, { type: 'SigstoreBundle' });
-    expect([await asBundle({ roots: pemsOf(ownSigstore).ca }), await asBundle({ subject: '*' })]).toEqual([
-      true,
-      false,
-    ]);
+    expect(await asBundle({ roots: pemsOf(ownSigstore).ca })).toBe(true);
+    expect(await asBundle({ subject: '*' })).toBe(false);
   });
 });
 
@@ -293,10 +283,8 @@ describe('attestations', () => {
     const { problems, outcomes } = await convert(
       kyverno(attestation({ conditions: [{ all: [condition(key, operator, value)] }] })),
     );
-    expect([problems, await outcomes([await scanned(passing), await scanned(failing)])]).toEqual([
-      [],
-      ['allow', 'condition-failed'],
-    ]);
+    expect(problems).toEqual([]);
+    expect(await outcomes([await scanned(passing), await scanned(failing)])).toEqual(['allow', 'condition-failed']);
   });
 
   test('under any, one condition is enough, but none may read a missing field', async () => {
@@ -410,7 +398,8 @@ describe('modes and namespaces', () => {
     expect(await byNamespace(unsigned, namespaces)).toEqual(
       namespaces.map((each) => (checked.includes(each) ? 'unsigned' : 'allow')),
     );
-    expect([warnings.length, problems]).toEqual([warningCount, []]);
+    expect(warnings.length).toEqual(warningCount);
+    expect(problems).toEqual([]);
   });
 
   test('a selector excludes only the namespaces that meet all of it', async () => {
@@ -440,9 +429,10 @@ describe('modes and namespaces', () => {
     const labels = kyverno([], { name: 'labels', rule: { validate: { pattern: {} } } });
     const exception = { apiVersion: 'kyverno.io/v2', kind: 'PolicyException', metadata: { name: 'old' } };
     const { warnings, configMaps } = await convert([kyverno(byCi), labels, exception]);
-    expect([configMaps.length, warnings]).toEqual([
-      1,
-      [expect.stringMatching(/"labels".*keep Kyverno/), expect.stringMatching(/"old".*stricter/)],
+    expect(configMaps.length).toBe(1);
+    expect(warnings).toEqual([
+      expect.stringMatching(/"labels".*keep Kyverno/),
+      expect.stringMatching(/"old".*stricter/),
     ]);
   });
 });
@@ -471,5 +461,6 @@ test.each([
   ['imageExtractors', byCi, { imageExtractors: { Task: [{ path: '/spec/steps/*/image' }] } }],
 ])('what cannot be translated is named and rejects: %s (%#)', async (named, written, rule?) => {
   const { problems, outcome } = await convert(kyverno(written, { rule }));
-  expect([problems, await outcome(good)]).toEqual([[expect.stringContaining(named)], 'rejected']);
+  expect(problems).toEqual([expect.stringContaining(named)]);
+  expect(await outcome(good)).toBe('rejected');
 });

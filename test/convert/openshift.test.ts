@@ -64,11 +64,8 @@ test('a closing star is no wildcard to OpenShift, so it allows nothing', async (
 
 test('an ImagePolicy governs its own namespace', async () => {
   const { byNamespace, outcome } = await convert(inShop(team, ci));
-  expect([await outcome(byCi), ...(await byNamespace(unsigned, ['shop', 'lab']))]).toEqual([
-    'allow',
-    'unsigned',
-    'allow',
-  ]);
+  expect(await outcome(byCi)).toBe('allow');
+  expect(await byNamespace(unsigned, ['shop', 'lab'])).toEqual(['unsigned', 'allow']);
 });
 
 test('a cluster scope alone applies, be it the same as that of an ImagePolicy, wider or narrower', async () => {
@@ -129,16 +126,12 @@ test('FulcioCAWithRekor', async () => {
     return openShift(team, { rootOfTrust: { policyType: 'FulcioCAWithRekor', fulcioCAWithRekor } });
   };
   const images = [await sigstore.signer(leaf).sign(registry.push())];
-  expect([
-    await admitted(withEmail('ci@example.com'), images),
-    await admitted(withEmail('qa@example.com'), images),
-  ]).toEqual([[true], [false]]);
+  expect(await admitted(withEmail('ci@example.com'), images)).toEqual([true]);
+  expect(await admitted(withEmail('qa@example.com'), images)).toEqual([false]);
 });
 
 test('a key that cannot be read rejects its scopes, and no others', async () => {
   const { problems, outcomes } = await convert(openShift(team, openShiftKey({ pem: 'not a key' })));
-  expect([problems, await outcomes([byCi, vendor])]).toEqual([
-    [expect.stringContaining('ClusterImagePolicy "signed"')],
-    ['rejected', 'allow'],
-  ]);
+  expect(problems).toEqual([expect.stringContaining('ClusterImagePolicy "signed"')]);
+  expect(await outcomes([byCi, vendor])).toEqual(['rejected', 'allow']);
 });

@@ -67,13 +67,15 @@ describe('policies', () => {
       policyController([byCi.ref, byCi.name, `${byCi.name}:*`], key(ci)),
       noMatchPolicy('deny'),
     ]);
-    expect([await outcomes([byCi]), warnings.length]).toEqual([['rejected'], 3]);
+    expect(await outcomes([byCi])).toEqual(['rejected']);
+    expect(warnings.length).toBe(3);
   });
 
   test('a glob for the digests of one repository covers its tags, and nothing below it', async () => {
     const below = await ci.sign(registry.push(`${byCi.path}/below`));
     const { outcomes, problems } = await convert(policyController(`${byCi.name}@sha256:*`, key(ci)));
-    expect([problems, await outcomes([byCi, byCi.byDigest, below])]).toEqual([[], ['allow', 'allow', 'rejected']]);
+    expect(problems).toEqual([]);
+    expect(await outcomes([byCi, byCi.byDigest, below])).toEqual(['allow', 'allow', 'rejected']);
   });
 
   test.each([
@@ -82,11 +84,10 @@ describe('policies', () => {
   ])('%s lets nothing in, unless it is approximated', async (_, policy) => {
     const images = [byCi, await ci.sign(registry.push('team/a/b')), unsigned, elsewhere];
     const [exact, near] = [await convert(policy), await convert(policy, { approximate: true })];
-    expect([exact.problems, await exact.outcomes(images)]).toEqual([
-      [expect.stringContaining('--approximate')],
-      Array(4).fill('rejected'),
-    ]);
-    expect([near.problems, await near.outcomes(images)]).toEqual([[], ['allow', 'allow', 'unsigned', 'rejected']]);
+    expect(exact.problems).toEqual([expect.stringContaining('--approximate')]);
+    expect(await exact.outcomes(images)).toEqual(Array(4).fill('rejected'));
+    expect(near.problems).toEqual([]);
+    expect(await near.outcomes(images)).toEqual(['allow', 'allow', 'unsigned', 'rejected']);
     expect((await convert([policy, noMatchPolicy('allow')])).problems).toEqual([]);
   });
 });

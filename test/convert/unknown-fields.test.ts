@@ -122,15 +122,14 @@ function objectPaths(value, path = []) {
 
 test.each(Object.entries(SAMPLES))('%s', async (_, sample) => {
   const plain = await convert(sample);
-  expect([plain.problems, await plain.outcome(image)]).toEqual([[], 'allow']);
+  expect(plain.problems).toEqual([]);
+  expect(await plain.outcome(image)).toBe('allow');
   for (const path of objectPaths(sample)) {
     const changed = JSON.parse(JSON.stringify(sample));
     path.reduce((holder, key) => holder[key], changed).surprise = 1;
     const { problems, outcome } = await convert(changed);
-    expect([problems, await outcome(image)], path.join('.')).toEqual([
-      [expect.stringContaining('surprise: unknown field')],
-      'rejected',
-    ]);
+    expect(problems, path.join('.')).toEqual([expect.stringContaining('surprise: unknown field')]);
+    expect(await outcome(image), path.join('.')).toBe('rejected');
   }
 });
 
@@ -155,5 +154,6 @@ test("an unknown key in policy-controller's ConfigMap leaves unmatched images re
     policyController('other.example/**', { static: { action: 'pass' } }),
     config,
   ]);
-  expect([problems, await outcome(image)]).toEqual([[expect.stringContaining('surprise')], 'rejected']);
+  expect(problems).toEqual([expect.stringContaining('surprise')]);
+  expect(await outcome(image)).toBe('rejected');
 });

@@ -96,10 +96,8 @@ describe.each(Object.keys(registries))('%s', (name) => {
   test('the registry is of that kind', async () => {
     const image = await registry.push();
     expect((await registry.call(`/v2/${image.path}/referrers/${image.digest}`)).status).toBe(registry.tls ? 404 : 200);
-    expect([await signatureVerdicts(image), await scanVerdicts(image)]).toEqual([
-      [false, 'unsigned'],
-      [false, 'attestation-missing'],
-    ]);
+    expect(await signatureVerdicts(image)).toEqual([false, 'unsigned']);
+    expect(await scanVerdicts(image)).toEqual([false, 'attestation-missing']);
   });
 
   describe.each(['legacy', 'bundle'])('%s', (format) => {
@@ -129,10 +127,8 @@ describe.each(Object.keys(registries))('%s', (name) => {
       const image = await ci.sign(await registry.push(), format, '-a', 'stage=prod');
       const both = (stage) =>
         Promise.all([ci.accepts('verify', image, '-a', `stage=${stage}`), outcome(image, { annotations: { stage } })]);
-      expect([await both('prod'), await both('dev')]).toEqual([
-        [true, 'allow'],
-        [false, 'condition-failed'],
-      ]);
+      expect(await both('prod')).toEqual([true, 'allow']);
+      expect(await both('dev')).toEqual([false, 'condition-failed']);
     });
 
     test('an SBOM is read, and is no scan', async () => {
@@ -171,10 +167,8 @@ test.each([
   const key = await cosignKey(generateKeyPairSync(type, options).privateKey);
   for (const format of ['legacy', 'bundle']) {
     const image = await key.sign(await registries['with the referrers API'].push(), format);
-    expect([format, await outcome(image, {}, key), await outcome(image)]).toEqual([
-      format,
-      'allow',
-      'untrusted-signer',
-    ]);
+    expect(format).toEqual(format);
+    expect(await outcome(image, {}, key)).toBe('allow');
+    expect(await outcome(image)).toBe('untrusted-signer');
   }
 });

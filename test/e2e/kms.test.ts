@@ -53,7 +53,8 @@ test.each([
   expect(await outcome(first, keyRef)).toBe('allow');
   await bao.call(`transit/keys/${name}/rotate`);
   const second = await bao.sign(await real.push(), keyRef, format);
-  expect([await outcome(first, keyRef), await outcome(second, keyRef)]).toEqual(['untrusted-signer', 'allow']);
+  expect(await outcome(first, keyRef)).toBe('untrusted-signer');
+  expect(await outcome(second, keyRef)).toBe('allow');
   await bao.call(`transit/keys/${name}/config`, { deletion_allowed: true });
   await bao.call(`transit/keys/${name}`, {}, 'DELETE');
   expect(await outcome(second, keyRef)).toBe('untrusted-signer');
@@ -95,10 +96,8 @@ test('a pod logs in to OpenBao with its ServiceAccount, and needs only to read t
     BAO_KUBERNETES_TOKEN_FILE: scratchFile('token', token),
   });
   const image = await bao.sign(await real.push(), 'openbao://release');
-  expect([
-    await outcome(image, 'openbao://release', as('countersign')),
-    await outcome(image, 'openbao://release', as('idle')),
-  ]).toEqual(['allow', 'unreachable']);
+  expect(await outcome(image, 'openbao://release', as('countersign'))).toBe('allow');
+  expect(await outcome(image, 'openbao://release', as('idle'))).toBe('unreachable');
 });
 
 // moto hashes a digest again, so cosign cannot sign through it.

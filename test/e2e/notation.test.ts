@@ -87,10 +87,8 @@ describe.each(['jws', 'cose'])('%s', (format) => {
   test('an expiry', async () => {
     const [lasting, brief] = [await sign(tagged, '--expiry', '1h'), await sign(tagged, '--expiry', '1s')];
     await sleep(1500);
-    expect([await both(lasting), await both(brief)]).toEqual([
-      [true, 'allow'],
-      [false, 'expired'],
-    ]);
+    expect(await both(lasting)).toEqual([true, 'allow']);
+    expect(await both(brief)).toEqual([false, 'expired']);
   });
 
   test('a timestamp keeps a signature good after its certificate has expired', async () => {
@@ -110,10 +108,8 @@ describe.each(['jws', 'cose'])('%s', (format) => {
     expect(await both(plain, { timestampRootsData })).toEqual([false, 'expired']);
     expect(await both(plain, { timestampRootsData, verifyTimestamp: 'afterCertExpiry' })).toEqual([true, 'allow']);
     await sleep(notAfter - Date.now() + 1500);
-    expect([await both(image, { timestampRootsData }), await both(image)]).toEqual([
-      [true, 'allow'],
-      [false, 'expired'],
-    ]);
+    expect(await both(image, { timestampRootsData })).toEqual([true, 'allow']);
+    expect(await both(image)).toEqual([false, 'expired']);
   });
 
   test('signatures that notation itself would not write', async () => {

@@ -32,10 +32,8 @@ test.each([
   'brainpoolP512r1',
 ])('GnuPG %s', async (algorithm) => {
   const { key, image } = await signedWith({ algorithm });
-  expect([await outcome(image, await key.export()), await outcome(image, await key.export('--armor'))]).toEqual([
-    'allow',
-    'allow',
-  ]);
+  expect(await outcome(image, await key.export())).toBe('allow');
+  expect(await outcome(image, await key.export('--armor'))).toBe('allow');
 });
 
 test.each([

@@ -32,11 +32,13 @@ test.each(['pack', 'git'])('installed from %s, verify and serve work', async (wa
   ).toEqual([false, false, true]);
   const verify = async ({ ref }) =>
     (await run(command, ['verify', '--policy', scratch(files), ref], { cwd: scratch() })).status;
-  expect([await verify(good), await verify(bad)]).toEqual([0, 1]);
+  expect(await verify(good)).toBe(0);
+  expect(await verify(bad)).toBe(1);
 
   api.put('configmaps', policyConfigMap('countersign', 'main', files));
   const webhook = await startWebhook(['--kubeconfig', api.kubeconfig], { command: [command] });
-  expect([await webhook.admits(good), await webhook.admits(bad)]).toEqual([true, false]);
+  expect(await webhook.admits(good)).toBe(true);
+  expect(await webhook.admits(bad)).toBe(false);
   const withOwnCertificate = await startWebhook(['--policy', scratch(files)], { command: [command], ownTls: true });
   expect(await withOwnCertificate.metric('countersign_certificate_expiry_seconds')).toBeGreaterThan(86_400);
   await Promise.all([webhook.stop(), withOwnCertificate.stop()]);

@@ -47,5 +47,6 @@ test.each([
   const commands = (await audit()).stdout.split('\n\n').find((block) => /^(?:cosign|skopeo) /.test(block));
   await must('sh', ['-c', `${tools}\n${commands}`], { env });
   const { allowed, images } = JSON.parse((await audit('--output', 'json')).stdout);
-  expect([allowed, images.map(({ digest }) => digest)]).toEqual([true, [old.digest, current.digest]]);
+  expect(allowed).toBe(true);
+  expect(images.map(({ digest }) => digest)).toEqual([old.digest, current.digest]);
 });

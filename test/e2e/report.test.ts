@@ -48,12 +48,10 @@ test('the page charts, filters, needs nothing else, and keeps names as text', as
     .on('pageerror', (error) => problems.push(error));
   await page.goto(pathToFileURL(scratchFile('audit.html', stdout)).href);
   if (process.env.SCREENSHOT) await page.screenshot({ path: process.env.SCREENSHOT, fullPage: true });
-  expect([await page.title(), requests.length, problems, await page.locator('img').count()]).toEqual([
-    'Countersign audit of test',
-    1,
-    [],
-    0,
-  ]);
+  expect(await page.title()).toBe('Countersign audit of test');
+  expect(requests.length).toBe(1);
+  expect(problems).toEqual([]);
+  expect(await page.locator('img').count()).toBe(0);
 
   const widths = await page
     .locator('#namespaces svg')

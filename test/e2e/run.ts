@@ -1,20 +1,27 @@
 // Installs and builds the real components, then runs the suite in a network of its own. Arguments go to Vitest.
-import { must } from '../support/process.ts';
+import { must, PROJECT } from '../support/process.ts';
 import { CGROUP_VERSION } from './support/cluster/cgroups.ts';
 import { fillNpmCache } from './support/images.ts';
 import { prepareInstalls } from './support/installs.ts';
-import { buildTools, installPackages, installPythonTools, runIsolated } from './support/tools.ts';
+import { buildTools, installPackages, installPythonTools, runIsolated, toolsFor } from './support/tools.ts';
 
+const VITEST = 'node_modules/.bin/vitest';
 const args = process.argv.slice(2);
-const filters = args.filter((arg) => !arg.startsWith('-'));
-const isWanted = (pattern) => filters.length === 0 || filters.some((filter) => pattern.test(filter));
+// Ask Vitest which files the arguments select, and prepare only what those need. Kubernetes alone takes minutes to build.
+const listed = await must(VITEST, ['list', '--project', 'e2e', ...args, '--filesOnly'], {
+  cwd: PROJECT,
+  inherit: true,
+});
+const files = listed.match(/test\/e2e\/\S+/g) ?? [];
+const needsCluster = files.some((file) => file.startsWith('test/e2e/cluster/'));
+
 await installPackages();
-await Promise.all([buildTools(), installPythonTools()]);
-await fillNpmCache();
+await Promise.all([buildTools(toolsFor({ needsCluster })), installPythonTools()]);
+if (needsCluster || files.includes('test/e2e/image.test.ts')) await fillNpmCache();
 const env = {
-  TEST_INSTALLS: isWanted(/package/) ? await prepareInstalls() : '',
+  TEST_INSTALLS: files.includes('test/e2e/package.test.ts') ? await prepareInstalls() : '',
   // npm's cache is keyed by the registry that filled it.
   TEST_NPM_REGISTRY: (await must('npm', ['config', 'get', 'registry'], { inherit: true })).trim(),
 };
-console.log(`the cluster's node will use cgroup v${CGROUP_VERSION}`);
-process.exit(await runIsolated('node_modules/.bin/vitest', ['run', '--project', 'e2e', ...args], env));
+if (needsCluster) console.log(`the cluster's node will use cgroup v${CGROUP_VERSION}`);
+process.exit(await runIsolated(VITEST, ['run', '--project', 'e2e', ...args], env));

@@ -60,10 +60,8 @@ test('a digest pins the image, pin=false leaves the mutating webhook idle, and c
   const { containers, volumes } = ofKind(objects, 'Deployment')[0].spec.template.spec;
   expect(containers[0].image).toMatch(new RegExp(`@${digest}$`));
   const { annotations } = ofKind(objects, 'MutatingWebhookConfiguration')[0].metadata;
-  expect([containers[0].args.includes('--pin'), JSON.parse(annotations['countersign.dev/rules']).rules]).toEqual([
-    false,
-    [],
-  ]);
+  expect(containers[0].args.includes('--pin')).toBe(false);
+  expect(JSON.parse(annotations['countersign.dev/rules']).rules).toEqual([]);
   const certificate = ofKind(objects, 'Certificate').find(({ spec }) =>
     spec.dnsNames?.includes('countersign.countersign.svc'),
   );
@@ -88,7 +86,8 @@ test('only admitReplacementsWhenDown adds a webhook for pods that fails open, an
     );
   expect(await openForPods('mode=enforce')).toEqual([]);
   const [{ name, rules }] = await openForPods('admitReplacementsWhenDown=true');
-  expect([name, rules]).toEqual(['replacements.countersign.dev', undefined]);
+  expect(name).toBe('replacements.countersign.dev');
+  expect(rules).toBe(undefined);
 });
 
 test('by default the chart fits OpenShift, AKS and clusters with Windows nodes', async () => {
@@ -118,7 +117,8 @@ test('labels, annotations, volumes and network settings reach the replicas and t
   ]) {
     expect(metadata.labels).toMatchObject({ team: 'platform', 'app.kubernetes.io/name': 'countersign' });
     expect(spec.nodeSelector).toEqual({ 'kubernetes.io/os': 'linux', pool: 'system' });
-    expect([spec.volumes.at(-1), spec.containers[0].volumeMounts.at(-1)]).toEqual(Array(2).fill({ name: 'plugins' }));
+    expect(spec.volumes.at(-1)).toEqual({ name: 'plugins' });
+    expect(spec.containers[0].volumeMounts.at(-1)).toEqual({ name: 'plugins' });
   }
   expect(
     ofKind(objects, 'ServiceAccount')

@@ -61,10 +61,11 @@ test('a signer that does not verify, or a copied signature, is shown as such and
   const copied = await keyless.bundle(registry.push(), { document: statement(image) });
   registry.addReferrer(copied, { bytes: Buffer.from('\u001b[2J'), mediaType: BUNDLE });
   const { signatures, policy } = await inspect(copied, ...everywhere);
-  expect([signatures.map(({ kind, verified }) => `${kind} ${verified}`).sort(), policy]).toEqual([
-    ['signature false', 'unreadable false'],
-    null,
+  expect(signatures.map(({ kind, verified }) => `${kind} ${verified}`).sort()).toEqual([
+    'signature false',
+    'unreadable false',
   ]);
+  expect(policy).toBe(null);
   expect(await inspect(await keyless.sign(registry.push()))).toMatchObject({
     signatures: [{ verified: false, signer: expect.stringContaining(SUBJECT) }],
     policy: null,

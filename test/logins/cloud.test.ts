@@ -112,7 +112,8 @@ test('no token goes to a look-alike host, or to one that is marked insecure, how
   expect(
     (await countersign(['verify', '--policy', insecure, ...patterns, await signedAt(HOSTS.google)], { env })).status,
   ).toBe(3);
-  expect([clouds.calls, sentLogins()]).toEqual([[], []]);
+  expect(clouds.calls).toEqual([]);
+  expect(sentLogins()).toEqual([]);
   expect((await countersign(['verify', '--policy', policy, '--cloud-login', LOOK_ALIKES[0], 'app'])).stderr).toContain(
     '--credential-provider-config',
   );
@@ -161,7 +162,8 @@ test('inspect and audit log in too', async () => {
         env: clouds.identities.azure,
       })
     ).status;
-  expect([await status('inspect', image), await status('audit', '--kubeconfig', api.kubeconfig)]).toEqual([0, 0]);
+  expect(await status('inspect', image)).toBe(0);
+  expect(await status('audit', '--kubeconfig', api.kubeconfig)).toBe(0);
 });
 
 test('the webhook renews a login, and keeps its verdicts through that', async () => {
@@ -175,7 +177,8 @@ test('the webhook renews a login, and keeps its verdicts through that', async ()
   await expect.poll(async () => webhook.admits(await signedAt(HOSTS.aws))).toBe(true);
   expect(clouds.calls.filter((call) => call === 'GetAuthorizationToken').length).toBeGreaterThan(1);
   clouds.requests.length = 0;
-  expect([await webhook.admits(first), clouds.requests.filter(({ url }) => url.includes(path))]).toEqual([true, []]);
+  expect(await webhook.admits(first)).toBe(true);
+  expect(clouds.requests.filter(({ url }) => url.includes(path))).toEqual([]);
 });
 
 test.each([
@@ -216,13 +219,11 @@ test('a token is renewed ahead of its expiry, and serves on until then if that f
       .get('', async () => (value ? { value, expiresAt: Date.now() + 3_600_000 } : Promise.reject(new Error('down'))))
       .finally(() => sleep(1));
   };
-  expect([
-    await after(0, 'a'),
-    await after(10, 'b'),
-    await after(15, 'c'),
-    await after(0, 'd'),
-    await after(50),
-  ]).toEqual(['a', 'a', 'a', 'c', 'c']);
+  expect(await after(0, 'a')).toBe('a');
+  expect(await after(10, 'b')).toBe('a');
+  expect(await after(15, 'c')).toBe('a');
+  expect(await after(0, 'd')).toBe('c');
+  expect(await after(50)).toBe('c');
   await expect(after(10)).rejects.toThrow('down');
 });
 

@@ -56,10 +56,8 @@ test('two replicas write at once, and a third pins from what they wrote, with a 
 
 test('a dry run writes none', async () => {
   const [[tried, real], replica] = [await signed(2), await startReplica()];
-  expect([await replica.admits(tried.byDigest, { dryRun: true }), await replica.admits(real.byDigest)]).toEqual([
-    true,
-    true,
-  ]);
+  expect(await replica.admits(tried.byDigest, { dryRun: true })).toBe(true);
+  expect(await replica.admits(real.byDigest)).toBe(true);
   await shutDown(replica);
   expect(stored()).toEqual([expect.stringContaining(real.digest)]);
 });
@@ -101,7 +99,8 @@ test('the audit keeps receipts of what runs, and reports a lapse on the workload
   for (const [owner, image] of Object.entries({ web, worker }))
     api.put('pods', runningPod({ namespace: 'default', name: owner, owner, image: image.pinned, digest: null }));
   expect((await audit()).status).toBe(0);
-  expect([api.all('events').size, stored().length > 0]).toEqual([0, true]);
+  expect(api.all('events').size).toBe(0);
+  expect(stored().length > 0).toBe(true);
 
   registry.routes.delete(`/v2/${web.path}/manifests/${web.digest.replace(':', '-')}.sig`);
   await audit();
@@ -114,7 +113,8 @@ test('the audit keeps receipts of what runs, and reports a lapse on the workload
   stopRegistry();
   await audit();
   const replica = await startReplica();
-  expect([await replica.admits(web.pinned), await replica.admits(worker.pinned)]).toEqual([false, true]);
+  expect(await replica.admits(web.pinned)).toBe(false);
+  expect(await replica.admits(worker.pinned)).toBe(true);
   await until('the lapse', () => replica.metric('countersign_audit_running_workloads', { verdict: 'deny' }));
 });
 
@@ -191,7 +191,8 @@ test('an audit in an outage renews nothing, removes nothing, and raises no lapse
   const before = stored();
   stopRegistry();
   await audit();
-  expect([stored(), api.all('events').size]).toEqual([before, 0]);
+  expect(stored()).toEqual(before);
+  expect(api.all('events').size).toBe(0);
   expect(api.all('configmaps').get('countersign/status').data).toMatchObject({ lapsed: '0', undecided: '1' });
 });
 

@@ -50,7 +50,8 @@ test('20,000 images fit, each by tag and by digest, even in one namespace', () =
 test('a namespace that floods the store pushes out no other, and leaves room', () => {
   const [pages, earlier, afterwards] = [new Map(), many('shop', 1000), many('bank', 3000)];
   for (const receipts of [earlier, many('flood', 50_000), afterwards]) write(pages, receipts);
-  expect([countFound(pages, earlier), countFound(pages, afterwards)]).toEqual([1000, 3000]);
+  expect(countFound(pages, earlier)).toBe(1000);
+  expect(countFound(pages, afterwards)).toBe(3000);
 });
 
 test('a full store keeps what it has, counts what it refuses, fits in ConfigMaps, and empties with time', () => {
@@ -103,14 +104,16 @@ test('the logins and sources are stored on a line of their own, which release 0.
   write(pages, [stored]);
   const [text] = pages.values();
   expect(text).toBe(`${formatReceipt(stored)}\n["abcd","efgh","ijkl"]\n`);
-  expect([JSON.parse(text.split('\n')[0]).length, ...parsePage(text).values()]).toEqual([9, stored]);
+  expect(JSON.parse(text.split('\n')[0])).toHaveLength(9);
+  expect([...parsePage(text).values()]).toEqual([stored]);
 });
 
 test('in memory, it holds as many as in the cluster, and a flood pushes out no other namespace', () => {
   const [ledger, earlier, flood] = [new Ledger(DAY, 'in memory'), many('shop', 1000), many('flood', 60_000)];
   for (const each of [...earlier, ...flood]) ledger.record(each);
   const count = (receipts) => receipts.filter((each) => ledger.find(slotOf(each))).length;
-  expect([count(earlier), count(flood)]).toEqual([1000, expect.toSatisfy((kept) => kept > 40_000 && kept < 50_000)]);
+  expect(count(earlier)).toBe(1000);
+  expect(count(flood)).toEqual(expect.toSatisfy((kept) => kept > 40_000 && kept < 50_000));
 });
 
 test('a damaged line loses only itself, and one from the future counts for nothing', () => {

@@ -104,10 +104,8 @@ describe('these are no outage', () => {
     const registry = await startRegistry();
     const [image, { ask, askWhile, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
     await ask(image);
-    expect([await askWhile([[registry, only('.sig', answer(404))]], image), await inOutage(image)]).toEqual([
-      'unsigned',
-      'unreachable',
-    ]);
+    expect(await askWhile([[registry, only('.sig', answer(404))]], image)).toBe('unsigned');
+    expect(await inOutage(image)).toBe('unreachable');
   });
 
   test("a proxy's 401 that asks for a login, in HTML", async () => {
@@ -134,7 +132,8 @@ describe('these are no outage', () => {
     const [image, { ask, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
     expect(await ask(image)).toBe('allow');
     unsign(image);
-    expect([await ask(image), await inOutage(image)]).toEqual([code, 'unreachable']);
+    expect(await ask(image)).toEqual(code);
+    expect(await inOutage(image)).toBe('unreachable');
   });
 
   test.each([
@@ -152,9 +151,8 @@ describe('these are no outage', () => {
       replicas(registry, release.requirement()),
     ];
     await ask(image);
-    expect([await askWhile([[registry, only('/signature-1', missing)]], image), await inOutage(image)]).toEqual(
-      expected,
-    );
+    expect(await askWhile([[registry, only('/signature-1', missing)]], image)).toBe(expected[0]);
+    expect(await inOutage(image)).toBe(expected[1]);
   });
 
   test('an image that is deleted while its lookaside is down', async () => {
@@ -166,7 +164,8 @@ describe('these are no outage', () => {
     await ask(image.byDigest);
     remove(image, image.digest);
     const seen = await askWhile([[registry, only('/lookaside/', DOWN)]], image.byDigest);
-    expect([seen, await inOutage(image.byDigest)]).toEqual(['image-not-found', 'unreachable']);
+    expect(seen).toBe('image-not-found');
+    expect(await inOutage(image.byDigest)).toBe('unreachable');
   });
 
   test('a deleted signature, where one for another repository is left', async () => {
@@ -177,7 +176,8 @@ describe('these are no outage', () => {
     );
     expect(await ask(image)).toBe('allow');
     registry.routes.delete(registry.lookasidePath(image, 2));
-    expect([await ask(image.byDigest), await inOutage(image)]).toEqual(['identity-mismatch', 'unreachable']);
+    expect(await ask(image.byDigest)).toBe('identity-mismatch');
+    expect(await inOutage(image)).toBe('unreachable');
   });
 
   test("a lookaside's 404, though its server has no /v2/; but its page is one", async () => {
@@ -190,15 +190,11 @@ describe('these are no outage', () => {
     onTestFinished(server.close);
     const files = { 'stores.yaml': `default-docker:\n  lookaside: ${server.url}\n` };
     const { ask, askWhile, inOutage } = replicas(registry, release.requirement(), files);
-    expect([await ask(image), await askWhile([[lookaside, PAGE]], image), await inOutage(image)]).toEqual([
-      'allow',
-      'allow',
-      'allow',
-    ]);
-    expect([await askWhile([[lookaside, answer(404)]], image), await inOutage(image)]).toEqual([
-      'unsigned',
-      'unreachable',
-    ]);
+    expect(await ask(image)).toBe('allow');
+    expect(await askWhile([[lookaside, PAGE]], image)).toBe('allow');
+    expect(await inOutage(image)).toBe('allow');
+    expect(await askWhile([[lookaside, answer(404)]], image)).toBe('unsigned');
+    expect(await inOutage(image)).toBe('unreachable');
   });
 });
 
@@ -209,7 +205,8 @@ describe('with a mirror', () => {
     const [image, copy] = [source, mirror].map((each) => each.push('team/app', '1.0', { config }));
     await ci.sign(copy);
     const asking = replicas(source, ci.requirement(), { 'registries.conf': mirrored(source, mirror) });
-    expect([await asking.ask(image), await asking.ask(image.byDigest)]).toEqual(['allow', 'allow']);
+    expect(await asking.ask(image)).toBe('allow');
+    expect(await asking.ask(image.byDigest)).toBe('allow');
     return {
       source,
       mirror,
@@ -251,10 +248,8 @@ describe('with a mirror', () => {
       const { source, image, copy, askWhile, bothDown } = await mirroredImage();
       withdraw(copy);
       expect(await askWhile([[source, DOWN]], image[seenAs])).toBe(code);
-      expect([await askWhile(bothDown, image), await askWhile(bothDown, image.byDigest)]).toEqual([
-        'unreachable',
-        'unreachable',
-      ]);
+      expect(await askWhile(bothDown, image)).toBe('unreachable');
+      expect(await askWhile(bothDown, image.byDigest)).toBe('unreachable');
     }
   });
 
@@ -262,11 +257,9 @@ describe('with a mirror', () => {
     const { source, mirror, image, bothDown } = await mirroredImage();
     const files = { 'registries.conf': mirrored(source, mirror, 'pull-from-mirror = "tag-only"') };
     const { ask, askWhile } = replicas(source, ci.requirement(), files);
-    expect([await ask(image), await ask(image.byDigest), await askWhile(bothDown, image)]).toEqual([
-      'allow',
-      'unsigned',
-      'allow',
-    ]);
+    expect(await ask(image)).toBe('allow');
+    expect(await ask(image.byDigest)).toBe('unsigned');
+    expect(await askWhile(bothDown, image)).toBe('allow');
   });
 
   test.each([
@@ -307,10 +300,12 @@ describe('a denial by tag', () => {
     const image = await ci.attest(await ci.sign(await release.sign(registry.push())));
     // `nonRootUser` needs the registry, so that there is a receipt to earn.
     const { ask, inOutage } = replicas(registry, [requirements, { type: 'nonRootUser' }].flat());
-    expect([await ask(image), await ask(image.byDigest)]).toEqual(['allow', 'allow']);
+    expect(await ask(image)).toBe('allow');
+    expect(await ask(image.byDigest)).toBe('allow');
     await change(image);
     expect(await ask(registry.retag(image, 'old'))).toMatch(/identity-mismatch|condition-failed/);
-    expect([await inOutage(image), await inOutage(image.byDigest)]).toEqual([expected, expected]);
+    expect(await inOutage(image)).toEqual(expected);
+    expect(await inOutage(image.byDigest)).toEqual(expected);
   });
 });
 
@@ -338,10 +333,8 @@ describe('under other logins', () => {
     const [image, { ask, inOutage }] = [await ci.sign(registry.push()), replicas(registry)];
     await ask(image, { keychain: robot });
     unsign(image);
-    expect([await ask(image, { keychain }), await inOutage(image, { keychain: robot })]).toEqual([
-      'unsigned',
-      expected,
-    ]);
+    expect(await ask(image, { keychain })).toBe('unsigned');
+    expect(await inOutage(image, { keychain: robot })).toEqual(expected);
   });
 
   test.each([
@@ -350,7 +343,8 @@ describe('under other logins', () => {
   ])('a pod whose pull Secret %s gets %s', async (_, expected, keychain) => {
     const registry = await startRegistry({ auth: 'basic', users: { robot: 'p' } });
     const [image, { ask }] = [await ci.sign(registry.push()), replicas(registry)];
-    expect([await ask(image, { keychain: robot }), await ask(image, { keychain })]).toEqual(['allow', expected]);
+    expect(await ask(image, { keychain: robot })).toBe('allow');
+    expect(await ask(image, { keychain })).toEqual(expected);
   });
 });
 
@@ -358,8 +352,10 @@ test('a tag that passes by an exception for its digest outlasts an outage, and e
   const registry = await startRegistry();
   const [image, { ask, inOutage }] = [registry.push(), replicas(registry)];
   const excepted = { files: { 'countersign.yaml': { exceptions: [{ images: [image.byDigest] }] } } };
-  expect([await ask(image, excepted), await inOutage(image, excepted)]).toEqual(['allow', 'allow']);
-  expect([await inOutage(image), await inOutage(image.pinned)]).toEqual(['unreachable', 'unreachable']);
+  expect(await ask(image, excepted)).toBe('allow');
+  expect(await inOutage(image, excepted)).toBe('allow');
+  expect(await inOutage(image)).toBe('unreachable');
+  expect(await inOutage(image.pinned)).toBe('unreachable');
 });
 
 test('a tag that is not pinned stays admitted while only its signatures are out of reach', async () => {
@@ -397,7 +393,8 @@ describe('one replica, with its receipts in memory', () => {
     await ask(image);
     registry.intercept = DOWN;
     const policy = await policyWith({ 'other.example': ACCEPT });
-    expect([await ask(image, { policy }), await ask(image, { namespace: 'bank' })]).toEqual(['allow', 'unreachable']);
+    expect(await ask(image, { policy })).toBe('allow');
+    expect(await ask(image, { namespace: 'bank' })).toBe('unreachable');
     expect(verifier.cacheStats).toMatchObject({ tags: { stale: 1 }, verdicts: { stale: 1 } });
   });
 
@@ -407,7 +404,8 @@ describe('one replica, with its receipts in memory', () => {
     const next = await ci.sign(registry.push(good.path, 'next'));
     for (const image of [good, next, good]) expect(await ask(registry.retag(image, good.tag))).toBe('allow');
     registry.intercept = DOWN;
-    expect([await ask(good), await ask(good.pinned)]).toEqual(['allow', 'allow']);
+    expect(await ask(good)).toBe('allow');
+    expect(await ask(good.pinned)).toBe('allow');
   });
 
   test('earns one back when an edit is undone, though the first allow is still cached', async () => {
@@ -441,7 +439,8 @@ describe('one replica, with its receipts in memory', () => {
     for (const image of images) await ask(image);
     registry.intercept = ({ url }) => url !== '/v2/';
     for (const image of images.slice(0, 2)) expect(await ask(image, { patienceMs: 1000 })).toBe('allow');
-    expect([isHanging(), await ask(images[2])]).toEqual([true, 'allow']);
+    expect(isHanging()).toBe(true);
+    expect(await ask(images[2])).toBe('allow');
   });
 
   test("still waits for a repository that does not use another's hanging mirror", async () => {
@@ -483,7 +482,8 @@ describe('one replica, with its receipts in memory', () => {
     expect(await ask(withdrawn.byDigest)).toBe('unsigned');
     setClock(30_000);
     registry.intercept = DOWN;
-    expect([await ask(kept.byDigest), await ask(withdrawn.byDigest)]).toEqual(['allow', 'unreachable']);
+    expect(await ask(kept.byDigest)).toBe('allow');
+    expect(await ask(withdrawn.byDigest)).toBe('unreachable');
     setClock(570_000);
     expect(await ask(kept.byDigest)).toBe('unreachable');
   });

@@ -182,7 +182,8 @@ test('it ends with a maxAge, and an allow that read the clock leaves none', asyn
   const attested = (more) => policy({}, signer.requirement({ type: 'attested', predicateType: 'vuln', ...more }));
   const [image, { ask, inOutage, pages }] = [await signer.attest(registry.push()), newStore()];
   const conditions = [{ expression: "now > timestamp('2020-01-01T00:00:00Z')" }];
-  expect([(await ask(image, attested({ conditions }), options)).outcome, pages.size]).toEqual(['allow', 0]);
+  expect((await ask(image, attested({ conditions }), options)).outcome).toBe('allow');
+  expect(pages.size).toBe(0);
 
   const document = attested({ maxAge: '6h' });
   await ask(image, document, options);
@@ -213,7 +214,8 @@ test('a deleted signature, once seen, voids it in every namespace, until it is s
   deleteSignature(image);
   expect(await inOutage(image)).toBe('allow');
   expect((await ask(image.byDigest, policy(), { namespace: 'bank' })).outcome).toBe('unsigned');
-  expect([await inOutage(image), await inOutage(image.pinned)]).toEqual(['unreachable', 'unreachable']);
+  expect(await inOutage(image)).toBe('unreachable');
+  expect(await inOutage(image.pinned)).toBe('unreachable');
   await ask(await ci.sign(image));
   expect(await inOutage(image)).toBe('allow');
 });
@@ -231,7 +233,8 @@ test('a tag that one namespace cannot find is void there alone, since its login 
   await ask(image, policy(), bank);
   registry.routes.delete(`/v2/${image.path}/manifests/${image.tag}`);
   expect((await ask(image, policy(), bank)).outcome).toBe('image-not-found');
-  expect([await inOutage(image, policy(), bank), await inOutage(image)]).toEqual(['unreachable', 'allow']);
+  expect(await inOutage(image, policy(), bank)).toBe('unreachable');
+  expect(await inOutage(image)).toBe('allow');
 });
 
 test('what a slow registry says of the tag counts, though it comes after the review', async () => {

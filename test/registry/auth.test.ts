@@ -48,13 +48,12 @@ test('a token is reused until the registry refuses it', async () => {
   const verifier = newVerifier();
   const another = async (tag) =>
     (await judgeWith(registry)(await ci.sign(registry.push(image.path, tag)), ci.requirement(), { verifier })).outcome;
-  expect([(await judge({ verifier })).outcome, await another('2'), tokenRequests().length]).toEqual([
-    'allow',
-    'allow',
-    1,
-  ]);
+  expect((await judge({ verifier })).outcome).toBe('allow');
+  expect(await another('2')).toBe('allow');
+  expect(tokenRequests().length).toBe(1);
   registry.tokens.clear();
-  expect([await another('3'), tokenRequests().length]).toEqual(['allow', 2]);
+  expect(await another('3')).toBe('allow');
+  expect(tokenRequests().length).toBe(2);
 });
 
 test('a refresh token is exchanged by POST', async () => {

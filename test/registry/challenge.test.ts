@@ -34,5 +34,6 @@ test('Bearer is preferred, and a value need not be quoted', () => {
   const { scheme, parameters } = preferredChallenge(
     'Basic realm="a", Bearer realm=https://auth.example/t,scope="repository:a:pull,push"',
   );
-  expect([scheme, ...parameters.values()]).toEqual(['bearer', 'https://auth.example/t', 'repository:a:pull,push']);
+  expect(scheme).toBe('bearer');
+  expect([...parameters.values()]).toEqual(['https://auth.example/t', 'repository:a:pull,push']);
 });

@@ -63,7 +63,8 @@ test('a passing fault is retried', async () => {
   const faults = [FAULTS.resets[0], FAULTS['answers 503'][0]];
   registry.intercept = (request, response) =>
     request.url.includes('/blobs/') && faults.length > 0 && (faults.shift()(response), true);
-  expect([await outcome(image, ci.requirement()), faults]).toEqual(['allow', []]);
+  expect(await outcome(image, ci.requirement())).toBe('allow');
+  expect(faults).toEqual([]);
 });
 
 test('a short Retry-After is waited out, and during a long one nothing is asked', async () => {
@@ -83,7 +84,8 @@ test('a short Retry-After is waited out, and during a long one nothing is asked'
     reason: expect.stringContaining('wait 3 s'),
   });
   registry.requests.length = 0;
-  expect([await outcome(next, ci.requirement(), { verifier }), registry.requests]).toEqual(['rate-limited', []]);
+  expect(await outcome(next, ci.requirement(), { verifier })).toBe('rate-limited');
+  expect(registry.requests).toEqual([]);
   await expect.poll(() => outcome(next, ci.requirement(), { verifier })).toBe('allow');
 });
 

@@ -78,13 +78,16 @@ test('HTTPS_PROXY is used, but for the hosts in NO_PROXY', async () => {
       ...trusting({ caPath: 'ca.crt' }),
       network: { env: { HTTPS_PROXY: `127.0.0.1:${proxy.port}`, ...env } },
     });
-  expect([await through({ NO_PROXY: 'other.example,localhost' }), tunnels]).toEqual(['allow', []]);
-  expect([await through({}), tunnels[0]]).toEqual(['allow', secure.host]);
+  expect(await through({ NO_PROXY: 'other.example,localhost' })).toBe('allow');
+  expect(tunnels).toEqual([]);
+  expect(await through({})).toBe('allow');
+  expect(tunnels[0]).toEqual(secure.host);
   tunnels.length = 0;
   const unnamed = await outcomeWith(plain)(image, scoped({}, ci.requirement()), {
     network: { env: { HTTPS_PROXY: proxy.url } },
   });
-  expect([unnamed, tunnels]).toEqual(['unreachable', []]);
+  expect(unnamed).toBe('unreachable');
+  expect(tunnels).toEqual([]);
 });
 
 describe('the address guard', () => {
@@ -193,7 +196,8 @@ describe('registries.conf', () => {
         '[[registry]]\nprefix = "*.example"\nblocked = true\n[[registry]]\nlocation = "a.example/open"',
     };
     const accept = (image) => outcomeWith(plain)(image, scoped({}, { type: 'insecureAcceptAnything' }), { files });
-    expect([await accept('a.example/open/app'), await accept('a.example/opener')]).toEqual(['allow', 'rejected']);
+    expect(await accept('a.example/open/app')).toBe('allow');
+    expect(await accept('a.example/opener')).toBe('rejected');
   });
 });
 
@@ -233,7 +237,8 @@ describe('stores', () => {
     };
     const verify = async ({ ref }) =>
       newVerifier().verify(ref, await effectivePolicy(files, { directory }), { keychain: async () => keychainOf() });
-    expect([(await verify(image)).verdict, (await verify(plain.push())).code]).toEqual(['allow', 'unsigned']);
+    expect((await verify(image)).verdict).toBe('allow');
+    expect((await verify(plain.push())).code).toBe('unsigned');
   });
 
   test("OpenShift's extension API takes the lookaside's place", async () => {

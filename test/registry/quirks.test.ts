@@ -38,9 +38,8 @@ describe('referrers', () => {
     [200, '{"manifests":[]}', INDEX],
   ])('an API that answers %s %s leaves the fallback tag to decide', async (...answer) => {
     const registry = await started({ referrers: false }, answering('/referrers/', ...answer));
-    expect([await registry.outcome(await ci.bundle(registry.push())), await registry.outcome(registry.push())]).toEqual(
-      ['allow', 'unsigned'],
-    );
+    expect(await registry.outcome(await ci.bundle(registry.push()))).toBe('allow');
+    expect(await registry.outcome(registry.push())).toBe('unsigned');
   });
 
   test('an API that has worked and then refuses gives an error', async () => {
@@ -70,10 +69,8 @@ describe('referrers', () => {
 
 test.each([403, 404, 405, 500, 501])('a tag is found though HEAD answers %s', async (status) => {
   const registry = await started({}, answering('HEAD ', status));
-  expect([await registry.outcome(await ci.sign(registry.push())), await registry.outcome(registry.push())]).toEqual([
-    'allow',
-    'unsigned',
-  ]);
+  expect(await registry.outcome(await ci.sign(registry.push()))).toBe('allow');
+  expect(await registry.outcome(registry.push())).toBe('unsigned');
 });
 
 test('a registry that serves one pull a second is waited for', async () => {
@@ -96,9 +93,13 @@ test('checking again downloads no manifest, and still sees a signature come and 
   const image = await new CosignSigner().sign(registry.push());
   const again = () => sleep(1100).then(() => registry.outcome(image, { verifier }));
   const pulls = () => registry.requests.filter(({ method, path }) => method === 'GET' && path.endsWith('.sig')).length;
-  expect([await again(), await again(), pulls()]).toEqual(['untrusted-signer', 'untrusted-signer', 1]);
+  expect(await again()).toBe('untrusted-signer');
+  expect(await again()).toBe('untrusted-signer');
+  expect(pulls()).toBe(1);
   await ci.sign(image);
-  expect([await again(), await again(), pulls()]).toEqual(['allow', 'allow', 2]);
+  expect(await again()).toBe('allow');
+  expect(await again()).toBe('allow');
+  expect(pulls()).toBe(2);
   registry.routes.delete(`/v2/${image.path}/manifests/${image.digest.replace(':', '-')}.sig`);
   expect(await again()).toBe('unsigned');
 });

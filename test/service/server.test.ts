@@ -51,7 +51,8 @@ test('a policy on disk, and a key beyond it, reload; a bad edit leaves the last 
   await expect.poll(() => webhook.metric('countersign_policies', { state: 'outdated' })).toBe(1);
   rmSync(directory, { recursive: true });
   await expect.poll(() => webhook.logs().some(({ msg }) => msg.startsWith('cannot read the policy'))).toBe(true);
-  expect([await webhook.admits(image), await webhook.metric('countersign_policy_errors_total')]).toEqual([true, 1]);
+  expect(await webhook.admits(image)).toBe(true);
+  expect(await webhook.metric('countersign_policy_errors_total')).toBe(1);
 });
 
 test.each([
@@ -75,7 +76,8 @@ test('flags come from the environment too, where false means off', async () => {
     });
     return patchOf(await webhook.mutate(pod(image))).length;
   };
-  expect([await pinsWith('true'), await pinsWith('false')]).toEqual([1, 0]);
+  expect(await pinsWith('true')).toBe(1);
+  expect(await pinsWith('false')).toBe(0);
 });
 
 test('the certificate reloads, and a pair that does not match is passed over', async () => {
@@ -116,11 +118,9 @@ test('with a client CA, only callers that it certified are answered', async () =
       () => 'turned away',
     );
   };
-  expect([await callAs(ca), await callAs(await certify({ ca: true })), await callAs()]).toEqual([
-    200,
-    'turned away',
-    'turned away',
-  ]);
+  expect(await callAs(ca)).toBe(200);
+  expect(await callAs(await certify({ ca: true }))).toBe('turned away');
+  expect(await callAs()).toBe('turned away');
 });
 
 test('a connection that never speaks does not keep it from exiting', async () => {
@@ -148,7 +148,8 @@ test('on SIGTERM it turns unready, goes on answering, finishes what is in flight
   });
   await expect.poll(() => webhook.admits('other.example/app').catch(() => 'closed')).toBe('closed');
   gate.resolve((registry.intercept = undefined));
-  expect([await inFlight, await webhook.exited]).toEqual([true, 0]);
+  expect(await inFlight).toBe(true);
+  expect(await webhook.exited).toBe(0);
   expect(webhook.logs().at(-1)).toMatchObject({ msg: 'decision', allowed: true });
 });
 
@@ -165,9 +166,8 @@ test('metrics count decisions, requests and cache hits, and tell when keys and t
   // The unsigned image has nothing in the lookaside, nor under the two tags where a signature of another format would be.
   expect(await webhook.metric('countersign_registry_request_duration_seconds_count', { outcome: '4xx' })).toBe(3);
   expect(await webhook.metric('countersign_cache_requests_total', { cache: 'verdicts', result: 'hit' })).toBe(1);
-  expect([await days('countersign_key_expiry_seconds'), await days('countersign_certificate_expiry_seconds')]).toEqual([
-    2, 1,
-  ]);
+  expect(await days('countersign_key_expiry_seconds')).toBe(2);
+  expect(await days('countersign_certificate_expiry_seconds')).toBe(1);
   expect(await webhook.metric('countersign_policy_watch_age_seconds')).toBeUndefined();
   expect(await (await webhook.ops('/metrics')).text()).not.toContain(image.path);
 });
@@ -185,7 +185,9 @@ describe('the public root', async () => {
     const unused = await serve(['--policy', policyWith(ci.requirement()), ...mirror, '--tuf-refresh', '100ms']);
     const off = await serve(['--policy', policyWith(keyless), ...mirror, '--tuf-refresh', 'off']);
     await expect.poll(() => off.metric('countersign_trust_root_age_seconds')).toBeGreaterThan(2);
-    expect([await unused.admits(image), await off.admits(image), tuf.requests]).toEqual([false, false, 0]);
+    expect(await unused.admits(image)).toBe(false);
+    expect(await off.admits(image)).toBe(false);
+    expect(tuf.requests).toBe(0);
   });
 
   test('follows TUF: a new root retires cached verdicts, and a forged one changes nothing', async () => {
@@ -210,6 +212,7 @@ describe('the public root', async () => {
     tuf.publish(sigstore.root);
     const status = async (...more) =>
       (await countersign(['verify', '--policy', policyWith(keyless), ...mirror, ...more, image.ref])).status;
-    expect([await status(), await status('--tuf-update')]).toEqual([1, 0]);
+    expect(await status()).toBe(1);
+    expect(await status('--tuf-update')).toBe(0);
   });
 });

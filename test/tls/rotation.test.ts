@@ -21,11 +21,9 @@ test('a rotation publishes the next CA, waits, switches, and drops the old CA on
   const first = await after(0, {});
   expect(await after(59, first)).toBeUndefined();
   const overlap = await after(2, first);
-  expect([overlap['tls.crt'], trusts(overlap, overlap['tls.crt']), trusts(overlap, overlap['next.crt'])]).toEqual([
-    first['tls.crt'],
-    true,
-    true,
-  ]);
+  expect(overlap['tls.crt']).toEqual(first['tls.crt']);
+  expect(trusts(overlap, overlap['tls.crt'])).toBe(true);
+  expect(trusts(overlap, overlap['next.crt'])).toBe(true);
   expect(await after(0, overlap, 59_000)).toBeUndefined();
   const second = await after(0, overlap, 60_000);
   expect(second).toEqual({
@@ -34,7 +32,8 @@ test('a rotation publishes the next CA, waits, switches, and drops the old CA on
     'tls.key': overlap['next.key'],
   });
   const later = await after(61, second);
-  expect([authorities(later).length, trusts(later, first['tls.crt'])]).toEqual([2, false]);
+  expect(authorities(later).length).toBe(2);
+  expect(trusts(later, first['tls.crt'])).toBe(false);
 });
 
 test('a certificate that is damaged, or for another name, is replaced at once', async () => {
@@ -44,9 +43,8 @@ test('a certificate that is damaged, or for another name, is replaced at once', 
     [data, ['other.svc']],
   ]) {
     const mended = await nextTlsData(stored, { ...rules, names }, 0);
-    expect([mended['tls.crt'] === data['tls.crt'], new X509Certificate(mended['tls.crt']).checkHost(names[0])]).toEqual(
-      [false, names[0]],
-    );
+    expect(mended['tls.crt'] === data['tls.crt']).toBe(false);
+    expect(new X509Certificate(mended['tls.crt']).checkHost(names[0])).toEqual(names[0]);
   }
 });
 

@@ -24,10 +24,8 @@ describe.each(['attest', 'bundle'])('written by %s', (write) => {
     ['https://types.example/v1', 'https://types.example/v1'],
   ])('predicateType %s finds %s, and no other does', async (name, predicateType) => {
     const image = await ci[write](registry.push(), { predicateType });
-    expect([await outcome(image, attested(name)), await outcome(image, attested('link'))]).toEqual([
-      'allow',
-      'attestation-missing',
-    ]);
+    expect(await outcome(image, attested(name))).toBe('allow');
+    expect(await outcome(image, attested('link'))).toBe('attestation-missing');
   });
 
   test('the signer and the subject must be right', async () => {
@@ -122,7 +120,8 @@ test('a 20 MB SBOM is searched to its end', async () => {
   });
   const without = (name) =>
     outcome(image, attested('spdx', `!predicate.packages.exists(p, p.name.matches('^${name}$'))`));
-  expect([await without('log4j'), await without('package-59999')]).toEqual(['allow', 'condition-failed']);
+  expect(await without('log4j')).toBe('allow');
+  expect(await without('package-59999')).toBe('condition-failed');
 });
 
 describe('an expensive expression is stopped', () => {

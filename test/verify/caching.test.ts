@@ -124,23 +124,20 @@ test('a changed key applies to the very next request', async () => {
   const verifier = newVerifier();
   const withKey = async (pem) =>
     (await verifierFor({ type: 'cosignSigned', keyPath: 'k.pub' }, { files: { 'k.pub': pem }, verifier }))(image);
-  expect([await withKey(ci.pem), await withKey(new CosignSigner().pem), await withKey(ci.pem)]).toEqual([
-    'allow',
-    'untrusted-signer',
-    'allow',
-  ]);
+  expect(await withKey(ci.pem)).toBe('allow');
+  expect(await withKey(new CosignSigner().pem)).toBe('untrusted-signer');
+  expect(await withKey(ci.pem)).toBe('allow');
 });
 
 test('a verdict for one spelling does not serve another', async () => {
   const image = await release.sign(registry.push());
   const verify = await verifierFor(release.requirement({ signedIdentity: { type: 'matchExact' } }));
-  expect([await verify(image), await verify(registry.retag(image, '2.0')), await verify(image.byDigest)]).toEqual([
-    'allow',
-    'identity-mismatch',
-    'identity-mismatch',
-  ]);
+  expect(await verify(image)).toBe('allow');
+  expect(await verify(registry.retag(image, '2.0'))).toBe('identity-mismatch');
+  expect(await verify(image.byDigest)).toBe('identity-mismatch');
   const either = await verifierFor({ type: 'atLeast', count: 1, of: [{ type: 'pinnedByDigest' }, ci.requirement()] });
-  expect([await either(image.pinned), await either(image)]).toEqual(['allow', 'condition-failed']);
+  expect(await either(image.pinned)).toBe('allow');
+  expect(await either(image)).toBe('condition-failed');
 });
 
 describe('an allow never outlives', () => {
@@ -209,7 +206,8 @@ describe('while a registry is down', () => {
     const changed = await verifierFor([release.requirement(), { type: 'pinnedByDigest' }], {
       verifier: verify.verifier,
     });
-    expect([await verify(unsigned.byDigest), await changed(image.byDigest)]).toEqual(['unreachable', 'unreachable']);
+    expect(await verify(unsigned.byDigest)).toBe('unreachable');
+    expect(await changed(image.byDigest)).toBe('unreachable');
     registry.intercept = (_, response) => response.writeHead(403).end();
     expect(await verify(image.byDigest, { patienceMs: 60_000 })).toBe('unauthorized');
     goDown();

@@ -40,10 +40,8 @@ describe.each(['sign', 'bundle'])('written by %s', (write) => {
   ])('%s', async (_, options) => {
     const signer = new CosignSigner(options);
     const image = await signer[write](registry.push());
-    expect([await outcome(image, signer.requirement()), await outcome(image, qa.requirement())]).toEqual([
-      'allow',
-      'untrusted-signer',
-    ]);
+    expect(await outcome(image, signer.requirement())).toBe('allow');
+    expect(await outcome(image, qa.requirement())).toBe('untrusted-signer');
   });
 
   test('SHA-1 does not count', async () => {
@@ -65,19 +63,19 @@ describe.each(['sign', 'bundle'])('written by %s', (write) => {
     await ci[write](image, { annotations: { team: 'a' } });
     await qa[write](image, { annotations: { stage: 'prod', team: 'a' } });
     const under = (annotations) => outcome(image, ci.requirement({ annotations }));
-    expect([
-      await under({ stage: 'prod' }),
-      await under({ stage: 'dev' }),
-      await under({ stage: 'prod', team: 'a' }),
-    ]).toEqual(['allow', 'condition-failed', 'condition-failed']);
+    expect(await under({ stage: 'prod' })).toBe('allow');
+    expect(await under({ stage: 'dev' })).toBe('condition-failed');
+    expect(await under({ stage: 'prod', team: 'a' })).toBe('condition-failed');
   });
 
   test('signatureRepository replaces the repository', async () => {
     const [apart, beside] = [registry.push(), await ci[write](registry.push())];
     await ci[write]({ ...apart, path: 'signatures' });
     const elsewhere = ci.requirement({ signatureRepository: `${registry.host}/signatures` });
-    expect([await outcome(apart, elsewhere), await outcome(apart, ci.requirement())]).toEqual(['allow', 'unsigned']);
-    expect([await outcome(beside, ci.requirement()), await outcome(beside, elsewhere)]).toEqual(['allow', 'unsigned']);
+    expect(await outcome(apart, elsewhere)).toBe('allow');
+    expect(await outcome(apart, ci.requirement())).toBe('unsigned');
+    expect(await outcome(beside, ci.requirement())).toBe('allow');
+    expect(await outcome(beside, elsewhere)).toBe('unsigned');
   });
 });
 
@@ -203,19 +201,15 @@ describe('atLeast', async () => {
     const image = registry.push();
     for (const subkey of gpg.privateKey.subkeys) await gpg.sign(image, { signingKeyIDs: subkey.getKeyID() });
     const pins = gpg.privateKey.subkeys.map((subkey) => gpg.requirement({ fingerprints: [subkey.getFingerprint()] }));
-    expect([await outcome(image, pins), await outcome(image, atLeast(2, ...pins))]).toEqual([
-      'allow',
-      'untrusted-signer',
-    ]);
+    expect(await outcome(image, pins)).toBe('allow');
+    expect(await outcome(image, atLeast(2, ...pins))).toBe('untrusted-signer');
 
     const asGpg = await gpgSigner({ type: 'rsa', rsaBits: 2048 });
     const privateKey = rsaKeyObject(asGpg.privateKey.keyPacket);
     const asCosign = new CosignSigner({ keys: { privateKey, publicKey: createPublicKey(privateKey) } });
     await asCosign.sign(await asGpg.sign(image, { date: daysAgo(1) }));
-    expect([
-      await outcome(image, [asGpg.requirement(), asCosign.requirement()]),
-      await outcome(image, atLeast(2, asGpg, asCosign)),
-    ]).toEqual(['allow', 'untrusted-signer']);
+    expect(await outcome(image, [asGpg.requirement(), asCosign.requirement()])).toBe('allow');
+    expect(await outcome(image, atLeast(2, asGpg, asCosign))).toBe('untrusted-signer');
   });
 
   test('overlapping lists are matched to different signers, in any order', async () => {

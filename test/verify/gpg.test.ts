@@ -396,9 +396,7 @@ describe('signedIdentity', () => {
     const image = registry.push('team/app');
     await release.sign({ ...image, ref: signedAs });
     const requirement = release.requirement({ signedIdentity });
-    expect([await outcome(image.ref, requirement), await outcome(image.byDigest, requirement)]).toEqual([
-      byTag,
-      byDigest,
-    ]);
+    expect(await outcome(image.ref, requirement)).toEqual(byTag);
+    expect(await outcome(image.byDigest, requirement)).toEqual(byDigest);
   });
 });

@@ -48,10 +48,8 @@ describe.each(['sign', 'bundle'])('written by %s', (write) => {
 
   test('requireTlog: a timestamp alone suffices only without it', async () => {
     const image = await signer[write](registry.push(), { log: false, stamp: true });
-    expect([await outcome(image, keyless()), await outcome(image, keyless({}, { requireTlog: false }))]).toEqual([
-      'bad-signature',
-      'allow',
-    ]);
+    expect(await outcome(image, keyless())).toBe('bad-signature');
+    expect(await outcome(image, keyless({}, { requireTlog: false }))).toBe('allow');
     expect(
       await outcome(
         image,
@@ -77,22 +75,20 @@ describe.each(['sign', 'bundle'])('written by %s', (write) => {
     ];
     expect(await outcome(logged, keyed.requirement({ requireTlog: true }))).toBe('allow');
     expect(await outcome(logged, keyed.requirement(), { files: foreign.files() })).toBe('allow');
-    expect([
-      await outcome(unlogged, keyed.requirement()),
-      await outcome(unlogged, keyed.requirement({ requireTlog: true })),
-    ]).toEqual(['allow', 'bad-signature']);
+    expect(await outcome(unlogged, keyed.requirement())).toBe('allow');
+    expect(await outcome(unlogged, keyed.requirement({ requireTlog: true }))).toBe('bad-signature');
   });
 
   test('a certificate needs a transparency proof where the root has a log for it', async () => {
     const image = await (await sigstore.keyless({ sct: false }))[write](registry.push());
-    expect([
-      await outcome(image, keyless()),
+    expect(await outcome(image, keyless())).toBe('bad-signature');
+    expect(
       await outcome(
         image,
         keyless(),
         withRoot((root) => (root.ctlogs = [])),
       ),
-    ]).toEqual(['bad-signature', 'allow']);
+    ).toBe('allow');
     expect(
       await outcome(
         await signer[write](registry.push()),
@@ -312,10 +308,8 @@ test('maxAge with a key needs a log entry or timestamp that verifies', async () 
   const keyed = sigstore.signer({});
   const requirement = keyed.requirement({ type: 'attested', predicateType: 'vuln', maxAge: '1h' });
   const image = await keyed.attest(registry.push(), { log: false, stamp: true });
-  expect([await outcome(image, requirement), await outcome(image, requirement, { files: foreign.files() })]).toEqual([
-    'allow',
-    'expired',
-  ]);
+  expect(await outcome(image, requirement)).toBe('allow');
+  expect(await outcome(image, requirement, { files: foreign.files() })).toBe('expired');
 });
 
 // DER drops a fraction's trailing zeros, so these have no, one, two and three digits.
@@ -333,7 +327,8 @@ test('atLeast: a key and a certificate for it are one signer, and one subject un
   const image = await signer.bundle(registry.push());
   const twoOf = (...of) => outcome(image, { type: 'atLeast', count: 2, of });
   const byKey = { type: 'cosignSigned', keyData: signer.pem };
-  expect([await outcome(image, byKey), await twoOf(keyless(), byKey)]).toEqual(['allow', 'untrusted-signer']);
+  expect(await outcome(image, byKey)).toBe('allow');
+  expect(await twoOf(keyless(), byKey)).toBe('untrusted-signer');
   const elsewhere = await sigstore.keyless({ issuer: 'https://second.example' });
   await elsewhere.bundle(image);
   expect(await twoOf(keyless(), elsewhere.requirement())).toBe('allow');

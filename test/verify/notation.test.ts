@@ -88,7 +88,8 @@ describe.each(['jws', 'cose'])('in %s', (format) => {
       expect(await under(stamp, trusted)).toBe('expired');
     const vouched = async (days) =>
       outcome(await signed({ authenticTime: daysAgo(days) }, lapsed), underAuthority(lapsed));
-    expect([await vouched(3), await vouched(1)]).toEqual(['allow', 'expired']);
+    expect(await vouched(3)).toBe('allow');
+    expect(await vouched(1)).toBe('expired');
   });
 });
 
@@ -113,8 +114,10 @@ test('each field decides', async () => {
     [{ timestampRootsData }, 'expired'],
     [{ timestampRootsData, verifyTimestamp: 'afterCertExpiry' }, 'allow'],
   ];
-  for (const [fields, expected] of cases)
-    expect([fields, await outcome(image, release.requirement(fields))]).toEqual([fields, expected]);
+  for (const [fields, expected] of cases) {
+    expect(fields).toEqual(fields);
+    expect(await outcome(image, release.requirement(fields))).toEqual(expected);
+  }
 });
 
 test('a chain must be whole, in order, and fit for signing images', async () => {
@@ -158,11 +161,9 @@ test('in atLeast, a subject counts once, and so does a key across formats', asyn
       count: 2,
       of: [any, requirement],
     });
-  expect([
-    await withSecond(other, any),
-    await withSecond(renewed, any),
-    await withSecond(sameKey, sameKey.requirement()),
-  ]).toEqual(['allow', 'untrusted-signer', 'untrusted-signer']);
+  expect(await withSecond(other, any)).toBe('allow');
+  expect(await withSecond(renewed, any)).toBe('untrusted-signer');
+  expect(await withSecond(sameKey, sameKey.requirement())).toBe('untrusted-signer');
 });
 
 describe('AWS Signer', () => {

@@ -55,7 +55,8 @@ test('a module that does not load is an error, and no bad signature', async () =
     policy,
     ref,
   ]);
-  expect([status, stdout]).toEqual([3, expect.stringContaining('internal')]);
+  expect(status).toBe(3);
+  expect(stdout).toEqual(expect.stringContaining('internal'));
 });
 
 test('a condition that runs out of time is an error', async () => {

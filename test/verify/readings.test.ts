@@ -36,11 +36,9 @@ test("atomic's catch-all adds to the default, and takes nothing from it", async 
   const under = (fallback, atomic) =>
     outcome('quay.example/app', { default: [fallback], transports: { atomic: { '': [atomic] } } });
   const noLatest = { type: 'tagNotIn', tags: ['latest'] };
-  expect([await under(noLatest, ACCEPT), await under(ACCEPT, noLatest), await under(ACCEPT, ACCEPT)]).toEqual([
-    'condition-failed',
-    'condition-failed',
-    'allow',
-  ]);
+  expect(await under(noLatest, ACCEPT)).toBe('condition-failed');
+  expect(await under(ACCEPT, noLatest)).toBe('condition-failed');
+  expect(await under(ACCEPT, ACCEPT)).toBe('allow');
   expect(await under(noLatest, { type: 'tagNotIn', tags: ['old'] })).toBe('condition-failed');
 });
 
@@ -78,11 +76,9 @@ describe('registries.conf', () => {
       outcome('quay.example/app', OPEN, {
         files: { 'registries.conf.d/1.conf': general, 'registries.rootful.conf.d/2.conf': rootful },
       });
-    expect([await under(open, blocked), await under(blocked, open), await under(open, open)]).toEqual([
-      'rejected',
-      'rejected',
-      'allow',
-    ]);
+    expect(await under(open, blocked)).toBe('rejected');
+    expect(await under(blocked, open)).toBe('rejected');
+    expect(await under(open, open)).toBe('allow');
   });
 
   test('also where the other reading opens a part of it', async () => {
@@ -128,11 +124,9 @@ describe('a short name with an alias', () => {
   test('must pass as the alias and as Docker Hub', async () => {
     const under = (alias, hub, image = 'base:1') =>
       outcome(image, scoped({ [registry.host]: alias, 'docker.io': hub }), aliased('base'));
-    expect([await under(ACCEPT, ACCEPT), await under(REJECT, ACCEPT), await under(ACCEPT, REJECT)]).toEqual([
-      'allow',
-      'rejected',
-      'rejected',
-    ]);
+    expect(await under(ACCEPT, ACCEPT)).toBe('allow');
+    expect(await under(REJECT, ACCEPT)).toBe('rejected');
+    expect(await under(ACCEPT, REJECT)).toBe('rejected');
     expect(await under(REJECT, ACCEPT, 'docker.io/library/base:1')).toBe('allow');
   });
 
@@ -145,10 +139,8 @@ describe('a short name with an alias', () => {
     const under = (name, willBePinned) =>
       judge(`${name}:1`, scoped({}, ci.requirement()), { ...aliased(name), willBePinned });
     expect(await under('same', true)).toMatchObject({ outcome: 'allow', digest: expect.any(String) });
-    expect([(await under('differs', true)).outcome, (await under('differs', false)).outcome]).toEqual([
-      'condition-failed',
-      'allow',
-    ]);
+    expect((await under('differs', true)).outcome).toBe('condition-failed');
+    expect((await under('differs', false)).outcome).toBe('allow');
   });
 
   test('is removed by an empty one in a later file', async () => {

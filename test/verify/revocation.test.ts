@@ -81,7 +81,8 @@ test.each([
   ['no answer', {}, 'unreachable'],
 ])('%s', async (_, answers, expected) => {
   const { outcome, outage } = await judge(answers);
-  expect([outcome, outage ?? false]).toEqual([expected, false]);
+  expect(outcome).toEqual(expected);
+  expect(outage ?? false).toBe(false);
 });
 
 test('a list just under its limit is read to the last entry', async () => {
@@ -110,10 +111,8 @@ test('an allow lasts no longer than the answer', async () => {
 test('an intermediate is checked too', async () => {
   const intermediate = await certify({ ca: true, issuer: root, extensions: [crlAt(`${responder.url}/crl`)] });
   const by = new NotationSigner(await certify({ issuer: intermediate, subject: SUBJECT }), intermediate, root);
-  expect([
-    (await judge({ crl: crl() }, { by })).outcome,
-    (await judge({ crl: crl({ revoked: [[intermediate]] }) }, { by })).outcome,
-  ]).toEqual(['allow', 'revoked']);
+  expect((await judge({ crl: crl() }, { by })).outcome).toBe('allow');
+  expect((await judge({ crl: crl({ revoked: [[intermediate]] }) }, { by })).outcome).toBe('revoked');
 });
 
 test("only a signing authority's time can show that a signature came before the key was lost", async () => {
@@ -121,18 +120,17 @@ test("only a signing authority's time can show that a signature came before the 
   const fields = { caRootsData: undefined, signingAuthorityRootsData: root.pem };
   const at = async (days) => (await judge(answers, { fields, authenticTime: daysAgo(days) })).outcome;
   const claimed = await judge(answers, { plain: { 'io.cncf.notary.signingTime': daysAgo(3) } });
-  expect([await at(3), await at(1), claimed.outcome]).toEqual(['allow', 'revoked', 'revoked']);
+  expect(await at(3)).toBe('allow');
+  expect(await at(1)).toBe('revoked');
+  expect(claimed.outcome).toBe('revoked');
 });
 
 test('nothing is dialled with revocation: skip, for the wrong signer, or on a local address that no policy names', async () => {
   const answers = { ocsp: ocsp({ status: 'revoked' }) };
-  expect([(await judge(answers, { fields: { revocation: 'skip' } })).outcome, asked]).toEqual(['allow', []]);
-  expect([(await judge(answers, { fields: { subjects: ['C=US, ST=WA, O=Other'] } })).outcome, asked]).toEqual([
-    'untrusted-signer',
-    [],
-  ]);
-  expect([(await judge(answers, { files: {} })).reason, asked]).toEqual([
-    expect.stringContaining('refused to dial'),
-    [],
-  ]);
+  expect((await judge(answers, { fields: { revocation: 'skip' } })).outcome).toBe('allow');
+  expect(asked).toEqual([]);
+  expect((await judge(answers, { fields: { subjects: ['C=US, ST=WA, O=Other'] } })).outcome).toBe('untrusted-signer');
+  expect(asked).toEqual([]);
+  expect((await judge(answers, { files: {} })).reason).toEqual(expect.stringContaining('refused to dial'));
+  expect(asked).toEqual([]);
 });

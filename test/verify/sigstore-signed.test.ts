@@ -24,7 +24,9 @@ async function expectEachForm(image, build, { stem, good, bad, denial, lists = t
   };
   for (const [form, write] of Object.entries(forms)) {
     const under = (name, pem) => outcome(image, build({ [stem + form]: write(name, pem) }), { files: { good, bad } });
-    expect([form, await under('good', good), await under('bad', bad)]).toEqual([form, 'allow', denial]);
+    expect(form).toEqual(form);
+    expect(await under('good', good)).toBe('allow');
+    expect(await under('bad', bad)).toEqual(denial);
   }
 }
 
@@ -126,7 +128,8 @@ describe('Rekor', () => {
     ],
   ])('%s is refused, and ignored where no Rekor key is set', async (_, options) => {
     const image = await signer.sign(registry.push(), options);
-    expect([await outcome(image, withRekor), await outcome(image, logged())]).toEqual(['bad-signature', 'allow']);
+    expect(await outcome(image, withRekor)).toBe('bad-signature');
+    expect(await outcome(image, logged())).toBe('allow');
   });
 });
 
@@ -172,11 +175,9 @@ describe('certificates', async () => {
 
     test('the two issuer extensions must agree', async () => {
       const under = async (...extensions) => outcome(await signedWith({ extensions }), fulcio({ caData }));
-      expect([
-        await under(issuerV2(ISSUER)),
-        await under(issuerV1, issuerV2('https://x.example')),
-        await under(),
-      ]).toEqual(['allow', 'bad-signature', 'untrusted-signer']);
+      expect(await under(issuerV2(ISSUER))).toBe('allow');
+      expect(await under(issuerV1, issuerV2('https://x.example'))).toBe('bad-signature');
+      expect(await under()).toBe('untrusted-signer');
     });
   });
 

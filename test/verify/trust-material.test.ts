@@ -44,12 +44,10 @@ describe('keys', () => {
         type: 'cosignSigned',
         keyData: lapsed.pem + ca.pem + bare.pem,
       });
-    expect([await by(lapsed.keys), await by(bare.keys), await by(ca.keys), await by(newKeyPair())]).toEqual([
-      'allow',
-      'allow',
-      'untrusted-signer',
-      'untrusted-signer',
-    ]);
+    expect(await by(lapsed.keys)).toBe('allow');
+    expect(await by(bare.keys)).toBe('allow');
+    expect(await by(ca.keys)).toBe('untrusted-signer');
+    expect(await by(newKeyPair())).toBe('untrusted-signer');
   });
 });
 
@@ -95,11 +93,9 @@ describe('pki', async () => {
       await signer.bundle(registry.push()),
     ];
     const dated = pki({}, { trustedRootPath: 'root.json' });
-    expect([await outcome(early, dated), await outcome(late, dated), await outcome(early, pki())]).toEqual([
-      'allow',
-      'expired',
-      'expired',
-    ]);
+    expect(await outcome(early, dated)).toBe('allow');
+    expect(await outcome(late, dated)).toBe('expired');
+    expect(await outcome(early, pki())).toBe('expired');
   });
 });
 
@@ -127,10 +123,8 @@ describe('a trusted root', async () => {
       delete root.certificateAuthorities;
       root.certificate_authorities = [{ cert_chain: certChain, valid_for: { end }, somethingNew: 1 }];
     };
-    expect([await under(ending('2100-01-01T00:00:00Z')), await under(ending('2001-01-01T00:00:00Z'))]).toEqual([
-      'allow',
-      'untrusted-signer',
-    ]);
+    expect(await under(ending('2100-01-01T00:00:00Z'))).toBe('allow');
+    expect(await under(ending('2001-01-01T00:00:00Z'))).toBe('untrusted-signer');
   });
 
   test("a log may sign checkpoints under any name, with the root's key alone", async () => {
@@ -143,7 +137,8 @@ describe('a trusted root', async () => {
       outcome(image, keyless.requirement(), {
         files: { 'root.json': `${JSON.stringify(first)}\r\n${JSON.stringify(second)}\n` },
       });
-    expect([await both(other.root, sigstore.root), await both(sigstore.root, other.root)]).toEqual(['allow', 'allow']);
+    expect(await both(other.root, sigstore.root)).toBe('allow');
+    expect(await both(sigstore.root, other.root)).toBe('allow');
     expect(
       await both({ ...sigstore.root, tlogs: other.root.tlogs }, { ...other.root, tlogs: sigstore.root.tlogs }),
     ).toBe('bad-signature');
@@ -164,16 +159,15 @@ describe('a trusted root', async () => {
       );
       return outcome(await signer.bundle(registry.push()), signer.requirement(), { files });
     };
-    expect([await signedUnder('example.com'), await signedUnder('example.org')]).toEqual(['allow', 'untrusted-signer']);
+    expect(await signedUnder('example.com')).toBe('allow');
+    expect(await signedUnder('example.org')).toBe('untrusted-signer');
   });
 
   test('issuerRegExp must match the whole issuer', async () => {
     const matching = (issuerRegExp) =>
       outcome(image, keyless.requirement({ keyless: { issuerRegExp, subject: SUBJECT } }));
-    expect([await matching('https://\\w+\\.example'), await matching('https://issuer')]).toEqual([
-      'allow',
-      'untrusted-signer',
-    ]);
+    expect(await matching('https://\\w+\\.example')).toBe('allow');
+    expect(await matching('https://issuer')).toBe('untrusted-signer');
   });
 });
 

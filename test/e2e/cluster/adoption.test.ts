@@ -67,16 +67,16 @@ test('pods run before Countersign arrives', async () => {
   for (const namespace of ['shop', 'lab']) await cluster.addNamespace(namespace);
   for (const image of [gpgSigned, cosigned, podmanStyle, forgotten]) await cluster.run('shop', image);
   await cluster.run('lab', cosigned);
-  expect([...(await cluster.readyPods('shop', 'run', 4)), ...(await cluster.readyPods('lab', 'run', 1))]).toHaveLength(
-    5,
-  );
+  expect(await cluster.readyPods('shop', 'run', 4)).toHaveLength(4);
+  expect(await cluster.readyPods('lab', 'run', 1)).toHaveLength(1);
   expect(untested).toEqual([]);
 });
 
 test("the README's install refuses no pod, and its notes lead on to the same steps as the docs", async () => {
   const outcomes = await outcomesDuring(cluster, [forgotten], async () => {
     const { status, stdout, stderr } = await shell(install);
-    expect([status, stderr]).toEqual([0, '']);
+    expect(status).toBe(0);
+    expect(stderr).toBe('');
     expect(stdout).toContain('countersign policy import /etc/containers --namespace countersign --mode audit');
     expect(await shell(check)).toMatchObject({ status: 0, stdout: expect.stringMatching(/Phase: +Succeeded/) });
     expect(await installation.changingPolicy(() => shell(bring))).toMatchObject({ status: 0, stderr: '' });
@@ -88,7 +88,8 @@ test("the audit finds the one workload that would break, whatever the chart's de
   const { status, stdout, stderr } = await shell(audit);
   expect(stdout).toMatch(/team\/app:1.0 +deny \(unsigned\)/);
   expect(stdout).toContain('4 allowed, 1 denied, 0 undecided');
-  expect([status, stderr]).toEqual([1, '']);
+  expect(status).toBe(1);
+  expect(stderr).toBe('');
   expect(readFileSync(path.join(shell.cwd, 'audit.html'), 'utf8')).toContain('4 allowed, 1 denied');
   expect((await shell('countersign audit --policy policy.yaml')).stdout).toContain('4 allowed, 1 denied');
 });
@@ -186,7 +187,8 @@ test('a key revoked today flips the verdict with no restart, and shows on pods a
   await cluster.kubectl('delete', 'pods', '--all', '-n', 'lab');
   await runCronJob();
   const [foreign, shop, ...others] = await reports('policyreports');
-  expect([foreign.metadata.name, others]).toEqual(['foreign', []]);
+  expect(foreign.metadata.name).toBe('foreign');
+  expect(others).toEqual([]);
   expect(shop.results.filter(({ result }) => result === 'fail').map(({ rule }) => rule)).toEqual([
     'revoked',
     'revoked',

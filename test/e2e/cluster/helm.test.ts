@@ -99,16 +99,15 @@ describe('pinning', () => {
     const { name } = await cluster.run('shop', signed);
     const debug = (image) => cluster.try(['debug', name, '-n', 'shop', '--profile=general', `--image=${image.ref}`]);
     expect((await debug(unsigned)).stderr).toMatch(/ephemeral container .*unsigned/);
-    expect([(await debug(signed)).status, await imageOf(name, 'ephemeralContainers')]).toEqual([0, signed.pinned]);
+    expect((await debug(signed)).status).toBe(0);
+    expect(await imageOf(name, 'ephemeralContainers')).toEqual(signed.pinned);
     const [next, change] = [
       await ci.sign(await registry.push()),
       (image) => cluster.try(['set', 'image', `pod/${name}`, `${name}=${image.ref}`, '-n', 'shop']),
     ];
-    expect([(await change(unsigned)).status, (await change(next)).status, await imageOf(name)]).toEqual([
-      1,
-      0,
-      next.pinned,
-    ]);
+    expect((await change(unsigned)).status).toBe(1);
+    expect((await change(next)).status).toBe(0);
+    expect(await imageOf(name)).toEqual(next.pinned);
   });
 
   test("another webhook's sidecar is pinned, or else refused", async () => {
@@ -257,10 +256,8 @@ test('an exception lapses with no reload', async () => {
     },
   ];
   await changingPolicy(() => upgrade('--set-json', `settings.exceptions=${JSON.stringify(exceptions)}`));
-  expect([await cluster.trial('shop', unsigned), await cluster.trial('loose', unsigned)]).toEqual([
-    'admitted',
-    expect.stringContaining('unsigned'),
-  ]);
+  expect(await cluster.trial('shop', unsigned)).toBe('admitted');
+  expect(await cluster.trial('loose', unsigned)).toEqual(expect.stringContaining('unsigned'));
   await expect.poll(() => cluster.trial('shop', unsigned), { interval: 500 }).toContain('unsigned');
   expect(Date.now()).toBeGreaterThanOrEqual(Date.parse(exceptions[0].until));
 });
@@ -300,11 +297,9 @@ test('a dry run has no side effects', async () => {
   expect(
     (await cluster.try(['apply', '--dry-run=server', '-f', '-'], policyConfigMap('shop', 'broken', {}))).status,
   ).toBe(1);
-  expect([stdout, (await cluster.try(['get', 'pod', name, '-n', 'shop'])).status, writes()]).toEqual([
-    signed.pinned,
-    1,
-    before,
-  ]);
+  expect(stdout).toEqual(signed.pinned);
+  expect((await cluster.try(['get', 'pod', name, '-n', 'shop'])).status).toBe(1);
+  expect(writes()).toEqual(before);
 });
 
 test('its permissions sufficed, and go no further', async () => {
@@ -321,7 +316,10 @@ test('its permissions sufficed, and go no further', async () => {
     ['create', 'pods', '-A'],
     ['patch', 'validatingwebhookconfigurations/other'],
   ];
-  for (const args of asked) expect([args, await may(...args)]).toEqual([args, 'no']);
+  for (const args of asked) {
+    expect(args).toEqual(args);
+    expect(await may(...args)).toBe('no');
+  }
 });
 
 test('it serves on while the API server restarts, and then follows it again', async () => {
@@ -331,10 +329,8 @@ test('it serves on while the API server restarts, and then follows it again', as
   await expect.poll(async () => sample(await scrape(), 'countersign_policy_watch_age_seconds')).toBeGreaterThan(3);
   await cluster.controlPlane.startApiServer();
   await changingPolicy(() => cluster.apply(policyConfigMap('loose', 'after', { 'policy.json': scoped({}) })));
-  expect([await cluster.trial('shop', signed), await cluster.trial('loose', signed)]).toEqual([
-    'admitted',
-    expect.stringContaining('loose/after'),
-  ]);
+  expect(await cluster.trial('shop', signed)).toBe('admitted');
+  expect(await cluster.trial('loose', signed)).toEqual(expect.stringContaining('loose/after'));
 });
 
 test('with every replica down, a policy can still be mended', async () => {

@@ -71,7 +71,8 @@ describe('by Helm', () => {
     await release.uninstall();
     const kinds = 'secrets,clusterroles,priorityclasses,deployments';
     const left = await cluster.get(kinds, '-A', '-l', 'app.kubernetes.io/name=countersign');
-    expect([await release.webhooks(), left.items]).toEqual([[], []]);
+    expect(await release.webhooks()).toEqual([]);
+    expect(left.items).toEqual([]);
     expect(await outcomeOf(cluster, unsigned)).toBe(unsigned.ref);
   });
 

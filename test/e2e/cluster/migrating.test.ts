@@ -56,7 +56,8 @@ test("both the audit and the trial show that the replicas lack the registry's CA
   expect(await shell(tryImage)).toMatchObject({ status: 0, stderr: expect.stringMatching(/unreachable.*registryCAs/) });
   const withCa = (block) => block.replace('convert ', `convert --registry-ca ${caFile} `);
   await installation.changingPolicy(() => shell(withCa(convert) + withCa(trial)));
-  expect([(await shell(audit)).stderr, (await shell(tryImage)).stderr]).toEqual(['', '']);
+  expect((await shell(audit)).stderr).toBe('');
+  expect((await shell(tryImage)).stderr).toBe('');
 });
 
 test('once that is signed, the cluster enforces what Kyverno did', async () => {

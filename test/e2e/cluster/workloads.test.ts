@@ -62,7 +62,8 @@ test('workloads run from before Countersign, and then it enforces', async () => 
     await cluster.apply(object, ...SHOP);
   await cluster.readyPods('shop', 'app=legacy', 1);
   await release.install(enforcing(cluster, ci));
-  expect([await outcomeOf(cluster, signed), await outcomeOf(cluster, unsigned)]).toEqual([signed.pinned, 'unsigned']);
+  expect(await outcomeOf(cluster, signed)).toEqual(signed.pinned);
+  expect(await outcomeOf(cluster, unsigned)).toBe('unsigned');
   for (const object of [deployment('web', signed), deployment('moving', moving)]) await cluster.apply(object, ...SHOP);
   const [web] = await cluster.readyPods('shop', 'app=web', 1);
   expect(web.spec.containers[0].image).toBe(signed.pinned);
@@ -90,8 +91,10 @@ describe('each way of bringing an image in arrives', () => {
 
   test('a new pod or template, in each place', async () => {
     for (const spec of placesFor(unsigned)) {
-      for (const object of [podWith(spec), ...templated('new', spec)])
-        expect([object.kind, await refusal(object)]).toEqual([object.kind, expect.stringContaining('unsigned')]);
+      for (const object of [podWith(spec), ...templated('new', spec)]) {
+        expect(object.kind).toEqual(object.kind);
+        expect(await refusal(object)).toEqual(expect.stringContaining('unsigned'));
+      }
     }
   });
 
@@ -99,17 +102,18 @@ describe('each way of bringing an image in arrives', () => {
     for (const object of templated('changed', { containers: containers(signed) })) await cluster.apply(object, ...SHOP);
     for (const spec of placesFor(unsigned)) {
       // The images of a Job cannot change.
-      for (const object of templated('changed', spec).filter(({ kind }) => kind !== 'Job'))
-        expect([object.kind, await refusal(object, 'apply')]).toEqual([
-          object.kind,
-          expect.stringContaining('unsigned'),
-        ]);
+      for (const object of templated('changed', spec).filter(({ kind }) => kind !== 'Job')) {
+        expect(object.kind).toEqual(object.kind);
+        expect(await refusal(object, 'apply')).toEqual(expect.stringContaining('unsigned'));
+      }
     }
   });
 
   test('any other change to a template that holds an unsigned image', async () => {
-    for (const object of templated('old', { containers: containers(unsigned), nodeSelector: { nowhere: 'else' } }))
-      expect([object.kind, await refusal(object, 'apply')]).toEqual([object.kind, expect.stringContaining('unsigned')]);
+    for (const object of templated('old', { containers: containers(unsigned), nodeSelector: { nowhere: 'else' } })) {
+      expect(object.kind).toEqual(object.kind);
+      expect(await refusal(object, 'apply')).toEqual(expect.stringContaining('unsigned'));
+    }
   });
 
   test("a Pod's changed container or init container, and a debug container", async () => {
@@ -225,8 +229,10 @@ describe('with every replica down', () => {
       ['annotate', ...objects, 'note=kept'],
       patch('cronjob/old', { spec: { suspend: true } }),
       patch('pod/idle', { spec: { activeDeadlineSeconds: 9999 } }),
-    ])
-      expect([command, await shop(...command)]).toMatchObject([command, { status: 0, stderr: '' }]);
+    ]) {
+      expect(command).toEqual(command);
+      expect(await shop(...command)).toMatchObject({ status: 0, stderr: '' });
+    }
   });
 
   test('scaling down and deleting take effect', async () => {

@@ -45,7 +45,9 @@ export async function fillNpmCache() {
 /** The image of the working tree, or of FIRST_RELEASE, as an OCI layout. It is built again only if its source changes. */
 export async function builtImage(commit) {
   const source = commit ? await firstReleaseSource() : PROJECT;
-  const inputs = globSync(['Dockerfile', '*.json', 'esbuild.config.js', 'src/**/*.{ts,json}'], { cwd: source }).sort();
+  const inputs = globSync(['Dockerfile', '*.json', 'esbuild.config.js', 'src/**/*.{ts,json,js,css}'], {
+    cwd: source,
+  }).sort();
   const hash = inputs.reduce(
     (sum, file) => sum.update(file).update(readFileSync(path.join(source, file))),
     createHash('sha256'),

@@ -67,6 +67,9 @@ function buildDirectory(module) {
 
 export const tool = (name) => path.join(buildDirectory(MODULES[name]), name);
 
+export const toolsFor = ({ needsCluster }) =>
+  Object.keys(MODULES).filter((name) => needsCluster || MODULES[name] !== 'kubernetes');
+
 export async function buildTools(names = Object.keys(MODULES)) {
   for (const module of new Set(names.map((name) => MODULES[name]))) {
     const [cwd, directory] = [path.join(PROJECT, 'test/tools', module), buildDirectory(module)];
