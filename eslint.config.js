@@ -90,8 +90,9 @@ const noImportCircles = {
 };
 
 export default defineConfig(
-  { ignores: ['dist'] },
-  js.configs.recommended,
+  { ignores: ['dist', 'coverage', 'mutation', '.stryker-tmp'] },
+  { files: ['**/*.{js,ts}'], extends: [js.configs.recommended] },
+  { files: ['*.config.js'], languageOptions: { globals: { process: 'readonly' } } },
   { files: ['**/*.ts'], extends: [tseslint.configs.strict] },
   {
     files: ['src/**/*.ts'],
@@ -103,6 +104,18 @@ export default defineConfig(
       complexity: ['error', 16],
       'max-depth': ['error', 3],
       'max-params': ['error', 4],
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector:
+            ":matches(VariableDeclarator[id.type='ArrayPattern'], AssignmentExpression[left.type='ArrayPattern']) > ArrayExpression",
+          message: 'Bind one value to a line.',
+        },
+        {
+          selector: "BinaryExpression[operator='in'][left.type='Literal'][right.name='requirement']",
+          message: 'Declare this in needsOf, so that the type checker finds a kind that leaves it out.',
+        },
+      ],
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/restrict-template-expressions': ['error', { allowNumber: true }],
       '@typescript-eslint/no-confusing-void-expression': ['error', { ignoreArrowShorthand: true }],
@@ -113,6 +126,18 @@ export default defineConfig(
     files: ['src/**/*.ts'],
     ignores: ['src/image/verdict.ts'],
     rules: { 'no-restricted-properties': ['error', { property: 'outage', message: 'Use kindOf(error).' }] },
+  },
+  {
+    files: ['test/**/*.ts'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: "CallExpression[callee.name='expect'] > ArrayExpression[elements.length>1]",
+          message: 'Assert one value at a time, so that a failure says which one is wrong.',
+        },
+      ],
+    },
   },
   importDirections,
   {
@@ -133,8 +158,6 @@ export default defineConfig(
     language: 'css/css',
     extends: [css.configs.recommended],
     rules: {
-      // js.configs.recommended applies to every file, and its rules crash on CSS.
-      ...Object.fromEntries(Object.keys(js.configs.recommended.rules).map((rule) => [rule, 'off'])),
       // fit-content() is widely available as a grid track size. The rule knows it only as a width or height.
       'css/use-baseline': ['error', { allowFunctions: ['fit-content'] }],
     },

@@ -14,7 +14,7 @@ import { changedImages } from './changed-images.ts';
 import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
 import { toResponse } from './response.ts';
-import { admission, type AdmissionRequest, type AdmissionResponse, refusal } from './wire.ts';
+import { allowResponse, type AdmissionRequest, type AdmissionResponse, denyResponse } from './wire.ts';
 
 export interface AdmissionOptions {
   readonly verifier: Verifier;
@@ -60,23 +60,23 @@ export class Admission {
       return { route, request, response, findings };
     } catch (error) {
       // /mutate only pins. /validate will hit the same error, and refuses there.
-      const response = route === 'mutate' ? admission(request.uid) : refusalFor(request.uid, error);
+      const response = route === 'mutate' ? allowResponse(request.uid) : refusalFor(request.uid, error);
       return { route, request, response, findings: [] };
     }
   }
 
   async #validate(request: AdmissionRequest, deadline: number): Promise<Decision> {
     const { uid, operation, group, kind, namespace, object } = request;
-    if (operation === 'DELETE' || operation === 'CONNECT') return withoutFindings(admission(uid));
+    if (operation === 'DELETE' || operation === 'CONNECT') return withoutFindings(allowResponse(uid));
     if (kind === '') throw new InputError('the request names no kind');
     // The activation probe (cluster/webhooks/activation.ts). A denial proves that the API server reached a replica.
     if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
-      return withoutFindings(refusal(uid, 'Countersign is answering'));
+      return withoutFindings(denyResponse(uid, 'Countersign is answering'));
     if (group === '' && kind === 'ConfigMap')
       return withoutFindings(await admitConfigMap(this.#options.policyGate, request, deadline - performance.now()));
 
     const uses = changedImages(request);
-    if (uses.length === 0) return withoutFindings(admission(uid));
+    if (uses.length === 0) return withoutFindings(allowResponse(uid));
     const demandsPins = this.#options.demandsPins();
     const policies = await this.#policiesFor(namespace, deadline);
     const judged = await this.#verifyAll(request, uses, policies, { deadline, willBePinned: demandsPins });
@@ -89,12 +89,12 @@ export class Admission {
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reflects a static pod that a kubelet already runs, so a pin would misreport its image.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
-    if (!this.#options.addsPins || !isPod || isMirror) return withoutFindings(admission(uid));
+    if (!this.#options.addsPins || !isPod || isMirror) return withoutFindings(allowResponse(uid));
 
     const byTag = changedImages(request).filter(({ image }) => !image.includes('@') && !isPlaceholder(image));
     const kept = keptPins(request, byTag);
     const uses = byTag.filter((use) => !kept.has(use));
-    if (uses.length === 0) return withoutFindings({ ...admission(uid), ...toPatch(kept) });
+    if (uses.length === 0) return withoutFindings({ ...allowResponse(uid), ...toPatch(kept) });
     const policies = await this.#policiesFor(namespace, deadline);
     const enforcing = policies.filter(({ mode }) => mode === 'enforce');
     const findings = await this.#verifyAll(request, uses, enforcing, { deadline, willBePinned: true });
@@ -147,5 +147,5 @@ function withoutFindings(response: AdmissionResponse): Decision {
 function refusalFor(uid: string, error: unknown): AdmissionResponse {
   const { code, reason } = toUndecided(error);
   const isMalformed = error instanceof InputError && !(error instanceof PastLimitError);
-  return refusal(uid, `${isMalformed ? 'malformed request' : code}: ${printable(reason)}`);
+  return denyResponse(uid, `${isMalformed ? 'malformed request' : code}: ${printable(reason)}`);
 }

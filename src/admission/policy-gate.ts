@@ -4,7 +4,7 @@ import { dig } from '../parse/values.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/read/source.ts';
 import { printable } from '../support/text.ts';
-import { type AdmissionRequest, type AdmissionResponse, fitWarnings, refusal } from './wire.ts';
+import { type AdmissionRequest, type AdmissionResponse, fitWarnings, denyResponse } from './wire.ts';
 
 export interface PolicyGate {
   readonly ownNamespace: string;
@@ -28,6 +28,6 @@ export async function admitConfigMap(
   const policy = await within<LoadedPolicy | undefined>(gate.compile(source), timeoutMs, () => undefined);
   if (!policy || (!policy.valid && policy.isUnfinished))
     return { uid, allowed: true, warnings: ['Countersign could not check this policy in time; watch its Events'] };
-  if (!policy.valid) return refusal(uid, `this is not a valid Countersign policy: ${policy.problem}`);
+  if (!policy.valid) return denyResponse(uid, `this is not a valid Countersign policy: ${policy.problem}`);
   return { uid, allowed: true, warnings: fitWarnings(policy.warnings.map((warning) => printable(warning))) };
 }

@@ -4,7 +4,7 @@ import type { Mode } from '../policy/policy.ts';
 import { LIMITS } from '../support/limits.ts';
 import { listSome, plural, quote } from '../support/text.ts';
 import { describeFinding, type Finding } from '../verify/finding.ts';
-import { admission, type AdmissionResponse, fitWarnings, refusal } from './wire.ts';
+import { allowResponse, type AdmissionResponse, fitWarnings, denyResponse } from './wire.ts';
 
 const MAX_LISTED = 50;
 const MAX_ANNOTATION_LENGTH = 8192;
@@ -22,7 +22,7 @@ export function effectOf(finding: Finding): Mode | 'none' {
 }
 
 export function toResponse(uid: string, uses: readonly ImageUse[], findings: readonly Finding[]): AdmissionResponse {
-  if (findings.every((each) => each.verdict === 'allow' && each.staleSince === undefined)) return admission(uid);
+  if (findings.every((each) => each.verdict === 'allow' && each.staleSince === undefined)) return allowResponse(uid);
   const messages = (effect: Mode): string[] =>
     findings.filter((finding) => effectOf(finding) === effect).map((finding) => describeUses(finding, uses));
   const enforced = messages('enforce');
@@ -33,7 +33,7 @@ export function toResponse(uid: string, uses: readonly ImageUse[], findings: rea
     .filter(([, { length }]) => length > 0)
     .map(([key, list]): [string, string] => [key, list.join(' ').slice(0, MAX_ANNOTATION_LENGTH).toWellFormed()]);
   return {
-    ...(enforced.length > 0 ? refusal(uid, listSome(enforced, LIMITS.imagesPerPod, '\n')) : admission(uid)),
+    ...(enforced.length > 0 ? denyResponse(uid, listSome(enforced, LIMITS.imagesPerPod, '\n')) : allowResponse(uid)),
     warnings: fitWarnings([...warned, ...stale]),
     auditAnnotations: annotations.length > 0 ? Object.fromEntries(annotations) : undefined,
   };

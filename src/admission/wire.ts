@@ -69,11 +69,11 @@ export function readReviewStart(start: string): AdmissionRequest | undefined {
   return digString(review, 'request', 'uid') ? readReview(review) : undefined;
 }
 
-export function admission(uid: string): AdmissionResponse {
+export function allowResponse(uid: string): AdmissionResponse {
   return { uid, allowed: true };
 }
 
-export function refusal(uid: string, message: string): AdmissionResponse {
+export function denyResponse(uid: string, message: string): AdmissionResponse {
   return { uid, allowed: false, status: { code: 403, reason: 'Forbidden', message } };
 }
 

@@ -22,7 +22,7 @@ export function widthOf(stream: NodeJS.WriteStream, otherwise = Infinity): numbe
 }
 
 /** Wraps a line of prose for standard output. Do not use it on commands or YAML that the user will paste. */
-export function fit(line: string, indent = 0): string {
+export function wrapForStdout(line: string, indent = 0): string {
   return wrap(line, widthOf(process.stdout), indent);
 }
 

@@ -11,7 +11,7 @@ import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
 import { messageOf } from '../support/errors.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { CLOUD_TIMEOUT_MS, inTime, required } from './call.ts';
+import { CLOUD_TIMEOUT_MS, withTimeout, requireValue } from './call.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
 type Credentials = NonNullable<ECRClientConfig['credentials']>;
@@ -50,7 +50,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
       client.send(new GetAuthorizationTokenCommand(), timeoutOptions()),
     );
     const [{ authorizationToken, expiresAt } = {}] = authorizationData;
-    const password = Buffer.from(required(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
+    const password = Buffer.from(requireValue(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
     return { value: { username: 'AWS', password }, expiresAt: Number(expiresAt) };
   },
 
@@ -96,7 +96,7 @@ export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<s
  */
 async function responseOf<T>(call: Promise<T>): Promise<T> {
   try {
-    return await inTime(call);
+    return await withTimeout(call);
   } catch (error) {
     if (error instanceof Error) error.message = error.message.replace(/\n.*/s, '');
     throw error;
@@ -159,7 +159,7 @@ async function profileRegion(): Promise<string> {
   const { KMSClient } = await import('@aws-sdk/client-kms');
   const hasProfile = existsSync(process.env.AWS_CONFIG_FILE ?? path.join(homedir(), '.aws/config'));
   if (!hasProfile) throw new Error("the key's region is unknown: name the key by its ARN, or set AWS_REGION");
-  return inTime(new KMSClient().config.region());
+  return withTimeout(new KMSClient().config.region());
 }
 
 function timeoutOptions(): { abortSignal: AbortSignal } {

@@ -7,7 +7,7 @@ import { promisify } from 'node:util';
 import { dig, digString, digStrings, tryParseJson } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import { isMissingFile } from '../support/errors.ts';
-import { callJson, CLOUD_TIMEOUT_MS, CloudRefusal, required } from './call.ts';
+import { callJson, CLOUD_TIMEOUT_MS, CloudRefusal, requireValue } from './call.ts';
 import { type Expiring, ExpiringCache } from './expiring.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
@@ -34,7 +34,7 @@ export const azure: RegistryCloud & KeyService<KeyRefOf<'azure'>> = {
       ...(tenant && { tenant }),
       access_token: await tokenFor(REGISTRY_SCOPE),
     };
-    const password = required(
+    const password = requireValue(
       digString(await callJson(`https://${host}/oauth2/exchange`, { form }), 'refresh_token'),
       'login',
     );
@@ -81,7 +81,7 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
   const form = { grant_type: 'client_credentials', client_id: id, scope, ...proof };
   const response = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
   return {
-    value: required(digString(response, 'access_token'), 'token'),
+    value: requireValue(digString(response, 'access_token'), 'token'),
     expiresAt: Date.now() + 1000 * Number(dig(response, 'expires_in')),
   };
 }
@@ -95,7 +95,7 @@ async function askCli(scope: string): Promise<Expiring<string>> {
       throw new Error(isMissingFile(error) ? `there is no az command; ${inPod}` : 'az gave no token; run az login');
     },
   );
-  const value = required(digString(tryParseJson(stdout), 'accessToken'), 'token');
+  const value = requireValue(digString(tryParseJson(stdout), 'accessToken'), 'token');
   return { value, expiresAt: expiryOfJwt(value) };
 }
 

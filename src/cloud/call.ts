@@ -68,13 +68,13 @@ function reasonIn(document: unknown): string {
 }
 
 /** Rejects if `work` takes longer than `CLOUD_TIMEOUT_MS`. For SDK calls, which may have no timeout of their own. */
-export function inTime<T>(work: Promise<T>): Promise<T> {
+export function withTimeout<T>(work: Promise<T>): Promise<T> {
   return within(work, CLOUD_TIMEOUT_MS, () => {
     throw new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`);
   });
 }
 
-export function required(value: string | null | undefined, what: string): string {
+export function requireValue(value: string | null | undefined, what: string): string {
   if (!value) throw new Error(`the answer holds no ${what}`);
   return value;
 }

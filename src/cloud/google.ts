@@ -2,7 +2,7 @@ import { createPublicKey } from 'node:crypto';
 import { GoogleAuth } from 'google-auth-library';
 import { digList, digString } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
-import { callJson, CloudRefusal, inTime, required } from './call.ts';
+import { callJson, CloudRefusal, withTimeout, requireValue } from './call.ts';
 import type { Expiring } from './expiring.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
@@ -32,7 +32,7 @@ export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
     try {
       const number = version ?? (await newestVersion(versions, headers));
       return createPublicKey(
-        required(digString(await callJson(`${versions}/${number}/publicKey`, { headers }), 'pem'), 'key'),
+        requireValue(digString(await callJson(`${versions}/${number}/publicKey`, { headers }), 'pem'), 'key'),
       );
     } catch (error) {
       const isGone =
@@ -44,13 +44,13 @@ export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
 };
 
 async function accessToken(): Promise<Expiring<string>> {
-  const client = await inTime(auth.getClient());
-  const { token } = await inTime(client.getAccessToken()).catch((error: unknown) => {
+  const client = await withTimeout(auth.getClient());
+  const { token } = await withTimeout(client.getAccessToken()).catch((error: unknown) => {
     // Replace the client: the library shares a pending token request with later callers, even if it hangs.
     auth = new GoogleAuth(AUTH_OPTIONS);
     throw error;
   });
-  return { value: required(token, 'token'), expiresAt: client.credentials.expiry_date ?? 0 };
+  return { value: requireValue(token, 'token'), expiresAt: client.credentials.expiry_date ?? 0 };
 }
 
 async function newestVersion(versions: string, headers: Record<string, string>): Promise<string> {

@@ -5,7 +5,7 @@ import { homedir } from 'node:os';
 import path from 'node:path';
 import { dig, digString } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
-import { callJson, CloudRefusal, required } from './call.ts';
+import { callJson, CloudRefusal, requireValue } from './call.ts';
 import { type Expiring, ExpiringCache } from './expiring.ts';
 import type { KeyService } from './provider.ts';
 
@@ -31,7 +31,7 @@ export const vault: KeyService<KeyRefOf<'vault'>> = {
       throw error instanceof CloudRefusal && error.status === 404 ? new KeyGone(error.message) : error;
     });
     if (dig(response, 'data', 'soft_deleted') === true) throw new KeyGone('it is deleted');
-    const written = required(
+    const written = requireValue(
       digString(response, 'data', 'keys', String(dig(response, 'data', 'latest_version')), 'public_key'),
       'public key',
     );
@@ -56,7 +56,7 @@ async function logIn(role: string): Promise<Expiring<string>> {
   const response = await callVault(`auth/${setting('KUBERNETES_PATH') ?? 'kubernetes'}/login`, { json: { role, jwt } });
   const seconds = Number(dig(response, 'auth', 'lease_duration'));
   return {
-    value: required(digString(response, 'auth', 'client_token'), 'token'),
+    value: requireValue(digString(response, 'auth', 'client_token'), 'token'),
     expiresAt: Date.now() + 1000 * seconds,
   };
 }

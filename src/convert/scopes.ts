@@ -17,7 +17,7 @@ export function toPattern(written: string, place: string, reachOf: (written: str
 }
 
 /** Warns of patterns that match nothing or were widened. Use it for patterns that add requirements. */
-export function warnOfGrowth(patterns: readonly Pattern[], conversion: Conversion): void {
+export function warnOfWidening(patterns: readonly Pattern[], conversion: Conversion): void {
   warnOfUnmatched(patterns, conversion);
   for (const { scopes, written, place } of patterns.filter(({ isExact }) => !isExact))
     conversion.warn(place, `${quote(written)} has no exact scope, so its requirements apply to ${describe(scopes)}`);
@@ -32,7 +32,7 @@ export function warnOfUnmatched(patterns: readonly Pattern[], conversion: Conver
  * Returns the patterns that are safe in an allow list or exception: the exact ones and, with --approximate, widened
  * ones that do not cover every image. Records a problem for each of the others.
  */
-export function admitting(patterns: readonly Pattern[], conversion: Conversion): Pattern[] {
+export function patternsSafeToAdmit(patterns: readonly Pattern[], conversion: Conversion): Pattern[] {
   return patterns.filter(({ scopes, isExact, written, place }) => {
     if (isExact) return true;
     const why = `${quote(written)} has no exact scope`;

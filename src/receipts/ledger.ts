@@ -108,6 +108,7 @@ export class Ledger {
     );
   }
 
+  /** Only for programs written against release 0.2.0. A method cannot move to compat/ without its class. */
   wouldVoid(contradiction: Contradiction): boolean {
     return this.voidedBy(contradiction).length > 0;
   }

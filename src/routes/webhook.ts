@@ -7,7 +7,7 @@ import { finished } from 'node:stream/promises';
 import type { V1Status } from '@kubernetes/client-node';
 import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
 import type { Admission, Review } from '../admission/admission.ts';
-import { readReview, readReviewStart, refusal, type ReviewResponse } from '../admission/wire.ts';
+import { readReview, readReviewStart, denyResponse, type ReviewResponse } from '../admission/wire.ts';
 import { endOfTurn, within } from '../concurrency/timing.ts';
 import { InputError } from '../support/errors.ts';
 import { describeLimit, LIMITS } from '../support/limits.ts';
@@ -124,7 +124,7 @@ export class Webhook {
     // With admitReplacementsWhenDown, a failed call admits a controller's pod. Send a real denial, or an oversized
     // template would bypass verification.
     if (request?.user.startsWith('system:') && request.operation === 'CREATE' && raw.url?.startsWith('/validate')) {
-      const response = refusal(request.uid, message);
+      const response = denyResponse(request.uid, message);
       return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });
     }
     return reply

@@ -6,7 +6,7 @@ import { InputError, located } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import { decodeText } from '../support/text.ts';
 import { type Certificate, watchCertificateFiles } from '../tls/files.ts';
-import { isValidFor, liveCertificates } from '../tls/rotation.ts';
+import { isValidFor, unexpiredCertificates } from '../tls/rotation.ts';
 import type { ClusterLink } from './cluster-link.ts';
 
 export interface TlsFlags {
@@ -79,8 +79,8 @@ export async function provideCertificate(
  * reject from becoming ready, so that a rollout keeps the old replicas.
  */
 function expectTrustworthy({ cert }: Certificate, ca: string, names: readonly string[]): void {
-  const chain = liveCertificates(cert);
-  const authorities = liveCertificates(ca);
+  const chain = unexpiredCertificates(cert);
+  const authorities = unexpiredCertificates(ca);
   const leaf = new X509Certificate(cert);
   if (chain[0]?.fingerprint256 !== leaf.fingerprint256) throw new Error('the certificate has expired');
   if (!chain.some((link) => authorities.some((each) => link.raw.equals(each.raw) || link.verify(each.publicKey))))

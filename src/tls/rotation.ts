@@ -26,7 +26,7 @@ export async function nextTlsData(
   rules: RotationRules,
   publishedForMs: number,
 ): Promise<TlsData | undefined> {
-  const authorities = liveCertificates(data['ca.crt']);
+  const authorities = unexpiredCertificates(data['ca.crt']);
   const bundle = authorities.map(String).join('');
   const current = usable(data['tls.crt'], data['tls.key'], authorities, rules);
   const next = usable(data['next.crt'], data['next.key'], authorities, rules);
@@ -44,7 +44,7 @@ export async function nextTlsData(
 }
 
 /** Parses a PEM bundle, and skips certificates that are malformed or expired. */
-export function liveCertificates(pem = ''): X509Certificate[] {
+export function unexpiredCertificates(pem = ''): X509Certificate[] {
   return (pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? []).flatMap((block) => {
     try {
       const certificate = new X509Certificate(block);
@@ -67,7 +67,7 @@ function usable(
   authorities: readonly X509Certificate[],
   { names }: RotationRules,
 ): X509Certificate | undefined {
-  const [leaf] = liveCertificates(cert);
+  const [leaf] = unexpiredCertificates(cert);
   try {
     const isSound =
       leaf?.checkPrivateKey(createPrivateKey(key ?? '')) &&

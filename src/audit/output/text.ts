@@ -5,11 +5,11 @@ import type { Fix } from '../fixes/fixes.ts';
 import { foldCommand, foldYaml } from './fold.ts';
 import type { AuditReport, WorkloadReport } from '../report.ts';
 import {
-  answerOf,
+  conclusionOf,
   coverageOf,
   exceptionIntro,
   gainOf,
-  gapOf,
+  incompleteNoticeOf,
   LEADING_FIXES,
   nameOf,
   reasonsOf,
@@ -30,9 +30,9 @@ export interface Terminal {
  */
 export function renderText(report: AuditReport, terminal: Terminal): string {
   const { width, paint } = terminal;
-  const { verdict, headline, detail } = answerOf(report);
+  const { verdict, headline, detail } = conclusionOf(report);
   const paintedHeadline = paint(verdict, `${headline}.`);
-  const gap = gapOf(report);
+  const gap = incompleteNoticeOf(report);
   const blocked = workloadsByFix(report);
   const more = report.fixes.length - LEADING_FIXES;
   const paragraphs = [

@@ -15,7 +15,7 @@ export interface Conclusion {
 }
 
 /** Returns the report's conclusion: whether enforcement can be switched on without refusing a workload. */
-export function answerOf(report: AuditReport): Conclusion {
+export function conclusionOf(report: AuditReport): Conclusion {
   const { deny, error, workloads } = report.summary;
   const outOfAll = (count: number): string => `${count} of ${plural(workloads, 'workload')}`;
   if (deny > 0) {
@@ -57,7 +57,7 @@ export function coverageOf({ cluster, generatedAt, onlyNamespace, excludedNamesp
   return sentences.join(' ');
 }
 
-export function gapOf({ unread }: AuditReport): string | undefined {
+export function incompleteNoticeOf({ unread }: AuditReport): string | undefined {
   return unread.length > 0 ? `Incomplete: this user may not list ${unread.join(', ')}.` : undefined;
 }
 

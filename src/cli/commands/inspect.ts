@@ -10,7 +10,7 @@ import { RegistryClient } from '../../registry/client.ts';
 import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import { at, InputError, located } from '../../support/errors.ts';
 import { decodeText, printable, quote } from '../../support/text.ts';
-import { EXIT, type ExitCode, fit, paint, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, wrapForStdout, paint, print, printJson, warn } from '../output.ts';
 import { loadPolicies, loginsFor, type PublicRootFlags, publicRootFor, type RegistryFlags } from '../setup.ts';
 
 export interface InspectFlags extends PublicRootFlags, RegistryFlags {
@@ -67,11 +67,11 @@ export async function inspect(image: string, flags: InspectFlags): Promise<ExitC
     printJson({ image, digest, signatures, problems, policy: policy ?? null });
   } else {
     print(
-      `${fit(printable(image))}\n${fit(digest)}\n\n${signatures.map(render).join('\n\n') || fit('No signature or attestation was found.')}`,
+      `${wrapForStdout(printable(image))}\n${wrapForStdout(digest)}\n\n${signatures.map(render).join('\n\n') || wrapForStdout('No signature or attestation was found.')}`,
     );
     if (registries.store(reference).lookaside === undefined)
-      print(`\n${fit('No lookaside was searched for GPG signatures; give --lookaside or --policy.')}`);
-    if (policy) print(`\n${fit(POLICY_INTRO)}\n\n${toYaml(policy)}`);
+      print(`\n${wrapForStdout('No lookaside was searched for GPG signatures; give --lookaside or --policy.')}`);
+    if (policy) print(`\n${wrapForStdout(POLICY_INTRO)}\n\n${toYaml(policy)}`);
     for (const problem of problems) warn(`the list may be incomplete: ${problem}`);
   }
   return problems.length > 0 ? EXIT.error : EXIT.allow;
@@ -129,10 +129,10 @@ function render(signature: FoundSignature): string {
     time: time && (verified ? time : `${time} (unverified)`),
   };
   const lines = Object.entries(details).flatMap(([name, value]) =>
-    value === undefined ? [] : fit(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
+    value === undefined ? [] : wrapForStdout(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
   );
   const status = verified
     ? paint('allow', 'verified against the trusted root')
     : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
-  return [fit(`${kind}, ${status}`, 2), ...lines].join('\n');
+  return [wrapForStdout(`${kind}, ${status}`, 2), ...lines].join('\n');
 }

@@ -7,7 +7,7 @@ import { lintPolicy } from '../../policy/tools/lint.ts';
 import { podmanGaps } from '../../policy/tools/podman-gaps.ts';
 import { InputError } from '../../support/errors.ts';
 import { plural, printable } from '../../support/text.ts';
-import { EXIT, type ExitCode, fit, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, wrapForStdout, print, printJson, warn } from '../output.ts';
 import { cloudToolsFor, loadPolicy } from '../setup.ts';
 
 export interface CheckFlags {
@@ -26,9 +26,9 @@ export async function check(path: string, flags: CheckFlags): Promise<ExitCode> 
     warned ||= warnings.length > 0;
     const scopes = plural(new Set(allScopes(policy.scopes)).size, 'scope');
     const warningCount = warnings.length > 0 ? `, ${plural(warnings.length, 'warning')}` : '';
-    print(fit(`${printable(policy.name)} is valid: ${scopes}, mode ${policy.mode}${warningCount}`, 2));
+    print(wrapForStdout(`${printable(policy.name)} is valid: ${scopes}, mode ${policy.mode}${warningCount}`, 2));
     const gaps = podmanGaps(policy, source);
-    if (gaps.length > 0) print(fit(`podman cannot read it, since it uses ${gaps.join(', ')}`, 2));
+    if (gaps.length > 0) print(wrapForStdout(`podman cannot read it, since it uses ${gaps.join(', ')}`, 2));
   }
   return warned && flags.strict ? EXIT.deny : EXIT.allow;
 }

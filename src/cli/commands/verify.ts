@@ -9,7 +9,7 @@ import { type Finding, worstOf } from '../../verify/finding.ts';
 import { type ImageReport, toImageReport, worstVerdict } from '../../verify/report.ts';
 import { Verifier } from '../../verify/verifier.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
-import { EXIT, type ExitCode, fit, paint, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, wrapForStdout, paint, print, printJson, warn } from '../output.ts';
 import {
   cloudToolsFor,
   loadPolicies,
@@ -113,8 +113,8 @@ function render({ image, verdict, code, reason, remedy, policy, scope, usedBy, s
     remedy !== null && `${remedy}.`,
   ];
   return [
-    fit(`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, MARGIN.length),
-    ...details.flatMap((detail) => (detail ? fit(MARGIN + detail, MARGIN.length) : [])),
-    ...steps.map((step) => fit(`${MARGIN}- ${printable(step)}`, MARGIN.length + 2)),
+    wrapForStdout(`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, MARGIN.length),
+    ...details.flatMap((detail) => (detail ? wrapForStdout(MARGIN + detail, MARGIN.length) : [])),
+    ...steps.map((step) => wrapForStdout(`${MARGIN}- ${printable(step)}`, MARGIN.length + 2)),
   ].join('\n');
 }

@@ -7,7 +7,7 @@ import { repeat } from '../../concurrency/timing.ts';
 import { digStrings, tryParseJson } from '../../parse/values.ts';
 import { messageOf } from '../../support/errors.ts';
 import type { Log } from '../../support/log.ts';
-import { liveCertificates } from '../../tls/rotation.ts';
+import { unexpiredCertificates } from '../../tls/rotation.ts';
 import { isConflict, type KubeApi } from '../api.ts';
 import type { WebhookConfiguration } from '../objects.ts';
 import { CONFIGURATION_KINDS, configurationPath, type Edit, editConfiguration } from './configurations.ts';
@@ -75,8 +75,8 @@ export class CaBundle {
  * have expired or whose removal time has passed.
  */
 export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: number): Trust {
-  const own = new Set(liveCertificates(ownPem).map(({ fingerprint256 }) => fingerprint256));
-  const authorities = new Map(liveCertificates(bundle + ownPem).map((ca) => [ca.fingerprint256, String(ca)]));
+  const own = new Set(unexpiredCertificates(ownPem).map(({ fingerprint256 }) => fingerprint256));
+  const authorities = new Map(unexpiredCertificates(bundle + ownPem).map((ca) => [ca.fingerprint256, String(ca)]));
   const nextNotices: Record<string, string> = {};
   for (const fingerprint of authorities.keys()) {
     const notice = notices[fingerprint] ?? '';

@@ -8,7 +8,7 @@ import type { Fields } from '../fields.ts';
 import { writtenImageReach } from '../globs.ts';
 import { readSelector, type Selector } from '../namespaces.ts';
 import type { Attestation } from '../requirements.ts';
-import { EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowth } from '../scopes.ts';
+import { EVERYTHING, type Pattern, scopeTable, toPattern, warnOfWidening } from '../scopes.ts';
 import { convertDeclaredAttestor } from './declared-attestors.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 import { parseValidation, type Validation } from './validation.ts';
@@ -92,7 +92,7 @@ function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
     each.finish();
     return toPattern(glob, each.placeOf('glob'), writtenImageReach);
   });
-  warnOfGrowth(patterns, conversion);
+  warnOfWidening(patterns, conversion);
   return patterns.length > 0 ? patterns : [EVERYTHING];
 }
 

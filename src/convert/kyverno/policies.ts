@@ -6,12 +6,12 @@ import { ACCEPT, allOf, type Draft, REJECT, type Requirements } from '../draft.t
 import type { Fields } from '../fields.ts';
 import { kyvernoReach } from '../globs.ts';
 import {
-  admitting,
+  patternsSafeToAdmit,
   EVERYTHING,
   type Pattern,
   scopeTable,
   toPattern,
-  warnOfGrowth,
+  warnOfWidening,
   warnOfUnmatched,
 } from '../scopes.ts';
 import { convertAttestors } from './attestors.ts';
@@ -145,10 +145,13 @@ function imagesOf(entry: Fields, conversion: Conversion): { matched: Pattern[]; 
     ...patternsOf(entry, 'image', old === undefined ? [] : [old]),
   ];
   if (matched.length === 0) throw entry.untranslatable('there are none', 'imageReferences');
-  warnOfGrowth(matched, conversion);
+  warnOfWidening(matched, conversion);
   for (const { written, place } of matched.filter(({ scopes }) => scopes.some((scope) => scope.endsWith(':*'))))
     conversion.warn(place, `as in Kyverno, ${quote(written)} does not match an image that is named by its digest`);
-  const skipped = admitting(patternsOf(entry, 'skipImageReferences', entry.texts('skipImageReferences')), conversion);
+  const skipped = patternsSafeToAdmit(
+    patternsOf(entry, 'skipImageReferences', entry.texts('skipImageReferences')),
+    conversion,
+  );
   warnOfUnmatched(skipped, conversion);
   return { matched, skipped };
 }

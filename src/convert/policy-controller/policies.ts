@@ -4,7 +4,7 @@ import type { Conversion, Source } from '../conversion.ts';
 import { ACCEPT, anyOf, type Draft, EVERY_IMAGE, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { policyControllerReach } from '../globs.ts';
-import { admitting, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfGrowth } from '../scopes.ts';
+import { patternsSafeToAdmit, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfWidening } from '../scopes.ts';
 import { convertAuthority } from './authorities.ts';
 import { GROUP } from './trust-roots.ts';
 
@@ -38,7 +38,7 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
 function allowedBy({ matched, limitedAt }: Converted, conversion: Conversion): Pattern[] {
   const why = 'it limits the policy to some resources';
   if (limitedAt !== undefined && !conversion.approximates(limitedAt, why, 'its globs for every resource')) return [];
-  return admitting(matched, conversion);
+  return patternsSafeToAdmit(matched, conversion);
 }
 
 function noMatchPolicy(conversion: Conversion): 'allow' | 'warn' | 'deny' {
@@ -90,7 +90,7 @@ function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
     return toPattern(glob, image.placeOf('glob'), policyControllerReach);
   });
   if (patterns.length === 0) throw spec.untranslatable('there are none', 'images');
-  warnOfGrowth(patterns, conversion);
+  warnOfWidening(patterns, conversion);
   return patterns;
 }
 

@@ -5,7 +5,7 @@ import { quote, withoutSecrets } from '../../support/text.ts';
  * Returns the messages in a registry's JSON error body as a short, escaped suffix (`: "…"`), or '' if there are none.
  * The request's token, password and refresh token are redacted, in case the registry echoes them.
  */
-export function complaintIn(
+export function serverMessageIn(
   body: Buffer,
   sent: { headers: { authorization?: string | undefined }; body?: string | Buffer | undefined },
 ): string {

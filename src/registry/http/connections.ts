@@ -9,7 +9,7 @@ import { getOrCreate } from '../../support/maps.ts';
 import { AddressGuard, type Resolve } from './address-guard.ts';
 import type { ClientCertificate } from './client-certificates.ts';
 import { connectorTo } from './dial.ts';
-import { restsOnLocalCa } from './local-trust.ts';
+import { isTrustedOnlyByLocalCa } from './local-trust.ts';
 
 export interface ConnectionRules {
   readonly insecure: boolean;
@@ -97,7 +97,7 @@ export class Connections {
     return (options, callback) =>
       connect(options, (...result) => {
         const [, socket] = result;
-        if (socket instanceof tls.TLSSocket && restsOnLocalCa(socket, authorities))
+        if (socket instanceof tls.TLSSocket && isTrustedOnlyByLocalCa(socket, authorities))
           onLocalCa(options.host ?? options.hostname);
         callback(...result);
       });

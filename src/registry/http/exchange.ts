@@ -4,7 +4,7 @@ import { pastLimit, UndecidedError } from '../../image/verdict.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { type LimitName, LIMITS } from '../../support/limits.ts';
 import { printable } from '../../support/text.ts';
-import { complaintIn } from './complaint.ts';
+import { serverMessageIn } from './complaint.ts';
 
 export interface Exchange {
   readonly url: URL;
@@ -115,7 +115,7 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
       headers: incoming.headers,
       body: bytes,
       url,
-      complaint: status >= 400 ? complaintIn(bytes, request) : '',
+      complaint: status >= 400 ? serverMessageIn(bytes, request) : '',
     };
   } catch (error) {
     if (error instanceof UndecidedError) throw error;

@@ -9,7 +9,7 @@ let publicCas: X509Certificate[] | undefined;
  * True if the socket's certificate chain leads to neither a public CA nor one of `authorities`. This is a diagnostic
  * for a connection that TLS has already verified, and it checks no signatures.
  */
-export function restsOnLocalCa(socket: TLSSocket, authorities: readonly string[]): boolean {
+export function isTrustedOnlyByLocalCa(socket: TLSSocket, authorities: readonly string[]): boolean {
   const known = [...(publicCas ??= certificatesIn(rootCertificates)), ...certificatesIn(authorities)];
   return !chainOf(socket).some((each) => known.some((ca) => each.checkIssued(ca) || each.raw.equals(ca.raw)));
 }

@@ -4,15 +4,15 @@ import { fixesSection } from './fixes.ts';
 import { Markup, markup } from './markup.ts';
 import { VERDICT_WORDS, VERDICTS, workloadsSection } from './workloads.ts';
 import type { AuditReport, Tally } from '../../report.ts';
-import { answerOf, coverageOf, gapOf, sizeOf, tallyOf } from '../wording.ts';
+import { conclusionOf, coverageOf, incompleteNoticeOf, sizeOf, tallyOf } from '../wording.ts';
 
 const LEADING_NAMESPACES = 8;
 
 /** Renders the report as a self-contained page, whose Content-Security-Policy allows only its own style and script. */
 export function renderHtml(report: AuditReport): string {
   const hash = (source: string): string => `'sha256-${sha256(source).toString('base64')}'`;
-  const { verdict, headline, detail } = answerOf(report);
-  const gap = gapOf(report);
+  const { verdict, headline, detail } = conclusionOf(report);
+  const gap = incompleteNoticeOf(report);
   return markup`<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
