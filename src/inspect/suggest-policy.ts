@@ -11,9 +11,9 @@ export function suggestPolicy(
 ): JsonObject | undefined {
   const requirements = signatures.flatMap(({ requirement, verified }) => {
     // Skip unverified keyless signatures: their certificates could claim any identity.
-    if (!requirement || ('keyless' in requirement && !verified)) return [];
+    if (!requirement || (requirement.keyless && !verified)) return [];
     return JSON.stringify(
-      'keyless' in requirement && rootFile ? { ...requirement, trustedRootPath: path.basename(rootFile) } : requirement,
+      requirement.keyless && rootFile ? { ...requirement, trustedRootPath: path.basename(rootFile) } : requirement,
     );
   });
   if (requirements.length === 0) return undefined;
