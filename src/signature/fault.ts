@@ -1,4 +1,4 @@
-import { ASN1ParseError, ASN1TypeError } from '@sigstore/core/dist/asn1/error.js';
+import { ASN1Obj } from '@sigstore/core';
 import { aboutName, type Denial, deny } from '../image/verdict.ts';
 import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../support/errors.ts';
 
@@ -44,6 +44,21 @@ export class OtherKind extends Error {
   override name = 'OtherKind';
 }
 
+/** ASN1ParseError and ASN1TypeError. @sigstore/core does not export these classes, so each is taken from a sample error. */
+const ASN1_ERRORS = new Set([
+  classThrownBy(() => ASN1Obj.parseBuffer(Buffer.from('05000000', 'hex'))), // A NULL with trailing bytes.
+  classThrownBy(() => ASN1Obj.parseBuffer(Buffer.from('0500', 'hex')).toOID()), // A NULL read as an OID.
+]);
+
+function classThrownBy(fail: () => unknown): unknown {
+  try {
+    fail();
+  } catch (error) {
+    return (error as Error).constructor;
+  }
+  return undefined;
+}
+
 /**
  * Whether an error was caused by a damaged signature. Only such an error may become a denial. Any other, such as a failed
  * import or a TypeError, is a fault of our own and must be thrown on.
@@ -52,7 +67,7 @@ export function isDamage(error: unknown): boolean {
   if (error instanceof InputError || error instanceof SignatureFault) return !isLoadFailure(error);
   // OpenSSL, and the ASN.1 reader of @sigstore/core, parse lazily. So their errors can come from any use of a certificate.
   if (/^ERR_(?:OSSL|CRYPTO)_/.test(systemCodeOf(error) ?? '')) return true;
-  return error instanceof ASN1ParseError || error instanceof ASN1TypeError;
+  return error instanceof Error && ASN1_ERRORS.has(error.constructor);
 }
 
 /** The text of an error that damage caused. It throws any other error on. */
