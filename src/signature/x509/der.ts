@@ -12,6 +12,12 @@ export interface Extension {
   readonly value: ASN1Obj;
 }
 
+/** An AlgorithmIdentifier (RFC 5280, 4.1.1.2). */
+export interface Algorithm {
+  readonly oid: string;
+  readonly parameters: ASN1Obj | undefined;
+}
+
 const GENERALIZED_TIME = /^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\.\d+)?Z$/;
 const RSA_PSS = '1.2.840.113549.1.1.10';
 const HASHES = new Map([
@@ -55,7 +61,7 @@ function valueRange(bytes: Buffer, offset: number): { start: number; end: number
   return { start, end };
 }
 
-export function member(holder: ASN1Obj, ...path: number[]): ASN1Obj {
+export function member(holder: ASN1Obj | undefined, ...path: number[]): ASN1Obj {
   const found = path.reduce<ASN1Obj | undefined>((each, index) => each?.subs[index], holder);
   if (!found) throw new InputError('a part of it is missing');
   return found;
@@ -86,33 +92,53 @@ export function extensionsIn(list: ASN1Obj | undefined): Extension[] {
   }));
 }
 
-/** The SHA-2 hash that an algorithm identifier is, or uses. */
-export function hashIn(algorithm: ASN1Obj): string | undefined {
-  const oid = member(algorithm, 0).toOID();
-  return oid === RSA_PSS ? hashIn(member(algorithm, 1, 0, 0)) : HASHES.get(oid);
+export function algorithmIn(identifier: ASN1Obj): Algorithm {
+  return { oid: member(identifier, 0).toOID(), parameters: identifier.subs[1] };
 }
 
-export function verifiesUnder(
-  algorithm: ASN1Obj,
+/** Returns the name of the SHA-2 hash that an algorithm is or uses, or undefined for any other. */
+export function hashOf({ oid, parameters }: Algorithm): string | undefined {
+  // The first field of RSASSA-PSS-params is the hashAlgorithm, under an explicit tag.
+  return oid === RSA_PSS ? hashIn(member(parameters, 0, 0)) : HASHES.get(oid);
+}
+
+/** `hashOf` for an AlgorithmIdentifier that is still a DER tree. */
+export function hashIn(identifier: ASN1Obj): string | undefined {
+  return hashOf(algorithmIn(identifier));
+}
+
+/**
+ * True if `signature` verifies over `data` under `key`. Except with Ed25519, the hash must be SHA-2. `signed.hash` is the
+ * fallback for an algorithm that names no SHA-2 hash, such as rsaEncryption in CMS. The key's type, and not `algorithm`,
+ * decides between RSA and ECDSA. It does not check that the key is trusted, or strong.
+ */
+export function verifySignature(
+  algorithm: Algorithm,
   key: KeyObject,
   signed: { data: Buffer; signature: Buffer; hash?: string },
 ): boolean {
-  const hash = key.asymmetricKeyType === 'ed25519' ? null : (hashIn(algorithm) ?? signed.hash);
-  const padding = member(algorithm, 0).toOID() === RSA_PSS ? constants.RSA_PKCS1_PSS_PADDING : undefined;
+  const hash = key.asymmetricKeyType === 'ed25519' ? null : (hashOf(algorithm) ?? signed.hash);
+  const padding = algorithm.oid === RSA_PSS ? constants.RSA_PKCS1_PSS_PADDING : undefined;
   return hash !== undefined && verify(hash, signed.data, { key, padding }, signed.signature);
 }
 
 /**
- * For the usual three parts: what is signed, the algorithm, and the signature as a string of bits. If the first part was cut
- * down before it was parsed, `signedBytes` is the whole of it.
+ * True if `key` signed a document of the usual X.509 shape: signed data, signatureAlgorithm, and a BIT STRING signature. If
+ * the signed data was shortened before parsing, pass the original as `signedBytes`.
  */
 export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Buffer): boolean {
-  const { tag, value } = member(document, 0);
-  return verifiesUnder(member(document, 1), key, {
-    // The library's own `toDER` takes quadratic time.
-    data: signedBytes ?? encodeDer(tag.toDER(), value),
+  return verifySignature(algorithmIn(member(document, 1)), key, {
+    data: signedBytes ?? encodingOf(member(document, 0)),
     signature: member(document, 2).value.subarray(1),
   });
+}
+
+/**
+ * Returns the bytes that a value was parsed from. They are exact, since `parseDer` accepts only one encoding of a tag and
+ * length. The library's own `toDER` takes quadratic time.
+ */
+export function encodingOf({ tag, value }: ASN1Obj): Buffer {
+  return encodeDer(tag.toDER(), value);
 }
 
 export function encodeDer(tag: number, ...parts: readonly Uint8Array[]): Buffer {

@@ -1,98 +1,144 @@
-// An RFC 3161 timestamp counts only if it is over the given bytes, and its signer chains to a trusted authority and was
-// certified for timestamping at the time that it states.
+// Reads and verifies RFC 3161 timestamps. A token proves its time only if both `isOver` and `timestampChain` succeed.
 import { createHash, X509Certificate } from 'node:crypto';
+import type { ContentInfo } from '@peculiar/asn1-cms';
+import type { Accuracy } from '@peculiar/asn1-tsp';
+import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
 import { InputError } from '../../support/errors.ts';
-import { parseWithLibrary } from '../fault.ts';
+import { asn1Schema, bytesOf, parseAs, toAlgorithm } from './asn1.ts';
 import { keyUsageBits, structureOf } from './certificate.ts';
 import { type Chain, type ChainTrust, findChains, isValidAt, USAGE } from './chain.ts';
-import { hashIn, member, parseDer, tagged, timeOf, verifiesUnder } from './der.ts';
+import { encodingOf, hashOf, member, parseDer, timeOf, verifySignature } from './der.ts';
+import { asn1Cms, asn1Tsp, timestampSchemas } from './timestamp-schemas.ts';
 
-/** Nothing in it is verified. */
+/** A parsed timestamp token. Nothing in it is verified. */
 export interface Timestamp {
   readonly time: Date;
+  /** How far the true time may be from `time`, in either direction. */
   readonly accuracyMs: number;
+  /** The messageImprint: the hash of the data that was timestamped. */
   readonly imprint: { readonly hash: string; readonly value: Buffer };
   readonly certificates: readonly Buffer[];
-  /** The signed description of what was stamped and when. */
+  /** The DER of the TSTInfo, from which the time, accuracy and imprint were read. */
   readonly content: Buffer;
+  /** The token's first SignerInfo. */
   readonly signerInfo: ASN1Obj;
 }
 
-const OID = {
-  signedData: '1.2.840.113549.1.7.2',
-  timestampInfo: '1.2.840.113549.1.9.16.1.4',
-  messageDigest: '1.2.840.113549.1.9.4',
-  extendedKeyUsage: '2.5.29.37',
-};
-const [SEQUENCE, SET_TAG] = [16, 0x31];
+const EXTENDED_KEY_USAGE = '2.5.29.37';
+const TAG = { set: 0x31, signedAttrs: 0xa0 };
+/** How many of a token's certificates are kept. Each can cost a signature check and a search for chains. */
 const MAX_CERTIFICATES = 16;
+/** Bounds each part of an accuracy, so that it is an exact number. */
+const MAX_ACCURACY = 2 ** 48;
 
-/** Reads an authority's response, or the bare token inside one. */
+/**
+ * Parses a TimeStampResp, or the bare TimeStampToken inside one. Throws an InputError if it is malformed, or if its imprint
+ * is not a SHA-2 hash. It verifies nothing, and ignores the response's status, which is not signed.
+ */
 export function readTimestamp(der: Uint8Array): Timestamp {
-  const outer = parseDer(der);
-  const token = member(outer, 0).tag.isOID() ? outer : member(outer, 1);
-  const signedData = member(token, 1, 0);
-  if (member(token, 0).toOID() !== OID.signedData || member(signedData, 2, 0).toOID() !== OID.timestampInfo)
-    throw new InputError('it is not a timestamp');
-  const content = member(signedData, 2, 1, 0).value;
-  const info = parseDer(content);
-  const time = timeOf(member(info, 4));
-  // The tagged ones are of other kinds, such as the attribute certificate that Microsoft adds.
-  const certificates = (tagged(signedData, 0)?.subs ?? []).filter(({ tag }) => tag.isUniversal());
+  const { SignedData, TstInfo } = timestampSchemas();
+  const token = readToken(der);
+  if (token.contentType !== asn1Cms().id_signedData) throw new InputError('it is not a timestamp');
+  const { encapContentInfo, certificates = [], signerInfos } = parseAs(SignedData, bytesOf(token.content));
+  if (encapContentInfo.eContentType !== asn1Tsp().id_ct_tstInfo) throw new InputError('it is not a timestamp');
+  const content = bytesOf(encapContentInfo.eContent?.single?.buffer);
+  const { genTime, accuracy, messageImprint } = parseAs(TstInfo, content);
   return {
-    time,
-    accuracyMs: accuracyOf(info.subs[5]),
-    imprint: { hash: hashOf(member(info, 2, 0)), value: member(info, 2, 1).value },
-    certificates: certificates.slice(0, MAX_CERTIFICATES).map((each) => each.toDER()),
+    time: timeOf(parseDer(bytesOf(genTime))),
+    accuracyMs: accuracy ? toMilliseconds(accuracy) : 0,
+    imprint: { hash: expectSha2(messageImprint.hashAlgorithm), value: bytesOf(messageImprint.hashedMessage.buffer) },
+    certificates: Array.from(certificates, bytesOf).filter(isX509Certificate).slice(0, MAX_CERTIFICATES),
     content,
-    signerInfo: member(signedData, signedData.subs.length - 1, 0),
+    signerInfo: parseDer(bytesOf(signerInfos[0])),
   };
 }
 
+/** True if the timestamp's imprint is the hash of `data`. It does not check who made the timestamp. */
 export function isOver({ imprint }: Timestamp, data: Uint8Array): boolean {
   return hasHash(data, imprint.hash, imprint.value);
 }
 
-/** The chain of the authority that signed it, if `trust` vouches for one. The token may bring the certificates. */
+/**
+ * Returns the chain of the authority that signed the timestamp, or undefined if no trusted authority did. The signer's
+ * certificate must be for timestamping alone, and must chain to an anchor at the time that the timestamp states. The token
+ * may supply any certificate but the anchor. Throws if the SignerInfo or a certificate is damaged. It does not check what
+ * was timestamped (see `isOver`), or revocation.
+ */
 export function timestampChain(timestamp: Timestamp, { anchors, intermediates }: ChainTrust): Chain | undefined {
   const trust = { anchors, intermediates: [...intermediates, ...timestamp.certificates] };
+  let isSignedBy: SignatureCheck | undefined;
   for (const der of [...trust.intermediates, ...anchors]) {
     const certificate = new X509Certificate(der);
-    if (!isForTimestamps(certificate) || !isSignedBy(timestamp, certificate)) continue;
+    if (!isForTimestamps(certificate)) continue;
+    isSignedBy ??= signatureCheckFor(timestamp);
+    if (!isSignedBy(certificate)) continue;
     const chain = findChains(der, trust, USAGE.timestamping).find((each) => isValidAt(each, timestamp.time));
     if (chain) return chain;
   }
   return undefined;
 }
 
+/** A token starts with an OID, and a response with a status. */
+function readToken(der: Uint8Array): ContentInfo {
+  const { TimeStampResp, TimeStampToken } = asn1Tsp();
+  if (member(parseDer(der), 0).tag.isOID()) return parseAs(TimeStampToken, der);
+  const { timeStampToken } = parseAs(TimeStampResp, der);
+  if (!timeStampToken) throw new InputError('a part of it is missing');
+  return timeStampToken;
+}
+
+/** False for the tagged CertificateChoices, such as the attribute certificate that Microsoft adds. */
+function isX509Certificate(choice: Buffer): boolean {
+  return parseDer(choice).tag.isUniversal();
+}
+
+/** True for a signing certificate, not a CA, whose only extended key usage is timestamping and is critical (RFC 3161, 2.3). */
 function isForTimestamps(certificate: X509Certificate): boolean {
   if (certificate.ca || String(certificate.keyUsage) !== USAGE.timestamping) return false;
   const structure = structureOf(certificate);
   const [digitalSignature = 1, nonRepudiation] = keyUsageBits(structure) ?? [];
-  return (
-    structure.extension(OID.extendedKeyUsage)?.critical === true && (digitalSignature === 1 || nonRepudiation === 1)
-  );
+  return structure.extension(EXTENDED_KEY_USAGE)?.critical === true && (digitalSignature === 1 || nonRepudiation === 1);
 }
 
-function isSignedBy({ content, signerInfo }: Timestamp, { publicKey: key }: X509Certificate): boolean {
-  const [hash, attributes] = [hashOf(member(signerInfo, 2)), member(signerInfo, 3)];
-  const digest = attributes.subs.find((each) => member(each, 0).toOID() === OID.messageDigest);
-  if (!digest || !hasHash(content, hash, member(digest, 1, 0).value)) return false;
+type SignatureCheck = (certificate: X509Certificate) => boolean;
 
-  const signed = Buffer.concat([Buffer.of(SET_TAG), attributes.toDER().subarray(1)]);
-  return verifiesUnder(member(signerInfo, 4), key, { data: signed, signature: member(signerInfo, 5).value, hash });
+/**
+ * Parses the SignerInfo once, and returns a check to run on each candidate certificate. The check passes if the certificate's
+ * key signed the signedAttrs, and their messageDigest is the hash of the TSTInfo.
+ */
+function signatureCheckFor({ content, signerInfo }: Timestamp): SignatureCheck {
+  const signer = parseAs(timestampSchemas().SignerInfo, encodingOf(signerInfo));
+  const hash = expectSha2(signer.digestAlgorithm);
+  const signedAttrs = bytesOf(signer.signedAttrs);
+  if (signedAttrs[0] !== TAG.signedAttrs) return () => false;
+  // The signature covers the attributes as received, but tagged as a SET instead of [0] (RFC 5652, 5.4).
+  const data = Buffer.concat([Buffer.of(TAG.set), signedAttrs.subarray(1)]);
+  const digest = messageDigestIn(data);
+  if (!digest || !hasHash(content, hash, digest)) return () => false;
+  const signed = { data, signature: bytesOf(signer.signature.buffer), hash };
+  return ({ publicKey }) => verifySignature(toAlgorithm(signer.signatureAlgorithm), publicKey, signed);
 }
 
-function accuracyOf(accuracy: ASN1Obj | undefined): number {
-  const parts = accuracy?.tag.isUniversal() && accuracy.tag.number === SEQUENCE ? accuracy.subs : [];
-  const unitMs = ({ tag }: ASN1Obj): number => (tag.isContextSpecific(0) ? 1 : tag.isContextSpecific(1) ? 0.001 : 1000);
-  const amountOf = ({ value }: ASN1Obj): number => parseWithLibrary(() => value.readUIntBE(0, value.length));
-  return parts.reduce((sum, part) => sum + amountOf(part) * unitMs(part), 0);
+function messageDigestIn(signedAttributes: Buffer): Buffer | undefined {
+  const attributes = parseAs(timestampSchemas().SignedAttributes, signedAttributes);
+  const attribute = attributes.find(({ attrType }) => attrType === asn1Cms().id_messageDigest);
+  return attribute && bytesOf(parseAs(asn1Schema().OctetString, bytesOf(attribute.attrValues[0])).buffer);
 }
 
-function hashOf(algorithm: ASN1Obj): string {
-  const hash = hashIn(algorithm);
+function toMilliseconds({ seconds, millis = 0, micros = 0 }: Accuracy): number {
+  return accuracyPart(seconds) * 1000 + accuracyPart(millis) + accuracyPart(micros) * 0.001;
+}
+
+/** The library gives an INTEGER of four or more bytes as a string. */
+function accuracyPart(integer: number | string): number {
+  const amount = Number(integer);
+  if (amount >= 0 && amount < MAX_ACCURACY) return amount;
+  throw new InputError('its accuracy is out of range');
+}
+
+function expectSha2(algorithm: AlgorithmIdentifier): string {
+  const hash = hashOf(toAlgorithm(algorithm));
   if (!hash) throw new InputError('it uses a hash other than SHA-2');
   return hash;
 }

@@ -1,0 +1,81 @@
+// Reads DER into named fields with the @peculiar/asn1-* schemas. Those packages are imported lazily, on the first timestamp
+// or OCSP exchange, so import only their types at the top of a file.
+import type { AsnProp } from '@peculiar/asn1-schema';
+import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
+import type { ASN1Obj } from '@sigstore/core';
+import { InputError } from '../../support/errors.ts';
+import { lazily } from '../../support/lazy.ts';
+import { parseWithLibrary } from '../fault.ts';
+import { type Algorithm, parseDer } from './der.ts';
+
+export const asn1Schema = lazily<typeof import('@peculiar/asn1-schema')>('@peculiar/asn1-schema');
+export const asn1X509 = lazily<typeof import('@peculiar/asn1-x509')>('@peculiar/asn1-x509');
+
+export type Schema<Fields> = new () => Fields;
+/** `Base` with the types of some fields replaced. */
+export type With<Base, Fields> = Omit<Base, keyof Fields> & Fields;
+/** A field of type ANY: its tag, length and value exactly as received. The library gives null for an ASN.1 NULL. */
+export type Raw = ArrayBuffer | null;
+type FieldOptions = Parameters<typeof AsnProp>[0];
+
+const TAG = { boolean: 1, enumerated: 10, sequence: 16, set: 17 };
+/** Bounds the library's time and memory. A timestamp with a chain of three certificates has about 400 values. */
+const MAX_VALUES = 10_000;
+
+/**
+ * Parses `der` as one value of `schema`. Throws an InputError if `der` is past the limit derBytes, is nested too deeply, has
+ * too many values or trailing bytes, is BER rather than DER, or does not fit the schema. The library misreads times that
+ * have a zone or an impossible date, so declare a time as `Raw` and read it with `timeOf`.
+ */
+export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields {
+  expectDerForms(parseDer(der));
+  const { AsnConvert } = asn1Schema();
+  // By default the library also parses the contents of strings, which the checks above do not cover.
+  const berOptions = { maxNodes: MAX_VALUES, parseEmbedded: false };
+  return parseWithLibrary(() => AsnConvert.parse(der, schema, { berOptions }));
+}
+
+/**
+ * Throws on forms that `parseDer` lets through and the library mishandles. It descends into a SEQUENCE that is marked as
+ * primitive, takes quadratic time over a long BOOLEAN, and reads a long ENUMERATED as 0.
+ */
+function expectDerForms({ tag, value, subs }: ASN1Obj): void {
+  if (tag.isUniversal()) {
+    const isCollection = tag.number === TAG.sequence || tag.number === TAG.set;
+    const isOneByte = tag.number === TAG.boolean || tag.number === TAG.enumerated;
+    if (tag.constructed !== isCollection || (isOneByte && value.length !== 1))
+      throw new InputError('a part of it is not valid DER');
+  }
+  if (tag.constructed) subs.forEach(expectDerForms);
+}
+
+/** Returns a copy of a library schema in which the given fields are read differently. The order of the fields stays. */
+export function override<Fields>(
+  base: Schema<object>,
+  fields: { [Name in keyof Fields]?: FieldOptions },
+): Schema<Fields> {
+  class Derived extends base {}
+  // The library's error messages name the class.
+  Object.defineProperty(Derived, 'name', { value: base.name });
+  for (const [name, options] of Object.entries(fields))
+    asn1Schema().AsnProp(options as FieldOptions)(Derived.prototype, name);
+  return Derived as Schema<Fields>;
+}
+
+/** Returns the schema of a SET OF `itemType`. */
+export function setOf<Item>(itemType: FieldOptions['type']): Schema<Item[]> {
+  const { AsnArray, AsnSetType } = asn1Schema();
+  class SetOf extends AsnArray<Item> {}
+  AsnSetType({ itemType })(SetOf);
+  return SetOf;
+}
+
+/** Returns the bytes of a field. Throws an InputError if the field is absent or NULL. */
+export function bytesOf(field: Raw | undefined): Buffer {
+  if (!field) throw new InputError('a part of it is missing');
+  return Buffer.from(field);
+}
+
+export function toAlgorithm({ algorithm, parameters }: AlgorithmIdentifier): Algorithm {
+  return { oid: algorithm, parameters: parameters ? parseDer(bytesOf(parameters)) : undefined };
+}

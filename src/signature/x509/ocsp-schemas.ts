@@ -1,0 +1,40 @@
+// The structures of RFC 6960, 4.2.1. They are the library's, except for the fields that must be kept as received.
+import type * as Ocsp from '@peculiar/asn1-ocsp';
+import { lazily } from '../../support/lazy.ts';
+import { asn1Schema, override, type Raw, type Schema, type With } from './asn1.ts';
+
+export const asn1Ocsp = lazily<typeof import('@peculiar/asn1-ocsp')>('@peculiar/asn1-ocsp');
+
+export type BasicResponse = With<Ocsp.BasicOCSPResponse, { tbsResponseData: Raw; certs?: Raw[] }>;
+export type SingleResponse = With<Ocsp.SingleResponse, { nextUpdate?: Raw }>;
+type ResponseData = With<Ocsp.ResponseData, { responses: SingleResponse[] }>;
+
+interface OcspSchemas {
+  readonly BasicResponse: Schema<BasicResponse>;
+  readonly ResponseData: Schema<ResponseData>;
+}
+
+let schemas: OcspSchemas | undefined;
+
+/** Returns the schemas. The first call imports the packages. */
+export function ocspSchemas(): OcspSchemas {
+  return (schemas ??= defineSchemas());
+}
+
+function defineSchemas(): OcspSchemas {
+  const ocsp = asn1Ocsp();
+  const raw = { type: asn1Schema().AsnPropTypes.Any };
+  const SingleResponse = override<SingleResponse>(ocsp.SingleResponse, {
+    nextUpdate: { ...raw, context: 0, optional: true },
+  });
+  return {
+    // Signatures cover both of these fields, so neither may be encoded again.
+    BasicResponse: override<BasicResponse>(ocsp.BasicOCSPResponse, {
+      tbsResponseData: raw,
+      certs: { ...raw, repeated: 'sequence', context: 0, optional: true },
+    }),
+    ResponseData: override<ResponseData>(ocsp.ResponseData, {
+      responses: { type: SingleResponse, repeated: 'sequence' },
+    }),
+  };
+}

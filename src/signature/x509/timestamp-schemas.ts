@@ -1,0 +1,46 @@
+// The structures of RFC 3161, 2.4.2 and RFC 5652, 5. They are the library's, except for the fields that must be kept as
+// received and those that the library cannot read.
+import type * as Cms from '@peculiar/asn1-cms';
+import type * as Tsp from '@peculiar/asn1-tsp';
+import { lazily } from '../../support/lazy.ts';
+import { asn1Schema, override, type Raw, type Schema, setOf, type With } from './asn1.ts';
+
+export const asn1Cms = lazily<typeof import('@peculiar/asn1-cms')>('@peculiar/asn1-cms');
+export const asn1Tsp = lazily<typeof import('@peculiar/asn1-tsp')>('@peculiar/asn1-tsp');
+
+export type SignerInfo = With<Cms.SignerInfo, { sid: Raw; signedAttrs: Raw }>;
+type SignedData = With<Cms.SignedData, { certificates?: Raw[]; crls?: Raw[]; signerInfos: Raw[] }>;
+type TstInfo = With<Tsp.TSTInfo, { genTime: Raw; tsa?: Raw }>;
+
+interface TimestampSchemas {
+  readonly SignedData: Schema<SignedData>;
+  readonly SignerInfo: Schema<SignerInfo>;
+  readonly SignedAttributes: Schema<Cms.Attribute[]>;
+  readonly TstInfo: Schema<TstInfo>;
+}
+
+let schemas: TimestampSchemas | undefined;
+
+/** Returns the schemas. The first call imports the packages. */
+export function timestampSchemas(): TimestampSchemas {
+  return (schemas ??= defineSchemas());
+}
+
+function defineSchemas(): TimestampSchemas {
+  const cms = asn1Cms();
+  const raw = { type: asn1Schema().AsnPropTypes.Any };
+  const rawSet = { type: setOf<Raw>(raw.type) };
+  return {
+    // The library's own types refuse a CRL, and the version 1 attribute certificate that Microsoft adds.
+    SignedData: override<SignedData>(cms.SignedData, {
+      certificates: { ...rawSet, context: 0, implicit: true, optional: true },
+      crls: { ...rawSet, context: 1, implicit: true, optional: true },
+      signerInfos: rawSet,
+    }),
+    // The library never fills its `signedAttrsRaw`. `sid` is not read: the signer is whichever certificate's key verifies.
+    SignerInfo: override<SignerInfo>(cms.SignerInfo, { sid: raw, signedAttrs: raw }),
+    SignedAttributes: setOf<Cms.Attribute>(cms.Attribute),
+    // `tsa` is only a hint at the authority's name, and is not read.
+    TstInfo: override<TstInfo>(asn1Tsp().TSTInfo, { genTime: raw, tsa: { ...raw, context: 0, optional: true } }),
+  };
+}
