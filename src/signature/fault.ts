@@ -2,7 +2,7 @@ import { ASN1Obj } from '@sigstore/core';
 import { aboutName, type Denial, deny } from '../image/verdict.ts';
 import { InputError, isLoadFailure, messageOf, systemCodeOf } from '../support/errors.ts';
 
-/** Why one signature does not count. It never spoils another. */
+/** Thrown to reject one signature, with the denial to report. The image's other signatures are still checked. */
 export class SignatureFault extends Error {
   override name = 'SignatureFault';
   readonly denial: Denial;
@@ -13,7 +13,7 @@ export class SignatureFault extends Error {
   }
 }
 
-/** A fault in how the image is written. The same signature may count under another tag, or by digest. */
+/** A rejection that depends on the image's name. The same signature may be accepted under another tag, or by digest. */
 export class NameFault extends SignatureFault {
   override readonly denial: Denial;
 
@@ -23,28 +23,34 @@ export class NameFault extends SignatureFault {
   }
 }
 
+/** Returns the fault for a signature that cannot be parsed. */
 export function malformed(reason: string): SignatureFault {
   return new SignatureFault('bad-signature', 'format', reason);
 }
 
+/** Returns the fault for a signer that the policy does not trust. */
 export function untrusted(reason: string): SignatureFault {
   return new SignatureFault('untrusted-signer', 'signer', reason);
 }
 
+/** Returns the fault for a signature, chain or proof that fails verification. */
 export function unverifiable(reason: string): SignatureFault {
   return new SignatureFault('bad-signature', 'cryptography', reason);
 }
 
+/** Returns the fault for signed content that is invalid. */
 export function badPayload(reason: string): SignatureFault {
   return new SignatureFault('bad-signature', 'payload', reason);
 }
 
-/** Well formed, and not the kind of thing that was looked for. The message says what it is. */
+/** Thrown for a well-formed object that is not the kind being searched for. The message says what it is instead. */
 export class OtherKind extends Error {
   override name = 'OtherKind';
 }
 
-/** ASN1ParseError and ASN1TypeError. @sigstore/core does not export these classes, so each is taken from a sample error. */
+/**
+ * ASN1ParseError and ASN1TypeError. @sigstore/core does not export these classes, so each is taken from a sample error.
+ */
 const ASN1_ERRORS = new Set([
   classThrownBy(() => ASN1Obj.parseBuffer(Buffer.from('05000000', 'hex'))), // A NULL with trailing bytes.
   classThrownBy(() => ASN1Obj.parseBuffer(Buffer.from('0500', 'hex')).toOID()), // A NULL read as an OID.
@@ -60,25 +66,27 @@ function classThrownBy(fail: () => unknown): unknown {
 }
 
 /**
- * Whether an error was caused by a damaged signature. Only such an error may become a denial. Any other, such as a failed
- * import or a TypeError, is a fault of our own and must be thrown on.
+ * True if malformed input caused the error. Only those errors may become a denial. Any other, such as a failed import
+ * or a TypeError, is an internal error and must be rethrown.
  */
 export function isDamage(error: unknown): boolean {
   if (error instanceof InputError || error instanceof SignatureFault) return !isLoadFailure(error);
-  // OpenSSL, and the ASN.1 reader of @sigstore/core, parse lazily. So their errors can come from any use of a certificate.
+  // OpenSSL, and the ASN.1 reader of @sigstore/core, parse lazily. So their errors can come from any use of a
+  // certificate.
   if (/^ERR_(?:OSSL|CRYPTO)_/.test(systemCodeOf(error) ?? '')) return true;
   return error instanceof Error && ASN1_ERRORS.has(error.constructor);
 }
 
-/** The text of an error that damage caused. It throws any other error on. */
+/** Returns the error's message if `isDamage` is true for it. Otherwise rethrows the error. */
 export function describeDamage(error: unknown): string {
   if (!isDamage(error)) throw error;
   return messageOf(error);
 }
 
 /**
- * Hands untrusted bytes to a library. Parsers throw whatever they like at damaged input, TypeErrors included, so all that
- * `parse` throws counts as damage. Keep our own code out of it.
+ * Runs a library's parser on untrusted bytes, and rethrows any error but a load failure as an InputError. Parsers throw
+ * all sorts of errors on malformed input, TypeErrors included. Keep our own code out of `parse`, or its bugs would be
+ * reported as bad signatures.
  */
 export function parseWithLibrary<T>(parse: () => T): T {
   try {

@@ -5,11 +5,11 @@ import { dig, digAsGo, digList, digString, hasExactly, isObject, type JsonObject
 import { asBuffer } from '../support/bytes.ts';
 import { badPayload, describeDamage, malformed } from './fault.ts';
 
-/** What a payload says about one image. */
+/** What a signed payload says about one image. */
 export interface Claim {
   readonly digest: string;
   readonly reference?: string | undefined;
-  /** Notation signs these beside the digest. */
+  /** The manifest's media type and size. Only Notation signs these. */
   readonly descriptor?: { readonly mediaType: string; readonly size: number };
   readonly annotations: JsonObject;
 }
@@ -24,16 +24,20 @@ export const ATOMIC_SIGNATURE = 'atomic container signature';
 export const COSIGN_SIGNATURE = 'cosign container image signature';
 const STATEMENT_TYPES = new Set(['https://in-toto.io/Statement/v0.1', 'https://in-toto.io/Statement/v1']);
 
-/** Reads a simple-signing payload as strictly as podman does. */
+/**
+ * Parses a simple-signing payload as strictly as podman does. Throws a SignatureFault unless it is strict JSON with
+ * exactly the known fields, the given `type`, a valid digest and a reference. It verifies no signature, and does not
+ * compare the claim with an image.
+ */
 export function readPodmanPayload(bytes: Uint8Array, type: typeof ATOMIC_SIGNATURE | typeof COSIGN_SIGNATURE): Claim {
   const payload = parsePayload(bytes);
   const critical = dig(payload, 'critical');
-  const exact =
+  const hasExactFields =
     hasExactly(payload, 'critical', 'optional') &&
     hasExactly(critical, 'type', 'image', 'identity') &&
     hasExactly(critical.image, 'docker-manifest-digest') &&
     hasExactly(critical.identity, 'docker-reference');
-  if (!exact) throw badPayload('the signed payload has a missing or unknown field');
+  if (!hasExactFields) throw badPayload('the signed payload has a missing or unknown field');
   if (critical.type !== type) throw badPayload(`the signed payload is not of type "${type}"`);
   const optional = payload.optional === null && type === COSIGN_SIGNATURE ? {} : payload.optional;
   if (!isWellFormedOptional(optional)) throw badPayload('the "optional" part of the signed payload is malformed');
@@ -48,7 +52,10 @@ function isWellFormedOptional(optional: unknown): boolean {
   return typeof creator === 'string' && Number.isInteger(timestamp);
 }
 
-/** Reads a simple-signing payload as cosign does, which asks only for the digest. */
+/**
+ * Parses a simple-signing payload as cosign does. Throws a SignatureFault unless it is strict JSON with a valid digest.
+ * Its type and other fields are not checked, and no signature is verified.
+ */
 export function readCosignPayload(bytes: Uint8Array): Claim {
   return toClaim(parsePayload(bytes));
 }
@@ -61,7 +68,7 @@ function parsePayload(bytes: Uint8Array): unknown {
   }
 }
 
-/** Early cosign capitalised the keys. */
+/** Matches keys without regard to case, as Go does, because early cosign capitalised them. */
 function toClaim(payload: unknown): Claim {
   const digest = digAsGo(payload, 'critical', 'image', 'docker-manifest-digest');
   if (typeof digest !== 'string' || !isDigest(digest)) throw badPayload('the signed payload names no valid digest');
@@ -74,7 +81,11 @@ function toClaim(payload: unknown): Claim {
   };
 }
 
-/** Reads an in-toto statement. It may be tens of megabytes, so this uses the native parser. */
+/**
+ * Parses an in-toto statement, with one claim for each subject that has a SHA-256 digest. Throws unless it has a known
+ * `_type` and a `predicateType`, and is within the limit statementValues. It may be tens of megabytes, so this uses the
+ * native JSON parser, which does not refuse duplicate keys. No signature is verified.
+ */
 export function readStatement(bytes: Uint8Array): Statement {
   const document = parseBoundedJson(asBuffer(bytes), 'statementValues');
   const predicateType = digString(document, 'predicateType');
@@ -88,7 +99,10 @@ export function readStatement(bytes: Uint8Array): Statement {
   return { predicateType, claims, document };
 }
 
-/** The predicate types that a statement seems to name, found without parsing it. Good only for choosing a message. */
+/**
+ * Returns the predicate types that a text search finds in an unparsed statement. A nested field can fool the search, so
+ * use the result only to choose a message, and never to accept a signature.
+ */
 export function glimpsePredicateTypes(bytes: Uint8Array): string[] {
   const found = asBuffer(bytes)
     .toString('latin1')

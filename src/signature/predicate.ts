@@ -11,6 +11,7 @@ const VULN = 'https://cosign.sigstore.dev/attestation/vuln/v1';
 const CUSTOM = 'https://cosign.sigstore.dev/attestation/v1';
 const OPENVEX = 'https://openvex.dev/ns';
 
+/** The short names that cosign's `--type` takes, each with its predicate type. */
 export const PREDICATE_SHORT_NAMES: ReadonlyMap<string, string> = new Map([
   ['slsaprovenance', 'https://slsa.dev/provenance/v0.2'],
   ['slsaprovenance02', 'https://slsa.dev/provenance/v0.2'],
@@ -24,7 +25,7 @@ export const PREDICATE_SHORT_NAMES: ReadonlyMap<string, string> = new Map([
   ['custom', CUSTOM],
 ]);
 
-/** What cosign v1 wrote. */
+/** Predicate types as cosign v1 wrote them, each with its current spelling. */
 const OLD_SPELLINGS = new Map([
   ['cosign.sigstore.dev/attestation/vuln/v1', VULN],
   ['cosign.sigstore.dev/attestation/v1', CUSTOM],
@@ -34,17 +35,22 @@ const OLD_SPELLINGS = new Map([
 /** These formats append their version to the type, as GitHub's SBOM attestations do. */
 const VERSIONED_TYPES = new Set([SPDX, CYCLONEDX, OPENVEX]);
 
+/** True if `found` is the type `wanted`, allowing for cosign v1's spellings and for a version suffix. */
 export function isPredicateOfType(found: string, wanted: string): boolean {
-  const [actual, expected] = [OLD_SPELLINGS.get(found) ?? found, OLD_SPELLINGS.get(wanted) ?? wanted];
+  const actual = OLD_SPELLINGS.get(found) ?? found;
+  const expected = OLD_SPELLINGS.get(wanted) ?? wanted;
   return actual === expected || (VERSIONED_TYPES.has(expected) && actual.replace(/\/v\d[\d.]*$/, '') === expected);
 }
 
-/** Whether `isPredicateOfType` takes any other type for this one. */
+/** True if `isPredicateOfType` also matches some other string to this type. */
 export function hasOtherSpellings(type: string): boolean {
   return VERSIONED_TYPES.has(type) || [...OLD_SPELLINGS].flat().includes(type);
 }
 
-/** The predicate as conditions see it: an SBOM is freed of the `Data` or string wrapping that cosign gave it. */
+/**
+ * Returns the predicate that conditions are evaluated on. cosign may wrap an SBOM in a `Data` field or store it as a
+ * JSON string, and this undoes both.
+ */
 export function unwrappedPredicate({ predicateType, document }: Statement): unknown {
   const predicate = document.predicate ?? {};
   if (![SPDX, CYCLONEDX].some((type) => isPredicateOfType(predicateType, type))) return predicate;

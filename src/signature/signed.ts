@@ -6,7 +6,10 @@ import type { CertificateIdentity } from './x509/certificate.ts';
 export interface NotationSigner {
   readonly kind: 'notation';
   readonly subject: Subject | undefined;
-  /** What the envelope says. It means something only under a signing authority that the policy trusts for it. */
+  /**
+   * The signing profile version that the envelope names. Any signer can write this, so rely on it only under a signing
+   * authority that the policy trusts for AWS Signer.
+   */
   readonly awsProfileVersion: string | undefined;
   readonly identity: CertificateIdentity;
   readonly description: string;
@@ -18,15 +21,17 @@ export type Signer =
   | { readonly kind: 'key'; readonly key: PublicKey }
   | { readonly kind: 'certificate'; readonly identity: CertificateIdentity };
 
-/** All that a back end proves: who signed these bytes. Whether that is good enough is decided elsewhere. */
+/**
+ * The result of verifying a signature: who signed which bytes. verify/accept/ decides whether that meets the policy.
+ */
 export interface Signed {
   readonly signer: Signer;
   readonly payload: Uint8Array;
-  /** When the signature itself, or its certificate chain, stops being good. */
+  /** When the signature or its certificate chain expires, in epoch milliseconds. Infinity if neither does. */
   readonly expiresAt: number;
-  /** The earliest time that a trusted log or timestamp authority vouches for. */
+  /** The earliest verified time from a trusted transparency log or timestamp authority. */
   readonly witnessedAt?: number | undefined;
-  /** Why a log entry or timestamp that it carries did not count. */
+  /** Why the signature's log entries or timestamps failed to verify, if they did. */
   readonly timeProblem?: string | undefined;
 }
 

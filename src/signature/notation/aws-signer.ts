@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { structureOf } from '../x509/certificate.ts';
 import type { Chain } from '../x509/chain.ts';
 
-/** What AWS Signer needs in order to say whether a signature is revoked. */
+/** The parameters of AWS Signer's GetRevocationStatus call. */
 export interface AwsSignerQuestion {
   readonly jobArn: string;
   readonly profileVersionArn: string;
@@ -10,7 +10,10 @@ export interface AwsSignerQuestion {
   readonly certificateHashes: readonly string[];
 }
 
-/** For each certificate, its hash and then its issuer's. A root is its own issuer. */
+/**
+ * Returns GetRevocationStatus's `certificateHashes`: for each certificate, the SHA-384 of its TBSCertificate followed
+ * by that of its issuer. A root is its own issuer.
+ */
 export function awsCertificateHashes(chain: Chain): string[] {
   const hashes = chain.map((each) =>
     createHash('sha384').update(structureOf(each).tbsCertificate.toDER()).digest('hex'),
@@ -18,12 +21,13 @@ export function awsCertificateHashes(chain: Chain): string[] {
   return hashes.map((hash, index) => hash + (hashes[index + 1] ?? hash));
 }
 
-/** A profile's ARN covers all its versions, and a version's ARN only itself. */
+/** True if `wanted` is the ARN of this profile version, or of its profile. Case is ignored. */
 export function isOfProfile(profileVersionArn: string, wanted: string): boolean {
   const signed = profileVersionArn.toLowerCase();
   return [signed, profileOf(signed)].includes(wanted.toLowerCase());
 }
 
+/** Returns the profile's ARN: the version's ARN without its last segment. */
 export function profileOf(profileVersionArn: string): string {
   return profileVersionArn.replace(/(\/signing-profiles\/[^/]+)\/[^/]+$/, '$1');
 }

@@ -1,14 +1,22 @@
-// Notation's rules for a chain. They differ from Go's: the envelope holds the whole chain in order, and none is built.
+// Notation's rules for a certificate chain. Unlike in x509/chain.ts, no path is built: the envelope must hold the whole
+// chain, in order.
 import type { X509Certificate } from 'node:crypto';
 import { keyUsageBits, structureOf } from '../x509/certificate.ts';
 import { type Chain, hasStrongSignature, USAGE } from '../x509/chain.ts';
 
 const KEY_USAGE = '2.5.29.15';
 const KEY_CERT_SIGN = 5;
-/** Server, client, email, timestamping, OCSP signing, and any. */
+/**
+ * Extended key usages that a leaf must not have: serverAuth, clientAuth, emailProtection, timeStamping, OCSPSigning and
+ * any.
+ */
 const FORBIDDEN_USAGES = [...[1, 2, 4, 8, 9].map((number) => `1.3.6.1.5.5.7.3.${number}`), USAGE.any];
 
-/** Why a chain is unfit for signing images, if it is. It says nothing of trust or time. */
+/**
+ * Returns why a chain is unfit for signing images, or undefined if it is fit. Each certificate must be signed by the
+ * next, up to a self-signed root, and must have the key usage and basic constraints for its place. It does not check
+ * trust in the root, validity dates, name constraints or revocation.
+ */
 export function flawInChain(chain: Chain): string | undefined {
   for (const [index, certificate] of chain.entries()) {
     const issuer = chain[index + 1] ?? certificate;
@@ -23,7 +31,7 @@ export function flawInChain(chain: Chain): string | undefined {
 }
 
 function isIssuedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
-  // An old root may sign itself with SHA-1, which nothing relies on.
+  // An old root may be self-signed with SHA-1. That is harmless, since trust never rests on a root's own signature.
   const isStrong = hasStrongSignature(certificate) || (certificate === issuer && certificate.ca);
   return (
     isStrong &&
@@ -49,6 +57,7 @@ function flawInCa(ca: X509Certificate, intermediatesBelow: number): string | und
   return intermediatesBelow > pathLenConstraint ? 'is longer than a CA in it permits' : undefined;
 }
 
+/** Returns the key usage bits, or none if the extension is absent or not critical. */
 function criticalKeyUsage(certificate: X509Certificate): number[] {
   const structure = structureOf(certificate);
   return (structure.extension(KEY_USAGE)?.critical && keyUsageBits(structure)) || [];

@@ -1,4 +1,4 @@
-// Reads a Notary Project signature, JWS or COSE, into one shape. Nothing in it is verified.
+// Parses a Notary Project signature, JWS or COSE, into one shape. Nothing is verified here.
 import { decode, encode, type TagDecoder } from 'cborg';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { parseRfc3339 } from '../../parse/date.ts';
@@ -8,9 +8,9 @@ import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { malformed, OtherKind, parseWithLibrary } from '../fault.ts';
 
 export interface NotationEnvelope {
-  /** As JWS names it, such as ES256. */
+  /** The signature algorithm by its JWS name, such as ES256. Empty if it is absent, or an unknown COSE algorithm. */
   readonly algorithm: string;
-  /** The protected attributes that have a name, with times as dates. */
+  /** The protected header's entries that have a text label. Times are converted to Dates. */
   readonly attributes: ReadonlyMap<string, unknown>;
   readonly critical: readonly string[];
   readonly payload: Buffer;
@@ -46,6 +46,10 @@ const COSE_ALGORITHMS = new Map<unknown, string>([
 ]);
 const MAX_CERTIFICATES = 16;
 
+/**
+ * Parses an envelope. Throws OtherKind if its content type is not Notation's, and a SignatureFault or InputError if it
+ * is malformed, has a duplicate key, or has no certificate or too many. It verifies nothing.
+ */
 export function readNotationEnvelope({ format, bytes }: Pick<StoredSignature, 'format' | 'bytes'>): NotationEnvelope {
   const envelope = format === 'notation-jws' ? readJws(bytes) : readCose(bytes);
   const { length } = envelope.certificates;
@@ -88,7 +92,8 @@ function readCose(bytes: Uint8Array): NotationEnvelope {
   const [headerBytes, unprotected, payload, signature] = parts as unknown[];
   const header = toMap(decodeCbor(toBytes(headerBytes)));
   expectNotation(header.get(COSE.contentType));
-  const [critical, timestamp] = [header.get(COSE.critical), toMap(unprotected).get(ATTRIBUTE.timestamp)];
+  const critical = header.get(COSE.critical);
+  const timestamp = toMap(unprotected).get(ATTRIBUTE.timestamp);
   return {
     algorithm: COSE_ALGORITHMS.get(header.get(COSE.algorithm)) ?? '',
     attributes: new Map([...header].filter((entry): entry is [string, unknown] => typeof entry[0] === 'string')),
@@ -115,12 +120,12 @@ function decodeCbor(bytes: Uint8Array): unknown {
   return parseWithLibrary((): unknown => decode(bytes, options));
 }
 
-/** Other tools store JWS and COSE beside an image too. */
+/** Throws OtherKind unless the content type is Notation's. Other tools also attach JWS and COSE to images. */
 function expectNotation(contentType: unknown): void {
   if (contentType !== PAYLOAD_TYPE) throw new OtherKind("a signed envelope that is not Notation's");
 }
 
-/** COSE's labels may be numbers. */
+/** Returns a string or number as text, and throws on any other value. COSE labels may be numbers. */
 function toText(value: unknown): string {
   if (typeof value !== 'string' && typeof value !== 'number') throw malformed('a part of the envelope is not text');
   return String(value);

@@ -4,7 +4,7 @@ import { InputError } from '../../support/errors.ts';
 import { quote } from '../../support/text.ts';
 import { structureOf } from '../x509/certificate.ts';
 
-/** Values by the short name of their attribute. */
+/** A distinguished name: each value under its attribute's short name, such as CN. */
 export type Subject = Readonly<Record<string, string>>;
 
 const SHORT_NAMES = new Map(
@@ -23,8 +23,13 @@ const SHORT_NAMES = new Map(
 const MANDATORY = ['C', 'ST', 'O'];
 const ATTRIBUTE_AND_VALUE = /\s*([a-z]+)\s*=((?:[^,;+\\]|\\.)*)(?:[,;](?!\s*$)|$)/giy;
 const BMP_STRING = 30;
+/** The index of `subject` in a version 3 TBSCertificate. */
+const SUBJECT_FIELD = 5;
 
-/** Reads RFC 4514, less hex values and attributes that are joined by `+`. */
+/**
+ * Parses an RFC 4514 distinguished name, with or without Notation's `x509.subject:` prefix. Throws an InputError if C,
+ * ST or O is missing, an attribute is unknown or repeated, a value is in hex, or attributes are joined by `+`.
+ */
 export function parseSubject(written: string): Subject {
   const text = written.replace(/^\s*x509\.subject:/, '');
   const found = [...text.matchAll(ATTRIBUTE_AND_VALUE)];
@@ -65,13 +70,15 @@ export function formatSubject(subject: Subject): string {
     .join(', ');
 }
 
-/** Undefined where Notation can match no subject: an attribute is repeated, joined to another, or of another kind. */
+/**
+ * Returns the certificate's subject, or undefined if Notation could not match it: an attribute is repeated, unknown, or
+ * in a multi-valued RDN.
+ */
 export function subjectOf(certificate: X509Certificate): Subject | undefined {
-  const fields = structureOf(certificate).tbsCertificate.subs;
+  const rdns = structureOf(certificate).tbsCertificate.subs[SUBJECT_FIELD]?.subs ?? [];
   const subject: Record<string, string> = {};
-  for (const {
-    subs: [attribute, joined],
-  } of fields[5]?.subs ?? []) {
+  for (const rdn of rdns) {
+    const [attribute, joined] = rdn.subs;
     const [type, value] = attribute?.subs ?? [];
     const name = SHORT_NAMES.get(type?.toOID() ?? '');
     if (!name || !value || joined || name in subject) return undefined;
@@ -81,7 +88,7 @@ export function subjectOf(certificate: X509Certificate): Subject | undefined {
   return subject;
 }
 
-/** The leaf may have more attributes than are asked for. */
+/** True if `leaf` has every attribute of `wanted`, with exactly the same value. It may have others too. */
 export function includesSubject(leaf: Subject, wanted: Subject): boolean {
   return Object.entries(wanted).every(([name, value]) => leaf[name] === value);
 }

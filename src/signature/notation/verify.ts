@@ -1,5 +1,5 @@
-// Proves who made a Notation signature, under a chain that the policy trusts and that was valid at the time that counts.
-// Whether that signer is the right one, and whether it is revoked, is left to verify/accept/.
+// Verifies a Notation signature and its certificate chain. verify/accept/ then checks the signer's identity and
+// revocation.
 import { constants, type KeyObject, verify, X509Certificate } from 'node:crypto';
 import { isDigest } from '../../image/digest.ts';
 import { parseStrictJson } from '../../parse/strict-json.ts';
@@ -17,10 +17,13 @@ import type { NotationEnvelope } from './envelope.ts';
 import { formatSubject, subjectOf } from './subject.ts';
 
 export interface NotationTrust {
-  /** The two kinds of store are never pooled: the signer picks the scheme, and could backdate under the other. */
+  /**
+   * Which signing scheme the roots are trusted for. The two kinds are never merged: the signer picks the scheme, so the
+   * holder of a CA's certificate could otherwise pose as a signing authority and backdate a signature.
+   */
   readonly kind: 'ca' | 'signingAuthority';
   readonly roots: readonly Uint8Array[];
-  /** With any, a timestamp is required. */
+  /** Roots of trusted timestamp authorities. If there are any, a timestamp is required as `verifyTimestamp` says. */
   readonly timestampRoots: readonly Uint8Array[];
   readonly verifyTimestamp: 'always' | 'afterCertExpiry';
 }
@@ -32,6 +35,7 @@ export interface NotationSignature {
   readonly attributes: SignedAttributes;
 }
 
+/** The one algorithm that Notation allows for each RSA key size and each curve. */
 const ALGORITHMS = new Map<unknown, string>([
   [2048, 'PS256'],
   [3072, 'PS384'],
@@ -41,7 +45,17 @@ const ALGORITHMS = new Map<unknown, string>([
   ['secp521r1', 'ES512'],
 ]);
 
-export function verifyNotation(envelope: NotationEnvelope, trust: NotationTrust, knowsAws: boolean): NotationSignature {
+/**
+ * Verifies that the leaf's key signed the envelope, that the chain holds a trusted root and meets Notation's rules,
+ * that the attributes are valid and their scheme matches `trust.kind`, and that the chain was valid at the relevant
+ * time (see `checkTime`). Throws otherwise. It does not check the signer's subject, revocation or the payload, and the
+ * caller must compare `signed.expiresAt` with the clock.
+ */
+export function verifyNotation(
+  envelope: NotationEnvelope,
+  trust: NotationTrust,
+  allowsAws: boolean,
+): NotationSignature {
   const chain = envelope.certificates.map((der) => new X509Certificate(der));
   const [leaf] = chain as [X509Certificate];
   const signer = notationSigner(leaf, envelope);
@@ -51,49 +65,54 @@ export function verifyNotation(envelope: NotationEnvelope, trust: NotationTrust,
   const flaw = flawInChain(chain);
   if (flaw) throw unverifiable(`the chain of ${signer.description} ${flaw}`);
 
-  const attributes = readAttributes(envelope, knowsAws);
+  const attributes = readAttributes(envelope, allowsAws);
   if ((attributes.authenticTime !== undefined) !== (trust.kind === 'signingAuthority')) {
-    const [scheme, field] = attributes.authenticTime
-      ? ['a signing authority', 'signingAuthorityRootsPath']
-      : ['a CA', 'caRootsPath'];
+    const scheme = attributes.authenticTime ? 'a signing authority' : 'a CA';
+    const field = attributes.authenticTime ? 'signingAuthorityRootsPath' : 'caRootsPath';
     throw new SignatureFault(
       'untrusted-signer',
       'validity',
       `${signer.description} signed under ${scheme}, whose root belongs in ${field}`,
     );
   }
-  const { goodUntil, stampedBy } = checkTime(chain, envelope, attributes, trust);
-  const signed = { signer, payload: envelope.payload, expiresAt: Math.min(goodUntil, attributes.expiresAt) };
+  const { validUntil, stampedBy } = checkTime(chain, envelope, attributes, trust);
+  const signed = { signer, payload: envelope.payload, expiresAt: Math.min(validUntil, attributes.expiresAt) };
   return { signed, chain, timestampChain: stampedBy, attributes };
 }
 
+/** Returns the signer that the leaf and the envelope name. Nothing is verified. */
 export function notationSigner(leaf: X509Certificate, envelope: NotationEnvelope): NotationSigner {
   const identity = identityOf(parseCertificate(leaf.raw));
-  const [subject, awsProfileVersion] = [subjectOf(leaf), awsSignerOf(envelope)?.profileVersionArn];
+  const subject = subjectOf(leaf);
+  const awsProfileVersion = awsSignerOf(envelope)?.profileVersionArn;
   const written = subject ? formatSubject(subject) : leaf.subject.replaceAll('\n', ', ');
   const description =
     quote(written) + (awsProfileVersion === undefined ? '' : ` (profile ${quote(awsProfileVersion)})`);
   return { kind: 'notation', subject, awsProfileVersion, description, identity };
 }
 
-/** The key dictates the algorithm. */
+/** Throws unless the envelope names the algorithm that the key requires, and the signature verifies under the key. */
 function checkSignature({ algorithm, signedBytes, signature }: NotationEnvelope, key: KeyObject): void {
   const { modulusLength, namedCurve } = key.asymmetricKeyDetails ?? {};
-  const dictated = key.asymmetricKeyType === 'dsa' ? undefined : ALGORITHMS.get(namedCurve ?? modulusLength);
-  if (dictated !== algorithm)
+  const required = key.asymmetricKeyType === 'dsa' ? undefined : ALGORITHMS.get(namedCurve ?? modulusLength);
+  if (required !== algorithm)
     throw unverifiable(`the algorithm ${quote(algorithm)} does not fit the certificate's key`);
   const scheme = namedCurve ? ({ dsaEncoding: 'ieee-p1363' } as const) : { padding: constants.RSA_PKCS1_PSS_PADDING };
   if (!verify(`sha${algorithm.slice(2)}`, signedBytes, { key, ...scheme }, signature))
     throw unverifiable('the signature does not verify under its own certificate');
 }
 
-/** The chain must be valid when the signing authority says, or when a timestamp says, or else now. */
+/**
+ * Throws unless the chain is valid at the relevant time. That is the signing authority's time if there is one, or else
+ * the timestamp's whole accuracy range if the policy requires a timestamp, or else now. Returns until when the result
+ * holds, and the timestamp authority's chain if a timestamp was used.
+ */
 function checkTime(
   chain: Chain,
   envelope: NotationEnvelope,
   { authenticTime }: SignedAttributes,
   trust: NotationTrust,
-): { goodUntil: number; stampedBy?: Chain } {
+): { validUntil: number; stampedBy?: Chain } {
   const expectValidAt = (time: Date, remedy?: string): void => {
     if (!isValidAt(chain, time))
       throw new SignatureFault(
@@ -105,7 +124,7 @@ function checkTime(
   };
   if (authenticTime) {
     expectValidAt(authenticTime);
-    return { goodUntil: Infinity };
+    return { validUntil: Infinity };
   }
   const needsTimestamp =
     trust.timestampRoots.length > 0 && (trust.verifyTimestamp === 'always' || Date.now() > expiryOfChain(chain));
@@ -114,7 +133,7 @@ function checkTime(
       new Date(),
       envelope.timestamp && "The signature has a timestamp: give its authority's root as timestampRootsPath",
     );
-    return { goodUntil: expiryOfChain(chain) };
+    return { validUntil: expiryOfChain(chain) };
   }
 
   const refusal = (problem: string): SignatureFault =>
@@ -130,13 +149,17 @@ function checkTime(
   const stampedBy = timestampChain(timestamp, { anchors: trust.timestampRoots, intermediates: [] });
   if (!stampedBy) throw refusal('no trusted authority made the one that is there');
   for (const sign of [-1, 1]) expectValidAt(new Date(timestamp.time.getTime() + sign * timestamp.accuracyMs));
-  return { goodUntil: Infinity, stampedBy };
+  return { validUntil: Infinity, stampedBy };
 }
 
-/** What the payload says of the image, and how its manifest was described. */
+/**
+ * Returns the digest, media type, size and annotations of the payload's `targetArtifact`. Throws unless the payload is
+ * strict JSON with a valid digest. It does not compare them with an image.
+ */
 export function readNotationPayload(payload: Uint8Array): Claim {
   const target = dig(parseStrictJson(payload, 'manifestValues'), 'targetArtifact');
-  const [digest, annotations] = [digString(target, 'digest') ?? '', dig(target, 'annotations')];
+  const digest = digString(target, 'digest') ?? '';
+  const annotations = dig(target, 'annotations');
   if (!isDigest(digest)) throw badPayload('the signed payload names no valid digest');
   const descriptor = { mediaType: digString(target, 'mediaType') ?? '', size: digNumber(target, 'size') };
   return { digest, descriptor, annotations: isObject(annotations) ? annotations : {} };

@@ -7,11 +7,11 @@ import { privateKeyRefusal, readArmor } from '../armor.ts';
 
 export type KeyPacket = openpgp.PublicKeyPacket | openpgp.PublicSubkeyPacket;
 
-/** A user ID or subkey, with the signatures that follow it in any copy of its key. */
+/** A primary key, user ID or subkey, with the signatures that follow it in any copy of its key. */
 export interface Component<Packet> {
   readonly packet: Packet;
   readonly signatures: openpgp.SignaturePacket[];
-  /** Whether a revocation in a form that cannot be checked stands beside it. */
+  /** True if the packet is followed by a revocation signature that OpenPGP.js cannot parse, and so cannot verify. */
   hasUnreadableRevocation: boolean;
 }
 
@@ -20,7 +20,10 @@ export interface Certificate extends Component<openpgp.PublicKeyPacket> {
   readonly subkeys: Map<string, Component<openpgp.PublicSubkeyPacket>>;
 }
 
-/** OpenPGP.js decodes a user ID and encodes it again, which breaks the signatures over one that is not UTF-8. */
+/**
+ * A user ID packet that keeps its bytes. OpenPGP.js decodes and re-encodes a user ID, which breaks the signatures over
+ * one that is not UTF-8.
+ */
 class VerbatimUserId extends openpgp.UserIDPacket {
   #bytes = Buffer.alloc(0);
 
@@ -47,7 +50,11 @@ const KEY_PACKETS = new Map<openpgp.enums.packet, object>([
 const SECRET_TAGS: readonly unknown[] = [TAG.secretKey, TAG.secretSubkey];
 const REVOCATION_TYPES: readonly unknown[] = [TYPE.keyRevocation, TYPE.subkeyRevocation];
 
-/** The packets of a keyring file: binary, or any number of armored blocks. */
+/**
+ * Returns the packets of a keyring file, which is binary or any number of armored blocks. Throws an InputError if the
+ * file is damaged or in another format, or holds a private key. A single packet that cannot be parsed is kept as an
+ * UnparseablePacket. No signature is verified.
+ */
 export async function readKeyPackets(file: Uint8Array): Promise<openpgp.AnyPacket[]> {
   const config = { ...openpgp.config, ignoreMalformedPackets: true, enableParsingV5Entities: true };
   const lists = await Promise.all(
@@ -63,7 +70,7 @@ export async function readKeyPackets(file: Uint8Array): Promise<openpgp.AnyPacke
 }
 
 function binaryBlocks(file: Uint8Array): Uint8Array[] {
-  // A key or signature packet opens with one of these bytes; no text encoding does.
+  // A binary key or signature packet starts with one of these bytes, and an armored file does not.
   const first = file[0] ?? 0;
   if ((first >= 0x88 && first <= 0x9b) || [0xc2, 0xc5, 0xc6].includes(first)) return [file];
   if (asBuffer(file).toString('latin1', 8, 12) === 'KBXf') {
@@ -72,7 +79,7 @@ function binaryBlocks(file: Uint8Array): Uint8Array[] {
   const text = decodeText(file, { lossy: true });
   const blocks = readArmor(text);
   const keys = blocks.filter(({ label }) => KEY_BLOCKS.includes(label));
-  // Whatever is passed over could be a revocation.
+  // Refuse other OpenPGP data instead of skipping it, since it could hold a revocation.
   const other = blocks.find(({ label }) => label.startsWith('PGP') && !KEY_BLOCKS.includes(label));
   if (other) throw new InputError(`a keyring cannot hold a ${other.label} block`);
   if (keys.length > 0 && text.includes('\0'))
@@ -88,7 +95,10 @@ function tagOf(packet: openpgp.AnyPacket): unknown {
   return packet instanceof openpgp.UnparseablePacket ? packet.tag : (packet.constructor as { tag?: unknown }).tag;
 }
 
-/** Groups packets by key. Copies of one key become one, so that a stale copy hides nothing. */
+/**
+ * Groups packets by primary key. Copies of the same key are merged, so that a stale copy cannot hide a revocation or a
+ * newer self-signature. No signature is verified.
+ */
 export function groupCertificates(packets: readonly openpgp.AnyPacket[]): Certificate[] {
   const certificates = new Map<string, Certificate>();
   let certificate: Certificate | undefined;
@@ -127,6 +137,7 @@ function attachSignature(packet: openpgp.AnyPacket, target: Component<unknown> |
     return;
   }
   const body = (packet as openpgp.UnparseablePacket).write();
+  // The signature type is the third byte in version 3, and the second in later versions.
   if (REVOCATION_TYPES.includes(body[body[0] === 3 ? 2 : 1])) target.hasUnreadableRevocation = true;
 }
 

@@ -9,9 +9,13 @@ type Signature = openpgp.SignaturePacket;
 const { signature: TYPE, hash: HASH, keyFlags: FLAG } = openpgp.enums;
 const USER_BINDINGS = [TYPE.certGeneric, TYPE.certPersona, TYPE.certCasual, TYPE.certPositive];
 
-/** Works out each key's standing from its self-signatures. No clock is read: expiry is judged at each use. */
+/**
+ * Returns each primary key and subkey, with its expiry, revocation and ability to sign as its self-signatures give
+ * them. A subkey with no valid binding signature is left out, and so is a primary key with none unless it is revoked.
+ * Expired and revoked keys are returned: the caller must check those fields at each use, since no clock is read here.
+ */
 export async function buildKeyring(packets: readonly openpgp.AnyPacket[]): Promise<OpenPgpKey[]> {
-  // A revocation certificate may stand anywhere in a file, with no key before it.
+  // A revocation certificate may appear anywhere in a file, even with no key before it.
   const revocations = packets.filter(
     (packet): packet is Signature =>
       packet instanceof openpgp.SignaturePacket && packet.signatureType === TYPE.keyRevocation,
@@ -50,7 +54,7 @@ async function primaryKey(certificate: Certificate, revocations: Signature[]): P
   };
 }
 
-/** The binding in force for each user ID that is not revoked, newest first. */
+/** Returns the newest valid self-signature of each user ID that is not revoked, newest first. */
 async function userBindings({ packet: key, users }: Certificate): Promise<Signature[]> {
   const bindings: Signature[] = [];
   for (const { packet: userID, signatures } of users.values()) {
@@ -74,9 +78,10 @@ async function boundSubkey(
     isRevokedByRevoker(certificate, subkey, TYPE.subkeyRevocation) ||
     (await newestGenuine(revocations, certificate.packet, data)) !== undefined;
   if (!binding) return [];
-  // Without this signature by the subkey, anyone could claim another's subkey and its signatures.
-  const consent = binding.embeddedSignature;
-  const consents = consent?.signatureType === TYPE.keyBinding && (await isGenuine(consent, packet, data));
+  // Require the subkey's back-signature, or anyone could bind another person's subkey and claim its signatures.
+  const backSignature = binding.embeddedSignature;
+  const isCrossCertified =
+    backSignature?.signatureType === TYPE.keyBinding && (await isGenuine(backSignature, packet, data));
   return [
     {
       ...identify(packet),
@@ -84,12 +89,15 @@ async function boundSubkey(
       materialIds: [materialId(packet), ...primary.materialIds],
       expiresAt: Math.min(primary.expiresAt, keyExpiry(packet, binding), signatureExpiry(binding)),
       revoked: primary.revoked || revoked,
-      canSign: consents && allowsSigning(binding),
+      canSign: isCrossCertified && allowsSigning(binding),
     },
   ];
 }
 
-/** The revoker's key is rarely at hand, so its revocation is believed unchecked. */
+/**
+ * True if `target` has a revocation whose issuer is one of the key's designated revokers. The revocation is not
+ * verified, because the revoker's key is rarely in the keyring.
+ */
 function isRevokedByRevoker(
   certificate: Certificate,
   target: Component<unknown>,
@@ -102,7 +110,10 @@ function isRevokedByRevoker(
   return target.signatures.some((each) => each.signatureType === type && revokers.includes(issuerKeyId(each)));
 }
 
-/** SHA-1 self-signatures are accepted, since distributions' old keys have no others. */
+/**
+ * Returns the newest valid self-signature of one of `types`. MD5 is refused. SHA-1 is accepted, since the old keys of
+ * Linux distributions have no other self-signatures.
+ */
 function newestBinding(
   signatures: readonly Signature[],
   types: readonly unknown[],
@@ -113,6 +124,7 @@ function newestBinding(
   return newestGenuine(usable, key, data);
 }
 
+/** Returns the newest of the signatures that `key` issued and that verify over `data`. */
 async function newestGenuine(signatures: Signature[], key: KeyPacket, data: object): Promise<Signature | undefined> {
   const own = signatures.filter(({ issuerKeyID }) => issuerKeyID.equals(key.getKeyID()));
   for (const signature of own.sort(newestFirst)) {
@@ -129,6 +141,7 @@ function keyExpiry(key: KeyPacket, { keyExpirationTime: seconds }: Signature): n
   return seconds ? key.created.getTime() + seconds * 1000 : Infinity;
 }
 
+/** True if the key flags allow signing data, or there are no key flags. */
 function allowsSigning(binding: Signature | undefined): boolean {
   return !binding?.keyFlags || ((binding.keyFlags[0] ?? 0) & FLAG.signData) !== 0;
 }
@@ -144,7 +157,7 @@ function identify(key: KeyPacket): Pick<OpenPgpKey, 'fingerprint' | 'keyId' | 'p
   };
 }
 
-/** Matches the id that sigstore/public-key.ts gives to the same key. */
+/** Returns a hash of the raw key material. It must equal `materialIdOf` in sigstore/public-key.ts for the same key. */
 function materialId(key: KeyPacket): string {
   const { n, Q, A } = key.publicParams as Partial<Record<'n' | 'Q' | 'A', Uint8Array>>;
   return contentId(n ?? A ?? Q?.subarray(1) ?? key.write());

@@ -8,7 +8,7 @@ import type { OpenPgpKey } from './key.ts';
 import { createdAt, isGenuine, issuerKeyId, signatureExpiry } from './signature-packet.ts';
 import { isGenuineVersion3, readVersion3Signature } from './version3.ts';
 
-/** A signed message as it describes itself. Nothing in it is verified. */
+/** A parsed signed message. Nothing in it is verified. */
 export interface SignedMessage {
   readonly payload: Uint8Array;
   readonly keyId: string;
@@ -20,7 +20,7 @@ export interface SignedMessage {
   isSignedBy(key: openpgp.PublicKeyPacket, hashName: string): boolean | Promise<boolean>;
 }
 
-/** What OpenPGP.js keeps out of its type declarations. */
+/** Methods of LiteralDataPacket that OpenPGP.js leaves out of its type declarations. */
 interface LiteralData {
   getBytes(): Uint8Array | ReadableStream<Uint8Array>;
   setBytes(bytes: Uint8Array, format: openpgp.enums.literal): void;
@@ -37,7 +37,11 @@ const STRONG_HASHES = new Map<unknown, string>([
 ]);
 const DOCUMENT_TYPES: readonly unknown[] = [TYPE.binary, TYPE.text];
 
-/** Proves that a key of `keyring` signed the message. It does not judge whether that key is still good. */
+/**
+ * Verifies that a key of `keyring` signed the message, and returns that key and the payload. Throws a SignatureFault
+ * unless the signature is over a document, uses a strong hash, verifies, and is no older than its key. It does not
+ * check whether the key is expired, revoked or allowed to sign, or whether the signature has expired.
+ */
 export async function verifyOpenPgpMessage(bytes: Uint8Array, keyring: readonly OpenPgpKey[]): Promise<Signed> {
   const message = await readSignedMessage(bytes);
   const candidates = keyring.filter(({ keyId }) => keyId === message.keyId);
@@ -59,6 +63,10 @@ export async function verifyOpenPgpMessage(bytes: Uint8Array, keyring: readonly 
   throw unverifiable(`the signature does not verify under GPG key ${message.keyId}`);
 }
 
+/**
+ * Parses a binary OpenPGP message. Throws a SignatureFault unless it has a payload and exactly one signature, and an
+ * UndecidedError if it decompresses past the limit decompressedBytes. It verifies nothing.
+ */
 export async function readSignedMessage(bytes: Uint8Array): Promise<SignedMessage> {
   const { payload, packets } = await readPackets(bytes).catch((error: unknown) => {
     if (error instanceof SignatureFault || isLoadFailure(error)) throw error;
@@ -85,7 +93,7 @@ async function readPackets(bytes: Uint8Array): Promise<{ payload: Uint8Array; pa
   };
   const literal = list.findPacket(TAG.literalData) as LiteralData | undefined;
   if (!literal) throw malformed('the OpenPGP message holds no payload: it is detached or encrypted');
-  // The packets behind the payload arrive only as the payload is read.
+  // The packets after the payload are streamed only as the payload is read, so drain both at once.
   const first = [...list];
   const data = literal.getBytes();
   const [chunks, rest] = await Promise.all([
@@ -95,7 +103,7 @@ async function readPackets(bytes: Uint8Array): Promise<{ payload: Uint8Array; pa
   return { payload: Buffer.concat(chunks), packets: [...first, ...rest] };
 }
 
-/** OpenPGP.js has streams of its own, which only a reader drains reliably. */
+/** Reads a stream to its end. OpenPGP.js has its own stream classes, which drain reliably only through a reader. */
 async function drain<T>(stream: ReadableStream<T>): Promise<T[]> {
   const reader = stream.getReader();
   const items: T[] = [];

@@ -16,6 +16,10 @@ export interface Version3Signature {
 const VALUE_OFFSET = 21;
 const RSA_ALGORITHMS = [1, 3];
 
+/**
+ * Parses a packet's body. Throws a SignatureFault unless it is a version 3 RSA signature of exactly the stated length.
+ * It verifies nothing.
+ */
 export function readVersion3Signature(packetBody: Uint8Array): Version3Signature {
   const body = asBuffer(packetBody);
   if (body.length <= VALUE_OFFSET || body[0] !== 3 || body[1] !== 5) {
@@ -36,6 +40,10 @@ export function readVersion3Signature(packetBody: Uint8Array): Version3Signature
   };
 }
 
+/**
+ * True if the RSA key signed `data` and the trailer with `hashName`. False for a key that is not RSA. It does not check
+ * the strength of the hash, the signature's type or date, or the key's status.
+ */
 export function isGenuineVersion3(
   { trailer, value }: Version3Signature,
   hashName: string,
@@ -44,7 +52,7 @@ export function isGenuineVersion3(
 ): boolean {
   if (!n || !e || value.length > n.length) return false;
   const jwk = { kty: 'RSA', n: asBuffer(n).toString('base64url'), e: asBuffer(e).toString('base64url') };
-  // OpenPGP drops the leading zeros that OpenSSL insists on.
+  // OpenPGP drops leading zeros, but OpenSSL needs a signature as long as the modulus.
   const padded = Buffer.concat([Buffer.alloc(n.length - value.length), value]);
   return verify(hashName, Buffer.concat([data, trailer]), createPublicKey({ key: jwk, format: 'jwk' }), padded);
 }

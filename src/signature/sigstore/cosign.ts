@@ -1,4 +1,4 @@
-// Proves who made a cosign signature, and when. Whether that signer is trusted is left to verify/accept/.
+// Verifies who made a cosign signature, and when. verify/accept/ then checks the signer's identity and the payload.
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import type { X509Certificate } from '@sigstore/core';
 import * as sigstore from './library.ts';
@@ -13,14 +13,17 @@ import { type Dialect, isSignatureBy, type PublicKey, toKeyObject } from './publ
 import { type Instance, instancesOf, type TrustedRoot } from './trusted-root.ts';
 import { type Attributed, findWitnesses, type Witnessed } from './witnesses.ts';
 
-/** Who may vouch for the time of signing, and who must. */
+/** The logs and timestamp authorities that are trusted to prove the signing time, and which of the two are required. */
 export interface Witnessing {
   readonly root: TrustedRoot;
   readonly requireTlog: boolean;
   readonly requireTimestamp: boolean;
 }
 
-/** Proves that one of `keys` signed. */
+/**
+ * Verifies that one of `keys` signed the envelope, and that it has any log entry or timestamp that `witnessing`
+ * requires. Throws a SignatureFault otherwise. It does not check the payload.
+ */
 export function verifyWithKeys(
   envelope: Envelope,
   keys: readonly PublicKey[],
@@ -39,6 +42,10 @@ export function verifyWithKeys(
   );
 }
 
+/**
+ * Returns the first of `keys` under which one of the envelope's signatures verifies, with that signature. Throws a
+ * SignatureFault if there is none. The envelope's certificate and key hint only choose which fault.
+ */
 export function findSigningKey(
   envelope: Envelope,
   keys: readonly PublicKey[],
@@ -57,9 +64,14 @@ export function findSigningKey(
   throw untrusted('a signature was found, but none of the trusted keys made it over this payload');
 }
 
-/** Proves that the holder of a certificate from the root's CA signed while it was valid. It does not judge who that is. */
+/**
+ * Verifies that the envelope's certificate signed it, chains to a CA of the trusted root, and was valid at every
+ * verified time, or now if there is none. Also checks its SCT, and any log entry or timestamp that `witnessing`
+ * requires. Throws a SignatureFault otherwise. It does not check the certificate's subject or OIDC issuer, or the
+ * payload.
+ */
 export function verifyKeyless(envelope: Envelope, witnessing: Witnessing): Signed {
-  const { leaf, signed, attributed } = openCertified(envelope, 'a keyless signer');
+  const { leaf, signed, attributed } = verifyUnderOwnCertificate(envelope, 'a keyless signer');
   return underSomeInstance(witnessing.root, (instance) => {
     const witnessed = findWitnesses(attributed, instance);
     const paths = fulcioPaths(leaf, instance, witnessed.times);
@@ -72,9 +84,14 @@ export function verifyKeyless(envelope: Envelope, witnessing: Witnessing): Signe
   });
 }
 
-/** The same for a CA of the user's own. Its chain must be valid at every verified time, or now if there is none. */
+/**
+ * Verifies that the envelope's certificate signed it, and has a code-signing chain to `ca` that is valid at every
+ * verified time, or now if there is none. The envelope may supply intermediates, but no anchor. Also checks any log
+ * entry or timestamp that `witnessing` requires. Throws a SignatureFault otherwise. It does not check the certificate's
+ * subject, revocation or the payload.
+ */
 export function verifyWithOwnCa(envelope: Envelope, ca: ChainTrust, witnessing: Witnessing | undefined): Signed {
-  const { leaf, signed, attributed } = openCertified(envelope, 'a certificate');
+  const { leaf, signed, attributed } = verifyUnderOwnCertificate(envelope, 'a certificate');
   const trust = { anchors: ca.anchors, intermediates: [...ca.intermediates, ...envelope.offeredChain] };
   const asOfNow = (result: Signed): Signed => ({ ...result, expiresAt: verifyChain(leaf, trust, [new Date()]) });
   if (!witnessing) return asOfNow(signed);
@@ -87,8 +104,11 @@ export function verifyWithOwnCa(envelope: Envelope, ca: ChainTrust, witnessing: 
   });
 }
 
-/** Checks the signature under the certificate that came with it, which nothing vouches for yet. */
-function openCertified(envelope: Envelope, wanted: string): { leaf: Buffer; signed: Signed; attributed: Attributed } {
+/** Verifies the signature under the certificate in the envelope. The caller must still verify that certificate. */
+function verifyUnderOwnCertificate(
+  envelope: Envelope,
+  wanted: string,
+): { leaf: Buffer; signed: Signed; attributed: Attributed } {
   const { certificate: leaf, payload } = envelope;
   if (!leaf) throw untrusted(`the policy asks for ${wanted}, and the signature was made with a key`);
   const certificate = parseCertificate(leaf);
@@ -101,7 +121,10 @@ function openCertified(envelope: Envelope, wanted: string): { leaf: Buffer; sign
   return { leaf, signed, attributed: { envelope, signature, signingKeys: [{ $case: 'certificate', certificate }] } };
 }
 
-/** An instance that can date the signature comes before one that cannot. With none, the fault that got furthest is thrown. */
+/**
+ * Runs `verify` for each instance of the root, and returns a success, preferring one with a verified time. If all fail,
+ * throws the fault from the latest stage of verification.
+ */
 function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Signed): Signed {
   const results: Signed[] = [];
   const faults: SignatureFault[] = [];
@@ -118,6 +141,7 @@ function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Si
   throw faults.reduce((a, b) => (b.denial.stage > a.denial.stage ? b : a));
 }
 
+/** Adds the earliest verified time to `signed`. Throws if a required log entry or timestamp is missing or invalid. */
 function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requireTimestamp }: Witnessing): Signed {
   const { times, logProblem, stampProblem, timeProblem } = witnessed;
   const problem = (requireTlog && logProblem) || (requireTimestamp && stampProblem);
@@ -135,6 +159,10 @@ function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requ
   return { ...signed, timeProblem, witnessedAt: times.length > 0 ? Math.min(...times.map(Number)) : undefined };
 }
 
+/**
+ * Returns the envelope's first signature that verifies under the certificate's key, or throws a SignatureFault. It does
+ * not verify the certificate.
+ */
 export function signatureUnder(certificate: X509Certificate, envelope: Envelope, dialect: Dialect): Buffer {
   const signature = signatureBy(keyOf(certificate), envelope, dialect);
   if (!signature) throw unverifiable('the signature does not verify under its own certificate');

@@ -7,17 +7,17 @@ import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
 import { isDamage, malformed, OtherKind, parseWithLibrary } from '../fault.ts';
 
-/** A sigstore signature in one shape, whichever way it was stored. Nothing in it is verified. */
+/** A parsed Sigstore signature, in the same shape for every storage format. Nothing in it is verified. */
 export interface Envelope {
   readonly payload: Buffer;
   /** What the signature covers: the payload, or its DSSE encoding. */
   readonly signedBytes: Buffer;
-  /** A DSSE envelope may carry several. */
+  /** A DSSE envelope may have several signatures. The other formats have one. */
   readonly signatures: readonly Buffer[];
   /** The blob as stored, which old log entries and timestamps refer to. */
   readonly blob: Buffer;
   readonly certificate?: Buffer | undefined;
-  /** The certificates that came with it, which are the signer's word alone. */
+  /** Further certificates that the signer supplied. They may serve as intermediates, but never as trust anchors. */
   readonly offeredChain: readonly Buffer[];
   readonly keyHint?: string | undefined;
   readonly logEntries: readonly TransparencyLogEntry[];
@@ -33,9 +33,14 @@ export const ANNOTATION = {
 } as const;
 
 const IN_TOTO = 'application/vnd.in-toto+json';
+/** The most signatures, log entries, timestamps or chain certificates in one envelope. Each costs a signature check. */
 const MAX_PARTS = 32;
 const MAX_ANNOTATION_LENGTH = 2 ** 18;
 
+/**
+ * Parses a bundle, a cosign signature layer or a DSSE layer. Throws OtherKind for a bundle that signs a file, and a
+ * SignatureFault or InputError if the input is malformed or too large. It verifies nothing.
+ */
 export function readEnvelope(stored: StoredSignature): Envelope {
   const envelope = stored.format === 'bundle' ? readBundle(asBuffer(stored.bytes)) : readLayer(stored);
   if ([envelope.signatures, envelope.logEntries, envelope.timestamps].some(({ length }) => length > MAX_PARTS)) {
@@ -66,7 +71,10 @@ function readBundle(blob: Buffer): Envelope {
   };
 }
 
-/** Version 0.3 forbids a chain of certificates, yet signers with a CA of their own write one, and cosign reads it. */
+/**
+ * Relabels a version 0.3 bundle that has a certificate chain as version 0.2, so that the library accepts it. Version
+ * 0.3 forbids a chain, yet signers with their own CA write one, and cosign reads it.
+ */
 function asOlderBundle(document: unknown): unknown {
   const hasChain = isObject(document) && dig(document, 'verificationMaterial', 'x509CertificateChain') !== undefined;
   const isLatest = /[v=]0\.3\b/.test(digString(document, 'mediaType') ?? '');
@@ -110,6 +118,10 @@ function inToto(payloadType: string | undefined, payload: Buffer): Pick<Envelope
   return { payload, signedBytes: dsse.preAuthEncoding(payloadType, payload) };
 }
 
+/**
+ * Returns the DER of each PEM certificate in an annotation, unparsed. Throws if the annotation is not blank and has no
+ * PEM block, or has a block that is not a certificate.
+ */
 export function annotatedCertificates(pem = ''): Buffer[] {
   const blocks = readArmor(pem);
   if (blocks.length === 0 && pem.trim() !== '') throw malformed('a certificate annotation is not PEM');
@@ -117,7 +129,7 @@ export function annotatedCertificates(pem = ''): Buffer[] {
   return blocks.map(({ bytes }) => bytes);
 }
 
-/** Most signatures verify without it, so a damaged one spoils nothing. */
+/** Returns the certificates of the chain annotation, or none if it is damaged. Most signatures verify without it. */
 function readOfferedChain(pem: string | undefined): Buffer[] {
   try {
     return annotatedCertificates(pem).slice(0, MAX_PARTS);
@@ -127,6 +139,7 @@ function readOfferedChain(pem: string | undefined): Buffer[] {
   }
 }
 
+/** Converts cosign's Rekor bundle annotation into the form of log entry that a Sigstore bundle has. */
 function annotatedLogEntries(annotation: unknown): TransparencyLogEntry[] {
   const payload = dig(annotation, 'Payload');
   if (payload === undefined) return [];

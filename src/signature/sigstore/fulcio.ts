@@ -1,4 +1,5 @@
-// What a keyless certificate must meet: a CA of the trusted root, the time of signing, and a certificate log.
+// The checks on a keyless (Fulcio) certificate: its chain to a CA of the trusted root, its validity at the time of
+// signing, and its certificate transparency proof.
 import * as sigstore from './library.ts';
 import { describeDamage, parseWithLibrary, SignatureFault, unverifiable } from '../fault.ts';
 import { identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
@@ -6,7 +7,7 @@ import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
 import { covers, type Instance, type Period } from './trusted-root.ts';
 import type { Witnessed } from './witnesses.ts';
 
-/** A chain, and when the root trusts the CA at its end. */
+/** A certificate chain, and the period in which the trusted root trusts its CA. */
 interface Path {
   readonly chain: Chain;
   readonly validFor: Period;
@@ -14,7 +15,12 @@ interface Path {
 
 export const MEND_THE_ROOT = "Check that the policy's trusted root has the signer's log and timestamp authority";
 
-/** Times are judged apart, so that a foreign authority and a late signature get different answers. */
+/**
+ * Returns the chains from a signing certificate to a CA of the instance that was trusted during the certificate's life.
+ * Throws an `untrusted-signer` fault if there is none, or if the certificate is a CA or does not fit Fulcio's profile.
+ * It does not check the signing time: `pathValidAtSigning` does, so that an unknown CA and a late signature get
+ * different denial codes.
+ */
 export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instance, times: readonly Date[]): Path[] {
   const leaf = parseCertificate(der);
   const refusal = (cause: string, stage: 'signer' | 'cryptography' = 'signer'): SignatureFault =>
@@ -39,7 +45,10 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
   return current;
 }
 
-/** The chain must hold at every verified time, or now if there is none. */
+/**
+ * Returns a path that is valid and trusted at every verified time, or now if there is none. Otherwise throws an
+ * `expired` fault.
+ */
 export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem }: Witnessed): Path {
   const holdsAt = ({ chain, validFor }: Path, time: Date): boolean => covers(validFor, time) && isValidAt(chain, time);
   const valid = paths.find((path) => (times.length > 0 ? times : [new Date()]).every((time) => holdsAt(path, time)));
@@ -52,7 +61,10 @@ export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem 
   throw new SignatureFault('expired', 'cryptography', `the signing certificate is not valid ${when}`, remedy);
 }
 
-/** A root with no certificate transparency log, such as GitHub's, asks for no proof of one. */
+/**
+ * Throws a SignatureFault unless the leaf has an embedded SCT and its SCTs verify under the instance's CT logs. Checks
+ * nothing if the instance has no CT log, as with GitHub's.
+ */
 export function checkCertificateTransparency([leaf, issuer]: Chain, { ctlogs }: Instance): void {
   if (ctlogs.length === 0) return;
   try {

@@ -1,8 +1,6 @@
-/*
- * The steps of @sigstore/verify, taken one by one. Its Verifier runs them all or nothing: it cannot read old log
- * entries or several key types, and it fails on material that a policy does not ask for. These paths are not its
- * public interface, so the version is pinned and this is the only file that names them.
- */
+// Re-exports the individual checks of @sigstore/verify. Its Verifier can only run them all together, cannot read old
+// log entries or several key types, and fails on material that a policy does not ask for. These paths are not the
+// package's public interface, so its version is pinned and this is the only file that imports them.
 export { verifySigningCertificateProfile } from '@sigstore/verify/dist/key/certificate.js';
 export { verifySCTs } from '@sigstore/verify/dist/key/sct.js';
 export type { SignatureContent, SigningKey } from '@sigstore/verify/dist/shared.types.js';

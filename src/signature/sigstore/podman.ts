@@ -12,17 +12,26 @@ import { findSigningKey, signatureUnder } from './cosign.ts';
 import { annotatedCertificates, ANNOTATION, readEnvelope } from './envelope.ts';
 import { isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
 
+/** How many of the signer's intermediate certificates are tried. */
+const MAX_INTERMEDIATES = 16;
+
 /** What `sigstoreSigned` trusts. With Rekor keys, a signed entry timestamp is required. */
 export type PodmanTrust = { readonly rekorKeys: readonly PublicKey[] } & (
   { readonly kind: 'keys'; readonly keys: readonly PublicKey[] } | ({ readonly kind: 'fulcio' | 'pki' } & ChainTrust)
 );
 
-/** Proves who signed, by podman's rules. It does not judge a certificate's identity. */
+/**
+ * Verifies a cosign signature layer by podman's rules. It must be signed by a trusted key, or by a certificate whose
+ * code-signing chain is valid at the Rekor entry's time, or now if `trust` has no Rekor keys. Throws otherwise. It does
+ * not check the certificate's identity, an SCT, an inclusion proof or the payload.
+ */
 export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Signed {
   const envelope = readEnvelope(stored);
   const { payload } = envelope;
   const loggedAt = (signature: Buffer, signerDer: Uint8Array): number | undefined =>
-    trust.rekorKeys.length === 0 ? undefined : verifySet(stored, trust.rekorKeys, signature, signerDer);
+    trust.rekorKeys.length === 0
+      ? undefined
+      : verifySignedEntryTimestamp(stored, trust.rekorKeys, signature, signerDer);
 
   if (trust.kind === 'keys') {
     const { key, signature } = findSigningKey(envelope, trust.keys, 'podman');
@@ -35,16 +44,19 @@ export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Sig
   const certificate = parseCertificate(leaf);
   const signature = signatureUnder(certificate, envelope, 'podman');
   const witnessedAt = loggedAt(signature, leaf);
-  // The annotation ends with a root, which is the signer's word alone.
-  const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, 16);
+  // Drop the annotation's last certificate. It is a root that the signer chose, and only the policy may supply anchors.
+  const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, MAX_INTERMEDIATES);
   const chainTrust = { anchors: trust.anchors, intermediates: [...trust.intermediates, ...offered] };
   const chainExpiry = verifyChain(leaf, chainTrust, [new Date(witnessedAt ?? Date.now())]);
   const signer = { kind: 'certificate', identity: identityOf(certificate) } as const;
   return { signer, payload, expiresAt: witnessedAt === undefined ? chainExpiry : Infinity, witnessedAt };
 }
 
-/** Checks Rekor's signed entry timestamp offline, and returns its time. */
-function verifySet(
+/**
+ * Returns the time of the layer's Rekor entry. Throws unless one of `keys` signed the entry, and it records this
+ * signature, signer and payload. The log is not contacted.
+ */
+function verifySignedEntryTimestamp(
   stored: StoredSignature,
   keys: readonly PublicKey[],
   signature: Buffer,
@@ -58,9 +70,9 @@ function verifySet(
     hasExactly(bundle, 'SignedEntryTimestamp', 'Payload') &&
     hasExactly(entry, 'body', 'integratedTime', 'logIndex', 'logID');
   if (!isWellFormed || !Number.isSafeInteger(entry.integratedTime)) throw unverifiable('the Rekor entry is malformed');
-  const set = Buffer.from(digString(bundle, 'SignedEntryTimestamp') ?? '', 'base64');
+  const entrySignature = Buffer.from(digString(bundle, 'SignedEntryTimestamp') ?? '', 'base64');
   const canonical = Buffer.from(parseWithLibrary(() => json.canonicalize(entry)));
-  if (!keys.some((key) => isSignatureBy(toKeyObject(key), canonical, set, 'podman'))) {
+  if (!keys.some((key) => isSignatureBy(toKeyObject(key), canonical, entrySignature, 'podman'))) {
     throw unverifiable('no trusted Rekor key signed the log entry');
   }
   const body = tryParseJson(Buffer.from(digString(entry, 'body') ?? '', 'base64').toString());

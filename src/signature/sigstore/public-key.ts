@@ -8,19 +8,22 @@ import { decodeText } from '../../support/text.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
 import { isDamage, parseWithLibrary } from '../fault.ts';
 
-/** A trusted key as plain data. */
+/** A trusted key. It is plain data, so it can be sent to a worker thread. */
 export interface PublicKey {
-  /** Names the raw key material, however it is wrapped. */
+  /** A hash of the raw key material. The same key has the same ID in any format. */
   readonly materialId: string;
-  /** Where the policy got it. */
+  /** Where the policy got the key, for messages. */
   readonly source: string;
   readonly type: 'ec' | 'rsa' | 'ed25519';
   readonly spki: Uint8Array;
-  /** podman reads only the first block of a file, and no certificate. */
+  /** True if podman would not read this key: it reads only the first PEM block of a file, and no certificate. */
   readonly isBeyondPodman?: boolean;
 }
 
-/** podman hashes with SHA-256 whatever the key; cosign uses what the key, its KMS or a flag says. */
+/**
+ * Whose signature schemes to accept. podman uses SHA-256 with every ECDSA or RSA key. cosign uses whichever hash the
+ * key, its KMS or a flag selects.
+ */
 export type Dialect = 'podman' | 'cosign';
 
 const ed25519 = lazily<typeof import('@noble/curves/ed25519.js')>('@noble/curves/ed25519.js');
@@ -29,15 +32,19 @@ const RSA_PSS_PADDING = 6;
 const HASHES = ['sha256', 'sha384', 'sha512'];
 const keyObjects = new LRUCache<string, KeyObject>({ max: 1024 });
 
-/** Reads every PEM block of a file. A certificate stands for its key alone, unless it issued another in the file. */
+/**
+ * Returns the keys in a PEM file. A certificate gives only its key, with no check of its dates or issuer, and is
+ * skipped if it issued another certificate in the file. Throws an InputError if there is no block, or one is damaged,
+ * private, of another kind, or refused by `toPublicKey`.
+ */
 export function readPublicKeys(file: Uint8Array, source: string): PublicKey[] {
-  // OpenSSL writes a curve's name in a block of its own.
+  // OpenSSL may write the curve's name in a separate block, which holds no key.
   const blocks = readArmor(decodeText(file, { lossy: true })).filter(({ label }) => label !== 'EC PARAMETERS');
   if (blocks.length === 0) throw new InputError('expected a PEM public key');
   const parsed = blocks.map(parseBlock);
   const certificates = parsed.filter((each) => each instanceof X509Certificate);
-  const isIssuer = (one: X509Certificate): boolean =>
-    certificates.some((other) => !other.publicKey.equals(one.publicKey) && other.verify(one.publicKey));
+  const isIssuer = ({ publicKey }: X509Certificate): boolean =>
+    certificates.some((other) => !other.publicKey.equals(publicKey) && other.verify(publicKey));
   const keys = parsed.flatMap((each) =>
     each instanceof X509Certificate ? (isIssuer(each) ? [] : each.publicKey) : each,
   );
@@ -47,6 +54,10 @@ export function readPublicKeys(file: Uint8Array, source: string): PublicKey[] {
   }));
 }
 
+/**
+ * Converts a key. Throws an InputError unless it is ECDSA on P-256, P-384 or P-521, RSA of 2048 bits or more, or
+ * Ed25519.
+ */
 export function toPublicKey(key: KeyObject, source: string): PublicKey {
   const type = key.asymmetricKeyType;
   const { modulusLength = 0, namedCurve = '' } = key.asymmetricKeyDetails ?? {};
@@ -85,6 +96,10 @@ export function toKeyObject({ spki }: Pick<PublicKey, 'spki'>): KeyObject {
   );
 }
 
+/**
+ * True if `signature` verifies over `data` under `key`, in any scheme that `dialect` allows for the key's type. A
+ * malformed signature gives false. It does not check that the key is trusted.
+ */
 export function isSignatureBy(key: KeyObject, data: Uint8Array, signature: Uint8Array, dialect: Dialect): boolean {
   return schemes(key, data, signature)[dialect].some((attempt) => {
     try {

@@ -1,4 +1,5 @@
-// Reads a trusted_root.json so that none of its limits is lost: a misspelt or unreadable one makes the whole file invalid.
+// Parses Sigstore's trusted_root.json. A misspelt or unreadable field makes the whole file invalid, because ignoring it
+// could drop a restriction such as `validFor`.
 import { createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
 import type { TrustMaterial } from '@sigstore/verify';
 import { LRUCache } from 'lru-cache';
@@ -12,7 +13,9 @@ import { didYouMean } from '../../support/suggest.ts';
 import { quote } from '../../support/text.ts';
 import type { ChainTrust } from '../x509/chain.ts';
 
-/** A trusted_root.json, or several with one to a line, as plain data. */
+/**
+ * The text of a trusted_root.json, or of several as JSON Lines. It is plain data, so it can be sent to a worker thread.
+ */
 export interface TrustedRoot {
   readonly id: string;
   readonly json: string;
@@ -28,10 +31,13 @@ export interface Authority extends ChainTrust {
   readonly validFor: Period;
 }
 
-/** `logID` names it in entries, and `checkpointID` in the signatures on its checkpoints. */
+/** A log and its key. Log entries refer to it by `logID`, and checkpoint signatures by `checkpointID`. */
 export type TransparencyLog = TrustMaterial['tlogs'][number] & { readonly checkpointID: Buffer };
 
-/** One Sigstore installation. Each stands alone: a certificate from one counts with no log or timestamp from another. */
+/**
+ * One Sigstore installation. Instances are never mixed: a certificate from one cannot be combined with a log entry or
+ * timestamp from another.
+ */
 export interface Instance {
   readonly certificateAuthorities: readonly Authority[];
   readonly timestampAuthorities: readonly Authority[];
@@ -42,20 +48,25 @@ export interface Instance {
 const MAX_INSTANCES = 16;
 const FOR_EVER = { start: new Date(0), end: new Date(8.64e15) };
 
-const parsed = new LRUCache<string, Instance[]>({
+const instanceCache = new LRUCache<string, Instance[]>({
   maxSize: 16 * 2 ** 20,
   sizeCalculation: (instances) =>
     2 ** 15 * (1 + instances.flatMap((each) => Object.values<unknown>({ ...each }).flat()).length),
 });
 
+/**
+ * Validates a trusted root. Throws if it is not strict JSON, names no authority or log, or has a field that is damaged,
+ * repeated or apparently misspelt. It does not check where the file came from, or that its certificates chain.
+ */
 export function readTrustedRoot(json: string): TrustedRoot {
   const root = { id: contentId(json), json };
   instancesOf(root);
   return root;
 }
 
+/** Returns the root's instances, parsing it on a cache miss. Throws as `readTrustedRoot` does. */
 export function instancesOf({ id, json }: TrustedRoot): Instance[] {
-  return getOrCreate(parsed, id, () => {
+  return getOrCreate(instanceCache, id, () => {
     // `gh attestation trusted-root` prints one root to a line.
     const lines = json.split('\n').filter((line) => line.trim() !== '');
     if (lines.length < 2 || !isObject(tryParseJson(lines[0] ?? ''))) return [toInstance(parseStrictJson(json))];
@@ -64,6 +75,7 @@ export function instancesOf({ id, json }: TrustedRoot): Instance[] {
   });
 }
 
+/** True if `time` is within the period, both ends included. */
 export function covers({ start, end }: Period, time: Date): boolean {
   return start <= time && time <= end;
 }
@@ -83,7 +95,10 @@ function toInstance(document: unknown): Instance {
   throw new InputError('this is not a Sigstore trusted root: it names no authority and no log');
 }
 
-/** As in sigstore-go, a chain's last certificate is its anchor, whoever issued that. */
+/**
+ * Parses an authority. As in sigstore-go, the chain's last certificate is a trust anchor even if it is not self-signed.
+ * So is any self-issued certificate in the chain.
+ */
 function toAuthority(entry: unknown): Authority {
   const { certChain, validFor } = fieldsOf(entry, ['certChain', 'validFor']);
   const chain = listOf(fieldsOf(certChain, ['certificates']).certificates).map(
@@ -111,6 +126,7 @@ function toLog(entry: unknown): TransparencyLog {
   };
 }
 
+/** Parses a log's key as SubjectPublicKeyInfo, with PKCS #1 as the fallback. */
 function toKey(key: Buffer): KeyObject {
   try {
     return createPublicKey({ key, format: 'der', type: 'spki' });
@@ -133,7 +149,10 @@ function readPeriod(written: unknown): Partial<Period> {
   );
 }
 
-/** Protobuf's JSON also spells `validFor` as `valid_for`. Other fields are ignored, unless they look like a slip. */
+/**
+ * Returns the named fields of an object. As in protobuf's JSON, `validFor` may be spelt `valid_for`, and null means
+ * absent. Throws on a repeated field, and on an unknown one that looks like a typo of a name. Other fields are ignored.
+ */
 function fieldsOf<Name extends string>(holder: unknown, names: readonly Name[]): Partial<Record<Name, unknown>> {
   if (!isObject(holder))
     throw new InputError(`this is not a Sigstore trusted root: expected an object with ${names.join(', ')}`);

@@ -1,3 +1,4 @@
+// Verifies a signature's witnesses: the transparency log entries and RFC 3161 timestamps that prove when it existed.
 import { createHash } from 'node:crypto';
 import type { TransparencyLogEntry } from '@sigstore/bundle';
 import * as sigstore from './library.ts';
@@ -10,14 +11,15 @@ import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import type { Envelope } from './envelope.ts';
 import { covers, type Instance } from './trusted-root.ts';
 
-/** What trusted logs and timestamp authorities vouch for. Material that does not verify counts for nothing. */
+/** The outcome of verifying a signature's log entries and timestamps. Any that fail to verify are ignored. */
 export interface Witnessed {
+  /** The times that trusted logs and timestamp authorities signed. */
   readonly times: readonly Date[];
-  /** Why no log entry counts, when none does. */
+  /** Set if no log entry verified: either there is none, or why the last one failed. */
   readonly logProblem?: string | undefined;
-  /** Why no timestamp counts, when none does. */
+  /** Set if no timestamp verified: either there is none, or why the last one failed. */
   readonly stampProblem?: string | undefined;
-  /** Those of the two problems that are about something that the signature carries. */
+  /** The two problems above, joined, but leaving out one that only says that there is none. */
   readonly timeProblem?: string | undefined;
 }
 
@@ -35,6 +37,11 @@ const DIGEST_BY_LENGTH = new Map([
   [64, 'sha512'],
 ]);
 
+/**
+ * Verifies each timestamp and log entry of a signature against one Sigstore instance. A failure is reported in the
+ * result, and only an internal error is thrown. The caller decides whether a witness is required, and must already have
+ * verified the signature itself.
+ */
 export function findWitnesses(attributed: Attributed, instance: Instance): Witnessed {
   const { timestamps, logEntries } = attributed.envelope;
   const stamps = verifyEach(timestamps, 'timestamp', (der) => [verifyTimestamp(der, attributed, instance)]);
@@ -50,7 +57,7 @@ export function findWitnesses(attributed: Attributed, instance: Instance): Witne
   };
 }
 
-/** One that verifies is enough. */
+/** Returns the times of the items that verify. `problem` is set only if no item does. */
 function verifyEach<T>(
   items: readonly T[],
   noun: string,
@@ -68,9 +75,12 @@ function verifyEach<T>(
   return { times: verified.flat(), problem: verified.length > 0 ? undefined : problem };
 }
 
+/**
+ * Returns the timestamp's time. Throws unless it is over this signature, by an authority that is trusted at that time.
+ */
 function verifyTimestamp(der: Buffer, { envelope, signature }: Attributed, { timestampAuthorities }: Instance): Date {
   const timestamp = readTimestamp(der);
-  // For attestations under the .att tag, cosign has stamped the whole envelope as well as the signature.
+  // For an attestation under the .att tag, cosign may have timestamped the whole envelope instead of the signature.
   const holdsSignature = (): boolean => envelope.blob.includes(signature.toString('base64'));
   if (!isOver(timestamp, signature) && !(holdsSignature() && isOver(timestamp, envelope.blob)))
     throw new InputError('it was made over something other than this signature');
@@ -80,7 +90,11 @@ function verifyTimestamp(der: Buffer, { envelope, signature }: Attributed, { tim
   throw new InputError(`the trusted root does not trust its authority at ${timestamp.time.toISOString()}`);
 }
 
-/** Returns the entry's time, if the log signed one. */
+/**
+ * Throws unless the entry is from a log that was trusted at the time, its inclusion promise and proof verify (it needs
+ * at least one), and its body records this signature and signer. Returns the integratedTime if a promise signs it, and
+ * otherwise no time.
+ */
 function verifyLogEntry(
   entry: TransparencyLogEntry,
   attributed: Attributed,
@@ -91,7 +105,7 @@ function verifyLogEntry(
   if (!inclusionPromise && !inclusionProof) throw new InputError('it has neither a promise nor a proof of inclusion');
   const named = tlogs.filter(({ logID, checkpointID }) => [logID, checkpointID].some((id) => logId.keyId.equals(id)));
   if (named.length === 0) throw new InputError('its log is not in the trusted root');
-  // A bare proof is dated by a timestamp, or else is of now.
+  // Without a promise the entry has no signed time, so check the log's validity at a verified timestamp, or else now.
   const times = inclusionPromise ? [new Date(Number(entry.integratedTime) * 1000)] : [];
   const dates = [times, stamped, [new Date()]].find(({ length }) => length > 0) ?? [];
   const logs = named.filter(({ validFor }) => dates.some((date) => covers(validFor, date)));
@@ -104,7 +118,8 @@ function verifyLogEntry(
   if (inclusionProof) {
     const { checkpoint = { envelope: '' } } = inclusionProof;
     const proven = { ...entry, inclusionProof: { ...inclusionProof, checkpoint } };
-    // The library wants the signer's name within the log's URL. A private log signs under any name, and its key decides.
+    // The library requires the checkpoint signer's name to occur in `baseURL`, but a private log may sign under any
+    // name. Passing the checkpoint itself as `baseURL` leaves the log's key as the only test.
     const signers = logs.map((log) => ({ ...log, logID: log.checkpointID, baseURL: checkpoint.envelope }));
     parseWithLibrary(() => sigstore.verifyMerkleInclusion(proven, sigstore.verifyCheckpoint(proven, signers)));
   }
@@ -121,6 +136,7 @@ function verifyLogEntry(
   return times;
 }
 
+/** Throws unless the entry's body records this signature, its content and `key`. */
 function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attributed, key: sigstore.SigningKey): void {
   const body = parseBoundedJson(entry.canonicalizedBody, 'manifestValues');
   const kind = `${digString(body, 'kind') ?? ''} ${digString(body, 'apiVersion') ?? ''}`;
@@ -142,7 +158,10 @@ function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attrib
   parseWithLibrary(() => sigstore.verifyTLogBody(entry, content, key));
 }
 
-/** The two kinds of entry that early cosign wrote and the library does not read. Both hash the stored blob. */
+/**
+ * `verifyBody` for intoto 0.0.1 and rekord 0.0.1, which early cosign wrote and the library cannot read. Both record the
+ * hash of the stored blob.
+ */
 function verifyOldBody(
   spec: unknown,
   isAttestation: boolean,

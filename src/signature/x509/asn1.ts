@@ -1,5 +1,5 @@
-// Reads DER into named fields with the @peculiar/asn1-* schemas. Those packages are imported lazily, on the first timestamp
-// or OCSP exchange, so import only their types at the top of a file.
+// Reads DER into named fields with the @peculiar/asn1-* schemas. Those packages are imported lazily, on the first
+// timestamp or OCSP exchange, so import only their types at the top of a file.
 import type { AsnProp } from '@peculiar/asn1-schema';
 import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
@@ -19,13 +19,13 @@ export type Raw = ArrayBuffer | null;
 type FieldOptions = Parameters<typeof AsnProp>[0];
 
 const TAG = { boolean: 1, enumerated: 10, sequence: 16, set: 17 };
-/** Bounds the library's time and memory. A timestamp with a chain of three certificates has about 400 values. */
+/** Bounds the library's time and memory. A timestamp with a chain of three certificates has a few hundred values. */
 const MAX_VALUES = 10_000;
 
 /**
- * Parses `der` as one value of `schema`. Throws an InputError if `der` is past the limit derBytes, is nested too deeply, has
- * too many values or trailing bytes, is BER rather than DER, or does not fit the schema. The library misreads times that
- * have a zone or an impossible date, so declare a time as `Raw` and read it with `timeOf`.
+ * Parses `der` as one value of `schema`. Throws an InputError if `der` is past the limit derBytes, is nested too
+ * deeply, has too many values or trailing bytes, is BER rather than DER, or does not fit the schema. The library
+ * misreads times that have a zone or an impossible date, so declare a time as `Raw` and read it with `timeOf`.
  */
 export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields {
   expectDerForms(parseDer(der));
@@ -36,8 +36,8 @@ export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields
 }
 
 /**
- * Throws on forms that `parseDer` lets through and the library mishandles. It descends into a SEQUENCE that is marked as
- * primitive, takes quadratic time over a long BOOLEAN, and reads a long ENUMERATED as 0.
+ * Throws on forms that `parseDer` lets through and the library mishandles. It descends into a SEQUENCE that is marked
+ * as primitive, takes quadratic time over a long BOOLEAN, and reads a long ENUMERATED as 0.
  */
 function expectDerForms({ tag, value, subs }: ASN1Obj): void {
   if (tag.isUniversal()) {

@@ -8,10 +8,11 @@ import { readArmor } from '../armor.ts';
 import { malformed, parseWithLibrary } from '../fault.ts';
 import { FULCIO_EXTENSIONS, FULCIO_OID } from './fulcio-extensions.ts';
 
-/** Whom a certificate names. */
+/** The names, Fulcio extensions and key in a certificate. */
 export interface CertificateIdentity {
+  /** The OIDC issuer in Fulcio's extension, and not the X.509 issuer. */
   readonly issuer?: string | undefined;
-  /** Every email, URI and Fulcio other-name. */
+  /** Every email address, URI and Fulcio otherName among the subject alternative names. */
   readonly subjects: readonly string[];
   readonly emails: readonly string[];
   readonly uris: readonly string[];
@@ -22,11 +23,16 @@ export interface CertificateIdentity {
   readonly spki: Uint8Array;
 }
 
+/** The context-specific tags of GeneralName (RFC 5280, 4.2.1.6). */
 export const NAME_TAG = { other: 0, email: 1, hostname: 2, uri: 6, address: 7 } as const;
 const SUBJECT_ALTERNATIVE_NAME = '2.5.29.17';
+/** Fulcio's extensions up to this number hold bare text. Later ones hold a DER string. */
 const LAST_RAW_EXTENSION = 6;
 
-/** The DER of each certificate in a PEM file, or the one in a DER file. */
+/**
+ * Returns the DER of each certificate in a PEM file, or of the one in a DER file. Throws an InputError if there is
+ * none, one is damaged, or the file holds a private key. It verifies nothing.
+ */
 export function readCertificates(file: Uint8Array): Buffer[] {
   const isDer = file[0] === 0x30 && (file[1] ?? 0) > 0x80;
   const blocks = isDer
@@ -40,7 +46,10 @@ export function readCertificates(file: Uint8Array): Buffer[] {
   }
 }
 
-/** The library takes any DER, and throws a TypeError when a missing field is read. So the fields are read once here. */
+/**
+ * Parses a certificate, or throws an InputError. It verifies nothing. The library accepts any DER and throws a
+ * TypeError only when a missing field is read, so the key and dates are read once here.
+ */
 export function parseCertificate(der: Uint8Array): X509Certificate {
   const certificate = parseStructure(der);
   parseWithLibrary(() => [certificate.publicKey, certificate.notBefore, certificate.notAfter]);
@@ -59,22 +68,26 @@ function parseStructure(der: Uint8Array): X509Certificate {
 
 const structures = new WeakMap<NativeCertificate, X509Certificate>();
 
-/** Node checks signatures and names, but does not show a certificate's extensions. */
+/** Returns the certificate as @sigstore/core parses it, cached. Node's class does not expose the extensions. */
 export function structureOf(certificate: NativeCertificate): X509Certificate {
   return getOrCreate(structures, certificate, () => parseStructure(certificate.raw));
 }
 
-/** The members of an extension whose value is a sequence. */
+/** Returns the members of an extension whose value is a SEQUENCE, or undefined if the extension is absent. */
 export function extensionMembers(certificate: X509Certificate, oid: string): ASN1Obj[] | undefined {
   const extension = certificate.extension(oid);
   return extension && (extension.valueObj.subs[0]?.subs ?? []);
 }
 
-/** The bits of the key usage, from `digitalSignature` on. */
+/** Returns the key usage bits, starting with digitalSignature, or undefined if the extension is absent. */
 export function keyUsageBits(certificate: X509Certificate): number[] | undefined {
   return certificate.extension('2.5.29.15')?.valueObj.subs[0]?.toBitString();
 }
 
+/**
+ * Returns the identity that a certificate states. Throws a SignatureFault if its two OIDC issuer extensions disagree.
+ * It does not verify the certificate.
+ */
 export function identityOf(certificate: X509Certificate): CertificateIdentity {
   const names = extensionMembers(certificate, SUBJECT_ALTERNATIVE_NAME) ?? [];
   const ofKind = (tag: number): ASN1Obj[] => names.filter((name) => name.tag.isContextSpecific(tag));
@@ -82,9 +95,11 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   const otherNames = ofKind(NAME_TAG.other)
     .filter(({ subs }) => subs[0]?.toOID() === `${FULCIO_OID}.7`)
     .flatMap(({ subs }) => subs[1]?.subs[0]?.value.toString() ?? []);
-  const [emails, uris, hostnames] = [texts(NAME_TAG.email), texts(NAME_TAG.uri), texts(NAME_TAG.hostname)];
+  const emails = texts(NAME_TAG.email);
+  const uris = texts(NAME_TAG.uri);
+  const hostnames = texts(NAME_TAG.hostname);
   const subjects = [...emails, ...uris, ...otherNames];
-  const issuer = issuerOf(certificate);
+  const issuer = oidcIssuerOf(certificate);
   const extensions = Object.entries(FULCIO_EXTENSIONS).flatMap(([name, number]) => {
     const value = fulcioExtension(certificate, number);
     return value === undefined ? [] : [[name, value] as const];
@@ -103,8 +118,9 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   };
 }
 
-function issuerOf(certificate: X509Certificate): string | undefined {
-  const [old, current] = [fulcioExtension(certificate, 1), fulcioExtension(certificate, 8)];
+function oidcIssuerOf(certificate: X509Certificate): string | undefined {
+  const old = fulcioExtension(certificate, 1);
+  const current = fulcioExtension(certificate, 8);
   if (old !== undefined && current !== undefined && old !== current) {
     throw malformed('the certificate names two different OIDC issuers');
   }

@@ -1,5 +1,5 @@
-// Builds and checks certificate chains as Go does, since podman and cosign are written in it. A limit that a CA sets and
-// this cannot check ends the chain.
+// Builds and verifies certificate chains as Go's crypto/x509 does, since podman and cosign use that. A chain is refused
+// if it has a critical extension that this code cannot enforce.
 import { X509Certificate } from 'node:crypto';
 import type { ASN1Obj } from '@sigstore/core';
 import { LRUCache } from 'lru-cache';
@@ -10,7 +10,7 @@ import { type CertificateIdentity, identityOf, parseCertificate, structureOf } f
 import { meetsNameConstraints } from './name-constraints.ts';
 
 export interface ChainTrust {
-  /** Any of these ends a chain, even an intermediate. */
+  /** Trust anchors. A chain may end at any of them, even one that is not self-signed. */
   readonly anchors: readonly Uint8Array[];
   readonly intermediates: readonly Uint8Array[];
 }
@@ -24,18 +24,28 @@ export const USAGE = {
   any: '2.5.29.37.0',
 } as const;
 
-/** Key identifier, key usage, alternative names, basic and name constraints, policies, extended key usage. */
+/**
+ * The extensions that may be critical: subject key identifier, key usage, subject alternative name, basic constraints,
+ * name constraints, certificate policies and extended key usage.
+ */
 const UNDERSTOOD_EXTENSIONS = new Set([14, 15, 17, 19, 30, 32, 37].map((number) => `2.5.29.${number}`));
+/** The OIDs of ECDSA and RSA with SHA-256, SHA-384 or SHA-512, RSASSA-PSS, Ed25519 and Ed448. */
 const STRONG_SIGNATURE = /^(?:1\.2\.840\.10045\.4\.3\.[234]|1\.2\.840\.113549\.1\.1\.1[0-3]|1\.3\.101\.11[23])$/;
+/** Bounds the work of one search, since the signer supplies intermediates. Go has the same limit. */
 const MAX_SIGNATURE_CHECKS = 100;
 
-/** Every chain needs the same few CAs. */
+/** Parsed CA certificates by their DER. Most chains use the same few. */
 const issuerCache = new LRUCache<string, X509Certificate>({
   maxSize: 2 ** 20,
   sizeCalculation: (_, key) => 1 + 4 * key.length,
 });
 
-/** The chains from a certificate to an anchor that permit `usage`, whatever the time. */
+/**
+ * Returns the chains from a certificate to an anchor, or none. In each, every link has a strong signature that
+ * verifies, every issuer is a CA whose path length and name constraints are met, and every certificate permits the
+ * extended key usage `usage` and has no unknown critical extension. Throws if a certificate is damaged. It does not
+ * check validity dates or revocation.
+ */
 export function findChains(leafDer: Uint8Array, trust: ChainTrust, usage: string): Chain[] {
   const identity = identityOf(parseCertificate(leafDer));
   const anchors = trust.anchors.map(toIssuer);
@@ -56,7 +66,11 @@ export function findChains(leafDer: Uint8Array, trust: ChainTrust, usage: string
   return [...chainsFrom(new X509Certificate(leafDer), [])];
 }
 
-/** Throws unless a code-signing chain is valid at each of `times`. Returns when it expires. */
+/**
+ * Returns the expiry of a code-signing chain (see `findChains`) that is valid at each of `times`. Throws an
+ * `untrusted-signer` fault if there is no chain, and an `expired` fault if none is valid then. It does not check
+ * revocation, or the leaf's identity.
+ */
 export function verifyChain(leafDer: Uint8Array, trust: ChainTrust, times: readonly Date[]): number {
   const chains = findChains(leafDer, trust, USAGE.codeSigning);
   const valid = chains.find((chain) => times.every((time) => isValidAt(chain, time)));
@@ -67,6 +81,7 @@ export function verifyChain(leafDer: Uint8Array, trust: ChainTrust, times: reado
   throw new SignatureFault('expired', 'cryptography', `the certificate chain is not valid at ${when}`);
 }
 
+/** True if `time` is within the validity period of every certificate, both ends included. */
 export function isValidAt(chain: Chain, time: Date): boolean {
   return chain.every(({ validFromDate, validToDate }) => validFromDate <= time && time <= validToDate);
 }
@@ -75,6 +90,7 @@ export function expiryOfChain(chain: Chain): number {
   return Math.min(...chain.map(({ validToDate }) => validToDate.getTime()));
 }
 
+/** True if the certificate's signature algorithm is in STRONG_SIGNATURE. It does not verify the signature. */
 export function hasStrongSignature(certificate: X509Certificate): boolean {
   return STRONG_SIGNATURE.test(structureOf(certificate).root.subs[1]?.subs[0]?.toOID() ?? '');
 }
@@ -84,7 +100,7 @@ function toIssuer(der: Uint8Array): X509Certificate {
 }
 
 function permits(certificate: X509Certificate, usage: string): boolean {
-  // Node's `keyUsage` is the extended one.
+  // Despite its name, Node's `keyUsage` is the extended key usage.
   const usages = certificate.keyUsage as string[] | undefined;
   const isUnderstood = ({ subs: [oid, critical, value] }: ASN1Obj): boolean =>
     !value || !critical?.toBoolean() || UNDERSTOOD_EXTENSIONS.has(oid?.toOID() ?? '');

@@ -1,5 +1,4 @@
-// A revocation list counts only if it is current, is signed by the certificate's issuer, and covers that certificate.
-// Anything else throws.
+// Verifies and reads certificate revocation lists (RFC 5280, 5).
 import type { X509Certificate } from 'node:crypto';
 import type { ASN1Obj } from '@sigstore/core';
 import { asBuffer } from '../../support/bytes.ts';
@@ -12,8 +11,9 @@ import { expectCurrent, INVALIDITY_DATE, type Status, toRevocation } from './sta
 
 export interface RevocationList {
   readonly nextUpdate: Date;
+  /** The CRL number. */
   readonly number: bigint | undefined;
-  /** Set for a delta: the oldest whole list that it adds to. */
+  /** Set only for a delta CRL: its BaseCRLNumber, the oldest complete CRL that it can update. */
   readonly base: bigint | undefined;
   readonly deltaUrls: readonly string[];
   /** The extensions of the certificate's entry, if it has one. */
@@ -33,10 +33,17 @@ const REMOVE_FROM_LIST = 8;
 const CRL_SIGN = 6;
 const SCOPE = { name: 0, onlyLeaves: 1, onlyCas: 2 };
 
+/** Returns the URLs in the certificate's CRL Distribution Points extension. */
 export function crlUrls(certificate: X509Certificate): string[] {
   return urlsIn(structureOf(certificate).extension(OID.points)?.valueObj);
 }
 
+/**
+ * Returns what a CRL, in DER or PEM and fetched from `url`, says about `certificate`. Throws unless `issuer` is its
+ * named issuer, may sign CRLs and did sign it, its scope covers the certificate, its nextUpdate is in the future, and
+ * every critical extension of the list and of this certificate's entry is known. It does not check thisUpdate. Pass the
+ * result to `statusInLists`, since it may be a delta CRL.
+ */
 export function readCrl(
   bytes: Uint8Array,
   url: string,
@@ -47,19 +54,21 @@ export function readCrl(
   const { shortList, signedBytes } = shortenCrl(asBuffer(withoutArmor(bytes)), serialNumber);
   const list = parseDer(shortList);
   const content = member(list, 0);
+  // TBSCertList: an optional version, then signature, issuer, thisUpdate and the optional fields.
   const [, name, , ...rest] = content.subs.slice(member(content, 0).tag.isInteger() ? 1 : 0);
   if (!name || !mayIssue(issuer, name) || !isSignedWith(list, issuer.publicKey, signedBytes))
     throw new Error('the issuer did not sign it');
 
   const entries = rest.find((each) => each.tag.isUniversal() && each.tag.constructed)?.subs ?? [];
-  const own = entries.find((each) => member(each, 0).value.equals(serialNumber));
-  const [extensions, entry] = [extensionsIn(tagged(content, 0)?.subs[0]), own && extensionsIn(own.subs[2])];
+  const ownEntry = entries.find((each) => member(each, 0).value.equals(serialNumber));
+  const extensions = extensionsIn(tagged(content, 0)?.subs[0]);
+  const entry = ownEntry && extensionsIn(ownEntry.subs[2]);
   expectUnderstood(extensions);
   expectUnderstood(entry);
   const valueOf = (wanted: string): ASN1Obj | undefined => extensions.find(({ oid }) => oid === wanted)?.value;
   const base = valueOf(OID.base)?.toInteger();
-  const limits = valueOf(OID.scope)?.subs ?? [];
-  if (!limits.every((limit) => isInScope(limit, certificate, base === undefined ? url : undefined)))
+  const scope = valueOf(OID.scope)?.subs ?? [];
+  if (!scope.every((field) => isInScope(field, certificate, base === undefined ? url : undefined)))
     throw new Error('it does not cover this certificate');
 
   const nextUpdate = rest.find(isTime);
@@ -72,7 +81,11 @@ export function readCrl(
   };
 }
 
-/** A delta's entry overrules that of the whole list. A certificate on hold is revoked. */
+/**
+ * Returns the certificate's status from a complete CRL and its optional delta, whose entry takes precedence. A
+ * certificate on hold is revoked. Throws if `whole` is itself a delta, or if the CRL numbers show that `delta` does not
+ * apply to it.
+ */
 export function statusInLists(whole: RevocationList, delta: RevocationList | undefined): Status {
   if (whole.base !== undefined) throw new Error('it is a delta, and not a whole list');
   const { number = -1n } = whole;
@@ -98,10 +111,14 @@ function expectUnderstood(extensions: readonly Extension[] = []): void {
   if (unknown) throw new Error(`its critical extension ${unknown.oid} is unknown`);
 }
 
-/** An issuer may split its list, and plain HTTP lets anyone on the way serve the wrong part. */
-function isInScope(limit: ASN1Obj, { ca }: X509Certificate, url: string | undefined): boolean {
-  const { tag } = limit;
-  if (tag.isContextSpecific(SCOPE.name)) return url === undefined || urlsIn(limit).includes(url);
+/**
+ * True if one field of the Issuing Distribution Point extension covers the certificate. An issuer may partition its
+ * CRL, and over plain HTTP an attacker could serve the wrong partition. Fields such as onlySomeReasons and indirectCRL
+ * give false.
+ */
+function isInScope(field: ASN1Obj, { ca }: X509Certificate, url: string | undefined): boolean {
+  const { tag } = field;
+  if (tag.isContextSpecific(SCOPE.name)) return url === undefined || urlsIn(field).includes(url);
   return tag.isContextSpecific(ca ? SCOPE.onlyCas : SCOPE.onlyLeaves);
 }
 

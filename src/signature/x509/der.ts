@@ -1,3 +1,4 @@
+// A strict DER reader over @sigstore/core's tree of values, and the signature checks that X.509 structures share.
 import { constants, type KeyObject, verify } from 'node:crypto';
 import { ASN1Obj } from '@sigstore/core';
 import { parseRfc3339 } from '../../parse/date.ts';
@@ -26,13 +27,20 @@ const HASHES = new Map([
   ...['2.16.840.1.101.3.4.2.3', '1.2.840.10045.4.3.4', '1.2.840.113549.1.1.13'].map((oid) => [oid, 'sha512'] as const),
 ]);
 
-/** Once parsed, DER can take a hundred times its size, so a long document must be cut down first. */
+/**
+ * Parses one DER value into a tree. Throws an InputError on trailing bytes, an indefinite or non-minimal length, or
+ * nesting deeper than 100. Throws a PastLimitError past the limit derBytes, since the tree can take a hundred times the
+ * input's size. It checks no schema.
+ */
 export function parseDer(bytes: Uint8Array): ASN1Obj {
   if (bytes.length > LIMITS.derBytes) throw new PastLimitError('derBytes', 'it');
   return parseWithLibrary(() => ASN1Obj.parseBuffer(asBuffer(bytes)));
 }
 
-/** The members of a sequence, still encoded and one at a time, so that any number of them takes no memory. */
+/**
+ * Yields each member of a SEQUENCE, still encoded, in constant memory. Throws an InputError on a bad length or trailing
+ * bytes.
+ */
 export function* encodedMembers(sequence: Buffer): Generator<Buffer, void> {
   const members = valueIn(sequence);
   let offset = 0;
@@ -43,14 +51,20 @@ export function* encodedMembers(sequence: Buffer): Generator<Buffer, void> {
   }
 }
 
-/** What follows the tag and the length. */
+/**
+ * Returns the contents of an encoded value, without its tag and length. Throws an InputError unless it fills `encoded`
+ * exactly.
+ */
 export function valueIn(encoded: Buffer): Buffer {
   const { start, end } = valueRange(encoded, 0);
   if (end !== encoded.length) throw new InputError('other bytes follow it');
   return encoded.subarray(start);
 }
 
-/** After a byte of tag comes a length below 128, or else 128 plus the number of bytes that hold the length. */
+/**
+ * Returns where the contents of the value at `offset` lie. One byte of tag is followed by a length below 128, or else
+ * by 128 plus the number of bytes that hold the length.
+ */
 function valueRange(bytes: Buffer, offset: number): { start: number; end: number } {
   const first = bytes[offset + 1] ?? 0;
   const lengthBytes = first < 0x80 ? 0 : first - 0x80;
@@ -61,12 +75,14 @@ function valueRange(bytes: Buffer, offset: number): { start: number; end: number
   return { start, end };
 }
 
+/** Returns the nested value at a path of indexes. Throws an InputError if there is none. */
 export function member(holder: ASN1Obj | undefined, ...path: number[]): ASN1Obj {
   const found = path.reduce<ASN1Obj | undefined>((each, index) => each?.subs[index], holder);
   if (!found) throw new InputError('a part of it is missing');
   return found;
 }
 
+/** Returns the first member with the context-specific tag `[number]`. */
 export function tagged(holder: ASN1Obj, number: number): ASN1Obj | undefined {
   return holder.subs.find(({ tag }) => tag.isContextSpecific(number));
 }
@@ -75,7 +91,11 @@ export function isTime({ tag }: ASN1Obj): boolean {
   return tag.isUTCTime() || tag.isGeneralizedTime();
 }
 
-/** The library reads a fraction of exactly three digits. DER drops trailing zeros, and some clocks give six. */
+/**
+ * Parses a UTCTime or GeneralizedTime. Throws an InputError unless it is a real date with seconds and the zone Z. The
+ * library's own parser takes only a fraction of exactly three digits, but DER drops trailing zeros and some clocks give
+ * six.
+ */
 export function timeOf({ tag, value }: ASN1Obj): Date {
   const written = value.toString('latin1');
   const century = tag.isUTCTime() ? (written < '50' ? '20' : '19') : '';
@@ -108,9 +128,9 @@ export function hashIn(identifier: ASN1Obj): string | undefined {
 }
 
 /**
- * True if `signature` verifies over `data` under `key`. Except with Ed25519, the hash must be SHA-2. `signed.hash` is the
- * fallback for an algorithm that names no SHA-2 hash, such as rsaEncryption in CMS. The key's type, and not `algorithm`,
- * decides between RSA and ECDSA. It does not check that the key is trusted, or strong.
+ * True if `signature` verifies over `data` under `key`. Except with Ed25519, the hash must be SHA-2. `signed.hash` is
+ * the fallback for an algorithm that names no SHA-2 hash, such as rsaEncryption in CMS. The key's type, and not
+ * `algorithm`, decides between RSA and ECDSA. It does not check that the key is trusted, or strong.
  */
 export function verifySignature(
   algorithm: Algorithm,
@@ -123,8 +143,8 @@ export function verifySignature(
 }
 
 /**
- * True if `key` signed a document of the usual X.509 shape: signed data, signatureAlgorithm, and a BIT STRING signature. If
- * the signed data was shortened before parsing, pass the original as `signedBytes`.
+ * True if `key` signed a document of the usual X.509 shape: signed data, signatureAlgorithm, and a BIT STRING
+ * signature. If the signed data was shortened before parsing, pass the original as `signedBytes`.
  */
 export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Buffer): boolean {
   return verifySignature(algorithmIn(member(document, 1)), key, {
@@ -134,8 +154,8 @@ export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Bu
 }
 
 /**
- * Returns the bytes that a value was parsed from. They are exact, since `parseDer` accepts only one encoding of a tag and
- * length. The library's own `toDER` takes quadratic time.
+ * Returns the bytes that a value was parsed from. They are exact, since `parseDer` accepts only one encoding of a tag
+ * and length. The library's own `toDER` takes quadratic time.
  */
 export function encodingOf({ tag, value }: ASN1Obj): Buffer {
   return encodeDer(tag.toDER(), value);

@@ -2,10 +2,17 @@ import type { X509Certificate } from '@sigstore/core';
 import { type CertificateIdentity, extensionMembers, NAME_TAG } from './certificate.ts';
 
 const NAME_CONSTRAINTS = '2.5.29.30';
-/** No policy can name a signer by an IP address, so a constraint on those has nothing to forbid. */
+/**
+ * The name types that a critical constraint may use. IP addresses are listed but never compared, since no policy can
+ * identify a signer by one.
+ */
 const CHECKED_TAGS = [NAME_TAG.email, NAME_TAG.hostname, NAME_TAG.uri, NAME_TAG.address];
 
-/** Whether a CA may vouch for all the names of a leaf. */
+/**
+ * True if the leaf's email addresses, DNS names and URI hosts are all within the issuer's permitted subtrees, and
+ * outside its excluded ones. False if the extension is critical and constrains a name type that is not in CHECKED_TAGS.
+ * It does not check the leaf's subject DN or otherNames.
+ */
 export function meetsNameConstraints(issuer: X509Certificate, leaf: CertificateIdentity): boolean {
   const isCritical = issuer.extension(NAME_CONSTRAINTS)?.critical;
   return (extensionMembers(issuer, NAME_CONSTRAINTS) ?? []).every((subtrees) => {
@@ -14,14 +21,15 @@ export function meetsNameConstraints(issuer: X509Certificate, leaf: CertificateI
       return false;
     const isExclusion = subtrees.tag.isContextSpecific(1);
     const holds = (names: readonly string[], tag: number): boolean => {
-      const own = bases.filter((base) => base.tag.isContextSpecific(tag)).map(({ value }) => value.toString());
+      const constraints = bases.filter((base) => base.tag.isContextSpecific(tag)).map(({ value }) => value.toString());
+      // A wildcard name is excluded if any host that it matches is: excluding a.example also excludes *.example.
       const isCovered = (name: string): boolean =>
-        own.some(
+        constraints.some(
           (base) =>
             isWithin(name, base) || (isExclusion && name.toLowerCase() === base.toLowerCase().replace(/^[^.]+/, '*')),
         );
-      // A URI with no host cannot be placed, inside or outside.
-      return own.length === 0 || names.every((name) => name !== '' && isCovered(name) !== isExclusion);
+      // A URI with no host has an empty name here, and fails both a permitted and an excluded subtree.
+      return constraints.length === 0 || names.every((name) => name !== '' && isCovered(name) !== isExclusion);
     };
     const uriHosts = leaf.uris.map((uri) => URL.parse(uri)?.hostname ?? '');
     return (
@@ -31,7 +39,8 @@ export function meetsNameConstraints(issuer: X509Certificate, leaf: CertificateI
 }
 
 function isWithin(emailOrHost: string, constraint: string): boolean {
-  const [name, base] = [emailOrHost.toLowerCase(), constraint.toLowerCase()];
+  const name = emailOrHost.toLowerCase();
+  const base = constraint.toLowerCase();
   if (base.includes('@')) return name === base;
   const domain = name.slice(name.lastIndexOf('@') + 1);
   return base === '' || domain === base || domain.endsWith(base.startsWith('.') ? base : `.${base}`);

@@ -37,9 +37,9 @@ export function ocspRequest(certificate: X509Certificate, issuer: X509Certificat
 
 /**
  * Returns the status, good or revoked, that an OCSP response gives for `certificate`. Throws unless the response is
- * successful, is signed by `issuer` or by a responder that `issuer` delegated to, has an entry for this certificate, and has
- * a nextUpdate in the future. Also throws if the status is unknown. It does not check thisUpdate, a nonce, or whether the
- * responder's own certificate is revoked, so a response can be replayed until its nextUpdate.
+ * successful, is signed by `issuer` or by a responder that `issuer` delegated to, has an entry for this certificate,
+ * and has a nextUpdate in the future. Also throws if the status is unknown. It does not check thisUpdate, a nonce, or
+ * whether the responder's own certificate is revoked, so a response can be replayed until its nextUpdate.
  */
 export function readOcspResponse(der: Uint8Array, certificate: X509Certificate, issuer: X509Certificate): Status {
   const { OCSPResponse, OCSPResponseStatus } = asn1Ocsp();
@@ -65,7 +65,9 @@ function isSignedFor(issuer: X509Certificate, response: BasicResponse): boolean 
   return signers.some(({ publicKey }) => verifySignature(toAlgorithm(signatureAlgorithm), publicKey, signed));
 }
 
-/** True if the issuer signed the responder's certificate for OCSP signing, with a strong algorithm, and it is valid now. */
+/**
+ * True if the issuer signed the responder's certificate for OCSP signing, with a strong algorithm, and it is valid now.
+ */
 function isResponderOf(responder: X509Certificate, issuer: X509Certificate): boolean {
   const usages = (responder.keyUsage as string[] | undefined) ?? [];
   return (

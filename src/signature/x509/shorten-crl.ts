@@ -1,17 +1,22 @@
-// A revocation list can have hundreds of thousands of entries, and parsing them all takes half a gigabyte. This drops the
-// entries of other certificates first. It keeps the wanted entry and every other field as they are.
+// A CRL can have hundreds of thousands of entries, and parsing them all takes half a gigabyte. This module drops the
+// entries of other certificates before the CRL is parsed.
 import { encodeDer, encodedMembers, valueIn } from './der.ts';
 
 const SEQUENCE = 0x30;
-const MOST_PARTS = 3;
-const MOST_FIELDS = 7;
+/** How many fields a CertificateList and a TBSCertList can have (RFC 5280, 5.1). */
+const MAX_LIST_FIELDS = 3;
+const MAX_TBS_FIELDS = 7;
 
-/** The short list's signature is still that of `signedBytes`, which are the whole list's. */
+/**
+ * Returns a copy of a CRL with only the entry for `serialNumber`, if it has one, and every other field unchanged.
+ * Verify the signature over `signedBytes`, the original TBSCertList, and not over the copy. Throws if the DER is not
+ * shaped like a CRL.
+ */
 export function shortenCrl(list: Buffer, serialNumber: Buffer): { shortList: Buffer; signedBytes: Buffer } {
-  const [signedBytes, ...algorithmAndSignature] = fewMembers(list, MOST_PARTS);
+  const [signedBytes, ...algorithmAndSignature] = boundedMembers(list, MAX_LIST_FIELDS);
   if (list[0] !== SEQUENCE || !signedBytes) throw new Error('it is not a revocation list');
-  const fields = fewMembers(signedBytes, MOST_FIELDS);
-  // The algorithm and the issuer are the two sequences before it.
+  const fields = boundedMembers(signedBytes, MAX_TBS_FIELDS);
+  // revokedCertificates is the third SEQUENCE, after the signature algorithm and the issuer.
   const entries = fields.filter((field) => field[0] === SEQUENCE)[2];
   const shortFields = fields.map((field) => (field === entries ? onlyEntryOf(serialNumber, entries) : field));
   return { shortList: encodeDer(SEQUENCE, encodeDer(SEQUENCE, ...shortFields), ...algorithmAndSignature), signedBytes };
@@ -26,10 +31,10 @@ function onlyEntryOf(serialNumber: Buffer, entries: Buffer): Buffer {
   return encodeDer(SEQUENCE);
 }
 
-function fewMembers(sequence: Buffer, most: number): Buffer[] {
+function boundedMembers(sequence: Buffer, max: number): Buffer[] {
   const members: Buffer[] = [];
   for (const each of encodedMembers(sequence)) {
-    if (members.push(each) > most) throw new Error('it has more fields than a revocation list');
+    if (members.push(each) > max) throw new Error('it has more fields than a revocation list');
   }
   return members;
 }

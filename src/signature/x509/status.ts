@@ -1,8 +1,8 @@
 import { type Extension, timeOf } from './der.ts';
 
-/** What an issuer says of a certificate, and until when that holds. */
+/** A certificate's revocation status from an OCSP response or a CRL. It may be relied on until `nextUpdate`. */
 export interface Status {
-  /** Set if it is revoked. */
+  /** Set if the certificate is revoked. `invalidSince` is the entry's invalidityDate, if it has one. */
   readonly revocation?: { readonly invalidSince: Date | undefined } | undefined;
   readonly nextUpdate: Date;
 }
@@ -14,6 +14,7 @@ export function toRevocation(extensions: readonly Extension[]): Status['revocati
   return { invalidSince: date && timeOf(date.value) };
 }
 
+/** Returns `nextUpdate`. Throws if it is absent, or not in the future. */
 export function expectCurrent(nextUpdate: Date | undefined): Date {
   if (!nextUpdate || nextUpdate.getTime() <= Date.now()) throw new Error('it is out of date');
   return nextUpdate;

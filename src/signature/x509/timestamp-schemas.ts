@@ -37,7 +37,8 @@ function defineSchemas(): TimestampSchemas {
       crls: { ...rawSet, context: 1, implicit: true, optional: true },
       signerInfos: rawSet,
     }),
-    // The library never fills its `signedAttrsRaw`. `sid` is not read: the signer is whichever certificate's key verifies.
+    // The library never fills its `signedAttrsRaw`. `sid` is not read: the signer is whichever certificate's key
+    // verifies.
     SignerInfo: override<SignerInfo>(cms.SignerInfo, { sid: raw, signedAttrs: raw }),
     SignedAttributes: setOf<Cms.Attribute>(cms.Attribute),
     // `tsa` is only a hint at the authority's name, and is not read.

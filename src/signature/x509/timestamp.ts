@@ -33,8 +33,8 @@ const MAX_CERTIFICATES = 16;
 const MAX_ACCURACY = 2 ** 48;
 
 /**
- * Parses a TimeStampResp, or the bare TimeStampToken inside one. Throws an InputError if it is malformed, or if its imprint
- * is not a SHA-2 hash. It verifies nothing, and ignores the response's status, which is not signed.
+ * Parses a TimeStampResp, or the bare TimeStampToken inside one. Throws an InputError if it is malformed, or if its
+ * imprint is not a SHA-2 hash. It verifies nothing, and ignores the response's status, which is not signed.
  */
 export function readTimestamp(der: Uint8Array): Timestamp {
   const { SignedData, TstInfo } = timestampSchemas();
@@ -61,9 +61,9 @@ export function isOver({ imprint }: Timestamp, data: Uint8Array): boolean {
 
 /**
  * Returns the chain of the authority that signed the timestamp, or undefined if no trusted authority did. The signer's
- * certificate must be for timestamping alone, and must chain to an anchor at the time that the timestamp states. The token
- * may supply any certificate but the anchor. Throws if the SignerInfo or a certificate is damaged. It does not check what
- * was timestamped (see `isOver`), or revocation.
+ * certificate must be for timestamping alone, and must chain to an anchor at the time that the timestamp states. The
+ * token may supply any certificate but the anchor. Throws if the SignerInfo or a certificate is damaged. It does not
+ * check what was timestamped (see `isOver`), or revocation.
  */
 export function timestampChain(timestamp: Timestamp, { anchors, intermediates }: ChainTrust): Chain | undefined {
   const trust = { anchors, intermediates: [...intermediates, ...timestamp.certificates] };
@@ -93,7 +93,10 @@ function isX509Certificate(choice: Buffer): boolean {
   return parseDer(choice).tag.isUniversal();
 }
 
-/** True for a signing certificate, not a CA, whose only extended key usage is timestamping and is critical (RFC 3161, 2.3). */
+/**
+ * True for a signing certificate, not a CA, whose only extended key usage is timestamping and is critical (RFC 3161,
+ * 2.3).
+ */
 function isForTimestamps(certificate: X509Certificate): boolean {
   if (certificate.ca || String(certificate.keyUsage) !== USAGE.timestamping) return false;
   const structure = structureOf(certificate);
@@ -104,8 +107,8 @@ function isForTimestamps(certificate: X509Certificate): boolean {
 type SignatureCheck = (certificate: X509Certificate) => boolean;
 
 /**
- * Parses the SignerInfo once, and returns a check to run on each candidate certificate. The check passes if the certificate's
- * key signed the signedAttrs, and their messageDigest is the hash of the TSTInfo.
+ * Parses the SignerInfo once, and returns a check to run on each candidate certificate. The check passes if the
+ * certificate's key signed the signedAttrs, and their messageDigest is the hash of the TSTInfo.
  */
 function signatureCheckFor({ content, signerInfo }: Timestamp): SignatureCheck {
   const signer = parseAs(timestampSchemas().SignerInfo, encodingOf(signerInfo));
