@@ -18,6 +18,7 @@ export type With<Base, Fields> = Omit<Base, keyof Fields> & Fields;
 export type Raw = ArrayBuffer | null;
 type FieldOptions = Parameters<typeof AsnProp>[0];
 
+const MISSING_PART = 'a part of it is missing';
 const TAG = { boolean: 1, enumerated: 10, sequence: 16, set: 17 };
 /** Bounds the library's time and memory. A timestamp with a chain of three certificates has a few hundred values. */
 const MAX_VALUES = 10_000;
@@ -29,10 +30,16 @@ const MAX_VALUES = 10_000;
  */
 export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields {
   expectDerForms(parseDer(der));
-  const { AsnConvert } = asn1Schema();
+  const { AsnConvert, AsnSchemaValidationError } = asn1Schema();
   // By default the library also parses the contents of strings, which the checks above do not cover.
   const berOptions = { maxNodes: MAX_VALUES, parseEmbedded: false };
-  return parseWithLibrary(() => AsnConvert.parse(der, schema, { berOptions }));
+  return parseWithLibrary(() => {
+    try {
+      return AsnConvert.parse(der, schema, { berOptions });
+    } catch (error) {
+      throw error instanceof AsnSchemaValidationError ? new InputError(MISSING_PART, { cause: error }) : error;
+    }
+  });
 }
 
 /**
@@ -55,8 +62,6 @@ export function override<Fields>(
   fields: { [Name in keyof Fields]?: FieldOptions },
 ): Schema<Fields> {
   class Derived extends base {}
-  // The library's error messages name the class.
-  Object.defineProperty(Derived, 'name', { value: base.name });
   for (const [name, options] of Object.entries(fields))
     asn1Schema().AsnProp(options as FieldOptions)(Derived.prototype, name);
   return Derived as Schema<Fields>;
@@ -72,7 +77,7 @@ export function setOf<Item>(itemType: FieldOptions['type']): Schema<Item[]> {
 
 /** Returns the bytes of a field. Throws an InputError if the field is absent or NULL. */
 export function bytesOf(field: Raw | undefined): Buffer {
-  if (!field) throw new InputError('a part of it is missing');
+  if (!field) throw new InputError(MISSING_PART);
   return Buffer.from(field);
 }
 
