@@ -8,7 +8,7 @@ import { describeSigner, type Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from '../x509/certificate.ts';
 import { type ChainTrust, expiryOfChain, verifyChain } from '../x509/chain.ts';
 import type { Envelope } from './envelope.ts';
-import { checkCertificateTransparency, fulcioPaths, MEND_THE_ROOT, pathValidAtSigning } from './fulcio.ts';
+import { checkCertificateTransparency, fulcioPaths, UPDATE_ROOT_REMEDY, pathValidAtSigning } from './fulcio.ts';
 import { type Dialect, isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
 import { type Instance, instancesOf, type TrustedRoot } from './trusted-root.ts';
 import { type Attributed, findWitnesses, type Witnessed } from './witnesses.ts';
@@ -147,7 +147,7 @@ function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requ
   const problem = (requireTlog && logProblem) || (requireTimestamp && stampProblem);
   if (problem) {
     const remedy = timeProblem
-      ? MEND_THE_ROOT
+      ? UPDATE_ROOT_REMEDY
       : 'Sign the image again, with the log or timestamp authority that the policy asks for';
     throw new SignatureFault(
       'bad-signature',

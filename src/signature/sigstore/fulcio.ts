@@ -13,7 +13,7 @@ interface Path {
   readonly validFor: Period;
 }
 
-export const MEND_THE_ROOT = "Check that the policy's trusted root has the signer's log and timestamp authority";
+export const UPDATE_ROOT_REMEDY = "Check that the policy's trusted root has the signer's log and timestamp authority";
 
 /**
  * Returns the chains from a signing certificate to a CA of the instance that was trusted during the certificate's life.
@@ -57,7 +57,7 @@ export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem 
   const when = late
     ? `at ${late.toISOString()}, when it signed`
     : `now, and nothing proves when it signed${timeProblem ? `: ${timeProblem}` : ''}`;
-  const remedy = !late && timeProblem ? MEND_THE_ROOT : undefined;
+  const remedy = !late && timeProblem ? UPDATE_ROOT_REMEDY : undefined;
   throw new SignatureFault('expired', 'cryptography', `the signing certificate is not valid ${when}`, remedy);
 }
 
