@@ -4,7 +4,7 @@
 const AREAS = {
   rules: {
     mutate: ['src/verify/{rules,requirements}/*.ts', 'src/verify/combine.ts', 'src/verify/search/select.ts'],
-    testFiles: ['test/verify/{scopes,readings,groups,select,rules}.test.ts'],
+    testFiles: ['test/verify/{combining,rules,scopes,readings,groups,select}.test.ts'],
   },
   accept: {
     mutate: ['src/verify/accept/**/*.ts'],
@@ -12,7 +12,7 @@ const AREAS = {
   },
   receipts: {
     mutate: ['src/receipts/*.ts', 'src/verify/old-allows.ts', 'src/verify/caching/basis.ts'],
-    testFiles: ['test/receipts/{format,ledger,old-allows,outages,standing-in}.test.ts', 'test/compat/receipts.test.ts'],
+    testFiles: ['test/receipts/{format,ledger,old-allows}.test.ts', 'test/compat/receipts.test.ts'],
   },
 };
 

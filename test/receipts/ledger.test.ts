@@ -1,70 +1,13 @@
-import { afterEach, expect, test, vi } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { Ledger } from '../../src/receipts/ledger.ts';
 import { pageNumberOf, parsePage } from '../../src/receipts/page.ts';
-import { formatReceipt, slotOf } from '../../src/receipts/receipt.ts';
+import { formatLines, formatReceipt, slotOf } from '../../src/receipts/receipt.ts';
 import { DAY } from '../support/gpg.ts';
 import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
+import { countFound, receipt, write } from '../support/receipts.ts';
 import { digestOf } from '../support/registry.ts';
 
 afterEach(() => vi.useRealTimers());
-
-const receipt = (namespace, index, more) => ({
-  namespace,
-  policy: 'countersign/countersign-policy',
-  repository: `123456789012.dkr.ecr.eu-west-1.amazonaws.com/payments/service-${index % 300}`,
-  tag: `2026.12.${index}`,
-  digest: digestOf(`${index}`),
-  basis: 'b'.repeat(27),
-  members: ['01234567', '12345678', '23456789', '3456789a'],
-  seenAt: Date.now(),
-  validUntil: Infinity,
-  logins: 'abcd',
-  sources: ['efgh', 'ijkl'],
-  ...more,
-});
-const many = (namespace, count) => Array.from({ length: count }, (_, index) => receipt(namespace, index));
-
-function write(pages, receipts) {
-  const ledger = new Ledger(DAY);
-  for (const each of receipts) ledger.record(each);
-  for (const number of ledger.dirtyPages()) {
-    const { text, onWritten } = ledger.rewrite(number, pages.get(number) ?? '');
-    pages.set(number, text);
-    onWritten();
-  }
-  return ledger;
-}
-
-function countFound(pages, receipts) {
-  const ledger = new Ledger(DAY);
-  for (const [number, text] of pages) ledger.setStored(number, text);
-  return receipts.filter((each) => ledger.find(slotOf(each))).length;
-}
-
-test('20,000 images fit, each by tag and by digest, even in one namespace', () => {
-  const [pages, receipts] = [new Map(), many('shop', 20_000).flatMap((each) => [each, { ...each, tag: '' }])];
-  write(pages, receipts);
-  expect(countFound(pages, receipts)).toBe(40_000);
-});
-
-test('a namespace that floods the store pushes out no other, and leaves room', () => {
-  const [pages, earlier, afterwards] = [new Map(), many('shop', 1000), many('bank', 3000)];
-  for (const receipts of [earlier, many('flood', 50_000), afterwards]) write(pages, receipts);
-  expect(countFound(pages, earlier)).toBe(1000);
-  expect(countFound(pages, afterwards)).toBe(3000);
-});
-
-test('a full store keeps what it has, counts what it refuses, fits in ConfigMaps, and empties with time', () => {
-  const [pages, first, late] = [new Map(), many('a', 28_000), many('late', 100)];
-  write(pages, first);
-  write(pages, many('b', 30_000));
-  expect(write(pages, late).refused).toBe(100);
-  expect(countFound(pages, first)).toBe(28_000);
-  expect(Math.max(...[...pages.values()].map((text) => Buffer.byteLength(text)))).toBeLessThan(1_000_000);
-  vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + DAY });
-  write(pages, many('late', 100));
-  expect(countFound(pages, late)).toBe(100);
-});
 
 test('a slower replica cannot write again what another has voided', () => {
   const [pages, old] = [new Map(), receipt('shop', 1, { seenAt: Date.now() - 1000 })];
@@ -108,20 +51,187 @@ test('the logins and sources are stored on a line of their own, which release 0.
   expect([...parsePage(text).values()]).toEqual([stored]);
 });
 
-test('in memory, it holds as many as in the cluster, and a flood pushes out no other namespace', () => {
-  const [ledger, earlier, flood] = [new Ledger(DAY, 'in memory'), many('shop', 1000), many('flood', 60_000)];
-  for (const each of [...earlier, ...flood]) ledger.record(each);
-  const count = (receipts) => receipts.filter((each) => ledger.find(slotOf(each))).length;
-  expect(count(earlier)).toBe(1000);
-  expect(count(flood)).toEqual(expect.toSatisfy((kept) => kept > 40_000 && kept < 50_000));
-});
-
 test('a damaged line loses only itself, and one from the future counts for nothing', () => {
   const good = receipt('shop', 1);
   const page = (text) => new Map([[pageNumberOf(slotOf(good)), text]]);
   const line = formatReceipt(good);
   expect(countFound(page(`null\n[1]\n${line.slice(0, 80)}\n\0\n${line}\r\n{`), [good])).toBe(1);
   expect(countFound(page(formatReceipt({ ...good, seenAt: Date.now() + DAY })), [good])).toBe(0);
+});
+
+/** Stops both clocks, and returns the time. Only `vi.advanceTimersByTime` and `vi.setSystemTime` then move them. */
+function stopClocks() {
+  vi.useFakeTimers({ toFake: ['Date', 'performance'] });
+  return Date.now();
+}
+
+function holding(...receipts) {
+  const ledger = new Ledger(DAY);
+  for (const each of receipts) store(ledger, each);
+  return ledger;
+}
+const store = (ledger, each) => ledger.setStored(pageNumberOf(slotOf(each)), formatLines(each));
+const finds = (ledger, each) => ledger.find(slotOf(each)) !== undefined;
+const denial = (of, seenAt, more) => ({ ...of, kind: 'denied', seenAt, voids: () => true, ...more });
+
+test.each([
+  ['one that expires in a moment', (now) => ({ validUntil: now + 1 }), true],
+  ['one that expires now', (now) => ({ validUntil: now }), false],
+  ['one in the last moment of its term', (now) => ({ seenAt: now - DAY + 1 }), true],
+  ['one whose term is over', (now) => ({ seenAt: now - DAY }), false],
+  ['one from a clock that is less than a minute ahead', (now) => ({ seenAt: now + 59_999 }), true],
+  ['one from a clock that is a minute ahead', (now) => ({ seenAt: now + 60_000 }), false],
+])('whether it finds %s', (_, fields, expected) => {
+  const each = receipt('shop', 1, fields(stopClocks()));
+  expect(finds(holding(each), each)).toBe(expected);
+});
+
+describe('a contradiction', () => {
+  test.each([
+    ['a receipt of the same time', {}, false],
+    ['a later receipt', { seenAt: -1 }, true],
+    ['a receipt under another policy', { policy: 'other' }, true],
+    ['a receipt of another repository', { repository: 'a.example/other' }, true],
+    ['a receipt that its test spares', { voids: () => false }, true],
+  ])('and %s', (_, { seenAt = 0, ...more }, survives) => {
+    const each = receipt('shop', 1, { seenAt: stopClocks() - 1000 });
+    const contradiction = denial(each, each.seenAt + seenAt, more);
+    for (const arrive of [store, (ledger) => ledger.record(each)]) {
+      const early = new Ledger(DAY);
+      arrive(early, each);
+      expect(early.wouldVoid(contradiction)).toBe(!survives);
+      early.contradict(contradiction);
+      expect(finds(early, each), 'it came first').toBe(survives);
+      const late = new Ledger(DAY);
+      late.contradict(contradiction);
+      arrive(late, each);
+      expect(finds(late, each), 'it came afterwards').toBe(survives);
+    }
+  });
+
+  test('is not displaced by an older one of its kind, or by a newer one of another', () => {
+    const now = stopClocks();
+    const each = receipt('shop', 1, { seenAt: now - 2000 });
+    const ledger = new Ledger(DAY);
+    ledger.contradict(denial(each, now - 4000));
+    ledger.contradict(denial(each, now - 1000));
+    ledger.contradict(denial(each, now - 3000));
+    ledger.contradict(denial(each, now, { kind: 'other', voids: () => false }));
+    store(ledger, each);
+    expect(finds(ledger, each)).toBe(false);
+  });
+
+  test("dates its void, so that a slower replica's earlier allow loses, and a later one wins", () => {
+    const now = stopClocks();
+    const each = receipt('shop', 1, { seenAt: now - 3000 });
+    const ledger = holding(each);
+    ledger.contradict(denial(each, now - 1000, { voids: ({ seenAt }) => seenAt === each.seenAt }));
+    store(ledger, { ...each, seenAt: now - 2000 });
+    expect(finds(ledger, each)).toBe(false);
+    ledger.record({ ...each, seenAt: now - 1500 });
+    expect(finds(ledger, each)).toBe(false);
+    store(ledger, { ...each, seenAt: now });
+    expect(finds(ledger, each)).toBe(true);
+  });
+
+  test('is written before any allow', () => {
+    const each = receipt('shop', 1, { seenAt: Date.now() - 1000 });
+    const ledger = holding(each);
+    const number = pageNumberOf(slotOf(each));
+    const others = Array.from({ length: 200 }, (_, index) => ({ ...each, repository: 'other', tag: `${index}` }));
+    for (const other of others) if (pageNumberOf(slotOf(other)) !== number) ledger.record(other);
+    ledger.contradict(denial(each, Date.now()));
+    expect(ledger.dirtyPages()[0]).toBe(number);
+  });
+
+  test('that comes while its page is being written is written next', () => {
+    const each = receipt('shop', 1, { seenAt: Date.now() - 1000 });
+    const ledger = new Ledger(DAY);
+    ledger.record(each);
+    const [number] = ledger.dirtyPages();
+    const first = ledger.rewrite(number, '');
+    ledger.contradict(denial(each, Date.now()));
+    first.onWritten();
+    expect(ledger.dirtyPages()).toEqual([number]);
+    const second = ledger.rewrite(number, first.text);
+    second.onWritten();
+    expect(countFound(new Map([[number, second.text]]), [each])).toBe(0);
+    expect(ledger.dirtyPages()).toEqual([]);
+  });
+});
+
+// The caches ask this, to drop an allow that another replica has seen end.
+describe("another replica's write", () => {
+  test.each([
+    ['a void', { validUntil: 0 }, true],
+    ['another digest', { digest: digestOf('next') }, true],
+    ['a renewal', {}, false],
+  ])('of %s, and what was cached before it', (_, change, supersedes) => {
+    const now = stopClocks();
+    const each = receipt('shop', 1, { seenAt: now - 2000 });
+    const ledger = holding(each);
+    store(ledger, { ...each, seenAt: now - 1000, ...change });
+    expect(ledger.voidCount).toBe(supersedes ? 1 : 0);
+    expect(ledger.isSuperseded(slotOf(each), each.digest, now - 1001)).toBe(supersedes);
+    expect(ledger.wasVoidedSince({ ...each, tag: '' }, now - 1001)).toBe(supersedes);
+    expect(ledger.wasVoidedSince({ ...each, digest: digestOf('third') }, now - 1001)).toBe(false);
+    expect(ledger.isSuperseded(slotOf(each), each.digest, now - 1000)).toBe(false);
+    expect(ledger.wasVoidedSince(each, now - 1000)).toBe(false);
+  });
+
+  test('of an older void does not make the image seem voided earlier than it was', () => {
+    const now = stopClocks();
+    const each = receipt('shop', 1, { seenAt: now - 5000 });
+    const elsewhere = { ...each, namespace: 'bank' };
+    const ledger = new Ledger(DAY);
+    ledger.record(each);
+    ledger.record(elsewhere);
+    store(ledger, { ...each, seenAt: now - 1000, validUntil: 0 });
+    store(ledger, { ...elsewhere, seenAt: now - 3000, validUntil: 0 });
+    expect(ledger.wasVoidedSince(each, now - 2000)).toBe(true);
+  });
+});
+
+test.each([
+  ['the same, soon after', { seenAt: 1 }, false],
+  ['the same, a 24th of its term later', { seenAt: DAY / 24 + 1 }, true],
+  ['another digest, but no later', { seenAt: 0, digest: digestOf('next') }, false],
+  ['another digest', { seenAt: 1, digest: digestOf('next') }, true],
+  ['an earlier expiry', { seenAt: 1, validUntil: 5 }, true],
+  ['other logins', { seenAt: 1, logins: 'wxyz' }, true],
+  ['other sources', { seenAt: 1, sources: ['wxyz'] }, true],
+  ['another basis', { seenAt: 1, basis: 'other' }, true],
+])('whether it writes %s', (_, change, expected) => {
+  const old = receipt('shop', 1, { seenAt: stopClocks() - DAY / 2 });
+  const next = { ...old, ...change, seenAt: old.seenAt + change.seenAt };
+  expect(holding(old).isWorthWriting(next, ({ basis }) => basis === next.basis)).toBe(expected);
+});
+
+describe('when the clock is set back', () => {
+  test.each(['in memory', 'in the cluster'])('a receipt %s ends when it would have', (place) => {
+    const now = stopClocks();
+    const ledger = new Ledger(DAY, place);
+    const written = receipt('shop', 1, { seenAt: now - 10_000 });
+    const pending = receipt('shop', 2, { seenAt: now - 10_000 });
+    store(ledger, written);
+    ledger.record(pending);
+    vi.setSystemTime(now - 30_000);
+    vi.advanceTimersByTime(1);
+    expect(ledger.find(slotOf(pending)).seenAt).toBeCloseTo(now - 40_000, -3);
+    if (place === 'in memory') expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 40_000, -3);
+  });
+
+  test("another replica's receipt keeps its time, and a void stays a void", () => {
+    const now = stopClocks();
+    const theirs = receipt('shop', 1, { seenAt: now - 50_000 });
+    const voided = receipt('bank', 2, { seenAt: now - 50_000 });
+    const ledger = holding(theirs);
+    ledger.record(voided);
+    ledger.contradict(denial(voided, now));
+    vi.setSystemTime(now - 30_000);
+    expect(ledger.find(slotOf(theirs))).toEqual(theirs);
+    expect(finds(ledger, voided)).toBe(false);
+  });
 });
 
 // Users have these in their clusters. If this fails, an upgrade would lose them.
