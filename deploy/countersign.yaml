@@ -696,8 +696,8 @@ metadata:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"}],"webhook":"pin.countersign.dev"}'
 webhooks:
-  # Pins images to digests. The replicas add its rules while pin is true. It fails open, since /validate refuses a Pod
-  # that lacks a pin.
+  # Pins images to digests. It is installed without `rules`, so it matches nothing until the replicas add them, which
+  # they do while `pin` is true. It fails open, since /validate refuses a Pod that lacks a pin.
   - name: pin.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: NoneOnDryRun

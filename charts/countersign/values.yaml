@@ -22,7 +22,7 @@ failurePolicy: Fail
 # While Countersign is down, let the built-in controllers keep creating Pods, and CronJobs their Jobs, from existing
 # templates. Those pods are neither verified nor pinned. See docs/security.md for the trade-off.
 admitReplacementsWhenDown: false
-# The webhooks' timeout. --registry-stall is set to a fifth of it.
+# The webhooks' timeout. A review that times out counts as a registry outage only if one request took a fifth of this.
 timeoutSeconds: 10
 # Annotations for both webhook configurations.
 webhookAnnotations: {}

@@ -91,8 +91,8 @@ async function verifyWorkloadImage(
 }
 
 /**
- * True if the registry says "not found" for `digest` under every reading of the image's name. containerd reports the
- * first name that it has for the same content, and that name's digest may exist only in another repository.
+ * True if the registry says "not found" for `digest` under every full name that the image may expand to. containerd
+ * reports the first name that it has for the same content, and that name's digest may exist only in another repository.
  */
 async function isDigestMissing(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
   const lookups = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {

@@ -1,5 +1,6 @@
-// Persists each page of receipts in a ConfigMap. There is no leader election: writes are conditional on
-// resourceVersion, and after a conflict (409) the writer reads the page and merges again.
+// Persists the receipts (records of earlier allows), sharded into *pages* of one ConfigMap each. There is no leader
+// election: writes are conditional on resourceVersion, and after a conflict (409) the writer reads the ConfigMap and
+// merges again.
 import { backoffMs, repeat } from '../concurrency/timing.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { PAGES } from '../receipts/page.ts';
@@ -70,7 +71,7 @@ export class ReceiptConfigMaps {
     }, signal);
   }
 
-  /** Loads every page into the ledger once, without a watch. The audit uses this. */
+  /** Reads all the receipts' ConfigMaps once, without a watch. The audit uses this. */
   async readAll(): Promise<void> {
     const { resource, query } = this.#listing();
     await this.#place.api.list<ConfigMap>(resource, query, (configMap) =>

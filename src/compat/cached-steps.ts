@@ -38,7 +38,7 @@ export class CachedSteps implements RegistryLookups {
   async verifyDigest(reference: Reference, found: Found): Promise<Verdict> {
     const verdict = await this.#liveOrOld((lookups) => lookups.verifyDigest(reference, found));
     if (verdict.verdict === 'allow') this.#allowedDigests.add(found.digest);
-    // In 0.2.0, a caller without a ledger got the stale fallback without calling `writeReceipts`.
+    // In 0.2.0, a program that supplied no `Ledger` got the fallback on old allows without calling `writeReceipts`.
     if (this.#caches.ledger?.isInMemory) await this.writeReceipts();
     return verdict;
   }

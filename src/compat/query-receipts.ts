@@ -16,7 +16,10 @@ interface Verified {
   readonly isSingleImage: boolean;
 }
 
-/** The codes of denials that may apply to one spelling only. A caller's own denial has no `doubts` to tell that. */
+/**
+ * The codes of denials that may apply to one tag only, and not to the image. A denial that a program built does not say
+ * which.
+ */
 const MAY_BE_ABOUT_NAME = ['identity-mismatch', 'condition-failed', 'rejected'];
 
 export class QueryReceipts {

@@ -18,7 +18,8 @@ const WIDENED_TO_ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: false };
 const ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: true };
 
 /**
- * Converts a `verifyImages` pattern. Kyverno matches `host/path:tag` or `host/path@digest`, and `*` matches `/` too.
+ * Converts a `verifyImages` pattern to the policy scopes that match the same images. Kyverno matches `host/path:tag` or
+ * `host/path@digest`, and `*` matches `/` too.
  */
 export function kyvernoReach(written: string): Reach {
   const pattern = written.replace(/\*+/g, '*');

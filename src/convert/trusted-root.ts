@@ -33,7 +33,9 @@ const MEDIA_TYPE = 'application/vnd.dev.sigstore.trustedroot+json;version=0.1';
 const PUBLIC_URL = /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/;
 const ALWAYS = { start: '1970-01-01T00:00:00Z' };
 
-/** Returns a requirement's trust fields. Adds a trusted_root.json file if the public root does not fit `trust`. */
+/**
+ * Returns a requirement's trust fields. Adds a trusted_root.json file if Sigstore's public root does not fit `trust`.
+ */
 export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conversion): TrustFields {
   const { requireTlog, requireTimestamp } = trust;
   const demands = { requireTlog, ...(requireTimestamp && { requireTimestamp }) };
@@ -93,8 +95,8 @@ export function logsOf(pem: string, baseUrl?: string): unknown[] {
 }
 
 /**
- * Warns of a private `url` that comes without keys. The source tools still trust the public root's keys in that case,
- * which the policy's author may not expect.
+ * Warns of a private `url` that comes without keys. The source tools still trust the keys of Sigstore's public root in
+ * that case, which the policy's author may not expect.
  */
 export function warnOfPrivateUrl(holder: Fields, hasOwnKeys: boolean, conversion: Conversion): void {
   const url = holder.text('url');

@@ -49,10 +49,11 @@ export const STAGE = {
 
 /**
  * A reason why a failed check might not disprove an earlier allow. verify/old-allows.ts uses doubts to decide whether
- * to void a receipt or fall back on it. A *source* is an endpoint's name, or that name and one of its signature stores.
+ * to invalidate a receipt or fall back on it. A `source` names a registry or mirror, optionally with one of its
+ * signature stores.
  */
 export type Doubt =
-  /** The check failed because of the image's spelling, so another tag or the digest might pass. */
+  /** The check failed because of the tag or digest that the image was named by, so it might pass under another. */
   | { readonly kind: 'name' }
   /**
    * The error is a registry's quirk, such as a 500 that always means "no referrers API". Without it, the verdict would
@@ -91,7 +92,10 @@ export interface Allow extends Details {
   readonly remedy?: undefined;
   /** When the allow expires, because a key, a `maxAge` or an exception does. */
   readonly validUntil: number;
-  /** True if a CEL condition read `now`, so that the allow's expiry is unknown. Such an allow earns no receipt. */
+  /**
+   * True if a CEL condition read `now`, so that the allow's expiry is unknown. Such an allow is never stored as a
+   * receipt.
+   */
   readonly readsClock?: boolean | undefined;
   /** The signers' names, for messages. */
   readonly signers: readonly string[];
@@ -176,20 +180,24 @@ export function deny(code: DenialCode, stage: keyof typeof STAGE, reason: string
 }
 
 /**
- * Marks a denial as caused by the image's spelling and not its content, so that it voids no other spelling's receipt.
+ * Marks a denial as caused by the tag or digest in the image's name, and not by its content. Such a denial does not
+ * invalidate the receipts for the same image under another tag, or by digest.
  */
 export function aboutName(denial: Denial): Denial {
   return { ...denial, doubts: [{ kind: 'name' }] };
 }
 
-/** Adds doubts to a denial or an error. Duplicates are dropped, since an index repeats them for every platform. */
+/**
+ * Attaches `Doubt`s (reasons why another check might pass) to a denial or an error. Duplicates are dropped, since an
+ * index repeats them for every platform.
+ */
 export function withDoubts<T extends Verdict>(verdict: T, more: readonly Doubt[]): T {
   if (verdict.verdict === 'allow' || more.length === 0) return verdict;
   const doubts = new Map([...(verdict.doubts ?? []), ...more].map((doubt) => [JSON.stringify(doubt), doubt]));
   return { ...verdict, doubts: [...doubts.values()] };
 }
 
-/** Collects the doubts of alternatives that all failed. If any one of them might pass later, so might the whole. */
+/** Collects the `Doubt`s (reasons why another check might pass) of alternatives that all failed. */
 export function doubtsOf(alternatives: readonly Verdict[]): Doubt[] {
   return alternatives.flatMap(({ doubts }) => doubts ?? []);
 }

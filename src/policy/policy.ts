@@ -96,7 +96,10 @@ export interface Policy extends Settings {
   /** The registries.d sections, by scope. `default-docker` has the key ''. */
   readonly stores: ReadonlyMap<string, StoreSection>;
   readonly authorities: readonly RegistryAuthority[];
-  /** The certs.d of a directory policy. Its private keys are read when a connection needs them, and never kept here. */
+  /**
+   * The certs.d folder of a policy that was read from disk. Its private keys are read when a connection needs them, and
+   * never kept here.
+   */
   readonly certsFolder?: string | undefined;
   readonly namedHosts: readonly string[];
   readonly keyRefs: readonly KeyRef[];
@@ -119,7 +122,10 @@ export interface InvalidPolicy extends Placement {
 
 export type LoadedPolicy = Policy | InvalidPolicy;
 
-/** Returns the result of a load that did not finish. Its settings are unknown, so it gets `enforce` and no selector. */
+/**
+ * Returns the stand-in for a policy that did not finish compiling. Its settings are unknown, so it enforces in every
+ * namespace that it could govern.
+ */
 export function unfinishedPolicy(source: Parameters<typeof invalidPolicy>[0], cause: string): InvalidPolicy {
   return { ...invalidPolicy(source, `it could not be loaded: ${cause}`), isUnfinished: true };
 }

@@ -31,8 +31,9 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
 }
 
 /**
- * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the basis of receipts and the limits on
- * namespace policies are all derived from this, so a dependency that is left out here would be missed by each of them.
+ * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the policy hash in each receipt
+ * and the limits on namespace policies are all derived from this, so a dependency that is left out here would be missed
+ * by each of them.
  */
 export interface Needs {
   /** The requirements nested inside this one. Their needs are not included: use `flatten` to visit them. */

@@ -1,5 +1,7 @@
-// One process's view of the receipts: the pages that the cluster holds, and the changes that are waiting to be written.
-// It does no I/O, so it cannot fail a review. verify/old-allows.ts decides which receipts are written, used and voided.
+// The ledger is one process's view of the receipts. They are sharded into *pages*, one for each ConfigMap. It holds
+// those pages and the changes that are waiting to be written. To *void* a receipt is to replace it with a tombstone.
+// The ledger does no I/O, so it cannot fail a review. verify/old-allows.ts decides which receipts are written, used and
+// voided.
 import { LRUCache } from 'lru-cache';
 import { toWallTime, wallNow } from '../concurrency/clock.ts';
 import { contentId } from '../support/bytes.ts';
@@ -16,7 +18,7 @@ import {
 import { type Receipt, type ReceiptSubject, slotOf } from './receipt.ts';
 
 /**
- * A live result that disproves earlier allows, such as a denial or a moved tag. It voids each receipt, in any
+ * A live result that disproves earlier allows, such as a denial or a moved tag. It invalidates each receipt, in any
  * namespace, that is no newer than `seenAt` and that `voids` matches.
  */
 export interface Contradiction {
@@ -35,38 +37,44 @@ const CLOCK_SKEW_MS = 60_000;
 /** An unchanged receipt is rewritten only after this fraction of its TTL, to limit writes to the API server. */
 const RENEWAL_SHARE = 1 / 24;
 const MAX_CONTRADICTIONS = 4096;
-/** An in-memory ledger merges changes into a page in batches of this size, since each merge reads the whole page. */
+/**
+ * Without ConfigMaps to write to, changes are merged in batches of this size, since each merge reads a whole page
+ * (shard).
+ */
 const BATCH = 128;
 
 export class Ledger {
   /** How many receipts were dropped because their page was full. */
   refused = 0;
-  /** Incremented whenever a receipt is voided or its tag moves, here or on another replica. */
+  /** Incremented whenever a receipt is invalidated or its tag moves, here or on another replica. */
   voidCount = 0;
   readonly isInMemory: boolean;
   readonly #termMs: number;
   readonly #stored = Array.from({ length: PAGES }, (): Page => new Map());
   /**
-   * A hash of each stored page's text, to skip parsing a page that has not changed. The watch echoes each of our own
-   * writes.
+   * A hash of each ConfigMap's text, to skip parsing one that has not changed. The watch echoes each of our own writes.
    */
   readonly #textIds: string[] = [];
   readonly #pending = Array.from({ length: PAGES }, (): Page => new Map());
   /**
-   * Each stored page's receipts by repository, which every tag lookup needs. Pages are replaced and never mutated, so
-   * an index cannot go stale.
+   * An index by repository for each page (shard), which every tag lookup needs. Pages are replaced and never mutated,
+   * so an index cannot go stale.
    */
   readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
   /**
-   * Recent contradictions. They are kept for ten minutes, to void older receipts that arrive late from another replica.
+   * Recent denials and moved tags. They are kept for ten minutes, to invalidate older receipts that arrive late from
+   * another replica.
    */
   readonly #contradictions = new LRUCache<string, Contradiction>({ max: MAX_CONTRADICTIONS, ttl: 600_000 });
-  /** By `imageKey`: when a receipt of that image was last voided, in any namespace. */
+  /** By `imageKey`: when a receipt of that image was last invalidated, in any namespace. */
   readonly #voidedAt = new LRUCache<string, number>({ max: MAX_CONTRADICTIONS });
   /** The wall-clock time at which the monotonic clock was zero. It decreases when the wall clock is set back. */
   #clockOrigin = toWallTime(0);
 
-  /** `termMs` is the receipts' TTL. A ledger `in memory` is never written to the cluster, and merges its own pages. */
+  /**
+   * `termMs` is the receipts' TTL. With `in memory`, receipts are never written to ConfigMaps, and end with the
+   * process.
+   */
   constructor(termMs: number, place: 'in the cluster' | 'in memory' = 'in the cluster') {
     this.#termMs = termMs;
     this.isInMemory = place === 'in memory';
@@ -76,14 +84,17 @@ export class Ledger {
     return this.#stored.reduce((sum, { size }) => sum + size, 0);
   }
 
-  /** Returns the receipt in a slot, unless it is void or expired. The caller must still check its basis. */
+  /**
+   * Returns the receipt with this key, unless it is invalidated or expired. It does not check that the policy is still
+   * the one under which the receipt was written.
+   */
   find(slot: string): Receipt | undefined {
     this.#followClock();
     const receipt = this.#latest(slot);
     return receipt && Date.now() < receipt.validUntil && this.#isInTerm(receipt) ? receipt : undefined;
   }
 
-  /** True if the slot has a receipt from after `seenAt` that is void, or names another digest. */
+  /** True if this key has a record from after `seenAt` that is a tombstone, or names another digest. */
   isSuperseded(slot: string, digest: string, seenAt: number): boolean {
     this.#followClock();
     const latest = this.#latest(slot);
@@ -91,13 +102,13 @@ export class Ledger {
     return latest.digest !== digest || isVoid(latest);
   }
 
-  /** True if some receipt of this image was voided after `seenAt`, under any spelling and in any namespace. */
+  /** True if a receipt for this digest was invalidated after `seenAt`, under any tag and in any namespace. */
   wasVoidedSince(image: ReceiptSubject, seenAt: number): boolean {
     this.#followClock();
     return this.#voidedAt.size > 0 && (this.#voidedAt.get(imageKey(image)) ?? 0) > seenAt;
   }
 
-  /** Returns the current receipts that a contradiction would void, without voiding them. */
+  /** Returns the receipts that a denial or a moved tag would invalidate, without invalidating them. */
   voidedBy(contradiction: Contradiction): Receipt[] {
     this.#followClock();
     const now = wallNow();
@@ -113,7 +124,7 @@ export class Ledger {
     return this.voidedBy(contradiction).length > 0;
   }
 
-  /** True if the receipt is new, differs from the older one in its slot, or is due for renewal. */
+  /** True if the receipt is new, differs from the older one with the same key, or is due for renewal. */
   isWorthWriting(receipt: Omit<Receipt, 'basis' | 'members'>, hasBasis: (old: Receipt) => boolean): boolean {
     this.#followClock();
     const old = this.#latest(slotOf(receipt));
@@ -138,7 +149,7 @@ export class Ledger {
     if (seenAt >= (this.#contradictions.peek(key)?.seenAt ?? 0)) this.#contradictions.set(key, contradiction);
   }
 
-  /** Replaces a stored page with the text that the cluster holds now. */
+  /** Replaces one page (shard) of receipts with the text that its ConfigMap holds now. */
   setStored(number: number, text: string): void {
     this.#followClock();
     const textId = contentId(text);
@@ -155,8 +166,8 @@ export class Ledger {
   }
 
   /**
-   * Returns the numbers of the pages that have pending changes. Pages with a void come first, as they are the most
-   * urgent.
+   * Returns the numbers of the pages (ConfigMaps) that have changes to write. Those that invalidate a receipt come
+   * first.
    */
   dirtyPages(): number[] {
     const hasVoid = (page: Page): number => Number([...page.values()].some(isVoid));
@@ -165,8 +176,8 @@ export class Ledger {
   }
 
   /**
-   * Merges the pending changes into a page's current `text`, and returns the text to write. Call `onWritten` once the
-   * write succeeds.
+   * Merges the pending changes into a ConfigMap's current `text`, and returns the text to write. Call `onWritten` once
+   * the write succeeds.
    */
   rewrite(number: number, text: string): { text: string; onWritten: () => void } {
     this.setStored(number, text);
@@ -179,7 +190,9 @@ export class Ledger {
     return { text: newText, onWritten };
   }
 
-  /** Returns a copy of the stored page with the pending changes applied. `commit` makes that copy the stored page. */
+  /**
+   * Returns a copy of one page (shard) with the pending changes applied. `commit` puts that copy in the page's place.
+   */
   #merge(number: number): { page: Page; commit: () => void } {
     const pending = this.#pending[number] as Page;
     const page = new Map([...(this.#stored[number] as Page)].filter(([, receipt]) => this.#isInTerm(receipt)));
@@ -202,14 +215,14 @@ export class Ledger {
     const pending = this.#pending[number] as Page;
     if (this.isInMemory && pending.size >= BATCH) this.#merge(number).commit();
     const old = pending.get(slot);
-    // A void is exempt from the size limit. Each replaces an existing receipt, so their number is bounded anyway.
+    // A tombstone is exempt from the size limit. Each replaces an existing receipt, so their number is bounded anyway.
     if (!old && pending.size >= MOST_RECEIPTS_PER_PAGE && !isVoid(receipt)) this.refused++;
     else if (!old || !this.#isInTerm(old) || isNewer(receipt, old)) pending.set(slot, receipt);
   }
 
   #void(receipt: Receipt, seenAt: number): void {
     this.#noteVoid(receipt, seenAt);
-    // The void must be at least as new as the receipt, even if that came from a clock that is ahead.
+    // The tombstone must be at least as new as the receipt, even if that came from a clock that is ahead.
     const voidedAt = this.#isInTerm(receipt) ? Math.max(seenAt, receipt.seenAt) : seenAt;
     this.#put({ ...receipt, seenAt: voidedAt, validUntil: 0 });
   }
@@ -220,11 +233,11 @@ export class Ledger {
     this.#voidedAt.set(key, Math.max(Math.min(seenAt, wallNow()), this.#voidedAt.get(key) ?? 0));
   }
 
-  /** Voids the receipts that were earned before a recent contradiction, but have only just arrived. */
+  /** Invalidates receipts that have only just arrived, but date from before a recent denial or tag move. */
   #voidLateArrivals(receipts: Iterable<Receipt>): void {
     if (this.#contradictions.size === 0) return;
     const byRepository = Map.groupBy(receipts, ({ repository }) => repository);
-    // Apply the earliest first. A later void could be newer than the receipt for the tag's new image, and would
+    // Apply the earliest first. A later tombstone could be newer than the receipt for the tag's new image, and would
     // overwrite it.
     const earliestFirst = [...this.#contradictions.values()]
       .filter(({ repository }) => byRepository.has(repository))

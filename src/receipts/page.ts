@@ -6,14 +6,15 @@ import { formatLines, parseLines, type Receipt, slotOf } from './receipt.ts';
 export const PAGES = 16;
 const PAGE_BYTES = 999_000;
 /**
- * One namespace's quota on a page. Over all pages it holds 20,000 images, each with a receipt by tag and one by digest.
+ * One namespace's quota in each ConfigMap. In total that holds 20,000 images, each with a receipt by tag and one by
+ * digest.
  */
 const NAMESPACE_BYTES = 0.85 * PAGE_BYTES;
 /** Each receipt is charged at least this many bytes, which bounds the number of receipts and so their memory. */
 const MIN_RECEIPT_BYTES = 312;
 export const MOST_RECEIPTS_PER_PAGE = Math.floor(PAGE_BYTES / MIN_RECEIPT_BYTES);
 
-/** Receipts by slot (`slotOf`). */
+/** The receipts of one ConfigMap, by their key (`slotOf`). */
 export type Page = Map<string, Receipt>;
 
 export function pageNumberOf(slot: string): number {
@@ -22,7 +23,7 @@ export function pageNumberOf(slot: string): number {
 
 export function parsePage(text: string): Page {
   const receipts = parseLines(text);
-  // If a damaged page has a slot twice, the newer receipt wins.
+  // If damaged text has one key twice, the newer receipt wins.
   return new Map(receipts.sort((a, b) => a.seenAt - b.seenAt).map((receipt) => [slotOf(receipt), receipt]));
 }
 
@@ -31,8 +32,8 @@ export function formatPage(page: Page): string {
 }
 
 /**
- * True if `receipt` should replace `than` in their slot. The later `seenAt` wins. On a tie the earlier expiry wins, so
- * a void does, and then the receipt whose members are known.
+ * True if `receipt` should replace `than`, which has the same key. The later `seenAt` wins. On a tie the earlier expiry
+ * wins, so a tombstone does, and then the receipt that lists its index's manifests.
  */
 export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
   if (!than) return true;
@@ -42,8 +43,8 @@ export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
 }
 
 /**
- * Adds `changes` to a page, evicting the same namespace's oldest receipts to make room. Returns how many still did not
- * fit.
+ * Adds `changes` to one ConfigMap's receipts, evicting the same namespace's oldest receipts to make room. Returns how
+ * many still did not fit.
  */
 export function mergeInto(page: Page, changes: Iterable<Receipt>): number {
   const usage = new Usage();

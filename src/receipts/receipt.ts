@@ -19,23 +19,25 @@ export interface Receipt extends ReceiptSubject {
   /** A hash of the requirements, keys and mirrors that the allow depended on. See verify/caching/basis.ts. */
   readonly basis: string;
   /**
-   * The digest prefixes of the manifests inside the index, so that a digest scope for another image does not invalidate
-   * this receipt. Unset if unknown.
+   * The shortened digests of the manifests inside the index, so that a digest scope for another image does not
+   * invalidate this receipt. Unset if unknown.
    */
   readonly members: readonly string[] | undefined;
   /**
-   * When the image was last verified or, for a void receipt, contradicted. Of two receipts for one slot, the later
-   * wins.
+   * When the image was last verified or, for a tombstone, found to fail. Of two receipts with one key, the later wins.
    */
   readonly seenAt: number;
   /**
-   * When a key or a `maxAge` expires. 0 marks a void receipt: a tombstone that stops a slower replica from writing the
-   * allow again.
+   * When a key or a `maxAge` expires. 0 marks an invalidated receipt: a tombstone that stops a slower replica from
+   * writing the allow again.
    */
   readonly validUntil: number;
-  /** The `shortIdOf` the logins that earned it. Unset in a receipt of release 0.2.0, as is `sources`. */
+  /**
+   * A short hash of the registry credentials that the image was verified with. Unset in a receipt of release 0.2.0, as
+   * is `sources`.
+   */
   readonly logins?: string | undefined;
-  /** The `shortIdOf` each source that served the image or one of its signatures. */
+  /** A short hash of each registry, mirror or store that served the image or one of its signatures. */
   readonly sources?: readonly string[] | undefined;
 }
 
@@ -55,13 +57,19 @@ export function shortIdOf(text: string): string {
   return contentId(text).slice(0, SHORT_ID_LENGTH);
 }
 
-/** Returns a receipt's key. For each policy, a namespace has one slot for each tag and one for each digest. */
+/**
+ * Returns a receipt's key, or *slot*. For each policy, a namespace has one receipt for each tag and one for each
+ * digest.
+ */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {
   // `join` makes a flat string. A template literal would make a V8 rope, which takes more memory as a map key.
   return [namespace, policy, repository, tag || digest].join(' ');
 }
 
-/** Formats a receipt as one line of JSON. Times are Unix milliseconds. null means unknown members, or no expiry. */
+/**
+ * Formats a receipt as one line of JSON. Times are Unix milliseconds. null means that `members` is unknown, or that
+ * there is no expiry.
+ */
 export function formatReceipt({
   namespace,
   policy,
@@ -76,7 +84,7 @@ export function formatReceipt({
   return JSON.stringify([namespace, policy, repository, tag, digest, basis, members, seenAt, validUntil]);
 }
 
-/** Parses one line. Returns undefined if it is malformed, so that the rest of the page still loads. */
+/** Parses one line. Returns undefined if it is malformed, so that the rest of the ConfigMap still loads. */
 export function parseReceipt(line: string): Receipt | undefined {
   const fields = tryParseJson(line);
   if (!Array.isArray(fields) || fields.length !== 9) return undefined;
@@ -100,8 +108,8 @@ export function parseReceipt(line: string): Receipt | undefined {
 }
 
 /**
- * Formats a receipt for a page. The logins and sources go on a second line, which release 0.2.0 skips as malformed. So
- * replicas of 0.2.0 can share the pages during an upgrade, and after a rollback.
+ * Formats a receipt for its ConfigMap. `logins` and `sources` go on a second line, which release 0.2.0 skips as
+ * malformed. So replicas of 0.2.0 can share the ConfigMaps during an upgrade, and after a rollback.
  */
 export function formatLines(receipt: Receipt): string {
   const { logins, sources = [] } = receipt;

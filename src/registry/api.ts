@@ -43,7 +43,10 @@ export class RegistryApi {
   readonly #http: HttpClient;
   readonly #tokens: Tokens;
   readonly #hosts = new LRUCache<string, HostMemory>({ max: 4096, ttl: 3_600_000 });
-  /** The index of the login that last worked, per caller and repository. It is tried first. */
+  /**
+   * The index of the login that last worked, per repository and `Caller` (a set of logins and registry settings). It is
+   * tried first.
+   */
   readonly #lastGoodLogin = new LRUCache<string, number>({ max: 4096, ttl: 600_000 });
 
   constructor(http: HttpClient, tokens: Tokens) {

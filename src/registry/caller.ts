@@ -11,7 +11,7 @@ export interface RegistryConfig {
   endpoints(reference: Reference): Endpoint[];
   /** Returns the PEM certificates to trust for these hosts, in addition to the system's CAs. */
   authoritiesFor(hosts: readonly string[]): string[];
-  /** True if a cluster or directory policy names this host, which exempts it from the address guard. */
+  /** True if an administrator's policy (never a namespace's) names this host, which exempts it from the SSRF guard. */
   isNamed(host: string): boolean;
   store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean };
 }

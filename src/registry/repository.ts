@@ -1,5 +1,5 @@
-// Manifests and blobs that are fetched by digest are verified against that digest. Content fetched with one caller's
-// credentials or registry settings is never served to a caller with different ones.
+// Manifests and blobs that are fetched by digest are verified against that digest. Content that was fetched with one
+// set of credentials and registry settings is never served from the cache to a request with another.
 import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
@@ -43,7 +43,7 @@ export interface RegistryServices {
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
 
-/** One repository, as one caller sees it. */
+/** One repository, accessed with one set of credentials and registry settings. */
 export class RemoteRepository {
   readonly services: RegistryServices;
   readonly caller: Caller;

@@ -121,8 +121,9 @@ export class Webhook {
     const message = code === 413 ? `limit-exceeded: the review is past ${describeLimit('reviewBytes')}` : error.message;
     this.#options.log.warn({ status: code, problem: message }, 'request refused');
     const request = code === 413 ? readReviewStart(await discardAllButStart(raw)) : undefined;
-    // With admitReplacementsWhenDown, a failed call admits a controller's pod. Send a real denial, or an oversized
-    // template would bypass verification.
+    // The API server treats an HTTP error as a failed webhook, and with admitReplacementsWhenDown it then admits a
+    // controller's pod. So respond with an AdmissionReview that denies. Otherwise an oversized template would bypass
+    // verification.
     if (request?.user.startsWith('system:') && request.operation === 'CREATE' && raw.url?.startsWith('/validate')) {
       const response = denyResponse(request.uid, message);
       return reply.code(200).send({ apiVersion: request.apiVersion, kind: 'AdmissionReview', response });

@@ -14,7 +14,10 @@ export interface RootRefreshOptions {
 const IDLE_CHECK_MS = 1000;
 const FIRST_RETRY_MS = 30_000;
 
-/** Refreshes the public root in the background, and only while a policy uses it. No request ever waits for this. */
+/**
+ * Refreshes Sigstore's public trusted root in the background, and only while a policy uses it. No request ever waits
+ * for this.
+ */
 export function keepRootFresh({ root, flags, isUsed, log, signal }: RootRefreshOptions): void {
   if (flags.tufRefresh === 0) return;
   let failures = 0;

@@ -37,8 +37,8 @@ import { provideCertificate, readClientCa } from './serving-certificate.ts';
 /** How long startup and shutdown wait for receipts to be read or written. Receipts are best-effort. */
 const RECEIPT_WAIT_MS = 5000;
 /**
- * How long shutdown waits for lookups of an index's members. A receipt is usable without them, so a hanging registry
- * must not delay the final write.
+ * How long shutdown waits for the requests that list an index's manifests for a receipt. A receipt is usable without
+ * that list, so a hanging registry must not delay the final write.
  */
 const MEMBERS_WAIT_MS = 1000;
 

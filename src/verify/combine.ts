@@ -26,8 +26,8 @@ export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdic
   const verdicts = await gatherUntil(checks, hasDenial, DENIAL_GRACE_MS);
   const denials = verdicts.filter((each) => each.verdict === 'deny');
   const denial = furthest(denials);
-  // One denial is enough to deny, so report the doubts of the least doubtful denial. They decide which receipts are
-  // voided.
+  // One denial is enough to deny, so use the `doubts` (reasons why another check might pass) of the most certain
+  // denial. They decide whether the image's receipts are invalidated.
   if (denial) return { ...denial, doubts: surest(denials)?.doubts };
   return (
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??
@@ -36,7 +36,8 @@ export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdic
 }
 
 /**
- * Picks a denial with no doubts, or else one that depends neither on the image's spelling nor on a source being down.
+ * Picks the most certain denial: one with no `doubts`, or else one that depends neither on the image's tag nor on a
+ * server being down.
  */
 function surest(denials: readonly Denial[]): Denial | undefined {
   const isSureForTheseLogins = ({ doubts = [] }: Denial): boolean =>

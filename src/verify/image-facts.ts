@@ -7,7 +7,7 @@ import { memberOf } from './caching/basis.ts';
 import type { Query } from './query.ts';
 import { openTarget, type Tools } from './target.ts';
 
-/** Returns the digest prefix (`memberOf`) of every manifest inside an index, at any depth. Empty for a single image. */
+/** Returns the shortened digest of every manifest inside an index, at any depth. Empty for a single image. */
 export async function fetchMembers(
   query: Query,
   reference: Reference,

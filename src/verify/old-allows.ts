@@ -50,7 +50,7 @@ import { type RegistryLookups, verifyImage } from './rules/image.ts';
 import { outsideTrustId, type Tools } from './target.ts';
 
 /**
- * Identifies the logins that a lookup used. It omits the credentials, which must not be kept in memory with the result.
+ * Identifies the registry credentials that a lookup used, without the secrets, which must not be kept with the result.
  */
 export type LoginsUsed = Pick<Keychain, 'id' | 'isIncomplete'>;
 
@@ -62,7 +62,7 @@ export interface Observation {
   readonly result: Location | Verdict;
   /** When the registry gave this result, as a Unix time in milliseconds. */
   readonly seenAt: number;
-  /** Unset if fetching the logins failed. */
+  /** The registry credentials that the lookup used. Unset if reading them failed. */
   readonly keychain: LoginsUsed | undefined;
 }
 
@@ -71,7 +71,8 @@ const NO_RECEIPT = toUndecided('there is no receipt');
 const DELETION_CHECK_MS = 1000;
 
 /**
- * Uses, earns and voids receipts on behalf of one query. As `RegistryLookups`, it serves the second run of the rules.
+ * Reads, writes and invalidates receipts for the check of one image. When the live check cannot decide, the rules run
+ * again with this class in the registry's place.
  */
 export class OldAllows implements RegistryLookups {
   readonly #ledger: Ledger;
@@ -106,7 +107,7 @@ export class OldAllows implements RegistryLookups {
     return verdict.verdict === 'allow' ? { ...verdict, staleSince: this.staleSince } : undefined;
   }
 
-  /** When the oldest of the receipts that were used was earned. */
+  /** When the oldest of the receipts that this check used was verified. */
   get staleSince(): number | undefined {
     const times = [...this.used.tags, ...this.used.verdicts].map(({ seenAt }) => seenAt);
     return times.length > 0 ? Math.min(...times) : undefined;
@@ -130,8 +131,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * Returns this namespace's receipt for a tag lookup, or for `digest`, if it is unexpired, not void, and has the
-   * current basis.
+   * Returns this namespace's receipt for a tag, or for `digest`. Undefined if it has expired, has been invalidated, or
+   * was written under other requirements, keys or mirrors.
    */
   find(reference: Reference, digest: string | undefined): Receipt | undefined {
     const receipt = this.#ledger.find(this.#slotOf(reference, digest));
@@ -144,8 +145,8 @@ export class OldAllows implements RegistryLookups {
   // Earning a receipt
 
   /**
-   * Writes the receipts for a live allow of the whole image. They are usable at once. The promise waits only for an
-   * index's members to be fetched, so a review need not await it.
+   * Writes the receipts for a live allow of the whole image. They are usable at once. The promise waits only for the
+   * request that lists an index's manifests, so a review need not await it.
    */
   async earn(verdict: Allow): Promise<void> {
     if (this.#query.dryRun) return;
@@ -193,8 +194,8 @@ export class OldAllows implements RegistryLookups {
   #record(reference: Reference, receipt: Omit<Receipt, 'basis'>, addsMembers = false): boolean {
     const hasBasis = (old: Receipt): boolean => old.basis === basisOf(this.#query, reference, old, this.#tools);
     if (!addsMembers && !this.#ledger.isWorthWriting(receipt, hasBasis)) return false;
-    // Skip the write if a KMS key or the public root changed during the query: the basis would name keys that did not
-    // verify it.
+    // Skip the write if a KMS key or Sigstore's root changed during the query, or the receipt would be valid under keys
+    // that never verified the image.
     if (this.#trustId !== outsideTrustId(this.#tools, this.#query.policy)) return false;
     this.#ledger.record(compact({ ...receipt, basis: basisOf(this.#query, reference, receipt, this.#tools) }));
     return true;
@@ -210,8 +211,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * Returns the index's members without a request, from the tag lookup or an earlier receipt. Undefined if neither has
-   * them.
+   * Returns the digests inside the index without a request, from the tag lookup or an earlier receipt. Undefined if
+   * neither has them.
    */
   #knownMembers(reference: Reference, digest: string): Receipt['members'] {
     const location = this.#observed.get(lookupKey(reference, undefined))?.result;
@@ -225,8 +226,8 @@ export class OldAllows implements RegistryLookups {
   // Voiding a receipt
 
   /**
-   * Voids the receipts that a live result contradicts. Call it for every result, even one that arrives after the review
-   * has ended.
+   * Invalidates the receipts that a live result contradicts. Call it for every result, even one that arrives after the
+   * review has ended.
    */
   async voidContradicted(observation: Observation): Promise<void> {
     const { reference, digest, result } = observation;
@@ -237,16 +238,16 @@ export class OldAllows implements RegistryLookups {
       policy,
       repository,
       kind: [tag, digest, namespace, observation.keychain?.id].join(' '),
-      // Date a tag's move 1 ms early. The new image's receipt gets this lookup's time, and must be newer than the void.
+      // Date a tag's move 1 ms early. The new image's receipt gets this lookup's time, and must be newer than the
+      // invalidation.
       seenAt: 'verdict' in result ? observation.seenAt : observation.seenAt - 1,
       voids: voidTest(observation, namespace, isUnderSameRules),
     };
     const [voided] = digest === undefined ? this.#ledger.voidedBy(contradiction) : [];
-    // Record a tag lookup only if it voids something. The ledger keeps few contradictions, and most tags have not
-    // moved.
+    // Record a tag lookup only if it invalidates a receipt. Few such records are kept, and most tags have not moved.
     if (digest !== undefined || voided) this.#ledger.contradict(contradiction);
 
-    // The tag is gone. If its image was deleted too, void the receipts under the image's other spellings.
+    // The tag is gone. If its image was deleted too, also invalidate the receipts for its digest and its other tags.
     if (!voided || !('verdict' in result)) return;
     const checking = lookUpDigest(this.#query, reference, voided.digest, this.#tools).then(async (error) => {
       if (error) await this.voidContradicted({ ...observation, digest: voided.digest, result: error });
@@ -255,8 +256,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * True if a receipt newer than `seenAt` is void, or names another digest. A cache entry from `seenAt` must then be
-   * reloaded: it may be wrong, and it is too old to earn the receipt again.
+   * True if, since `seenAt`, the image's receipt was invalidated or its tag moved. A cache entry from `seenAt` must
+   * then be reloaded: it may be wrong, and it is too old to replace the newer record.
    */
   isSuperseded(reference: Reference, digest: string, seenAt: number): boolean {
     const subject = this.#subject(reference, digest);
@@ -284,7 +285,8 @@ function mayStandIn(receipt: Receipt, live: Observation | undefined): boolean {
 }
 
 /**
- * True if the live check could not see the receipt's source: the source was down, or a pull Secret could not be read.
+ * True if the live check could not look where the receipt's signature was found: that server was down, or a pull Secret
+ * could not be read.
  */
 function missedTheSource({ result, keychain }: Observation, receipt: Receipt): boolean {
   if (hasDoubtAbout(receipt.sources, ['down'], result) && !isDeletedAtSource(result, receipt)) return true;
@@ -293,8 +295,8 @@ function missedTheSource({ result, keychain }: Observation, receipt: Receipt): b
 }
 
 /**
- * Returns a predicate for the receipts, of the same policy and repository, that an observation voids. The ledger keeps
- * the predicate for minutes, so it must not capture the query.
+ * Returns a predicate that is true for each receipt, of the same policy and repository, that a live result disproves.
+ * The predicate is kept for minutes, so it must not capture the query.
  */
 function voidTest(
   observation: Observation,
@@ -313,9 +315,12 @@ function voidTest(
   };
 }
 
-/** True if these logins can be assumed to have the same access as those that earned the receipt. */
+/**
+ * True if these registry credentials can be assumed to have the same access as those with which the receipt was
+ * written.
+ */
 function wouldHaveSeen(receipt: Receipt, namespace: string, keychain: LoginsUsed | undefined): boolean {
-  // Release 0.2.0 did not record the logins.
+  // Release 0.2.0 did not record which credentials a receipt was written with.
   if (receipt.logins === undefined || (keychain && receipt.logins === shortIdOf(keychain.id))) return true;
   // Different logins in the same namespace were most likely rotated. An anonymous pod, though, may simply lack its pull
   // Secret.
@@ -342,8 +347,8 @@ function isDenialButForQuirks(verdict: Verdict): boolean {
 }
 
 /**
- * A quick filter: false for allows and for an outage's errors, which void nothing, so that they need no search of the
- * ledger.
+ * A quick filter: false for allows and for an outage's errors, which invalidate no receipt, so that they skip the
+ * search for one.
  */
 function mayVoid(result: Observation['result']): boolean {
   if (!('verdict' in result) || isDenialButForQuirks(result) || result.code === 'image-not-found') return true;

@@ -53,8 +53,8 @@ export interface Target {
 }
 
 /**
- * Returns an ID of the trust that can change without a policy edit: KMS keys and the public root. It goes into cache
- * keys.
+ * Returns an ID, for cache keys, of the trusted keys that can change without a policy edit: KMS keys and Sigstore's
+ * public root.
  */
 export function outsideTrustId({ publicRoot, remoteKeys }: Tools, policy: Policy): string {
   return policy.keyRefs.length === 0

@@ -47,7 +47,7 @@ export class Verifier {
     return this.#caches.backlog.size;
   }
 
-  /** Resolves once the receipts of all allows so far are in the ledger. */
+  /** Resolves once the receipts of all allows so far have been recorded. */
   async receiptsRecorded(): Promise<void> {
     await Promise.all(this.#background);
   }
@@ -75,7 +75,7 @@ export class Verifier {
     const fromReceipts = Promise.withResolvers<Allow>();
     const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && fromReceipts.resolve(old)));
     const lookups = new LiveLookups(query, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow });
-    // The live check continues after a fallback or a timeout, so that it still fills the cache and earns its receipt.
+    // The live check continues after a fallback or a timeout, so that it still fills the cache and writes its receipt.
     const live = verifyImage(query, lookups).then((verdict) => {
       if (verdict.verdict === 'allow' && oldAllows) this.#inBackground(oldAllows.earn(verdict));
       return verdict;

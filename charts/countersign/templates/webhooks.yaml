@@ -79,8 +79,8 @@ kind: MutatingWebhookConfiguration
 metadata:
   {{- include "countersign.webhookMetadata" $pin | nindent 2 }}
 webhooks:
-  # Pins images to digests. The replicas add its rules while pin is true. It fails open, since /validate refuses a Pod
-  # that lacks a pin.
+  # Pins images to digests. It is installed without `rules`, so it matches nothing until the replicas add them, which
+  # they do while `pin` is true. It fails open, since /validate refuses a Pod that lacks a pin.
   - {{ include "countersign.webhook" $pin | indent 4 | trim }}
     failurePolicy: Ignore
     reinvocationPolicy: IfNeeded

@@ -30,7 +30,10 @@ export interface ActivationOptions {
   readonly obstacle: () => string | undefined;
 }
 
-/** The state of the webhook that a configuration's rules annotation names. */
+/**
+ * The state of one webhook that Countersign activates. The chart installs it with no `rules`, and puts them in an
+ * annotation.
+ */
 interface Registration {
   readonly configuration: WebhookConfiguration;
   readonly index: number;
@@ -78,8 +81,8 @@ export class Activation {
 
   /**
    * True if every Pod is sure to have passed through /mutate, so that /validate may require pins. It turns true
-   * `SETTLE_MS` after the mutating webhook gets its rules, and false before they are removed. Undefined if the cluster
-   * has no such webhook.
+   * `SETTLE_MS` after a replica activates the mutating webhook by adding its `rules`, and false before it is
+   * deactivated. Undefined if the cluster has no such webhook.
    */
   get pinsEveryPod(): boolean | undefined {
     const mutating = this.#registrations.get(MUTATING);

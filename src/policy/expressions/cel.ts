@@ -23,7 +23,10 @@ export interface CelVariables {
 interface Program {
   readonly run: (variables: CelVariables) => unknown;
   readonly readsClock: boolean;
-  /** True if the expression may read the image's tag, so its result may differ between two spellings of one image. */
+  /**
+   * True if the expression may read the image's tag, so its result may differ between two tags of one image, or between
+   * its tag and its digest.
+   */
   readonly readsTag: boolean;
 }
 type Evaluate = (...args: unknown[]) => unknown;

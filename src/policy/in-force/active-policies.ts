@@ -112,7 +112,10 @@ export class ActivePolicies implements PolicyProvider {
     await Promise.all(this.#cluster.loads);
   }
 
-  /** Compiles the entry's pending version. If several edits arrive during a load, only the newest is compiled next. */
+  /**
+   * Compiles the entry's pending version. If several edits arrive while one is being compiled, only the newest is
+   * compiled next.
+   */
   async #load(group: Group, entry: Entry): Promise<void> {
     for (let version = entry.next; version; version = entry.next) {
       const isSurplus =

@@ -26,12 +26,18 @@ export interface PolicyProvider {
 
 const NO_POLICY = invalidPolicy({ name: '' }, 'no cluster policy is installed');
 
-/** An immutable snapshot of the cluster and directory policies, which selects those that apply to a namespace. */
+/**
+ * An immutable snapshot of the administrator's policies (cluster ConfigMaps and `--policy` folders), which selects
+ * those that apply to a namespace.
+ */
 export class PolicySet {
   readonly policies: readonly PolicyInForce[];
   readonly needsLabels: boolean;
   readonly #named: NamedHosts;
-  /** Caches the effective form of each namespace policy, with the IDs of the policies that it inherited from. */
+  /**
+   * Caches each namespace policy joined with the mirrors, lookasides and CAs that it inherits from the administrator's
+   * policies. `inherited` holds those policies' IDs, to detect a change.
+   */
   readonly #effective = new WeakMap<Policy, { inherited: string; policy: EffectivePolicy }>();
 
   constructor(all: readonly LoadedPolicy[]) {

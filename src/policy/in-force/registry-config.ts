@@ -7,7 +7,7 @@ import { scopeCandidates } from '../scope-names.ts';
 
 type RegistrySettings = Pick<Policy, 'registries' | 'aliases' | 'stores' | 'authorities' | 'certsFolder'>;
 
-/** The hosts that cluster and directory policies name, which may be dialled even on a local address. */
+/** The hosts that the administrator's policies name, which may be dialled even on a local address. */
 export interface NamedHosts {
   readonly id: string;
   readonly hosts: ReadonlySet<string>;
@@ -66,7 +66,10 @@ export class LayeredRegistryConfig {
       .map(({ pem }) => pem);
   }
 
-  /** True if a cluster or directory policy names this host and port, which exempts it from the address guard. */
+  /**
+   * True if an administrator's policy (never a namespace's) names this host and port, which exempts it from the SSRF
+   * guard.
+   */
   isNamed(host: string): boolean {
     const { hosts } = this.#named;
     return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && hosts.has(`${host}:80`));

@@ -1,6 +1,6 @@
 // The guard against SSRF. Pod authors choose the hosts that are dialled, so connections to loopback, link-local and
-// cloud metadata addresses are refused unless a cluster or directory policy names the host. Private ranges such as
-// 10.0.0.0/8 are not refused.
+// cloud metadata addresses are refused unless an administrator's policy (never a namespace's) names the host. Private
+// ranges such as 10.0.0.0/8 are not refused.
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { BlockList, isIP } from 'node:net';

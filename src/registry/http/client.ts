@@ -62,9 +62,14 @@ export class HttpClient {
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
-  /** Origins whose Retry-After has not yet passed, per caller and login. Requests to them fail without being sent. */
+  /**
+   * Origins whose Retry-After has not yet passed, per login and `Caller` (a set of logins and registry settings).
+   * Requests to them fail without being sent.
+   */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
-  /** When a retry after a 429 last got through, per caller, login and origin. */
+  /**
+   * When a retry after a 429 last got through, per origin, login and `Caller` (a set of logins and registry settings).
+   */
   readonly #retrySucceededAt = new LRUCache<string, number>({ max: 4096 });
   readonly #clientCertificates = new ClientCertificates();
 

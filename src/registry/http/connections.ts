@@ -52,8 +52,8 @@ export class Connections {
   }
 
   /**
-   * Returns the pool to use for `url`. A direct pool runs the address guard each time it opens a connection. For a
-   * proxied URL the guard's best-effort check runs here instead, and throws if the host is known to be local.
+   * Returns the pool to use for `url`. A direct pool runs the SSRF guard each time it opens a connection. For a proxied
+   * URL the guard's best-effort check runs here instead, and throws if the host is known to be local.
    */
   async dispatcherFor(url: URL, rules: ConnectionRules): Promise<Dispatcher> {
     const { insecure, mayBeLocal, client, authorities } = rules;

@@ -91,10 +91,9 @@ export function header({ headers }: Pick<HttpResponse, 'headers'>, name: string)
 }
 
 /**
- * Sends one request and reads the whole response, whatever its status. It does not follow redirects or retry.
- *
- * Throws a `timeout` error if `signal` aborts or connecting times out, `limit-exceeded` if the body is too large (see
- * `readBody`), and `ConnectionFailure` for any other network error. An error from the address guard is rethrown.
+ * Sends one request and reads the whole response, whatever its status. It does not follow redirects or retry. Throws a
+ * `timeout` error if `signal` aborts or connecting times out, `limit-exceeded` if the body is too large (see
+ * `readBody`), and `ConnectionFailure` for any other network error. An error from the SSRF guard is rethrown.
  */
 export async function exchange(dispatcher: Dispatcher, request: Exchange, signal: AbortSignal): Promise<HttpResponse> {
   const { url, method, body } = request;

@@ -56,7 +56,9 @@ export async function searchLookaside(
         await search.attempt(() => examine(result, urlOf(first + offset), search));
       }
     }
-    // Some servers send a 403 or a web page for every missing file, so a whole batch of those ends the list.
+    // The files signature-1, signature-2, … are fetched in batches of `width`. Some servers send a 403 or a web page
+    // for every missing file, so stop once a whole batch has failed. A batch of one is too little evidence, unless it
+    // timed out.
     if (failures.length + pages === width && (width > 1 || failures[0]?.code === 'timeout')) return;
   }
 }
@@ -91,8 +93,8 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
   });
   if (response.status !== 403) return response.status === 404 ? undefined : expectOk(response);
   // Object storage returns 403 for a missing file, sometimes as a web page. So the error is definitive, and no receipt
-  // (a stored earlier allow) may be used as a fallback. Unless it is an error page, the `quirk` doubt also voids the
-  // receipt, as a deleted signature would.
+  // (a stored earlier allow) may be used as a fallback. Unless it is an error page, marking it as a `quirk` also
+  // invalidates the receipt, as a deleted signature would.
   const refusal = toUndecided(
     new UndecidedError('unauthorized', `${showUrl(response.url)} answered 403${response.complaint}`),
   );

@@ -18,7 +18,9 @@ export interface StoredImage {
   readonly digest: string;
 }
 
-/** Returns the registries.d settings for the serving endpoint's name, with the requested tag or digest. */
+/**
+ * Returns an image's registries.d settings. If a mirror serves the image, they are looked up under the mirror's name.
+ */
 export function storeSettingsOf({ repository, reference }: StoredImage): ReturnType<RegistryConfig['store']> {
   return repository.caller.registries.store({ ...reference, ...repository.endpoint });
 }

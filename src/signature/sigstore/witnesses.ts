@@ -39,8 +39,8 @@ const DIGEST_BY_LENGTH = new Map([
 
 /**
  * Verifies each timestamp and log entry of a signature against one Sigstore instance. A failure is reported in the
- * result, and only an internal error is thrown. The caller decides whether a witness is required, and must already have
- * verified the signature itself.
+ * result, and only an internal error is thrown. The caller decides whether a timestamp or log entry is required, and
+ * must already have verified the signature itself.
  */
 export function findWitnesses(attributed: Attributed, instance: Instance): Witnessed {
   const { timestamps, logEntries } = attributed.envelope;

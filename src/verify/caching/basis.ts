@@ -17,8 +17,8 @@ import type { Tools } from '../target.ts';
 const requirementIds = new WeakMap<Requirement, string>();
 
 /**
- * Returns the basis for an image. `members` are the digest prefixes of the manifests inside it. If they are unknown,
- * every digest scope of the repository goes into the hash.
+ * Returns the hash of the policy that applies to one image. `members` identify the manifests inside the image, if it is
+ * an index. If they are unknown, every digest scope of the repository goes into the hash.
  */
 export function basisOf(
   query: OfflineQuery,
@@ -61,15 +61,15 @@ export function basisOf(
   );
 }
 
-/** Returns the basis of a receipt that records only a tag's digest, and not that the image was verified. */
+/** Returns the policy hash for a receipt that records only a tag's digest, and not that the image was verified. */
 export function tagOnlyBasis(basis: string): string {
   return contentId('tag only', basis);
 }
 
 /**
- * Returns a predicate that is true if a denial of `denied` also applies to a receipt of the same digest, because the
- * receipt's spelling has the same requirements and sources. The ledger keeps the predicate for minutes, so it holds the
- * policy by WeakRef.
+ * Returns a predicate that is true if a denial of `denied` also disproves a receipt for the same image under another
+ * tag, or by digest. That needs both names to have the same requirements and registries. The predicate is kept for
+ * minutes, so it holds the policy by WeakRef.
  */
 export function sameRulesTest(
   query: OfflineQuery,
@@ -88,7 +88,8 @@ export function sameRulesTest(
 
     const isSame = (read: (reference: Reference) => unknown): boolean => isDeepStrictEqual(read(own), read(denied));
     const { registryConfig, scopes } = policy;
-    // A mirror may serve only tags or only digests, so the two spellings may have been checked at different endpoints.
+    // A mirror may serve only tags or only digests, so `repo:tag` and `repo@digest` may have been checked at different
+    // servers.
     const isSamePlace =
       isSame((each) => registryConfig.endpoints(each)) || (receipt.sources?.includes(shortIdOf(servedBy)) ?? true);
     return (
@@ -100,6 +101,7 @@ export function sameRulesTest(
   };
 }
 
+/** Shortens a digest to its first hex digits. That is how a receipt lists the manifests in an index, to save space. */
 export function memberOf(digest: string): string {
   return digest.slice('sha256:'.length).slice(0, MEMBER_LENGTH);
 }

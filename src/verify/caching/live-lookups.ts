@@ -39,7 +39,7 @@ type Cached = Location | Allow | Denial;
 export class LiveLookups implements RegistryLookups {
   /** The Unix time until which every cache entry that this query used stays fresh. */
   steadyUntil = Infinity;
-  /** The ID of the logins that a lookup used. Unset if there was no lookup. */
+  /** The ID of the registry credentials that a lookup used. Unset if there was no lookup. */
   keychainId: string | undefined;
   /**
    * True once a lookup has started. Until then the image's name alone has decided, and no receipt could change that.
@@ -111,7 +111,8 @@ export class LiveLookups implements RegistryLookups {
       this.hasOtherError ||= kindOf(result) !== 'outage';
     }
     const observation = { reference, digest, result, keychain, seenAt };
-    // The result may come from a load that another namespace started, so apply it to this namespace's receipts too.
+    // The result may come from a request that another namespace's review started, so apply it to this namespace's
+    // receipts too.
     if ('verdict' in result) await this.#fallback?.oldAllows.voidContradicted(observation);
     this.#fallback?.oldAllows.remember(observation);
     return result;
@@ -137,8 +138,8 @@ export class LiveLookups implements RegistryLookups {
   }
 
   /**
-   * True if a cached tag or allow is outdated by a newer receipt or void from any replica, as after a deletion or a
-   * rollback.
+   * True if a cached tag or allow is outdated by a newer receipt, or an invalidated one, from any replica, as after a
+   * deletion or a rollback.
    */
   #isSuperseded<T extends Cached>({ reference, cache }: Lookup<T>, key: string, cached: T): boolean {
     if (!this.#fallback || cached.digest === undefined || 'stage' in cached) return false;
@@ -146,9 +147,9 @@ export class LiveLookups implements RegistryLookups {
   }
 
   /**
-   * Loads one result and voids the receipts that it contradicts. That happens here because a background refresh has no
-   * query waiting for it. `startedAt` is also the time on the receipt that this load earns. If the void had a later
-   * time, a moved tag would void its own new receipt.
+   * Fetches one result, and invalidates the receipts that it contradicts. That happens here because a background
+   * refresh has no query waiting for it. `startedAt` is also the time on the receipt that is written for this result.
+   * If the invalidation had a later time, a moved tag would invalidate its own new receipt.
    */
   async #load<T extends Cached>(
     { reference, digest, load }: Lookup<T>,

@@ -9,13 +9,13 @@ interface Version {
 }
 
 /**
- * Numbers the versions of each policy, for cache keys. An edit, a new KMS key or a new public root gives a new number.
- * So does reverting an edit: the allows cached before it are older than the edit's receipts, and could not replace
- * them.
+ * Numbers the versions of each policy, for cache keys. An edit, a new KMS key or a new Sigstore root gives a new
+ * number. So does reverting an edit: the allows cached before it are older than the edit's receipts, and could not
+ * replace them.
  */
 export class PolicyVersions {
   readonly #ofPolicy = new WeakMap<EffectivePolicy, Version>();
-  /** A policy that is loaded again with no change keeps its number, and so its cache entries. */
+  /** A policy that is loaded again with no change keeps its version number, so its cached verdicts stay valid. */
   readonly #latestByName = new LRUCache<string, Version>({ max: 16_384 });
   #count = 0;
 

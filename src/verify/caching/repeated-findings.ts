@@ -13,7 +13,7 @@ export interface Judged {
   readonly finding: Finding;
   /** The Unix time until which the finding may be reused. */
   readonly steadyUntil: number;
-  /** The ID of the logins that the finding depended on. Unset if it needed no registry. */
+  /** The ID of the registry credentials that the finding depended on. Unset if it needed no registry. */
   readonly keychainId: string | undefined;
 }
 
@@ -50,7 +50,8 @@ export class RepeatedFindings {
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
     const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
     const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
-    // Any void since the entry was made is a cache miss, because the voided receipt may be for this image.
+    // If any receipt has been invalidated since the entry was made, treat it as a cache miss: the receipt may be for
+    // this image.
     const voidCount = this.#caches.ledger?.voidCount;
     const entry = this.#entries.get(key);
     const known = entry && this.#findings.get(policy)?.get(entry);

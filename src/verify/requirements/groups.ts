@@ -31,7 +31,8 @@ export async function checkAllOf({ of }: Group, check: CheckPart, everySigner: b
     const joined = signerSets.flatMap((chosen) => choices.map((more) => [...new Set([...chosen, ...more])]));
     signerSets = joined.sort((a, b) => a.length - b.length).slice(0, MAX_SIGNER_SETS);
   }
-  // Drop rule IDs, or two groups that share a rule would count as one signer.
+  // Rules such as `nonRootUser` have signer IDs too (see `metRule`). Drop those where there is a real signer, or
+  // `atLeast` would take two groups that share a rule for one signer.
   const signersAlone = (ids: string[]): string[] => (ids.every(isRuleId) ? ids : ids.filter((id) => !isRuleId(id)));
   return { ...verdict, signerSets: signerSets.map(signersAlone) };
 }

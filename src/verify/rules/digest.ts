@@ -44,7 +44,8 @@ export async function verifyDigest(
   if (ban) return { ...ban, scope: own.label, digest };
   const target = await openTarget(query, reference, found, tools);
   const verdict = await verifyManifest(target, target.tree.root, scope);
-  // Drop `nothing-found` doubts about endpoints that returned some signature: these logins can evidently read them.
+  // A `nothing-found` doubt means that a registry may hide signatures from these credentials. Drop it if that registry
+  // returned any.
   const doubts = verdict.doubts?.filter(
     (doubt) => doubt.kind !== 'nothing-found' || !target.readable.has(doubt.source),
   );
@@ -128,7 +129,8 @@ async function holdsForIndexOrPlatforms(
 }
 
 /**
- * Returns the doubts to attach when a manifest could not be fetched: its source was down, or no longer has the image.
+ * For a manifest that could not be fetched, records why: its registry was down, or no longer has the image. Receipts
+ * depend on this.
  */
 function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
   const source = repository.endpoint.name;

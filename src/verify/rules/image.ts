@@ -113,8 +113,9 @@ async function verifyTagAndDigest(query: Query, written: PinnedReference, lookup
 }
 
 /**
- * Tries to admit `repo:tag@digest` under its tag's scope or signature. A node pulls by the digest and ignores the tag,
- * so this allows only if the digest passes under the name `repo:tag` and the tag really resolves to that digest.
+ * Tries to admit `repo:tag@digest` as `repo:tag`, which may have its own scope, or be the name that was signed. A node
+ * pulls by the digest and ignores the tag, so this allows only if the digest passes under that name and the tag really
+ * resolves to that digest.
  */
 export async function verifyThroughTag(
   query: Query,

@@ -14,8 +14,8 @@ const KEYS = 4;
  */
 const HEAVY_WORDS = ['signedBy', 'attested', 'RegExp'];
 /**
- * The main thread's budget for light work in each second. The rest of a burst goes to workers, so that cache hits stay
- * fast.
+ * The main thread's budget for cheap signature checks, in each second. The rest of a burst goes to workers, so that
+ * cache hits stay fast.
  */
 const MAIN_THREAD_MS = 100;
 
@@ -32,7 +32,7 @@ export function isLightSignature({ requirement, stored }: AcceptRequest): boolea
   return requirement.keys.length <= KEYS && bytes <= SIGNATURE_BYTES;
 }
 
-/** Tracks how much main-thread time light work has used in the current second. */
+/** Tracks how much main-thread time the cheap signature checks have used in the current second. */
 export class MainThreadBudget {
   #secondEndsAt = 0;
   #spentMs = 0;
