@@ -22,7 +22,8 @@ failurePolicy: Fail
 # While Countersign is down, let the built-in controllers keep creating Pods, and CronJobs their Jobs, from existing
 # templates. Those pods are neither verified nor pinned. See docs/security.md for the trade-off.
 admitReplacementsWhenDown: false
-# The webhooks' timeout. A review that times out counts as a registry outage only if one request took a fifth of this.
+# The webhooks' timeout. An admission review that runs out of time counts as a registry outage, which `onError: allow`
+# admits, only if a request to the registry failed or took longer than a fifth of this timeout.
 timeoutSeconds: 10
 # Annotations for both webhook configurations.
 webhookAnnotations: {}
@@ -56,7 +57,8 @@ tls:
   validity: 8760h
   # The issuer for certManager, which must populate ca.crt. If unset, the chart creates its own CA.
   issuerRef: {}
-  # For secret: a kubernetes.io/tls Secret that is valid for NAME.NAMESPACE.svc, and its issuing CA as PEM.
+  # With source: secret, the name of a kubernetes.io/tls Secret that is valid for the Service's DNS name
+  # (NAME.NAMESPACE.svc). Set caBundle to its issuing CA, as PEM.
   secretName: ''
   caBundle: ''
   # A PEM CA for mutual TLS. If set, callers must present a client certificate from this CA, so configure the API server
@@ -71,8 +73,8 @@ tuf:
 
 # How long a verified image stays admitted while its registry is down. 0s turns that off.
 staleTtl: 24h
-# Persist those verifications (receipts) in ConfigMaps, so that replicas share them and they survive restarts. See
-# docs/security.md for the trade-off.
+# Store receipts (records of verified images, used during a registry outage) in ConfigMaps, so that replicas share them
+# and they survive restarts. See docs/security.md for the trade-off.
 receipts: true
 # More flags for `countersign serve`.
 extraArgs: []
@@ -102,7 +104,7 @@ resources:
     # which keep worker threads running, and 320Mi for tens of thousands of images.
     memory: 128Mi
   limits:
-    # Large SBOMs need the headroom.
+    # Verifying a large SBOM attestation needs this headroom above the memory request.
     memory: 1Gi
 podDisruptionBudget:
   enabled: true
@@ -111,7 +113,7 @@ podDisruptionBudget:
 priorityClassName: ''
 # If unset, replicas are spread over nodes and zones where possible.
 topologySpreadConstraints: []
-# Merged with kubernetes.io/os: linux.
+# The chart adds kubernetes.io/os: linux to this selector.
 nodeSelector: {}
 tolerations: []
 affinity: {}
@@ -130,12 +132,13 @@ networkPolicy:
         - { protocol: TCP, port: 443 }
         - { protocol: TCP, port: 6443 }
 
-# A CronJob that verifies every workload's images. It writes policy reports, renews the receipts of running images, and
-# raises an Event on each workload whose running image is denied. Run it much more often than staleTtl.
+# A CronJob that verifies every workload's images. It writes policy reports, and raises an Event on each workload whose
+# running image is denied. It also renews the receipts (stored earlier allows) of running images, which last for
+# staleTtl, so run it much more often than that.
 audit:
   enabled: true
   schedule: '17 */6 * * *'
-  # The cluster name to show in the report in the Job's log.
+  # The cluster name to show in the audit report, which the audit Job prints to its log.
   clusterName: ''
   serviceAccount:
     # Annotations for a cloud's workload identity, such as eks.amazonaws.com/role-arn.

@@ -21,9 +21,9 @@ export interface AdmissionOptions {
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly policyGate: PolicyGate;
-  /** Whether /mutate pins. */
+  /** Whether /mutate pins images, that is, adds the verified digest to an image named by tag. */
   readonly addsPins: boolean;
-  /** Whether /validate refuses a Pod that needed a pin and has none. */
+  /** Whether /validate refuses a Pod with an image that /mutate should have pinned to a digest, but did not. */
   readonly demandsPins: () => boolean;
 }
 
@@ -35,12 +35,12 @@ export interface Review {
   readonly findings: readonly Finding[];
 }
 
-/** The response to a request, and the findings behind it. */
+/** The response to a request, and the findings (one verdict per image and policy) that led to it. */
 type Decision = Pick<Review, 'response' | 'findings'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
-/** The longest wait for a slow registry before a receipt is tried as the fallback. */
+/** The longest wait for a slow registry before falling back on a receipt (a stored earlier allow), if there is one. */
 const MAX_FALLBACK_DELAY_MS = 1000;
 /** The timeout for policies in audit mode. They never refuse, so they must not delay a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;
@@ -59,7 +59,7 @@ export class Admission {
       const { response, findings } = await decision;
       return { route, request, response, findings };
     } catch (error) {
-      // /mutate only pins. /validate will hit the same error, and refuses there.
+      // /mutate only adds digests to images, so it can admit on an error: /validate will hit the same one and refuse.
       const response = route === 'mutate' ? allowResponse(request.uid) : refusalFor(request.uid, error);
       return { route, request, response, findings: [] };
     }
@@ -87,7 +87,8 @@ export class Admission {
   async #mutate(request: AdmissionRequest, deadline: number): Promise<Decision> {
     const { uid, operation, group, kind, namespace, object } = request;
     const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
-    // A mirror pod only reflects a static pod that a kubelet already runs, so a pin would misreport its image.
+    // A mirror pod only reflects a static pod that a kubelet already runs, so adding a digest would misreport its
+    // image.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
     if (!this.#options.addsPins || !isPod || isMirror) return withoutFindings(allowResponse(uid));
 

@@ -34,7 +34,7 @@ function changedInTemplate({ object, oldObject }: AdmissionRequest, specPath: re
   return imageUses(dig(object, ...specPath), true);
 }
 
-/** Returns a lookup for the image that the same container or volume had before a Pod update. */
+/** Returns a function that gives the image that a container or volume had before this Pod update. */
 export function imagesBefore({ oldObject }: AdmissionRequest): (use: ImageUse) => string | undefined {
   const before = isObject(oldObject) ? imageUses(oldObject.spec, false) : [];
   const images = new Map(before.map(({ list, name, image }) => [`${list} ${name}`, image]));

@@ -18,8 +18,8 @@ function needsPin({ image, policy, verdict, digest }: Finding, namespace: string
 }
 
 /**
- * Turns each allow that needs a pin into a denial, for /validate. An image that another finding refuses is skipped, so
- * that the message shows only the real cause.
+ * For /validate: turns an allow into a denial if the image should have been pinned to its digest and was not. An image
+ * that is refused for another reason is skipped, so that the message shows only the real cause.
  */
 export function refuseUnpinned(findings: readonly Finding[], namespace: string): readonly Finding[] {
   return findings.map((finding) => {
@@ -39,8 +39,9 @@ function isRefused(image: string, findings: readonly Finding[]): boolean {
 export type Pins = ReadonlyMap<ImageUse, string>;
 
 /**
- * Returns the existing pins that an update would strip. Re-applying a Pod's manifest removes the digests from its
- * images, and pinning to a newer digest would restart the container.
+ * Returns the digest-pinned references that a Pod update would replace with their bare tags, so that /mutate can
+ * restore them. Re-applying a Pod's manifest removes the digests from its images, and pinning to a newer digest would
+ * restart the container.
  */
 export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): Pins {
   const imageBefore = imagesBefore(request);
@@ -69,9 +70,9 @@ export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchTyp
 }
 
 /**
- * Returns the denials by warn and audit policies that apply to an image as written but not once it is pinned. /validate
- * sees only pinned images, so without this a rule such as `tagNotIn` would report nothing in warn mode and then
- * refuse pods once enforced.
+ * Returns the denials that policies in warn or audit mode give an image as written, but not once it is pinned to a
+ * digest. /validate sees only pinned images, so without this a rule such as `tagNotIn` would report nothing in warn
+ * mode and then refuse pods once enforced.
  */
 export function hiddenByPins(policies: readonly PolicyInForce[], pins: Pins, namespace: string): Finding[] {
   const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));

@@ -10,8 +10,8 @@ const MAX_LISTED = 50;
 const MAX_ANNOTATION_LENGTH = 8192;
 
 /**
- * Returns a finding's effect on the request: 'none' for an allow, and otherwise its policy's mode. Under `onError:
- * allow`, an outage warns instead of refusing.
+ * Returns how one policy's verdict on one image affects the request: 'none' for an allow, and otherwise the policy's
+ * mode. If an enforcing policy sets `onError: allow`, an outage warns instead of refusing.
  */
 export function effectOf(finding: Finding): Mode | 'none' {
   const { policy } = finding;

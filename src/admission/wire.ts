@@ -61,8 +61,8 @@ export function readReview(review: unknown): AdmissionRequest {
 }
 
 /**
- * Parses the request's header fields from the start of an oversized review, or returns undefined. This relies on the
- * API server sending `object` and `oldObject` after them.
+ * Parses the fields that precede `object` (uid, operation, user and so on) from the start of an oversized
+ * AdmissionReview, or returns undefined. This relies on the API server sending `object` and `oldObject` after them.
  */
 export function readReviewStart(start: string): AdmissionRequest | undefined {
   const review = tryParseJson(`${start.split(',"object":', 1).join('')}}}`);

@@ -24,8 +24,8 @@ interface Shared {
 }
 
 /**
- * Credentials by STS region. Bounded because, if no region is configured, it comes from an image name and may be made
- * up.
+ * Credential providers by STS region. The cache is bounded because, if no region is configured, the region comes from
+ * an image name, where a pod author can make up any number of them.
  */
 const shared = new LRUCache<string, Promise<Shared>>({ max: 32 });
 
@@ -71,7 +71,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   },
 };
 
-/** Returns those of a signature's job, profile and certificates that AWS Signer has revoked. */
+/** Asks AWS Signer about a signature's signing job, signing profile and certificates, and returns the revoked ones. */
 export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<string[]> {
   const { GetRevocationStatusCommand, SignerClient } = await import('@aws-sdk/client-signer');
   const { jobArn, profileVersionArn, signedAt, certificateHashes } = question;
@@ -126,7 +126,8 @@ async function clientSettings(region: string): Promise<{ region: string; default
 async function createShared(region: string): Promise<Shared> {
   const requestHandler = {
     httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }),
-    // All callers share one STS request, which ignores their abort signals, so it needs its own timeout.
+    // Concurrent SDK calls share one STS request for credentials. It ignores their abort signals, so it needs its own
+    // timeout.
     requestTimeout: CLOUD_TIMEOUT_MS,
     throwOnRequestTimeout: true,
   };

@@ -71,7 +71,7 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
   } = process.env;
   if (!id || !tenant) throw new Error('AZURE_CLIENT_ID and AZURE_TENANT_ID must be set');
   const authority = (process.env.AZURE_AUTHORITY_HOST || 'https://login.microsoftonline.com').replace(/\/+$/, '');
-  // The file rotates, so it is read each time.
+  // The token in AZURE_FEDERATED_TOKEN_FILE rotates, so the file is read each time.
   const proof: Record<string, string> = file
     ? {
         client_assertion_type: 'urn:ietf:params:oauth:client-assertion-type:jwt-bearer',

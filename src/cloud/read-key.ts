@@ -40,8 +40,8 @@ export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<P
 }
 
 /**
- * Turns a parse failure into `KeyGone`. The service did respond, so this is not an outage, and the previously fetched
- * key must no longer be trusted.
+ * Runs `read`, and rethrows a failure to parse the fetched key as `KeyGone`, as if the key had been deleted. The
+ * service did respond, so this is not an outage, and the previously fetched key must no longer be trusted.
  */
 function usableOrGone(read: () => PublicKey[]): PublicKey[] {
   try {

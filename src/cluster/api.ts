@@ -186,7 +186,8 @@ export class KubeApi {
         response.body.on('error', () => undefined).destroy();
       }
     } catch (error) {
-      // Drop the session: after a network error the connection may be dead, and after a 401 the token may be stale.
+      // Reconnect and reload the credentials on the next call: after a network error the connection may be dead, and
+      // after a 401 the token may be stale.
       if (!(error instanceof ApiError) || error.status === 401) this.close();
       if (error instanceof ApiError) throw error;
       throw new ApiError(

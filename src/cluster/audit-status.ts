@@ -9,12 +9,15 @@ export interface AuditStatus {
   readonly hasFailed: boolean;
   /** When an audit last finished or, if none has, when the ConfigMap was made. */
   readonly finishedAt: number;
-  /** Workloads that run an image which an enforcing policy denies, and those that could not be judged. */
+  /**
+   * How many workloads run an image that an enforcing policy denies. `undecided` counts those the audit could not
+   * judge.
+   */
   readonly lapsed: number;
   readonly undecided: number;
 }
 
-/** Identifies the status ConfigMap. */
+/** Identifies the ConfigMap that holds the result of the latest audit. */
 interface Place {
   readonly api: KubeApi;
   readonly namespace: string;
@@ -22,8 +25,9 @@ interface Place {
 }
 
 /**
- * Creates or updates the status ConfigMap. Without `counts`, the previous counts are kept. `hasFailed` is separate
- * because an audit can fail after counting, for example when it cannot write its receipts.
+ * Writes an audit's result to its ConfigMap, creating it if needed. Without `counts`, the previous counts of denied and
+ * undecided workloads are kept. `hasFailed` is separate because an audit can fail after counting, for example when it
+ * cannot write its receipts (stored allows).
  */
 export async function writeAuditStatus(
   { api, namespace, name }: Place,
@@ -35,7 +39,8 @@ export async function writeAuditStatus(
   const lapsedBefore = Number(existing?.data?.lapsed) || 0;
   const finished = counts && {
     finishedAt: new Date().toISOString(),
-    // An outage must not clear the alert: workloads that were denied last time may be among the undecided ones.
+    // `lapsed` counts denied workloads, and drives an alert. An outage must not clear that alert, so assume that the
+    // workloads denied last time are among those that this audit could not judge.
     lapsed: String(Math.max(counts.lapsed, Math.min(lapsedBefore, counts.lapsed + counts.undecided))),
     undecided: String(counts.undecided),
   };

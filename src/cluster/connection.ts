@@ -9,7 +9,10 @@ import type { Connection } from './session.ts';
 
 const SERVICE_ACCOUNT = '/var/run/secrets/kubernetes.io/serviceaccount';
 
-/** Uses the first that applies: the given kubeconfig, `$KUBECONFIG` or ~/.kube/config, the pod's ServiceAccount. */
+/**
+ * Finds the API server and its credentials. Uses the first that applies: the given kubeconfig, then `$KUBECONFIG` or
+ * ~/.kube/config, then the pod's ServiceAccount.
+ */
 export async function findConnection(kubeconfig: string | undefined, env = process.env): Promise<Connection> {
   const listed = (env.KUBECONFIG || path.join(homedir(), '.kube/config')).split(path.delimiter);
   // Like kubectl, skip listed files that do not exist.

@@ -32,7 +32,8 @@ export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: s
   try {
     return configMapSource(configMap, scope);
   } catch {
-    // A source with no files compiles to an invalid policy. Throwing would let one bad object stop the watch.
+    // Return an unreadable ConfigMap as one with no files, which compiles to an invalid policy. Throwing would let one
+    // bad object stop the watch.
     return { name: objectKey(configMap), files: new Map(), namespace: scope };
   }
 }

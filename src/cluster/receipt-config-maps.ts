@@ -14,7 +14,7 @@ import { SupervisedWatch } from './supervised-watch.ts';
 export interface ReceiptPlace {
   readonly api: KubeApi;
   readonly namespace: string;
-  /** The ConfigMaps are `NAME-0` to `NAME-15`. */
+  /** The prefix of the ConfigMaps' names, which run from `<name>-0` to `<name>-15`. */
   readonly name: string;
 }
 
@@ -44,15 +44,15 @@ export class ReceiptConfigMaps {
   }
 
   /**
-   * Writes dirty pages, one at a time, until the signal aborts. `onProblem` is called only for the first of consecutive
-   * failures.
+   * Writes the ConfigMaps that have unsaved changes, one at a time, until the signal aborts. `onProblem` is called only
+   * for the first of consecutive failures.
    */
   keepWriting(onProblem: (problem: string) => void, signal: AbortSignal): void {
     let failures = 0;
     let lastTried = -1;
     repeat(async () => {
       const dirty = this.#ledger.dirtyPages();
-      // After a failure, go round-robin, so that one unwritable page does not block the others.
+      // After a failure, take the ConfigMaps in turn, so that an unwritable one does not block the others.
       const number =
         failures > 0
           ? (dirty.toSorted((a, b) => a - b).find((each) => each > lastTried) ?? Math.min(...dirty))
@@ -79,7 +79,10 @@ export class ReceiptConfigMaps {
     );
   }
 
-  /** Writes all dirty pages in parallel, and retries conflicts. Throws on any other error, or when out of attempts. */
+  /**
+   * Writes all the ConfigMaps that have unsaved changes, in parallel, and retries conflicts. Throws on any other error,
+   * or when out of attempts.
+   */
   async flush(): Promise<void> {
     for (let attempt = 1; this.#ledger.dirtyPages().length > 0; attempt++) {
       const writes = await Promise.allSettled(this.#ledger.dirtyPages().map((number) => this.#write(number)));

@@ -38,7 +38,10 @@ export async function ownLogins(flags: LoginFlags): Promise<Keychain> {
   ]);
 }
 
-/** Returns the keychain for --cloud-login. Its `id` is constant, so renewing a token invalidates no cache. */
+/**
+ * Returns the source of registry credentials for --cloud-login. Its `id`, which is part of cache keys, is constant, so
+ * renewing a token invalidates no cache.
+ */
 function cloudKeychain(hosts: readonly string[]): Keychain {
   const patterns = hosts.map((written) => {
     const host = foldHost(written.split('/', 1).join(''));
@@ -57,7 +60,8 @@ function cloudKeychain(hosts: readonly string[]): Keychain {
       const key = registry.cloud === 'azure' ? host : JSON.stringify(registry);
       return { ...(await cache.get(key, () => cloud.login(host))), onlyFor: host, advice };
     } catch (error) {
-      // Inconclusive: the cause may be a misconfiguration, so `onError: allow` must not admit, but a receipt may.
+      // The cause may be a misconfiguration and not an outage, so the error is marked inconclusive: `onError: allow`
+      // must not admit the image, but a receipt (a stored earlier allow) may.
       throw new UndecidedError(
         'unauthorized',
         `no cloud login for ${host} (${printable(messageOf(error), 500)}): ${advice}`,

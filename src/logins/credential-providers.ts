@@ -93,7 +93,8 @@ class Plugin {
   async loginFor(repository: Repository): Promise<Credential | undefined> {
     const { name, host } = repository;
     const cached = (): Logins | undefined => this.#cache.get(name) ?? this.#cache.get(host) ?? this.#cache.get('');
-    // Runs are serialised per host, because one response often covers the next repository too.
+    // Run the plugin for one repository of a host at a time: its response often covers the host's other repositories,
+    // which then find it in the cache.
     const run = (): Promise<Logins> =>
       this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
     const [credential] = (cached() ?? (await getOrCreate(this.#running, name, run)))(repository);

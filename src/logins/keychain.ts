@@ -8,7 +8,7 @@ export interface Credential {
   readonly identityToken?: string | undefined;
   /** Set for a cloud token: the only host that it may be sent to, even if the registry names another auth realm. */
   readonly onlyFor?: string;
-  /** The identity and the permissions that it needs, for the error message if the registry rejects it. */
+  /** Where this credential came from and any permissions that it needs, for the message if the registry rejects it. */
   readonly advice?: string;
 }
 

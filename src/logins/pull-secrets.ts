@@ -11,7 +11,7 @@ import { ApiError, type KubeApi, resourcePath } from '../cluster/api.ts';
 import type { Secret, ServiceAccount } from '../cluster/objects.ts';
 import { keychainOfSecret } from './kubelet-keyring.ts';
 
-/** A ServiceAccount's list of Secrets, or a Secret's logins. */
+/** What is cached of one object: a ServiceAccount's pull Secret names, or a Secret's registry credentials. */
 interface Loaded {
   readonly secrets: readonly string[];
   readonly keychain: Keychain;
@@ -25,7 +25,7 @@ export interface PullSecretOptions {
   readonly cacheMs?: number;
 }
 
-/** The timeout of one read. It leaves room for two retries after a 429 with `Retry-After: 1`. */
+/** The timeout for reading one Secret or ServiceAccount. It allows two retries after a 429 with `Retry-After: 1`. */
 const TIMEOUT_MS = 2500;
 const STALE_FALLBACK_AFTER_MS = 200;
 const STALE_MS = 3_600_000;
@@ -105,8 +105,8 @@ export class PullSecrets {
   }
 
   /**
-   * Handles a 403. If a value is cached, throws so that the cache keeps serving it as stale: an upgrade can revoke the
-   * permission before it replaces the replicas that rely on it.
+   * Handles a 403 from the API server. If the object is cached, throws so that the cache keeps serving the stale copy:
+   * an upgrade can revoke the RBAC permission before it replaces the replicas that rely on it.
    */
   #forbidden(key: string, plural: string): Loaded {
     const problem = `Countersign may not read ${plural} in this namespace`;

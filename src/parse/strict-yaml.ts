@@ -60,8 +60,8 @@ function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?
           if (earlier && !mayRepeat?.(key, [valueOf(earlier), laterValue()]))
             throw new InputError(`line ${lineAt(text, range?.[0] ?? 0)}: duplicate key ${quote(key)}`);
         };
-        // Treat a key that a later `<<` merge also sets as a duplicate. This parser keeps the explicit value, but
-        // kubectl keeps the merged one.
+        // If a key is set explicitly and then again by a `<<` merge, treat it as a duplicate. This parser keeps the
+        // explicit value, but kubectl keeps the merged one.
         const merged = mayRepeat && source === '<<' ? [valueOf(pair)].flat().filter(isObject) : [];
         for (const [key, value] of merged.flatMap((each) => Object.entries(each))) refuseRepeat(key, () => value);
         refuseRepeat(String(name), () => valueOf(pair));

@@ -32,8 +32,8 @@ export function digAsGo(value: unknown, ...path: readonly string[]): unknown {
 }
 
 /**
- * Returns the last field that matches the lower-case `name` in any letter case, as Go does. For a user's own login
- * file, where duplicates need not be refused.
+ * Returns the last field that matches the lower-case `name` in any letter case, as Go does. Meant for a user's own
+ * Docker or podman credentials file, which is trusted, so duplicate keys need not be refused.
  */
 export function digAnyCase(value: unknown, name: string): unknown {
   return isObject(value) ? Object.entries(value).findLast(([key]) => key.toLowerCase() === name)?.[1] : undefined;

@@ -46,7 +46,10 @@ export function decisionTimeMs(timeout: unknown): number {
 export class Webhook {
   readonly app: FastifyInstance<Server>;
   readonly #options: WebhookOptions;
-  /** A counter, because a Set of reviews keeps finished ones alive past young-generation GC and cuts throughput. */
+  /**
+   * How many reviews are in progress. A Set of them would keep finished ones alive past young-generation GC, which cuts
+   * throughput.
+   */
   #inFlight = 0;
   #isDraining = false;
 

@@ -4,7 +4,10 @@ import type { Secret } from '../cluster/objects.ts';
 import { RemoteKeys } from '../verify/remote-keys.ts';
 import type { Tools } from '../verify/target.ts';
 
-/** Returns the verifier's tools that use Countersign's own identity. Their modules are imported lazily. */
+/**
+ * Returns the verifier's clients that act under Countersign's own identity: one fetches keys from a KMS or a Secret,
+ * and one asks AWS Signer about revocation. Their modules are imported lazily.
+ */
 export function cloudTools(api: () => Promise<KubeApi>): Pick<Tools, 'remoteKeys' | 'askAwsSigner'> {
   const findSecret: FindSecret = async (namespace, name) =>
     (await api()).find<Secret>(resourcePath('/api/v1', namespace, 'secrets', name));

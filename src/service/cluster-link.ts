@@ -22,7 +22,10 @@ export interface ClusterLink {
   readonly synced: Promise<void>;
 }
 
-/** How long readiness waits for namespace policies. After that, only reviews in a still-loading namespace wait. */
+/**
+ * How long the readiness probe waits for namespace policies to load. After that the replica reports ready, and a review
+ * waits only if its own namespace's policies are still loading.
+ */
 const NAMESPACE_POLICY_WAIT_MS = 10_000;
 
 /** Connects to the cluster, and keeps the active policies in sync with its policy ConfigMaps. */

@@ -22,7 +22,7 @@ export function keyRefsInForce(activePolicies: ActivePolicies): KeyRef[] {
   return [...new Map(refs.map((ref) => [ref.uri, ref])).values()];
 }
 
-/** Refetches each key that a cluster policy references every `everyMs`, and retries failures sooner, with backoff. */
+/** Every `everyMs`, refetches the keys that cluster policies name by keyRef. Retries failures sooner, with backoff. */
 export function keepKeysFresh({ remoteKeys, store: activePolicies, everyMs, log, signal }: KeyRefreshOptions): void {
   const schedule = new Map<string, { ref: KeyRef; dueAt: number; failures: number }>();
 

@@ -34,11 +34,13 @@ import { listen } from './listen.ts';
 import { keepRootFresh } from './root-refresh.ts';
 import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
-/** How long startup and shutdown wait for receipts to be read or written. Receipts are best-effort. */
+/**
+ * How long startup waits to read receipts (stored earlier allows), and shutdown to write them. Both are best-effort.
+ */
 const RECEIPT_WAIT_MS = 5000;
 /**
- * How long shutdown waits for the requests that list an index's manifests for a receipt. A receipt is usable without
- * that list, so a hanging registry must not delay the final write.
+ * How long shutdown waits for registry requests that fetch a multi-platform image's list of manifests, to add to its
+ * receipt. A receipt is usable without that list, so a hanging registry must not delay the final write of receipts.
  */
 const MEMBERS_WAIT_MS = 1000;
 
@@ -109,7 +111,8 @@ export class Service {
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
     const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
       async () => {
-        // Readiness waits for one attempt per key, not for success, so that a KMS outage cannot block startup.
+        // Readiness waits for one attempt to fetch each remote key that a cluster policy names. The fetch need not
+        // succeed, so that a KMS outage cannot block startup.
         await Promise.all(
           activePolicies.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)),
         );
@@ -187,7 +190,7 @@ export class Service {
     const cluster = this.#cluster;
     const activePolicies = this.#activePolicies;
     const { pin = false } = this.#flags;
-    // Reviews wait for the initial sync, because until then a policy that would deny may be missing.
+    // Reviews wait until the policies have first loaded, because until then one that would deny may be missing.
     const policies: PolicyProvider = {
       policiesFor: (namespace) =>
         this.#isSynced
@@ -205,7 +208,8 @@ export class Service {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
         compile: this.#compile,
       },
-      // With --activate-webhooks, /mutate always pins: the webhook's rules decide whether it is called.
+      // With --activate-webhooks, /mutate always pins images to digests. Pinning is then turned off by emptying the
+      // mutating webhook's rules, so that /mutate is not called.
       addsPins: pin || this.#activation !== undefined,
       demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
     });

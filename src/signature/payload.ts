@@ -68,7 +68,10 @@ function parsePayload(bytes: Uint8Array): unknown {
   }
 }
 
-/** Matches keys without regard to case, as Go does, because early cosign capitalised them. */
+/**
+ * Reads the digest, image reference and annotations from a simple-signing payload. Matches JSON keys without regard to
+ * case, as Go does, because early cosign capitalised them.
+ */
 function toClaim(payload: unknown): Claim {
   const digest = digAsGo(payload, 'critical', 'image', 'docker-manifest-digest');
   if (typeof digest !== 'string' || !isDigest(digest)) throw badPayload('the signed payload names no valid digest');

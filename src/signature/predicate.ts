@@ -32,7 +32,7 @@ const OLD_SPELLINGS = new Map([
   ['https://cyclonedx.org/schema', CYCLONEDX],
 ]);
 
-/** These formats append their version to the type, as GitHub's SBOM attestations do. */
+/** Predicate types that may carry a version suffix such as `/v2.3`, as in GitHub's SBOM attestations. */
 const VERSIONED_TYPES = new Set([SPDX, CYCLONEDX, OPENVEX]);
 
 /** True if `found` is the type `wanted`, allowing for cosign v1's spellings and for a version suffix. */
@@ -42,14 +42,14 @@ export function isPredicateOfType(found: string, wanted: string): boolean {
   return actual === expected || (VERSIONED_TYPES.has(expected) && actual.replace(/\/v\d[\d.]*$/, '') === expected);
 }
 
-/** True if `isPredicateOfType` also matches some other string to this type. */
+/** True if the predicate type has another spelling that `isPredicateOfType` accepts: an old or a versioned one. */
 export function hasOtherSpellings(type: string): boolean {
   return VERSIONED_TYPES.has(type) || [...OLD_SPELLINGS].flat().includes(type);
 }
 
 /**
- * Returns the predicate that conditions are evaluated on. cosign may wrap an SBOM in a `Data` field or store it as a
- * JSON string, and this undoes both.
+ * Returns the attestation's predicate, for a policy's conditions to test. cosign may wrap an SBOM in a `Data` field or
+ * store it as a JSON string, and this undoes both.
  */
 export function unwrappedPredicate({ predicateType, document }: Statement): unknown {
   const predicate = document.predicate ?? {};

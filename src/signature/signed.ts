@@ -7,8 +7,8 @@ export interface NotationSigner {
   readonly kind: 'notation';
   readonly subject: Subject | undefined;
   /**
-   * The signing profile version that the envelope names. Any signer can write this, so rely on it only under a signing
-   * authority that the policy trusts for AWS Signer.
+   * The ARN of the AWS Signer profile version that the signature claims. Any signer can write this, so rely on it only
+   * if the certificate chains to a signing authority that the policy trusts for AWS Signer.
    */
   readonly awsProfileVersion: string | undefined;
   readonly identity: CertificateIdentity;

@@ -1,6 +1,6 @@
 type LogMethod = (fields: object, message: string) => void;
 
-/** The part of pino's logger that the inner layers use. */
+/** The subset of pino's logger that most modules use, so that they need not depend on pino. */
 export interface Log {
   readonly info: LogMethod;
   readonly warn: LogMethod;

@@ -98,7 +98,8 @@ export class Metrics {
       () => Object.entries(readings.policyCounts()).map(([state, count]) => [{ state }, count]),
     );
     this.#sampled(Gauge, ['key_expiry_seconds', 'Time until the next GPG key of a policy expires'], ['policy'], () => {
-      // If policies share a label, the last sample wins, so put the earliest expiry last.
+      // Policies can share a `policy` label, as all namespace policies do. The last sample with a label wins, so put
+      // the earliest expiry last.
       const latestFirst = readings.keyExpiries().sort((a, b) => b.expiresAt - a.expiresAt);
       return latestFirst.map(({ policy, expiresAt }) => [{ policy: this.#labelOf(policy) }, secondsUntil(expiresAt)]);
     });

@@ -15,7 +15,8 @@
 {{- end }}
 
 {{/*
-The CA ConfigMap's name suffix. It is a content hash, so a change rolls the replicas and old ones keep the old CA.
+The name suffix of the ConfigMap that holds tls.caBundle. It is a hash of the CA, so a new CA starts a rollout, during
+which the old replicas keep the old CA.
 */}}
 {{- define "countersign.caSuffix" -}}
 -ca-{{ required "tls.caBundle is required when tls.source is secret" .Values.tls.caBundle | sha256sum | trunc 8 }}
@@ -55,7 +56,9 @@ app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
 app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 
-{{/* Takes the root context, a suffix for the name, and optionally more labels. */}}
+{{/*
+An object's name, namespace and labels. Takes the root context, a suffix for the name, and optionally more labels.
+*/}}
 {{- define "countersign.metadata" -}}
 {{- $root := index . 0 -}}
 name: {{ include "countersign.name" $root }}{{ index . 1 }}
@@ -103,14 +106,20 @@ nodeSelector:
 {{- end }}
 {{- end }}
 
-{{/* Takes the root context and the pod's component. The chart's own labels win, since selectors rely on them. */}}
+{{/*
+A pod's labels. Takes the root context and the pod's component name. The chart's own labels override podLabels, since
+selectors rely on them.
+*/}}
 {{- define "countersign.podLabels" -}}
 {{- $root := index . 0 -}}
 {{- $own := set (include "countersign.instanceLabels" $root | fromYaml) "app.kubernetes.io/component" (index . 1) -}}
 {{ toYaml (merge $own (default dict $root.Values.podLabels)) }}
 {{- end }}
 
-{{/* Takes the root context, a suffix for the name, and the serviceAccount values, which --reuse-values may lack. */}}
+{{/*
+A ServiceAccount. Takes the root context, a suffix for the name, and the serviceAccount values, which may be unset after
+an upgrade with --reuse-values.
+*/}}
 {{- define "countersign.serviceAccount" -}}
 apiVersion: v1
 kind: ServiceAccount
@@ -159,7 +168,7 @@ securityContext:
 {{- end }}
 {{- end }}
 
-{{/* The names of the ConfigMaps that hold receipts, as JSON. */}}
+{{/* The names of the ConfigMaps that hold receipts (stored earlier allows), as JSON. */}}
 {{- define "countersign.receiptPages" -}}
 {{- $names := list -}}
 {{- range until 16 }}{{ $names = append $names (printf "%s-receipts-%d" (include "countersign.name" $) .) }}{{ end -}}

@@ -1,5 +1,6 @@
 {{/*
-The rules of one webhook, as JSON. The default scope is explicit, so that they equal what the API server stores.
+The rules of one webhook, as JSON. They spell out the default `scope: "*"`, which the API server would add, so that a
+replica finds the wanted and the stored rules equal.
 */}}
 {{- define "countersign.rules" -}}
 {{- $rules := list -}}
@@ -48,8 +49,9 @@ and would refuse pods until they are replaced.
 {{- end }}
 
 {{/*
-The metadata of a webhook configuration, with the annotation from which the replicas copy the rules. Takes root, live,
-the webhook's name and rules, and alsoFor, which names other webhooks that get the same rules.
+The metadata of a webhook configuration, with the annotation from which the replicas copy the rules into a webhook.
+Takes a dict: root (the root context), live (the configuration now in the cluster), the webhook's name and rules, and
+alsoFor (the names of other webhooks that get the same rules).
 */}}
 {{- define "countersign.webhookMetadata" -}}
 {{- $wanted := dict "webhook" .name "rules" (fromJsonArray .rules) -}}
@@ -64,7 +66,8 @@ annotations:
 {{- end }}
 
 {{/*
-Fields common to all webhooks. Takes root, live, the webhook's name and path, and meetsPods if it intercepts pods.
+Fields common to all webhooks. Takes a dict: root (the root context), live (the webhook configuration now in the
+cluster), the webhook's name and path, and meetsPods (true if it intercepts pods).
 */}}
 {{- define "countersign.webhook" -}}
 {{- $kept := splitList "," (include "countersign.keptFields" (list .root .live)) -}}

@@ -98,7 +98,8 @@ rules:
     resources: [configmaps]
     resourceNames: {{ append (include "countersign.receiptPages" . | fromJsonArray) (printf "%s-audit" (include "countersign.name" .)) | toJson }}
     verbs: [get, update]
-  # To recreate the status or a receipts ConfigMap if it is deleted. RBAC cannot limit "create" by name.
+  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (stored earlier allows). RBAC
+  # cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

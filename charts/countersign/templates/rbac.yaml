@@ -48,7 +48,7 @@ rules:
     resources: [configmaps]
     resourceNames: {{ include "countersign.receiptPages" . }}
     verbs: [get, update]
-  # To recreate a receipts ConfigMap if it is deleted.
+  # To recreate a ConfigMap of receipts (stored earlier allows) if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

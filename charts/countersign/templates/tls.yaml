@@ -60,7 +60,7 @@ spec:
 {{- end }}
 {{- with .Values.tls.clientCA }}
 ---
-# The name includes a content hash, so that a change restarts the replicas.
+# The client CA for mutual TLS. The ConfigMap's name includes a hash of it, so that a change restarts the replicas.
 apiVersion: v1
 kind: ConfigMap
 metadata:

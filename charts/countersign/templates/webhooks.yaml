@@ -14,7 +14,8 @@ kind: ValidatingWebhookConfiguration
 metadata:
   {{- include "countersign.webhookMetadata" $images | nindent 2 }}
 webhooks:
-  # Verifies images. It has no rules, and so intercepts nothing, until a ready replica copies them from the annotation.
+  # Verifies images. It is installed without `rules`, and so intercepts nothing, until a ready replica copies them from
+  # the countersign.dev/rules annotation.
   - {{ include "countersign.webhook" $images | indent 4 | trim }}
     failurePolicy: {{ .Values.failurePolicy }}
     # Skip updates that start no image, so that scaling, labels and finalizers work while Countersign is down.
@@ -65,7 +66,8 @@ webhooks:
         resources: [events]
         scope: '*'
   {{- if .Values.admitReplacementsWhenDown }}
-  # Handles the controllers' requests that the first webhook skips. They get the same checks, but fail open.
+  # Handles the Pods and Jobs that built-in controllers create, which images.countersign.dev skips. They get the same
+  # checks, but are admitted if Countersign is down.
   - {{ include "countersign.webhook" $replacements | indent 4 | trim }}
     failurePolicy: Ignore
     matchConditions:

@@ -39,20 +39,26 @@ interface Registration {
   readonly index: number;
   readonly wanted: readonly unknown[];
   readonly actual: readonly unknown[];
-  /** Indexes of the webhooks in the annotation's `alsoFor` whose rules differ from `wanted`. */
+  /**
+   * Indexes of the other webhooks that should also have the `wanted` rules, but do not yet. The `alsoFor` field of the
+   * countersign.dev/rules annotation names the webhooks that share these rules.
+   */
   readonly lagging: readonly number[];
-  /** When `phaseOf` last changed, by `performance.now()`. -Infinity if the rules were in sync when first seen. */
+  /**
+   * When the webhook last changed phase (off, starting, on or ending), by `performance.now()`. -Infinity if it already
+   * had the wanted rules when first seen, and has not changed phase since.
+   */
   readonly since: number;
 }
 
 const RULES_ANNOTATION = 'countersign.dev/rules';
 const PROBE_WEBHOOK = 'probe.countersign.dev';
 const CHECK_MS = 250;
-/** How long a change needs to reach every replica and API server, and for in-flight admissions to finish. */
+/** How long new webhook rules take to reach every replica and API server, and in-flight admissions take to finish. */
 const SETTLE_MS = 5000;
 
 export class Activation {
-  /** Resolves after the initial list of both configurations, whether or not they exist. */
+  /** Resolves once the validating and mutating webhook configurations have first been listed, even if absent. */
   readonly synced: Promise<unknown>;
   readonly #options: ActivationOptions;
   readonly #registrations = new Map<ConfigurationKind, Registration | undefined>();
@@ -171,8 +177,9 @@ function ruleEdit(index: number, rules: readonly unknown[]): Edit {
 }
 
 /**
- * Returns edits that copy the main webhook's caBundle to the lagging ones. A webhook added by an upgrade has no
- * caBundle yet, so calls to it fail, and with `failurePolicy: Ignore` it would admit everything.
+ * Returns edits that copy the caBundle of the webhook at `index` to the `lagging` ones, which are about to get the same
+ * rules. A webhook added by an upgrade has no caBundle yet, so calls to it fail, and with `failurePolicy: Ignore` it
+ * would admit everything.
  */
 function caBundleEdits({ configuration, index, lagging }: Registration): Edit[] {
   const value = configuration.webhooks?.[index]?.clientConfig.caBundle;

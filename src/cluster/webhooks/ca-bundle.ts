@@ -23,7 +23,7 @@ export interface CaBundleOptions {
 /** A webhook configuration's CA bundle (PEM), and the pending removals from it. */
 export interface Trust {
   readonly bundle: string;
-  /** Maps a CA's fingerprint to its removal time. A replica that still uses the CA cancels the notice. */
+  /** Maps a CA's fingerprint to when it will be removed. A replica that still uses the CA cancels the removal. */
   readonly notices: Readonly<Record<string, string>>;
 }
 
@@ -48,7 +48,8 @@ export class CaBundle {
     const isSwitch = this.#own !== undefined;
     this.#own = pem;
     while (!(await this.#publish())) await sleep(RETRY_MS, undefined, { ref: false });
-    // The first certificate needs no wait, because a replica gets no requests until it is ready.
+    // Before switching certificates, wait for the new CA to reach every API server. A replica's first certificate needs
+    // no wait, because the replica gets no requests until it is ready.
     if (isSwitch) await sleep(PROPAGATION_MS);
   }
 
@@ -71,8 +72,8 @@ export class CaBundle {
 }
 
 /**
- * Returns the next bundle and notices. Adds the CAs in `ownPem`, schedules other CAs for removal, and drops those that
- * have expired or whose removal time has passed.
+ * Returns the next caBundle and its scheduled removals. Adds the CAs in `ownPem`, schedules other CAs for removal, and
+ * drops those that have expired or whose removal time has passed.
  */
 export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: number): Trust {
   const own = new Set(unexpiredCertificates(ownPem).map(({ fingerprint256 }) => fingerprint256));
@@ -82,7 +83,8 @@ export function nextTrust({ bundle, notices }: Trust, ownPem: string, now: numbe
     const notice = notices[fingerprint] ?? '';
     const leftMs = Date.parse(notice) - now;
     if (own.has(fingerprint)) {
-      // Cancel a notice only in its second half, or two replicas would rewrite the configuration at every check.
+      // Another replica has scheduled the removal of a CA that this one uses. Cancel that only once half the notice
+      // period has passed, or the two would schedule and cancel it at every check.
       if (leftMs > NOTICE_MS / 2) nextNotices[fingerprint] = notice;
     } else if (leftMs <= 0) authorities.delete(fingerprint);
     else nextNotices[fingerprint] = leftMs > 0 ? notice : new Date(now + NOTICE_MS).toISOString();

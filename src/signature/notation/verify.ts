@@ -23,7 +23,10 @@ export interface NotationTrust {
    */
   readonly kind: 'ca' | 'signingAuthority';
   readonly roots: readonly Uint8Array[];
-  /** Roots of trusted timestamp authorities. If there are any, a timestamp is required as `verifyTimestamp` says. */
+  /**
+   * Roots of trusted timestamp authorities. If there are any, a signature needs a timestamp: always, or only once its
+   * certificate has expired, depending on `verifyTimestamp`.
+   */
   readonly timestampRoots: readonly Uint8Array[];
   readonly verifyTimestamp: 'always' | 'afterCertExpiry';
 }
@@ -80,7 +83,7 @@ export function verifyNotation(
   return { signed, chain, timestampChain: stampedBy, attributes };
 }
 
-/** Returns the signer that the leaf and the envelope name. Nothing is verified. */
+/** Returns the signer's identity: the leaf certificate's subject and any AWS Signer profile. Nothing is verified. */
 export function notationSigner(leaf: X509Certificate, envelope: NotationEnvelope): NotationSigner {
   const identity = identityOf(parseCertificate(leaf.raw));
   const subject = subjectOf(leaf);
@@ -103,9 +106,9 @@ function checkSignature({ algorithm, signedBytes, signature }: NotationEnvelope,
 }
 
 /**
- * Throws unless the chain is valid at the relevant time. That is the signing authority's time if there is one, or else
- * the timestamp's whole accuracy range if the policy requires a timestamp, or else now. Returns until when the result
- * holds, and the timestamp authority's chain if a timestamp was used.
+ * Throws unless the certificate chain is valid at the relevant time. That is the signing time that a signing authority
+ * attests, if any. Otherwise it is the timestamp's whole accuracy range if the policy requires a timestamp, or else
+ * now. Returns the time at which this result expires, and the timestamp authority's chain if a timestamp was used.
  */
 function checkTime(
   chain: Chain,

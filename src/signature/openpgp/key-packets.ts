@@ -7,7 +7,7 @@ import { privateKeyRefusal, readArmor } from '../armor.ts';
 
 export type KeyPacket = openpgp.PublicKeyPacket | openpgp.PublicSubkeyPacket;
 
-/** A primary key, user ID or subkey, with the signatures that follow it in any copy of its key. */
+/** A primary key, user ID or subkey packet, with its signatures, gathered from every copy of the key in the keyring. */
 export interface Component<Packet> {
   readonly packet: Packet;
   readonly signatures: openpgp.SignaturePacket[];

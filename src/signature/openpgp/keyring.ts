@@ -41,7 +41,7 @@ async function primaryKey(certificate: Certificate, revocations: Signature[]): P
     revokedByRevoker ||
     (await newestGenuine(revocations, key, { key })) !== undefined;
   if (bindings.length === 0 && !revoked) return undefined;
-  // As in GnuPG, the newest user ID that sets an expiry decides.
+  // As in GnuPG, of the user IDs' self-signatures that set a key expiry, only the newest counts.
   const expiring = [direct, users.find(({ keyExpirationTime }) => keyExpirationTime)].flatMap((each) => each ?? []);
   const bindingsEnd = bindings.reduce((latest, binding) => Math.max(latest, signatureExpiry(binding)), 0);
   return {

@@ -44,7 +44,8 @@ export function verifyWithKeys(
 
 /**
  * Returns the first of `keys` under which one of the envelope's signatures verifies, with that signature. Throws a
- * SignatureFault if there is none. The envelope's certificate and key hint only choose which fault.
+ * SignatureFault if there is none. Any certificate or key hint that came with the signature affects only which fault is
+ * thrown.
  */
 export function findSigningKey(
   envelope: Envelope,
@@ -65,10 +66,10 @@ export function findSigningKey(
 }
 
 /**
- * Verifies that the envelope's certificate signed it, chains to a CA of the trusted root, and was valid at every
- * verified time, or now if there is none. Also checks its SCT, and any log entry or timestamp that `witnessing`
- * requires. Throws a SignatureFault otherwise. It does not check the certificate's subject or OIDC issuer, or the
- * payload.
+ * Verifies that the certificate attached to the signature made it, chains to a CA of the trusted root, and was valid at
+ * every signing time that a log or timestamp proves, or now if no time is proven. Also checks its SCT, and any log
+ * entry or timestamp that `witnessing` requires. Throws a SignatureFault otherwise. It does not check the certificate's
+ * subject or OIDC issuer, or the payload.
  */
 export function verifyKeyless(envelope: Envelope, witnessing: Witnessing): Signed {
   const { leaf, signed, attributed } = verifyUnderOwnCertificate(envelope, 'a keyless signer');
@@ -85,10 +86,10 @@ export function verifyKeyless(envelope: Envelope, witnessing: Witnessing): Signe
 }
 
 /**
- * Verifies that the envelope's certificate signed it, and has a code-signing chain to `ca` that is valid at every
- * verified time, or now if there is none. The envelope may supply intermediates, but no anchor. Also checks any log
- * entry or timestamp that `witnessing` requires. Throws a SignatureFault otherwise. It does not check the certificate's
- * subject, revocation or the payload.
+ * Verifies that the certificate attached to the signature made it, and has a code-signing chain to `ca`. The chain must
+ * be valid at every signing time that a log or timestamp proves, or now if no time is proven. The signer may supply
+ * intermediates, but no trust anchor. Also checks any log entry or timestamp that `witnessing` requires. Throws a
+ * SignatureFault otherwise. It does not check the certificate's subject, revocation or the payload.
  */
 export function verifyWithOwnCa(envelope: Envelope, ca: ChainTrust, witnessing: Witnessing | undefined): Signed {
   const { leaf, signed, attributed } = verifyUnderOwnCertificate(envelope, 'a certificate');
@@ -122,8 +123,8 @@ function verifyUnderOwnCertificate(
 }
 
 /**
- * Runs `verify` for each instance of the root, and returns a success, preferring one with a verified time. If all fail,
- * throws the fault from the latest stage of verification.
+ * Runs `verify` for each Sigstore installation in the trusted root, and returns a success, preferring one whose signing
+ * time a log or timestamp proves. If all fail, throws the fault of the attempt that got furthest.
  */
 function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Signed): Signed {
   const results: Signed[] = [];

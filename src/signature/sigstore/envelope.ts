@@ -14,7 +14,7 @@ export interface Envelope {
   readonly signedBytes: Buffer;
   /** A DSSE envelope may have several signatures. The other formats have one. */
   readonly signatures: readonly Buffer[];
-  /** The blob as stored, which old log entries and timestamps refer to. */
+  /** The bytes as stored in the registry. Log entries and timestamps from early cosign cover these bytes. */
   readonly blob: Buffer;
   readonly certificate?: Buffer | undefined;
   /** Further certificates that the signer supplied. They may serve as intermediates, but never as trust anchors. */
@@ -129,7 +129,10 @@ export function annotatedCertificates(pem = ''): Buffer[] {
   return blocks.map(({ bytes }) => bytes);
 }
 
-/** Returns the certificates of the chain annotation, or none if it is damaged. Most signatures verify without it. */
+/**
+ * Returns the certificates in cosign's chain annotation. A damaged annotation gives an empty list instead of an error,
+ * because most signatures verify without it.
+ */
 function readOfferedChain(pem: string | undefined): Buffer[] {
   try {
     return annotatedCertificates(pem).slice(0, MAX_PARTS);

@@ -16,10 +16,10 @@ interface Path {
 export const UPDATE_ROOT_REMEDY = "Check that the policy's trusted root has the signer's log and timestamp authority";
 
 /**
- * Returns the chains from a signing certificate to a CA of the instance that was trusted during the certificate's life.
- * Throws an `untrusted-signer` fault if there is none, or if the certificate is a CA or does not fit Fulcio's profile.
- * It does not check the signing time: `pathValidAtSigning` does, so that an unknown CA and a late signature get
- * different denial codes.
+ * Returns the chains from a signing certificate to any CA of this Sigstore installation that was trusted during the
+ * certificate's life. Throws an `untrusted-signer` fault if there is none, or if the certificate is a CA or does not
+ * fit Fulcio's profile. It does not check the signing time: `pathValidAtSigning` does, so that an unknown CA and a late
+ * signature get different denial codes.
  */
 export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instance, times: readonly Date[]): Path[] {
   const leaf = parseCertificate(der);
@@ -46,8 +46,8 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
 }
 
 /**
- * Returns a path that is valid and trusted at every verified time, or now if there is none. Otherwise throws an
- * `expired` fault.
+ * Returns a certificate chain that is valid, and whose CA is trusted, at every signing time that a log or timestamp
+ * proves, or now if no time is proven. Otherwise throws an `expired` fault.
  */
 export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem }: Witnessed): Path {
   const holdsAt = ({ chain, validFor }: Path, time: Date): boolean => covers(validFor, time) && isValidAt(chain, time);
@@ -62,8 +62,9 @@ export function pathValidAtSigning(paths: readonly Path[], { times, timeProblem 
 }
 
 /**
- * Throws a SignatureFault unless the leaf has an embedded SCT and its SCTs verify under the instance's CT logs. Checks
- * nothing if the instance has no CT log, as with GitHub's.
+ * Throws a SignatureFault unless the leaf has an embedded signed certificate timestamp (SCT), and its SCTs verify under
+ * the certificate transparency logs of this Sigstore installation. Checks nothing if the installation has no such log,
+ * as with GitHub's.
  */
 export function checkCertificateTransparency([leaf, issuer]: Chain, { ctlogs }: Instance): void {
   if (ctlogs.length === 0) return;

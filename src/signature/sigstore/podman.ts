@@ -15,7 +15,10 @@ import { isSignatureBy, type PublicKey, toKeyObject } from './public-key.ts';
 /** How many of the signer's intermediate certificates are tried. */
 const MAX_INTERMEDIATES = 16;
 
-/** What `sigstoreSigned` trusts. With Rekor keys, a signed entry timestamp is required. */
+/**
+ * The keys or CAs that a policy's `sigstoreSigned` requirement trusts. If it lists Rekor keys, a signature must have a
+ * signed entry timestamp from Rekor.
+ */
 export type PodmanTrust = { readonly rekorKeys: readonly PublicKey[] } & (
   { readonly kind: 'keys'; readonly keys: readonly PublicKey[] } | ({ readonly kind: 'fulcio' | 'pki' } & ChainTrust)
 );
@@ -44,7 +47,8 @@ export function verifyAsPodman(stored: StoredSignature, trust: PodmanTrust): Sig
   const certificate = parseCertificate(leaf);
   const signature = signatureUnder(certificate, envelope, 'podman');
   const witnessedAt = loggedAt(signature, leaf);
-  // Drop the annotation's last certificate. It is a root that the signer chose, and only the policy may supply anchors.
+  // Drop the last certificate of cosign's chain annotation. It is a root that the signer chose, and only the policy may
+  // supply trust anchors.
   const offered = annotatedCertificates(stored.annotations[ANNOTATION.chain]).slice(0, -1).slice(0, MAX_INTERMEDIATES);
   const chainTrust = { anchors: trust.anchors, intermediates: [...trust.intermediates, ...offered] };
   const chainExpiry = verifyChain(leaf, chainTrust, [new Date(witnessedAt ?? Date.now())]);

@@ -55,8 +55,8 @@ export function readPublicKeys(file: Uint8Array, source: string): PublicKey[] {
 }
 
 /**
- * Converts a key. Throws an InputError unless it is ECDSA on P-256, P-384 or P-521, RSA of 2048 bits or more, or
- * Ed25519.
+ * Converts a Node KeyObject into a plain-data `PublicKey`. Throws an InputError unless it is ECDSA on P-256, P-384 or
+ * P-521, RSA of 2048 bits or more, or Ed25519.
  */
 export function toPublicKey(key: KeyObject, source: string): PublicKey {
   const type = key.asymmetricKeyType;

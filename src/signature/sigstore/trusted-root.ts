@@ -64,7 +64,7 @@ export function readTrustedRoot(json: string): TrustedRoot {
   return root;
 }
 
-/** Returns the root's instances, parsing it on a cache miss. Throws as `readTrustedRoot` does. */
+/** Returns the Sigstore installations in a trusted root, one per JSON document, cached. Throws if it is invalid. */
 export function instancesOf({ id, json }: TrustedRoot): Instance[] {
   return getOrCreate(instanceCache, id, () => {
     // `gh attestation trusted-root` prints one root to a line.

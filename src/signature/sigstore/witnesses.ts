@@ -15,11 +15,11 @@ import { covers, type Instance } from './trusted-root.ts';
 export interface Witnessed {
   /** The times that trusted logs and timestamp authorities signed. */
   readonly times: readonly Date[];
-  /** Set if no log entry verified: either there is none, or why the last one failed. */
+  /** Set if no transparency log entry verified. It says that the signature has none, or why the last one failed. */
   readonly logProblem?: string | undefined;
-  /** Set if no timestamp verified: either there is none, or why the last one failed. */
+  /** Set if no timestamp verified. It says that the signature has none, or why the last one failed. */
   readonly stampProblem?: string | undefined;
-  /** The two problems above, joined, but leaving out one that only says that there is none. */
+  /** `stampProblem` and `logProblem` joined. Each is left out if the signature has no timestamp, or no log entry. */
   readonly timeProblem?: string | undefined;
 }
 
@@ -27,7 +27,7 @@ export interface Witnessed {
 export interface Attributed {
   readonly envelope: Envelope;
   readonly signature: Buffer;
-  /** The forms in which a log entry may name the signer. */
+  /** The signer's public key or certificate, in each form in which a transparency log entry may record it. */
   readonly signingKeys: readonly sigstore.SigningKey[];
 }
 
@@ -38,9 +38,9 @@ const DIGEST_BY_LENGTH = new Map([
 ]);
 
 /**
- * Verifies each timestamp and log entry of a signature against one Sigstore instance. A failure is reported in the
- * result, and only an internal error is thrown. The caller decides whether a timestamp or log entry is required, and
- * must already have verified the signature itself.
+ * Verifies each timestamp and log entry of a signature against the authorities and logs of one Sigstore installation. A
+ * failure is reported in the result, and only an internal error is thrown. The caller decides whether a timestamp or
+ * log entry is required, and must already have verified the signature itself.
  */
 export function findWitnesses(attributed: Attributed, instance: Instance): Witnessed {
   const { timestamps, logEntries } = attributed.envelope;
@@ -57,7 +57,7 @@ export function findWitnesses(attributed: Attributed, instance: Instance): Witne
   };
 }
 
-/** Returns the times of the items that verify. `problem` is set only if no item does. */
+/** Verifies each timestamp or log entry, and returns the times of those that pass. Sets `problem` if none passes. */
 function verifyEach<T>(
   items: readonly T[],
   noun: string,
@@ -91,9 +91,9 @@ function verifyTimestamp(der: Buffer, { envelope, signature }: Attributed, { tim
 }
 
 /**
- * Throws unless the entry is from a log that was trusted at the time, its inclusion promise and proof verify (it needs
- * at least one), and its body records this signature and signer. Returns the integratedTime if a promise signs it, and
- * otherwise no time.
+ * Throws unless the transparency log entry is from a log that was trusted at the time, its inclusion promise and proof
+ * verify (it needs at least one), and its body records this signature and signer. Returns the entry's integratedTime if
+ * it has a promise, which signs that time, and otherwise an empty list.
  */
 function verifyLogEntry(
   entry: TransparencyLogEntry,
@@ -105,7 +105,8 @@ function verifyLogEntry(
   if (!inclusionPromise && !inclusionProof) throw new InputError('it has neither a promise nor a proof of inclusion');
   const named = tlogs.filter(({ logID, checkpointID }) => [logID, checkpointID].some((id) => logId.keyId.equals(id)));
   if (named.length === 0) throw new InputError('its log is not in the trusted root');
-  // Without a promise the entry has no signed time, so check the log's validity at a verified timestamp, or else now.
+  // Only an inclusion promise signs the log entry's time. Without one, check that the log was trusted at the time of a
+  // verified timestamp or, failing that, at the current time.
   const times = inclusionPromise ? [new Date(Number(entry.integratedTime) * 1000)] : [];
   const dates = [times, stamped, [new Date()]].find(({ length }) => length > 0) ?? [];
   const logs = named.filter(({ validFor }) => dates.some((date) => covers(validFor, date)));
@@ -136,7 +137,7 @@ function verifyLogEntry(
   return times;
 }
 
-/** Throws unless the entry's body records this signature, its content and `key`. */
+/** Throws unless the transparency log entry's body records this signature, the signed content and `key`. */
 function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attributed, key: sigstore.SigningKey): void {
   const body = parseBoundedJson(entry.canonicalizedBody, 'manifestValues');
   const kind = `${digString(body, 'kind') ?? ''} ${digString(body, 'apiVersion') ?? ''}`;

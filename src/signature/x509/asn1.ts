@@ -31,7 +31,7 @@ const MAX_VALUES = 10_000;
 export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields {
   expectDerForms(parseDer(der));
   const { AsnConvert, AsnSchemaValidationError } = asn1Schema();
-  // By default the library also parses the contents of strings, which the checks above do not cover.
+  // By default the library also parses ASN.1 nested inside string values, which `expectDerForms` has not checked.
   const berOptions = { maxNodes: MAX_VALUES, parseEmbedded: false };
   return parseWithLibrary(() => {
     try {
@@ -43,8 +43,8 @@ export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields
 }
 
 /**
- * Throws on forms that `parseDer` lets through and the library mishandles. It descends into a SEQUENCE that is marked
- * as primitive, takes quadratic time over a long BOOLEAN, and reads a long ENUMERATED as 0.
+ * Throws on encodings that `parseDer` lets through and @peculiar/asn1-schema mishandles. That library descends into a
+ * SEQUENCE that is marked as primitive, takes quadratic time over a long BOOLEAN, and reads a long ENUMERATED as 0.
  */
 function expectDerForms({ tag, value, subs }: ASN1Obj): void {
   if (tag.isUniversal()) {

@@ -16,7 +16,7 @@ export interface RevocationList {
   /** Set only for a delta CRL: its BaseCRLNumber, the oldest complete CRL that it can update. */
   readonly base: bigint | undefined;
   readonly deltaUrls: readonly string[];
-  /** The extensions of the certificate's entry, if it has one. */
+  /** The extensions of the CRL's entry for the certificate being checked. Undefined if the CRL does not list it. */
   readonly entry: readonly Extension[] | undefined;
 }
 

@@ -28,7 +28,7 @@ export function meetsNameConstraints(issuer: X509Certificate, leaf: CertificateI
           (base) =>
             isWithin(name, base) || (isExclusion && name.toLowerCase() === base.toLowerCase().replace(/^[^.]+/, '*')),
         );
-      // A URI with no host has an empty name here, and fails both a permitted and an excluded subtree.
+      // A URI with no host has an empty name here. It fails any URI constraint, whether that permits or excludes.
       return constraints.length === 0 || names.every((name) => name !== '' && isCovered(name) !== isExclusion);
     };
     const uriHosts = leaf.uris.map((uri) => URL.parse(uri)?.hostname ?? '');

@@ -28,7 +28,8 @@ function defineSchemas(): OcspSchemas {
     nextUpdate: { ...raw, context: 0, optional: true },
   });
   return {
-    // Signatures cover both of these fields, so neither may be encoded again.
+    // Signatures cover `tbsResponseData` and the contents of `certs`, so keep their bytes: re-encoding could alter
+    // them.
     BasicResponse: override<BasicResponse>(ocsp.BasicOCSPResponse, {
       tbsResponseData: raw,
       certs: { ...raw, repeated: 'sequence', context: 0, optional: true },

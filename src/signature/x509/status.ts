@@ -2,7 +2,7 @@ import { type Extension, timeOf } from './der.ts';
 
 /** A certificate's revocation status from an OCSP response or a CRL. It may be relied on until `nextUpdate`. */
 export interface Status {
-  /** Set if the certificate is revoked. `invalidSince` is the entry's invalidityDate, if it has one. */
+  /** Set if the certificate is revoked. `invalidSince` is the invalidityDate in the CRL or OCSP response, if any. */
   readonly revocation?: { readonly invalidSince: Date | undefined } | undefined;
   readonly nextUpdate: Date;
 }

@@ -29,7 +29,7 @@ const EXTENDED_KEY_USAGE = '2.5.29.37';
 const TAG = { set: 0x31, signedAttrs: 0xa0 };
 /** How many of a token's certificates are kept. Each can cost a signature check and a search for chains. */
 const MAX_CERTIFICATES = 16;
-/** Bounds each part of an accuracy, so that it is an exact number. */
+/** Bounds the seconds, millis and micros of a timestamp's accuracy, so that a JavaScript number holds each exactly. */
 const MAX_ACCURACY = 2 ** 48;
 
 /**
@@ -79,7 +79,7 @@ export function timestampChain(timestamp: Timestamp, { anchors, intermediates }:
   return undefined;
 }
 
-/** A token starts with an OID, and a response with a status. */
+/** Parses a bare TimeStampToken, which starts with an OID, or takes the token out of a TimeStampResp. */
 function readToken(der: Uint8Array): ContentInfo {
   const { TimeStampResp, TimeStampToken } = asn1Tsp();
   if (member(parseDer(der), 0).tag.isOID()) return parseAs(TimeStampToken, der);
@@ -88,7 +88,10 @@ function readToken(der: Uint8Array): ContentInfo {
   return timeStampToken;
 }
 
-/** False for the tagged CertificateChoices, such as the attribute certificate that Microsoft adds. */
+/**
+ * True if a CMS CertificateChoices value is a plain X.509 certificate. The other choices, such as the attribute
+ * certificate that Microsoft adds, have a context-specific tag.
+ */
 function isX509Certificate(choice: Buffer): boolean {
   return parseDer(choice).tag.isUniversal();
 }
