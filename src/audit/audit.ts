@@ -18,14 +18,17 @@ export interface AuditOptions {
   readonly policies: PolicyProvider;
   readonly keychainFor: (identity: PullIdentity) => Promise<Keychain>;
   readonly timeoutMs: number;
-  /** Receipts are kept per namespace, so when this is set, findings are not shared between namespaces. */
+  /**
+   * True if the audit stores its allows as receipts. Those are kept per namespace, so an image is then verified
+   * separately for each namespace that uses it.
+   */
   readonly writesReceipts: boolean;
-  /** Extra images that are verified only to renew their receipts. They are left out of the result. */
+  /** Extra images, verified only to renew their receipts (stored earlier allows). They are left out of the result. */
   readonly renewals?: readonly WorkloadImage[] | undefined;
   readonly onProgress: (done: number, total: number) => void;
 }
 
-/** Maps each image to its findings, one for each policy that applies to its namespace. */
+/** Maps each image to its verification results, one for each policy that applies to its namespace. */
 export type Judged = ReadonlyMap<WorkloadImage, readonly Finding[]>;
 
 const IMAGES_AT_ONCE = 16;
@@ -91,8 +94,9 @@ async function verifyWorkloadImage(
 }
 
 /**
- * True if the registry says "not found" for `digest` under every full name that the image may expand to. containerd
- * reports the first name that it has for the same content, and that name's digest may exist only in another repository.
+ * True if the registry says "not found" for `digest` in every repository that the image's name may expand to. That can
+ * happen to a running image: if a node pulled the same content under two names, containerd reports the first name's
+ * digest, which may exist only in that other repository.
  */
 async function isDigestMissing(registry: RegistryClient, query: Query, digest: string): Promise<boolean> {
   const lookups = readingsOf(query, { ...parseImage(query.image), tag: undefined, digest }).map(async (reference) => {

@@ -92,7 +92,10 @@ export function buildReport(
   };
 }
 
-/** Returns the key for counting distinct images. A template's tag and its pods' pinned references get the same key. */
+/**
+ * Returns the key for counting distinct images. `app:1` in a pod template and `app:1@sha256:…` in its pods get the same
+ * key if the tag resolves to that digest.
+ */
 function distinctImageKey({ image, digest }: ImageReport): string {
   if (digest === null || image.endsWith(`@${digest}`)) return image;
   return tryParseReference(image) ? pinnedSpelling(image, digest) : `${image}@${digest}`;
@@ -105,8 +108,8 @@ interface Row {
 }
 
 /**
- * Returns a workload's rows, running images first. A template's image is merged into the running container's row if
- * both have the same digest and result.
+ * Returns the report's rows for one workload, running images first. An image in the pod template is merged into the row
+ * of the running container of the same name, if both have the same digest and result.
  */
 function toRows(images: readonly WorkloadImage[], reportOf: (each: WorkloadImage) => ImageReport): Row[] {
   const rowsOf = (wanted: When): Row[] =>

@@ -12,8 +12,8 @@ const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, '--heap-growing-percent=20'];
 const ENVIRONMENT = {
   // By default glibc's malloc creates an arena for each thread, and each holds on to freed memory.
   MALLOC_ARENA_MAX: '2',
-  // Fixed thresholds make glibc return large freed buffers to the system. By default it raises them as the process
-  // runs.
+  // Fixed thresholds make glibc return large freed buffers to the system. By default glibc raises both thresholds as
+  // the process runs, and so keeps more freed memory.
   MALLOC_MMAP_THRESHOLD_: '131072',
   MALLOC_TRIM_THRESHOLD_: '262144',
   // Each DNS lookup blocks one libuv thread. With the default of four, a few slow names would delay all others.
@@ -22,8 +22,9 @@ const ENVIRONMENT = {
 const LONG_RUNNING_COMMANDS = ['serve', 'audit'];
 
 /**
- * Re-executes `serve` and `audit` with the flags above, which work only at start-up. `execve` keeps the process ID.
- * Does nothing if the semi-space size is already set, by the user or by an earlier restart.
+ * For the `serve` and `audit` commands, re-executes Node with `HEAP_FLAGS` and `ENVIRONMENT`, which save memory but
+ * work only at start-up. `execve` keeps the process ID. Does nothing if V8's semi-space size is already set, by the
+ * user or by an earlier restart.
  */
 export function restartWithSmallHeap(): void {
   const { execPath, execArgv, argv, env } = process;

@@ -6,12 +6,13 @@ import { EXIT, type ExitCode, printProblem } from './output.ts';
 import { createProgram } from './program.ts';
 
 export async function main(argv: readonly string[]): Promise<never> {
-  // Node exits with 1 on a crash, which callers would mistake for a denial.
+  // Node exits with 1 on a crash, but exit code 1 means "denied" here, so a script would mistake the crash for a
+  // denial.
   process.on('uncaughtException', (error) => {
     process.stderr.write(`countersign: ${error.stack ?? error.message}\n`);
     process.exit(EXIT.error);
   });
-  // A reader such as `head` may close the pipe early; the verdict still decides the status.
+  // A reader such as `head` may close the pipe early. Ignore that, so that the exit code still reflects the verdict.
   process.stdout.on('error', (error) => {
     if (systemCodeOf(error) !== 'EPIPE') throw error;
   });

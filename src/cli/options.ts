@@ -63,9 +63,9 @@ export function addTufOptions(command: Command, refresh: Option): Command {
 }
 
 /**
- * Deletes from `env` the command's variables that should be treated as unset: empty values, false booleans and Service
- * links. Commander would read any value of a boolean as true, and an empty string as a value. Throws if a boolean is
- * neither true nor false.
+ * Deletes from `env` the command's variables that should be treated as unset: empty values, false booleans, and the
+ * `tcp://…` values that Kubernetes injects for a Service. Commander would read any value of a boolean as true, and an
+ * empty string as a value. Throws if a boolean is neither true nor false.
  */
 export function tidyEnvironment({ options }: Command, env: NodeJS.ProcessEnv): void {
   for (const each of options) {

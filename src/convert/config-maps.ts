@@ -1,4 +1,4 @@
-// Writes drafts as policy ConfigMaps, and compiles each to check that it loads.
+// Writes converted policies (`Draft`s) as ConfigMaps, and compiles each to check that it loads.
 import { stringify } from 'yaml';
 import { type JsonObject } from '../parse/values.ts';
 import { compilePolicy } from '../policy/compile/policy.ts';
@@ -22,7 +22,8 @@ export async function toConfigMaps(
   const configMaps = [];
   for (const draft of drafts) {
     const namespace = draft.namespace ?? ownNamespace;
-    // In Countersign's own namespace, any policy would govern the whole cluster.
+    // A policy ConfigMap in Countersign's own namespace is a cluster policy, so a namespace policy written there would
+    // govern the whole cluster.
     if (draft.namespace === ownNamespace)
       throw new InputError(`${draft.source} is in Countersign's own namespace, which is never checked; leave it out`);
     const data = filesOf({ ...draft, scopes: await loadableScopes(draft, conversion) }, conversion);
@@ -63,7 +64,10 @@ async function loadableScopes(draft: Draft, conversion: Conversion): Promise<Map
   return scopes;
 }
 
-/** Strips the location from a compile error. It refers to the temporary one-scope policy, which the user never sees. */
+/**
+ * Strips the leading `policy.yaml: …` location from a compile error. That location is in a temporary policy, built to
+ * validate one scope, which the user never sees.
+ */
 function withoutPlace(problem: string): string {
   return problem.replace(/^policy\.yaml: (?:default\S* )?/, '');
 }

@@ -8,7 +8,7 @@ export interface ConversionOptions {
   readonly approximate: boolean;
   /** PEM CA certificates that every converted policy trusts for registry TLS. */
   readonly registryCa?: string | undefined;
-  /** The public trusted_root.json, for a source that replaces only a part of it. */
+  /** Sigstore's public trusted_root.json. It supplies the rest when a source policy overrides only a part of it. */
   readonly publicRoot: JsonObject;
 }
 
@@ -88,7 +88,10 @@ export class Conversion {
     return this.attempt(part.place, translateAll) ?? REJECT;
   }
 
-  /** True if --approximate allows a near equivalent that admits more. Records a warning if so, and a problem if not. */
+  /**
+   * For a part of a source policy whose closest translation admits more images than the original. If --approximate is
+   * set, records a warning and returns true. Otherwise records a problem and returns false.
+   */
   approximates(place: string, why: string, nearEquivalent: string): boolean {
     if (this.options.approximate) this.warn(place, `${why}; approximated by ${nearEquivalent}, which admits more`);
     else
@@ -98,7 +101,10 @@ export class Conversion {
     return this.options.approximate;
   }
 
-  /** Adds a file and returns its unique name. Adding the same content under the same stem returns the same name. */
+  /**
+   * Adds a file for converted policies to refer to, and returns its unique name: `<stem>.<extension>`, or else
+   * `<stem>-2.<extension>` and so on. Adding the same content under the same stem returns the same name.
+   */
   addFile(stem: string, extension: string, content: string): string {
     for (let copy = 1; ; copy++) {
       const name = `${stem}${copy === 1 ? '' : `-${copy}`}.${extension}`;

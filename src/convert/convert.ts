@@ -79,8 +79,8 @@ function whyLeftOut(kind: string): string {
 }
 
 /**
- * Returns the draft, or nothing if its selector rules out every namespace by name. Removes a namespace policy's
- * selector, because such a policy always applies to its whole namespace.
+ * Returns the converted policy in a list of one, or an empty list if its selector's rules on namespace names leave no
+ * namespace. Removes a namespace policy's selector, because such a policy always applies to its whole namespace.
  */
 function resolvePlacement(draft: Draft, conversion: Conversion): Draft[] {
   const { selector = [], namespace, source } = draft;

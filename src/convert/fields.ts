@@ -113,7 +113,10 @@ export class Fields {
     return children;
   }
 
-  /** Like `objects`, but `finish` does not check the items. The caller finishes each, so that one can fail alone. */
+  /**
+   * Returns the objects in a list field. Unlike with `objects`, this object's `finish` does not check them for unknown
+   * fields. Call `finish` on each item instead, so that one bad item does not fail the others.
+   */
   parts(key: string): Fields[] {
     return this.#list(key).map((each, index) => new Fields(each, `${this.placeOf(key)}[${index}]`));
   }

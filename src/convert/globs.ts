@@ -18,12 +18,12 @@ const WIDENED_TO_ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: false };
 const ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: true };
 
 /**
- * Converts a `verifyImages` pattern to the policy scopes that match the same images. Kyverno matches `host/path:tag` or
- * `host/path@digest`, and `*` matches `/` too.
+ * Converts a `verifyImages` pattern to policy scopes that cover every image it matches. Kyverno matches against
+ * `host/path:tag` or `host/path@digest`, and `*` matches `/` too.
  */
 export function kyvernoReach(written: string): Reach {
   const pattern = written.replace(/\*+/g, '*');
-  // Every name has a slash after its host, and a colon after its path.
+  // These patterns match every image, because every full name has a slash after its host and a colon after its path.
   if (['*', '*/*', '*:*', '*/*:*'].includes(pattern)) return ALL_IMAGES;
   const [literal, rest] = splitAt(pattern, /[*?]/);
   if (!literal.includes('/')) return rest === '' ? NOTHING : WIDENED_TO_ALL_IMAGES;
@@ -34,12 +34,12 @@ export function kyvernoReach(written: string): Reach {
 }
 
 /**
- * Converts an ImageValidatingPolicy's glob. Kyverno matches it against the image as written, which may lack a host and
- * may have both a tag and a digest.
+ * Converts an ImageValidatingPolicy's image glob to policy scopes. Kyverno matches the glob against the image as the
+ * pod spells it, which may lack a host and may have both a tag and a digest.
  */
 export function writtenImageReach(glob: string): Reach {
   if (isStars(glob)) return ALL_IMAGES;
-  // These globs also support character classes, alternatives and escapes.
+  // Split at the first special character. Besides `*` and `?`, these globs have `[a-z]`, `{a,b}` and `\` escapes.
   const [literal, rest] = splitAt(glob, /[*?[{\\]/);
   if (!literal.includes('/') && rest !== '') return WIDENED_TO_ALL_IMAGES;
   const hasHost = literal.includes('/') && looksLikeHost(hostOfScope(literal));
@@ -56,12 +56,15 @@ const LONE_STARS = new Map([
 /** Matches a glob that could match a digest: it ends in `*` and optional hex digits, or in a full digest. */
 const ENDS_LIKE_A_DIGEST = /(?:\*[0-9a-f]*|:[0-9a-f]{64})$/;
 
-/** Converts a policy-controller glob, which is matched against `host/path@sha256:…`. Only `**` matches `/`. */
+/**
+ * Converts a policy-controller image glob to policy scopes. The glob is matched against `host/path@sha256:…`, and only
+ * `**` matches `/`.
+ */
 export function policyControllerReach(written: string): Reach {
   const glob = LONE_STARS.get(written) ?? written.replace(/\*{3,}/g, '**');
   if (['**', '**/*', '*/**', '**/**'].includes(glob)) return ALL_IMAGES;
   const canMatchSlash = glob.includes('/') || glob.includes('**');
-  // To policy-controller, Docker Hub is always index.docker.io.
+  // policy-controller always spells Docker Hub as index.docker.io, so a glob under `docker.io/` matches nothing.
   if (!ENDS_LIKE_A_DIGEST.test(glob) || !canMatchSlash || glob.startsWith(`${DOCKER_HUB}/`)) return NOTHING;
   const [literal, rest] = splitAt(glob, /\*/);
   if (!literal.includes('/')) return wildHostReach(hostOfScope(glob));
@@ -100,8 +103,9 @@ function isStars(text: string): boolean {
 }
 
 /**
- * Converts a pattern that contains `@`. The result can be exact only if the source tool resolves tags to digests before
- * matching, because Countersign's scope also covers images that are named by tag.
+ * Converts an image pattern that contains `@` to policy scopes. Those scopes also cover images that a pod names by tag.
+ * So they match exactly the same images only if the tool that the pattern comes from also resolves tags to digests
+ * before matching (`resolvesTags`).
  */
 function digestReach(literal: string, rest: string, { resolvesTags }: { resolvesTags: boolean }): Reach {
   const [repository = '', digest = '', extra] = literal.split('@');
@@ -116,7 +120,8 @@ function wildHostReach(host: string): Reach {
   // The whole labels after the last star, without the port: `.example.com` in `eu-*1.example.com:5000`.
   const domain = /\*[^*.]*((?:\.[a-z0-9-]+)+)(?::\d+)?$/.exec(host)?.[1];
   if (domain === undefined || host.includes('**')) return WIDENED_TO_ALL_IMAGES;
-  // Docker Hub's hosts are all normalised to docker.io, which a wildcard for index.docker.io would miss.
+  // Countersign normalises index.docker.io to docker.io, which the scope `*.docker.io` does not match. So if the
+  // wildcard covers index.docker.io, add docker.io as a scope of its own.
   const coversHub = `index.${DOCKER_HUB}`.endsWith(domain);
   return { scopes: coversHub ? [`*${domain}`, DOCKER_HUB] : [`*${domain}`], isExact: false };
 }
@@ -128,8 +133,8 @@ function fullName(name: string): string {
 }
 
 /**
- * Returns the normalised prefixes for a Kyverno prefix. Kyverno's `docker.io/nginx` is `docker.io/library/nginx` in
- * Countersign, so a one-segment Docker Hub path also gets a `library/` form.
+ * Returns Countersign's spellings of the text before a Kyverno pattern's first wildcard. Kyverno's `docker.io/nginx` is
+ * `docker.io/library/nginx` in Countersign, so a one-segment Docker Hub path also gets a `library/` form.
  */
 function hubSpellings(literal: string): string[] {
   const folded = foldScope(literal);
@@ -144,8 +149,8 @@ function prefixScope(literal: string): string {
 }
 
 /**
- * Builds a `Reach` without scopes that can never match. Also drops the empty scope, which a pattern with no host would
- * produce and which would mean every image.
+ * Returns the result of converting an image pattern, leaving out any of `scopes` that can never match. Also drops the
+ * empty scope, which a pattern with no host would produce and which would mean every image.
  */
 function toReach(scopes: readonly string[], isExact: boolean): Reach {
   const possible = scopes.filter((scope) => scope !== EVERY_IMAGE && whyScopeNeverMatches(scope) === undefined);

@@ -27,8 +27,9 @@ export function readSelector(selector: Fields): LabelRule[] {
 }
 
 /**
- * Subtracts `excluded` from a union of selectors. Selectors have no OR, so each negated rule of `excluded` needs its
- * own copy of each selector. Throws if that makes more than `MAX_SELECTORS`.
+ * Returns selectors for the namespaces that match any of `selectors` but do not match `excluded`. A namespace escapes
+ * `excluded` by failing any one of its rules, and a selector has no OR. So each selector is copied once for each rule,
+ * with that rule negated. Throws if that makes more than `MAX_SELECTORS`.
  */
 export function without(selectors: readonly Selector[], excluded: Selector): Selector[] {
   const rest = selectors.flatMap((selector) =>

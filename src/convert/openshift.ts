@@ -42,8 +42,8 @@ function toDraft(sources: readonly Source[], table: Table, conversion: Conversio
   const scopes = new Map(table);
   for (const [scope, requirements] of table) {
     if (!scope.includes('@')) continue;
-    // In Countersign, a digest scope also matches tags that resolve to the digest. Add the requirements of the
-    // repository and of its tag scopes, or those tags would bypass them.
+    // In Countersign, a scope `repo@sha256:…` also matches tags that resolve to that digest, and takes precedence. So
+    // add the requirements of the repository and of its `repo:tag` scopes, or such tags would bypass them.
     const repository = scope.replace(/@.*/, '');
     const tags = [...table].filter(([other]) => other.startsWith(`${repository}:`)).map(([, each]) => each);
     const merged = allOf([requirements, decidingScope(table, repository), ...tags]);
@@ -98,13 +98,17 @@ function withRegistrySources(signed: Table, image: Source | undefined, conversio
   const table = new Map([[EVERY_IMAGE, allowed ? REJECT : ACCEPT], ...signed]);
   for (const scope of allowed ?? []) table.set(scope, signed.get(scope) ?? ACCEPT);
   for (const block of blocked) {
-    // OpenShift also writes a block into registries.conf, where a narrower scope cannot override it.
+    // OpenShift also writes each blocked registry into registries.conf, where a narrower policy scope cannot unblock
+    // it. So reject every scope inside the blocked one too.
     for (const scope of [block, ...table.keys()].filter((each) => encloses(block, each))) table.set(scope, REJECT);
   }
   return table;
 }
 
-/** Reads the Image's allowed and blocked registries. `allowed` is undefined if all registries are allowed. */
+/**
+ * Reads the allowed and blocked registries from OpenShift's cluster-wide `Image` configuration. `allowed` is undefined
+ * if all registries are allowed.
+ */
 function registryLists(image: Fields, conversion: Conversion): { allowed: string[] | undefined; blocked: string[] } {
   const spec = image.section('spec');
   const sources = spec.section('registrySources');
@@ -134,7 +138,8 @@ function namespaceTable(
   const place = sources.map(({ label }) => label).join(', ');
   const table = new Map([[EVERY_IMAGE, ACCEPT]]);
   for (const [scope, requirements] of tableOf(sources, conversion)) {
-    // To OpenShift, a cluster scope covers subpaths and wildcard subdomains, but not the tags of a repository.
+    // OpenShift drops a namespace policy's scope if a cluster policy's scope covers it. For that test, `repo` covers
+    // `repo/sub` and `*.example.com` covers its subdomains, but `repo` does not cover `repo:tag`.
     const isBelow = (outer: string): boolean =>
       outer === scope || scope.startsWith(`${outer}/`) || (outer.startsWith('*.') && encloses(outer, scope));
     if ([...signed.keys()].some(isBelow)) {

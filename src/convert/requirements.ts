@@ -49,8 +49,8 @@ export function unanchored(pattern: string): string {
 }
 
 /**
- * True if the pattern already matches only whole strings, and can be left unwrapped for readability. A false positive
- * only makes the result stricter.
+ * True if the regular expression already matches only whole strings, so that it needs no `.*` around it and stays
+ * readable. A wrong `true` only makes the converted policy stricter.
  */
 function matchesWholeNames(pattern: string): boolean {
   if (pattern === '.*' || pattern === '.+') return true;
@@ -65,7 +65,10 @@ export function wildcardPattern(wildcard: string): string {
   return escaped.replaceAll('?', '.').replaceAll('*', '.*');
 }
 
-/** Converts a cosign identity: `issuer` or `issuerRegExp`, and `subject` or `subjectRegExp`. */
+/**
+ * Converts a source policy's keyless identity (`issuer` or `issuerRegExp`, and `subject` or `subjectRegExp`) to the
+ * same fields of a Countersign requirement.
+ */
 export function cosignIdentity(identity: Fields): Identity {
   const read = (name: 'issuer' | 'subject'): Identity => {
     const key = identity.oneOf([name, `${name}RegExp`]);

@@ -1,5 +1,6 @@
-// Builds scope tables from image patterns. A pattern with no exact scope is widened if it adds requirements, which is
-// stricter. A pattern that admits images is widened only with --approximate.
+// Turns the image patterns of source policies into tables from policy scope to requirements. If no scope matches
+// exactly the same images as a pattern, a wider scope is used. That is stricter for a pattern that adds requirements,
+// and so always allowed. For a pattern that admits images it is looser, and needs --approximate.
 import { quote } from '../support/text.ts';
 import type { Conversion } from './conversion.ts';
 import { EVERY_IMAGE, type Requirements } from './draft.ts';
@@ -16,7 +17,10 @@ export function toPattern(written: string, place: string, reachOf: (written: str
   return { ...reachOf(written), written, place };
 }
 
-/** Warns of patterns that match nothing or were widened. Use it for patterns that add requirements. */
+/**
+ * Warns of image patterns that match nothing, or whose policy scopes cover more images than the pattern does. Use it
+ * for patterns that add requirements, where covering more is only stricter.
+ */
 export function warnOfWidening(patterns: readonly Pattern[], conversion: Conversion): void {
   warnOfUnmatched(patterns, conversion);
   for (const { scopes, written, place } of patterns.filter(({ isExact }) => !isExact))
@@ -52,7 +56,8 @@ export function scopeTable(
   for (const scope of patterns.flatMap(({ scopes }) => scopes)) table.set(scope, inside);
   const broad = patterns.flatMap(({ scopes, isRepository }) => (isRepository ? [] : scopes));
   for (const repository of patterns.flatMap(({ scopes, isRepository }) => (isRepository ? scopes : []))) {
-    // A repository's scope also covers nested repositories. Reset those to `outside`, unless another pattern has them.
+    // The scope `host/app` also covers nested repositories such as `host/app/x`, which this pattern does not match.
+    // Give those the `outside` requirements, unless another pattern covers them.
     const below = `${repository}/*`;
     if (!broad.some((scope) => encloses(scope, below))) table.set(below, outside);
   }

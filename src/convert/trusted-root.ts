@@ -1,5 +1,6 @@
 // Builds a trusted_root.json for a converted policy. Countersign has no options to skip SCTs or log timestamps: it
-// checks them if the trusted root lists such logs. A source's options are therefore expressed by omitting logs.
+// checks them if the trusted root lists such logs. So where a source policy turns such a check off, the matching logs
+// are left out of the trusted root.
 import { createPublicKey, X509Certificate } from 'node:crypto';
 import { digList } from '../parse/values.ts';
 import { sha256 } from '../support/bytes.ts';
@@ -34,7 +35,8 @@ const PUBLIC_URL = /^https:\/\/(?:fulcio|rekor)\.sigstore\.dev\/?$/;
 const ALWAYS = { start: '1970-01-01T00:00:00Z' };
 
 /**
- * Returns a requirement's trust fields. Adds a trusted_root.json file if Sigstore's public root does not fit `trust`.
+ * Returns the fields of a requirement that say which Sigstore root to trust, and whether a log entry and a timestamp
+ * are required. Generates a trusted_root.json file if Sigstore's public root cannot express `trust`.
  */
 export function trustFields(trust: Trust, isKeyless: boolean, conversion: Conversion): TrustFields {
   const { requireTlog, requireTimestamp } = trust;
@@ -95,8 +97,8 @@ export function logsOf(pem: string, baseUrl?: string): unknown[] {
 }
 
 /**
- * Warns of a private `url` that comes without keys. The source tools still trust the keys of Sigstore's public root in
- * that case, which the policy's author may not expect.
+ * Warns if a source policy gives the `url` of a private Fulcio or Rekor, but no keys for it. Kyverno and
+ * policy-controller then still trust the keys of Sigstore's public root, which the policy's author may not expect.
  */
 export function warnOfPrivateUrl(holder: Fields, hasOwnKeys: boolean, conversion: Conversion): void {
   const url = holder.text('url');

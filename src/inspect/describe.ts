@@ -135,7 +135,8 @@ function describeKeyed({ keyHint }: Envelope): DescribedSigner {
 
 function describeKeyless(envelope: Envelope, certificate: Uint8Array, root: TrustedRoot): DescribedSigner {
   const { description: signer, issuer, subjects, extensions } = identityOf(parseCertificate(certificate));
-  // A reusable workflow has the same subject for every caller, so also pin the source repository.
+  // A reusable GitHub Actions workflow signs with the same subject whichever repository calls it, so the suggested
+  // requirement also names the source repository.
   const pin = ['sourceRepositoryURI', 'githubWorkflowRepository'].find((name) => name in extensions);
   const keyless = { issuer, subject: subjects[0], extensions: pin && { [pin]: extensions[pin] } };
   const requireTlog = envelope.logEntries.length > 0;

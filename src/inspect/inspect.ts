@@ -20,11 +20,14 @@ export interface FoundSignature extends Description, Pick<StoredSignature, 'stor
 export interface Inspection {
   readonly digest: string;
   readonly signatures: readonly FoundSignature[];
-  /** Failed look-ups. If there are any, `signatures` may be incomplete. */
+  /** The errors met while fetching signatures. If there are any, `signatures` may be incomplete. */
   readonly failures: readonly Undecided[];
 }
 
-/** Lists the signatures and attestations in every store, for an image and its platform images. No policy is applied. */
+/**
+ * Lists the signatures and attestations of an image and its platform images, from every place where they can be kept,
+ * such as cosign's tags, OCI referrers and a lookaside server. No policy is applied.
+ */
 export async function inspectImage(
   registry: RegistryClient,
   caller: Caller,

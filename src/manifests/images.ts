@@ -47,8 +47,8 @@ export function imagesOf(object: JsonObject, warn: (message: string) => void): M
       throw new InputError(`${title} has no ${[...specPath, 'containers'].join('.')}`);
     return at(title, () => podImages(spec, kind)).map(toImage);
   }
-  // A custom resource has a dot in its API group. Containers in any other unknown kind suggest a mistyped kind or
-  // apiVersion.
+  // A custom resource has a dot in its API group. An object without one that has containers, yet is not a known
+  // workload, probably has a mistyped kind or apiVersion.
   if (!group.includes('.') && hasContainers())
     throw new InputError(
       `${title} has containers, but ${quote(`${apiVersion} ${kind}`)} is not a kind that Countersign reads`,
@@ -105,7 +105,8 @@ function imageIn(value: unknown, holder: JsonObject): string | undefined {
   const registry = digString(parts, 'registry');
   const digest = digString(parts, 'digest');
   const tag = typeof parts.tag === 'number' ? String(parts.tag) : digString(parts, 'tag');
-  // Without a tag or digest, the chart supplies a default tag that is unknown here. The placeholder causes a warning.
+  // Without a tag or digest, the Helm chart supplies a default tag that is unknown here. Writing `{{ tag }}` makes the
+  // image look like an unrendered template, so that it gets a warning instead of being verified as `latest`.
   if (isObject(value) && !('reference' in value) && !tag && !digest) return `${name}:{{ tag }}`;
   return `${registry ? `${registry}/` : ''}${name}${tag ? `:${tag}` : ''}${digest ? `@${digest}` : ''}`;
 }

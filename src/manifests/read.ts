@@ -20,7 +20,8 @@ export async function readManifestImages(
       objectCount += objects.filter(({ kind }) => typeof kind === 'string').length;
       images.push(...objects.flatMap((object) => at(name, () => imagesOf(object, warn))));
     }
-    // An empty pipe usually means that the command before it failed, which must not read as "all allowed".
+    // Empty input usually means that the previous command in a pipeline failed. Throw, so that having no images to
+    // verify is not reported as "all allowed".
     if (objectCount === 0)
       throw new InputError(`${given === '-' ? 'standard input' : given} holds no Kubernetes object`);
   }

@@ -19,7 +19,10 @@ export function ruleCovering(rules: readonly RegistryRule[], full: string): Regi
   return rules.find(({ prefix }) => matchLength(prefix, full) > 0);
 }
 
-/** Returns how many characters of `full` a prefix matches, or 0. As in podman, a bare host matches any port. */
+/**
+ * Returns how many characters of the image reference `full` a registries.conf prefix matches, or 0. As in podman, a
+ * prefix that is a bare host matches that host on any port.
+ */
 function matchLength(prefix: string, full: string): number {
   if (prefix.startsWith('*.')) {
     const hostname = full.slice(0, full.search(/[:/]/));
@@ -59,7 +62,8 @@ function routesFor(rules: readonly RegistryRule[], reference: Reference): Route[
       name: target.name,
       insecure: place.insecure,
     });
-    // A blocked entry blocks its own location, and also other entries' mirrors and locations that are under its prefix.
+    // A `[[registry]]` with `blocked = true` blocks its own `location`. It also blocks any mirror or `location` of
+    // another `[[registry]]` that falls under its prefix.
     const governing = place === rule && rule.blocked ? rule : findRegistryRule(rules, target);
     return { endpoint, blockedBy: governing?.blocked ? governing : undefined };
   };

@@ -14,7 +14,7 @@ export interface Scope {
 export interface ScopeTable {
   readonly docker: ReadonlyMap<string, Scope>;
   readonly atomic: ReadonlyMap<string, Scope>;
-  /** By repository, then by digest. */
+  /** The policy scopes that name a digest (`repo@sha256:…`), keyed by repository and then by digest. */
   readonly digests: ReadonlyMap<string, ReadonlyMap<string, Scope>>;
   readonly fallback: Scope;
 }
@@ -28,7 +28,7 @@ export interface LabelRule {
   readonly values?: readonly string[] | undefined;
 }
 
-/** Where a policy applies, and what a refusal does there. */
+/** The namespaces in which a policy applies, and its mode there: enforce, warn or audit. */
 export interface Placement {
   readonly mode: Mode;
   readonly namespaces?: ReadonlySet<string> | undefined;
@@ -38,7 +38,7 @@ export interface Placement {
 /** A set of images, optionally limited to certain namespaces. */
 export interface ImageSelection {
   readonly scopes: ReadonlySet<string>;
-  /** The scopes that end in `*`, less the `*`. */
+  /** The image patterns that end in `*`, without the `*`: `ghcr.io/acme/app-` for `ghcr.io/acme/app-*`. */
   readonly prefixes: readonly string[];
   readonly namespaces?: ReadonlySet<string> | undefined;
 }
@@ -89,9 +89,9 @@ export interface Policy extends Settings {
   /** True for the Helm chart's default policy, which applies only until a real policy is installed. */
   readonly isPlaceholder: boolean;
   readonly scopes: ScopeTable;
-  /** Longest prefix first. */
+  /** The `[[registry]]` tables of registries.conf, longest prefix first. */
   readonly registries: readonly RegistryRule[];
-  /** By short name: the repositories that CRI-O and podman would pull for it. */
+  /** Maps a short image name, such as `nginx`, to the repositories that CRI-O and podman would pull for it. */
   readonly aliases: ReadonlyMap<string, readonly Repository[]>;
   /** The registries.d sections, by scope. `default-docker` has the key ''. */
   readonly stores: ReadonlyMap<string, StoreSection>;

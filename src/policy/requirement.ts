@@ -15,7 +15,7 @@ export interface Group {
   readonly of: readonly Requirement[];
 }
 
-/** One entry of a scope's list, compiled. Each kind has its file in requirements/. */
+/** One compiled requirement of a policy scope, such as `cosignSigned`. The kinds are defined in requirements/. */
 export type Requirement = Leaf | AtLeast | Group;
 export type RequirementOf<Type extends Requirement['type']> = Extract<Requirement, { type: Type }>;
 
@@ -32,25 +32,28 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
 
 /**
  * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the policy hash in each receipt
- * and the limits on namespace policies are all derived from this, so a dependency that is left out here would be missed
- * by each of them.
+ * (a stored earlier allow) and the limits on namespace policies are all derived from this, so a dependency that is left
+ * out here would be missed by each of them.
  */
 export interface Needs {
-  /** The requirements nested inside this one. Their needs are not included: use `flatten` to visit them. */
+  /** The requirements nested inside this one. What they depend on is not included here: use `flatten` to visit them. */
   readonly parts: readonly Requirement[];
   /** The keys that are read from a KMS or a Secret, and so can change while the policy does not. */
   readonly keyRefs: readonly KeyRef[];
-  /** True if it trusts Sigstore's public root, which a TUF refresh can change. */
+  /** True if the requirement trusts Sigstore's public root, which a TUF refresh can change. */
   readonly publicRoot: boolean;
-  /** Where it looks for signatures, if not in the image's own repository. */
+  /** The repository in which the requirement looks for signatures, if that is not the image's own. */
   readonly signatureRepository: Repository | undefined;
   /** The names that the signer's certificate must have, if it is a keyless or `pki` signer. */
   readonly certificate: CertificateRule | undefined;
-  /** True if its verdict depends on whether the pod's author wrote the image with a digest. */
+  /** True if the requirement's verdict depends on whether the pod's author wrote the image with a digest. */
   readonly writtenDigest: boolean;
-  /** True if it must see every attestation before it decides, so that the first valid one does not end the search. */
+  /** True if the requirement must see every attestation, so that the first valid one does not end the search. */
   readonly everyAttestation: boolean;
-  /** Set if checking it uses Countersign's own credentials. The value is the error that a namespace policy gets for that. */
+  /**
+   * Set if checking the requirement uses Countersign's own cloud or Kubernetes credentials. A namespace policy may not
+   * do that, and this text is the error that it gets.
+   */
   readonly ownIdentity: string | undefined;
 }
 
@@ -65,7 +68,10 @@ const NO_NEEDS: Needs = {
   ownIdentity: undefined,
 };
 
-/** Each kind declares its needs here. The switch has no default, so a new kind does not compile until it has a case. */
+/**
+ * Returns what a requirement depends on, such as remote keys or Sigstore's public root. The switch has no default, so a
+ * new kind of requirement does not compile until it has a case.
+ */
 export function needsOf(requirement: Requirement): Needs {
   switch (requirement.type) {
     case 'insecureAcceptAnything':
@@ -113,7 +119,10 @@ export function usesPublicRoot(requirement: Requirement): boolean {
   return needsOf(requirement).publicRoot;
 }
 
-/** True for a reference rule, and for an `anyOf` or `allOf` that contains only reference rules. */
+/**
+ * True for a requirement that the image's name alone decides, such as `tagNotIn`, and for an `anyOf` or `allOf` that
+ * contains only such requirements.
+ */
 export function needsNoRegistry(requirement: Requirement): boolean {
   return flatten([requirement]).every(
     (each) => isReferenceRule(each) || each.type === 'anyOf' || each.type === 'allOf',

@@ -23,8 +23,8 @@ export function scopeCandidates(reference: Reference): string[] {
 }
 
 /**
- * Like `scopeCandidates`, plus the scopes that end in `*`. The longest literal prefix comes first, and on a tie the
- * scope without `*`.
+ * Returns the policy scopes that could match `reference`, including those that end in `*`, such as `host/app-*`. The
+ * longest literal prefix comes first, and on a tie the scope without `*`.
  */
 export function starredScopeCandidates(reference: Reference): string[] {
   const plain = scopeCandidates(reference);
@@ -75,6 +75,7 @@ function whyStarNeverMatches(scope: string): string | undefined {
       ? undefined
       : 'a wildcard has the form *.example.com, with no port or path';
   if (!/^[^*@/]+\/[^*@]*\*$/.test(scope)) return 'a "*" stands only at the end of a path or a tag';
-  // Validate the scope with a letter in place of the `*`, then put the `*` back in any suggestion.
+  // Validate the scope with an `x` in place of the `*`. If the message ends by suggesting a corrected scope, turn that
+  // scope's `x` back into `*`.
   return whyScopeNeverMatches(scope.replace('*', 'x'))?.replace(/x"\?$/, '*"?');
 }

@@ -3,8 +3,9 @@ import type { ImageSelection, Policy, Scope, ScopeTable } from './policy.ts';
 import { scopeCandidates, starrableText, starredScopeCandidates } from './scope-names.ts';
 
 /**
- * Returns the most specific `docker` scope for `reference`, or else the most specific `atomic` one, or else the
- * fallback. Digest scopes are looked up separately, once the digest is known.
+ * Returns the most specific policy scope for `reference` under the `docker` transport, or else under the `atomic`
+ * transport, or else the policy's default. Scopes that name a digest (`repo@sha256:…`) are looked up separately, once
+ * the image's digest is known.
  */
 export function findScope({ docker, atomic, fallback }: ScopeTable, reference: Reference): Scope {
   const candidates = starredScopeCandidates(reference);
@@ -17,7 +18,10 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
   return fallback;
 }
 
-/** True if an exception or pin exception covers this image in this namespace. Its expiry is not checked here. */
+/**
+ * True if a policy exception, or an exception from digest pinning, covers this image in this namespace. The exception's
+ * expiry is not checked here.
+ */
 export function selects(
   { scopes, prefixes, namespaces }: ImageSelection,
   reference: Reference,
@@ -44,7 +48,10 @@ export function acceptsAnything({ requirements }: Scope): boolean {
   return requirements.every(({ type }) => type === 'insecureAcceptAnything');
 }
 
-/** True if a scope for a digest other than `digest` has requirements, and so could deny an entry of this index. */
+/**
+ * True if a policy scope for a digest other than `digest` has requirements. If `digest` is an image index, such a scope
+ * could deny one of the platform images that the index lists.
+ */
 export function mayRestrictOthers(scopes: ReadonlyMap<string, Scope> | undefined, digest: string | undefined): boolean {
   return [...(scopes ?? [])].some(([other, scope]) => other !== digest && !acceptsAnything(scope));
 }

@@ -23,7 +23,10 @@ export interface WorkloadImage {
   readonly image: string;
   /** The digest that the container runs, if its spec or its status gives one. */
   readonly runningDigest: string | undefined;
-  /** True if the status reports the digest under another repository, so it may belong to a copy of the image. */
+  /**
+   * True if the pod's status reports `runningDigest` under a different repository from that of `image`. The digest may
+   * then belong to a copy of the image in that repository.
+   */
   readonly mayBeCopy?: boolean;
   readonly identity: PullIdentity;
 }
@@ -48,9 +51,12 @@ export interface NamespaceFilter {
 
 export interface Inventory {
   readonly workloads: readonly Workload[];
-  /** The resources that this user may not list. What they would start is unknown. */
+  /** The resource types that this user may not list. The images in their pod templates are therefore unknown. */
   readonly unread: readonly string[];
-  /** Images that new pods may request, which need receipts but are not reported. Empty without `withRenewals`. */
+  /**
+   * Images that new pods may request. They are verified only to renew their receipts (stored earlier allows), and are
+   * not reported. Empty unless the `withRenewals` option is set.
+   */
   readonly renewals?: readonly WorkloadImage[];
 }
 
@@ -152,7 +158,8 @@ function addPod(workloads: Workloads, pod: Pod): void {
   for (const use of imageUses(pod.spec, false)) {
     const { name: container, image } = use;
     addImage(workload, { when: 'now', container, image, ...whatRuns(pod, use), identity });
-    // Injected sidecars and operators' pods appear in no template, so assume that the next pod is like this one.
+    // Injected sidecars, and pods that an operator creates, appear in no pod template. So assume that the owner's next
+    // pod will ask for the same images as this one.
     const comesBack = owner.kind !== 'Pod' && use.role !== 'ephemeral container';
     if (
       comesBack &&
@@ -163,9 +170,10 @@ function addPod(workloads: Workloads, pod: Pod): void {
 }
 
 /**
- * Returns the images that a replacement for this pod would request. A pin hides whether an injector or an operator
- * wrote the digest, so each image is listed with and without it. A finished pod is included if it has an owner, since
- * only such pods show a CronJob's injected sidecars.
+ * Returns the images that a replacement for this pod would request. In `name:tag@digest`, the digest may have been
+ * added by Countersign's pinning, or written by an injector or an operator. The pod does not show which, so each image
+ * is listed with and without its digest. A finished pod is included if it has an owner, since a CronJob's injected
+ * sidecars may be visible only in finished pods.
  */
 function askedForAgain(pod: Pod): WorkloadImage[] {
   if (hasFinished(pod) && !controllerOf(pod)) return [];
@@ -181,7 +189,10 @@ function hasFinished(pod: Pod): boolean {
   return ['Succeeded', 'Failed'].includes(pod.status?.phase ?? '');
 }
 
-/** Returns a pod's pull identity. It omits the ServiceAccount, whose Secrets the API server has already copied in. */
+/**
+ * Returns where to find a pod's registry credentials. Omits the ServiceAccount, because the API server has already
+ * copied that account's `imagePullSecrets` into the pod's spec.
+ */
 function identityOfPod(pod: Pod): PullIdentity {
   return { namespace: namespaceOf(pod), serviceAccount: '', secrets: pullSecretNames(pod.spec) };
 }

@@ -13,7 +13,7 @@ import type { Workload } from '../collect/workloads.ts';
 type Failure = Finding & (Denial | Undecided);
 
 export interface Advice {
-  /** Blockers with the same title are grouped into one fix. */
+  /** The heading of the fix, such as `Sign ghcr.io/acme/app`. Failures with the same title are grouped into one fix. */
   readonly title: string;
   readonly notes: readonly string[];
   readonly commands: readonly string[];
@@ -23,7 +23,7 @@ export interface Advice {
 export interface Blocker extends Advice {
   readonly workload: Workload;
   readonly failure: Failure;
-  /** The references that an exception must list. Empty if an exception cannot help. */
+  /** The image references that a policy exception must list to admit this image. Empty if no exception can help. */
   readonly exceptable: readonly Reference[];
 }
 
@@ -39,7 +39,8 @@ const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
 ]);
 
 /**
- * Returns a blocker for every failed finding. Reporting only an image's worst would hide the next until it is fixed.
+ * Returns a `Blocker` for each image of the workload and each policy that does not allow it. Reporting only an image's
+ * worst failure would hide its other failures until that one is fixed.
  */
 export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
   return [...workload.images.values()]
@@ -75,7 +76,8 @@ function signingAdvice(
   { policy, digest, remedy }: Failure,
   [reference, ...aliases]: readonly Reference[],
 ): Advice | undefined {
-  // If a short name has an alias, the digest could belong to either repository, so no command is safe to suggest.
+  // If registries.conf gives a short name such as `nginx` an alias, the digest could belong to the Docker Hub
+  // repository or to the alias's, so no signing command is safe to suggest.
   if (!policy.valid || !reference || aliases.length > 0 || digest === undefined) return undefined;
   const scope =
     policy.scopes.digests.get(reference.name)?.get(digest) ?? findScope(policy.scopes, referencesOf(reference)[0]);
@@ -93,7 +95,8 @@ function policyAdvice(name: string): Advice {
     const notes = ["This imports podman's policy. The images can be judged only once there is a policy."];
     return { title: 'Install a policy', notes, commands };
   }
-  // Only a policy from the cluster can be invalid here, and its name is that of its ConfigMap.
+  // An invalid policy on disk stops the audit earlier, so this one came from the cluster. Its name is therefore
+  // `<namespace>/<ConfigMap name>`.
   const [namespace = '', configMap = ''] = name.split('/');
   return {
     title: `Repair the policy ${printable(name)}`,

@@ -13,8 +13,8 @@ export const EXCEPTION_DAYS = 30;
 const DAY_MS = 86_400_000;
 
 /**
- * Returns exception YAML for each policy that has blockers. It covers only the blocked tags and digests, only in the
- * namespaces that use them, and expires after `EXCEPTION_DAYS`.
+ * For each policy that would block a workload, returns the YAML of policy exceptions that would admit it. They cover
+ * only the blocked tags and digests, only in the namespaces that use them, and expire after `EXCEPTION_DAYS`.
  */
 export function exceptionsFor(blockers: readonly Blocker[], now: Date): SuggestedException[] {
   const until = new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);

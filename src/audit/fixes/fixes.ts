@@ -4,7 +4,7 @@ import { type Advice, type Blocker, blockersOf } from './blockers.ts';
 import { exceptionsFor, type SuggestedException } from './exceptions.ts';
 import type { Workload } from '../collect/workloads.ts';
 
-/** One action that removes a group of blockers, usually those of one repository. */
+/** One action that resolves a group of failures that block workloads, usually the failures of one repository. */
 export interface Fix extends Advice {
   /** The position in the list of fixes, starting at 1. */
   readonly number: number;
@@ -15,7 +15,7 @@ export interface Fix extends Advice {
   readonly exceptions: readonly SuggestedException[];
   /** How many workloads need this fix. */
   readonly blocks: number;
-  /** How many of those workloads are unblocked once this fix and all earlier ones are applied. */
+  /** How many of the workloads that need this fix are unblocked once it and all earlier fixes are applied. */
   readonly frees: number;
 }
 
@@ -54,9 +54,9 @@ interface Candidate {
 }
 
 /**
- * Groups blockers into fixes, most useful first. Each workload has one vote, split equally among the fixes that it
- * needs. Ranking by what a fix unblocks alone would bury two fixes that only work together, such as those for two
- * sidecars. On a tie, denials come before errors.
+ * Groups the failures that block workloads into fixes, most useful first. Each workload has one vote, split equally
+ * among the fixes that it needs. Counting only the workloads that a fix unblocks by itself would rank last two fixes
+ * that only work together, such as those for two sidecars. On a tie, denials come before errors.
  */
 function rank(all: readonly Blocker[]): Candidate[] {
   const titlesOf = new Map<Workload, Set<string>>();

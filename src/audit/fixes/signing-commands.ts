@@ -25,7 +25,8 @@ export function signingFor(requirements: readonly Requirement[], build: Build): 
 }
 
 function signingForOne(requirement: Requirement, build: Build): Signing {
-  // These requirements already passed. Otherwise the image would have been denied before any signature check.
+  // A requirement on the image's name alone needs no command, because it already passed. Otherwise the image would have
+  // been denied before any signature check.
   if (isReferenceRule(requirement) || needsNoRegistry(requirement)) return { commands: [], notes: [], unmet: [] };
   switch (requirement.type) {
     case 'cosignSigned':

@@ -18,7 +18,10 @@ export function countLapses({ workloads }: AuditReport): { lapsed: number; undec
   return { lapsed: count('deny'), undecided: count('error') };
 }
 
-/** Raises an Event on each workload with a lapse. Tries them all, and then throws the first failure, if any. */
+/**
+ * Raises a Kubernetes Event on each workload that is running an image which an enforcing policy denies. Tries every
+ * workload, and then throws the first failure, if any.
+ */
 export async function raiseLapses(api: KubeApi, { workloads, generatedAt }: AuditReport): Promise<void> {
   const failures: unknown[] = [];
   await forEachLimited(workloads, EVENTS_AT_ONCE, async (workload) => {

@@ -68,7 +68,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     const receipts =
       ledger && new ReceiptConfigMaps({ api, namespace: ownNamespace, name: flags.receipts ?? '' }, ledger);
     await receipts?.readAll();
-    // Write receipts in the background, so that an interrupted audit keeps those that it has produced.
+    // Write receipts (stored allows) in the background, so that an interrupted audit keeps those produced so far.
     const judging = new AbortController();
     receipts?.keepWriting((problem) => warn(`cannot write receipts yet: ${problem}`), judging.signal);
     report = await judgeCluster(api, flags, candidates, ledger).finally(() => judging.abort());
@@ -108,7 +108,8 @@ async function judgeCluster(
   if (unread.length > 0)
     warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
   if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
-  // No fallback to old allows (staleMs: 0), or the audit could renew a receipt without reaching the registry.
+  // `staleMs: 0` stops an earlier allow from standing in when the registry is down. Otherwise the audit could renew a
+  // receipt (a stored earlier allow) without having reached the registry.
   const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS, staleMs: 0, ledger };
   const secrets = new PullSecrets({
     api,
@@ -117,7 +118,8 @@ async function judgeCluster(
   });
   const local = await loginsFor(flags);
   const locallyTrusted = new Set<string>();
-  // Track hosts that only a local CA makes trusted. In a pod this is not needed: the replicas have the same CAs.
+  // Collect the registries whose TLS certificate is trusted only through a CA on this machine, to warn that the webhook
+  // may not trust them. An audit that runs in a pod skips this: it has the same CAs as the webhook.
   const onLocalCa = process.env.KUBERNETES_SERVICE_HOST ? undefined : (host: string) => locallyTrusted.add(host);
   const registry = new RegistryClient({ certsDir: flags.certsDir, onLocalCa });
   const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
@@ -144,7 +146,10 @@ async function judgeCluster(
   return buildReport(inventory, judged, { cluster, onlyNamespace: namespace ?? null, excludedNamespaces: excluded });
 }
 
-/** Writes receipts, Events and policy reports. Attempts all of them, and then throws the first failure, if any. */
+/**
+ * Writes receipts (stored allows), Kubernetes Events and policy reports to the cluster. Attempts all of them, and then
+ * throws the first failure, if any.
+ */
 async function publish(
   api: KubeApi,
   report: AuditReport,

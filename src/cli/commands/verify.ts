@@ -59,7 +59,7 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
     publicRoot: await publicRootFor(flags),
     ...(await cloudToolsFor(policies.policies)),
     explain: flags.explain,
-    // A single run has no old allows to fall back on.
+    // Turn off the fallback to an earlier allow during a registry outage: a single run has no earlier results.
     cache: { staleMs: 0 },
   });
   const rows: Row[] = [];

@@ -41,7 +41,8 @@ export function convertAttestors(entry: Fields, conversion: Conversion): Require
       entry.placeOf('attestors'),
       'Kyverno takes any bundle for a signature, and the result takes no attestation for one',
     );
-  // A `required` entry with no signer may depend on what other rules have verified, which cannot be expressed.
+  // In Kyverno, a `verifyImages` entry that is `required` but names no signer may pass or fail by whether other rules
+  // have verified the image. A Countersign policy cannot express that.
   if (signatures.length + attestations.length === 0 && entry.flag('required') !== false)
     throw entry.untranslatable('it names no signer; if it only demands a digest, set required: false');
   return allOf([...signatures, ...attestations]);
@@ -87,7 +88,10 @@ function convertWholeEntry(entry: Fields, context: Context, conversion: Conversi
   return parts;
 }
 
-/** Converts an attestor entry. Several keys give one result each, because each key counts toward the set's `count`. */
+/**
+ * Converts one entry of a Kyverno attestor set to requirements. An entry with several keys gives one result for each
+ * key, because each counts separately toward the set's `count`, the number of entries that must pass.
+ */
 function convertEntry(entry: Fields, context: Context, conversion: Conversion): Requirements[] {
   const { attestation, isNotary } = context;
   if (entry.oneOf(['keys', 'certificates', 'keyless', 'attestor']) === 'attestor') {

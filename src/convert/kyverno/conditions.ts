@@ -1,5 +1,5 @@
-// Converts Kyverno's attestation conditions to CEL. Only a comparison of a plain path with a literal is supported,
-// because nothing else means the same in both.
+// Converts Kyverno's attestation conditions to CEL. Only a comparison of a plain field path, such as `{{ a.b[0] }}`,
+// with a literal is supported, because no other condition means the same in Kyverno and in CEL.
 import type { Fields } from '../fields.ts';
 import { celText } from '../requirements.ts';
 
@@ -10,15 +10,18 @@ interface Condition {
 
 const NAME = String.raw`[A-Za-z_]\w*`;
 const QUOTED_NAME = String.raw`"[\w ./-]+"`;
-/** Such as `{{ scanner."result-v2".findings[0] }}`. */
+/** Matches a Kyverno variable that is only a field path, such as `{{ scanner."result-v2".findings[0] }}`. */
 const PLAIN_PATH = new RegExp(String.raw`^\{\{\s*(${NAME}(?:\.${NAME}|\.${QUOTED_NAME}|\[\d+\])*)\s*\}\}$`);
 /** Kyverno's own variables, which are not read from the predicate. */
 const OTHER_VARIABLES = /^(?:request|images?|element\w*|serviceAccount(?:Name|Namespace)|target|globalContext)\b/;
 
 const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)`;
-/** Such as `2`, `1.5Gi` or `1e3`, or a range that starts with one, such as `1-5` or `1!-5`. */
+/**
+ * Matches text that Kyverno compares as a quantity, such as `2`, `1.5Gi` or `1e3`, or as a range that starts with one,
+ * such as `1-5` or `1!-5`.
+ */
 const QUANTITY = new RegExp(String.raw`^[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?(?:!?-.*)?$`);
-/** Such as `1h30m`. */
+/** Matches text that Kyverno compares as a duration, such as `1h30m`. */
 const DURATION = new RegExp(`^[+-]?(?:${NUMBER}(?:[nuµm]?s|[mh]))+$`);
 const WILDCARDS_AND_VARIABLES = ['*', '?', '{{', '$('];
 
@@ -47,7 +50,8 @@ export function convertConditions(attestation: Fields): Condition[] {
     const any = block.objects('any');
     if (Array.isArray(block.value.any) && any.length === 0) throw block.untranslatable('it is empty', 'any');
     if (any.length < 2) return [...all, ...any.map(toCondition)];
-    // A missing field fails the whole block in Kyverno, but CEL's `||` ignores an error if another operand is true.
+    // A missing field fails the whole `any` block in Kyverno, but CEL's `||` ignores an error if another operand is
+    // true. So first require every field to be present.
     const present = [...new Set(any.map(pathOf))].map((path) => `${path} != null`);
     const conditions = any.map(toCondition);
     const alternatives = conditions.map(({ expression }) => `(${expression})`).join(' || ');
@@ -77,7 +81,8 @@ function expressionOf(condition: Fields): string {
     return `${path} ${comparison} ${literalOf(value, condition)}`;
   if (operator === 'Equals' || operator === 'Equal') return `${path} == ${literalOf(value, condition)}`;
   if (operator === 'NotEquals' || operator === 'NotEqual') {
-    // In CEL, values of different types are always unequal. Kyverno coerces them first, so require the same type.
+    // In CEL, values of different types are always unequal, but Kyverno coerces them first and may find them equal.
+    // Also require the same type, so that the result never passes where Kyverno would fail.
     const literal = literalOf(value, condition);
     return `type(${path}) == type(${literal}) && ${path} != ${literal}`;
   }
@@ -85,7 +90,8 @@ function expressionOf(condition: Fields): string {
   if (!membership || !Array.isArray(value) || !value.every((each) => typeof each === 'string'))
     throw condition.untranslatable('it is not translated with this value', 'operator');
   const list = `[${value.map((each) => literalOf(each, condition)).join(', ')}]`;
-  // Kyverno also treats the attested value as a wildcard, so one with `*` or `?` might match the list.
+  // Kyverno also treats the value from the attestation as a wildcard, so one with `*` or `?` might match an item of the
+  // list. Such a value must therefore fail a "not in" test.
   const test = (item: string): string =>
     membership.isOutside ? `!(${item} in ${list}) && !${item}.matches('[*?]')` : `${item} in ${list}`;
   const ofList = membership.needsAll

@@ -1,4 +1,4 @@
-// Converts the attestors of an ImageValidatingPolicy.
+// Converts the attestors (trusted signers) of a Kyverno ImageValidatingPolicy to Countersign requirements.
 import { digList, tryParseJson } from '../../parse/values.ts';
 import { readTrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import type { Conversion } from '../conversion.ts';

@@ -1,5 +1,5 @@
-// Converts Kyverno's ImageValidatingPolicy. Its `attestors` and `attestations` are only declarations. The CEL in
-// `validations` decides which of them an image must satisfy.
+// Converts Kyverno's ImageValidatingPolicy to Countersign policies. Its `attestors` and `attestations` are only
+// declarations. The CEL in `validations` decides which of them an image must satisfy.
 import type { Mode } from '../../policy/policy.ts';
 import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';

@@ -1,5 +1,5 @@
-// Works out in which namespaces a Kyverno rule applies, and in which mode. Filters that a namespace selector cannot
-// express are dropped in the direction that makes the result stricter.
+// Works out in which namespaces a Kyverno rule applies, and in which mode. Where a namespace selector cannot express a
+// filter, the result errs on the strict side: a `match` covers more pods, and an `exclude` fewer.
 import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
@@ -16,7 +16,7 @@ export interface Placement {
  */
 interface Bounds {
   readonly atMost: Selector;
-  /** Undefined if there is no namespace in which the filter is known to match every pod. */
+  /** The namespaces in which the filter is known to match every pod. Undefined if there are none. */
   readonly atLeast: Selector | undefined;
 }
 
@@ -42,7 +42,10 @@ export function actionOf(holder: Fields, key: string, lenient: Mode): Mode | und
   return action && (action.toLowerCase() === 'enforce' ? 'enforce' : lenient);
 }
 
-/** Returns a policy's mode for each set of namespaces. The first override that matches a namespace wins. */
+/**
+ * Returns a policy's mode for each set of namespaces. The first of its `validationFailureActionOverrides` that matches
+ * a namespace wins.
+ */
 export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conversion): Placement[] {
   const placements: Placement[] = [];
   let rest: Selector[] = [[]];
@@ -60,7 +63,10 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
   return [...rest.map((selector) => ({ mode, selector })), ...placements];
 }
 
-/** Returns the bounds of the filters in a `match` or `exclude` block. The block matches if any of them does. */
+/**
+ * For each filter in a `match` or `exclude` block, returns the namespaces that it matches at most and at least. The
+ * block matches if any of the returned filters does, so the filters under `all` are merged into one.
+ */
 function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
   const any = block.objects('any').flatMap(read);
@@ -80,7 +86,10 @@ function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   ];
 }
 
-/** Returns the filter's bounds as a list of one, or an empty list for an empty filter. */
+/**
+ * Returns the namespaces that a `match` or `exclude` filter matches at most and at least, as a list of one item. The
+ * list is empty if the filter is empty.
+ */
 function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
   const resources = filter.section('resources');
   conversion.leaveOut(filter, USER_FIELDS);

@@ -24,7 +24,7 @@ interface Context {
   readonly lenient: Mode;
   readonly placements: readonly Placement[];
   readonly isAdmission: boolean;
-  /** `reject` if something in those fields could not be translated. */
+  /** `reject` if a policy-level field could not be translated. Otherwise accepts every image. */
   readonly requirements: Requirements;
 }
 
@@ -89,7 +89,8 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   );
   const ruleRequirements =
     selectors && actions ? conversion.orReject(rule, () => readRemainingFields(rule, conversion)) : REJECT;
-  // If any entry enforces, the whole rule does. Also enforce if an entry's action cannot be converted.
+  // If any `verifyImages` entry has `failureAction: Enforce`, the whole rule is enforced. Also enforce if an entry's
+  // `failureAction` cannot be converted.
   const isEnforced = actions?.includes('enforce') ?? true;
   return entries.flatMap((entry, index) => {
     const ownMode = isEnforced ? 'enforce' : actions?.[index];
@@ -106,7 +107,10 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   });
 }
 
-/** Reads a rule's remaining fields, which add no requirements. Returns `ACCEPT`, or throws if one is unsupported. */
+/**
+ * Reads the fields of a Kyverno rule other than `verifyImages`, `match` and `exclude`. They add no requirements, so
+ * this returns `ACCEPT`, or throws if one is unsupported.
+ */
 function readRemainingFields(rule: Fields, conversion: Conversion): Requirements {
   rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
   conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);

@@ -25,7 +25,8 @@ const EXTENSION_NAMES = new Map<string, string>(
 const IGNORED_FOR_BUNDLES = 'Kyverno ignores it for SigstoreBundle, and so does the result';
 
 /**
- * Returns a list of signers for each key, or a single list for a keyless entry. The signers in a list are alternatives.
+ * Converts a Kyverno attestor entry to lists of signers: one list for each of its keys, or a single list if it is
+ * keyless. A signature by any one signer in a list satisfies that list.
  */
 export function signersOf(entry: Fields, inherited: Inherited, conversion: Conversion): Signer[][] {
   const { isBundle } = inherited;
@@ -59,7 +60,8 @@ function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conver
     certificates.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
     return [certificateKey(certificates.requiredText('cert'), entryHash, conversion)];
   }
-  // The API server defaults both levels to sha256, so any other value is the one that the author set.
+  // `signatureAlgorithm` can be set under `keys` or on the attestor entry around it. The API server defaults both to
+  // sha256, so any other value is the one that the author set.
   const hash = [keys.text('signatureAlgorithm'), entryHash].find((each) => each !== undefined && each !== 'sha256');
   const form = keys.oneOf(['publicKeys', 'kms', 'secret']);
   if (form === 'secret') {

@@ -3,20 +3,24 @@
 
 export interface Validation {
   readonly attestors: readonly string[];
-  /** Set for `verifyAttestationSignatures(image, attestations.x, […])`. */
+  /** The name `x` in `verifyAttestationSignatures(image, attestations.x, […])`. Undefined for image signatures. */
   readonly attestation: string | undefined;
 }
 
 const CONTAINERS = String.raw`images\.(?:containers|initContainers|ephemeralContainers)`;
-/** One list of containers, or a sum of them in brackets. */
+/** Matches one list of images, such as `images.containers`, or a sum: `(images.containers+images.initContainers)`. */
 const IMAGES = String.raw`(?:${CONTAINERS}|\(${CONTAINERS}(?:\+${CONTAINERS})*\))`;
-/** `.name`, `['name']` or `["name"]` */
+/** Matches a CEL member access: `.name`, `['name']` or `["name"]`. */
 const MEMBER = String.raw`(?:\.\w+|\['[\w.-]+'\]|\["[\w.-]+"\])`;
 const SIGNATURES = String.raw`verifyImageSignatures\(\k<image>`;
 const ATTESTATIONS = String.raw`verifyAttestationSignatures\(\k<image>,attestations(?<attestation>${MEMBER})`;
 const ATTESTORS = String.raw`\[(?<attestors>attestors${MEMBER}(?:,attestors${MEMBER})*),?\]`;
 const AT_LEAST_ONE = String.raw`all\((?<count>\w+),\k<count>(?:>0|>=1)\)`;
-/** Matches the supported expression, after all whitespace has been removed from it. */
+/**
+ * Matches the one form of Kyverno CEL validation that can be converted, after all whitespace has been removed from it:
+ *   images.containers.map(image, verifyImageSignatures(image, [attestors.a])).all(e, e > 0)
+ * `verifyAttestationSignatures` may stand in place of `verifyImageSignatures`.
+ */
 const VALIDATION = new RegExp(
   String.raw`^${IMAGES}\.map\((?<image>\w+),(?:${SIGNATURES}|${ATTESTATIONS}),${ATTESTORS}\)\)\.${AT_LEAST_ONE}$`,
 );

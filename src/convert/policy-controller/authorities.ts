@@ -83,7 +83,10 @@ function trustOf(authority: Fields, isBundle: boolean, conversion: Conversion): 
   };
 }
 
-/** Throws if `ctlog` or `rfc3161timestamp` names a different TrustRoot from `keyless`. A bundle uses a single root. */
+/**
+ * Throws if `ctlog` or `rfc3161timestamp` names a different TrustRoot from the one that `keyless` names. For signatures
+ * in the Sigstore bundle format, policy-controller verifies everything against a single root.
+ */
 function refuseSecondRoot(authority: Fields): void {
   const name = authority.section('keyless').text('trustRootRef');
   for (const holder of [authority.section('ctlog'), authority.section('rfc3161timestamp')])

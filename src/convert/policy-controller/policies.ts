@@ -32,8 +32,9 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
 }
 
 /**
- * Returns the patterns that a policy adds to the no-match allow list. A policy with `spec.match` adds none without
- * --approximate, because policy-controller treats its images as unmatched in other resources.
+ * Returns the image patterns that this policy exempts from policy-controller's `no-match-policy`, which by default
+ * refuses images that no policy matches. `spec.match` limits a policy to some resources, and in all others its images
+ * count as unmatched. Countersign cannot express that limit, so such a policy exempts nothing without --approximate.
  */
 function allowedBy({ matched, limitedAt }: Converted, conversion: Conversion): Pattern[] {
   const why = 'it limits the policy to some resources';
@@ -77,7 +78,8 @@ function convertPolicy({ name, label, fields }: Source, conversion: Conversion):
   const scopes = scopeTable(patterns ?? [EVERYTHING], requirements, ACCEPT);
   return {
     draft: { name, source: label, mode: mode ?? 'enforce', selector: OPTED_IN, scopes },
-    // An unknown field might narrow what the policy matches.
+    // If reading the policy failed, as on an unknown field, it may match fewer images than its patterns say. So exempt
+    // none of them from `no-match-policy`.
     matched: authorities ? patterns : [],
     limitedAt: spec.has('match') ? spec.placeOf('match') : undefined,
   };
@@ -95,8 +97,8 @@ function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
 }
 
 /**
- * Converts each authority. Throws if the policy has an unknown field outside its authorities. An unknown field inside
- * an authority turns only that authority into `reject`.
+ * Converts each of `spec.authorities` (the accepted signers) to requirements. Throws if the policy has an unknown field
+ * outside its authorities. An unknown field inside an authority turns only that authority into `reject`.
  */
 function authoritiesOf(policy: Fields, conversion: Conversion): Requirements[] {
   const spec = policy.section('spec');

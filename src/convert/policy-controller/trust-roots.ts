@@ -6,7 +6,10 @@ import { authoritiesOf, logsOf, type RootParts } from '../trusted-root.ts';
 
 export const GROUP = 'policy.sigstore.dev';
 
-/** Converts the TrustRoot that `holder.trustRootRef` names. Returns undefined if that field is not set. */
+/**
+ * Converts the TrustRoot resource that `holder.trustRootRef` names into the parts of a trusted_root.json. Returns
+ * undefined if that field is not set.
+ */
 export function trustRootOf(holder: Fields | undefined, conversion: Conversion): RootParts | undefined {
   const name = holder?.text('trustRootRef');
   if (!holder || name === undefined) return undefined;

@@ -59,8 +59,8 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
 }
 
 /**
- * Recovers the mode and the namespace selection of an invalid policy, where each is valid by itself, so that it denies
- * only there.
+ * Recovers an invalid policy's `mode`, `namespaces` and `namespaceSelector`, keeping each setting that is valid by
+ * itself. The broken policy then refuses images only in the namespaces, and in the mode, that its author chose.
  */
 function salvagePlacement({ files }: PolicySource): Placement | undefined {
   try {

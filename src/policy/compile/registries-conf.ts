@@ -50,8 +50,8 @@ interface ConfFile {
 /**
  * Reads registries.conf and its drop-ins. Throws if one is malformed, or if a namespace policy has any.
  *
- * Only newer runtimes read the rootful drop-ins, so the files are merged both with and without them. A prefix is
- * blocked if either result blocks it, and the aliases of both results are kept.
+ * Only newer container runtimes read the drop-ins in registries.rootful.conf.d, so the files are merged both with and
+ * without those. A prefix is blocked if either result blocks it, and the aliases of both results are kept.
  */
 export function compileRegistries(source: PolicySource, warn: (message: string) => void): RegistriesConf {
   const files = [...source.files].flatMap(([name, bytes]): ConfFile | [] => {
@@ -80,7 +80,10 @@ export function compileRegistries(source: PolicySource, warn: (message: string) 
   return { registries: longestPrefixFirst([...rules.values()]), aliases };
 }
 
-/** Merges files in the order of their base names. A rootful drop-in replaces an ordinary one with the same name. */
+/**
+ * Merges registries.conf and its drop-ins in the order of their base names. A file in registries.rootful.conf.d
+ * replaces one with the same name in registries.conf.d.
+ */
 function overlay(files: readonly ConfFile[]): {
   rules: Map<string, RegistryRule>;
   aliases: Map<string, Repository | undefined>;

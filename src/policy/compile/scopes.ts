@@ -59,8 +59,9 @@ export async function compileScopes(
 }
 
 /**
- * Combines `default` with the `atomic` transport's '' scope. Stock policies accept anything under transports that they
- * do not use, so that scope may add requirements to `default` but never relax it.
+ * Combines a policy's `default` requirements with those of the catch-all scope `""` under the `atomic` transport. Stock
+ * policy.json files accept anything under transports that they do not use, so that scope may add requirements to
+ * `default` but never relax it.
  */
 function tightened(byDefault: Scope, atomic: Scope | undefined): Scope {
   if (!atomic || acceptsAnything(atomic) || rejectsAll(byDefault)) return byDefault;
@@ -69,8 +70,9 @@ function tightened(byDefault: Scope, atomic: Scope | undefined): Scope {
 }
 
 /**
- * Returns the repository and digest if this is a digest scope, and throws if the digest is not SHA-256. A spelling that
- * podman would never match, such as `repo:tag@digest` copied from a pod, is honoured only for a `reject`.
+ * Returns the repository and digest of a policy scope of the form `repo@digest`, or undefined for any other scope.
+ * Throws if the digest is not SHA-256. A spelling that podman would never match, such as `repo:tag@digest` copied from
+ * a pod, counts only if the scope's requirement is `reject`.
  */
 function digestScope(folded: string, scope: Scope): { name: string; digest: string } | undefined {
   const reference = folded.includes('@') ? tryParseReference(folded) : undefined;

@@ -36,9 +36,15 @@ const TIME_LIMIT_MS = 2000;
 const CHARACTERS_PER_UNIT = 16;
 const OVER_BUDGET = new PastLimitError('expressionCost', 'it');
 
-/** The cost of the current `firstUnmet` call. Evaluation is synchronous, so one counter per thread is enough. */
+/**
+ * The evaluation cost that the current list of CEL conditions has used so far (see `firstUnmet`). Evaluation is
+ * synchronous, so one counter per thread is enough.
+ */
 let spent = 0;
-/** Adds to the cost, and throws if the total exceeds `LIMITS.expressionCost`. Every later call then throws too. */
+/**
+ * Adds to the cost of the current CEL evaluation, and throws if the total exceeds `LIMITS.expressionCost`. Every later
+ * call then throws too.
+ */
 function charge(cost: number): void {
   if ((spent += cost) > LIMITS.expressionCost) throw OVER_BUDGET;
 }
@@ -55,8 +61,8 @@ function matches(text: string, source: string): boolean {
 }
 
 /**
- * Converts each object that has a key named `constructor` to a Map, modifying its parent in place. cel-js reads that
- * property to find a value's type.
+ * Converts each object that has a key named `constructor` to a Map, modifying its parent in place. cel-js finds a
+ * value's type by reading `value.constructor`, which such a key would shadow.
  */
 function toCelValue(value: unknown): unknown {
   if (typeof value !== 'object' || value === null || value instanceof Map || value instanceof Date) return value;
@@ -121,7 +127,8 @@ export function compileExpression(source: string): Program {
  * `true`. Otherwise returns the first unmet condition, with a `cause` if it threw, exceeded the budget or was not
  * boolean. May modify `variables` (see `toCelValue`).
  *
- * Throws an inconclusive `limit-exceeded` error on a timeout, and rethrows a failure to load a library.
+ * On a timeout, throws a `limit-exceeded` error, which leaves the image undecided rather than denied. Rethrows a
+ * failure to load a library.
  */
 export function firstUnmet<T extends { readonly expression: string }>(
   conditions: readonly T[],
@@ -183,7 +190,8 @@ function instrument(node: ASTNode, parent: ASTNode | undefined): void {
     if (weight > 0) charge(weight * sizeOf(value));
     return value;
   };
-  // cel-js overwrites `evaluate` on first use. The setter keeps the meter wrapped around the new function.
+  // cel-js overwrites `evaluate` on first use. The setter stores the new function inside `metered`, so that its cost is
+  // still counted.
   Object.defineProperty(node, 'evaluate', { get: () => metered, set: (next: Evaluate) => (evaluate = next) });
   for (const child of childrenOf(node)) instrument(child, node);
 }

@@ -22,7 +22,8 @@ const CONVERSIONS: Record<string, [type: string, (value: unknown, library: Conve
 };
 
 /**
- * Returns the name of a conversion's strict version, or `name` for other functions. cel-js cannot override built-ins.
+ * Returns the name of the strict replacement for a CEL type conversion, such as `intStrict` for `int`. Any other name
+ * is returned unchanged. The replacements need their own names because cel-js cannot override built-ins.
  */
 export function strictName(name: string): string {
   return Object.hasOwn(CONVERSIONS, name) ? `${name}Strict` : name;

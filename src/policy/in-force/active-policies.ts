@@ -9,7 +9,8 @@ import { type Labels, type PolicyInForce, type PolicyProvider, PolicySet } from 
 export interface PolicyVersion {
   readonly source: PolicySource;
   /**
-   * Distinguishes an edit from a new policy with the same name. Only an edit can fall back to the last good version.
+   * The ConfigMap's UID, or the path of a policy on disk. It tells an edit from a new policy with the same name: an
+   * invalid version falls back to the last valid one only if both have the same `uid`.
    */
   readonly uid: string;
   /** Called after each load. `inForce` is `loaded`, or the last good version if `loaded` is invalid and one exists. */
@@ -28,7 +29,7 @@ interface Entry {
 /** The policies of one namespace, or of the cluster. */
 interface Group {
   readonly entries: Map<string, Entry>;
-  /** Loads in progress. Each settles once the entry's newest version has been compiled. */
+  /** Policy loads in progress. Each settles once the newest version of its policy has been compiled. */
   readonly loads: Set<Promise<void>>;
   inForce: readonly LoadedPolicy[];
 }
@@ -39,7 +40,10 @@ const LONGEST_RETRY_MS = 300_000;
 
 /** The policies in force. A request that arrives while one of its policies is loading waits for the new version. */
 export class ActivePolicies implements PolicyProvider {
-  /** Looks up a namespace's labels. Undefined means unknown, and then a selector that might match is assumed to. */
+  /**
+   * Looks up a namespace's labels. Undefined means that they are unknown, and then every policy whose namespace
+   * selector might match is applied.
+   */
   labelsOf: (namespace: string) => Promise<Labels | undefined> = () => Promise.resolve(undefined);
   /** Starts fetching what a policy needs, such as KMS keys. Returns undefined if it needs nothing. Must not reject. */
   prepare: (policy: Policy) => Promise<unknown> | undefined = () => undefined;
@@ -57,7 +61,8 @@ export class ActivePolicies implements PolicyProvider {
   }
 
   /**
-   * The reason, if pods are refused whatever their images: there is no cluster policy, or an enforced one is invalid.
+   * Says why pods are being refused whatever their images: there is no cluster policy, or an enforced one is invalid.
+   * Undefined if neither is the case.
    */
   get whyAllIsRefused(): string | undefined {
     if (this.clusterPolicies.length === 0) return 'no cluster policy is installed';
@@ -69,7 +74,10 @@ export class ActivePolicies implements PolicyProvider {
     return [...this.#groups.values()].flatMap(({ inForce }) => inForce);
   }
 
-  /** Policies by state. An `outdated` one fell back to its last good version, and an `invalid` one has none. */
+  /**
+   * Counts the policies by state. Both `outdated` and `invalid` mean that the newest version failed to load: an
+   * `outdated` policy fell back to its last valid version, and an `invalid` one had none to fall back to.
+   */
   get counts(): { valid: number; outdated: number; invalid: number } {
     const counts = { valid: 0, outdated: 0, invalid: 0 };
     for (const { inForce, isOutdated } of [...this.#groups.values()].flatMap(({ entries }) => [...entries.values()])) {
@@ -113,8 +121,8 @@ export class ActivePolicies implements PolicyProvider {
   }
 
   /**
-   * Compiles the entry's pending version. If several edits arrive while one is being compiled, only the newest is
-   * compiled next.
+   * Compiles one policy's pending version, `entry.next`. If several edits arrive while one is being compiled, only the
+   * newest is compiled next.
    */
   async #load(group: Group, entry: Entry): Promise<void> {
     for (let version = entry.next; version; version = entry.next) {
@@ -128,7 +136,10 @@ export class ActivePolicies implements PolicyProvider {
     }
   }
 
-  /** Retries an unfinished load with backoff, until it finishes or the version is replaced. Reviews do not wait. */
+  /**
+   * Retries, with backoff, a policy whose compilation timed out or hit an internal error. Stops once it compiles to a
+   * result, valid or not, or the version is replaced. Admission requests do not wait for these retries.
+   */
   async #retry(group: Group, entry: Entry, version: PolicyVersion): Promise<void> {
     const isWanted = (): boolean => entry.latest === version && [...group.entries.values()].includes(entry);
     for (let attempt = 0; isWanted(); attempt++) {

@@ -59,7 +59,8 @@ export class PolicySet {
     const selected = this.policies.filter((policy) => applies(policy, namespace, labels));
     if (own.length === 0) return selected;
     const valid = selected.filter((policy) => policy.valid);
-    // Prefer enforced policies, so that the mirrors of one in warn or audit mode cannot redirect a namespace policy.
+    // A namespace policy inherits registry settings, such as mirrors, from the cluster policies. Inherit only from the
+    // enforced ones if there are any, so that a policy in warn or audit mode cannot redirect its registry requests.
     const enforcing = valid.filter(({ mode }) => mode === 'enforce');
     const inherited = enforcing.length > 0 ? enforcing : valid;
     return [...selected, ...own.map((policy) => (policy.valid ? this.#inheriting(policy, inherited) : policy))];
@@ -82,8 +83,8 @@ export class PolicySet {
 }
 
 /**
- * True if `policy` is the chart's placeholder and a real policy replaces it. A placeholder in `enforce` mode is
- * replaced only by another enforced policy.
+ * True if `policy` is the Helm chart's default policy (the placeholder), and `all` has a real policy that replaces it.
+ * A placeholder in `enforce` mode is replaced only by another enforced policy.
  */
 function isReplacedPlaceholder(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
   const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
@@ -99,7 +100,8 @@ function applies(
   if (namespace && namespaces && !namespaces.has(namespace)) return false;
   if (!selector) return true;
   if (labels) return selector.every((rule) => matches(rule, labels));
-  // The labels are unknown, except for `NAME_LABEL`, whose value is the namespace's name.
+  // The namespace's labels are unknown, so assume that each selector rule matches. Only a rule on `NAME_LABEL` can be
+  // tested, because that label's value is always the namespace's name.
   return !namespace || selector.every((rule) => rule.key !== NAME_LABEL || matches(rule, { [NAME_LABEL]: namespace }));
 }
 

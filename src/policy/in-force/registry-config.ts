@@ -20,7 +20,10 @@ export function toNamedHosts(hosts: readonly string[]): NamedHosts {
 
 /** The registry settings of one policy, merged with those that it inherits. */
 export class LayeredRegistryConfig {
-  /** Part of every cache key for fetched content. Equal only if the same request would get the same response. */
+  /**
+   * A hash of the settings that can change a registry's response, such as mirrors, CAs and the policy's namespace. It
+   * is part of every cache key for fetched content, so that only policies with equal settings share that content.
+   */
   readonly id: string;
   /** The namespace of a namespace policy, and empty for any other. */
   readonly tenant: string;

@@ -20,8 +20,8 @@ export function signingKeys(policy: Policy): OpenPgpKey[] {
 }
 
 /**
- * Returns when the next unrevoked key expires or, if all have expired, when the last one did. An expired key is ignored
- * while another is still valid. Undefined if there is no such date.
+ * Returns the earliest future expiry among a policy's unrevoked GPG keys or, if all have expired, the latest past one.
+ * Undefined if there is no such date, as when the keys that are still valid never expire.
  */
 export function nextKeyExpiry(policy: Policy): number | undefined {
   const expiries = signingKeys(policy).flatMap(({ revoked, expiresAt }) => (revoked ? [] : expiresAt));

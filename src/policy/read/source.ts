@@ -11,15 +11,18 @@ export interface PolicySource {
   readonly directory?: string | undefined;
   /** Set for a namespace policy, which is untrusted. */
   readonly namespace?: string | undefined;
-  /** Set for a namespace policy that is read from a file. It is trusted, but still applies only to this namespace. */
+  /**
+   * Set for a namespace policy that is read from a file. Unlike one from the cluster, such a policy is trusted, but it
+   * still applies only to this namespace.
+   */
   readonly onlyNamespace?: string | undefined;
   readonly isPlaceholder?: boolean;
 }
 
 export const POLICY_LABEL = 'countersign.dev/policy';
 /**
- * Marks a ConfigMap in a manifest file as a namespace policy. In a cluster that follows from its being outside
- * Countersign's own namespace, but a file does not say which namespace that is.
+ * Marks a ConfigMap in a manifest file as a namespace policy. In a cluster, any policy outside Countersign's own
+ * namespace is one. A file needs this mark because it does not say which namespace is Countersign's.
  */
 export const NAMESPACE_POLICY_ANNOTATION = 'countersign.dev/namespace-policy';
 const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';

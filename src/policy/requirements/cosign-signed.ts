@@ -17,7 +17,7 @@ import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
 export interface CosignSigner {
   /** The trusted public keys. Empty if the signer is identified by a certificate. */
   readonly keys: readonly PublicKey[];
-  /** Keys in a KMS or a Secret. Their current values replace `keys` when a signature is checked. */
+  /** References to keys in a KMS or a Secret. At each signature check, the keys fetched from there replace `keys`. */
   readonly keyRefs: readonly KeyRef[];
   readonly certificate?: CertificateRule | undefined;
   /** The user's own CA. Without it, a certificate must come from the trusted root. */
@@ -78,8 +78,8 @@ export function compileSigner(
   const { annotations = {}, signatureRepository: repository } = written;
   if (keyless) checkPatterns(keyless);
   const ownRoot = trust.trustedRoot(written);
-  // With `pki`, a trusted root is optional. If given, its logs and timestamps can prove that an expired certificate was
-  // valid at signing.
+  // With `pki` (the user's own CA), a Sigstore trusted root is optional. If one is given, its logs and timestamp
+  // authorities can prove that a certificate which has since expired was valid at signing.
   const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
   return {
     keys: trust.publicKeys(written, 'key'),

@@ -27,8 +27,8 @@ type Written = { [Type in keyof Kinds]: z.infer<Kinds[Type]['schema']> };
 
 export type WrittenLeaf = Written[keyof Kinds];
 /**
- * A compiled requirement that is not a group. Adding a kind to the table extends this union, and the type checker then
- * reports each switch and table that lacks it.
+ * A compiled requirement that contains no other requirements. Adding a kind to `REQUIREMENT_KINDS` extends this union,
+ * and the type checker then reports each switch and table that lacks the new kind.
  */
 export type Leaf = Awaited<ReturnType<Kinds[keyof Kinds]['compile']>>;
 

@@ -36,7 +36,10 @@ function hubScopes({ scopes }: Policy): string[] {
   });
 }
 
-/** Well-known official images. `docker.io/x` could also be an account, so only these names get the warning. */
+/**
+ * Well-known Docker Hub official images. The policy scope `docker.io/nginx` names an account, and so misses the image
+ * `docker.io/library/nginx`. Only these names get a warning about that, since any other may really mean an account.
+ */
 const OFFICIAL_IMAGE =
   /^docker\.io\/(?:alpine|busybox|centos|debian|fedora|golang|httpd|mongo|node|postgres|python|ubuntu|nginx|redis)$/;
 

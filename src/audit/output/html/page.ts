@@ -37,7 +37,7 @@ ${workloadsSection(report)}
 `.text;
 }
 
-/** Renders a bar for each namespace, sorted by the number of denied and undecided workloads. */
+/** Renders a bar for each namespace. Those with the most workloads that are denied or hit an error come first. */
 function namespacesSection({ namespaces, fixes }: AuditReport): Markup {
   if (fixes.length === 0) return markup``;
   const widest = namespaces.reduce((most, { allow, deny, error }) => Math.max(most, allow + deny + error), 1);
