@@ -1,5 +1,5 @@
-// `CachedSteps` of release 0.2.0, in which each lookup falls back on a receipt by itself. It wraps `LiveLookups` and
-// `OldAllows`.
+// The `CachedSteps` class of release 0.2.0, in which resolving a tag and verifying a digest each fall back separately
+// on a receipt (a stored earlier allow). It wraps `LiveLookups` and `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location } from '../registry/client.ts';
@@ -38,7 +38,8 @@ export class CachedSteps implements RegistryLookups {
   async verifyDigest(reference: Reference, found: Found): Promise<Verdict> {
     const verdict = await this.#liveOrOld((lookups) => lookups.verifyDigest(reference, found));
     if (verdict.verdict === 'allow') this.#allowedDigests.add(found.digest);
-    // In 0.2.0, a program that supplied no `Ledger` got the fallback on old allows without calling `writeReceipts`.
+    // In 0.2.0, a program that supplied no `Ledger` could fall back on earlier allows without ever calling
+    // `writeReceipts`. Call it here, so that this still works.
     if (this.#caches.ledger?.isInMemory) await this.writeReceipts();
     return verdict;
   }

@@ -1,4 +1,5 @@
-// `QueryReceipts` of release 0.2.0, which reads and writes one query's receipts. It wraps `OldAllows`.
+// The `QueryReceipts` class of release 0.2.0, which reads and writes the receipts (stored earlier allows) for the check
+// of one image. It wraps `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { aboutName, type Allow, type Denial, toUndecided, UndecidedError } from '../image/verdict.ts';
 import type { Ledger } from '../receipts/ledger.ts';
@@ -17,8 +18,8 @@ interface Verified {
 }
 
 /**
- * The codes of denials that may apply to one tag only, and not to the image. A denial that a program built does not say
- * which.
+ * The denial codes that may be caused by the image's tag alone, and not by its content. A denial built by a program for
+ * 0.2.0 does not say which, so these are assumed to be about the tag.
  */
 const MAY_BE_ABOUT_NAME = ['identity-mismatch', 'condition-failed', 'rejected'];
 

@@ -1,4 +1,4 @@
-// Release 0.2.0 loaded undici in parts. The product imports the package itself.
+// Keeps the exports of release 0.2.0, which loaded undici in parts. Current code imports the package directly.
 import * as undici from 'undici';
 
 export const { Agent, buildConnector } = undici;

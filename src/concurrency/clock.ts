@@ -1,6 +1,6 @@
 // The clock for TTLs. The wall clock is unsuitable: NTP can set it back, which would extend the life of a cached allow.
 
-/** A smaller drift between the two clocks is ignored. */
+/** A smaller change in the gap between `Date.now()` and `performance.now()` is not treated as a clock step. */
 const SMALLEST_STEP_MS = 100;
 
 /** `Date.now()` less `performance.now()`. It changes only when the wall clock is stepped. */

@@ -2,7 +2,9 @@ import { getOrCreate } from '../support/maps.ts';
 
 export interface FairQueueOptions {
   readonly capacity: number;
-  /** The most tasks that one lane may run at once, out of `capacity`. */
+  /**
+   * The most tasks that one lane (a named group of tasks, such as one namespace's) may run at once, out of `capacity`.
+   */
   readonly perLane: number;
   readonly maxWaitingPerLane: number;
   /** Creates the error that `run` throws when a lane already has `maxWaitingPerLane` tasks waiting. */
@@ -14,7 +16,10 @@ interface Lane {
   readonly waiting: (() => void)[];
 }
 
-/** Limits concurrency and serves lanes round-robin, so that a flood of tasks in one lane cannot starve the others. */
+/**
+ * Limits concurrency. Each task belongs to a named *lane*, such as its namespace. Lanes are served round-robin, so that
+ * a flood of tasks in one cannot starve the others.
+ */
 export class FairQueue {
   readonly #options: FairQueueOptions;
   readonly #lanes = new Map<string, Lane>();
@@ -52,7 +57,7 @@ export class FairQueue {
   #release(name: string, lane: Lane): void {
     this.#running--;
     lane.running--;
-    // A Map keeps insertion order, so this sends the lane to the back.
+    // A Map keeps insertion order, so deleting and setting the key sends this lane to the back of the round-robin.
     this.#lanes.delete(name);
     if (lane.running + lane.waiting.length > 0) this.#lanes.set(name, lane);
     for (const next of this.#lanes.values()) {

@@ -54,7 +54,10 @@ interface Load<V> {
 const ENTRY_OVERHEAD_BYTES = 160;
 const REFRESH_RETRY_MS = 1000;
 
-/** A cache bounded in bytes that runs one load per key at a time. A failure goes to all waiters and is not cached. */
+/**
+ * A cache bounded in bytes that runs one load per key at a time. A failed load rejects every call that awaits it, and
+ * is not cached.
+ */
 export class LoadingCache<V> {
   readonly #options: LoadingCacheOptions<V>;
   readonly #entries: LRUCache<string, Entry<V>>;
@@ -88,8 +91,8 @@ export class LoadingCache<V> {
   }
 
   /**
-   * Returns a fresh value and the Unix time at which its load began, even if the value is not cached. `load` is passed
-   * the same time, so that its timestamps and the caller's agree to the millisecond.
+   * Returns a fresh value and the Unix time at which its load began, even if the cache does not keep the value. `load`
+   * is passed that same time, so that it can date its own records to the same millisecond.
    */
   async getDated(key: string, load: Loader<V>): Promise<Dated<V>> {
     const entry = this.#entries.get(key);
@@ -186,7 +189,8 @@ export class LoadingCache<V> {
       entry.wasServedStale = true;
       return entry.value;
     };
-    // An error that `keepsStale` rejects has already evicted the entry, so `staleOrResult` rethrows it.
+    // If the load failed and `keepsStale` returned false, the cached value is already evicted, so `staleOrResult`
+    // rethrows the error.
     return within(result, startedAt + staleAfterMs - monotonicNow(), staleOrResult).catch(staleOrResult);
   }
 }

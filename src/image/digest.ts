@@ -6,7 +6,7 @@ export function isDigest(text: string): boolean {
   return DIGEST.test(text);
 }
 
-/** True for a well-formed SHA-256 digest, the only kind that signatures and digest scopes use to name images. */
+/** True for a well-formed SHA-256 digest, the only kind by which signatures and policy scopes name images. */
 export function isSha256Digest(text: string): boolean {
   return text.startsWith('sha256:') && isDigest(text);
 }

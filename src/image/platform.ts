@@ -6,7 +6,10 @@ export interface Platform {
   readonly isCanonical: boolean;
 }
 
-/** Architecture aliases that runtimes accept. They are normalised so that an index entry cannot evade `platforms`. */
+/**
+ * Architecture aliases that runtimes accept. They are normalised, so that an image in an index cannot escape the
+ * policy's `platforms` list by using one.
+ */
 const ARCHITECTURE_ALIASES = new Map([
   ['x86_64', 'amd64'],
   ['x86-64', 'amd64'],

@@ -1,5 +1,5 @@
-// Every spelling of an image is normalised ("folded") to one name, so that an alternative spelling cannot evade a
-// scope.
+// Every spelling of an image, such as `nginx` and `docker.io/library/nginx`, is normalised ("folded") to one name, so
+// that another spelling cannot evade a policy scope.
 import { isIPv4, isIPv6 } from 'node:net';
 import { InputError } from '../support/errors.ts';
 import { isDigest } from './digest.ts';
@@ -24,7 +24,9 @@ export interface PinnedReference extends Reference {
   readonly digest: string;
 }
 
-/** Where a repository is really fetched from, after mirrors and `location`. */
+/**
+ * Where a repository is really fetched from, once the mirrors and `location` rewrites of registries.conf are applied.
+ */
 export interface Endpoint extends Repository {
   readonly insecure: boolean;
 }

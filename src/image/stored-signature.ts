@@ -9,10 +9,12 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  */
 export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose';
 
-/** A signature or attestation as fetched from a store. Nothing in it has been verified. */
+/** A signature or attestation as fetched from a registry or a lookaside. Nothing in it has been verified. */
 export interface StoredSignature {
   readonly store: SignatureStore;
-  /** Identifies the signature within its store. */
+  /**
+   * Identifies the signature where it is stored, such as a lookaside's `signature-2` or the start of a layer's digest.
+   */
   readonly label: string;
   /** The URL that it was fetched from, if that is not the registry. */
   readonly url?: string | undefined;

@@ -32,7 +32,8 @@ export type DenialCode = keyof typeof DENIAL_REMEDIES;
 export type ErrorCode = keyof typeof ERROR_REMEDIES;
 
 /**
- * The stages of a check, in order. Of several denials, the one from the latest stage is reported, as the nearest miss.
+ * The stages at which a signature can fail, in order. Of several denials, the one from the latest stage is reported,
+ * since it came closest to passing.
  */
 export const STAGE = {
   nothingFound: 0,
@@ -48,36 +49,39 @@ export const STAGE = {
 } as const;
 
 /**
- * A reason why a failed check might not disprove an earlier allow. verify/old-allows.ts uses doubts to decide whether
- * to invalidate a receipt or fall back on it. A `source` names a registry or mirror, optionally with one of its
- * signature stores.
+ * A reason why a failed check might not disprove an earlier allow, such as a mirror that was down. verify/old-allows.ts
+ * uses these to decide whether to invalidate a receipt (a stored earlier allow) or fall back on it. A `source` names a
+ * registry or mirror, optionally with one of its signature stores, such as its referrers API.
  */
 export type Doubt =
   /** The check failed because of the tag or digest that the image was named by, so it might pass under another. */
   | { readonly kind: 'name' }
   /**
-   * The error is a registry's quirk, such as a 500 that always means "no referrers API". Without it, the verdict would
-   * be a denial.
+   * The error is only a server's odd way to say "not found", such as a 500 from a registry that has no referrers API.
+   * With a plain 404, the verdict would be a denial.
    */
   | { readonly kind: 'quirk' }
-  /** This source could not be reached. */
+  /** The registry, mirror or signature store named by `source` could not be reached. */
   | { readonly kind: 'down'; readonly source: string }
-  /** This source returned no signature or image. It might return one to other credentials. */
+  /** The registry or mirror `source` returned no signature or image. It might return one to other credentials. */
   | { readonly kind: 'nothing-found'; readonly source: string }
-  /** This source reported that the image itself does not exist, and no other endpoint served it. */
+  /** The registry or mirror `source` reported that the image itself does not exist, and no other one served it. */
   | { readonly kind: 'no-image'; readonly source: string };
 
 /** Optional details that any verdict can carry. */
 interface Details {
-  /** The scope that decided, as the policy wrote it. */
+  /** The policy scope that decided, as it is written in the policy. */
   readonly scope?: string | undefined;
   /** Set when the verdict depended on the digest, and so holds for that digest alone. */
   readonly digest?: string | undefined;
   /** Set on an allow that came from a receipt: when the image was last verified against the registry. */
   readonly staleSince?: number | undefined;
-  /** For `select`: set if a trusted signer attested this digest, with the verified time if there is one. */
+  /**
+   * Set if a trusted signer attested this digest, with the attestation's verified time if there is one. The policy's
+   * `select: newest` and `select: all` use it to pick the attestations that must pass.
+   */
   readonly attestation?: { readonly witnessedAt: number | undefined } | undefined;
-  /** The endpoint that served the image, followed by the sources of the accepted signatures. */
+  /** The registry or mirror that served the image, followed by the places that served its accepted signatures. */
   readonly sources?: readonly string[] | undefined;
   /** On a denial or an error: the reasons why another check of the same image might still pass. */
   readonly doubts?: readonly Doubt[] | undefined;
@@ -90,7 +94,7 @@ export interface Allow extends Details {
   readonly code?: undefined;
   readonly reason: string;
   readonly remedy?: undefined;
-  /** When the allow expires, because a key, a `maxAge` or an exception does. */
+  /** When the allow expires: the earliest expiry of a key, `maxAge` or policy exception that it depends on. */
   readonly validUntil: number;
   /**
    * True if a CEL condition read `now`, so that the allow's expiry is unknown. Such an allow is never stored as a
@@ -101,7 +105,7 @@ export interface Allow extends Details {
   readonly signers: readonly string[];
   /** For `atLeast`: each set of signer IDs that satisfies the requirement by itself. */
   readonly signerSets: readonly (readonly string[])[];
-  /** Set if a fetch failed, so that `signers` may be incomplete. */
+  /** Set if some signature could not be fetched or checked, in which case `signers` may be incomplete. */
   readonly incomplete?: Undecided | undefined;
 }
 
@@ -115,7 +119,8 @@ export interface Denial extends Details {
 }
 
 /**
- * The three kinds of error differ in what may still admit the image.
+ * The three kinds of error differ in what may still admit the image: a receipt (a stored earlier allow), or the
+ * policy's `onError: allow`.
  *
  *   kind          examples                                                  a receipt    `onError: allow`
  *   outage        the registry is down, rate-limiting or timing out         may admit    may admit
@@ -125,8 +130,8 @@ export interface Denial extends Details {
 export type ErrorKind = keyof typeof FLAGS_BY_KIND;
 
 /**
- * An error holds its kind as two flags, because programs written against release 0.2.0 read and set them. Only this file
- * touches the flags. All other code uses `kindOf` and `withKind`.
+ * An error holds its kind as two flags, because programs written against release 0.2.0 read and set them. Only this
+ * file touches the flags. All other code uses `kindOf` and `withKind`.
  */
 const FLAGS_BY_KIND = {
   outage: { outage: true, keepsStale: true },
@@ -148,12 +153,15 @@ export function withKind(error: Undecided, kind: ErrorKind): Undecided {
   return { ...error, ...FLAGS_BY_KIND[kind] };
 }
 
-/** Downgrades an outage to `inconclusive`, so that `onError: allow` cannot admit the image. Other kinds are unchanged. */
+/** Makes an outage `inconclusive`, so that `onError: allow` cannot admit the image. Other kinds are unchanged. */
 export function withoutOutage(error: Undecided): Undecided {
   return kindOf(error) === 'outage' ? withKind(error, 'inconclusive') : error;
 }
 
-/** True for outages and inconclusive errors: they say nothing about the image, so a receipt may be used as the fallback. */
+/**
+ * True if the error says nothing about the image, as with an outage, a limit or our own bug. A receipt (a stored
+ * earlier allow) may then be used as the fallback.
+ */
 export function allowsFallback(error: KindFlags): boolean {
   return kindOf(error) !== 'definitive';
 }
@@ -207,7 +215,10 @@ export function furthest(denials: readonly Denial[]): Denial | undefined {
 }
 
 const OUTAGE_CODES: ReadonlySet<ErrorCode> = new Set(['unreachable', 'rate-limited', 'timeout']);
-/** The codes that allow a fallback by default: a timeout, a limit or our own bug says nothing about the image. */
+/**
+ * The error codes that by default allow falling back on a receipt: a timeout, a limit or our own bug says nothing about
+ * the image.
+ */
 const INCONCLUSIVE_CODES: ReadonlySet<ErrorCode> = new Set(['rate-limited', 'timeout', 'limit-exceeded', 'internal']);
 
 /** Thrown where work cannot go on. Whoever catches it turns it into a verdict with `toUndecided`. */
@@ -217,7 +228,7 @@ export class UndecidedError extends Error {
   readonly outage: boolean;
   readonly keepsStale: boolean;
 
-  /** Without a `kind`, the code decides the kind. */
+  /** Without `options.kind`, the error code decides which fallbacks the error allows (see `ErrorKind`). */
   constructor(
     code: ErrorCode,
     message: string,
@@ -262,8 +273,8 @@ export function isOutage(error: unknown): boolean {
 }
 
 /**
- * Picks the error to report: a definitive one, then an inconclusive one, then an outage. So neither a receipt nor
- * `onError: allow` can admit an image by way of the mildest of its errors.
+ * Picks the error to report, which is the one that allows the fewest fallbacks (see `ErrorKind`). So neither a receipt
+ * (a stored earlier allow) nor `onError: allow` can admit an image by way of the mildest of its errors.
  */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
   const others = errors.filter((error) => !error.outage);
@@ -275,14 +286,14 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
 }
 
 /**
- * The error for a response from a load balancer or an ingress, in the registry's place. It is inconclusive, and not an
- * outage.
+ * The error for a response that a load balancer or an ingress sent in the registry's place. A receipt (a stored earlier
+ * allow) may still admit the image, but `onError: allow` may not.
  */
 export function frontEndResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'inconclusive' });
 }
 
-/** The error for a malformed or unexpected response. It is definitive: the server is up, so nothing falls back. */
+/** The error for a malformed or unexpected response. The server is up, so no fallback may admit the image. */
 export function badResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'definitive' });
 }

@@ -1,7 +1,7 @@
-// The ledger is one process's view of the receipts. They are sharded into *pages*, one for each ConfigMap. It holds
-// those pages and the changes that are waiting to be written. To *void* a receipt is to replace it with a tombstone.
-// The ledger does no I/O, so it cannot fail a review. verify/old-allows.ts decides which receipts are written, used and
-// voided.
+// The ledger is one process's view of the receipts (stored earlier allows). They are sharded into *pages*, one for each
+// ConfigMap. The ledger holds those pages and the changes that are waiting to be written. To *void* a receipt is to
+// invalidate it, by replacing it with a tombstone: a copy whose `validUntil` is 0. The ledger does no I/O, so it cannot
+// fail a review. verify/old-allows.ts decides which receipts are written, used and voided.
 import { LRUCache } from 'lru-cache';
 import { toWallTime, wallNow } from '../concurrency/clock.ts';
 import { contentId } from '../support/bytes.ts';
@@ -44,7 +44,7 @@ const MAX_CONTRADICTIONS = 4096;
 const BATCH = 128;
 
 export class Ledger {
-  /** How many receipts were dropped because their page was full. */
+  /** How many receipts were dropped because their ConfigMap had no room for them. */
   refused = 0;
   /** Incremented whenever a receipt is invalidated or its tag moves, here or on another replica. */
   voidCount = 0;
@@ -52,13 +52,14 @@ export class Ledger {
   readonly #termMs: number;
   readonly #stored = Array.from({ length: PAGES }, (): Page => new Map());
   /**
-   * A hash of each ConfigMap's text, to skip parsing one that has not changed. The watch echoes each of our own writes.
+   * A hash of each ConfigMap's text, to skip parsing one that has not changed. That is common, because the Kubernetes
+   * watch reports each of our own writes back to us.
    */
   readonly #textIds: string[] = [];
   readonly #pending = Array.from({ length: PAGES }, (): Page => new Map());
   /**
-   * An index by repository for each page (shard), which every tag lookup needs. Pages are replaced and never mutated,
-   * so an index cannot go stale.
+   * For each page (shard), its receipts by repository, which are searched whenever a tag is resolved. Pages are
+   * replaced and never mutated, so an index cannot go stale.
    */
   readonly #indexes = new WeakMap<Page, ReadonlyMap<string, Receipt[]>>();
   /**
@@ -94,7 +95,7 @@ export class Ledger {
     return receipt && Date.now() < receipt.validUntil && this.#isInTerm(receipt) ? receipt : undefined;
   }
 
-  /** True if this key has a record from after `seenAt` that is a tombstone, or names another digest. */
+  /** True if the receipt with this key is dated after `seenAt`, and is either invalidated or for another digest. */
   isSuperseded(slot: string, digest: string, seenAt: number): boolean {
     this.#followClock();
     const latest = this.#latest(slot);
@@ -112,14 +113,14 @@ export class Ledger {
   voidedBy(contradiction: Contradiction): Receipt[] {
     this.#followClock();
     const now = wallNow();
-    // A receipt dated in the future counts as earlier too: its writer's clock is ahead.
+    // A receipt dated in the future also counts as older than the contradiction, since its writer's clock is ahead.
     const isEarlier = ({ seenAt }: Receipt): boolean => seenAt <= contradiction.seenAt || seenAt > now;
     return this.#receiptsOf(contradiction.repository).filter(
       (receipt) => isEarlier(receipt) && this.#isVoidedBy(receipt, contradiction),
     );
   }
 
-  /** Only for programs written against release 0.2.0. A method cannot move to compat/ without its class. */
+  /** Kept only for programs written against release 0.2.0. It is here and not in compat/, because it is a method. */
   wouldVoid(contradiction: Contradiction): boolean {
     return this.voidedBy(contradiction).length > 0;
   }
@@ -215,14 +216,16 @@ export class Ledger {
     const pending = this.#pending[number] as Page;
     if (this.isInMemory && pending.size >= BATCH) this.#merge(number).commit();
     const old = pending.get(slot);
-    // A tombstone is exempt from the size limit. Each replaces an existing receipt, so their number is bounded anyway.
+    // An invalidated receipt is exempt from the size limit. Each replaces an existing receipt, so their number is
+    // bounded anyway.
     if (!old && pending.size >= MOST_RECEIPTS_PER_PAGE && !isVoid(receipt)) this.refused++;
     else if (!old || !this.#isInTerm(old) || isNewer(receipt, old)) pending.set(slot, receipt);
   }
 
   #void(receipt: Receipt, seenAt: number): void {
     this.#noteVoid(receipt, seenAt);
-    // The tombstone must be at least as new as the receipt, even if that came from a clock that is ahead.
+    // The invalidated copy replaces the receipt only if it is at least as new, and the receipt may come from a replica
+    // whose clock is ahead.
     const voidedAt = this.#isInTerm(receipt) ? Math.max(seenAt, receipt.seenAt) : seenAt;
     this.#put({ ...receipt, seenAt: voidedAt, validUntil: 0 });
   }
@@ -237,8 +240,8 @@ export class Ledger {
   #voidLateArrivals(receipts: Iterable<Receipt>): void {
     if (this.#contradictions.size === 0) return;
     const byRepository = Map.groupBy(receipts, ({ repository }) => repository);
-    // Apply the earliest first. A later tombstone could be newer than the receipt for the tag's new image, and would
-    // overwrite it.
+    // Apply the earliest first, since the first match dates the invalidation. With a later date, the invalidated
+    // receipt could be newer than the receipt for the tag's new image, which has the same key, and would overwrite it.
     const earliestFirst = [...this.#contradictions.values()]
       .filter(({ repository }) => byRepository.has(repository))
       .sort((a, b) => a.seenAt - b.seenAt);
@@ -281,8 +284,8 @@ export class Ledger {
 
   /**
    * Keeps receipts from living longer when the wall clock is set back, by moving their times back by the same amount.
-   * Receipts carry wall-clock times because replicas share them. Among the cluster's receipts, only those now dated in
-   * the future are assumed to be ours.
+   * Receipts carry wall-clock times because replicas share them. A receipt in a ConfigMap may come from a replica whose
+   * clock did not change, so it is moved only if it is now dated in the future.
    */
   #followClock(): void {
     const origin = toWallTime(0);

@@ -6,8 +6,8 @@ import { formatLines, parseLines, type Receipt, slotOf } from './receipt.ts';
 export const PAGES = 16;
 const PAGE_BYTES = 999_000;
 /**
- * One namespace's quota in each ConfigMap. In total that holds 20,000 images, each with a receipt by tag and one by
- * digest.
+ * One namespace's quota in each ConfigMap. Over all the ConfigMaps, that is room for 20,000 images, each with a receipt
+ * by tag and one by digest.
  */
 const NAMESPACE_BYTES = 0.85 * PAGE_BYTES;
 /** Each receipt is charged at least this many bytes, which bounds the number of receipts and so their memory. */
@@ -33,7 +33,8 @@ export function formatPage(page: Page): string {
 
 /**
  * True if `receipt` should replace `than`, which has the same key. The later `seenAt` wins. On a tie the earlier expiry
- * wins, so a tombstone does, and then the receipt that lists its index's manifests.
+ * wins, so an invalidated receipt (expiry 0) beats a valid one. If that ties too, a receipt with `members` beats one
+ * without.
  */
 export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
   if (!than) return true;

@@ -19,17 +19,18 @@ export interface Receipt extends ReceiptSubject {
   /** A hash of the requirements, keys and mirrors that the allow depended on. See verify/caching/basis.ts. */
   readonly basis: string;
   /**
-   * The shortened digests of the manifests inside the index, so that a digest scope for another image does not
-   * invalidate this receipt. Unset if unknown.
+   * The shortened digests of the manifests inside the image, if it is an index. They show which `repo@sha256:…` policy
+   * scopes apply to it, so that a scope for another image does not invalidate this receipt. Unset if unknown.
    */
   readonly members: readonly string[] | undefined;
   /**
-   * When the image was last verified or, for a tombstone, found to fail. Of two receipts with one key, the later wins.
+   * When the image was last verified or, if the receipt is invalidated, when it was found to fail. Of two receipts with
+   * the same key, the later wins.
    */
   readonly seenAt: number;
   /**
-   * When a key or a `maxAge` expires. 0 marks an invalidated receipt: a tombstone that stops a slower replica from
-   * writing the allow again.
+   * When the allow ends because a signing key or an attestation's `maxAge` expires. 0 marks an invalidated receipt,
+   * which stays stored as a tombstone, so that a slower replica cannot write the older allow again.
    */
   readonly validUntil: number;
   /**
@@ -45,8 +46,8 @@ export const FORMAT_VERSION = 1;
 export const MEMBER_LENGTH = 8;
 
 /**
- * Four base64 characters are 24 bits: too few to reveal a credential, and too many for another namespace to match by
- * trial.
+ * The length of the hashes in a receipt's `logins` and `sources`. Four base64 characters are 24 bits: too few to reveal
+ * a credential, and too many for another namespace to find credentials with the same hash by trial.
  */
 const SHORT_ID_LENGTH = 4;
 const NO_MEMBERS: readonly string[] = [];

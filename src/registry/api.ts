@@ -29,7 +29,7 @@ export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxByte
 export interface HostMemory {
   scheme?: 'https' | 'http' | undefined;
   challenge?: Challenge | undefined;
-  /** The challenge that `/v2/` sends. Unset until it has been requested. */
+  /** The WWW-Authenticate challenge that `/v2/` sends. Unset until `/v2/` has been requested. */
   rootChallenge?: Promise<Challenge | undefined> | undefined;
   hasReferrersApi?: boolean;
 }
@@ -59,9 +59,10 @@ export class RegistryApi {
   }
 
   /**
-   * Sends a request with each matching login in turn, as the kubelet does, and then anonymously. Returns the first 200,
-   * or any response that the login that last worked gets. If neither comes, returns the first other response, such as a
-   * 404, provided that every remaining login was definitively refused.
+   * Sends a request with each matching login in turn, as the kubelet does, and then anonymously. Returns the first 200.
+   * The login that worked last time goes first, and its response, such as a 404, is returned even if it is not a 200.
+   * Another login's 404 or the like is returned only if each of the rest got such a response too, or was plainly
+   * refused.
    *
    * Never returns a 401 or 403: refusals are thrown as `unauthorized`. A 429 or 5xx is thrown once the other logins
    * have been tried. Any other error, such as a timeout, is thrown at once.
@@ -91,16 +92,17 @@ export class RegistryApi {
     const failure = errors.find(({ code }) => code !== 'unauthorized');
     // If another login got a response, the registry is not down, so this failure is not an outage.
     if (failure) throw miss ? toError(withoutOutage(toUndecided(failure))) : failure;
-    // A login that failed inconclusively might have found what the others did not, so their 404 is not final.
+    // A login that failed for a passing reason, such as a load balancer's error page, might have found what the other
+    // logins did not. Their 404 is then not final.
     const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
     if (miss && kind === 'definitive') return miss;
     throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { kind });
   }
 
   /**
-   * Sends the request with one login. Refusals, 429s, 5xx errors and failures to fetch a deferred credential are
-   * returned as errors, because another login might succeed. Other errors are thrown. Returns undefined if a deferred
-   * credential turns out not to exist.
+   * Sends the request with one login. A refusal, a 429, a 5xx or a failure to fetch a deferred credential (a cloud
+   * token that is fetched on first use) is returned as an error, because another login might succeed. Other errors are
+   * thrown. Returns undefined if a deferred credential turns out not to exist.
    */
   async #attempt(
     place: Place,
@@ -142,7 +144,7 @@ export class RegistryApi {
       ? undefined
       : (challengeIn(response) ?? (await this.#hiddenChallenge(login, response, offered)));
     if (challenge) {
-      // Cache the challenge for the whole host, without its scope, which is specific to this repository.
+      // Cache the challenge for the whole host, without its `scope` parameter, which is specific to this repository.
       memory.challenge = {
         ...challenge,
         parameters: new Map([...challenge.parameters].filter(([name]) => name !== 'scope')),
@@ -167,7 +169,8 @@ export class RegistryApi {
     const memory = this.memoryOf(login.caller, login.endpoint);
     return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
       (response) => {
-        // Do not cache a load balancer's response, or it would outlive the outage.
+        // Do not cache a response that a load balancer sent while the registry was down, or it would outlive the
+        // outage.
         if (!isRegistryRoot(response)) memory.rootChallenge = undefined;
         return isFromOtherHost(response, login) ? undefined : challengeIn(response);
       },
@@ -257,7 +260,10 @@ function wasLoginAccepted(miss: HttpResponse | undefined, errors: readonly Undec
   return miss !== undefined || errors.some((error) => error instanceof HttpStatusError);
 }
 
-/** Builds the message for when every login failed. After the first, reasons that end in an HTTP status are omitted. */
+/**
+ * Builds the message for when every login failed. It always gives the first login's reason. Later reasons that end in
+ * an HTTP status, such as "(401)", add little and are omitted.
+ */
 function explainRefusal(refusals: readonly Error[], logins: readonly unknown[], { caller, endpoint }: Place): string {
   const reasons = new Set(refusals.map(({ message }) => message));
   const informative = [...reasons].filter((reason, index) => index === 0 || !/\(\d+(?:: ".*")?\)$/.test(reason));

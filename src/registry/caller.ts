@@ -4,7 +4,7 @@ import type { Endpoint, Reference } from '../image/reference.ts';
 /** How a policy reaches registries: its registries.conf, registries.d and CAs. */
 export interface RegistryConfig {
   readonly id: string;
-  /** The namespace of a namespace policy, and empty for any other. */
+  /** The namespace that owns the policy, if it is a namespace policy. Otherwise empty. */
   readonly tenant: string;
   /** Folders like podman's certs.d, which may hold client certificates. */
   readonly certsFolders: readonly string[];
@@ -16,7 +16,10 @@ export interface RegistryConfig {
   store(reference: Reference): { lookaside: string | undefined; useAttachments: boolean };
 }
 
-/** On whose behalf a request is made. Cached content is shared only between callers with the same `callerId`. */
+/**
+ * The logins, registry settings and namespace with which a registry request is made. Cached content is shared only
+ * between requests with the same logins and settings (`callerId`).
+ */
 export interface Caller {
   readonly registries: RegistryConfig;
   readonly keychain: Keychain;

@@ -19,13 +19,16 @@ import type { Waiter } from './http/hangs.ts';
 import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
 
-/** An image's digest, and the endpoint that serves it. Signatures are searched for only at that endpoint. */
+/**
+ * An image's digest, and the registry or mirror that serves it. Signatures stored with the image are looked for only
+ * there.
+ */
 export interface Location {
   readonly digest: string;
   readonly endpoint: Endpoint;
   /** True if the registry's Content-Type shows that this is not an index, which saves fetching the manifest. */
   readonly isSingleImage: boolean;
-  /** Why any earlier endpoints were skipped. */
+  /** Why each mirror that was tried before `endpoint` did not serve the image. */
   readonly doubts?: readonly Doubt[] | undefined;
 }
 
@@ -58,9 +61,10 @@ export class RegistryClient {
   }
 
   /**
-   * Returns the digest of `reference` and the first endpoint that has it. If every endpoint fails, throws the gravest
-   * error. For a reference by digest, the last endpoint is returned without a request unless an earlier one failed with
-   * more than "not found". So success does not prove that the image exists.
+   * Returns the digest of `reference`, and the first of its mirrors and origin registry that has it. If all fail,
+   * throws the error that allows the fewest fallbacks (see `gravest`). For a reference by digest, the last of them is
+   * returned without a request, unless an earlier one failed with an error other than "not found". So success does not
+   * prove that the image exists.
    */
   async locate(caller: Caller, reference: Reference): Promise<Location> {
     const endpoints = caller.registries.endpoints(reference);
@@ -112,7 +116,10 @@ function locationOf(found: Location, doubts: readonly Doubt[]): Location {
   return doubts.length === 0 ? found : { ...found, doubts };
 }
 
-/** Downgrades `no-image` to `nothing-found`: another endpoint has the image, so it has not been deleted. */
+/**
+ * Called once some registry or mirror has served the image. An earlier mirror's `no-image` then does not show that the
+ * image was deleted, so it becomes the weaker `nothing-found`.
+ */
 function onceImageIsFound(doubt: Doubt): Doubt {
   return doubt.kind === 'no-image' ? { ...doubt, kind: 'nothing-found' } : doubt;
 }

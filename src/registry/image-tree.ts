@@ -44,7 +44,8 @@ export class ImageTree {
     if ((this.#size += manifest.entries.length) > LIMITS.indexWidth)
       throw pastLimit('indexWidth', 'the number of index entries');
     return manifest.entries.map((entry) => {
-      // Digest scopes use SHA-256, so a digest of another algorithm would let a banned build evade its scope.
+      // A policy bans a build by its SHA-256 digest, so an index could evade the ban by listing it under another
+      // algorithm.
       if (!isSha256Digest(entry.digest))
         throw badResponse(`the index ${digest} names an entry by a digest other than sha256`);
       const { platform, mediaType } = entry;

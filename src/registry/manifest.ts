@@ -31,10 +31,10 @@ export const MANIFEST_TYPES = [...INDEX_TYPES, ...IMAGE_TYPES];
 export const MANIFEST_ACCEPT = MANIFEST_TYPES.join(', ');
 
 /**
- * Parses an image manifest or index. Throws a definitive error if it is malformed or ambiguous: invalid JSON, a
- * duplicate key, a field such as `manifests` or `digest` given in two letter cases, an invalid descriptor, or a
- * document that is both an index and an image. Throws `limit-exceeded` if it is too deep or has too many values or
- * entries.
+ * Parses an image manifest or index. Throws an error that no fallback may override if it is malformed or ambiguous:
+ * invalid JSON, a duplicate key, a field such as `manifests` or `digest` given in two letter cases, an invalid
+ * descriptor, or a document that is both an index and an image. Throws `limit-exceeded` if it is too deep or has too
+ * many values or entries.
  *
  * It does not check the bytes against a digest, or validate an image's layers.
  */
@@ -55,8 +55,8 @@ export function parseImageManifest(bytes: Uint8Array, name: string): Manifest {
 }
 
 /**
- * Returns the layers or entries of a manifest that lists signatures. A malformed entry is skipped, so that it cannot
- * hide a good signature. Throws if the document itself is malformed or exceeds a limit.
+ * Returns the `layers` or `manifests` array of a manifest that lists signatures. A malformed element is skipped, so
+ * that it cannot hide a good signature. Throws if the document itself is malformed or exceeds a limit.
  */
 export function parseListing(bytes: Uint8Array, name: string, key: 'layers' | 'manifests'): Descriptor[] {
   return readDocument(bytes, name, (document) =>

@@ -61,7 +61,8 @@ export class RemoteRepository {
 
   /**
    * Like `request`, but checks that a 404 comes from the registry and not from a load balancer in front of it. If the
-   * 404 has no registry error code and `/v2/` fails too, throws an inconclusive error.
+   * 404 has no registry error code and `/v2/` fails too, throws an `unreachable` error, which says nothing about the
+   * image.
    */
   async get(request: ApiRequest): Promise<HttpResponse> {
     const response = await this.request(request);
@@ -75,12 +76,14 @@ export class RemoteRepository {
 
   async #problemAtRoot(): Promise<string | undefined> {
     try {
-      // Shared between concurrent requests but not cached, because the registry may have only just gone down.
+      // Concurrent checks share one request to `/v2/`. It is not cached, because the registry may have only just gone
+      // down.
       const root = await this.shared('root', async () => ({ value: await this.requestRoot(), bytes: 0, freshMs: 0 }));
       if (root.status === 404) return '/v2/ answers 404 too';
       return root.status === 200 && isWebPage(root) ? '/v2/ is a web page' : undefined;
     } catch (error) {
-      // A 500 comes from the registry itself rather than its load balancer, and may be permanent.
+      // A 500 at `/v2/` does not count as the registry being down. It comes from the registry itself rather than its
+      // load balancer, and may be permanent.
       return error instanceof HttpStatusError && error.status === 500 ? undefined : messageOf(error);
     }
   }
@@ -92,8 +95,8 @@ export class RemoteRepository {
   }
 
   /**
-   * Runs `fetch` through the cache, so that concurrent requests share one fetch. The caller's ID and the host are added
-   * to `key`, which must identify both the content and how it is parsed.
+   * Runs `fetch` through the cache, so that concurrent requests share one fetch. `key` must identify both the content
+   * and how it is parsed. The host and an ID of the logins and registry settings are added to it here.
    */
   async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
     const { insecure, host } = this.endpoint;
@@ -117,7 +120,8 @@ export class RemoteRepository {
 
   /**
    * Fetches a manifest, verifies its SHA-256 against `digest`, and parses it strictly. Throws `image-not-found` if it
-   * is missing, and a definitive error if it is malformed or does not match. No signature is checked.
+   * is missing. If it is malformed or does not match, throws an error that no fallback may override. No signature is
+   * checked.
    */
   manifest(digest: string): Promise<Manifest> {
     return this.shared(`manifest ${this.endpoint.path}@${digest}`, async () => {
@@ -148,8 +152,8 @@ export class RemoteRepository {
   }
 
   /**
-   * Returns the layers or entries of a manifest that lists signatures, or undefined if there is no such manifest. A
-   * manifest requested by digest is verified against it. One requested by tag cannot be.
+   * Returns the `layers` or `manifests` array of a manifest that lists signatures, or undefined if there is no such
+   * manifest. A manifest requested by digest is verified against that digest. One requested by tag cannot be verified.
    */
   listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
     return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
@@ -168,7 +172,8 @@ export class RemoteRepository {
    * matches. The descriptor's size only bounds the download, and need not be exact.
    *
    * Throws `limit-exceeded` if the declared size exceeds `limit`, or the body exceeds both that size and
-   * `SMALL_BLOB_BYTES`. A mismatch or a status other than 200 is definitive, or inconclusive for an error page.
+   * `SMALL_BLOB_BYTES`. Also throws for a mismatch or a status other than 200. No fallback may override that error,
+   * unless the response was a web page such as a load balancer sends in an outage.
    */
   async blob({ digest, size }: Descriptor, limit: 'signatureBytes' | 'blobBytes' | 'manifestBytes'): Promise<Buffer> {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
@@ -198,7 +203,7 @@ export class RemoteRepository {
       if (response.status !== 200) return undefined;
       const statedDigest = header(response, 'docker-content-digest');
       const mediaType = mediaTypeOf(response);
-      // A sign-in or maintenance page returns 200 for any path.
+      // Ignore a 200 that does not look like a manifest's: a sign-in or maintenance page returns 200 for any path.
       if (mediaType === 'text/html' || (statedDigest === '' && !MANIFEST_TYPES.includes(mediaType))) return undefined;
       return {
         digest: isSha256Digest(statedDigest) ? statedDigest : undefined,
@@ -245,9 +250,9 @@ export class RemoteRepository {
   }
 
   /**
-   * Returns the body of a 200 response. Throws an inconclusive error if it neither has the requested digest nor looks
-   * like a manifest, and a definitive error if it is a manifest with another digest. For a tag there is no digest to
-   * check. The body is not parsed.
+   * Returns the body of a 200 response, unparsed. If the body neither has the requested digest nor looks like a
+   * manifest, it is taken for a load balancer's page, and the error thrown allows falling back on an earlier allow. If
+   * it is a manifest with another digest, the error allows no fallback. For a tag there is no digest to check.
    */
   #checkedManifest(response: HttpResponse, tagOrDigest: string): Buffer {
     const bytes = expectOk(response);
@@ -271,7 +276,10 @@ function mediaTypeOf(response: HttpResponse): string {
   return header(response, 'content-type').replace(/\s*;.*/, '');
 }
 
-/** Returns the body of a 200 response. Otherwise throws: inconclusive for an error page, definitive for the rest. */
+/**
+ * Returns the body of a 200 response, and otherwise throws. The error allows falling back on a receipt (a stored
+ * earlier allow) only if the response is an HTML error page, which suggests that the server is down.
+ */
 export function expectOk(response: HttpResponse): Buffer {
   const { status, url, body, complaint } = response;
   if (status === 200) return body;

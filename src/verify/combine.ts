@@ -18,16 +18,17 @@ import { listSome } from '../support/text.ts';
 const DENIAL_GRACE_MS = 250;
 
 /**
- * Allows only if every check allows. Returns a denial if there is one, and otherwise the gravest error. A denial does
- * not wait for slow checks: they could end in a timeout, which `onError: allow` might admit.
+ * Allows only if every check allows. Returns a denial if there is one, and otherwise the error that is least open to a
+ * fallback (see `gravest`). After a denial, slow checks get only `DENIAL_GRACE_MS`: waiting longer could turn the
+ * denial into a timeout, which `onError: allow` might admit.
  */
 export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdict> {
   const hasDenial = (verdicts: readonly Verdict[]): boolean => verdicts.some(({ verdict }) => verdict === 'deny');
   const verdicts = await gatherUntil(checks, hasDenial, DENIAL_GRACE_MS);
   const denials = verdicts.filter((each) => each.verdict === 'deny');
   const denial = furthest(denials);
-  // One denial is enough to deny, so use the `doubts` (reasons why another check might pass) of the most certain
-  // denial. They decide whether the image's receipts are invalidated.
+  // `doubts` are reasons why a denial might not hold on another try, and can keep it from invalidating the image's
+  // receipts (stored earlier allows). One denial is enough here, so take the doubts of the most certain one.
   if (denial) return { ...denial, doubts: surest(denials)?.doubts };
   return (
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??
@@ -36,8 +37,8 @@ export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdic
 }
 
 /**
- * Picks the most certain denial: one with no `doubts`, or else one that depends neither on the image's tag nor on a
- * server being down.
+ * Picks the most certain denial: one with no `doubts` (reasons why it might not hold on another try), or else one that
+ * depends neither on the image's tag nor on a server being down.
  */
 function surest(denials: readonly Denial[]): Denial | undefined {
   const isSureForTheseLogins = ({ doubts = [] }: Denial): boolean =>
@@ -70,8 +71,8 @@ export function mergeAllows(allows: readonly Allow[]): Allow {
 }
 
 /**
- * Waits for all checks, or until `isEnough` holds for the finished ones plus `graceMs` more. Returns the finished
- * verdicts in the order of `checks`. A check that rejects becomes an error verdict.
+ * Waits for all checks. Once `isEnough` is true of the verdicts so far, it waits at most `graceMs` longer. Returns the
+ * finished verdicts in the order of `checks`. A check that rejects becomes an error verdict.
  */
 export async function gatherUntil(
   checks: readonly Promise<Verdict>[],

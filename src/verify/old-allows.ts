@@ -1,32 +1,33 @@
-// The rules for receipts. A receipt records an earlier allow, and is the fallback when the live check cannot decide. Only
-// this file writes and voids (invalidates) receipts.
+// The rules for receipts. A receipt records an earlier allow, and is the fallback when the live check cannot decide.
+// Only this file writes and voids (invalidates) receipts.
 //
 // Checking an image takes up to two *lookups*: from its tag to a digest, and from the digest to a verdict. An image's
-// *spellings* are `repo@digest` and each `repo:tag`. A *source* is the registry, mirror or signature store that served the
-// image or a signature.
+// *spellings* are `repo@digest` and each `repo:tag`. A *source* is the registry, mirror or signature store that served
+// the image or a signature.
 //
-// A receipt is EARNED by a live allow, for one spelling, one namespace and one policy. A dry run earns none, and neither
-// does an allow whose CEL conditions read `now`.
+// A receipt is EARNED by a live allow, for one spelling, one namespace and one policy. A dry run earns none, and
+// neither does an allow whose CEL conditions read `now`.
 //
-// It is USED when the live check has not allowed, or has taken longer than `patienceMs` (1 s in the webhook). The rules then
-// run a second time with no I/O, and the receipt replaces each lookup that
+// It is USED when the live check has not allowed, or has taken longer than `patienceMs` (1 s in the webhook). The rules
+// then run a second time with no I/O, and the receipt replaces each lookup that
 // - has no result yet;
-// - met an error that says nothing about the image (`allowsFallback`): an outage, a timeout, a limit, a TLS failure, a failed
-//   cloud login, a silent revocation responder, a load balancer's error page or 404, or a bug of our own;
-// - failed at another endpoint while one of the receipt's sources was down; or
+// - met an error that says nothing about the image (`allowsFallback`): an outage, a timeout, a limit, a TLS failure, a
+//   failed cloud login, a silent revocation responder, a load balancer's error page or 404, or a bug of our own;
+// - failed at another registry or mirror while one of the receipt's sources was down; or
 // - failed because the API server did not return a pull Secret.
 // Every other lookup keeps its live result. So a rejected login refuses the image, although it voids no receipt.
 //
-// It is VALID ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It resolves a tag only for
-// a pod that is pinned to that digest, since the node could otherwise pull another image.
+// It is VALID ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It resolves a tag
+// only for a pod that is pinned to that digest, since the node could otherwise pull another image.
 //
 // It ENDS
 // - `staleTtl` after the verification, or sooner if a key or a `maxAge` expires;
-// - when a live check finds the image deleted, or denies it under the same basis. That voids it in every namespace and under
-//   every spelling, unless the denial was only about the spelling that was checked;
+// - when a live check finds the image deleted, or denies it under the same basis. That voids it in every namespace and
+//   under every spelling, unless the denial was only about the spelling that was checked;
 // - when its tag has moved or is gone. That voids no receipt by digest.
-// A registry may hide from one login what it shows to another. So a check that finds nothing voids only the receipts that
-// were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns a new one.
+// A registry may hide from one login what it shows to another. So a check that finds nothing voids only the receipts
+// that were earned with the same logins or, since logins are rotated, in the same namespace. A later live allow earns a
+// new one.
 import { within } from '../concurrency/timing.ts';
 import { ANONYMOUS, type Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
@@ -50,14 +51,15 @@ import { type RegistryLookups, verifyImage } from './rules/image.ts';
 import { outsideTrustId, type Tools } from './target.ts';
 
 /**
- * Identifies the registry credentials that a lookup used, without the secrets, which must not be kept with the result.
+ * Identifies the credentials that a registry request used. It omits the secrets, which must not be kept with the
+ * result.
  */
 export type LoginsUsed = Pick<Keychain, 'id' | 'isIncomplete'>;
 
-/** The result of one live lookup. */
+/** The result of one live lookup: resolving a tag to a digest, or verifying a digest. */
 export interface Observation {
   readonly reference: Reference;
-  /** The digest that was verified. Unset for a tag lookup. */
+  /** The digest that was verified. Unset if this is the result of resolving a tag. */
   readonly digest: string | undefined;
   readonly result: Location | Verdict;
   /** When the registry gave this result, as a Unix time in milliseconds. */
@@ -78,11 +80,11 @@ export class OldAllows implements RegistryLookups {
   readonly #ledger: Ledger;
   readonly #query: Query;
   readonly #tools: Tools;
-  /** Identifies the KMS keys and Sigstore's public root at the start of the query, to detect a change while it runs. */
+  /** Identifies the KMS keys and Sigstore's public root when this check began, to detect a change while it runs. */
   readonly #trustId: string;
-  /** The live lookups of this query so far, by `lookupKey`. */
+  /** The results so far of this check's tag resolutions and digest verifications, by `lookupKey`. */
   readonly #observed = new Map<string, Observation>();
-  /** The receipts that were used in place of a live lookup. */
+  /** The receipts that were used in place of resolving a tag (`tags`) or verifying a digest (`verdicts`). */
   readonly used = { tags: new Set<Receipt>(), verdicts: new Set<Receipt>() };
 
   constructor(ledger: Ledger, query: Query, tools: Tools) {
@@ -96,18 +98,18 @@ export class OldAllows implements RegistryLookups {
     this.#observed.set(lookupKey(observation.reference, observation.digest), observation);
   }
 
-  // Using a receipt
+  // Methods that fall back on receipts
 
   /**
-   * Runs the rules again with receipts as the fallback. Returns an allow or undefined, so it never changes the reason
-   * for a refusal.
+   * Verifies the image again, with receipts in place of the registry results that failed or are still awaited. Returns
+   * an allow or undefined, so a refusal always keeps the reason that the live check gave.
    */
   async standIn(): Promise<Allow | undefined> {
     const verdict = await verifyImage(this.#query, this).catch(toUndecided);
     return verdict.verdict === 'allow' ? { ...verdict, staleSince: this.staleSince } : undefined;
   }
 
-  /** When the oldest of the receipts that this check used was verified. */
+  /** The earliest verification time among the receipts that this check fell back on. Undefined if it used none. */
   get staleSince(): number | undefined {
     const times = [...this.used.tags, ...this.used.verdicts].map(({ seenAt }) => seenAt);
     return times.length > 0 ? Math.min(...times) : undefined;
@@ -142,7 +144,7 @@ export class OldAllows implements RegistryLookups {
     return serves ? receipt : undefined;
   }
 
-  // Earning a receipt
+  // Methods that write receipts
 
   /**
    * Writes the receipts for a live allow of the whole image. They are usable at once. The promise waits only for the
@@ -154,7 +156,7 @@ export class OldAllows implements RegistryLookups {
     for (const lookup of this.#observed.values()) {
       const { reference, result } = lookup;
       if ('verdict' in result) {
-        // A verdict for `repo:tag` is written in the next branch, together with its tag lookup.
+        // The receipt for `repo:tag` is written in the `else` branch, since it also needs the tag's resolution.
         if (result.verdict === 'allow' && reference.tag === undefined) writes.push(this.write(lookup));
       } else if (result.digest === verdict.digest) {
         const verified = this.#observed.get(lookupKey(reference, result.digest));
@@ -172,16 +174,16 @@ export class OldAllows implements RegistryLookups {
     if (digest === undefined || !isAllow(result) || result.readsClock) return;
     const receipt = this.#receiptOf(lookup, digest, result);
     const members = this.#knownMembers(reference, digest);
-    // Fetch the members (the digests inside an index) if they are unknown. Until then, a new digest scope for any image
-    // in the repository would invalidate this receipt.
+    // Fetch the members (the digests inside an index) if they are unknown. Without them, adding a policy scope for any
+    // digest in the repository would invalidate this receipt, since that digest might be inside the index.
     if (!this.#record(reference, { ...receipt, members }) || members) return;
     const fetched = await fetchMembers(this.#query, reference, digest, this.#tools).catch(() => undefined);
     if (fetched) this.#record(reference, { ...receipt, members: fetched }, true);
   }
 
   /**
-   * Records only the digest that a tag resolved to. That is enough for an image that passes by an exception for its
-   * digest.
+   * Writes a receipt that says only which digest a tag resolved to, and not that the digest was verified. That is
+   * enough for an image whose digest has a policy exception.
    */
   #writeTagOnly(lookup: Observation, { digest, endpoint }: Location): void {
     if (this.find(lookup.reference, digest)) return;
@@ -194,8 +196,8 @@ export class OldAllows implements RegistryLookups {
   #record(reference: Reference, receipt: Omit<Receipt, 'basis'>, addsMembers = false): boolean {
     const hasBasis = (old: Receipt): boolean => old.basis === basisOf(this.#query, reference, old, this.#tools);
     if (!addsMembers && !this.#ledger.isWorthWriting(receipt, hasBasis)) return false;
-    // Skip the write if a KMS key or Sigstore's root changed during the query, or the receipt would be valid under keys
-    // that never verified the image.
+    // Skip the write if a KMS key or Sigstore's root changed during this check. Otherwise the receipt would be valid
+    // under keys that never verified the image.
     if (this.#trustId !== outsideTrustId(this.#tools, this.#query.policy)) return false;
     this.#ledger.record(compact({ ...receipt, basis: basisOf(this.#query, reference, receipt, this.#tools) }));
     return true;
@@ -211,8 +213,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * Returns the digests inside the index without a request, from the tag lookup or an earlier receipt. Undefined if
-   * neither has them.
+   * Returns the shortened digests of the manifests inside the image, if they are known without a request: from an
+   * earlier receipt, or `[]` if resolving the tag showed a single image. Otherwise returns undefined.
    */
   #knownMembers(reference: Reference, digest: string): Receipt['members'] {
     const location = this.#observed.get(lookupKey(reference, undefined))?.result;
@@ -223,7 +225,7 @@ export class OldAllows implements RegistryLookups {
       .find((old) => old?.digest === digest && old.members)?.members;
   }
 
-  // Voiding a receipt
+  // Methods that invalidate receipts
 
   /**
    * Invalidates the receipts that a live result contradicts. Call it for every result, even one that arrives after the
@@ -238,13 +240,14 @@ export class OldAllows implements RegistryLookups {
       policy,
       repository,
       kind: [tag, digest, namespace, observation.keychain?.id].join(' '),
-      // Date a tag's move 1 ms early. The new image's receipt gets this lookup's time, and must be newer than the
-      // invalidation.
+      // Date a tag's move 1 ms early. The receipt for the tag's new image is dated `observation.seenAt`, and must be
+      // newer than the invalidation of the old one.
       seenAt: 'verdict' in result ? observation.seenAt : observation.seenAt - 1,
       voids: voidTest(observation, namespace, isUnderSameRules),
     };
     const [voided] = digest === undefined ? this.#ledger.voidedBy(contradiction) : [];
-    // Record a tag lookup only if it invalidates a receipt. Few such records are kept, and most tags have not moved.
+    // Give a tag's resolution to the ledger only if it invalidates a receipt. The ledger remembers a limited number of
+    // contradictions, and most tags have not moved.
     if (digest !== undefined || voided) this.#ledger.contradict(contradiction);
 
     // The tag is gone. If its image was deleted too, also invalidate the receipts for its digest and its other tags.
@@ -256,8 +259,8 @@ export class OldAllows implements RegistryLookups {
   }
 
   /**
-   * True if, since `seenAt`, the image's receipt was invalidated or its tag moved. A cache entry from `seenAt` must
-   * then be reloaded: it may be wrong, and it is too old to replace the newer record.
+   * True if, since `seenAt`, the image's receipt was invalidated or its tag moved. A result that was cached at `seenAt`
+   * must then be reloaded: it may be wrong, and a receipt written from it would be too old to replace the stored one.
    */
   isSuperseded(reference: Reference, digest: string, seenAt: number): boolean {
     const subject = this.#subject(reference, digest);
@@ -275,8 +278,8 @@ export class OldAllows implements RegistryLookups {
 }
 
 /**
- * True if the receipt may replace the live lookup: the lookup has not finished, or its failure says nothing about the
- * image.
+ * True if the receipt may replace `live`, the result of resolving the tag or verifying the digest: that result has not
+ * arrived yet, or is a failure that says nothing about the image.
  */
 function mayStandIn(receipt: Receipt, live: Observation | undefined): boolean {
   if (!live) return true;
@@ -296,7 +299,8 @@ function missedTheSource({ result, keychain }: Observation, receipt: Receipt): b
 
 /**
  * Returns a predicate that is true for each receipt, of the same policy and repository, that a live result disproves.
- * The predicate is kept for minutes, so it must not capture the query.
+ * The ledger keeps the predicate for minutes, so it must not capture the `Query`, which would keep its policy in
+ * memory.
  */
 function voidTest(
   observation: Observation,
@@ -320,10 +324,10 @@ function voidTest(
  * written.
  */
 function wouldHaveSeen(receipt: Receipt, namespace: string, keychain: LoginsUsed | undefined): boolean {
-  // Release 0.2.0 did not record which credentials a receipt was written with.
+  // A receipt of release 0.2.0 does not record its credentials, so assume that they were the same.
   if (receipt.logins === undefined || (keychain && receipt.logins === shortIdOf(keychain.id))) return true;
-  // Different logins in the same namespace were most likely rotated. An anonymous pod, though, may simply lack its pull
-  // Secret.
+  // If the logins differ but the namespace is the same, they were most likely rotated and have the same access. An
+  // anonymous pod, though, may simply lack its pull Secret.
   return receipt.namespace === namespace && keychain?.id !== ANONYMOUS.id;
 }
 
@@ -340,15 +344,18 @@ function isDeletedAtSource(result: Observation['result'], { sources }: Receipt):
   return hasDoubtAbout(sources?.slice(0, 1), ['no-image'], result);
 }
 
-/** True for a denial, and for an error that would be a denial but for a registry's quirk (see `Doubt`). */
+/**
+ * True for a denial, and for an error that is only a registry's odd way to say "not found", such as a 403 for a missing
+ * signature file.
+ */
 function isDenialButForQuirks(verdict: Verdict): boolean {
   if (verdict.verdict !== 'error') return verdict.verdict === 'deny';
   return !allowsFallback(verdict) && (verdict.doubts ?? []).some(({ kind }) => kind === 'quirk');
 }
 
 /**
- * A quick filter: false for allows and for an outage's errors, which invalidate no receipt, so that they skip the
- * search for one.
+ * False for a result that cannot invalidate any receipt, such as an allow or an outage. This saves searching the
+ * receipts.
  */
 function mayVoid(result: Observation['result']): boolean {
   if (!('verdict' in result) || isDenialButForQuirks(result) || result.code === 'image-not-found') return true;

@@ -37,7 +37,7 @@ export class PublicRoot {
 
   /**
    * Returns the root's ID for cache keys, so that a new root invalidates cached verdicts. Empty if the policy does not
-   * use it.
+   * use Sigstore's public root.
    */
   idFor({ usesPublicRoot }: Policy): string {
     return usesPublicRoot ? this.current.id : '';

@@ -7,15 +7,15 @@ import type { Caller } from '../registry/caller.ts';
 export interface QueryOptions {
   readonly namespace?: string | undefined;
   /**
-   * Returns the registry logins. Called only if the verdict needs a registry lookup, whether or not that is a cache
-   * hit.
+   * Returns the registry logins. Not called if the image's name alone decides the verdict. Otherwise it is called even
+   * when the registry's results are cached.
    */
   readonly keychain: () => Promise<Keychain>;
   /**
    * After this long the verdict is a `timeout`. The check continues in the background, so that a retry is a cache hit.
    */
   readonly timeoutMs?: number;
-  /** How long to wait for a registry before falling back on a receipt, if there is one. */
+  /** How long to wait for a registry before falling back on a receipt (a stored earlier allow), if there is one. */
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
   readonly willBePinned?: boolean;
@@ -32,7 +32,7 @@ export interface Query extends QueryOptions {
   readonly policy: EffectivePolicy;
 }
 
-/** The part of a query that the rules need when they make no registry request. */
+/** The fields of `Query` that are enough to judge an image by its name, with no registry request. */
 export type OfflineQuery = Pick<Query, 'image' | 'policy' | 'namespace'>;
 
 export function isWrittenWithDigest({ image }: OfflineQuery): boolean {

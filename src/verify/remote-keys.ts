@@ -11,7 +11,7 @@ import { printable } from '../support/text.ts';
 export interface RemoteKey {
   /** Empty until the first successful read, and after the key is disabled or deleted. */
   readonly keys: readonly PublicKey[];
-  /** Why the last attempt gave no key. */
+  /** Why the last read from the KMS or Secret returned no key. */
   readonly problem?: string | undefined;
   readonly isGone?: boolean;
   /** When the key service last returned the key, or reported it gone. Unset if it has done neither. */
@@ -33,7 +33,10 @@ export class RemoteKeys {
     return this.#known.get(uri) ?? NOT_YET;
   }
 
-  /** Returns an ID of the policy's current keys for cache keys, so that a rotated key invalidates cached verdicts. */
+  /**
+   * Returns an ID of the current values of the policy's `keyRef` keys. It goes into cache keys, so that rotating a key
+   * invalidates cached verdicts.
+   */
   idFor({ keyRefs }: Policy): string {
     return keyRefs.map(({ uri }) => this.#known.get(uri)?.id).join();
   }

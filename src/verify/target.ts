@@ -23,7 +23,7 @@ export interface Tools {
   readonly explain?: boolean | undefined;
 }
 
-/** The state of one verification: one digest under one name, and the endpoint that serves it. */
+/** The state of one verification: one digest under one name, and the registry or mirror that serves it. */
 export interface Target {
   readonly query: Query;
   /** The image's name, with a tag or a digest but never both. */
@@ -31,11 +31,11 @@ export interface Target {
   readonly repository: RemoteRepository;
   readonly tree: ImageTree;
   /**
-   * True if the registry's Content-Type said that this is not an index. That is unverified, so it is used only to skip
-   * a request before a denial, and never to allow.
+   * True if the registry's Content-Type said that this is not an index. That is unverified, so it only saves fetching
+   * the manifest to look for platform images. The digest itself must still meet each requirement.
    */
   readonly isSingleImage: boolean;
-  /** The digest scopes of this repository, by digest. */
+  /** The policy's scopes for single digests of this repository (`repo@sha256:…`), by digest. */
   readonly digestScopes: ReadonlyMap<string, Scope> | undefined;
   readonly tools: Tools;
   /** Collects what `--explain` shows. */
@@ -44,11 +44,14 @@ export interface Target {
   readonly searches: Map<SignatureRequirement, Map<string, Promise<Verdict>>>;
   /** Why the mirrors that were tried before `repository` failed. */
   readonly endpointDoubts: readonly Doubt[];
-  /** The sources that served the image, and each signature that was accepted. */
+  /** The names of the registries, mirrors and signature stores that served the image or an accepted signature. */
   readonly sources: Set<string>;
-  /** The endpoints that returned some signature, accepted or not, which shows that these logins can read them. */
+  /**
+   * The registries and mirrors that returned some signature, accepted or not, and so do not hide signatures from the
+   * credentials in use.
+   */
   readonly readable: Set<string>;
-  /** Counts searches and signature checks against their limit. */
+  /** The number of signature searches and signature checks so far, which `LIMITS.checksPerImage` bounds. */
   checks: number;
 }
 

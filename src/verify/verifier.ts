@@ -1,5 +1,6 @@
-// Adds caching, the timeout and the receipt fallback to the rules in rules/image.ts. The rules run live, and again over
-// the receipts if that is slow or does not allow. old-allows.ts says when a receipt may be used.
+// Adds caching, the timeout and the fallback on receipts (stored earlier allows) to the rules in rules/image.ts. The
+// rules run against the registry first. If that is slow or does not allow, they run again against the receipts.
+// old-allows.ts says when a receipt may be used.
 import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
@@ -26,7 +27,9 @@ export class Verifier {
   readonly #caches: LookupCaches;
   readonly #repeated: RepeatedFindings;
   readonly #background = new Set<Promise<void>>();
-  /** For metrics: how often a receipt was used in place of each kind of lookup. */
+  /**
+   * For metrics: how often a receipt was used in place of resolving a tag (`tags`) or verifying a digest (`verdicts`).
+   */
   readonly #fallbackCounts = { tags: 0, verdicts: 0 };
 
   constructor(options: VerifierOptions) {
@@ -94,8 +97,8 @@ export class Verifier {
   }
 
   /**
-   * Builds the timeout verdict. It counts as an outage only if the image's registry has stalled and no other error
-   * occurred.
+   * Builds the timeout verdict. It counts as an outage, which `onError: allow` admits, only if the image's registry was
+   * slow or failing during the check, and every error so far was an outage too.
    */
   #timeout(query: Query, startedAt: number, hasOtherError: boolean): Undecided {
     const { image, policy, timeoutMs = Infinity } = query;

@@ -107,9 +107,9 @@ export class Tokens {
 }
 
 /**
- * Returns the challenge's realm as a URL that the credentials may be sent to. Throws a definitive error if the realm is
- * not HTTPS (HTTP is accepted for an insecure endpoint), or if the credentials are a cloud token and the realm is not
- * on their `onlyFor` host. Other credentials go to whichever host the registry names.
+ * Returns the challenge's realm as a URL that the credentials may be sent to. Throws an error that no fallback may
+ * override if the realm is not HTTPS (HTTP is accepted for an insecure registry), or if the credentials are a cloud
+ * token and the realm is not on their `onlyFor` host. Other credentials go to whichever host the registry names.
  */
 function tokenServiceOf(
   written: string | undefined,

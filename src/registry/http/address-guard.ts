@@ -45,7 +45,8 @@ export class AddressGuard {
   }
 
   /**
-   * The check for a proxied request. Throws a definitive error if `hostname` is, or resolves here to, a local address.
+   * The SSRF check for a proxied request. If `hostname` is a local address, or resolves to one on this machine, throws
+   * an error that no fallback may override.
    *
    * This is best effort, because behind a proxy DNS often cannot resolve outside names. A lookup that fails or times
    * out passes, and that name is not checked again for a minute. Success does not prove that the proxy, which does its
@@ -64,10 +65,10 @@ export class AddressGuard {
   }
 
   /**
-   * Returns the addresses of `hostname`, which may be an IP literal. Throws a definitive error if any of them is local,
-   * unless `mayBeLocal` is set. A DNS failure is thrown unchanged.
+   * Returns the addresses of `hostname`, which may be an IP literal. If any of them is local and `mayBeLocal` is not
+   * set, throws an error that no fallback may override. A DNS failure is thrown unchanged.
    *
-   * The caller must dial only these addresses. A second lookup could return others (DNS rebinding).
+   * The calling code must dial only these addresses. A second DNS lookup could return others (DNS rebinding).
    */
   async addressesOf(hostname: string, mayBeLocal: boolean): Promise<LookupAddress[]> {
     const bare = hostname.replace(/^\[|\]$/g, '');

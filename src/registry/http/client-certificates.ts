@@ -24,8 +24,8 @@ export class ClientCertificates {
   });
 
   /**
-   * Returns the first certificate found, trying each host in order against every folder. Throws a definitive
-   * `unauthorized` error if that certificate or its key is unreadable or invalid.
+   * Returns the first certificate found, trying each host in order against every folder. If that certificate or its key
+   * is unreadable or invalid, throws an `unauthorized` error that no fallback may override.
    */
   async find(folders: readonly string[], hosts: readonly string[]): Promise<ClientCertificate | undefined> {
     for (const host of hosts.map(foldHost)) {

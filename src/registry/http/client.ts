@@ -28,7 +28,7 @@ import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
-  /** How long a response may take before its registry is considered stalled. See `Stalls`. */
+  /** How long a response may take before its registry counts as slow, which makes a timeout an outage. See `Stalls`. */
   readonly stallMs?: number;
   /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;
@@ -120,8 +120,9 @@ export class HttpClient {
 
   /**
    * Sends a request and retries it after a 429. Throws `rate-limited` as an outage after `ATTEMPTS` 429s in a row, or
-   * if Retry-After is too long to wait for. While other retries are getting through, the registry is slow rather than
-   * down: the count restarts, and giving up after `LONGEST_THROTTLING_MS` is only inconclusive.
+   * if Retry-After is too long to wait for. While other requests' retries are getting through, the registry is slow
+   * rather than down, so the count of 429s restarts. The request then gives up after `LONGEST_THROTTLING_MS`, with an
+   * error that `onError: allow` does not admit.
    */
   async #sendThrottled(request: HttpRequest): Promise<HttpResponse> {
     const { url, caller, loginId = '' } = request;
@@ -148,8 +149,9 @@ export class HttpClient {
   }
 
   /**
-   * Returns the client certificate for the URL's host, or else the registry's, which its token service may require. A
-   * namespace policy gets no such fallback, because its author could have chosen the host.
+   * Returns the client certificate for the URL's host. If there is none, falls back on the registry's certificate,
+   * which the registry's token service may require. A namespace policy gets no such fallback, because its author could
+   * have chosen the URL's host.
    */
   #clientCertificate({ url, caller: { registries }, registry }: HttpRequest): Promise<ClientCertificate | undefined> {
     const folders = registries.certsFolders.concat(this.#options.certsDir ?? []);
@@ -211,7 +213,7 @@ function hostQueue(host: string): FairQueue {
 
 /**
  * Builds a `GET /v2/` probe for the origin of a request. Any response shows that the host is alive, so the probe has no
- * credentials. It uses its own queue lane, so no namespace's backlog can delay it.
+ * credentials. It is queued under a made-up namespace, so that it does not wait behind a real namespace's requests.
  */
 function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
   const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
@@ -223,8 +225,8 @@ function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
  * and turns a POST into a GET. The registry's TLS settings, including its client certificate, still apply. The target's
  * address is not checked here, but when it is dialled.
  *
- * Throws a definitive error unless Location is an HTTPS URL. Plain HTTP is accepted only if the request was already
- * plain HTTP or the registry is marked insecure.
+ * Unless Location is an HTTPS URL, throws an error that no fallback may override. Plain HTTP is accepted only if the
+ * request was already plain HTTP or the registry is marked insecure.
  */
 function redirected(request: HttpRequest, response: HttpResponse): HttpRequest {
   const from = request.url;
@@ -234,7 +236,8 @@ function redirected(request: HttpRequest, response: HttpResponse): HttpRequest {
     throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
   }
   if (url.origin === from.origin) return { ...request, url };
-  // Credentials are in the Authorization header or, for a refresh token, in the body.
+  // Another origin must not get the credentials, so drop the Authorization header and the body, which may hold a
+  // refresh token.
   const method = request.method === 'POST' ? 'GET' : request.method;
   return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
 }

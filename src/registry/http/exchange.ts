@@ -45,7 +45,7 @@ export class ConnectionFailure extends UndecidedError {
     const code = systemCodeOf(cause) ?? '';
     // Strip Node's hint about its command-line flags. Our own advice is appended below.
     const problem = printable(messageOf(cause).replace(/; if the root CA is installed locally.*/, ''), 200) || code;
-    // A misconfiguration is inconclusive rather than an outage. It persists until someone fixes it, and
+    // A misconfiguration, such as an untrusted CA, does not count as an outage. It persists until someone fixes it, and
     // `onError: allow` would admit every image unverified for all that time.
     const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
     const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;

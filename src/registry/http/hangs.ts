@@ -2,14 +2,17 @@ import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../support/maps.ts';
 import { keyOfSubject, type StallSubject } from './stalls.ts';
 
-/** A tag lookup or digest verification that is waiting for a registry. */
+/** A task that is waiting for a registry, to resolve a tag or to verify a digest. */
 export interface Waiter extends StallSubject {
   readonly repository: string;
-  /** Identifies the endpoints and stores in use. Waiters with the same route depend on the same hosts. */
+  /**
+   * Identifies the registries, mirrors and signature servers that the task needs. Tasks with the same route depend on
+   * the same hosts.
+   */
   readonly route: string;
 }
 
-/** The evidence that a host hangs, collected since its last response. */
+/** The signs that a host hangs, collected since it last responded to a request other than the `/v2/` probe. */
 interface Silence {
   /** When the outstanding probe was sent. Undefined if the last probe got a response. */
   probedAt: number | undefined;
@@ -19,23 +22,29 @@ interface Silence {
   secondRepositoryAt?: number;
 }
 
-/** A host is considered hanging once a probe, or a second repository, has had no response for this long. */
+/**
+ * A host is considered hanging once it has left a `/v2/` probe, or a request for a second repository, unanswered for
+ * this long.
+ */
 const SILENCE_MS = 400;
-/** The TTL of the evidence against a host. Each failed request to the host restarts it. */
+/** How long a host stays suspected of hanging. Each failed request to the host restarts this time. */
 const FORGET_MS = 30_000;
 
 /**
  * Detects hosts that hang, so that only the first review waits for such a host. Later reviews fall back at once to a
  * receipt (a stored earlier allow; see verify/old-allows.ts).
  *
- * One slow request is not enough evidence: the host must also fail to respond to a probe, or delay a second repository.
- * A response for any path other than `/v2/` clears the evidence.
+ * One slow request is not enough: the host must also fail to respond to a probe (`GET /v2/`), or delay a request for a
+ * second repository. A response for any path other than `/v2/` clears the suspicion.
  */
 export class Hangs<Request extends { readonly url: URL; readonly caller: StallSubject }> {
   readonly #sendProbe: (like: Request) => Promise<unknown>;
   readonly #inFlight = new Map<string, Set<Request>>();
   readonly #silences = new LRUCache<string, Silence>({ max: 4096, ttl: FORGET_MS });
-  /** For each route, the hosts that have delayed it, such as its registry, token service or lookaside. */
+  /**
+   * For each `Waiter.route` (the servers that a task needs), the hosts that have delayed such a task, such as its
+   * registry, token service or lookaside.
+   */
   readonly #hostsByRoute = new LRUCache<string, Set<string>>({ max: 4096 });
 
   constructor(sendProbe: (like: Request) => Promise<unknown>) {
@@ -51,7 +60,7 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
       this.#noteResponse(request);
       return response;
     } catch (error) {
-      // Setting the entry again restarts its TTL.
+      // A failed request keeps the host suspected of hanging: setting its record again restarts the TTL.
       this.#silences.set(keyOfHost(request), this.#silences.get(keyOfHost(request)));
       throw error;
     } finally {
@@ -60,7 +69,10 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
     }
   }
 
-  /** Reports a slow waiter. Probes each host that has a request in flight on behalf of the waiter's registry. */
+  /**
+   * Reports that a task has waited long for its registry. Sends a `/v2/` probe to each host that has a request in
+   * flight for that registry's images.
+   */
   suspect(waiter: Waiter): void {
     const waiting = [...(this.#inFlight.get(keyOfSubject(waiter)) ?? [])];
     for (const [host, request] of new Map(waiting.map((each) => [keyOfHost(each), each]))) {
@@ -82,7 +94,8 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
 
   #noteResponse(request: Request): void {
     const silence = this.#silences.get(keyOfHost(request));
-    // A load balancer may respond to /v2/ itself while the storage behind it hangs, so that clears only the probe.
+    // A load balancer may respond to /v2/ itself while the storage behind it hangs. So such a response marks the probe
+    // as answered, but does not forget that the host has delayed a second repository.
     if (silence && request.url.pathname === '/v2/') silence.probedAt = undefined;
     else this.#silences.delete(keyOfHost(request));
   }

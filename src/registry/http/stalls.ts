@@ -10,9 +10,9 @@ export function keyOfSubject({ registries, imageHost }: StallSubject): string {
 }
 
 /**
- * Records which registries have been slow or failing, to decide whether a timeout is an outage. A pod author can cause
- * a timeout by shortening a review's deadline or filling a queue, and `onError: allow` must not admit an image because
- * of that.
+ * Records which registries have been slow or failing. A timeout counts as an outage, which `onError: allow` admits,
+ * only for such a registry. Otherwise a pod author could get an image in by causing a timeout, with a short review
+ * deadline or a full queue.
  */
 export class Stalls {
   /** For each request in flight, the time at which it becomes overdue. */

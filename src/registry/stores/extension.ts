@@ -12,7 +12,8 @@ const FEATURE_MS = 600_000;
 export async function offersExtension(repository: RemoteRepository, search?: Search): Promise<boolean> {
   const offers = await repository.shared('features', async () => {
     const response = await repository.requestRoot();
-    // Cache a load balancer's response only briefly, or it would outlive the outage.
+    // Cache a response that a load balancer sent while the registry was down only briefly, or it would outlive the
+    // outage.
     if (!isRegistryRoot(response)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
     return { value: header(response, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
   });

@@ -45,8 +45,8 @@ export async function searchLookaside(
       if (result === undefined || search.isOver()) return;
       if (first + offset > LIMITS.lookasideSignatures)
         throw pastLimit('lookasideSignatures', 'the number of signatures');
-      // Text instead of the first signature may be a maintenance page. After a real signature it is no sign of an
-      // outage.
+      // If the first signature file is text, it may be a maintenance page, so note that the lookaside may be down. Text
+      // in a later file is no sign of an outage.
       if (first === 1 && isText(result)) search.noteMaybeDown(repository, 'lookaside');
       if ('verdict' in result) {
         failures.push(result);
@@ -92,9 +92,9 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
     registry: endpoint,
   });
   if (response.status !== 403) return response.status === 404 ? undefined : expectOk(response);
-  // Object storage returns 403 for a missing file, sometimes as a web page. So the error is definitive, and no receipt
-  // (a stored earlier allow) may be used as a fallback. Unless it is an error page, marking it as a `quirk` also
-  // invalidates the receipt, as a deleted signature would.
+  // Object storage returns 403 for a missing file, sometimes as a web page. The signature may thus have been deleted,
+  // so this error allows no fallback on a receipt (a stored earlier allow). Unless the body is a web page, the error is
+  // also marked `quirk` (a disguised "not found"), which invalidates the receipt.
   const refusal = toUndecided(
     new UndecidedError('unauthorized', `${showUrl(response.url)} answered 403${response.complaint}`),
   );

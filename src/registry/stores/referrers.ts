@@ -45,16 +45,17 @@ export async function searchReferrers({ repository, digest }: StoredImage, searc
   if (typeof first === 'object' && 'verdict' in first)
     noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
   if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
-  // Some registries return 401 or 403 for a tag that does not exist. Ignore that if the API works.
+  // Some registries return 401 or 403 for a tag that does not exist. Ignore that for the fallback tag if the referrers
+  // API works.
   else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
 }
 
 type ApiFailure = Undecided & { readonly status: number | undefined };
 
 /**
- * True if the result could mean either that the API is down or that the registry lacks it: some registries without the
- * API always send a web page or an error. The difference matters only to a receipt (a stored earlier allow) whose
- * signature came from the API, which may then be used as the fallback.
+ * True if the result could mean either that the referrers API is down or that the registry lacks it: some registries
+ * without the API always send a web page or an error. If a receipt (a stored earlier allow) shows that the image's
+ * signature came from this API, the API is taken to be down, and the receipt may be used as the fallback.
  */
 function isApiMissingOrDown(result: Page | ApiFailure | 'a web page' | undefined): boolean {
   if (result === undefined) return false;
@@ -105,7 +106,7 @@ async function openEntries(
 ): Promise<void> {
   const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
   if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
-  // Older cosign sets the wrong artifactType, so the type only orders the entries and never filters them.
+  // Try Sigstore bundles first, but skip no referrer because of its artifactType, which older cosign sets wrongly.
   const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
   await search.each(
     entries.sort((a, b) => isBundle(b) - isBundle(a)),

@@ -14,7 +14,7 @@ export interface StoredImage {
   readonly repository: RemoteRepository;
   /** The image as it was requested, with a tag or a digest. */
   readonly reference: Reference;
-  /** The manifest that must be signed: the image's own, or that of one platform in it. */
+  /** The digest of the manifest that must be signed: the image's own, or that of one platform in it. */
   readonly digest: string;
 }
 
@@ -26,8 +26,9 @@ export function storeSettingsOf({ repository, reference }: StoredImage): ReturnT
 }
 
 /**
- * Returns the name of one store at one endpoint. A receipt (a stored earlier allow) records these names, so that it can
- * be used as a fallback while the store that held its signature is down.
+ * Returns a name for one signature store, such as the referrers API, at one registry or mirror. A receipt (a stored
+ * earlier allow) records these names, so that it can be used as a fallback while the store that held its signature is
+ * down.
  */
 export function sourceOf({ endpoint }: RemoteRepository, store: SignatureStore): string {
   return `${endpoint.name} ${store}`;
@@ -39,11 +40,14 @@ export class Search {
   /** Errors from fetching. If no signature is accepted, any of these makes the result an error and not a denial. */
   readonly failures: Undecided[] = [];
   /**
-   * 401s and 403s that most likely mean that a store does not exist. Only `select`, which must see every store, treats
-   * them as errors.
+   * 401s and 403s from a referrers API that the registry most likely lacks. They count as errors only under `select:
+   * newest` or `all`, which must see every attestation.
    */
   readonly refusals: Undecided[] = [];
-  /** Stores that are either down or absent. These are not failures, but they may let a receipt be used. */
+  /**
+   * Signature stores that are either down or not offered by this registry. That is not a failure, but it allows falling
+   * back on a receipt whose signature came from such a store.
+   */
   readonly doubts: Doubt[] = [];
   /** Every signature format seen, including those that the search does not want. */
   readonly sighted = new Set<SignatureFormat>();
@@ -59,7 +63,10 @@ export class Search {
     this.#examine = examine;
   }
 
-  /** Searches the stores concurrently, so that one that hangs cannot hide a good signature in another. */
+  /**
+   * Searches each place where signatures are kept concurrently, so that one that hangs cannot hide a good signature in
+   * another.
+   */
   async run(stores: readonly (() => Promise<void>)[]): Promise<void> {
     await Promise.race([Promise.all(stores.map((store) => this.attempt(store))), this.#satisfied.promise]);
   }

@@ -1,5 +1,6 @@
-// The one function that accepts a signature, for every format and every store. The back ends in signature/ only prove
-// who signed what. Whether that signer, digest, name and content satisfy the policy is decided here and nowhere else.
+// The one function that accepts a signature, whatever its format and wherever it was stored. The code in signature/
+// only proves who signed what. Whether that signer, digest, name and content satisfy the policy is decided here and
+// nowhere else.
 import { type Allow, allow, deny, toUndecided, type Verdict } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
 import { isDamage, OtherKind, SignatureFault } from '../../signature/fault.ts';

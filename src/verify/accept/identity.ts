@@ -7,8 +7,8 @@ import { quote } from '../../support/text.ts';
 
 /**
  * Throws `identity-mismatch` unless the image name in the signed payload matches `image` under the `signedIdentity`
- * rule. The fault is a `NameFault` if the same signature would match another tag or the digest. The signer and the
- * digest are checked elsewhere.
+ * rule. If the signature would match the same image named by another tag or by its digest, what is thrown is a
+ * `NameFault`. The signer and the digest are checked elsewhere.
  */
 export function checkIdentity(
   rule: IdentityRule,
@@ -50,8 +50,8 @@ function identityMatches(rule: IdentityRule, image: Reference, signed: Reference
 }
 
 /**
- * podman's default rule: an image by tag needs a signature for that tag, and one by digest needs any tag or digest of
- * its repository.
+ * podman's default rule. An image named by tag needs a signature for exactly that tag. An image named by digest needs a
+ * signature that names its repository, with any tag or digest.
  */
 export function isRepoDigestOrExact(image: Reference, signed: Reference): boolean {
   if (isBare(signed)) return false;

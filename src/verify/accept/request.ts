@@ -15,10 +15,10 @@ export interface AcceptRequest<Kind = SignatureRequirement> {
   readonly stored: StoredSignature;
   /** The image's name, with a tag or a digest. */
   readonly reference: Reference;
-  /** The manifest that must be signed: the image's own, or that of one platform in it. */
+  /** The digest of the manifest that must be signed: the image's own, or that of one platform in it. */
   readonly digest: string;
   readonly publicRoot?: TrustedRoot | undefined;
-  /** That manifest's media type and size, which Notation signs along with the digest. */
+  /** The media type and size of the manifest that `digest` names. Notation signs them along with the digest. */
   readonly descriptor?: Claim['descriptor'];
   readonly answers?: Answers | undefined;
 }
@@ -40,8 +40,8 @@ export interface Opened {
   /** Parses the signed payload. Called only after the signer is found trusted. */
   readClaims(): readonly Claim[];
   /**
-   * Throws unless the claims about this digest meet the rest of the requirement. Returns the time at which that
-   * expires.
+   * Throws unless the signed payload's claims about the image meet the requirement's checks on content, such as
+   * annotations, age and conditions. Returns the time at which they stop meeting them, or Infinity.
    */
   checkClaims(claims: readonly Claim[]): number;
 }

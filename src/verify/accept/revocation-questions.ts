@@ -7,7 +7,7 @@ export type Question =
   | { readonly kind: 'crl'; readonly url: string }
   | ({ readonly kind: 'aws' } & AwsSignerQuestion);
 
-/** The answers so far, keyed by the question's JSON: the response's bytes, or an error message. */
+/** The revocation data fetched so far, keyed by the JSON of its request: the response's bytes, or an error message. */
 export type Answers = ReadonlyMap<string, Uint8Array | string>;
 
 export interface Unanswered {
@@ -26,8 +26,8 @@ export class NeedsAnswer extends Error {
 }
 
 /**
- * Returns the response to a question. Throws `NeedsAnswer` if it has not been fetched yet, and an Error if the fetch
- * failed.
+ * Returns the response to a revocation request. Throws `NeedsAnswer` if it has not been fetched yet, and an Error if
+ * the fetch failed.
  */
 export function answerTo(question: Question, answers: Answers | undefined): Uint8Array {
   const answer = answers?.get(JSON.stringify(question));

@@ -1,5 +1,5 @@
-// Revocation checks for Notation. A revoked certificate is a denial, and an unknown status is an error that never
-// passes.
+// Revocation checks for Notation. A revoked certificate is a denial. An unknown status is an error, which `onError:
+// allow` does not admit.
 import type { X509Certificate } from 'node:crypto';
 import { UndecidedError } from '../../image/verdict.ts';
 import { SignatureFault } from '../../signature/fault.ts';
@@ -17,9 +17,12 @@ import { type Answers, answerTo, NeedsAnswer } from './revocation-questions.ts';
 const MAX_URLS = 4;
 
 /**
- * Checks the signing and timestamp chains by OCSP or CRL, or asks AWS Signer about its own signatures. Throws
- * `revoked`, an inconclusive error if no responder gives a status, or `NeedsAnswer`. Returns the earliest `nextUpdate`.
- * A certificate that names no responder and no CRL passes unchecked.
+ * Checks the signing and timestamp certificate chains by OCSP or CRL. For a signature made by AWS Signer, asks that
+ * service instead. Returns the earliest `nextUpdate`. A certificate that names no responder and no CRL passes
+ * unchecked.
+ *
+ * Throws a `revoked` denial, an `unreachable` error if no responder gives a status, or `NeedsAnswer` if a response must
+ * be fetched first.
  */
 export function checkRevocation(
   { chain, timestampChain = [], attributes }: NotationSignature,
@@ -50,8 +53,8 @@ function checkChain(chain: Chain, authenticTime: Date | undefined, answers: Answ
     const responders = respondersFor(certificate, issuer, answers);
     if (responders.length === 0) continue;
     const { revocation, nextUpdate } = firstAnswer(name, responders);
-    // A revocation is ignored only if a signing authority's time shows that the signature predates the key's invalidity
-    // date.
+    // A revocation is ignored only if it says since when the key is invalid, and a signing authority vouches that the
+    // signature was made before then.
     const cameBefore = authenticTime && revocation?.invalidSince && authenticTime < revocation.invalidSince;
     if (revocation && !cameBefore) throw new SignatureFault('revoked', 'conditions', `${name} is revoked`);
     knownUntil = Math.min(knownUntil, nextUpdate.getTime());
@@ -98,7 +101,8 @@ function firstAnswer<T>(about: string, responders: readonly Responder<T>[]): T {
       problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 400)}`);
     }
   }
-  // Not an outage, or with `onError: allow` the holder of a revoked key could get in by blocking the responder.
+  // This must not count as an outage, which `onError: allow` admits. Otherwise the holder of a revoked key could get in
+  // by blocking the responder.
   throw new UndecidedError('unreachable', `cannot tell whether ${about} is revoked (${problems.join('; ')})`, {
     kind: 'inconclusive',
   });

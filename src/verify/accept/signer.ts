@@ -13,9 +13,10 @@ import type { CertificateIdentity } from '../../signature/x509/certificate.ts';
 import { listSome, quote } from '../../support/text.ts';
 
 /**
- * Checks that the requirement trusts the signer of a signature whose cryptography has verified. Throws a `SignatureFault`
- * if the signer is of another kind than the requirement asks for, does not match its names or fingerprints, or has a
- * revoked or expired GPG key, or if the signature has expired. Returns the time at which that trust expires.
+ * Checks that the requirement trusts the signer of a signature whose cryptography has verified. Throws a
+ * `SignatureFault` if the signer is of another kind than the requirement asks for, does not match its names or
+ * fingerprints, or has a revoked or expired GPG key, or if the signature has expired. Returns the time at which that
+ * trust expires.
  *
  * Success does not prove that the signature is for this image, or that a Notation certificate is not revoked.
  */
@@ -107,8 +108,8 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
     ['email', rule.email, (wanted) => emails.includes(wanted)],
     ['host name', rule.hostname, (wanted) => hostnames.some((name) => coversHost(name, wanted))],
   ];
-  // Use the `validity` stage, so that a valid certificate with the wrong name is reported ahead of an unknown key's
-  // signature.
+  // Of several denials, the one from the latest stage is reported. Use `validity`, which is later than `signer`, so
+  // that a valid certificate with the wrong name is reported ahead of a signature by an unknown key.
   const wrongSigner = (detail: string): SignatureFault =>
     new SignatureFault('untrusted-signer', 'validity', `signed by ${identity.description}, but ${detail}`);
   for (const [name, wanted, holds] of fields) {

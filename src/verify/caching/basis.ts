@@ -1,6 +1,7 @@
-// A receipt's *basis* is a hash of all the policy that its allow depended on. Changing a key, requirement, digest scope
-// or mirror changes the hash, which invalidates the receipt. Editing another scope, the mode or a login does not.
-// Stored receipts contain the hash, so it must stay the same across releases.
+// A receipt (a stored earlier allow) has a *basis*: a hash of every part of the policy that the allow depended on.
+// Changing a key, a requirement, a mirror or a policy scope for the image's digest changes the hash, which invalidates
+// the receipt. Editing an unrelated scope, the mode or a login does not. Stored receipts contain the hash, so it must
+// stay the same across releases.
 import { isDeepStrictEqual } from 'node:util';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
@@ -17,8 +18,9 @@ import type { Tools } from '../target.ts';
 const requirementIds = new WeakMap<Requirement, string>();
 
 /**
- * Returns the hash of the policy that applies to one image. `members` identify the manifests inside the image, if it is
- * an index. If they are unknown, every digest scope of the repository goes into the hash.
+ * Returns the hash of the parts of the policy that apply to one image. `members` identify the manifests inside the
+ * image, if it is an index. If they are unknown, any digest might be inside it, so every `repo@sha256:…` policy scope
+ * of the repository goes into the hash.
  */
 export function basisOf(
   query: OfflineQuery,
@@ -106,7 +108,10 @@ export function memberOf(digest: string): string {
   return digest.slice('sha256:'.length).slice(0, MEMBER_LENGTH);
 }
 
-/** Hashes a requirement in its compiled form, since a key revoked by another scope's keyring shows only there. */
+/**
+ * Hashes a requirement as compiled, and not as written. A GPG key can be revoked by a keyring in another policy scope,
+ * and only the compiled form shows that.
+ */
 function idOf(requirement: Requirement): string {
   return getOrCreate(requirementIds, requirement, () => contentId(JSON.stringify(canonical(requirement))));
 }

@@ -1,5 +1,6 @@
-// Serves one query's two lookups from the cache, or from the registry on a miss. Concurrent queries share one load, and
-// errors are never cached. Each cache key includes everything that its entry depends on.
+// Serves the two *lookups* of an image's check, from tag to digest and from digest to verdict, out of the cache or else
+// from the registry. Concurrent checks share one load, and errors are never cached. Each cache key includes everything
+// that its value depends on.
 import { wallNow } from '../../concurrency/clock.ts';
 import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
@@ -24,7 +25,10 @@ import { type LookupCaches, toCacheEntry } from './lookup-caches.ts';
 
 export interface Fallback {
   readonly oldAllows: OldAllows;
-  /** Called for each lookup that takes longer than the query's `patienceMs`. Unset if the receipt fallback is off. */
+  /**
+   * Called each time that resolving a tag or verifying a digest takes longer than `patienceMs`. Unset if the fallback
+   * on receipts is off.
+   */
   readonly onSlow: (() => void) | undefined;
 }
 
@@ -37,15 +41,16 @@ interface Lookup<T> extends Pick<Observation, 'reference' | 'digest'> {
 type Cached = Location | Allow | Denial;
 
 export class LiveLookups implements RegistryLookups {
-  /** The Unix time until which every cache entry that this query used stays fresh. */
+  /** The Unix time until which every cached result that this check used is served with no reload. */
   steadyUntil = Infinity;
-  /** The ID of the registry credentials that a lookup used. Unset if there was no lookup. */
+  /** The ID of the registry credentials that this check used. Unset if it needed no registry result, cached or live. */
   keychainId: string | undefined;
   /**
-   * True once a lookup has started. Until then the image's name alone has decided, and no receipt could change that.
+   * True once this check has begun to resolve a tag or verify a digest. A verdict reached before then rests on the
+   * image's name alone, so no receipt (a stored earlier allow) could change it.
    */
   hasStarted = false;
-  /** True once a lookup has failed with an error other than an outage. */
+  /** True once resolving a tag or verifying a digest has failed with an error other than a registry outage. */
   hasOtherError = false;
   readonly #query: Query;
   readonly #caches: LookupCaches;
@@ -111,8 +116,8 @@ export class LiveLookups implements RegistryLookups {
       this.hasOtherError ||= kindOf(result) !== 'outage';
     }
     const observation = { reference, digest, result, keychain, seenAt };
-    // The result may come from a request that another namespace's review started, so apply it to this namespace's
-    // receipts too.
+    // The result may come from a load that another namespace's review started. Which receipts it invalidates depends on
+    // the namespace, so apply it for this one too.
     if ('verdict' in result) await this.#fallback?.oldAllows.voidContradicted(observation);
     this.#fallback?.oldAllows.remember(observation);
     return result;
@@ -138,8 +143,8 @@ export class LiveLookups implements RegistryLookups {
   }
 
   /**
-   * True if a cached tag or allow is outdated by a newer receipt, or an invalidated one, from any replica, as after a
-   * deletion or a rollback.
+   * True if a cached tag digest or allow is out of date: since it was loaded, some replica has invalidated the image's
+   * receipt, as after a deletion, or has written one with another digest for the tag, as after a rollback.
    */
   #isSuperseded<T extends Cached>({ reference, cache }: Lookup<T>, key: string, cached: T): boolean {
     if (!this.#fallback || cached.digest === undefined || 'stage' in cached) return false;
@@ -147,9 +152,10 @@ export class LiveLookups implements RegistryLookups {
   }
 
   /**
-   * Fetches one result, and invalidates the receipts that it contradicts. That happens here because a background
-   * refresh has no query waiting for it. `startedAt` is also the time on the receipt that is written for this result.
-   * If the invalidation had a later time, a moved tag would invalidate its own new receipt.
+   * Resolves a tag or verifies a digest, and invalidates the receipts that the result contradicts. That is done here,
+   * because no review awaits the result of a background refresh. A receipt written for this result is dated
+   * `startedAt`, so a tag's move must be dated no later. Otherwise it would also invalidate the receipt for the tag's
+   * new image.
    */
   async #load<T extends Cached>(
     { reference, digest, load }: Lookup<T>,
@@ -158,8 +164,9 @@ export class LiveLookups implements RegistryLookups {
   ): Promise<T> {
     const loading = this.#caches.backlog.run(reference.host, this.#query.namespace, load);
     const result = await loading.catch(toUndecided);
-    // The registry read its data at some point during the load. To fail safe, date a verdict at the end and a tag's
-    // digest at the start.
+    // The registry read its data at some unknown point during the load. To fail safe, date a verdict at the end, so
+    // that a denial invalidates every receipt from before then. Date a tag's digest at the start, so that it cannot
+    // override a newer one.
     const seenAt = 'verdict' in result ? wallNow() : startedAt;
     await this.#fallback?.oldAllows.voidContradicted({ reference, digest, result, keychain, seenAt });
     return loading;

@@ -1,4 +1,5 @@
-// The caches for tag lookups and verdicts. They hold only fresh results. The fallback in an outage is the receipts.
+// The caches of tags' digests and of verdicts. They never serve an expired result. In an outage, the fallback is a
+// receipt (a stored earlier allow).
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { allow, type Allow, allowsFallback, type Denial, toUndecided } from '../../image/verdict.ts';
 import { Ledger } from '../../receipts/ledger.ts';
@@ -21,7 +22,9 @@ export interface CacheSettings {
   /** The TTL of a receipt. 0 turns the fallback off. */
   readonly staleMs: number;
   readonly maxBytes: number;
-  /** The receipts that are shared through the cluster. Without it, they are kept in memory. */
+  /**
+   * Holds the receipts that replicas share through the cluster. If unset, receipts are kept in this process's memory.
+   */
   readonly ledger: Ledger | undefined;
 }
 
@@ -64,7 +67,10 @@ export class LookupCaches {
   }
 }
 
-/** Lengthens the TTL of a slow result. Otherwise a retry after a timeout would find it expired, and time out again. */
+/**
+ * Lengthens the TTL of a result that was slow to load. Otherwise a client that timed out waiting for it could find it
+ * already expired on retrying, and time out again.
+ */
 function stretched(ms: number, loadMs: number): number {
   return ms === 0 ? 0 : ms + Math.min(3 * loadMs, 25_000);
 }

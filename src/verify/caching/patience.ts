@@ -1,5 +1,6 @@
-// Decides how long a lookup waits for the registry before it falls back on a receipt. Time that another review has
-// already spent on the same load counts, and a registry that is known to hang gets no wait.
+// Decides how long a review waits for the registry before it falls back on a receipt (a stored earlier allow). If
+// another review started the same load, the wait counts from that start. There is no wait for a registry that is known
+// to hang.
 import { startTimer } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
 import { flatten, needsOf } from '../../policy/requirement.ts';
@@ -15,7 +16,10 @@ export interface Wait {
   readonly isTagLookup: boolean;
   /** How long the load has already been running, for this review or for another. */
   readonly waitedMs: number;
-  /** True if the image has a receipt. Only an image that once verified may trigger the probe for a hanging registry. */
+  /**
+   * True if the image has a receipt. Only then may a slow wait trigger a probe of whether the registry hangs, so that
+   * an image that never verified cannot trigger one.
+   */
   readonly hasReceipt: () => boolean;
   readonly onSlow: () => void;
 }
@@ -40,8 +44,8 @@ export function whenPatienceEnds(query: Query, registry: RegistryClient, wait: W
 }
 
 /**
- * Describes the servers that each lookup depends on. A tag lookup needs the image's endpoints, and a verification also
- * needs the signature stores. A hang is tracked for each such route.
+ * Describes which servers are needed to resolve the image's tag (its registry and mirrors), and which to verify its
+ * digest (those and the servers that hold its signatures). Hangs are tracked separately for each set of servers.
  */
 function waitersOf({ policy }: Query, reference: Reference): [lookup: Waiter, verification: Waiter] {
   const { registryConfig: registries, scopes } = policy;

@@ -10,8 +10,9 @@ interface Version {
 
 /**
  * Numbers the versions of each policy, for cache keys. An edit, a new KMS key or a new Sigstore root gives a new
- * number. So does reverting an edit: the allows cached before it are older than the edit's receipts, and could not
- * replace them.
+ * number. So does reverting an edit, to force a new verification. An allow that was cached before the edit is older
+ * than the receipts (stored allows) written under the edit, so its receipt could not replace those, which are now
+ * invalid.
  */
 export class PolicyVersions {
   readonly #ofPolicy = new WeakMap<EffectivePolicy, Version>();

@@ -1,5 +1,6 @@
-// A fast path that caches whole findings for as long as every cache entry behind them stays fresh. A hit costs one map
-// lookup, where the rules cost several and hash their keys. It never changes a verdict.
+// A fast path that caches each image's finding (its final verdict under one policy) for as long as the cached digest
+// and verdict behind it stay fresh. A hit costs one map lookup, where running the rules costs several and hashes their
+// keys. It never changes a verdict.
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
@@ -36,8 +37,8 @@ export class RepeatedFindings {
     sizeCalculation: ({ bytes }) => bytes,
   });
   /**
-   * The findings, held weakly by policy and entry. A finding references its policy, so the LRU cache must not hold it,
-   * or an edited policy would stay in memory.
+   * The cached findings, weakly keyed by their policy and then by their `Entry` in the LRU cache. A finding references
+   * its policy, so if the LRU cache held the finding itself, a replaced policy would stay in memory.
    */
   readonly #findings = new WeakMap<EffectivePolicy, WeakMap<Entry, Finding>>();
 
@@ -50,8 +51,8 @@ export class RepeatedFindings {
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
     const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
     const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
-    // If any receipt has been invalidated since the entry was made, treat it as a cache miss: the receipt may be for
-    // this image.
+    // If any receipt (a stored earlier allow) has been invalidated since the finding was cached, treat it as a cache
+    // miss: that receipt may be this image's, and the cached allow would then be wrong too.
     const voidCount = this.#caches.ledger?.voidCount;
     const entry = this.#entries.get(key);
     const known = entry && this.#findings.get(policy)?.get(entry);

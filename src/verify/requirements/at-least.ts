@@ -23,8 +23,8 @@ export const MAX_SIGNER_SETS = 64;
 const RULE_ID = 'rule:';
 
 /**
- * Returns the allow for a rule that needs no signature. The rule gets a signer ID, so that `atLeast` counts a repeated
- * rule once.
+ * Returns the allow for a rule that needs no signature, such as `nonRootUser`. The rule gets a made-up signer ID, so
+ * that `atLeast`, which counts distinct signers, counts a repeated rule once.
  */
 export function metRule(rule: Requirement): Allow {
   return { ...allow(), signerSets: [[RULE_ID + JSON.stringify(rule)]] };
@@ -44,8 +44,8 @@ export async function checkAtLeast(requirement: AtLeast, check: CheckPart, every
   const allows = allowsIn(verdicts);
   const signerSets = distinctSigners(allows, count);
   if (signerSets.length > 0) return { ...mergeAllows(allows), signerSets };
-  // Enough parts passed, but with overlapping signers. Each stopped at its first valid signature, so retry and collect
-  // all signers.
+  // Enough parts passed, but with overlapping signers. Each part stopped at its first valid signature and may have
+  // other signers, so check again and collect them all.
   if (!everySigner && allows.length >= count) return checkAtLeast(requirement, check, true);
 
   // Return an error, and not a denial, if the parts that met an error could have made up the count.

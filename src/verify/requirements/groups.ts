@@ -24,15 +24,16 @@ export async function checkAllOf({ of }: Group, check: CheckPart, everySigner: b
   const verdict = await allOf(checks);
   if (verdict.verdict !== 'allow') return verdict;
 
-  // Build the cross product: one signer set from each part satisfies the group. Keep the smallest, which overlap least.
+  // Each part lists the sets of signers that satisfy it, and the union of one set from each part satisfies the group.
+  // Keep the smallest unions, which leave the most signers free for the other parts of an enclosing `atLeast`.
   let signerSets: string[][] = [[]];
   for (const part of await Promise.all(checks)) {
     const choices = part.verdict === 'allow' ? part.signerSets : [];
     const joined = signerSets.flatMap((chosen) => choices.map((more) => [...new Set([...chosen, ...more])]));
     signerSets = joined.sort((a, b) => a.length - b.length).slice(0, MAX_SIGNER_SETS);
   }
-  // Rules such as `nonRootUser` have signer IDs too (see `metRule`). Drop those where there is a real signer, or
-  // `atLeast` would take two groups that share a rule for one signer.
+  // A rule that needs no signature, such as `nonRootUser`, has a made-up signer ID (see `metRule`). Drop such IDs from
+  // a set that has a real signer. Otherwise `atLeast` would count two groups that share the rule as one signer.
   const signersAlone = (ids: string[]): string[] => (ids.every(isRuleId) ? ids : ids.filter((id) => !isRuleId(id)));
   return { ...verdict, signerSets: signerSets.map(signersAlone) };
 }

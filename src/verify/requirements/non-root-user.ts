@@ -28,8 +28,8 @@ function isRoot(userAndGroup: string): boolean {
   const user = (userAndGroup.split(':', 1)[0] ?? '').trim().toLowerCase();
   if (user === '' || user === 'root' || /^[+-]?0[xob]0+$/.test(user)) return true;
   if (!/^[+-]?\d+$/.test(user)) return false;
-  // A UID has 32 bits: a larger number can wrap around to 0, and 2^32 - 1 tells setresuid to keep the current user,
-  // root.
+  // Very large UIDs count as root. A UID has 32 bits, so a larger number can wrap around to 0, and 2^32 - 1 tells
+  // setresuid to keep the current user, which is root.
   const uid = Number(user);
   return uid <= 0 || uid >= 2 ** 32 - 1;
 }

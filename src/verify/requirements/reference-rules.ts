@@ -5,7 +5,10 @@ import { isReferenceRule, needsOf, type ReferenceRule, type Requirement } from '
 import { quote } from '../../support/text.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
-/** Returns the denial of the scope's first requirement that the image's name alone makes impossible to meet, if any. */
+/**
+ * Returns a denial if the image's name alone makes a requirement of the policy scope impossible to meet, as a banned
+ * tag does under `tagNotIn`. Of several such denials, returns the first.
+ */
 export function firstBrokenRule(
   { requirements }: Scope,
   query: OfflineQuery,
@@ -15,8 +18,8 @@ export function firstBrokenRule(
 }
 
 /**
- * Returns a denial if the name breaks this rule, or breaks so many parts of this group that no signature could satisfy
- * it.
+ * Returns a denial if the image's name breaks `requirement`. For a group (`anyOf`, `allOf` or `atLeast`), the name must
+ * break so many of its parts that no signature could satisfy the group.
  */
 function denialByName(requirement: Requirement, query: OfflineQuery, reference: Reference): Denial | undefined {
   if (isReferenceRule(requirement)) return checkReferenceRule(requirement, query, reference);

@@ -1,5 +1,6 @@
-// The rules for one digest. A digest scope (`repo@sha256:…` in the policy) overrides the scope by name, also for an
-// entry of an index. Each requirement must pass for the index itself, or else for every platform image in it.
+// The rules for one digest. A *digest scope* is a policy scope of the form `repo@sha256:…`. It overrides the scope that
+// matches the image's name, even when the digest is that of a manifest inside an index. Each requirement must pass for
+// the index itself, or else for every platform image in it.
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -26,9 +27,9 @@ import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { openTarget, type Target, type Tools } from '../target.ts';
 
 /**
- * Applies the policy to one digest under the name `reference`. An allow proves that this digest meets its scope and
- * that no manifest inside it fails a digest scope. It does not prove that a tag resolves to the digest. May reject if
- * no endpoint serves the image.
+ * Applies the policy to one digest under the name `reference`. An allow proves that this digest meets its policy scope,
+ * and that each manifest inside it that has a scope for its own digest meets that scope. It does not prove that a tag
+ * resolves to the digest. The promise may reject if no registry or mirror serves the image.
  */
 export async function verifyDigest(
   query: Query,
@@ -39,13 +40,14 @@ export async function verifyDigest(
   const { digest } = found;
   const own = query.policy.scopes.digests.get(reference.name)?.get(digest);
   const scope = own ?? findScope(query.policy.scopes, reference);
-  // Check a rejecting digest scope before any request, so that an outage cannot turn the denial into an error.
+  // If the policy has a scope for this digest, check its name-only rules, such as `reject`, before any request. Then an
+  // outage cannot turn that denial into an error.
   const ban = own && firstBrokenRule(own, query, reference);
   if (ban) return { ...ban, scope: own.label, digest };
   const target = await openTarget(query, reference, found, tools);
   const verdict = await verifyManifest(target, target.tree.root, scope);
-  // A `nothing-found` doubt means that a registry may hide signatures from these credentials. Drop it if that registry
-  // returned any.
+  // `nothing-found` notes that a registry returned no signature, perhaps because it hides them from these credentials.
+  // Drop that note for a registry that returned some signature in another search.
   const doubts = verdict.doubts?.filter(
     (doubt) => doubt.kind !== 'nothing-found' || !target.readable.has(doubt.source),
   );
@@ -63,8 +65,8 @@ async function verifyManifest(target: Target, node: ImageNode, inherited: Scope)
   const own = target.digestScopes?.get(node.digest);
   const scope = own ?? inherited;
   if (own) target.steps?.push(`digest scope ${own.label} wins`);
-  // If this manifest's scope is by name, an entry with its own digest scope is exempt from it. If it is a digest scope,
-  // the entry must meet both.
+  // A manifest inside this index may have a policy scope for its own digest. It is then exempt from the index's scope,
+  // unless that is also a scope for a digest, in which case it must meet both.
   const exempt = own ? undefined : target.digestScopes;
   const checks = scope.requirements.map(async (requirement): Promise<Verdict> => {
     const verdict = await holdsForIndexOrPlatforms(target, requirement, node, exempt);
@@ -100,8 +102,8 @@ async function holdsForIndexOrPlatforms(
   exempt: ReadonlyMap<string, Scope> | undefined,
 ): Promise<Verdict> {
   const own = await checkRequirement(target, requirement, node);
-  // With `select: newest` or `all`, a platform's attestation can fail an index that passes, so the platforms decide.
-  // Each platform's check includes the index's attestations.
+  // With `select: newest` or `all`, a failing attestation on one platform image can outweigh a passing one on the
+  // index. So the platform images decide, and the check of each includes the index's attestations.
   const platformsDecide = flatten([requirement]).some((each) => needsOf(each).everyAttestation);
   if ((own.verdict === 'allow' && !platformsDecide) || (needsNoRegistry(requirement) && !exempt)) return own;
   if (target.isSingleImage && node === target.tree.root) return own;
@@ -129,8 +131,8 @@ async function holdsForIndexOrPlatforms(
 }
 
 /**
- * For a manifest that could not be fetched, records why: its registry was down, or no longer has the image. Receipts
- * depend on this.
+ * Returns why a manifest could not be fetched: its registry was down, or no longer has the image. That decides whether
+ * the image's receipt (a stored earlier allow) is used as a fallback or invalidated.
  */
 function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
   const source = repository.endpoint.name;
@@ -140,8 +142,8 @@ function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: Imag
 }
 
 /**
- * Picks the verdict when the manifest could not be fetched. A rejected signature is a more useful reason than
- * `image-not-found`.
+ * Chooses between `own`, the verdict on the manifest's signatures, and the `error` from fetching the manifest itself. A
+ * rejected signature is a more useful reason than `image-not-found`.
  */
 function withoutManifest(own: Denial | Undecided, error: Undecided): Verdict {
   const wasRefused = own.verdict === 'deny' && own.stage > STAGE.nothingFound;

@@ -1,5 +1,6 @@
-// The entry point of verification: image → exception → scope → digest → verdict. There is no caching or timeout here.
-// The two lookups that need a registry are passed in, and verifier.ts serves them live or from receipts.
+// The entry point of verification. It parses the image's name, looks for a policy exception, finds the policy scope,
+// resolves the tag and verifies the digest. There is no caching or timeout here. The last two steps need a registry, so
+// they are passed in, and verifier.ts serves them live or from receipts (stored earlier allows).
 import { parseImage, type PinnedReference, type Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, deny, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
@@ -18,9 +19,10 @@ export interface RegistryLookups {
 }
 
 /**
- * Decides whether an image may run under one policy. An allow means that every name which a node could take the image
- * for is excepted or meets its scope. If the allow has a `digest`, it holds for that digest alone, and the caller must
- * pin it: a tag can move afterwards. The policy's mode and `onError` are not applied here.
+ * Decides whether an image may run under one policy. An allow means that each full name that a node might expand the
+ * image to has a policy exception or meets its policy scope. If the allow has a `digest`, it holds for that digest
+ * alone, and the calling code must pin the pod to it: a tag can move afterwards. The policy's mode and `onError` are
+ * not applied here.
  */
 export async function verifyImage(query: Query, lookups: RegistryLookups): Promise<Verdict> {
   const written = readImage(query.image);
@@ -30,7 +32,8 @@ export async function verifyImage(query: Query, lookups: RegistryLookups): Promi
 }
 
 /**
- * Checks a short name that has an alias. It must pass under each full name that a container runtime may expand it to.
+ * Checks an image that is written without a registry and has an alias in registries.conf. It must pass under each full
+ * name that a container runtime may expand it to.
  */
 async function verifyEveryReading(
   query: Query,
@@ -93,7 +96,8 @@ async function verifyTag(query: Query, reference: Reference, lookups: RegistryLo
 }
 
 /**
- * `repo:tag@digest` passes if `repo@digest` does, or else through its tag.
+ * `repo:tag@digest` passes if `repo@digest` does, or if `repo:tag` does and resolves to that digest. "No help" means
+ * that `repo:tag` is denied, is gone or resolves to another digest. "Undecided" is an error.
  *
  *   by digest    through the tag    verdict
  *   allow        anything           allow
@@ -124,8 +128,8 @@ export async function verifyThroughTag(
 ): Promise<Allow | Undecided | 'no help'> {
   const verdict = await verifyReference(query, written, digest, lookups);
   if (verdict.verdict === 'deny') return 'no help';
-  // In an audit, the tag may have moved since the container started. Skip the tag check, but only if the digest itself
-  // was verified and not merely the name.
+  // In an audit of running pods, the tag may have moved since the container started. So do not require that it still
+  // resolves to the digest, provided that the verdict came from checking the digest and not from the name alone.
   if (query.runningDigest === digest && verdict.digest === digest) return verdict;
 
   const current = await lookups.resolveTag(written);

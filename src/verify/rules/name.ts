@@ -20,8 +20,8 @@ export function readingsOf({ image, policy }: OfflineQuery, written: Reference):
 }
 
 /**
- * Returns the verdict if the name alone decides it and no digest scope could overturn it. Undefined if a registry is
- * needed.
+ * Returns the verdict if the image's name alone decides it, and no policy scope for a digest (`repo@sha256:…`) could
+ * overturn it. Returns undefined if a registry request is needed.
  */
 export function verifyName(query: OfflineQuery, reference: Reference): Allow | Denial | undefined {
   const { registries, scopes } = query.policy;
@@ -32,7 +32,8 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   const own = digestScopes?.get(reference.digest ?? '');
   const scope = own ?? findScope(scopes, reference);
   const denial = firstBrokenRule(scope, query, reference);
-  // A digest scope could still admit the image: the tag may resolve to its digest, or the index may contain it.
+  // A policy scope for one digest could still admit the image: the tag may resolve to that digest, or the image may be
+  // an index that contains it.
   const mayBeSaved =
     !own && [...(digestScopes?.values() ?? [])].some((each) => !firstBrokenRule(each, query, reference));
   if (denial && !mayBeSaved) return { ...denial, scope: scope.label };
@@ -44,7 +45,10 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   return { ...deny('invalid-reference', 'rule', reason), scope: scope.label };
 }
 
-/** Returns the denial if the image fails by name alone, both by its tag and by its digest where it has both. */
+/**
+ * Returns the denial if the image's name alone fails the policy. `repo:tag@digest` must fail both as `repo@digest` and
+ * as `repo:tag`.
+ */
 export function denialAsWritten(query: OfflineQuery): Denial | undefined {
   const verdicts = referencesOf(parseImage(query.image)).map(
     (reference) => findException(query, reference) ?? verifyName(query, reference),
@@ -53,8 +57,9 @@ export function denialAsWritten(query: OfflineQuery): Denial | undefined {
 }
 
 /**
- * Downgrades an outage if the image's name is blocked or breaks a rule, so that `onError: allow` cannot admit it. Such
- * an image must not get in merely because a tag or a digest scope might have saved it.
+ * If the image's name is blocked or breaks a rule, marks `error` as not an outage, so that `onError: allow` cannot
+ * admit the image. The registry was asked only in case the image's tag or digest had a more lenient policy scope, and
+ * failing to find that out must not let the image in.
  */
 export function unwaivableIfNameFails(error: Undecided, query: OfflineQuery, reference: Reference): Undecided {
   const nameFails =

@@ -1,6 +1,6 @@
-// Fetches the OCSP responses, CRLs and AWS Signer statuses that `acceptSignature` asks for. The URL comes from a
-// certificate, and a namespace policy can bring its own CA, so every request goes through the SSRF guard and carries no
-// credentials.
+// Fetches the OCSP responses, CRLs and AWS Signer statuses that `acceptSignature` asks for. An OCSP or CRL URL comes
+// from a certificate, and a namespace policy can bring its own CA, so every request to such a URL goes through the SSRF
+// guard and carries no credentials.
 import { within } from '../../concurrency/timing.ts';
 import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
@@ -39,7 +39,8 @@ async function download(
 ): Promise<Buffer> {
   const url = URL.parse(question.url);
   if (url?.protocol !== 'http:') throw new Error('only http addresses are asked');
-  // Use a separate `imageHost`, so that a slow responder does not mark the image's registry as stalled.
+  // Slow requests are tracked by `imageHost`. Use a separate one, so that a slow OCSP or CRL server is not taken for an
+  // outage of the image's registry.
   const place = {
     caller: { ...caller, imageHost: `revocation ${url.host}` },
     registry: { host: url.host, insecure: false },

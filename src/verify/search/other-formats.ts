@@ -5,7 +5,10 @@ import type { Denial } from '../../image/verdict.ts';
 import { searchStores, type StoreName } from '../../registry/stores/index.ts';
 import { Search, type StoredImage } from '../../registry/stores/search.ts';
 
-/** The timeout for the extra search. It is short, so that a hint cannot turn a prompt denial into a review timeout. */
+/**
+ * The timeout of the search for signatures in other formats. That search only adds a hint to a denial, so it must not
+ * make the review time out.
+ */
 const HINT_TIMEOUT_MS = 400;
 
 const NAMES: Partial<Record<SignatureFormat, string>> = {
@@ -17,8 +20,8 @@ const NAMES: Partial<Record<SignatureFormat, string>> = {
 };
 
 /**
- * Adds to an `unsigned` denial the signature formats that the image does have. `done` is the finished search of the
- * `searched` stores. The remaining stores are searched here.
+ * Adds to an `unsigned` denial the signature formats that the image does have. `searched` lists the places, such as the
+ * `.sig` tag, that the finished search `done` covered. The other places are searched here.
  */
 export async function withOtherFormats(
   denial: Denial,

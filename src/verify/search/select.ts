@@ -15,8 +15,9 @@ export interface Selector {
   /** Combines the verdicts of a signature repository and its mirrors. */
   acrossMirrors(verdicts: readonly Verdict[]): Verdict;
   /**
-   * Combines the verdicts of the signatures in one repository. `refusals` are from stores that refused access, which most
-   * likely do not exist. Returns undefined if the caller should explain why no signature was accepted.
+   * Combines the verdicts of the signatures in one repository. `refusals` are 401s and 403s from a referrers API that
+   * the registry most likely lacks. Returns undefined if nothing was accepted and nothing failed to load, and leaves it
+   * to the calling code to build the denial.
    */
   acrossSignatures(verdicts: readonly Verdict[], refusals: readonly Undecided[]): Verdict | undefined;
 }
@@ -31,7 +32,8 @@ const FIRST_VALID: Selector = {
   endsSearch: ({ verdict }) => verdict === 'allow',
   acrossManifests: (verdicts) => anyOf(...verdicts),
   acrossMirrors(verdicts) {
-    // Ignore outages if some endpoint responded. In an air gap the origin is never reachable, and the mirror must decide.
+    // Ignore outages if any mirror or the origin registry responded. In an air gap the origin is never reachable, and
+    // the mirror must decide.
     const responded = verdicts.filter((each) => each.verdict !== 'error' || kindOf(each) !== 'outage');
     return anyOf(...(responded.length > 0 ? responded : verdicts));
   },
@@ -42,7 +44,7 @@ const FIRST_VALID: Selector = {
   },
 };
 
-/** For `select: newest` and `select: all`: every store must be read to its end. */
+/** For `select: newest` and `select: all`: the search never ends early, since any attestation could decide. */
 function everyAttestation(selection: 'newest' | 'all'): Selector {
   return {
     endsSearch: () => false,
@@ -61,8 +63,8 @@ export function selectionOf(requirement: SignatureRequirement): Attested['select
 }
 
 /**
- * Combines the verdicts of single attestations, or of whole repositories or manifests. Only trusted signers'
- * attestations count.
+ * Combines verdicts as `selection` says: any one must pass, the newest, or all. Each verdict is for one attestation, or
+ * is the combined verdict of a repository or manifest. Only attestations by trusted signers count.
  */
 export function select(selection: Attested['select'], verdicts: readonly Verdict[]): Verdict {
   if (selection === 'any') return anyOf(...verdicts);
@@ -79,7 +81,8 @@ export function select(selection: Attested['select'], verdicts: readonly Verdict
   const deciding = [...undated, ...dated];
 
   const denial = deciding.find((each) => each.verdict === 'deny');
-  // Despite an error, deny if no missing attestation could overturn it: with `all`, or if the failing one is undated.
+  // An error means that some attestation was not read. Deny anyway if that one could not overturn the denial: under
+  // `all`, or if the failing attestation has no verified time, since it then counts however new the others are.
   if (denial && (!error || selection === 'all' || undated.includes(denial))) return denial;
   if (error) return error;
   if (deciding.length === 0) return anyOf(...verdicts);

@@ -10,7 +10,10 @@ import { quote } from '../../support/text.ts';
 export interface SignatureSearch<Kind> {
   readonly stores: readonly StoreName[];
   readonly formats: readonly SignatureFormat[];
-  /** Builds the denial. `only` is empty, or a clause such as ", only a signature" that lists what was found instead. */
+  /**
+   * Builds the denial for an image with no signature of this kind. `only` is empty, or a clause that lists what was
+   * found instead, such as ", only a signature" when an attestation was wanted.
+   */
   whenMissing(requirement: Kind, image: StoredImage, only: string): Denial;
 }
 

@@ -122,8 +122,9 @@ async function searchRepository(
 }
 
 /**
- * Records for the receipt which endpoint served an accepted signature. An optional store, such as the referrers API, is
- * recorded too, so that its later failure counts as an outage and not as a registry that never had it.
+ * Records which registry or mirror served an accepted signature, for the receipt (the stored record of this allow). If
+ * it came from a store that not every registry has, such as the referrers API, the store is recorded too. A later
+ * failure of that store then counts as an outage, and not as a sign that the registry lacks it.
  */
 function noteSource({ sources }: Target, repository: RemoteRepository, store: SignatureStore): void {
   const { services, caller, endpoint } = repository;
@@ -176,8 +177,8 @@ function countCheck(target: Target): Undecided | undefined {
 }
 
 /**
- * Returns the denial that got furthest. Signatures arrive in any order, so ties are sorted by text to keep the message
- * stable.
+ * Returns the denial of the signature that passed the most checks before it failed. Signatures arrive in any order, so
+ * ties are sorted by text to keep the message stable.
  */
 function bestDenial(denials: readonly Denial[]): Denial | undefined {
   const best = furthest(denials.toSorted((a, b) => (a.reason < b.reason ? -1 : 1)));

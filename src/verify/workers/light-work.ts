@@ -9,8 +9,8 @@ const POLICY_BYTES = 32_768;
 const SIGNATURE_BYTES = 16_384;
 const KEYS = 4;
 /**
- * A policy that contains one of these words loads a large library. On a worker, that memory is freed when the thread
- * exits. Missing a word costs only memory.
+ * Compiling a policy that contains one of these words loads a large library, so it is done on a worker, whose memory is
+ * freed when the thread exits. If this list misses such a word, the only cost is memory on the main thread.
  */
 const HEAVY_WORDS = ['signedBy', 'attested', 'RegExp'];
 /**

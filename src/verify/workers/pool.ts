@@ -21,9 +21,9 @@ const NAMESPACE_THREADS = 2;
 const piscina = lazily<typeof import('piscina')>('piscina');
 
 /**
- * A pool of worker threads, which start on demand and exit when idle. Cluster policies have their own threads.
- * Namespace policies share the others round-robin, one task for each namespace, so that an expensive policy delays only
- * its own namespace.
+ * A pool of worker threads, which start on demand and exit when idle. Some threads are reserved for cluster policies.
+ * Namespace policies share the rest round-robin, and each namespace runs one task at a time, so that an expensive
+ * policy delays only its own namespace.
  */
 export class WorkerPool implements Executor {
   #threads: Piscina | undefined;
@@ -41,7 +41,8 @@ export class WorkerPool implements Executor {
   async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
     if (owner.tenant === '' && isLightSignature(request)) {
       const { acceptSignature } = await import('../accept/accept.ts');
-      // Run one at a time, or a whole burst would start before any of it was charged to the budget.
+      // Run one at a time. A check is charged to the main thread's time budget only when it ends, so a concurrent burst
+      // would all start while the budget still had room.
       const verdict = await this.#mainQueue.run(owner.namespace, async () =>
         this.#mainThread.hasRoom ? this.#mainThread.spend(() => acceptSignature(request)) : undefined,
       );
@@ -51,8 +52,8 @@ export class WorkerPool implements Executor {
   }
 
   /**
-   * Compiles a policy, and never rejects. A cluster policy is retried at once, since all pods depend on it.
-   * `ActivePolicies` retries later too.
+   * Compiles a policy, and never rejects. If compiling a cluster policy crashes or times out, it is retried at once,
+   * since all pods depend on it. `ActivePolicies` also retries such failures later.
    */
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {

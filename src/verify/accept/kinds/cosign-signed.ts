@@ -72,7 +72,10 @@ function verifyEnvelope(envelope: Envelope, { requirement, publicRoot }: AcceptR
   return certificate && witnessing ? verifyKeyless(envelope, witnessing) : verifyWithKeys(envelope, keys, witnessing);
 }
 
-/** Throws `condition-failed` unless one of the claims has all the wanted annotations, with equal values. */
+/**
+ * Throws `condition-failed` unless one of the claims (what the signed payload says about an image) has all the wanted
+ * annotations, with equal values.
+ */
 export function checkAnnotations(
   wanted: CosignSigner['annotations'],
   claims: readonly Claim[],
