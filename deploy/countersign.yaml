@@ -403,7 +403,8 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15","countersign-audit"]
     verbs: [get, update]
-  # To recreate the status or a receipts ConfigMap if it is deleted. RBAC cannot limit "create" by name.
+  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (stored earlier allows). RBAC
+  # cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -431,7 +432,7 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15"]
     verbs: [get, update]
-  # To recreate a receipts ConfigMap if it is deleted.
+  # To recreate a ConfigMap of receipts (stored earlier allows) if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -747,7 +748,8 @@ metadata:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"}],"webhook":"images.countersign.dev"}'
 webhooks:
-  # Verifies images. It has no rules, and so intercepts nothing, until a ready replica copies them from the annotation.
+  # Verifies images. It is installed without `rules`, and so intercepts nothing, until a ready replica copies them from
+  # the countersign.dev/rules annotation.
   - name: images.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: NoneOnDryRun

@@ -61,7 +61,10 @@ export type Doubt =
    * With a plain 404, the verdict would be a denial.
    */
   | { readonly kind: 'quirk' }
-  /** The registry, mirror or signature store named by `source` could not be reached. */
+  /**
+   * The registry, mirror or signature store named by `source` could not be checked, because of an outage, a limit or a
+   * bug.
+   */
   | { readonly kind: 'down'; readonly source: string }
   /** The registry or mirror `source` returned no signature or image. It might return one to other credentials. */
   | { readonly kind: 'nothing-found'; readonly source: string }
@@ -126,6 +129,9 @@ export interface Denial extends Details {
  *   outage        the registry is down, rate-limiting or timing out         may admit    may admit
  *   inconclusive  an untrusted CA, a limit, our own timeout or our own bug  may admit    no
  *   definitive    a refused login, a missing image, a malformed response    no           no
+ *
+ * A receipt may also admit after a definitive error if the server that it came from is down, or a pull Secret could not be
+ * read. See verify/old-allows.ts.
  */
 export type ErrorKind = keyof typeof FLAGS_BY_KIND;
 
@@ -293,7 +299,9 @@ export function frontEndResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'inconclusive' });
 }
 
-/** The error for a malformed or unexpected response. The server is up, so no fallback may admit the image. */
+/**
+ * The error for a malformed or unexpected response. The server is up, so this is neither an outage nor inconclusive.
+ */
 export function badResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'definitive' });
 }

@@ -354,8 +354,8 @@ function isDenialButForQuirks(verdict: Verdict): boolean {
 }
 
 /**
- * False for a result that cannot invalidate any receipt, such as an allow or an outage. This saves searching the
- * receipts.
+ * False for a result that cannot invalidate any receipt: an allow, or an error in which no registry reported the image
+ * missing. This saves searching the receipts.
  */
 function mayVoid(result: Observation['result']): boolean {
   if (!('verdict' in result) || isDenialButForQuirks(result) || result.code === 'image-not-found') return true;

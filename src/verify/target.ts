@@ -31,8 +31,8 @@ export interface Target {
   readonly repository: RemoteRepository;
   readonly tree: ImageTree;
   /**
-   * True if the registry's Content-Type said that this is not an index. That is unverified, so it only saves fetching
-   * the manifest to look for platform images. The digest itself must still meet each requirement.
+   * True if the registry's Content-Type said that this is not an index. That is unverified, so it is used only to skip
+   * fetching the manifest of an image that has already failed, and never to allow one.
    */
   readonly isSingleImage: boolean;
   /** The policy's scopes for single digests of this repository (`repo@sha256:…`), by digest. */

@@ -6,7 +6,7 @@ import { verifyImage } from '../../src/verify/rules/image.ts';
 import { denialAsWritten } from '../../src/verify/rules/name.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { ACCEPT, effectivePolicy, judgeWith, REJECT, scoped } from '../support/judge.ts';
-import { digestOf, INDEX, Registry } from '../support/registry.ts';
+import { digestOf, INDEX, MANIFEST, Registry } from '../support/registry.ts';
 
 const ci = new CosignSigner();
 const SIGNED = ci.requirement();
@@ -214,6 +214,14 @@ describe('against a registry', async () => {
     await ci.attest(index.images[1], { predicate: { clean: false } });
     const group = { type: 'allOf', of: [{ ...EVERY_SCAN, conditions: [{ expression: 'predicate.clean' }] }, ACCEPT] };
     expect(await judge(index, group)).toMatchObject({ code: 'condition-failed' });
+  });
+
+  test("an index that is served as a single image does not hide its platforms' attestations", async () => {
+    const index = await ci.attest(registry.pushIndex(), { predicate: { clean: true } });
+    await ci.attest(index.images[1], { predicate: { clean: false } });
+    registry.routes.get(`/v2/${index.path}/manifests/${index.tag}`).headers['content-type'] = MANIFEST;
+    const clean = { ...EVERY_SCAN, conditions: [{ expression: 'predicate.clean' }] };
+    expect(await judge(index, clean)).toMatchObject({ code: 'condition-failed' });
   });
 
   test('a signed index does not pass while a rejected digest could hide in it', async () => {

@@ -1,6 +1,6 @@
 // The rules for one digest. A *digest scope* is a policy scope of the form `repo@sha256:…`. It overrides the scope that
 // matches the image's name, even when the digest is that of a manifest inside an index. Each requirement must pass for
-// the index itself, or else for every platform image in it.
+// the index itself, or else for every platform image in it. With `select: newest` or `all`, only the second way counts.
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -106,7 +106,8 @@ async function holdsForIndexOrPlatforms(
   // index. So the platform images decide, and the check of each includes the index's attestations.
   const platformsDecide = flatten([requirement]).some((each) => needsOf(each).everyAttestation);
   if ((own.verdict === 'allow' && !platformsDecide) || (needsNoRegistry(requirement) && !exempt)) return own;
-  if (target.isSingleImage && node === target.tree.root) return own;
+  const isSaidToBeSingle = target.isSingleImage && node === target.tree.root;
+  if (isSaidToBeSingle && own.verdict !== 'allow') return own;
   const entries = await target.tree.entriesOf(node).catch(toUndecided);
   if (!entries) return own;
   if ('verdict' in entries)

@@ -11,8 +11,9 @@ export function withRemoteKeys(requirement: SignatureRequirement, remoteKeys: Re
 }
 
 /**
- * Corrects a verdict for the `keyRef`s that could not be used. If a key has never been read, it may be the one that
- * signed, so a denial becomes an error. If a key is disabled or deleted, the denial's reason says so.
+ * Corrects a verdict for the `keyRef`s that could not be used. A key that has never been read may be the one that
+ * signed, so the denial of a signature becomes an error. With `select: newest` or `all`, so does any verdict. If a key
+ * is disabled or deleted, the denial's reason says so.
  */
 export function adjustForRemoteKeys(
   verdict: Verdict,
