@@ -36,6 +36,10 @@ describe('where all must pass', () => {
     expect(await all(by('a'), sleep(300, UNSIGNED))).toMatchObject({ code: 'unsigned' });
   });
 
+  test('an allow ends with the earliest of its parts', async () => {
+    expect(await all(allow('a key', 9), allow('a maxAge', 5))).toMatchObject({ validUntil: 5 });
+  });
+
   test('a check that throws is an error', async () => {
     expect(await all(by('a'), Promise.reject(new TypeError('bug')))).toMatchObject({ code: 'internal' });
   });
@@ -96,6 +100,8 @@ describe('atLeast', () => {
     ['two signers in one part', 2, [by('a', 'b'), UNSIGNED], 'unsigned'],
     ['two signers for three parts', 3, [by('a', 'b'), by('a', 'b'), by('a', 'b')], 'untrusted-signer'],
     ['signers that share one of their IDs', 2, [{ ...by(), signerSets: [['a', 'b']] }, by('b')], 'untrusted-signer'],
+    ['the same, in the other order', 2, [by('b'), { ...by(), signerSets: [['a', 'b']] }], 'untrusted-signer'],
+    ['three signers in one part', 3, [by('a', 'b', 'c'), by('a'), by('a')], 'untrusted-signer'],
     ['a choice that must be taken back', 2, [by('a', 'b'), by('a')], 'allow'],
     ['a part that must be skipped', 2, [{ ...by(), signerSets: [['a', 'b']] }, by('a'), by('b')], 'allow'],
     ['a second signer that only a full search finds', 2, [firstThenAll, firstThenAll], 'allow'],
@@ -129,7 +135,7 @@ describe('atLeast', () => {
 
 describe('anyOf and allOf', () => {
   test.each([
-    ['an allow, while another part hangs', [NEVER, by('a')], 'allow'],
+    ['an allow, while another part hangs', [NEVER, UNSIGNED, by('a')], 'allow'],
     ['a denial, and a later allow', [UNSIGNED, () => sleep(5, by('a'))], 'allow'],
     ['a denial and an outage', [UNSIGNED, OUTAGE], 'outage'],
     ['two denials', [UNSIGNED, REVOKED], 'revoked'],
@@ -140,6 +146,10 @@ describe('anyOf and allOf', () => {
   test('asked for every signer, anyOf waits for each part, and says if one failed', async () => {
     const of = [by('a'), () => sleep(5, by('b')), OUTAGE];
     expect(await checkAnyOf({ of }, check, true)).toMatchObject({ signers: ['a', 'b'], incomplete: OUTAGE });
+  });
+
+  test('allOf denies without waiting for a part that hangs', async () => {
+    expect(await checkAllOf({ of: [NEVER, UNSIGNED] }, check, false)).toMatchObject({ code: 'unsigned' });
   });
 
   test('allOf needs one signer of each part', async () => {
@@ -174,6 +184,15 @@ describe('among attestations', () => {
   ])('%s, with %s', (selection, _, verdicts, expected) =>
     expect(outcomeOf(select(selection, verdicts))).toBe(expected),
   );
+
+  test('an allow ends with the earliest maxAge of those that decided', () => {
+    const verdicts = [
+      { ...passes(1), validUntil: 5 },
+      { ...passes(2), validUntil: 9 },
+    ];
+    expect(select('all', verdicts).validUntil).toBe(5);
+    expect(select('newest', verdicts).validUntil).toBe(9);
+  });
 
   test('an allow keeps the newest time, or none, for the next comparison', () => {
     expect(select('all', [passes(1), passes(3), passes()]).attestation).toEqual({ witnessedAt: 3 });

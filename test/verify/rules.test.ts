@@ -1,6 +1,6 @@
 // The rules for tags, digests and indexes, in the corners where a failure could be taken for something that admits: an
 // outage, which `onError: allow` waives, or a doubt, which lets a receipt stand in.
-import { afterAll, afterEach, describe, expect, test } from 'vitest';
+import { afterAll, afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { allow, deny, kindOf, toUndecided, UndecidedError } from '../../src/image/verdict.ts';
 import { verifyImage } from '../../src/verify/rules/image.ts';
 import { denialAsWritten } from '../../src/verify/rules/name.ts';
@@ -90,6 +90,14 @@ describe('given the results of the lookups', () => {
     });
   });
 
+  test('an exception is over at the moment of its end', async () => {
+    const until = '2999-01-01T00:00:00.000Z';
+    vi.useFakeTimers({ toFake: ['Date'], now: Date.parse(until) });
+    onTestFinished(() => vi.useRealTimers());
+    const settings = { exceptions: [{ images: [APP], until }] };
+    expect(await judge(`${APP}:1`, { settings })).toMatchObject({ code: 'unsigned' });
+  });
+
   test('an exception for one namespace does not cover a query from none', async () => {
     const settings = { exceptions: [{ images: [APP], namespaces: ['shop'] }] };
     expect(await judge(`${APP}:1`, { settings })).toMatchObject({ code: 'unsigned' });
@@ -144,6 +152,14 @@ describe('given the results of the lookups', () => {
       });
     });
 
+    test('is denied under one name without waiting for the other', async () => {
+      const tag = { [APP]: { digest: DIGEST }, [HUB]: new Promise(() => {}) };
+      expect(await judge('app:1', { ...both, tag, byTag: UNSIGNED })).toMatchObject({
+        code: 'unsigned',
+        reason: `as ${APP}, no signature`,
+      });
+    });
+
     test('needs no digest if both names are accepted outright', async () => {
       const verdict = await judge('app:1', { ...both, scopes: { '': ACCEPT } });
       expect(verdict).toMatchObject({ verdict: 'allow', digest: undefined });
@@ -181,6 +197,39 @@ describe('against a registry', async () => {
       digest: image.digest,
     });
     expect(registry.requests.filter(({ path }) => path.includes('sha256'))).toEqual([]);
+  });
+
+  describe('behind a mirror', async () => {
+    const mirror = await Registry.start();
+    afterAll(mirror.close);
+    const conf = `${registry.policyFiles['registries.conf']}[[registry.mirror]]\nlocation = "${mirror.host}"\ninsecure = true\n`;
+    const files = { 'registries.conf': conf };
+
+    test('a rejected digest is denied with no request, so no outage can waive it', async () => {
+      const image = registry.push();
+      mirror.requests.length = 0;
+      const policy = scoped({ [host]: SIGNED, [image.byDigest]: REJECT });
+      expect(await judge(image, policy, { files, runningDigest: image.digest })).toMatchObject({ code: 'rejected' });
+      expect(mirror.requests).toEqual([]);
+    });
+
+    test('an allow records which endpoint served the image, for its receipt', async () => {
+      const image = await ci.sign(registry.push());
+      expect(await judge(image, SIGNED, { files })).toMatchObject({ verdict: 'allow', sources: [image.name] });
+    });
+
+    test("an error at the origin does not hide that the mirror's copy is gone", async () => {
+      const image = registry.push();
+      failFor(`/manifests/${image.digest}`, 400);
+      const { doubts } = await judge(image.byDigest, SIGNED, { files });
+      expect(doubts).toContainEqual({ kind: 'no-image', source: `${mirror.host}/${image.path}` });
+    });
+  });
+
+  test('a rule that holds counts toward atLeast once', async () => {
+    const image = await ci.sign(registry.push());
+    expect(await judge(image, { type: 'atLeast', count: 2, of: [ACCEPT, SIGNED] })).toMatchObject({ verdict: 'allow' });
+    expect(await judge(image, { type: 'atLeast', count: 2, of: [ACCEPT, ACCEPT] })).toMatchObject({ verdict: 'deny' });
   });
 
   test("under an index's digest scope, a platform must meet that scope and its own", async () => {
