@@ -1,6 +1,6 @@
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { Ledger } from '../../src/receipts/ledger.ts';
-import { pageNumberOf, parsePage } from '../../src/receipts/page.ts';
+import { MOST_RECEIPTS_PER_PAGE, pageNumberOf, parsePage } from '../../src/receipts/page.ts';
 import { formatLines, formatReceipt, slotOf } from '../../src/receipts/receipt.ts';
 import { DAY } from '../support/gpg.ts';
 import { effectivePolicy, newVerifier, scoped } from '../support/judge.ts';
@@ -144,6 +144,32 @@ describe('a contradiction', () => {
     expect(ledger.dirtyPages()[0]).toBe(number);
   });
 
+  test('finds room among the pending changes, when an allow no longer does', () => {
+    const each = receipt('shop', 1, { seenAt: Date.now() - 1000 });
+    const ledger = holding(each);
+    const number = pageNumberOf(slotOf(each));
+    for (let tag = 0, count = 0; count <= MOST_RECEIPTS_PER_PAGE; tag++) {
+      const other = { ...each, repository: 'other', tag: `${tag}` };
+      if (pageNumberOf(slotOf(other)) !== number) continue;
+      ledger.record(other);
+      count++;
+    }
+    ledger.contradict(denial(each, Date.now()));
+    expect(finds(ledger, each)).toBe(false);
+    expect(ledger.refused).toBe(1);
+  });
+
+  test('ends a receipt from a clock that is far ahead, before its time comes', () => {
+    const now = stopClocks();
+    const ahead = receipt('shop', 1, { seenAt: now + DAY / 2 });
+    const ledger = holding(ahead);
+    ledger.contradict(denial(ahead, now));
+    const number = pageNumberOf(slotOf(ahead));
+    const { text } = ledger.rewrite(number, formatLines(ahead));
+    vi.advanceTimersByTime(DAY / 2);
+    expect(countFound(new Map([[number, text]]), [ahead])).toBe(0);
+  });
+
   test('that comes while its page is being written is written next', () => {
     const each = receipt('shop', 1, { seenAt: Date.now() - 1000 });
     const ledger = new Ledger(DAY);
@@ -218,7 +244,7 @@ describe('when the clock is set back', () => {
     vi.setSystemTime(now - 30_000);
     vi.advanceTimersByTime(1);
     expect(ledger.find(slotOf(pending)).seenAt).toBeCloseTo(now - 40_000, -3);
-    if (place === 'in memory') expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 40_000, -3);
+    expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 40_000, -3);
   });
 
   test("another replica's receipt keeps its time, and a void stays a void", () => {

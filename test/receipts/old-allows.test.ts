@@ -1,5 +1,5 @@
 // The rules in the header of src/verify/old-allows.ts, one at a time. Each test gives the live results itself.
-import { beforeEach, describe, expect, test } from 'vitest';
+import { beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import { parseImage } from '../../src/image/reference.ts';
 import { aboutName, allow, deny, toUndecided, UndecidedError } from '../../src/image/verdict.ts';
 import { ANONYMOUS } from '../../src/logins/keychain.ts';
@@ -9,7 +9,8 @@ import { OldAllows } from '../../src/verify/old-allows.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { DAY } from '../support/gpg.ts';
 import { effectivePolicy, newRegistryClient, REJECT, scoped } from '../support/judge.ts';
-import { digestOf } from '../support/registry.ts';
+import { newStore } from '../support/receipts.ts';
+import { digestOf, Registry } from '../support/registry.ts';
 
 /** No name under .invalid resolves, so each request for it fails at once. */
 const APP = 'registry.invalid/app';
@@ -18,7 +19,8 @@ const DIGEST = digestOf('one');
 const OTHER = digestOf('another');
 const BY_TAG = `${APP}:1`;
 const BY_DIGEST = `${APP}@${DIGEST}`;
-const SIGNED = new CosignSigner().requirement();
+const ci = new CosignSigner();
+const SIGNED = ci.requirement();
 const STRICTER = new CosignSigner().requirement();
 const ROBOT = { id: 'robot' };
 const INTERN = { id: 'intern' };
@@ -33,6 +35,10 @@ const VERIFIED = { ...allow(), sources: [APP, `${APP} lookaside`] };
 const down = (source) => ({ kind: 'down', source });
 const at = (digest, isSingleImage = true) => ({ digest, isSingleImage, endpoint: { name: APP } });
 const policyOf = (scopes = { [APP]: SIGNED }, files) => effectivePolicy({ 'policy.json': scoped(scopes), ...files });
+const mirrorOf = (location, more = '') => ({
+  'registries.conf': `[[registry]]\nlocation = "${location}"\n[[registry.mirror]]\nlocation = "${MIRROR}"\n${more}`,
+});
+const TAG_ONLY_MIRROR = mirrorOf(APP, 'pull-from-mirror = "tag-only"');
 const POLICY = await policyOf();
 
 let ledger, clock, trust;
@@ -111,6 +117,27 @@ describe('earning', () => {
     expect(await admits(BY_TAG)).toBe(false);
   });
 
+  describe('such a record', async () => {
+    const excepted = { 'countersign.yaml': { exceptions: [{ images: [BY_DIGEST] }] } };
+    const policy = await policyOf(undefined, excepted);
+    beforeEach(() => earn(BY_TAG, { verdict: UNSIGNED, policy }));
+
+    test('marks its allow as stale', async () => {
+      expect(await (await query(BY_TAG, { policy })).standIn()).toMatchObject({ staleSince: expect.any(Number) });
+    });
+
+    test('ends when the tag is fetched from another mirror', async () => {
+      expect(await admits(BY_TAG, { policy: await policyOf(undefined, { ...excepted, ...mirrorOf(APP) }) })).toBe(
+        false,
+      );
+    });
+
+    test('ends when its registry no longer has the tag', async () => {
+      await query(BY_TAG, { tag: errorOf('unreachable', 'outage', { kind: 'no-image', source: APP }), policy });
+      expect(await admits(BY_TAG, { policy })).toBe(false);
+    });
+  });
+
   test('none is earned if the trust changed during the query', async () => {
     const oldAllows = await query(BY_DIGEST, { verdict: VERIFIED });
     trust.root = 'second root';
@@ -160,6 +187,10 @@ describe('using', () => {
 
   test("a tag's receipt does not vouch for another digest under that tag", async () => {
     expect(await admits(BY_TAG, { runningDigest: OTHER })).toBe(false);
+  });
+
+  test('an allow by digest says since when it is stale', async () => {
+    expect(await (await query(BY_DIGEST)).standIn()).toMatchObject({ staleSince: expect.any(Number) });
   });
 
   test('a live allow is not reported as stale', async () => {
@@ -235,7 +266,6 @@ describe('voiding', () => {
     expect(await left()).toEqual(expected);
   });
 
-  const TAG_ONLY_MIRROR = `[[registry]]\nlocation = "${APP}"\n[[registry.mirror]]\nlocation = "${MIRROR}"\npull-from-mirror = "tag-only"\n`;
   test.each([
     ['a scope of its own', { [APP]: SIGNED, [`${APP}:2`]: STRICTER }, {}],
     [
@@ -254,7 +284,7 @@ describe('voiding', () => {
     [MIRROR, true],
     [APP, false],
   ])('with a mirror for tags, a denial by tag at %s, and the receipt by digest', async (servedBy, survives) => {
-    const policy = await policyOf(undefined, { 'registries.conf': TAG_ONLY_MIRROR });
+    const policy = await policyOf(undefined, TAG_ONLY_MIRROR);
     await earn(BY_DIGEST, { policy });
     await query(BY_TAG, { verdict: { ...REVOKED, sources: [servedBy] }, policy });
     expect(await admits(BY_DIGEST, { policy })).toBe(survives);
@@ -297,13 +327,42 @@ test('a receipt of release 0.2.0, which names no logins or sources, is voided wh
   expect(await admits(BY_DIGEST)).toBe(false);
 });
 
+test('such a receipt is also voided by a denial from a mirror that may not have served it', async () => {
+  const policy = await policyOf(undefined, TAG_ONLY_MIRROR);
+  const lookup = { reference: parseImage(BY_DIGEST), digest: DIGEST, result: allow(), seenAt: clock };
+  await (await query(BY_DIGEST, { policy })).write(lookup);
+  expect(await admits(BY_DIGEST, { policy })).toBe(true);
+  await query(BY_TAG, { verdict: { ...REVOKED, sources: [MIRROR] }, policy });
+  expect(await admits(BY_DIGEST, { policy })).toBe(false);
+});
+
+test('under pinnedByDigest, a denial by tag voids the receipt by digest', async () => {
+  const policy = await policyOf({ [APP]: [{ type: 'pinnedByDigest' }, SIGNED] });
+  await earn(BY_DIGEST, { policy });
+  expect(await admits(BY_DIGEST, { policy })).toBe(true);
+  await query(BY_TAG, { verdict: REVOKED, policy });
+  expect(await admits(BY_DIGEST, { policy })).toBe(false);
+});
+
+test.each([
+  ['alone leaves the receipt by digest', ['tag'], 'allow'],
+  ['with its image voids the receipt by digest', ['tag', 'digest'], 'unreachable'],
+])('a tag that is deleted %s', async (_, deleted, expected) => {
+  const registry = await Registry.start();
+  onTestFinished(registry.close);
+  const image = await ci.sign(registry.push());
+  const { ask } = newStore(registry);
+  for (const spelling of [image.ref, image.byDigest]) await ask(spelling, SIGNED);
+  for (const name of deleted) registry.routes.delete(`/v2/${image.path}/manifests/${image[name]}`);
+  expect(await ask(image, SIGNED)).toMatchObject({ code: 'image-not-found' });
+  registry.intercept = (_, response) => response.writeHead(503, { 'retry-after': '60' }).end();
+  expect((await ask(image.byDigest, SIGNED)).outcome).toBe(expected);
+});
+
 describe('the basis', () => {
   const KEYLESS = { type: 'cosignSigned', keyless: { issuer: 'https://issuer.example', subject: 'ci@example.com' } };
   const FROM_KMS = { type: 'cosignSigned', keyRef: 'hashivault://release' };
   const ELSEWHERE = { ...SIGNED, signatureRepository: 'signatures.invalid/app' };
-  const mirrorOf = (location) => ({
-    'registries.conf': `[[registry]]\nlocation = "${location}"\n[[registry.mirror]]\nlocation = "${MIRROR}"\n`,
-  });
 
   test.each([
     ['another key', SIGNED, { [APP]: STRICTER }, {}, false],
