@@ -241,10 +241,10 @@ describe('when the clock is set back', () => {
     const pending = receipt('shop', 2, { seenAt: now - 10_000 });
     store(ledger, written);
     ledger.record(pending);
-    vi.setSystemTime(now - 30_000);
+    vi.setSystemTime(now - 3_600_000);
     vi.advanceTimersByTime(1);
-    expect(ledger.find(slotOf(pending)).seenAt).toBeCloseTo(now - 40_000, -3);
-    expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 40_000, -3);
+    expect(ledger.find(slotOf(pending)).seenAt).toBeCloseTo(now - 3_610_000, -3);
+    expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 3_610_000, -3);
   });
 
   test("another replica's receipt keeps its time, and a void stays a void", () => {
