@@ -8,7 +8,9 @@ const AREAS = {
   },
   accept: {
     mutate: ['src/verify/accept/**/*.ts'],
-    testFiles: ['test/verify/{signers,attested,cosign-signed,gpg,keyless,notation,revocation,sigstore-signed}.test.ts'],
+    testFiles: [
+      'test/verify/{accept,signers,attested,cosign-signed,gpg,keyless,notation,revocation,sigstore-signed}.test.ts',
+    ],
   },
   receipts: {
     mutate: ['src/receipts/*.ts', 'src/verify/old-allows.ts', 'src/verify/caching/basis.ts'],

@@ -18,6 +18,13 @@ export default defineConfig({
       autoAttachSubprocess: true,
       include: ['src/**/*.ts', 'dist/cli/bin.js', 'dist/bundle/*.js'],
       reporter: ['text', 'html', 'json'],
+      // The floors are just under what the tests reach, in the folders that decide what is admitted.
+      thresholds: {
+        'src/verify/**': { branches: 95, lines: 98 },
+        'src/signature/**': { branches: 97, lines: 99 },
+        'src/admission/**': { branches: 98, lines: 99 },
+        'src/receipts/**': { branches: 96, lines: 98 },
+      },
     },
     projects: [
       { test: { ...shared, name: 'unit', include: ['test/**/*.test.ts'], exclude: ['test/e2e/**'] } },

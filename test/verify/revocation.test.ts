@@ -116,13 +116,16 @@ test('an intermediate is checked too', async () => {
 });
 
 test("only a signing authority's time can show that a signature came before the key was lost", async () => {
-  const answers = { ocsp: ocsp({ status: 'revoked', extensions: [invalidSince(daysAgo(2))] }) };
+  const lostAt = daysAgo(2);
+  const answers = { ocsp: ocsp({ status: 'revoked', extensions: [invalidSince(lostAt)] }) };
   const fields = { caRootsData: undefined, signingAuthorityRootsData: root.pem };
   const at = async (days) => (await judge(answers, { fields, authenticTime: daysAgo(days) })).outcome;
   const claimed = await judge(answers, { plain: { 'io.cncf.notary.signingTime': daysAgo(3) } });
   expect(await at(3)).toBe('allow');
   expect(await at(1)).toBe('revoked');
   expect(claimed.outcome).toBe('revoked');
+  const sameSecond = new Date(Math.floor(lostAt / 1000) * 1000);
+  expect((await judge(answers, { fields, authenticTime: sameSecond })).outcome).toBe('revoked');
 });
 
 test('nothing is dialled with revocation: skip, for the wrong signer, or on a local address that no policy names', async () => {

@@ -155,6 +155,13 @@ describe('signedIdentity', () => {
     expect(denial.doubts).toBeUndefined();
   });
 
+  test('remapIdentity accepts the rewritten name in place of the original', () => {
+    const rule = remap('a.example/team', 'b.example/vendor');
+    expect(judge(rule, `${APP}:1`, 'b.example/vendor/app:1')).toBe('passes');
+    expect(judge(rule, `${APP}:1`, `${APP}:1`)).toMatchObject({ code: 'identity-mismatch' });
+    expect(judge(rule, 'a.example/other:1', 'a.example/other:1')).toBe('passes');
+  });
+
   test('another tag fails under this spelling alone', () => {
     expect(judge(DEFAULT, `${APP}:1`, `${APP}:2`)).toMatchObject({ doubts: [{ kind: 'name' }] });
   });
