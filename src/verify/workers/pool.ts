@@ -110,6 +110,8 @@ function createThreads(maxThreads: number): Piscina {
     recordTiming: false,
     // Lower the workers' priority, so that the main thread can serve cache hits first.
     niceIncrement: 5,
+    // In `serve` and `audit`, the semi-space flag of cli/heap.ts takes precedence over the young generation's size
+    // here.
     resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
   });
   // Ignore the error of a worker that dies while idle: no task is lost.
