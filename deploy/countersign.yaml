@@ -403,8 +403,8 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15","countersign-audit"]
     verbs: [get, update]
-  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (stored earlier allows). RBAC
-  # cannot limit "create" by name.
+  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (saved records that an image
+  # was allowed). RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
@@ -432,7 +432,7 @@ rules:
     resources: [configmaps]
     resourceNames: ["countersign-receipts-0","countersign-receipts-1","countersign-receipts-2","countersign-receipts-3","countersign-receipts-4","countersign-receipts-5","countersign-receipts-6","countersign-receipts-7","countersign-receipts-8","countersign-receipts-9","countersign-receipts-10","countersign-receipts-11","countersign-receipts-12","countersign-receipts-13","countersign-receipts-14","countersign-receipts-15"]
     verbs: [get, update]
-  # To recreate a ConfigMap of receipts (stored earlier allows) if it is deleted.
+  # To recreate a ConfigMap of receipts (saved records that an image was allowed) if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

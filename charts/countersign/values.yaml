@@ -133,8 +133,8 @@ networkPolicy:
         - { protocol: TCP, port: 6443 }
 
 # A CronJob that verifies every workload's images. It writes policy reports, and raises an Event on each workload whose
-# running image is denied. It also renews the receipts (stored earlier allows) of running images, which last for
-# staleTtl, so run it much more often than that.
+# running image is denied. It also renews the receipts (saved records that an image was allowed) of running images,
+# which last for staleTtl, so run it much more often than that.
 audit:
   enabled: true
   schedule: '17 */6 * * *'

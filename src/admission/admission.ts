@@ -40,7 +40,10 @@ type Decision = Pick<Review, 'response' | 'findings'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
-/** The longest wait for a slow registry before falling back on a receipt (a stored earlier allow), if there is one. */
+/**
+ * The longest wait for a slow registry before falling back on a receipt (a saved record that the image was allowed), if
+ * there is one.
+ */
 const MAX_FALLBACK_DELAY_MS = 1000;
 /** The timeout for policies in audit mode. They never refuse, so they must not delay a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;

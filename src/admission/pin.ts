@@ -70,9 +70,9 @@ export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchTyp
 }
 
 /**
- * Returns the denials that policies in warn or audit mode give an image as written, but not once it is pinned to a
- * digest. /validate sees only pinned images, so without this a rule such as `tagNotIn` would report nothing in warn
- * mode and then refuse pods once enforced.
+ * Returns the denials that policies in warn or audit mode give an image as written, but not once it is pinned.
+ * /validate sees only `repo:tag@digest`, which passes if `repo@digest` does, so `tagNotIn` never fails there. Without
+ * this, such a rule would report nothing in warn mode, and then refuse pods in /mutate once it is enforced.
  */
 export function hiddenByPins(policies: readonly PolicyInForce[], pins: Pins, namespace: string): Finding[] {
   const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));

@@ -23,7 +23,10 @@ export interface AuditOptions {
    * separately for each namespace that uses it.
    */
   readonly writesReceipts: boolean;
-  /** Extra images, verified only to renew their receipts (stored earlier allows). They are left out of the result. */
+  /**
+   * Extra images, verified only to renew their receipts (saved records that an image was allowed). They are left out of
+   * the result.
+   */
   readonly renewals?: readonly WorkloadImage[] | undefined;
   readonly onProgress: (done: number, total: number) => void;
 }

@@ -10,8 +10,8 @@ export interface AuditStatus {
   /** When an audit last finished or, if none has, when the ConfigMap was made. */
   readonly finishedAt: number;
   /**
-   * How many workloads run an image that an enforcing policy denies. `undecided` counts those the audit could not
-   * judge.
+   * How many workloads run an image whose trust has lapsed: it was admitted once, and an enforcing policy denies it
+   * now.
    */
   readonly lapsed: number;
   readonly undecided: number;

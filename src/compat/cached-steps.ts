@@ -1,5 +1,5 @@
 // The `CachedSteps` class of release 0.2.0, in which resolving a tag and verifying a digest each fall back separately
-// on a receipt (a stored earlier allow). It wraps `LiveLookups` and `OldAllows`.
+// on a receipt (a saved record that the image was allowed). It wraps `LiveLookups` and `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { allow, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location } from '../registry/client.ts';

@@ -1,5 +1,5 @@
-// The `QueryReceipts` class of release 0.2.0, which reads and writes the receipts (stored earlier allows) for the check
-// of one image. It wraps `OldAllows`.
+// The `QueryReceipts` class of release 0.2.0, which reads and writes the receipts (saved records that an image was
+// allowed) for the check of one image. It wraps `OldAllows`.
 import type { Reference } from '../image/reference.ts';
 import { aboutName, type Allow, type Denial, toUndecided, UndecidedError } from '../image/verdict.ts';
 import type { Ledger } from '../receipts/ledger.ts';

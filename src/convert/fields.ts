@@ -39,7 +39,10 @@ export class Fields {
     return !isEmpty(this.raw(key));
   }
 
-  /** Marks fields as read. Use it for known fields that do not affect which images are admitted. */
+  /**
+   * Marks fields as read, so that they are not reported as unsupported. Use it for fields that do not affect which
+   * images are admitted.
+   */
   ignore(...keys: string[]): void {
     for (const key of keys) this.#read.add(key);
   }

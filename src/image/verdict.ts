@@ -50,8 +50,8 @@ export const STAGE = {
 
 /**
  * A reason why a failed check might not disprove an earlier allow, such as a mirror that was down. verify/old-allows.ts
- * uses these to decide whether to invalidate a receipt (a stored earlier allow) or fall back on it. A `source` names a
- * registry or mirror, optionally with one of its signature stores, such as its referrers API.
+ * uses these to decide whether to invalidate a receipt (a saved record that the image was allowed) or fall back on it.
+ * A `source` names a registry or mirror, optionally with one of its signature stores, such as its referrers API.
  */
 export type Doubt =
   /** The check failed because of the tag or digest that the image was named by, so it might pass under another. */
@@ -122,16 +122,16 @@ export interface Denial extends Details {
 }
 
 /**
- * The three kinds of error differ in what may still admit the image: a receipt (a stored earlier allow), or the
- * policy's `onError: allow`.
+ * The three kinds of error differ in what may still admit the image: a receipt (a saved record that the image was
+ * allowed), or the policy's `onError: allow`.
  *
  *   kind          examples                                                  a receipt    `onError: allow`
  *   outage        the registry is down, rate-limiting or timing out         may admit    may admit
  *   inconclusive  an untrusted CA, a limit, our own timeout or our own bug  may admit    no
  *   definitive    a refused login, a missing image, a malformed response    no           no
  *
- * A receipt may also admit after a definitive error if the server that it came from is down, or a pull Secret could not be
- * read. See verify/old-allows.ts.
+ * A receipt may also admit after a definitive error if the server that it came from is down, or a pull Secret could not
+ * be read. See verify/old-allows.ts.
  */
 export type ErrorKind = keyof typeof FLAGS_BY_KIND;
 
@@ -165,8 +165,8 @@ export function withoutOutage(error: Undecided): Undecided {
 }
 
 /**
- * True if the error says nothing about the image, as with an outage, a limit or our own bug. A receipt (a stored
- * earlier allow) may then be used as the fallback.
+ * True if the error says nothing about the image, as with an outage, a limit or our own bug. A receipt (a saved record
+ * that the image was allowed) may then be used as the fallback.
  */
 export function allowsFallback(error: KindFlags): boolean {
   return kindOf(error) !== 'definitive';
@@ -280,7 +280,8 @@ export function isOutage(error: unknown): boolean {
 
 /**
  * Picks the error to report, which is the one that allows the fewest fallbacks (see `ErrorKind`). So neither a receipt
- * (a stored earlier allow) nor `onError: allow` can admit an image by way of the mildest of its errors.
+ * (a saved record that the image was allowed) nor `onError: allow` can admit an image by way of the mildest of its
+ * errors.
  */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
   const others = errors.filter((error) => !error.outage);
@@ -292,8 +293,8 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
 }
 
 /**
- * The error for a response that a load balancer or an ingress sent in the registry's place. A receipt (a stored earlier
- * allow) may still admit the image, but `onError: allow` may not.
+ * The error for a response that a load balancer or an ingress sent in the registry's place. A receipt (a saved record
+ * that the image was allowed) may still admit the image, but `onError: allow` may not.
  */
 export function frontEndResponse(message: string): UndecidedError {
   return new UndecidedError('unreachable', message, { kind: 'inconclusive' });

@@ -61,7 +61,7 @@ function cloudKeychain(hosts: readonly string[]): Keychain {
       return { ...(await cache.get(key, () => cloud.login(host))), onlyFor: host, advice };
     } catch (error) {
       // The cause may be a misconfiguration and not an outage, so the error is marked inconclusive: `onError: allow`
-      // must not admit the image, but a receipt (a stored earlier allow) may.
+      // must not admit the image, but a receipt (a saved record that the image was allowed) may.
       throw new UndecidedError(
         'unauthorized',
         `no cloud login for ${host} (${printable(messageOf(error), 500)}): ${advice}`,

@@ -73,7 +73,7 @@ export interface RegistryRule extends RegistryLocation {
   readonly mirrors: readonly (RegistryLocation & { readonly serves: 'all' | 'digest-only' | 'tag-only' })[];
 }
 
-/** One section of registries.d. */
+/** Where signatures are stored for one registry or repository: one entry under `docker:` in podman's registries.d. */
 export interface StoreSection {
   readonly lookaside?: string | undefined;
   readonly useAttachments?: boolean | undefined;

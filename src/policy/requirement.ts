@@ -32,8 +32,8 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
 
 /**
  * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the policy hash in each receipt
- * (a stored earlier allow) and the limits on namespace policies are all derived from this, so a dependency that is left
- * out here would be missed by each of them.
+ * (a saved record that the image was allowed) and the limits on namespace policies are all derived from this, so a
+ * dependency that is left out here would be missed by each of them.
  */
 export interface Needs {
   /** The requirements nested inside this one. What they depend on is not included here: use `flatten` to visit them. */

@@ -1,7 +1,7 @@
-// The ledger is one process's view of the receipts (stored earlier allows). They are sharded into *pages*, one for each
-// ConfigMap. The ledger holds those pages and the changes that are waiting to be written. To *void* a receipt is to
-// invalidate it, by replacing it with a tombstone: a copy whose `validUntil` is 0. The ledger does no I/O, so it cannot
-// fail a review. verify/old-allows.ts decides which receipts are written, used and voided.
+// The ledger is one process's view of the receipts (saved records that an image was allowed). They are sharded into
+// *pages*, one for each ConfigMap. The ledger holds those pages and the changes that are waiting to be written. To
+// *void* a receipt is to invalidate it, by replacing it with a tombstone: a copy whose `validUntil` is 0. The ledger
+// does no I/O, so it cannot fail a review. verify/old-allows.ts decides which receipts are written, used and voided.
 import { LRUCache } from 'lru-cache';
 import { toWallTime, wallNow } from '../concurrency/clock.ts';
 import { contentId } from '../support/bytes.ts';

@@ -277,8 +277,8 @@ function mediaTypeOf(response: HttpResponse): string {
 }
 
 /**
- * Returns the body of a 200 response, and otherwise throws. The error allows falling back on a receipt (a stored
- * earlier allow) only if the response is an HTML error page, which suggests that the server is down.
+ * Returns the body of a 200 response, and otherwise throws. The error allows falling back on a receipt (a saved record
+ * that the image was allowed) only if the response is an HTML error page, which suggests that the server is down.
  */
 export function expectOk(response: HttpResponse): Buffer {
   const { status, url, body, complaint } = response;

@@ -35,7 +35,8 @@ import { keepRootFresh } from './root-refresh.ts';
 import { provideCertificate, readClientCa } from './serving-certificate.ts';
 
 /**
- * How long startup waits to read receipts (stored earlier allows), and shutdown to write them. Both are best-effort.
+ * How long startup waits to read receipts (saved records that an image was allowed), and shutdown to write them. Both
+ * are best-effort.
  */
 const RECEIPT_WAIT_MS = 5000;
 /**

@@ -28,7 +28,8 @@ export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdic
   const denials = verdicts.filter((each) => each.verdict === 'deny');
   const denial = furthest(denials);
   // `doubts` are reasons why a denial might not hold on another try, and can keep it from invalidating the image's
-  // receipts (stored earlier allows). One denial is enough here, so take the doubts of the most certain one.
+  // receipts (saved records that an image was allowed). One denial is enough here, so take the doubts of the most
+  // certain one.
   if (denial) return { ...denial, doubts: surest(denials)?.doubts };
   return (
     gravest(verdicts.filter((each) => each.verdict === 'error')) ??

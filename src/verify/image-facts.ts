@@ -1,5 +1,5 @@
-// Extra registry requests that keep receipts (stored earlier allows) accurate: listing an index's manifests, and
-// checking that an image still exists.
+// Extra registry requests that keep receipts (saved records that an image was allowed) accurate: listing an index's
+// manifests, and checking that an image still exists.
 import type { Reference } from '../image/reference.ts';
 import { toUndecided, type Undecided, withDoubts } from '../image/verdict.ts';
 import type { ImageNode } from '../registry/image-tree.ts';

@@ -15,7 +15,10 @@ export interface QueryOptions {
    * After this long the verdict is a `timeout`. The check continues in the background, so that a retry is a cache hit.
    */
   readonly timeoutMs?: number;
-  /** How long to wait for a registry before falling back on a receipt (a stored earlier allow), if there is one. */
+  /**
+   * How long to wait for a registry before falling back on a receipt (a saved record that the image was allowed), if
+   * there is one.
+   */
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
   readonly willBePinned?: boolean;

@@ -1,6 +1,6 @@
 // Caches the public keys that `keyRef` names in a KMS or a Secret. They are read when a policy loads and refreshed in
-// the background, so no review waits for a KMS. If a refresh fails, the last key stays trusted. A disabled or deleted
-// key does not.
+// the background, so no review waits for a KMS. If a refresh fails, the last key stays trusted. A key that has been
+// disabled or deleted stops being trusted.
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import type { Policy } from '../policy/policy.ts';
 import type { PublicKey } from '../signature/sigstore/public-key.ts';

@@ -1,6 +1,6 @@
-// Adds caching, the timeout and the fallback on receipts (stored earlier allows) to the rules in rules/image.ts. The
-// rules run against the registry first. If that is slow or does not allow, they run again against the receipts.
-// old-allows.ts says when a receipt may be used.
+// Adds caching, the timeout and the fallback on receipts (saved records that an image was allowed) to the rules in
+// rules/image.ts. The rules run against the registry first. If that is slow or does not allow, they run again against
+// the receipts. old-allows.ts says when a receipt may be used.
 import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';

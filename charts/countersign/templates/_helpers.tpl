@@ -168,7 +168,7 @@ securityContext:
 {{- end }}
 {{- end }}
 
-{{/* The names of the ConfigMaps that hold receipts (stored earlier allows), as JSON. */}}
+{{/* The names of the ConfigMaps that hold receipts (saved records that an image was allowed), as JSON. */}}
 {{- define "countersign.receiptPages" -}}
 {{- $names := list -}}
 {{- range until 16 }}{{ $names = append $names (printf "%s-receipts-%d" (include "countersign.name" $) .) }}{{ end -}}

@@ -98,8 +98,8 @@ rules:
     resources: [configmaps]
     resourceNames: {{ append (include "countersign.receiptPages" . | fromJsonArray) (printf "%s-audit" (include "countersign.name" .)) | toJson }}
     verbs: [get, update]
-  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (stored earlier allows). RBAC
-  # cannot limit "create" by name.
+  # To recreate a deleted ConfigMap: the one for the audit's result, or one for receipts (saved records that an image
+  # was allowed). RBAC cannot limit "create" by name.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

@@ -48,7 +48,7 @@ rules:
     resources: [configmaps]
     resourceNames: {{ include "countersign.receiptPages" . }}
     verbs: [get, update]
-  # To recreate a ConfigMap of receipts (stored earlier allows) if it is deleted.
+  # To recreate a ConfigMap of receipts (saved records that an image was allowed) if it is deleted.
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]

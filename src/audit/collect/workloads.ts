@@ -54,8 +54,8 @@ export interface Inventory {
   /** The resource types that this user may not list. The images in their pod templates are therefore unknown. */
   readonly unread: readonly string[];
   /**
-   * Images that new pods may request. They are verified only to renew their receipts (stored earlier allows), and are
-   * not reported. Empty unless the `withRenewals` option is set.
+   * Images that new pods may request. They are verified only to renew their receipts (saved records that an image was
+   * allowed), and are not reported. Empty unless the `withRenewals` option is set.
    */
   readonly renewals?: readonly WorkloadImage[];
 }

@@ -1,5 +1,6 @@
-// The commands that give an image the signatures which its scope asks for. Keys are left to shell variables, written
-// as ${NAME:?} so that the shell stops if one is unset: with an empty --key, cosign would sign keyless and in public.
+// Builds the commands that give an image the signatures which the policy requires of it. Keys are left to shell
+// variables, written as ${NAME:?} so that the shell stops if one is unset: with an empty --key, cosign would sign
+// keyless and in public.
 import { formatReference, type Reference } from '../../image/reference.ts';
 import { isReferenceRule, needsNoRegistry, type Requirement, type RequirementOf } from '../../policy/requirement.ts';
 import { shellWord } from './shell.ts';

@@ -109,7 +109,7 @@ async function judgeCluster(
     warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
   if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
   // `staleMs: 0` stops an earlier allow from standing in when the registry is down. Otherwise the audit could renew a
-  // receipt (a stored earlier allow) without having reached the registry.
+  // receipt (a saved record that the image was allowed) without having reached the registry.
   const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS, staleMs: 0, ledger };
   const secrets = new PullSecrets({
     api,

@@ -32,7 +32,7 @@ const FORGET_MS = 30_000;
 
 /**
  * Detects hosts that hang, so that only the first review waits for such a host. Later reviews fall back at once to a
- * receipt (a stored earlier allow; see verify/old-allows.ts).
+ * receipt (a saved record that the image was allowed; see verify/old-allows.ts).
  *
  * One slow request is not enough: the host must also fail to respond to a probe (`GET /v2/`), or delay a request for a
  * second repository. A response for any path other than `/v2/` clears the suspicion.

@@ -93,8 +93,8 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
   });
   if (response.status !== 403) return response.status === 404 ? undefined : expectOk(response);
   // Object storage returns 403 for a missing file, sometimes as a web page. The signature may thus have been deleted,
-  // so this error allows no fallback on a receipt (a stored earlier allow). Unless the body is a web page, the error is
-  // also marked `quirk` (a disguised "not found"), which invalidates the receipt.
+  // so this error allows no fallback on a receipt (a saved record that the image was allowed). Unless the body is a web
+  // page, the error is also marked `quirk` (a disguised "not found"), which invalidates the receipt.
   const refusal = toUndecided(
     new UndecidedError('unauthorized', `${showUrl(response.url)} answered 403${response.complaint}`),
   );

@@ -54,8 +54,9 @@ type ApiFailure = Undecided & { readonly status: number | undefined };
 
 /**
  * True if the result could mean either that the referrers API is down or that the registry lacks it: some registries
- * without the API always send a web page or an error. If a receipt (a stored earlier allow) shows that the image's
- * signature came from this API, the API is taken to be down, and the receipt may be used as the fallback.
+ * without the API always send a web page or an error. If a receipt (a saved record that the image was allowed) shows
+ * that the image's signature came from this API, the API is taken to be down, and the receipt may be used as the
+ * fallback.
  */
 function isApiMissingOrDown(result: Page | ApiFailure | 'a web page' | undefined): boolean {
   if (result === undefined) return false;

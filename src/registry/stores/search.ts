@@ -26,9 +26,9 @@ export function storeSettingsOf({ repository, reference }: StoredImage): ReturnT
 }
 
 /**
- * Returns a name for one signature store, such as the referrers API, at one registry or mirror. A receipt (a stored
- * earlier allow) records these names, so that it can be used as a fallback while the store that held its signature is
- * down.
+ * Returns a name for one signature store, such as the referrers API, at one registry or mirror. A receipt (a saved
+ * record that the image was allowed) records these names, so that it can be used as a fallback while the store that
+ * held its signature is down.
  */
 export function sourceOf({ endpoint }: RemoteRepository, store: SignatureStore): string {
   return `${endpoint.name} ${store}`;

@@ -47,7 +47,7 @@ export class LiveLookups implements RegistryLookups {
   keychainId: string | undefined;
   /**
    * True once this check has begun to resolve a tag or verify a digest. A verdict reached before then rests on the
-   * image's name alone, so no receipt (a stored earlier allow) could change it.
+   * image's name alone, so no receipt (a saved record that the image was allowed) could change it.
    */
   hasStarted = false;
   /** True once resolving a tag or verifying a digest has failed with an error other than a registry outage. */

@@ -1,5 +1,5 @@
 // The caches of tags' digests and of verdicts. They never serve an expired result. In an outage, the fallback is a
-// receipt (a stored earlier allow).
+// receipt (a saved record that the image was allowed).
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { allow, type Allow, allowsFallback, type Denial, toUndecided } from '../../image/verdict.ts';
 import { Ledger } from '../../receipts/ledger.ts';

@@ -1,6 +1,6 @@
-// Decides how long a review waits for the registry before it falls back on a receipt (a stored earlier allow). If
-// another review started the same load, the wait counts from that start. There is no wait for a registry that is known
-// to hang.
+// Decides how long a review waits for the registry before it falls back on a receipt (a saved record that the image was
+// allowed). If another review started the same load, the wait counts from that start. There is no wait for a registry
+// that is known to hang.
 import { startTimer } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
 import { flatten, needsOf } from '../../policy/requirement.ts';

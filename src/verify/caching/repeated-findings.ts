@@ -51,8 +51,8 @@ export class RepeatedFindings {
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
     const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
     const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
-    // If any receipt (a stored earlier allow) has been invalidated since the finding was cached, treat it as a cache
-    // miss: that receipt may be this image's, and the cached allow would then be wrong too.
+    // If any receipt (a saved record that the image was allowed) has been invalidated since the finding was cached,
+    // treat it as a cache miss: that receipt may be this image's, and the cached allow would then be wrong too.
     const voidCount = this.#caches.ledger?.voidCount;
     const entry = this.#entries.get(key);
     const known = entry && this.#findings.get(policy)?.get(entry);

@@ -133,7 +133,7 @@ async function holdsForIndexOrPlatforms(
 
 /**
  * Returns why a manifest could not be fetched: its registry was down, or no longer has the image. That decides whether
- * the image's receipt (a stored earlier allow) is used as a fallback or invalidated.
+ * the image's receipt (a saved record that the image was allowed) is used as a fallback or invalidated.
  */
 function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: ImageNode, error: Undecided): Doubt[] {
   const source = repository.endpoint.name;

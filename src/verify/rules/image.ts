@@ -1,6 +1,6 @@
 // The entry point of verification. It parses the image's name, looks for a policy exception, finds the policy scope,
 // resolves the tag and verifies the digest. There is no caching or timeout here. The last two steps need a registry, so
-// they are passed in, and verifier.ts serves them live or from receipts (stored earlier allows).
+// they are passed in, and verifier.ts serves them live or from receipts (saved records that an image was allowed).
 import { parseImage, type PinnedReference, type Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, deny, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
