@@ -221,8 +221,10 @@ describe('against a registry', async () => {
     test("an error at the origin does not hide that the mirror's copy is gone", async () => {
       const image = registry.push();
       failFor(`/manifests/${image.digest}`, 400);
-      const { doubts } = await judge(image.byDigest, SIGNED, { files });
-      expect(doubts).toContainEqual({ kind: 'no-image', source: `${mirror.host}/${image.path}` });
+      for (const requirement of [SIGNED, { type: 'nonRootUser' }]) {
+        const { doubts } = await judge(image.byDigest, requirement, { files });
+        expect(doubts, requirement.type).toContainEqual({ kind: 'no-image', source: `${mirror.host}/${image.path}` });
+      }
     });
   });
 
