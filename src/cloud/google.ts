@@ -7,7 +7,7 @@ import type { Expiring } from './expiring.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
 const KMS = 'https://cloudkms.googleapis.com/v1';
-/** The project ID is a dummy: none is needed, and setting one skips the library's project discovery. */
+/** The project ID is a dummy: none is needed, and setting one skips google-auth-library's project discovery. */
 const AUTH_OPTIONS = { scopes: 'https://www.googleapis.com/auth/cloud-platform', projectId: '-' };
 let auth = new GoogleAuth(AUTH_OPTIONS);
 
@@ -46,7 +46,7 @@ export const google: RegistryCloud & KeyService<KeyRefOf<'google'>> = {
 async function accessToken(): Promise<Expiring<string>> {
   const client = await withTimeout(auth.getClient());
   const { token } = await withTimeout(client.getAccessToken()).catch((error: unknown) => {
-    // Replace the client: the library shares a pending token request with later callers, even if it hangs.
+    // Replace the client: google-auth-library shares a pending token request with later callers, even if it hangs.
     auth = new GoogleAuth(AUTH_OPTIONS);
     throw error;
   });

@@ -3,9 +3,11 @@ import type { Expiring } from './expiring.ts';
 
 /** Registry authentication for one cloud. */
 export interface RegistryCloud {
-  /** Describes the identity in use, as inferred from the environment, for error messages. */
+  /**
+   * Describes the cloud account or role that Countersign uses, as inferred from the environment, for error messages.
+   */
   identity(): string;
-  /** The permissions that the identity needs to read signatures, for error messages. */
+  /** The permissions that Countersign's cloud account needs to read signatures, for error messages. */
   readonly pullPermission: string;
   login(host: string): Promise<Expiring<{ readonly username: string; readonly password: string }>>;
 }

@@ -8,8 +8,8 @@ import type { KeyService } from './provider.ts';
 export type FindSecret = (namespace: string, name: string) => Promise<Pick<V1Secret, 'data'> | undefined>;
 
 /**
- * Fetches the public keys that a keyRef names. Throws `KeyGone` if the key is missing, disabled or unusable. Any other
- * error from a KMS names the identity and the permission that it needs.
+ * Fetches the public keys that a keyRef names. Throws `KeyGone` if the key is missing, disabled or unusable. For any
+ * other KMS error, the message says which cloud account Countersign used, and which permission that account needs.
  */
 export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
   const from = async <Ref>(service: KeyService<Ref>, own: Ref): Promise<PublicKey[]> => {

@@ -63,8 +63,8 @@ export function resourcePath(base: string, namespace: string | undefined, plural
 }
 
 /**
- * A JSON client for the API server. The client library's generated clients have no timeout and reuse no connection.
- * Responses are not validated: a type argument only declares what the resource is (see objects.ts).
+ * A JSON client for the API server. The generated clients of @kubernetes/client-node have no timeout and reuse no
+ * connection. Responses are not validated: a type argument only declares what the resource is (see objects.ts).
  */
 export class KubeApi {
   readonly #connection: Connection;

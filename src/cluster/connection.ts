@@ -23,7 +23,9 @@ export async function findConnection(kubeconfig: string | undefined, env = proce
   return fromServiceAccount(env.KUBERNETES_SERVICE_HOST, env.KUBERNETES_SERVICE_PORT ?? '443');
 }
 
-/** Reads the in-cluster credentials directly: three files are not worth the memory that the client library takes. */
+/**
+ * Reads the in-cluster credentials directly: three files are not worth the memory that @kubernetes/client-node takes.
+ */
 function fromServiceAccount(host: string, port: string): Connection {
   const read = (name: string): string =>
     at("cannot read the pod's ServiceAccount", () => readFileSync(path.join(SERVICE_ACCOUNT, name), 'utf8').trim());

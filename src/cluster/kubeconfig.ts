@@ -1,6 +1,6 @@
-// Selects the cluster and user with kubectl's merge rules, so that an audit targets the same cluster as kubectl. The
-// client library merges files with the opposite precedence, so it is given only the merged result and used only to
-// authenticate. The library is large: load this module only through a lazy import.
+// Selects the cluster and user with kubectl's merge rules, so that an audit targets the same cluster as kubectl.
+// @kubernetes/client-node merges files with the opposite precedence, so it is given only the merged result and used
+// only to authenticate. The library is large: load this module only through a lazy import.
 import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { HttpMethod, KubeConfig, RequestContext } from '@kubernetes/client-node';

@@ -1,12 +1,12 @@
-// Types for the JSON that is exchanged with the API server. Import only types from the client library here: it is
+// Types for the JSON that is exchanged with the API server. Import only types from @kubernetes/client-node here: it is
 // large, and a replica must not load it. The types are not checked at run time, so use them only for objects that the
 // API server has validated. The objects in an AdmissionReview or a manifest file, and JSON inside a Secret or an
 // annotation, are untrusted and stay `unknown`.
 import type * as k8s from '@kubernetes/client-node';
 
 /**
- * The raw JSON form of one of the library's models. Timestamps are RFC 3339 strings instead of `Date`s, and fields
- * that the library renames (`_continue`, `_default`) have their real names.
+ * The raw JSON form of one of @kubernetes/client-node's models. Timestamps are RFC 3339 strings instead of `Date`s, and
+ * fields that the library renames (`_continue`, `_default`) have their real names.
  */
 type Json<Model> = Model extends Date
   ? string

@@ -23,8 +23,8 @@ export interface WatchOptions<Item extends KubeObject = KubeObject> {
 const LONGEST_BACKOFF_MS = 3000;
 
 /**
- * Lists and watches a resource until the signal aborts, and lists again with backoff after any error. It replaces the
- * client library's informer, which stops permanently after a 500 or a connection reset.
+ * Lists and watches a resource until the signal aborts, and lists again with backoff after any error. It replaces
+ * @kubernetes/client-node's informer, which stops permanently after a 500 or a connection reset.
  */
 export class SupervisedWatch<Item extends KubeObject = KubeObject> {
   /** Settles after the first complete list. */

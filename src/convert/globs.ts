@@ -4,7 +4,10 @@ import { DOCKER_HUB, looksLikeHost, splitHost, tryParseReference } from '../imag
 import { foldScope, hostOfScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
 import { EVERY_IMAGE } from './draft.ts';
 
-/** The scopes that an image pattern converts to. */
+/**
+ * The Countersign policy scopes (keys such as `host/app` or `host/app-*`) that another tool's image pattern converts
+ * to.
+ */
 export interface Reach {
   /** Empty for a pattern that no image can match. */
   readonly scopes: readonly string[];

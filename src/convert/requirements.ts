@@ -39,8 +39,9 @@ export function celText(text: string): string {
 }
 
 /**
- * Rewrites a regular expression that may match a substring, as in the source tools, for Countersign, which matches the
- * whole string. Throws if the expression is invalid.
+ * The source tools let a regular expression match a substring, whereas Countersign matches the whole string. This
+ * returns an expression that accepts the same strings in Countersign as `pattern` does in those tools. Throws if the
+ * expression is invalid.
  */
 export function unanchored(pattern: string): string {
   // Compile the pattern alone first, so that unbalanced parentheses cannot escape the group around it.

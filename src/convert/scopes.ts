@@ -33,8 +33,8 @@ export function warnOfUnmatched(patterns: readonly Pattern[], conversion: Conver
 }
 
 /**
- * Returns the patterns that are safe in an allow list or exception: the exact ones and, with --approximate, widened
- * ones that do not cover every image. Records a problem for each of the others.
+ * Returns the source policy's image patterns that are safe in an allow list or exception: the exact ones and, with
+ * --approximate, widened ones that do not cover every image. Records a problem for each of the others.
  */
 export function patternsSafeToAdmit(patterns: readonly Pattern[], conversion: Conversion): Pattern[] {
   return patterns.filter(({ scopes, isExact, written, place }) => {
@@ -56,8 +56,8 @@ export function scopeTable(
   for (const scope of patterns.flatMap(({ scopes }) => scopes)) table.set(scope, inside);
   const broad = patterns.flatMap(({ scopes, isRepository }) => (isRepository ? [] : scopes));
   for (const repository of patterns.flatMap(({ scopes, isRepository }) => (isRepository ? scopes : []))) {
-    // The scope `host/app` also covers nested repositories such as `host/app/x`, which this pattern does not match.
-    // Give those the `outside` requirements, unless another pattern covers them.
+    // Countersign's scope `host/app` also covers nested repositories such as `host/app/x`, which the source policy's
+    // pattern does not match. Give those the `outside` requirements, unless another pattern covers them.
     const below = `${repository}/*`;
     if (!broad.some((scope) => encloses(scope, below))) table.set(below, outside);
   }
@@ -66,7 +66,8 @@ export function scopeTable(
 
 function describe(scopes: readonly string[]): string {
   if (scopes.includes(EVERY_IMAGE)) return 'every image';
-  // The scope may look identical to the pattern and still match more, so explain the difference.
+  // The converted scope can read the same as the source policy's glob and still match more images, because in
+  // Countersign `*` also matches `/`. Say so in the message.
   const hint = scopes.some((scope) => scope.endsWith('*')) ? ' (where * also matches /)' : '';
   return `the scope ${scopes.map(quote).join(' and ')}${hint}`;
 }

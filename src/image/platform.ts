@@ -55,8 +55,8 @@ export function formatPlatform({ os, architecture, variant }: Platform): string 
 }
 
 /**
- * Returns the index entries that a node of a `wanted` platform might run, or that any node might if `wanted` is
- * undefined. `unknown/unknown` entries, which hold build attestations, are left out.
+ * Returns the index entries that a Kubernetes node of a `wanted` platform might run, or that any node might if `wanted`
+ * is undefined. `unknown/unknown` entries, which hold build attestations, are left out.
  */
 export function runnableEntries<Entry extends { readonly platform?: Platform | undefined }>(
   entries: readonly Entry[],
@@ -66,7 +66,7 @@ export function runnableEntries<Entry extends { readonly platform?: Platform | u
   if (!wanted) return images;
   const offered = images.flatMap(({ platform }) => platform ?? []);
   const selected = new Set(wanted.flatMap((node) => candidatesFor(node, offered)));
-  // Any node may fall back to an entry that has no platform.
+  // A runtime on any platform may fall back to an entry that has no platform.
   return images.filter(({ platform }) => !platform?.os || !platform.architecture || selected.has(platform));
 }
 

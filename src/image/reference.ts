@@ -148,8 +148,8 @@ export function isBare(reference: Reference): boolean {
 }
 
 /**
- * Splits `repo:tag@digest` into two references, with the digest first because that is what a node pulls. Any other
- * image is returned alone.
+ * Splits `repo:tag@digest` into two references, with the digest first because that is what the container runtime pulls.
+ * Any other image is returned alone.
  */
 export function referencesOf(image: Reference): [Reference, ...Reference[]] {
   if (image.tag === undefined || image.digest === undefined) return [image];

@@ -9,7 +9,7 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  */
 export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose';
 
-/** A signature or attestation as fetched from a registry or a lookaside. Nothing in it has been verified. */
+/** A signature or attestation as fetched from a registry or a signature server. Nothing in it has been verified. */
 export interface StoredSignature {
   readonly store: SignatureStore;
   /**

@@ -165,8 +165,8 @@ export function withoutOutage(error: Undecided): Undecided {
 }
 
 /**
- * True if the error says nothing about the image, as with an outage, a limit or our own bug. A receipt (a saved record
- * that the image was allowed) may then be used as the fallback.
+ * True if the error says nothing about the image, as with an outage, a limit or our own bug. A receipt may then be used
+ * as the fallback.
  */
 export function allowsFallback(error: KindFlags): boolean {
   return kindOf(error) !== 'definitive';
@@ -280,8 +280,7 @@ export function isOutage(error: unknown): boolean {
 
 /**
  * Picks the error to report, which is the one that allows the fewest fallbacks (see `ErrorKind`). So neither a receipt
- * (a saved record that the image was allowed) nor `onError: allow` can admit an image by way of the mildest of its
- * errors.
+ * nor `onError: allow` can admit an image by way of the mildest of its errors.
  */
 export function gravest(errors: readonly Undecided[]): Undecided | undefined {
   const others = errors.filter((error) => !error.outage);

@@ -14,8 +14,9 @@ const UTF8 = new TextDecoder('utf-8', { ignoreBOM: true });
  * for nesting past `LIMITS.documentDepth` or more values than `valueLimit`. Syntax errors name a line, and quote at
  * most a key or one character, because a value may be secret.
  *
- * Parsers disagree on which duplicate key wins, so a document with one could mean something else to a node. Keys that
- * differ only in letter case are accepted: see `digAsGo`.
+ * Parsers disagree on which duplicate key wins, so a document with one could mean one thing here and another to the
+ * container runtime. Keys that differ only in letter case are accepted. Go treats those as duplicates, so read a
+ * document that Go also reads with `digAsGo`, which refuses them.
  */
 export function parseStrictJson(source: string | Uint8Array, valueLimit: LimitName = 'documentValues'): unknown {
   return new JsonReader(typeof source === 'string' ? source : decodeUtf8(source), valueLimit).document();

@@ -15,7 +15,7 @@ export const UNRENDERED = 'this is a template that has not been rendered; give w
  * Syntax errors name a line but never quote it, because it may hold a private key.
  */
 export function parseYamlDocuments(text: string, mayRepeat?: MayRepeat): unknown[] {
-  // Duplicate keys are checked in `refuseDuplicateKeys`, because the library's check takes quadratic time.
+  // Duplicate keys are checked in `refuseDuplicateKeys`, because the `yaml` package's own check takes quadratic time.
   const documents = parseAllDocuments(text, { uniqueKeys: false, prettyErrors: false, merge: true, stringKeys: true });
   return [...documents].map((document) => toValue(document, text, mayRepeat)).filter((value) => value !== null);
 }

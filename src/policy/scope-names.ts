@@ -43,7 +43,7 @@ export function starrableText({ name, tag }: Reference): string {
   return tag === undefined ? name : `${name}:${tag}`;
 }
 
-/** Normalises a scope's host in the same way as an image's (see `foldHost`). */
+/** Normalises a scope's host in the same way as an image's: its letter case, port 443 and Docker Hub's aliases. */
 export function foldScope(scope: string): string {
   return scope.replace(/^[^/]*/, (host) => (host.startsWith('*') ? host.toLowerCase() : foldHost(host)));
 }

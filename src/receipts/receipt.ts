@@ -68,8 +68,8 @@ export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSu
 }
 
 /**
- * Formats a receipt as one line of JSON. Times are Unix milliseconds. null means that `members` is unknown, or that
- * there is no expiry.
+ * Formats a receipt (a saved record that an image was allowed) as one line of JSON. Times are Unix milliseconds. JSON
+ * turns two values into null: unknown `members` (the manifests inside an index), and a `validUntil` of Infinity.
  */
 export function formatReceipt({
   namespace,

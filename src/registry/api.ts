@@ -90,7 +90,8 @@ export class RegistryApi {
       else miss ??= result;
     }
     const failure = errors.find(({ code }) => code !== 'unauthorized');
-    // If another login got a response, the registry is not down, so this failure is not an outage.
+    // If another login got a response, the registry is not down, so `onError: allow` must not admit the image on this
+    // failure.
     if (failure) throw miss ? toError(withoutOutage(toUndecided(failure))) : failure;
     // A login that failed for a passing reason, such as a load balancer's error page, might have found what the other
     // logins did not. Their 404 is then not final.

@@ -23,7 +23,7 @@ export interface RegistryConfig {
 export interface Caller {
   readonly registries: RegistryConfig;
   readonly keychain: Keychain;
-  /** The host in the image's name, even if the request goes to a mirror, token service or lookaside. */
+  /** The host in the image's name, even if the request goes to a mirror, token service or signature server. */
   readonly imageHost: string;
   /** The namespace that the request is for. Queues schedule namespaces round-robin. */
   readonly namespace: string;

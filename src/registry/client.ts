@@ -62,9 +62,9 @@ export class RegistryClient {
 
   /**
    * Returns the digest of `reference`, and the first of its mirrors and origin registry that has it. If all fail,
-   * throws the error that allows the fewest fallbacks (see `gravest`). For a reference by digest, the last of them is
-   * returned without a request, unless an earlier one failed with an error other than "not found". So success does not
-   * prove that the image exists.
+   * throws the most definite error, such as a refused login rather than an outage, so that no fallback admits the image
+   * on the milder one. For a reference by digest, the last of them is returned without a request, unless an earlier one
+   * failed with an error other than "not found". So success does not prove that the image exists.
    */
   async locate(caller: Caller, reference: Reference): Promise<Location> {
     const endpoints = caller.registries.endpoints(reference);

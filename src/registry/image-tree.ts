@@ -29,7 +29,7 @@ export class ImageTree {
   }
 
   /**
-   * Returns the entries of an index, or undefined for a single image. A node whose index entry declares it a single
+   * Returns the entries of an index, or undefined for a single image. A manifest whose index entry declares it a single
    * image is not fetched. Throws if the nesting exceeds `LIMITS.indexDepth`, if the whole tree has more than
    * `LIMITS.indexWidth` entries, or if an entry's digest is not SHA-256.
    */

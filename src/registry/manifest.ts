@@ -1,5 +1,5 @@
 // Manifests are parsed at least as strictly as any container runtime parses them, so that an index cannot show one set
-// of entries to Countersign and another to a node.
+// of entries to Countersign and another to the runtime that pulls it.
 import { isDigest } from '../image/digest.ts';
 import { type Platform, toPlatform } from '../image/platform.ts';
 import { badResponse, pastLimit } from '../image/verdict.ts';

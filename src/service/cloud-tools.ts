@@ -5,8 +5,8 @@ import { RemoteKeys } from '../verify/remote-keys.ts';
 import type { Tools } from '../verify/target.ts';
 
 /**
- * Returns the verifier's clients that act under Countersign's own identity: one fetches keys from a KMS or a Secret,
- * and one asks AWS Signer about revocation. Their modules are imported lazily.
+ * Returns the verifier's clients that use Countersign's own cloud or Kubernetes credentials: one fetches keys from a
+ * KMS or a Secret, and one asks AWS Signer about revocation. Their modules are imported lazily.
  */
 export function cloudTools(api: () => Promise<KubeApi>): Pick<Tools, 'remoteKeys' | 'askAwsSigner'> {
   const findSecret: FindSecret = async (namespace, name) =>

@@ -20,7 +20,10 @@ export function isMissingFile(error: unknown): boolean {
 const LOAD_FAILURE =
   /^(?:(?:ERR_)?MODULE_NOT_FOUND|ERR_DLOPEN_FAILED|ERR_MEMORY_ALLOCATION_FAILED|EMFILE|ENFILE|ENOMEM)$/;
 
-/** True if this error or one of its causes is a failure of the process (see `LOAD_FAILURE`), rather than bad input. */
+/**
+ * True if this error or one of its causes is a failure of the process, such as a failed import or a lack of memory,
+ * rather than bad input.
+ */
 export function isLoadFailure(error: unknown): boolean {
   return LOAD_FAILURE.test(systemCodeOf(error) ?? '') || (error instanceof Error && isLoadFailure(error.cause));
 }

@@ -18,9 +18,9 @@ import { listSome } from '../support/text.ts';
 const DENIAL_GRACE_MS = 250;
 
 /**
- * Allows only if every check allows. Returns a denial if there is one, and otherwise the error that is least open to a
- * fallback (see `gravest`). After a denial, slow checks get only `DENIAL_GRACE_MS`: waiting longer could turn the
- * denial into a timeout, which `onError: allow` might admit.
+ * Allows only if every check allows. Returns a denial if there is one, and otherwise the most definite error, such as a
+ * refused login rather than an outage. After a denial, slow checks get only `DENIAL_GRACE_MS`: waiting longer could
+ * turn the denial into a timeout, which `onError: allow` might admit.
  */
 export async function allOf(checks: readonly Promise<Verdict>[]): Promise<Verdict> {
   const hasDenial = (verdicts: readonly Verdict[]): boolean => verdicts.some(({ verdict }) => verdict === 'deny');
@@ -58,7 +58,7 @@ export function anyOf(...verdicts: readonly Verdict[]): Verdict {
   return withDoubts(best, doubtsOf(verdicts));
 }
 
-/** Merges allows into one that names all their signers, and expires with the earliest of them. */
+/** Merges several `Allow` verdicts into one that names all their signers, and expires with the earliest of them. */
 export function mergeAllows(allows: readonly Allow[]): Allow {
   const signers = [...new Set(allows.flatMap((each) => each.signers))];
   const validUntil = Math.min(...allows.map((each) => each.validUntil));

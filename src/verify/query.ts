@@ -42,7 +42,10 @@ export function isWrittenWithDigest({ image }: OfflineQuery): boolean {
   return image.includes('@');
 }
 
-/** True if the node is sure to pull the verified digest: the image was written with one, or the webhook will pin it. */
+/**
+ * True if the container runtime is sure to pull the verified digest: the image was written with one, or the webhook
+ * will pin it.
+ */
 export function isPinned(query: Query, reference: Reference): boolean {
   const { policy, namespace, willBePinned = false } = query;
   return isWrittenWithDigest(query) || (willBePinned && !isExemptFromPin(policy, reference, namespace));

@@ -125,7 +125,7 @@ export function compileExpression(source: string): Program {
 /**
  * Evaluates the conditions in order, under one cost budget and one timeout. Returns undefined only if every result is
  * `true`. Otherwise returns the first unmet condition, with a `cause` if it threw, exceeded the budget or was not
- * boolean. May modify `variables` (see `toCelValue`).
+ * boolean. May modify `variables`, by turning some nested objects into Maps.
  *
  * On a timeout, throws a `limit-exceeded` error, which leaves the image undecided rather than denied. Rethrows a
  * failure to load a library.
@@ -176,8 +176,8 @@ function runWithDeadline(work: () => unknown, deadline: number): unknown {
 }
 
 /**
- * Adds cost metering to a syntax tree, since cel-js has no cost limit. Each evaluation of a node costs 1, plus the size
- * of its value times `sizeWeight`. Also redirects calls to the replacement methods and strict conversions.
+ * Adds cost metering to a syntax tree, since cel-js has no cost limit. Each evaluation of a tree node costs 1, plus the
+ * size of its value times `sizeWeight`. Also redirects calls to the replacement methods and strict conversions.
  */
 function instrument(node: ASTNode, parent: ASTNode | undefined): void {
   if (node.op === 'rcall') replaceMethod(node.args);

@@ -35,8 +35,8 @@ export class PolicySet {
   readonly needsLabels: boolean;
   readonly #named: NamedHosts;
   /**
-   * Caches each namespace policy joined with the mirrors, lookasides and CAs that it inherits from the administrator's
-   * policies. `inherited` holds those policies' IDs, to detect a change.
+   * Caches each namespace policy joined with the mirrors, signature servers and CAs that it inherits from the
+   * administrator's policies. `inherited` holds those policies' IDs, to detect a change.
    */
   readonly #effective = new WeakMap<Policy, { inherited: string; policy: EffectivePolicy }>();
 

@@ -28,7 +28,10 @@ import { Stalls } from './stalls.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
-  /** How long a response may take before its registry counts as slow, which makes a timeout an outage. See `Stalls`. */
+  /**
+   * How long a response may take before its registry counts as slow. If a review then times out, the registry is taken
+   * to be down, and a policy with `onError: allow` admits the image. Otherwise the timeout refuses it.
+   */
   readonly stallMs?: number;
   /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;
@@ -39,7 +42,10 @@ export interface HttpRequest extends Exchange {
   readonly caller: Caller;
   /** Identifies the credentials, because registries apply rate limits to each login separately. */
   readonly loginId?: string | undefined;
-  /** The registry that the request is for. Its TLS settings also apply to its token, blob and lookaside hosts. */
+  /**
+   * The registry that the request is for. Its TLS settings also apply to the other hosts that serve its tokens, blobs
+   * and signatures.
+   */
   readonly registry: { readonly host: string; readonly insecure: boolean };
 }
 

@@ -43,7 +43,7 @@ export class Hangs<Request extends { readonly url: URL; readonly caller: StallSu
   readonly #silences = new LRUCache<string, Silence>({ max: 4096, ttl: FORGET_MS });
   /**
    * For each `Waiter.route` (the servers that a task needs), the hosts that have delayed such a task, such as its
-   * registry, token service or lookaside.
+   * registry, token service or signature server.
    */
   readonly #hostsByRoute = new LRUCache<string, Set<string>>({ max: 4096 });
 

@@ -8,7 +8,10 @@ import type { Search, StoredImage } from './search.ts';
 
 const FEATURE_MS = 600_000;
 
-/** True if the registry offers OpenShift's signature API, which is then used instead of the lookaside. */
+/**
+ * True if the registry offers OpenShift's signature API, which is then used instead of the lookaside (the separate web
+ * server on which podman keeps signatures).
+ */
 export async function offersExtension(repository: RemoteRepository, search?: Search): Promise<boolean> {
   const offers = await repository.shared('features', async () => {
     const response = await repository.requestRoot();

@@ -22,7 +22,9 @@ export function searchStores(image: StoredImage, stores: readonly StoreName[], s
   return search.run(stores.map((name) => () => STORES[name](image, search)));
 }
 
-/** Searches OpenShift's extension API if the registry has it, and otherwise the lookaside. */
+/**
+ * Searches OpenShift's extension API if the registry has it, and otherwise the lookaside (podman's signature server).
+ */
 async function searchPodmanStore(image: StoredImage, search: Search): Promise<void> {
   const { lookaside } = storeSettingsOf(image);
   // Carry on after a failure: the lookaside is a separate server, and may have a good signature while the registry is

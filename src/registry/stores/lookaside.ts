@@ -25,8 +25,9 @@ import type { Search, StoredImage } from './search.ts';
 const WIDEST_BATCH = 16;
 
 /**
- * Searches a lookaside, where signatures are numbered from 1 up to the first gap. The first is fetched alone, because
- * it usually suffices, and the rest in growing batches. Throws past `LIMITS.lookasideSignatures`.
+ * Searches a lookaside: a web server or folder, apart from the registry, in which podman keeps signatures. They are
+ * numbered from 1 up to the first gap. The first is fetched alone, because it usually suffices, and the rest in growing
+ * batches. Throws past `LIMITS.lookasideSignatures`.
  */
 export async function searchLookaside(
   { repository, digest }: StoredImage,

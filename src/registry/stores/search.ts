@@ -81,7 +81,10 @@ export class Search {
     return this.#isOver;
   }
 
-  /** Runs `work` unless the search is over. An error is added to `failures` instead of being thrown. */
+  /**
+   * Runs `work` unless the search has found enough or timed out. An error is added to `failures` instead of being
+   * thrown.
+   */
   async attempt(work: () => Promise<void>): Promise<void> {
     try {
       if (!this.isOver()) await work();

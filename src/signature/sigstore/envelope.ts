@@ -72,8 +72,8 @@ function readBundle(blob: Buffer): Envelope {
 }
 
 /**
- * Relabels a version 0.3 bundle that has a certificate chain as version 0.2, so that the library accepts it. Version
- * 0.3 forbids a chain, yet signers with their own CA write one, and cosign reads it.
+ * Relabels a version 0.3 bundle that has a certificate chain as version 0.2, so that @sigstore/bundle accepts it.
+ * Version 0.3 forbids a chain, yet signers with their own CA write one, and cosign reads it.
  */
 function asOlderBundle(document: unknown): unknown {
   const hasChain = isObject(document) && dig(document, 'verificationMaterial', 'x509CertificateChain') !== undefined;

@@ -119,8 +119,8 @@ function verifyLogEntry(
   if (inclusionProof) {
     const { checkpoint = { envelope: '' } } = inclusionProof;
     const proven = { ...entry, inclusionProof: { ...inclusionProof, checkpoint } };
-    // The library requires the checkpoint signer's name to occur in `baseURL`, but a private log may sign under any
-    // name. Passing the checkpoint itself as `baseURL` leaves the log's key as the only test.
+    // @sigstore/verify requires the checkpoint signer's name to occur in `baseURL`, but a private log may sign under
+    // any name. Passing the checkpoint itself as `baseURL` leaves the log's key as the only test.
     const signers = logs.map((log) => ({ ...log, logID: log.checkpointID, baseURL: checkpoint.envelope }));
     parseWithLibrary(() => sigstore.verifyMerkleInclusion(proven, sigstore.verifyCheckpoint(proven, signers)));
   }
@@ -160,8 +160,8 @@ function verifyBody(entry: TransparencyLogEntry, { envelope, signature }: Attrib
 }
 
 /**
- * `verifyBody` for intoto 0.0.1 and rekord 0.0.1, which early cosign wrote and the library cannot read. Both record the
- * hash of the stored blob.
+ * Checks the body of a log entry of type intoto 0.0.1 or rekord 0.0.1, which early cosign wrote and @sigstore/verify
+ * cannot read. Both record the hash of the stored blob.
  */
 function verifyOldBody(
   spec: unknown,

@@ -14,24 +14,31 @@ export const asn1X509 = lazily<typeof import('@peculiar/asn1-x509')>('@peculiar/
 export type Schema<Fields> = new () => Fields;
 /** `Base` with the types of some fields replaced. */
 export type With<Base, Fields> = Omit<Base, keyof Fields> & Fields;
-/** A field of type ANY: its tag, length and value exactly as received. The library gives null for an ASN.1 NULL. */
+/**
+ * A field of type ANY: its tag, length and value exactly as received. @peculiar/asn1-schema gives null for an ASN.1
+ * NULL.
+ */
 export type Raw = ArrayBuffer | null;
 type FieldOptions = Parameters<typeof AsnProp>[0];
 
 const MISSING_PART = 'a part of it is missing';
 const TAG = { boolean: 1, enumerated: 10, sequence: 16, set: 17 };
-/** Bounds the library's time and memory. A timestamp with a chain of three certificates has a few hundred values. */
+/**
+ * Bounds the ASN.1 parser's time and memory. A timestamp with a chain of three certificates has a few hundred values.
+ */
 const MAX_VALUES = 10_000;
 
 /**
  * Parses `der` as one value of `schema`. Throws an InputError if `der` is past the limit derBytes, is nested too
- * deeply, has too many values or trailing bytes, is BER rather than DER, or does not fit the schema. The library
- * misreads times that have a zone or an impossible date, so declare a time as `Raw` and read it with `timeOf`.
+ * deeply, has too many values or trailing bytes, is BER rather than DER, or does not fit the schema.
+ * @peculiar/asn1-schema misreads times that have a zone or an impossible date, so declare a time as `Raw` and read it
+ * with `timeOf`.
  */
 export function parseAs<Fields>(schema: Schema<Fields>, der: Uint8Array): Fields {
   expectDerForms(parseDer(der));
   const { AsnConvert, AsnSchemaValidationError } = asn1Schema();
-  // By default the library also parses ASN.1 nested inside string values, which `expectDerForms` has not checked.
+  // By default @peculiar/asn1-schema also parses ASN.1 nested inside string values, which `expectDerForms` has not
+  // checked.
   const berOptions = { maxNodes: MAX_VALUES, parseEmbedded: false };
   return parseWithLibrary(() => {
     try {
@@ -56,7 +63,10 @@ function expectDerForms({ tag, value, subs }: ASN1Obj): void {
   if (tag.constructed) subs.forEach(expectDerForms);
 }
 
-/** Returns a copy of a library schema in which the given fields are read differently. The order of the fields stays. */
+/**
+ * Returns a copy of a @peculiar/asn1-* schema in which the given fields are read differently. The order of the fields
+ * stays.
+ */
 export function override<Fields>(
   base: Schema<object>,
   fields: { [Name in keyof Fields]?: FieldOptions },

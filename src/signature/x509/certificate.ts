@@ -47,7 +47,7 @@ export function readCertificates(file: Uint8Array): Buffer[] {
 }
 
 /**
- * Parses a certificate, or throws an InputError. It verifies nothing. The library accepts any DER and throws a
+ * Parses a certificate, or throws an InputError. It verifies nothing. @sigstore/core accepts any DER and throws a
  * TypeError only when a missing field is read, so the key and dates are read once here.
  */
 export function parseCertificate(der: Uint8Array): X509Certificate {

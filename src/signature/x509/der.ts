@@ -92,9 +92,9 @@ export function isTime({ tag }: ASN1Obj): boolean {
 }
 
 /**
- * Parses a UTCTime or GeneralizedTime. Throws an InputError unless it is a real date with seconds and the zone Z. The
- * library's own parser takes only a fraction of exactly three digits, but DER drops trailing zeros and some clocks give
- * six.
+ * Parses a UTCTime or GeneralizedTime. Throws an InputError unless it is a real date with seconds and the zone Z.
+ * @sigstore/core's own parser takes only a fraction of exactly three digits, but DER drops trailing zeros and some
+ * clocks give six.
  */
 export function timeOf({ tag, value }: ASN1Obj): Date {
   const written = value.toString('latin1');
@@ -122,7 +122,9 @@ export function hashOf({ oid, parameters }: Algorithm): string | undefined {
   return oid === RSA_PSS ? hashIn(member(parameters, 0, 0)) : HASHES.get(oid);
 }
 
-/** `hashOf` for an AlgorithmIdentifier that is still a DER tree. */
+/**
+ * Returns the name of the SHA-2 hash in an AlgorithmIdentifier that is still a DER tree, or undefined for any other.
+ */
 export function hashIn(identifier: ASN1Obj): string | undefined {
   return hashOf(algorithmIn(identifier));
 }
@@ -155,7 +157,7 @@ export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Bu
 
 /**
  * Returns the bytes that a value was parsed from. They are exact, since `parseDer` accepts only one encoding of a tag
- * and length. The library's own `toDER` takes quadratic time.
+ * and length. @sigstore/core's own `toDER` takes quadratic time.
  */
 export function encodingOf({ tag, value }: ASN1Obj): Buffer {
   return encodeDer(tag.toDER(), value);

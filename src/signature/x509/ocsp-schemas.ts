@@ -1,4 +1,5 @@
-// The structures of RFC 6960, 4.2.1. They are the library's, except for the fields that must be kept as received.
+// The ASN.1 structures of an OCSP response (RFC 6960, 4.2.1). They are those of @peculiar/asn1-ocsp, except for the
+// fields that must be kept as received.
 import type * as Ocsp from '@peculiar/asn1-ocsp';
 import { lazily } from '../../support/lazy.ts';
 import { asn1Schema, override, type Raw, type Schema, type With } from './asn1.ts';

@@ -1,5 +1,5 @@
-// The structures of RFC 3161, 2.4.2 and RFC 5652, 5. They are the library's, except for the fields that must be kept as
-// received and those that the library cannot read.
+// The ASN.1 structures of a timestamp token (RFC 3161, 2.4.2 and RFC 5652, 5). They are those of @peculiar/asn1-tsp and
+// asn1-cms, except for the fields that must be kept as received and those that these packages cannot read.
 import type * as Cms from '@peculiar/asn1-cms';
 import type * as Tsp from '@peculiar/asn1-tsp';
 import { lazily } from '../../support/lazy.ts';
@@ -31,13 +31,15 @@ function defineSchemas(): TimestampSchemas {
   const raw = { type: asn1Schema().AsnPropTypes.Any };
   const rawSet = { type: setOf<Raw>(raw.type) };
   return {
-    // The library's own types refuse a CRL, and the version 1 attribute certificate that Microsoft adds.
+    // Keep these fields as bytes, because @peculiar/asn1-cms fails on a CRL, and on the version 1 attribute certificate
+    // that Microsoft adds to its timestamps.
     SignedData: override<SignedData>(cms.SignedData, {
       certificates: { ...rawSet, context: 0, implicit: true, optional: true },
       crls: { ...rawSet, context: 1, implicit: true, optional: true },
       signerInfos: rawSet,
     }),
-    // The library never fills its `signedAttrsRaw`. `sid` is not read: the signer is whichever certificate's key
+    // The signature covers the bytes of `signedAttrs`, so keep them: @peculiar/asn1-cms never fills its own
+    // `signedAttrsRaw`. `sid` (the signer's identifier) is not read: the signer is whichever certificate's key
     // verifies.
     SignerInfo: override<SignerInfo>(cms.SignerInfo, { sid: raw, signedAttrs: raw }),
     SignedAttributes: setOf<Cms.Attribute>(cms.Attribute),

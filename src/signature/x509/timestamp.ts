@@ -136,7 +136,10 @@ function toMilliseconds({ seconds, millis = 0, micros = 0 }: Accuracy): number {
   return accuracyPart(seconds) * 1000 + accuracyPart(millis) + accuracyPart(micros) * 0.001;
 }
 
-/** The library gives an INTEGER of four or more bytes as a string. */
+/**
+ * Returns one field of a timestamp's accuracy (seconds, millis or micros) as a number, and throws if it is out of
+ * range. It may be a string, since that is how @peculiar/asn1-schema gives an ASN.1 INTEGER of four or more bytes.
+ */
 function accuracyPart(integer: number | string): number {
   const amount = Number(integer);
   if (amount >= 0 && amount < MAX_ACCURACY) return amount;

@@ -27,7 +27,7 @@ type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
 /**
  * Checks one signature against one requirement. Allows only if the cryptography verifies, the requirement trusts the
- * signer now, the payload names `request.digest`, and the identity, annotations, age and conditions match.
+ * signer now, the payload names `request.digest`, and the signed image name, annotations, age and conditions match.
  *
  * A damaged or mismatching signature is a denial, and a bug or limit of our own is an error. `Unrelated` means another
  * kind of signature or attestation. `Unanswered` asks the caller for revocation data. Does no I/O, and never rejects.

@@ -82,7 +82,7 @@ export class LiveLookups implements RegistryLookups {
       keyParts: this.verdictKeyParts(reference, found.digest),
       load: async () => {
         const verdict = await verifyDigest(this.#query, reference, found, this.#tools);
-        // An error is thrown, so that the cache does not keep it.
+        // Throw an error verdict instead of returning it, so that the cache does not keep it.
         if (verdict.verdict === 'error') throw toError(verdict);
         return toCacheEntry(verdict);
       },

@@ -19,10 +19,10 @@ export interface RegistryLookups {
 }
 
 /**
- * Decides whether an image may run under one policy. An allow means that each full name that a node might expand the
- * image to has a policy exception or meets its policy scope. If the allow has a `digest`, it holds for that digest
- * alone, and the calling code must pin the pod to it: a tag can move afterwards. The policy's mode and `onError` are
- * not applied here.
+ * Decides whether an image may run under one policy. An allow means that each full name that a container runtime might
+ * expand the image to has a policy exception or meets its policy scope. If the allow has a `digest`, it holds for that
+ * digest alone, and the calling code must pin the pod to it: a tag can move afterwards. The policy's mode and `onError`
+ * are not applied here.
  */
 export async function verifyImage(query: Query, lookups: RegistryLookups): Promise<Verdict> {
   const written = readImage(query.image);
@@ -117,9 +117,9 @@ async function verifyTagAndDigest(query: Query, written: PinnedReference, lookup
 }
 
 /**
- * Tries to admit `repo:tag@digest` as `repo:tag`, which may have its own scope, or be the name that was signed. A node
- * pulls by the digest and ignores the tag, so this allows only if the digest passes under that name and the tag really
- * resolves to that digest.
+ * Tries to admit `repo:tag@digest` as `repo:tag`, which may have its own scope, or be the name that was signed. A
+ * container runtime pulls by the digest and ignores the tag, so this allows only if the digest passes under that name
+ * and the tag really resolves to that digest.
  */
 export async function verifyThroughTag(
   query: Query,
