@@ -7,7 +7,7 @@ import { SupervisedWatch } from './supervised-watch.ts';
 
 export interface AuditStatus {
   readonly hasFailed: boolean;
-  /** When an audit last finished or, if none has, when the ConfigMap was made. */
+  /** The time at which an audit last finished or, if none has, at which the ConfigMap was made. */
   readonly finishedAt: number;
   /**
    * How many workloads run an image whose trust has lapsed: it was admitted once, and an enforcing policy denies it

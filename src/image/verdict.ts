@@ -97,10 +97,13 @@ export interface Allow extends Details {
   readonly code?: undefined;
   readonly reason: string;
   readonly remedy?: undefined;
-  /** When the allow expires: the earliest expiry of a key, `maxAge` or policy exception that it depends on. */
+  /**
+   * The time at which this verdict expires: the earliest expiry of a key, `maxAge` or policy exception that it depends
+   * on.
+   */
   readonly validUntil: number;
   /**
-   * True if a CEL condition read `now`, so that the allow's expiry is unknown. Such an allow is never stored as a
+   * True if a CEL condition read `now`, so that this verdict's expiry is unknown. Such a verdict is never stored as a
    * receipt.
    */
   readonly readsClock?: boolean | undefined;

@@ -86,8 +86,8 @@ export class Ledger {
   }
 
   /**
-   * Returns the receipt with this key, unless it is invalidated or expired. It does not check that the policy is still
-   * the one under which the receipt was written.
+   * Returns the receipt stored under the map key `slot`, unless it is invalidated or expired. It does not check that
+   * the policy is still the one under which the receipt was written.
    */
   find(slot: string): Receipt | undefined {
     this.#followClock();
@@ -95,7 +95,10 @@ export class Ledger {
     return receipt && Date.now() < receipt.validUntil && this.#isInTerm(receipt) ? receipt : undefined;
   }
 
-  /** True if the receipt with this key is dated after `seenAt`, and is either invalidated or for another digest. */
+  /**
+   * True if the receipt stored under the map key `slot` is dated after `seenAt`, and is either invalidated or for
+   * another digest.
+   */
   isSuperseded(slot: string, digest: string, seenAt: number): boolean {
     this.#followClock();
     const latest = this.#latest(slot);
@@ -125,7 +128,7 @@ export class Ledger {
     return this.voidedBy(contradiction).length > 0;
   }
 
-  /** True if the receipt is new, differs from the older one with the same key, or is due for renewal. */
+  /** True if the receipt is new, differs from the older one that it would replace, or is due for renewal. */
   isWorthWriting(receipt: Omit<Receipt, 'basis' | 'members'>, hasBasis: (old: Receipt) => boolean): boolean {
     this.#followClock();
     const old = this.#latest(slotOf(receipt));
@@ -241,7 +244,8 @@ export class Ledger {
     if (this.#contradictions.size === 0) return;
     const byRepository = Map.groupBy(receipts, ({ repository }) => repository);
     // Apply the earliest first, since the first match dates the invalidation. With a later date, the invalidated
-    // receipt could be newer than the receipt for the tag's new image, which has the same key, and would overwrite it.
+    // receipt could be newer than the receipt for the tag's new image, which has the same map key, and would overwrite
+    // it.
     const earliestFirst = [...this.#contradictions.values()]
       .filter(({ repository }) => byRepository.has(repository))
       .sort((a, b) => a.seenAt - b.seenAt);

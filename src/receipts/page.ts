@@ -14,7 +14,7 @@ const NAMESPACE_BYTES = 0.85 * PAGE_BYTES;
 const MIN_RECEIPT_BYTES = 312;
 export const MOST_RECEIPTS_PER_PAGE = Math.floor(PAGE_BYTES / MIN_RECEIPT_BYTES);
 
-/** The receipts of one ConfigMap, by their key (`slotOf`). */
+/** The receipts of one ConfigMap, by their map key (`slotOf`). */
 export type Page = Map<string, Receipt>;
 
 export function pageNumberOf(slot: string): number {
@@ -23,7 +23,7 @@ export function pageNumberOf(slot: string): number {
 
 export function parsePage(text: string): Page {
   const receipts = parseLines(text);
-  // If damaged text has one key twice, the newer receipt wins.
+  // If damaged text has two receipts for the same image, policy and namespace, the newer receipt wins.
   return new Map(receipts.sort((a, b) => a.seenAt - b.seenAt).map((receipt) => [slotOf(receipt), receipt]));
 }
 
@@ -32,9 +32,9 @@ export function formatPage(page: Page): string {
 }
 
 /**
- * True if `receipt` should replace `than`, which has the same key. The later `seenAt` wins. On a tie the earlier expiry
- * wins, so an invalidated receipt (expiry 0) beats a valid one. If that ties too, a receipt with `members` beats one
- * without.
+ * True if `receipt` should replace `than`, which is for the same image, policy and namespace. The later `seenAt` wins.
+ * On a tie the earlier expiry wins, so an invalidated receipt (expiry 0) beats a valid one. If that ties too, a receipt
+ * with `members` beats one without.
  */
 export function isNewer(receipt: Receipt, than: Receipt | undefined): boolean {
   if (!than) return true;

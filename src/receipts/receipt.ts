@@ -16,7 +16,7 @@ export interface ReceiptSubject {
 
 export interface Receipt extends ReceiptSubject {
   readonly namespace: string;
-  /** A hash of the requirements, keys and mirrors that the allow depended on. See verify/caching/basis.ts. */
+  /** A hash of the requirements, keys and mirrors under which the image was verified. See verify/caching/basis.ts. */
   readonly basis: string;
   /**
    * The shortened digests of the manifests inside the image, if it is an index. They show which `repo@sha256:…` policy
@@ -24,13 +24,14 @@ export interface Receipt extends ReceiptSubject {
    */
   readonly members: readonly string[] | undefined;
   /**
-   * When the image was last verified or, if the receipt is invalidated, when it was found to fail. Of two receipts with
-   * the same key, the later wins.
+   * The time at which the image was last verified or, if the receipt is invalidated, found to fail. Of two receipts for
+   * the same image, policy and namespace, the later wins.
    */
   readonly seenAt: number;
   /**
-   * When the allow ends because a signing key or an attestation's `maxAge` expires. 0 marks an invalidated receipt,
-   * which stays stored as a tombstone, so that a slower replica cannot write the older allow again.
+   * The time after which this record may no longer admit the image, because a signing key or an attestation's `maxAge`
+   * has expired. 0 marks it as invalidated. It then stays stored as a tombstone, so that a slower replica cannot write
+   * the valid record back.
    */
   readonly validUntil: number;
   /**
@@ -59,7 +60,7 @@ export function shortIdOf(text: string): string {
 }
 
 /**
- * Returns a receipt's key, or *slot*. For each policy, a namespace has one receipt for each tag and one for each
+ * Returns a receipt's map key, or *slot*. For each policy, a namespace has one receipt for each tag and one for each
  * digest.
  */
 export function slotOf({ namespace, policy, repository, tag, digest }: ReceiptSubject & { namespace: string }): string {

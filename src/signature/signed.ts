@@ -27,7 +27,9 @@ export type Signer =
 export interface Signed {
   readonly signer: Signer;
   readonly payload: Uint8Array;
-  /** When the signature or its certificate chain expires, in epoch milliseconds. Infinity if neither does. */
+  /**
+   * The time at which the signature or its certificate chain expires, in epoch milliseconds. Infinity if neither does.
+   */
   readonly expiresAt: number;
   /** The earliest verified time from a trusted transparency log or timestamp authority. */
   readonly witnessedAt?: number | undefined;

@@ -62,7 +62,7 @@ export interface Observation {
   /** The digest that was verified. Unset if this is the result of resolving a tag. */
   readonly digest: string | undefined;
   readonly result: Location | Verdict;
-  /** When the registry gave this result, as a Unix time in milliseconds. */
+  /** The time at which the registry gave this result, as a Unix time in milliseconds. */
   readonly seenAt: number;
   /** The registry credentials that the lookup used. Unset if reading them failed. */
   readonly keychain: LoginsUsed | undefined;

@@ -43,7 +43,7 @@ export class PublicRoot {
     return usesPublicRoot ? this.current.id : '';
   }
 
-  /** When the last TUF refresh succeeded. */
+  /** The time at which the last TUF refresh succeeded. */
   get refreshedAt(): number | undefined {
     return this.#refreshedAt;
   }

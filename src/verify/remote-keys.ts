@@ -14,7 +14,7 @@ export interface RemoteKey {
   /** Why the last read from the KMS or Secret returned no key. */
   readonly problem?: string | undefined;
   readonly isGone?: boolean;
-  /** When the key service last returned the key, or reported it gone. Unset if it has done neither. */
+  /** The time at which the key service last returned the key, or reported it gone. Unset if it has done neither. */
   readonly confirmedAt?: number | undefined;
 }
 

@@ -45,8 +45,8 @@ interface Registration {
    */
   readonly lagging: readonly number[];
   /**
-   * When the webhook last changed phase (off, starting, on or ending), by `performance.now()`. -Infinity if it already
-   * had the wanted rules when first seen, and has not changed phase since.
+   * The time at which the webhook last changed phase (off, starting, on or ending), by `performance.now()`. -Infinity
+   * if it already had the wanted rules when first seen, and has not changed phase since.
    */
   readonly since: number;
 }

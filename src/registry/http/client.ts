@@ -74,7 +74,8 @@ export class HttpClient {
    */
   readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
   /**
-   * When a retry after a 429 last got through, per origin, login and `Caller` (a set of logins and registry settings).
+   * The time at which a retry after a 429 last got through, per origin, login and `Caller` (a set of logins and
+   * registry settings).
    */
   readonly #retrySucceededAt = new LRUCache<string, number>({ max: 4096 });
   readonly #clientCertificates = new ClientCertificates();

@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { getOrCreate } from '../../support/maps.ts';
 import { keyOfSubject, type StallSubject } from './stalls.ts';
 
-/** A task that is waiting for a registry, to resolve a tag or to verify a digest. */
+/** A task that is waiting for a registry while it resolves a tag or verifies a digest. */
 export interface Waiter extends StallSubject {
   readonly repository: string;
   /**
@@ -14,11 +14,11 @@ export interface Waiter extends StallSubject {
 
 /** The signs that a host hangs, collected since it last responded to a request other than the `/v2/` probe. */
 interface Silence {
-  /** When the outstanding probe was sent. Undefined if the last probe got a response. */
+  /** The time at which the outstanding probe was sent. Undefined if the last probe got a response. */
   probedAt: number | undefined;
   /** The first repository that was seen waiting for the host. */
   readonly repository: string;
-  /** When a second repository was first seen waiting for the host. */
+  /** The time at which a second repository was first seen waiting for the host. */
   secondRepositoryAt?: number;
 }
 

@@ -31,7 +31,7 @@ export function createdAt(signature: openpgp.SignaturePacket): number {
   return signature.created?.getTime() ?? 0;
 }
 
-/** Returns when the signature expires, in epoch milliseconds, or Infinity. */
+/** Returns the time at which the signature expires, in epoch milliseconds, or Infinity. */
 export function signatureExpiry(signature: openpgp.SignaturePacket): number {
   const seconds = signature.signatureExpirationTime;
   return seconds ? createdAt(signature) + seconds * 1000 : Infinity;

@@ -18,8 +18,9 @@ export const UPDATE_ROOT_REMEDY = "Check that the policy's trusted root has the 
 /**
  * Returns the chains from a signing certificate to any CA of this Sigstore installation that was trusted during the
  * certificate's life. Throws an `untrusted-signer` fault if there is none, or if the certificate is a CA or does not
- * fit Fulcio's profile. It does not check the signing time: `pathValidAtSigning` does, so that an unknown CA and a late
- * signature get different denial codes.
+ * fit Fulcio's profile. `times` (the proven signing times) only choose the moment in that life at which the CA must be
+ * trusted. Whether the certificate was valid at signing is left to `pathValidAtSigning`, so that an unknown CA and an
+ * expired certificate get different denial codes.
  */
 export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instance, times: readonly Date[]): Path[] {
   const leaf = parseCertificate(der);

@@ -66,7 +66,8 @@ function isSignedFor(issuer: X509Certificate, response: BasicResponse): boolean 
 }
 
 /**
- * True if the issuer signed the responder's certificate for OCSP signing, with a strong algorithm, and it is valid now.
+ * True if the issuer signed the responder's certificate for OCSP signing, with a strong algorithm, and that certificate
+ * is valid now.
  */
 function isResponderOf(responder: X509Certificate, issuer: X509Certificate): boolean {
   const usages = (responder.keyUsage as string[] | undefined) ?? [];

@@ -26,7 +26,10 @@ export function checkSigner(requirement: SignatureRequirement, { signer, expires
   return Math.min(expiresAt, keyExpiresAt);
 }
 
-/** Returns when the signer's key expires. The switch has no default, so a new kind of requirement must have a case. */
+/**
+ * Throws unless the signer is one that the requirement names, and returns the time at which the signer's key expires.
+ * The switch has no default, so a new kind of requirement must have a case.
+ */
 function checkSignerMatches(requirement: SignatureRequirement, signer: Signer): number {
   switch (requirement.type) {
     case 'signedBy':

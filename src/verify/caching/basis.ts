@@ -1,7 +1,7 @@
 // A receipt (a saved record that the image was allowed) has a *basis*: a hash of every part of the policy that the
-// allow depended on. Changing a key, a requirement, a mirror or a policy scope for the image's digest changes the hash,
-// which invalidates the receipt. Editing an unrelated scope, the mode or a login does not. Stored receipts contain the
-// hash, so it must stay the same across releases.
+// verification depended on. Changing a key, a requirement, a mirror or a policy scope for the image's digest changes
+// the hash, which invalidates the receipt. Editing an unrelated scope, the mode or a login does not. Stored receipts
+// contain the hash, so it must stay the same across releases.
 import { isDeepStrictEqual } from 'node:util';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';

@@ -1,6 +1,6 @@
-// A fast path that caches each image's finding (its final verdict under one policy) for as long as the cached digest
-// and verdict behind it stay fresh. A hit costs one map lookup, where running the rules costs several and hashes their
-// keys. It never changes a verdict.
+// A fast path that caches each image's finding (its final verdict under one policy). It sits in front of two other
+// caches, of tags' digests and of signature checks, and an entry lasts only while theirs stay fresh. A cache hit costs
+// one map lookup, where running the rules costs several, each with a hashed cache key. It never changes a verdict.
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
@@ -21,7 +21,7 @@ export interface Judged {
 interface Entry {
   readonly bytes: number;
   readonly keychainId: string | undefined;
-  /** When the entry expires, on the monotonic clock. */
+  /** The time at which the entry expires, on the monotonic clock. */
   readonly until: number;
   readonly voidCount: number | undefined;
 }

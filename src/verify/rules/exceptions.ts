@@ -6,8 +6,8 @@ import { printable } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
 
 /**
- * Returns an allow if an unexpired policy exception covers this image in `query.namespace`. The allow expires with the
- * exception.
+ * Returns an allow if an unexpired policy exception covers this image in `query.namespace`. That verdict expires with
+ * the exception.
  */
 export function findException(query: OfflineQuery, reference: Reference): Allow | undefined {
   const found = exceptionsInForce(query).find((exception) => selects(exception, reference, query.namespace));

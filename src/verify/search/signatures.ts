@@ -122,9 +122,9 @@ async function searchRepository(
 }
 
 /**
- * Records which registry or mirror served an accepted signature, for the receipt (the stored record of this allow). If
- * it came from a store that not every registry has, such as the referrers API, the store is recorded too. If that store
- * fails later, it is then taken to be down rather than missing, and the receipt can be used.
+ * Records which registry or mirror served an accepted signature, for the receipt (a saved record that the image was
+ * allowed). If it came from a store that not every registry has, such as the referrers API, the store is recorded too.
+ * If that store fails later, it is then taken to be down rather than missing, and the receipt can be used.
  */
 function noteSource({ sources }: Target, repository: RemoteRepository, store: SignatureStore): void {
   const { services, caller, endpoint } = repository;
