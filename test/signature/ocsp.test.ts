@@ -2,6 +2,7 @@ import { sign } from 'node:crypto';
 import { ASN1Obj } from '@sigstore/core';
 import { expect, test } from 'vitest';
 import { ocspRequest, ocspUrls, readOcspResponse } from '../../src/signature/x509/ocsp.ts';
+import { LIMITS } from '../../src/support/limits.ts';
 import {
   ALGORITHM,
   hashed,
@@ -55,6 +56,7 @@ test.each([
     'RSASSA-PSS',
     signedBy(rsa, { signatureAlgorithm: ALGORITHM.rsaPss, signBytes: (bytes) => sign('sha256', bytes, pssWith(rsa)) }),
   ],
+  ['a constructed status', withEntry({ certStatus: der(0xa0) })],
   ['a SHA-256 CertID', withEntry({ hash: 'sha256' })],
   [
     "another certificate's revocation first",
@@ -72,6 +74,31 @@ test('a revocation is read with or without its reason and invalidity date', () =
   });
   expect(read(withEntry({ certStatus: REVOKED })).revocation).toEqual({ invalidSince: undefined });
   expect(read(detailed).revocation).toEqual({ invalidSince: since });
+});
+
+// A response that cannot be read gives way to the CRL, which may not list the certificate yet.
+const UTC_TIME = der(0x17, '200102030405Z');
+const NO_EXTENSION = der(0xa1, sequence(integer(1)));
+const revokedEntry = (options) => entry({ certStatus: REVOKED, ...options });
+const other = entry({ serialNumber: integer(1) });
+const othersUpToTheLimit = Array(Math.floor((LIMITS.derBytes - 2000) / other.length)).fill(other);
+
+test.each([
+  ['a revocationTime in UTCTime', withEntry({ certStatus: der(0xa1, UTC_TIME) })],
+  ['a thisUpdate in UTCTime', ocspResponse([revokedEntry({ thisUpdate: UTC_TIME })], root)],
+  ['a producedAt in UTCTime', ocspResponse([revokedEntry()], root, { producedAt: UTC_TIME })],
+  ['an implicitly tagged responderID', ocspResponse([revokedEntry()], root, { responderId: der(0x82, 'hash') })],
+  ['malformed responseExtensions', ocspResponse([revokedEntry()], root, { responseExtensions: NO_EXTENSION })],
+  [
+    "another certificate's malformed entry",
+    ocspResponse(
+      [entry({ serialNumber: integer(1), certStatus: der(0x83), singleExtensions: NO_EXTENSION }), revokedEntry()],
+      root,
+    ),
+  ],
+  ['as many other entries as fit the limit', ocspResponse([...othersUpToTheLimit, revokedEntry()], root)],
+])('a revocation is not hidden by %s', (_, bytes) => {
+  expect(read(bytes).revocation).toEqual({ invalidSince: undefined });
 });
 
 test('nextUpdate keeps its fraction of a second', () => {
@@ -118,7 +145,7 @@ test.each([
   ['another issuer key', withEntry({ issuerKeyHash: otherHash }), OTHER],
   ['another serial number', withEntry({ serialNumber: integer(1) }), OTHER],
   ['the status unknown', withEntry({ certStatus: der(0x82) }), 'it does not know the certificate'],
-  ['a status that does not exist', withEntry({ certStatus: der(0x83) }), 'a part of it is missing'],
+  ['a status that does not exist', withEntry({ certStatus: der(0x83) }), 'it does not know the certificate'],
   ['no nextUpdate', withEntry({ nextUpdate: [] }), 'it is out of date'],
   ['a nextUpdate in the past', withEntry({ nextUpdate: der(0xa0, derTime(daysAgo(0.5))) }), 'it is out of date'],
   ['a nextUpdate with an offset', withEntry({ nextUpdate: der(0xa0, der(0x18, '29990102030405+0100')) }), 'valid time'],

@@ -138,6 +138,7 @@ test.each([
   ['seconds', withAccuracy(integer(60)), 60_000],
   ['seconds in four bytes', withAccuracy(integer(1, 0, 0, 0)), 2 ** 24 * 1000],
   ['millis', withAccuracy(der(0x80, [1, 244])), 500],
+  ['millis with no leading zero byte', withAccuracy(der(0x80, [200])), 200],
   ['all three', withAccuracy(integer(1), der(0x80, [2]), der(0x81, [1, 244])), 1002.5],
   ['none, before a nonce', token({ afterGenTime: [integer(9)] }), 0],
 ])('accuracy: %s', (_, bytes, expected) => {
@@ -154,7 +155,7 @@ describe('is damaged with', () => {
     ['trailing bytes', Buffer.concat([token(), Buffer.of(0)]), 'trailing data'],
     ['an indefinite length', Buffer.concat([Buffer.of(0x30, 0x80), body, Buffer.of(0, 0)]), 'indefinite length'],
     ['deep nesting', carrying(nested(101)), 'nesting depth'],
-    ['too many values', carrying(...Array(10_000).fill(der(5))), 'node count'],
+    ['too many values', carrying(...Array(40_000).fill(der(5))), 'node count'],
     ['a long BOOLEAN', carrying(der(1, Buffer.alloc(100_000, 1))), 'not valid DER'],
     ['a primitive SEQUENCE', carrying(der(0x10, der(5))), 'not valid DER'],
     ['a constructed OCTET STRING', token({ eContent: der(0xa0, der(0x24, der(4, 'x'))) }), 'not valid DER'],
@@ -172,7 +173,6 @@ describe('is damaged with', () => {
     ['a local time', withTime('20300102030405'), 'no valid time'],
     ['a time with no seconds', withTime('203001020304Z'), 'no valid time'],
     ['the 30th of February', withTime('20300230030405Z'), 'no valid time'],
-    ['a negative accuracy', withAccuracy(integer(255)), 'out of range'],
     ['a huge accuracy', withAccuracy(integer(1, 0, 0, 0, 0, 0, 0)), 'out of range'],
     ['a certificate that is none', token({ certificates: der(0xa0, sequence()) }), /./],
   ])('%s', async (_, bytes, message) => {

@@ -78,11 +78,12 @@ export function singleResponse(leaf, issuer, options = {}) {
     issuerKeyHash = hashed(hash, tbsOf(issuer)[6].subs[1].value.subarray(1)),
     serialNumber = fieldsOf(leaf).serial,
     certStatus = der(0x80),
+    thisUpdate = derTime(daysAgo(1)),
     nextUpdate = der(0xa0, derTime(daysAgo(-1))),
     singleExtensions = [],
   } = options;
   const certId = sequence(ALGORITHM[hash], issuerNameHash, issuerKeyHash, serialNumber);
-  return sequence(certId, certStatus, derTime(daysAgo(1)), nextUpdate, singleExtensions);
+  return sequence(certId, certStatus, thisUpdate, nextUpdate, singleExtensions);
 }
 
 /** An OCSPResponse that `by` signs. Each option replaces the field of that name. */
@@ -91,7 +92,9 @@ export function ocspResponse(responses, by, options = {}) {
     responseStatus = der(10, [0]),
     version = [],
     responderId = der(0xa1, fieldsOf(by).subject),
-    tbsResponseData = sequence(version, responderId, derTime(new Date()), sequence(...responses)),
+    producedAt = derTime(new Date()),
+    responseExtensions = [],
+    tbsResponseData = sequence(version, responderId, producedAt, sequence(...responses), responseExtensions),
     signatureAlgorithm = ECDSA_SHA256,
     signBytes = (bytes) => sign('sha256', bytes, by.keys.privateKey),
     certs = der(0xa0, sequence(by.certificate.raw)),

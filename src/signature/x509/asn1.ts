@@ -5,6 +5,7 @@ import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
 import { InputError } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
+import { LIMITS } from '../../support/limits.ts';
 import { parseWithLibrary } from '../fault.ts';
 import { type Algorithm, parseDer } from './der.ts';
 
@@ -24,9 +25,10 @@ type FieldOptions = Parameters<typeof AsnProp>[0];
 const MISSING_PART = 'a part of it is missing';
 const TAG = { boolean: 1, enumerated: 10, sequence: 16, set: 17 };
 /**
- * Bounds the ASN.1 parser's time and memory. A timestamp with a chain of three certificates has a few hundred values.
+ * Bounds the ASN.1 parser's time and memory. Real OCSP responses and timestamps take more than eight bytes for each
+ * value, so they meet the limit on bytes first.
  */
-const MAX_VALUES = 10_000;
+const MAX_VALUES = LIMITS.derBytes / 8;
 
 /**
  * Parses `der` as one value of `schema`. Throws an InputError if `der` is past the limit derBytes, is nested too
@@ -91,6 +93,11 @@ export function bytesOf(field: Raw | undefined): Buffer {
   return Buffer.from(field);
 }
 
+/** Parses a field that its schema kept as bytes. Throws an InputError if the field is absent or NULL. */
+export function parseRaw(field: Raw | undefined): ASN1Obj {
+  return parseDer(bytesOf(field));
+}
+
 export function toAlgorithm({ algorithm, parameters }: AlgorithmIdentifier): Algorithm {
-  return { oid: algorithm, parameters: parameters ? parseDer(bytesOf(parameters)) : undefined };
+  return { oid: algorithm, parameters: parameters ? parseRaw(parameters) : undefined };
 }

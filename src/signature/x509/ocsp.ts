@@ -1,16 +1,18 @@
 // Builds OCSP requests and verifies OCSP responses (RFC 6960).
 import { createHash, X509Certificate } from 'node:crypto';
 import type { CertID } from '@peculiar/asn1-ocsp';
-import { asn1Schema, asn1X509, bytesOf, parseAs, toAlgorithm } from './asn1.ts';
+import { asn1Schema, asn1X509, bytesOf, parseAs, parseRaw, toAlgorithm } from './asn1.ts';
 import { structureOf } from './certificate.ts';
 import { hasStrongSignature, isValidAt } from './chain.ts';
-import { encodeDer, hashOf, parseDer, timeOf, verifySignature } from './der.ts';
+import { encodeDer, extensionsIn, hashOf, timeOf, verifySignature } from './der.ts';
 import { asn1Ocsp, type BasicResponse, ocspSchemas, type SingleResponse } from './ocsp-schemas.ts';
 import { expectCurrent, type Status, toRevocation } from './status.ts';
 
 const SEQUENCE = 0x30;
 const SHA1 = '1.3.14.3.2.26';
 const OCSP_SIGNING = '1.3.6.1.5.5.7.3.9';
+/** The context-specific tags of the CertStatus choice. Any other tag means that the status is unknown. */
+const CERT_STATUS_TAG = { good: 0, revoked: 1 };
 /** How many of a response's certificates are tried as a delegated responder. Each can cost two signature checks. */
 const MAX_RESPONDERS = 4;
 
@@ -88,16 +90,12 @@ function identifies(id: CertID, certificate: X509Certificate, issuer: X509Certif
   );
 }
 
-function statusOf({ certStatus, nextUpdate: rawTime, singleExtensions = [] }: SingleResponse): Status {
-  const nextUpdate = expectCurrent(rawTime ? timeOf(parseDer(bytesOf(rawTime))) : undefined);
-  // `good` is an ASN.1 NULL, so it is null when present.
-  if (certStatus.good === null) return { nextUpdate };
-  if (!certStatus.revoked) throw new Error('it does not know the certificate');
-  const extensions = singleExtensions.map(({ extnID, critical, extnValue }) => ({
-    oid: extnID,
-    isCritical: critical,
-    value: parseDer(bytesOf(extnValue.buffer)),
-  }));
+function statusOf({ certStatus, nextUpdate: rawTime, singleExtensions }: SingleResponse): Status {
+  const nextUpdate = expectCurrent(rawTime ? timeOf(parseRaw(rawTime)) : undefined);
+  const { tag } = parseRaw(certStatus);
+  if (tag.isContextSpecific(CERT_STATUS_TAG.good)) return { nextUpdate };
+  if (!tag.isContextSpecific(CERT_STATUS_TAG.revoked)) throw new Error('it does not know the certificate');
+  const extensions = singleExtensions ? extensionsIn(parseRaw(singleExtensions)) : [];
   return { nextUpdate, revocation: toRevocation(extensions) };
 }
 

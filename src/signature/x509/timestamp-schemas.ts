@@ -10,7 +10,8 @@ export const asn1Tsp = lazily<typeof import('@peculiar/asn1-tsp')>('@peculiar/as
 
 export type SignerInfo = With<Cms.SignerInfo, { sid: Raw; signedAttrs: Raw }>;
 type SignedData = With<Cms.SignedData, { certificates?: Raw[]; crls?: Raw[]; signerInfos: Raw[] }>;
-type TstInfo = With<Tsp.TSTInfo, { genTime: Raw; tsa?: Raw }>;
+export type Accuracy = { [Part in keyof Tsp.Accuracy]?: ArrayBuffer };
+type TstInfo = With<Tsp.TSTInfo, { genTime: Raw; accuracy?: Accuracy; tsa?: Raw }>;
 
 interface TimestampSchemas {
   readonly SignedData: Schema<SignedData>;
@@ -30,6 +31,14 @@ function defineSchemas(): TimestampSchemas {
   const cms = asn1Cms();
   const raw = { type: asn1Schema().AsnPropTypes.Any };
   const rawSet = { type: setOf<Raw>(raw.type) };
+  const { AsnIntegerArrayBufferConverter, AsnPropTypes } = asn1Schema();
+  const integerBytes = { type: AsnPropTypes.Integer, converter: AsnIntegerArrayBufferConverter, optional: true };
+  // Keep the integers as bytes, so that they can be read as unsigned.
+  const Accuracy = override<Accuracy>(asn1Tsp().Accuracy, {
+    seconds: integerBytes,
+    millis: { ...integerBytes, context: 0, implicit: true },
+    micros: { ...integerBytes, context: 1, implicit: true },
+  });
   return {
     // Keep these fields as bytes, because @peculiar/asn1-cms fails on a CRL, and on the version 1 attribute certificate
     // that Microsoft adds to its timestamps.
@@ -44,6 +53,10 @@ function defineSchemas(): TimestampSchemas {
     SignerInfo: override<SignerInfo>(cms.SignerInfo, { sid: raw, signedAttrs: raw }),
     SignedAttributes: setOf<Cms.Attribute>(cms.Attribute),
     // `tsa` is only a hint at the authority's name, and is not read.
-    TstInfo: override<TstInfo>(asn1Tsp().TSTInfo, { genTime: raw, tsa: { ...raw, context: 0, optional: true } }),
+    TstInfo: override<TstInfo>(asn1Tsp().TSTInfo, {
+      genTime: raw,
+      accuracy: { type: Accuracy, optional: true },
+      tsa: { ...raw, context: 0, optional: true },
+    }),
   };
 }

@@ -1,15 +1,14 @@
 // Reads and verifies RFC 3161 timestamps. A token proves its time only if both `isOver` and `timestampChain` succeed.
 import { createHash, X509Certificate } from 'node:crypto';
 import type { ContentInfo } from '@peculiar/asn1-cms';
-import type { Accuracy } from '@peculiar/asn1-tsp';
 import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
 import { InputError } from '../../support/errors.ts';
-import { asn1Schema, bytesOf, parseAs, toAlgorithm } from './asn1.ts';
+import { asn1Schema, bytesOf, parseAs, parseRaw, toAlgorithm } from './asn1.ts';
 import { keyUsageBits, structureOf } from './certificate.ts';
 import { type Chain, type ChainTrust, findChains, isValidAt, USAGE } from './chain.ts';
 import { encodingOf, hashOf, member, parseDer, timeOf, verifySignature } from './der.ts';
-import { asn1Cms, asn1Tsp, timestampSchemas } from './timestamp-schemas.ts';
+import { type Accuracy, asn1Cms, asn1Tsp, timestampSchemas } from './timestamp-schemas.ts';
 
 /** A parsed timestamp token. Nothing in it is verified. */
 export interface Timestamp {
@@ -30,7 +29,7 @@ const TAG = { set: 0x31, signedAttrs: 0xa0 };
 /** How many of a token's certificates are kept. Each can cost a signature check and a search for chains. */
 const MAX_CERTIFICATES = 16;
 /** Bounds the seconds, millis and micros of a timestamp's accuracy, so that a JavaScript number holds each exactly. */
-const MAX_ACCURACY = 2 ** 48;
+const MAX_ACCURACY_BYTES = 6;
 
 /**
  * Parses a TimeStampResp, or the bare TimeStampToken inside one. Throws an InputError if it is malformed, or if its
@@ -45,12 +44,12 @@ export function readTimestamp(der: Uint8Array): Timestamp {
   const content = bytesOf(encapContentInfo.eContent?.single?.buffer);
   const { genTime, accuracy, messageImprint } = parseAs(TstInfo, content);
   return {
-    time: timeOf(parseDer(bytesOf(genTime))),
+    time: timeOf(parseRaw(genTime)),
     accuracyMs: accuracy ? toMilliseconds(accuracy) : 0,
     imprint: { hash: expectSha2(messageImprint.hashAlgorithm), value: bytesOf(messageImprint.hashedMessage.buffer) },
     certificates: Array.from(certificates, bytesOf).filter(isX509Certificate).slice(0, MAX_CERTIFICATES),
     content,
-    signerInfo: parseDer(bytesOf(signerInfos[0])),
+    signerInfo: parseRaw(signerInfos[0]),
   };
 }
 
@@ -132,18 +131,19 @@ function messageDigestIn(signedAttributes: Buffer): Buffer | undefined {
   return attribute && bytesOf(parseAs(asn1Schema().OctetString, bytesOf(attribute.attrValues[0])).buffer);
 }
 
-function toMilliseconds({ seconds, millis = 0, micros = 0 }: Accuracy): number {
+function toMilliseconds({ seconds, millis, micros }: Accuracy): number {
   return accuracyPart(seconds) * 1000 + accuracyPart(millis) + accuracyPart(micros) * 0.001;
 }
 
 /**
- * Returns one field of a timestamp's accuracy (seconds, millis or micros) as a number, and throws if it is out of
- * range. It may be a string, since that is how @peculiar/asn1-schema gives an ASN.1 INTEGER of four or more bytes.
+ * Returns one field of a timestamp's accuracy (seconds, millis or micros), or 0 if it is absent. An accuracy cannot be
+ * negative, so the integer is read as unsigned, even if the authority left out its leading zero byte.
  */
-function accuracyPart(integer: number | string): number {
-  const amount = Number(integer);
-  if (amount >= 0 && amount < MAX_ACCURACY) return amount;
-  throw new InputError('its accuracy is out of range');
+function accuracyPart(integer: ArrayBuffer | undefined): number {
+  if (!integer) return 0;
+  const { byteLength } = integer;
+  if (byteLength === 0 || byteLength > MAX_ACCURACY_BYTES) throw new InputError('its accuracy is out of range');
+  return Buffer.from(integer).readUIntBE(0, byteLength);
 }
 
 function expectSha2(algorithm: AlgorithmIdentifier): string {
