@@ -48,8 +48,11 @@ export interface Needs {
   readonly certificate: CertificateRule | undefined;
   /** True if the requirement's verdict depends on whether the pod's author wrote the image with a digest. */
   readonly writtenDigest: boolean;
-  /** True if the requirement must see every attestation, so that the first valid one does not end the search. */
-  readonly everyAttestation: boolean;
+  /**
+   * Set if the requirement must see every attestation, so that the first valid one does not end the search. It says
+   * which of them must then pass.
+   */
+  readonly everyAttestation: 'newest' | 'all' | undefined;
   /**
    * Set if checking the requirement uses Countersign's own cloud or Kubernetes credentials. A namespace policy may not
    * do that, and this text is the error that it gets.
@@ -64,7 +67,7 @@ const NO_NEEDS: Needs = {
   signatureRepository: undefined,
   certificate: undefined,
   writtenDigest: false,
-  everyAttestation: false,
+  everyAttestation: undefined,
   ownIdentity: undefined,
 };
 
@@ -87,7 +90,7 @@ export function needsOf(requirement: Requirement): Needs {
     case 'cosignSigned':
       return needsOfCosignSigner(requirement);
     case 'attested':
-      return { ...needsOfCosignSigner(requirement), everyAttestation: requirement.select !== 'any' };
+      return needsOfAttested(requirement);
     case 'notationSigned':
       if (!requirement.awsProfiles || !requirement.checksRevocation) return NO_NEEDS;
       return { ...NO_NEEDS, ownIdentity: 'in a namespace policy, awsSigningProfiles needs revocation: skip' };
@@ -96,6 +99,11 @@ export function needsOf(requirement: Requirement): Needs {
     case 'allOf':
       return { ...NO_NEEDS, parts: requirement.of };
   }
+}
+
+function needsOfAttested(requirement: RequirementOf<'attested'>): Needs {
+  const everyAttestation = requirement.select === 'any' ? undefined : requirement.select;
+  return { ...needsOfCosignSigner(requirement), everyAttestation };
 }
 
 function needsOfCosignSigner({ keyRefs, trustedRoot, signatureRepository, certificate }: CosignSigner): Needs {

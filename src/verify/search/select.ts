@@ -2,7 +2,7 @@
 // `newest` or `all`, an attestation that could not be fetched or checked might be the failing one, so an error prevents
 // an allow.
 import { gravest, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
-import type { SignatureRequirement } from '../../policy/requirement.ts';
+import { needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
 import type { Attested } from '../../policy/requirements/attested.ts';
 import { anyOf, mergeAllows } from '../combine.ts';
 
@@ -59,7 +59,7 @@ function everyAttestation(selection: 'newest' | 'all'): Selector {
 }
 
 export function selectionOf(requirement: SignatureRequirement): Attested['select'] {
-  return requirement.type === 'attested' ? requirement.select : 'any';
+  return needsOf(requirement).everyAttestation ?? 'any';
 }
 
 /**
