@@ -172,7 +172,7 @@ export function withoutOutage(error: Undecided): Undecided {
  * as the fallback.
  */
 export function allowsFallback(error: KindFlags): boolean {
-  return kindOf(error) !== 'definitive';
+  return error.keepsStale;
 }
 
 /** The policy could not be applied, which users see as `error`. This is never a denial, nor an admission by itself. */

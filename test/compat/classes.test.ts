@@ -2,12 +2,12 @@
 import { afterAll, afterEach, expect, test } from 'vitest';
 import { ANONYMOUS } from '../../dist/image/keychain.js';
 import { parseImage } from '../../dist/image/reference.js';
-import { allow, deny } from '../../dist/image/verdict.js';
+import { allow, deny, UndecidedError } from '../../dist/image/verdict.js';
 import { Ledger } from '../../dist/receipts/ledger.js';
 import { RegistryClient } from '../../dist/registry/client.js';
 import { CachedSteps } from '../../dist/verify/caching/cached-steps.js';
 import { QueryReceipts } from '../../dist/verify/caching/receipts.js';
-import { StepCaches } from '../../dist/verify/caching/step-caches.js';
+import { keepsStale, StepCaches } from '../../dist/verify/caching/step-caches.js';
 import { PublicRoot } from '../../dist/verify/public-root.js';
 import { verifyImage } from '../../dist/verify/rules/image.js';
 import { inlineExecutor } from '../../dist/verify/workers/executor.js';
@@ -74,4 +74,8 @@ test.each([
   contradict(receipts, reference, image, Date.now());
   expect(receipts.find(reference)).toBe(undefined);
   expect(receipts.isSuperseded(reference, digest, seenAt)).toBe(true);
+});
+
+test.each([true, false])('an outage that a program made with keepsStale: %s keeps that value', (value) => {
+  expect(keepsStale(new UndecidedError('unreachable', 'down', { keepsStale: value }))).toBe(value);
 });
