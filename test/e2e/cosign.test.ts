@@ -167,8 +167,7 @@ test.each([
   const key = await cosignKey(generateKeyPairSync(type, options).privateKey);
   for (const format of ['legacy', 'bundle']) {
     const image = await key.sign(await registries['with the referrers API'].push(), format);
-    expect(format).toEqual(format);
-    expect(await outcome(image, {}, key)).toBe('allow');
-    expect(await outcome(image)).toBe('untrusted-signer');
+    expect(await outcome(image, {}, key), format).toBe('allow');
+    expect(await outcome(image), format).toBe('untrusted-signer');
   }
 });

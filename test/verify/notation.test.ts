@@ -115,8 +115,7 @@ test('each field decides', async () => {
     [{ timestampRootsData, verifyTimestamp: 'afterCertExpiry' }, 'allow'],
   ];
   for (const [fields, expected] of cases) {
-    expect(fields).toEqual(fields);
-    expect(await outcome(image, release.requirement(fields))).toEqual(expected);
+    expect(await outcome(image, release.requirement(fields)), JSON.stringify(fields)).toEqual(expected);
   }
 });
 

@@ -24,9 +24,8 @@ async function expectEachForm(image, build, { stem, good, bad, denial, lists = t
   };
   for (const [form, write] of Object.entries(forms)) {
     const under = (name, pem) => outcome(image, build({ [stem + form]: write(name, pem) }), { files: { good, bad } });
-    expect(form).toEqual(form);
-    expect(await under('good', good)).toBe('allow');
-    expect(await under('bad', bad)).toEqual(denial);
+    expect(await under('good', good), form).toBe('allow');
+    expect(await under('bad', bad), form).toEqual(denial);
   }
 }
 

@@ -317,8 +317,7 @@ test('its permissions sufficed, and go no further', async () => {
     ['patch', 'validatingwebhookconfigurations/other'],
   ];
   for (const args of asked) {
-    expect(args).toEqual(args);
-    expect(await may(...args)).toBe('no');
+    expect(await may(...args), args.join(' ')).toBe('no');
   }
 });
 

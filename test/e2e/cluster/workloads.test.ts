@@ -92,8 +92,7 @@ describe('each way of bringing an image in arrives', () => {
   test('a new pod or template, in each place', async () => {
     for (const spec of placesFor(unsigned)) {
       for (const object of [podWith(spec), ...templated('new', spec)]) {
-        expect(object.kind).toEqual(object.kind);
-        expect(await refusal(object)).toEqual(expect.stringContaining('unsigned'));
+        expect(await refusal(object), object.kind).toEqual(expect.stringContaining('unsigned'));
       }
     }
   });
@@ -103,16 +102,14 @@ describe('each way of bringing an image in arrives', () => {
     for (const spec of placesFor(unsigned)) {
       // The images of a Job cannot change.
       for (const object of templated('changed', spec).filter(({ kind }) => kind !== 'Job')) {
-        expect(object.kind).toEqual(object.kind);
-        expect(await refusal(object, 'apply')).toEqual(expect.stringContaining('unsigned'));
+        expect(await refusal(object, 'apply'), object.kind).toEqual(expect.stringContaining('unsigned'));
       }
     }
   });
 
   test('any other change to a template that holds an unsigned image', async () => {
     for (const object of templated('old', { containers: containers(unsigned), nodeSelector: { nowhere: 'else' } })) {
-      expect(object.kind).toEqual(object.kind);
-      expect(await refusal(object, 'apply')).toEqual(expect.stringContaining('unsigned'));
+      expect(await refusal(object, 'apply'), object.kind).toEqual(expect.stringContaining('unsigned'));
     }
   });
 
@@ -230,8 +227,7 @@ describe('with every replica down', () => {
       patch('cronjob/old', { spec: { suspend: true } }),
       patch('pod/idle', { spec: { activeDeadlineSeconds: 9999 } }),
     ]) {
-      expect(command).toEqual(command);
-      expect(await shop(...command)).toMatchObject({ status: 0, stderr: '' });
+      expect(await shop(...command), command.join(' ')).toMatchObject({ status: 0, stderr: '' });
     }
   });
 
