@@ -205,12 +205,14 @@ describe('among attestations', () => {
     ['any', 'two outages', [OUTAGE, OUTAGE], 'outage'],
     ['newest', 'a pass and an outage', [passes(1), OUTAGE], 'outage'],
   ])('%s across mirrors, with %s', (selection, _, verdicts, expected) => {
-    expect(outcomeOf(selectorFor({ type: 'attested', select: selection }).acrossMirrors(verdicts))).toBe(expected);
+    expect(outcomeOf(selectorFor({ type: 'attested', keyRefs: [], select: selection }).acrossMirrors(verdicts))).toBe(
+      expected,
+    );
   });
 
   test('in one repository, a failed fetch is never passed over in silence', () => {
     const first = selectorFor({ type: 'cosignSigned' });
-    const newest = selectorFor({ type: 'attested', select: 'newest' });
+    const newest = selectorFor({ type: 'attested', keyRefs: [], select: 'newest' });
     expect(first.acrossSignatures([by('a'), OUTAGE], [])).toMatchObject({ verdict: 'allow', incomplete: OUTAGE });
     expect(first.acrossSignatures([REVOKED, OUTAGE], [])).toBe(OUTAGE);
     expect(newest.acrossSignatures([REVOKED, OUTAGE], [])).toBe(OUTAGE);
