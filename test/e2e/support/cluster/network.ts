@@ -10,6 +10,12 @@ export const SERVICE_RANGE = '10.201.0.0/24';
 export const API_SERVICE_IP = '10.201.0.1';
 /** The docs' registry, so that their commands run as they are printed. */
 export const REGISTRY_NAME = 'registry.example.com';
+/**
+ * kube-proxy drops its rule that refuses a Service with no endpoints a moment before it adds the rule that routes to the
+ * new pod. A connection in between would wait three seconds for an ARP reply from the Service's address, and hold up
+ * the webhook's activation past `helm install --wait`. This rule refuses such a connection at once.
+ */
+const REFUSE_UNROUTED = `OUTPUT -d ${SERVICE_RANGE} -p tcp -j REJECT --reject-with tcp-reset`.split(' ');
 
 /** Starts a bridge, and a name server that forwards nothing. `setServices` takes Service objects. */
 export async function startNetwork() {
@@ -18,6 +24,7 @@ export async function startNetwork() {
   await must('ip', ['address', 'add', `${NODE_IP}/24`, 'dev', BRIDGE]);
   // A connection needs some route before kube-proxy's rules see it.
   await must('ip', ['route', 'add', SERVICE_RANGE, 'dev', BRIDGE]);
+  await must('iptables', ['--wait', '--append', ...REFUSE_UNROUTED]);
   const hosts = `127.0.0.1 localhost\n${NODE_IP} ${REGISTRY_NAME} node\n`;
   const hostsFile = scratchFile('hosts', hosts);
   await must('mount', ['--bind', hostsFile, '/etc/hosts']);
@@ -39,6 +46,7 @@ export async function startNetwork() {
     async stop() {
       await dns.stop();
       await run('umount', ['/etc/hosts']);
+      await must('iptables', ['--wait', '--delete', ...REFUSE_UNROUTED]);
       await must('ip', ['link', 'delete', BRIDGE]);
     },
   };
