@@ -211,7 +211,7 @@ describe('among attestations', () => {
   });
 
   test('in one repository, a failed fetch is never passed over in silence', () => {
-    const first = selectorFor({ type: 'cosignSigned' });
+    const first = selectorFor({ type: 'cosignSigned', keyRefs: [] });
     const newest = selectorFor({ type: 'attested', keyRefs: [], select: 'newest' });
     expect(first.acrossSignatures([by('a'), OUTAGE], [])).toMatchObject({ verdict: 'allow', incomplete: OUTAGE });
     expect(first.acrossSignatures([REVOKED, OUTAGE], [])).toBe(OUTAGE);
