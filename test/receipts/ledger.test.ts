@@ -247,6 +247,20 @@ describe('when the clock is set back', () => {
     expect(ledger.find(slotOf(written)).seenAt).toBeCloseTo(now - 3_610_000, -3);
   });
 
+  test('receipts in memory gain no time, even if they are older than the step', () => {
+    const now = stopClocks();
+    const ledger = new Ledger(DAY, 'in memory');
+    // Enough to be merged into the pages, where the receipts of a ledger in memory end up.
+    const receipts = Array.from({ length: 4000 }, (_, index) => receipt('shop', index, { seenAt: now - DAY / 2 }));
+    for (const each of receipts) ledger.record(each);
+    expect(ledger.size).toBeGreaterThan(0);
+    vi.setSystemTime(now - 3_600_000);
+    vi.advanceTimersByTime(DAY / 2 - 1000);
+    expect(receipts.filter((each) => finds(ledger, each))).toHaveLength(4000);
+    vi.advanceTimersByTime(2000);
+    expect(receipts.filter((each) => finds(ledger, each))).toHaveLength(0);
+  });
+
   test("another replica's receipt keeps its time, and a void stays a void", () => {
     const now = stopClocks();
     const theirs = receipt('shop', 1, { seenAt: now - 50_000 });
