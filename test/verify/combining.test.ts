@@ -54,6 +54,11 @@ describe('where all must pass', () => {
     const { doubts } = await all(...doubtsOfEach.map((doubts) => ({ ...UNSIGNED, doubts })));
     expect(doubts).toEqual(expected);
   });
+
+  test('a sure denial that comes a moment later still clears the doubts', async () => {
+    const { doubts } = await allOf([Promise.resolve({ ...UNSIGNED, doubts: [DOWN] }), sleep(1, REVOKED)]);
+    expect(doubts).toBeUndefined();
+  });
 });
 
 describe('where one is enough', () => {

@@ -199,6 +199,23 @@ describe('against a registry', async () => {
     expect(registry.requests.filter(({ path }) => path.includes('sha256'))).toEqual([]);
   });
 
+  // If either became an outage, `onError: allow` would admit it.
+  test('a rejected index inside an index is denied even if it cannot be fetched', async () => {
+    const inner = registry.pushIndex();
+    const document = { schemaVersion: 2, mediaType: INDEX, manifests: [inner.descriptor] };
+    const outer = registry.putManifest(inner.path, 'outer', document);
+    failFor(`/manifests/${inner.digest}`);
+    expect(await judge(outer, scoped({ [host]: ACCEPT, [inner.byDigest]: REJECT }))).toMatchObject({
+      code: 'rejected',
+    });
+  });
+
+  test('an unsigned single image is denied under its tag even if its manifest cannot be fetched', async () => {
+    const image = registry.push();
+    failFor(`/manifests/${image.digest}`);
+    expect(await judge(image, SIGNED)).toMatchObject({ code: 'unsigned' });
+  });
+
   describe('behind a mirror', async () => {
     const mirror = await Registry.start();
     afterAll(mirror.close);
