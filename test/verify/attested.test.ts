@@ -1,4 +1,5 @@
-import { afterAll, describe, expect, test } from 'vitest';
+import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
+import { LIMITS } from '../../src/support/limits.ts';
 import { CosignSigner, statement, VULN } from '../support/cosign.ts';
 import { judgeWith, outcomeWith } from '../support/judge.ts';
 import { Registry } from '../support/registry.ts';
@@ -127,19 +128,29 @@ test('a 20 MB SBOM is searched to its end', async () => {
 describe('an expensive expression is stopped', () => {
   const predicate = { list: Array(2000).fill('item'), text: `${'a'.repeat(50_000)}!` };
   const doubling = Array.from({ length: 40 }).reduce((body) => `cel.bind(s, s + s, ${body})`, 'size(s) > 0');
+  const expectOverBudget = async (expression) =>
+    expect(await judge(await scanned(predicate), attested('vuln', expression))).toMatchObject({
+      outcome: 'condition-failed',
+      reason: expect.stringContaining('expressionCost'),
+    });
+
   test.each([
     'predicate.list.all(a, predicate.list.all(b, predicate.list.all(c, true)))',
     'predicate.list.all(a, predicate.list.all(b, predicate.list.all(c, true))) || true',
+  ])('in a loop: %#', async (expression) => {
+    // Under coverage, a loop needs as long to use up the real budget as the timeout allows, and either could come first.
+    const { expressionCost } = LIMITS;
+    onTestFinished(() => void Object.assign(LIMITS, { expressionCost }));
+    Object.assign(LIMITS, { expressionCost: 100_000 });
+    await expectOverBudget(expression);
+  });
+
+  test.each([
     `cel.bind(s, predicate.text, ${doubling})`,
     `cel.bind(s, predicate.list, ${doubling})`,
     'size(predicate.list.join(predicate.text)) > 0',
     "predicate.list.all(a, size(predicate.text.split('')) > 0)",
-  ])('%#', async (expression) => {
-    expect(await judge(await scanned(predicate), attested('vuln', expression))).toMatchObject({
-      outcome: 'condition-failed',
-      reason: expect.stringMatching(/expressionCost|ran for more than/),
-    });
-  });
+  ])('on a large value: %#', expectOverBudget);
 
   test('and a pattern that would backtrack simply does not match', async () => {
     expect(await outcome(await scanned(predicate), attested('vuln', "!predicate.text.matches('^(a+)+$')"))).toBe(
