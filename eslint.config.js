@@ -12,9 +12,10 @@ const SHARED = ['support', 'parse', 'concurrency', 'network'];
 const MAY_IMPORT = {
   service: 'routes telemetry admission verify logins cloud cluster policy receipts registry tls image'.split(' '),
   routes: ['admission', 'tls'],
-  telemetry: ['admission'],
+  telemetry: ['admission', 'image'],
   admission: ['verify', 'logins', 'policy', 'image'],
   audit: ['verify', 'logins', 'cluster', 'policy', 'registry', 'image'],
+  status: ['audit', 'verify', 'cluster', 'policy'],
   inspect: ['verify', 'registry', 'signature', 'image'],
   convert: ['policy', 'signature', 'image'],
   manifests: ['image'],

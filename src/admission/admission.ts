@@ -1,20 +1,33 @@
 // Turns an admission request into a response. It never throws: on any error /validate refuses and /mutate admits.
 import { within } from '../concurrency/timing.ts';
 import type { Keychain } from '../logins/keychain.ts';
+import type { Assurance } from '../image/assurance.ts';
+import { anyPodSpecPath, type CustomWorkload } from '../image/custom-workloads.ts';
 import { toUndecided, UndecidedError } from '../image/verdict.ts';
-import { type ImageUse, isPlaceholder, podSpecPath, pullIdentity, type PullIdentity } from '../image/workload.ts';
+import { type ImageUse, isPlaceholder, pullIdentity, type PullIdentity } from '../image/workload.ts';
 import { dig } from '../parse/values.ts';
+import type { BreakGlass } from '../policy/break-glass.ts';
 import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
 import { InputError } from '../support/errors.ts';
 import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
 import type { Finding } from '../verify/finding.ts';
 import type { Verifier } from '../verify/verifier.ts';
+import { admitLease, type BreakGlassGate } from './break-glass-gate.ts';
 import { changedImages } from './changed-images.ts';
+import { enforcementChangeOf, type LostEnforcement } from './lost-enforcement.ts';
+import { nearMissOf } from './near-miss.ts';
 import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
-import { toResponse } from './response.ts';
-import { allowResponse, type AdmissionRequest, type AdmissionResponse, denyResponse } from './wire.ts';
+import { assurancesOf, toResponse } from './response.ts';
+import {
+  allowResponse,
+  type AdmissionRequest,
+  type AdmissionResponse,
+  denyResponse,
+  fitWarnings,
+  isForPod,
+} from './wire.ts';
 
 export interface AdmissionOptions {
   readonly verifier: Verifier;
@@ -25,6 +38,10 @@ export interface AdmissionOptions {
   readonly addsPins: boolean;
   /** Whether /validate refuses a Pod with an image that /mutate should have pinned to a digest, but did not. */
   readonly demandsPins: () => boolean;
+  /** Unset if break-glass is turned off. */
+  readonly breakGlass?: (BreakGlassGate & { entriesFor(namespace: string): readonly BreakGlass[] }) | undefined;
+  /** By default, the known kinds. */
+  readonly customWorkloads?: readonly CustomWorkload[];
 }
 
 /** One call from the API server, and what came of it. */
@@ -33,10 +50,14 @@ export interface Review {
   readonly request: AdmissionRequest;
   readonly response: AdmissionResponse;
   readonly findings: readonly Finding[];
+  /** For a Pod that /validate admits: the assurance of each of its new images. */
+  readonly assurances?: readonly Assurance[] | undefined;
+  /** Set if the request is admitted, and makes a cluster policy stop enforcing. */
+  readonly loss?: LostEnforcement | undefined;
 }
 
 /** The response to a request, and the findings (one verdict per image and policy) that led to it. */
-type Decision = Pick<Review, 'response' | 'findings'>;
+type Decision = Omit<Review, 'route' | 'request'>;
 
 const MIRROR_POD_ANNOTATION = 'kubernetes.io/config.mirror';
 const PROBE_LABEL = 'countersign.dev/probe';
@@ -59,8 +80,8 @@ export class Admission {
     const deadline = performance.now() + timeoutMs;
     try {
       const decision = route === 'validate' ? this.#validate(request, deadline) : this.#mutate(request, deadline);
-      const { response, findings } = await decision;
-      return { route, request, response, findings };
+      const { response, findings, assurances, loss } = await decision;
+      return { route, request, response, findings, assurances, loss };
     } catch (error) {
       // /mutate only adds digests to images, so it can admit on an error: /validate will hit the same one and refuse.
       const response = route === 'mutate' ? allowResponse(request.uid) : refusalFor(request.uid, error);
@@ -69,27 +90,51 @@ export class Admission {
   }
 
   async #validate(request: AdmissionRequest, deadline: number): Promise<Decision> {
-    const { uid, operation, group, kind, namespace, object } = request;
+    const { uid, operation, group, kind, object } = request;
+    if (group === '' && kind === 'ConfigMap') return this.#validateConfigMap(request, deadline);
     if (operation === 'DELETE' || operation === 'CONNECT') return withoutFindings(allowResponse(uid));
     if (kind === '') throw new InputError('the request names no kind');
     // The activation probe (cluster/webhooks/activation.ts). A denial proves that the API server reached a replica.
     if (group === '' && kind === 'Event' && dig(object, 'metadata', 'labels', PROBE_LABEL) !== undefined)
       return withoutFindings(denyResponse(uid, 'Countersign is answering'));
-    if (group === '' && kind === 'ConfigMap')
-      return withoutFindings(await admitConfigMap(this.#options.policyGate, request, deadline - performance.now()));
+    if (group === 'coordination.k8s.io' && kind === 'Lease')
+      return withoutFindings(await admitLease(this.#options.breakGlass, request));
+    return this.#validateImages(request, deadline);
+  }
 
-    const uses = changedImages(request);
+  async #validateConfigMap(request: AdmissionRequest, deadline: number): Promise<Decision> {
+    const { policyGate } = this.#options;
+    const response =
+      request.operation === 'DELETE'
+        ? allowResponse(request.uid)
+        : await admitConfigMap(policyGate, request, deadline - performance.now());
+    if (!response.allowed) return withoutFindings(response);
+    const change = await within(
+      enforcementChangeOf(policyGate, request),
+      deadline - performance.now(),
+      () => undefined,
+    );
+    const warnings = [change?.warning, nearMissOf(request, policyGate.ownNamespace), ...(response.warnings ?? [])];
+    const fitted = fitWarnings(warnings.filter((each) => each !== undefined));
+    return { response: { ...response, warnings: fitted }, findings: [], loss: change?.loss };
+  }
+
+  async #validateImages(request: AdmissionRequest, deadline: number): Promise<Decision> {
+    const { uid, namespace } = request;
+    const uses = changedImages(request, this.#options.customWorkloads);
     if (uses.length === 0) return withoutFindings(allowResponse(uid));
     const demandsPins = this.#options.demandsPins();
     const policies = await this.#policiesFor(namespace, deadline);
     const judged = await this.#verifyAll(request, uses, policies, { deadline, willBePinned: demandsPins });
-    const findings = demandsPins && kind === 'Pod' ? refuseUnpinned(judged, namespace) : judged;
-    return { response: toResponse(uid, uses, findings), findings };
+    const findings = demandsPins && isForPod(request) ? refuseUnpinned(judged, namespace) : judged;
+    const response = toResponse(uid, uses, findings);
+    const assurances = response.allowed && isForPod(request) ? assurancesOf(uses, findings) : undefined;
+    return { response, findings, assurances };
   }
 
   async #mutate(request: AdmissionRequest, deadline: number): Promise<Decision> {
-    const { uid, operation, group, kind, namespace, object } = request;
-    const isPod = group === '' && kind === 'Pod' && (operation === 'CREATE' || operation === 'UPDATE');
+    const { uid, operation, namespace, object } = request;
+    const isPod = isForPod(request) && (operation === 'CREATE' || operation === 'UPDATE');
     // A mirror pod only reflects a static pod that a kubelet already runs, so adding a digest would misreport its
     // image.
     const isMirror = dig(object, 'metadata', 'annotations', MIRROR_POD_ANNOTATION) !== undefined;
@@ -103,7 +148,7 @@ export class Admission {
     const enforcing = policies.filter(({ mode }) => mode === 'enforce');
     const findings = await this.#verifyAll(request, uses, enforcing, { deadline, willBePinned: true });
     const pins = choosePins(uses, findings, namespace);
-    const hidden = hiddenByPins(policies, pins, namespace);
+    const hidden = hiddenByPins(policies, pins, namespace, this.#options.breakGlass?.entriesFor(namespace));
     const response = { ...toResponse(uid, uses, hidden), ...toPatch(new Map([...kept, ...pins])) };
     return { response, findings: [...findings, ...hidden] };
   }
@@ -121,14 +166,16 @@ export class Admission {
     policies: readonly PolicyInForce[],
     { deadline, willBePinned }: { deadline: number; willBePinned: boolean },
   ): Promise<Finding[]> {
-    const { verifier, keychainFor } = this.#options;
+    const { verifier, keychainFor, breakGlass, customWorkloads } = this.#options;
     const timeoutMs = deadline - performance.now();
     let logins: Promise<Keychain> | undefined;
-    const keychain = (): Promise<Keychain> =>
-      (logins ??= keychainFor(pullIdentity(namespace, dig(object, ...(podSpecPath(group, kind) ?? [])))));
+    const podSpec = (): unknown => dig(object, ...(anyPodSpecPath({ group, kind }, customWorkloads) ?? []));
+    const keychain = (): Promise<Keychain> => (logins ??= keychainFor(pullIdentity(namespace, podSpec())));
     const options = {
       namespace,
+      breakGlass: breakGlass?.entriesFor(namespace),
       keychain,
+      logsDigest: true,
       willBePinned,
       dryRun,
       timeoutMs,

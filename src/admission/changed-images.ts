@@ -1,19 +1,20 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type ImageUse, imageUses, podSpecPath } from '../image/workload.ts';
+import { anyPodSpecPath, type CustomWorkload } from '../image/custom-workloads.ts';
+import { type ImageUse, imageUses } from '../image/workload.ts';
 import { dig, isObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
-import type { AdmissionRequest } from './wire.ts';
+import { type AdmissionRequest, isForPod } from './wire.ts';
 
 /**
  * Returns the images that a request would start. Throws if the object is malformed or has too many images. The chart's
  * `matchConditions` mirror this logic, so change them together.
  */
-export function changedImages(request: AdmissionRequest): ImageUse[] {
-  const specPath = podSpecPath(request.group, request.kind);
+export function changedImages(request: AdmissionRequest, custom?: readonly CustomWorkload[]): ImageUse[] {
+  const specPath = anyPodSpecPath(request, custom);
   if (!specPath) return [];
   if (!isObject(request.object)) throw new InputError('the request carries no object');
-  const uses = request.kind === 'Pod' ? changedInPod(request) : changedInTemplate(request, specPath);
+  const uses = isForPod(request) ? changedInPod(request) : changedInTemplate(request, specPath);
   if (uses.length > LIMITS.imagesPerPod) throw new PastLimitError('imagesPerPod', 'the number of images');
   return uses;
 }

@@ -3,6 +3,7 @@
 import { parseImage, pinnedSpelling } from '../image/reference.ts';
 import { deny } from '../image/verdict.ts';
 import { type ImageUse, podImagePointer } from '../image/workload.ts';
+import type { BreakGlass } from '../policy/break-glass.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import { isExemptFromPin } from '../policy/scopes.ts';
 import { type Finding, toFinding } from '../verify/finding.ts';
@@ -74,12 +75,17 @@ export function toPatch(pins: Pins): Pick<AdmissionResponse, 'patch' | 'patchTyp
  * /validate sees only `repo:tag@digest`, which passes if `repo@digest` does, so `tagNotIn` never fails there. Without
  * this, such a rule would report nothing in warn mode, and then refuse pods in /mutate once it is enforced.
  */
-export function hiddenByPins(policies: readonly PolicyInForce[], pins: Pins, namespace: string): Finding[] {
+export function hiddenByPins(
+  policies: readonly PolicyInForce[],
+  pins: Pins,
+  namespace: string,
+  breakGlass?: readonly BreakGlass[],
+): Finding[] {
   const spellings = new Map([...pins].map(([{ image }, pinned]) => [image, pinned]));
   return policies.flatMap((policy) => {
     if (!policy.valid || policy.mode === 'enforce') return [];
     return [...spellings].flatMap(([image, pinned]) => {
-      const denial = denialAsWritten({ image, policy, namespace });
+      const denial = denialAsWritten({ image, policy, namespace, breakGlass });
       return denial && !denialAsWritten({ image: pinned, policy, namespace }) ? toFinding(image, policy, denial) : [];
     });
   });

@@ -1,9 +1,9 @@
-import { kindOf } from '../image/verdict.ts';
+import type { Assurance } from '../image/assurance.ts';
 import type { ImageUse } from '../image/workload.ts';
 import type { Mode } from '../policy/policy.ts';
 import { LIMITS } from '../support/limits.ts';
 import { listSome, plural, quote } from '../support/text.ts';
-import { describeFinding, type Finding } from '../verify/finding.ts';
+import { assuranceOf, describeFinding, type Finding, isAdmittedOnError } from '../verify/finding.ts';
 import { allowResponse, type AdmissionResponse, fitWarnings, denyResponse } from './wire.ts';
 
 const MAX_LISTED = 50;
@@ -16,27 +16,61 @@ const MAX_ANNOTATION_LENGTH = 8192;
 export function effectOf(finding: Finding): Mode | 'none' {
   const { policy } = finding;
   if (finding.verdict === 'allow') return 'none';
-  const isTolerated =
-    finding.verdict === 'error' && kindOf(finding) === 'outage' && policy.valid && policy.onError === 'allow';
-  return isTolerated && policy.mode === 'enforce' ? 'warn' : policy.mode;
+  return isAdmittedOnError(finding, policy) && policy.mode === 'enforce' ? 'warn' : policy.mode;
 }
 
 export function toResponse(uid: string, uses: readonly ImageUse[], findings: readonly Finding[]): AdmissionResponse {
-  if (findings.every((each) => each.verdict === 'allow' && each.staleSince === undefined)) return allowResponse(uid);
+  if (findings.every(needsNoRemark)) return allowResponse(uid);
   const messages = (effect: Mode): string[] =>
     findings.filter((finding) => effectOf(finding) === effect).map((finding) => describeUses(finding, uses));
   const enforced = messages('enforce');
   const warned = messages('warn');
   const audited = messages('audit');
-  const stale = [...new Set(findings.flatMap((finding) => describeFallback(finding) ?? []))];
-  const annotations = Object.entries({ warn: warned, audit: audited, stale })
+  const remarks = (describe: (finding: Finding) => string | undefined): string[] => [
+    ...new Set(findings.flatMap((finding) => describe(finding) ?? [])),
+  ];
+  const stale = remarks(describeFallback);
+  const breakGlass = remarks(describeBreakGlass);
+  const bans = remarks(describeWarning);
+  const annotations = Object.entries({ warn: warned, audit: audited, stale, 'break-glass': breakGlass, bans })
     .filter(([, { length }]) => length > 0)
     .map(([key, list]): [string, string] => [key, list.join(' ').slice(0, MAX_ANNOTATION_LENGTH).toWellFormed()]);
   return {
     ...(enforced.length > 0 ? denyResponse(uid, listSome(enforced, LIMITS.imagesPerPod, '\n')) : allowResponse(uid)),
-    warnings: fitWarnings([...warned, ...stale]),
+    warnings: fitWarnings([...breakGlass, ...warned, ...stale, ...bans]),
     auditAnnotations: annotations.length > 0 ? Object.fromEntries(annotations) : undefined,
   };
+}
+
+/**
+ * Returns the assurance of each distinct image of an admitted request. A policy that only records or warns does not
+ * lower it. An image that no policy allowed, or that `onError` admitted, is `unchecked`.
+ */
+export function assurancesOf(uses: readonly ImageUse[], findings: readonly Finding[]): Assurance[] {
+  return [...new Set(uses.map(({ image }) => image))].map((image) => {
+    const counts = (each: Finding): boolean => each.verdict === 'allow' || each.policy.mode === 'enforce';
+    return assuranceOf(findings.filter((each) => each.image === image && counts(each))) ?? 'unchecked';
+  });
+}
+
+/** Returns the name of the break-glass that admitted the image, if one did. */
+export function breakGlassOf(finding: Finding): string | undefined {
+  return finding.verdict === 'allow' && finding.waiver?.kind === 'break-glass' ? finding.waiver.name : undefined;
+}
+
+function needsNoRemark(finding: Finding): boolean {
+  const { verdict, staleSince, warning } = finding;
+  return (
+    verdict === 'allow' && staleSince === undefined && warning === undefined && breakGlassOf(finding) === undefined
+  );
+}
+
+function describeBreakGlass(finding: Finding): string | undefined {
+  return breakGlassOf(finding) === undefined ? undefined : `image ${quote(finding.image)}: ${finding.reason}`;
+}
+
+function describeWarning({ image, policy, warning }: Finding): string | undefined {
+  return warning === undefined || policy.mode === 'audit' ? undefined : `image ${quote(image)}: ${warning}`;
 }
 
 function describeFallback(finding: Finding): string | undefined {

@@ -11,6 +11,8 @@ export interface AdmissionRequest {
   readonly namespace: string;
   readonly name: string;
   readonly user: string;
+  /** The user's groups and other attributes, as the API server sent them. */
+  readonly userInfo?: unknown;
   readonly dryRun: boolean;
   readonly object: unknown;
   readonly oldObject: unknown;
@@ -54,9 +56,10 @@ export function readReview(review: unknown): AdmissionRequest {
     namespace: text(request.namespace) || text(metadata.namespace),
     name: text(request.name) || text(metadata.name) || text(metadata.generateName),
     user: text(record(request.userInfo).username),
+    userInfo: request.userInfo,
     dryRun: request.dryRun === true,
     object: request.object,
-    oldObject: request.operation === 'UPDATE' ? request.oldObject : undefined,
+    oldObject: request.operation === 'UPDATE' || request.operation === 'DELETE' ? request.oldObject : undefined,
   };
 }
 
@@ -67,6 +70,10 @@ export function readReview(review: unknown): AdmissionRequest {
 export function readReviewStart(start: string): AdmissionRequest | undefined {
   const review = tryParseJson(`${start.split(',"object":', 1).join('')}}}`);
   return digString(review, 'request', 'uid') ? readReview(review) : undefined;
+}
+
+export function isForPod({ group, kind }: AdmissionRequest): boolean {
+  return group === '' && kind === 'Pod';
 }
 
 export function allowResponse(uid: string): AdmissionResponse {

@@ -3,12 +3,16 @@ import type { Keychain } from '../logins/keychain.ts';
 import { parseImage } from '../image/reference.ts';
 import { toUndecided } from '../image/verdict.ts';
 import type { PullIdentity } from '../image/workload.ts';
+import type { BreakGlass } from '../policy/break-glass.ts';
 import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-set.ts';
+import type { Policy } from '../policy/policy.ts';
+import type { SignatureRequirement } from '../policy/requirement.ts';
 import type { RegistryClient } from '../registry/client.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { type Finding, toFinding } from '../verify/finding.ts';
-import { callerOf, type Query } from '../verify/query.ts';
+import { type Finding, isBan, toFinding } from '../verify/finding.ts';
+import { callerOf, type Query, type QueryOptions } from '../verify/query.ts';
 import { readingsOf } from '../verify/rules/name.ts';
+import type { Signers } from '../verify/search/every-signer.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import type { Workload, WorkloadImage } from './collect/workloads.ts';
 
@@ -28,6 +32,9 @@ export interface AuditOptions {
    * the result.
    */
   readonly renewals?: readonly WorkloadImage[] | undefined;
+  readonly breakGlass?: readonly BreakGlass[];
+  /** Set to list every signer of each image. See `Verifier.everySignerOf` for `extra`. */
+  readonly signerSearch?: { readonly extra: readonly SignatureRequirement[] | undefined };
   readonly onProgress: (done: number, total: number) => void;
 }
 
@@ -44,16 +51,45 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     JSON.stringify([image, runningDigest, mayBeCopy, identity]),
   );
   const findingsByKey = new Map<string, Promise<Finding>>();
+  const signersByKey = new Map<string, Promise<Signers[] | undefined>>();
   const judged = new Map<WorkloadImage, readonly Finding[]>();
+  const renewals = new Set(options.renewals);
+
+  /** Adds the image's signers. A running pod and its template usually share one search. */
+  const withSigners = async (finding: Finding, queryOptions: QueryOptions, keychain: Keychain): Promise<Finding> => {
+    const { image, policy, verdict, digest = queryOptions.runningDigest } = finding;
+    const isWaived = verdict === 'allow' && finding.assurance === 'waived';
+    const key = JSON.stringify([
+      policy.name,
+      keychain.id,
+      image,
+      digest,
+      verdict,
+      isWaived,
+      searchesIndex(options, queryOptions),
+    ]);
+    const everySigner = await getOrCreate(signersByKey, key, () => signersOf(options, finding, queryOptions));
+    return { ...finding, everySigner };
+  };
 
   /** Verifies an image once per policy and set of credentials. Errors are memoised too. */
   const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
     const keychain = await options.keychainFor(each.identity);
+    const queryOptions = queryOptionsOf(options, each, keychain);
     const dependsOnNamespace =
-      options.writesReceipts || !policy.valid || policy.exceptions.some(({ namespaces }) => namespaces);
+      options.writesReceipts ||
+      queryOptions.breakGlass.length > 0 ||
+      !policy.valid ||
+      policy.exceptions.some(({ namespaces }) => namespaces);
+    // A group has its reported images first, so it is a renewal only if all of them are.
+    const listsSigners = options.signerSearch !== undefined && !renewals.has(each);
     const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
-    const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy]);
-    return getOrCreate(findingsByKey, key, () => verifyWorkloadImage(options, each, policy, keychain));
+    const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy, listsSigners]);
+    return getOrCreate(findingsByKey, key, async () => {
+      const finding = await verifyWorkloadImage(options, each, policy, queryOptions);
+      const { runningDigest } = each;
+      return listsSigners ? withSigners(finding, { ...queryOptions, runningDigest }, keychain) : finding;
+    });
   };
 
   let done = 0;
@@ -67,19 +103,50 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
     for (const each of same) judged.set(each, found);
     options.onProgress(++done, groups.size);
   });
-  for (const each of options.renewals ?? []) judged.delete(each);
+  for (const each of renewals) judged.delete(each);
   return judged;
 }
 
-async function verifyWorkloadImage(
-  { verifier, registry, timeoutMs }: AuditOptions,
-  { image, runningDigest, mayBeCopy, identity: { namespace } }: WorkloadImage,
-  policy: PolicyInForce,
+async function signersOf(
+  options: AuditOptions,
+  finding: Finding,
+  queryOptions: QueryOptions,
+): Promise<Signers[] | undefined> {
+  const { verifier, registry, signerSearch } = options;
+  const { image, policy } = finding;
+  const found = await verifier.everySignerOf(finding, queryOptions, signerSearch?.extra);
+  if (!found || !policy.valid || !searchesIndex(options, queryOptions)) return found;
+  const query = { ...queryOptions, image, policy };
+  const index = await enclosingIndex(registry, query, queryOptions.runningDigest ?? '').catch(() => undefined);
+  if (index === undefined) return found;
+  return [
+    ...found,
+    ...((await verifier.everySignerOf({ ...finding, digest: index }, queryOptions, signerSearch?.extra)) ?? []),
+  ];
+}
+
+/** The search for one signer also reads the index around a running image, since a runtime may report its platform. */
+function searchesIndex({ signerSearch }: AuditOptions, { runningDigest }: QueryOptions): boolean {
+  return signerSearch?.extra !== undefined && runningDigest !== undefined;
+}
+
+function queryOptionsOf(
+  { timeoutMs, breakGlass = [] }: AuditOptions,
+  { identity: { namespace } }: WorkloadImage,
   keychain: Keychain,
+): QueryOptions & { breakGlass: BreakGlass[] } {
+  const own = breakGlass.filter((each) => each.namespace === namespace);
+  return { namespace, timeoutMs, breakGlass: own, keychain: () => Promise.resolve(keychain) };
+}
+
+async function verifyWorkloadImage(
+  { verifier, registry }: AuditOptions,
+  { image, runningDigest, mayBeCopy }: WorkloadImage,
+  policy: PolicyInForce,
+  options: QueryOptions,
 ): Promise<Finding> {
-  const options = { namespace, timeoutMs, keychain: () => Promise.resolve(keychain) };
   const finding = await verifier.verify(image, policy, { ...options, runningDigest });
-  if (runningDigest === undefined || finding.digest === undefined || !policy.valid || image.includes('@'))
+  if (runningDigest === undefined || !policy.valid || image.includes('@') || !restsOnDigest(finding, policy))
     return finding;
 
   // The running digest came only from the pod's status, where a runtime may report a digest other than the one that it
@@ -88,12 +155,21 @@ async function verifyWorkloadImage(
   const isAllowed = finding.verdict === 'allow';
   if (!isAllowed && finding.code !== 'rejected' && mayBeCopy && (await isDigestMissing(registry, query, runningDigest)))
     return verifier.verify(image, policy, options);
-  const mayBeBanned = policy.scopes.digests.has(parseImage(image).name);
-  if (finding.verdict === 'error' || (isAllowed && !mayBeBanned)) return finding;
+  if (finding.verdict === 'error' || (isAllowed && !mayBeBanned(policy, image))) return finding;
   const index = await enclosingIndex(registry, query, runningDigest).catch(() => undefined);
   if (index === undefined) return finding;
   const throughIndex = await verifier.verify(image, policy, { ...options, runningDigest: index });
-  return isAllowed || throughIndex.verdict === 'allow' ? throughIndex : finding;
+  return isAllowed || throughIndex.verdict === 'allow' || isBan(throughIndex) ? throughIndex : finding;
+}
+
+/** True if another digest for the same running image could change the verdict. Nothing overturns a ban. */
+function restsOnDigest(finding: Finding, policy: Policy): boolean {
+  if (isBan(finding)) return false;
+  return finding.digest !== undefined || (finding.verdict === 'allow' && mayBeBanned(policy, finding.image));
+}
+
+function mayBeBanned({ bans, scopes }: Policy, image: string): boolean {
+  return bans.size > 0 || scopes.digests.has(parseImage(image).name);
 }
 
 /**

@@ -17,14 +17,16 @@ export function listOption(flags: string, description: string): Option {
   ]);
 }
 
+export function parseDurationArgument(value: string): number {
+  try {
+    return parseDuration(value);
+  } catch (error) {
+    throw new InvalidArgumentError(messageOf(error));
+  }
+}
+
 export function durationOption(name: string, description: string, byDefault: string): Option {
-  const parse = (value: string): number => {
-    try {
-      return value === 'off' ? 0 : parseDuration(value);
-    } catch (error) {
-      throw new InvalidArgumentError(messageOf(error));
-    }
-  };
+  const parse = (value: string): number => (value === 'off' ? 0 : parseDurationArgument(value));
   return option(`${name} <duration>`, description).argParser(parse).default(parse(byDefault), byDefault);
 }
 
@@ -38,6 +40,11 @@ export function integerOption(flags: string, description: string, least: number,
 export function outputOption(...formats: string[]): Option {
   return option('-o, --output <format>', 'how to print the result').choices(formats).default('text');
 }
+
+export const kubeconfig = (): Option => option('--kubeconfig <file>', 'the cluster to use');
+export const ownNamespace = (): Option =>
+  option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
+export const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 
 export function addLoginOptions(command: Command): Command {
   return command

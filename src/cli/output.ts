@@ -5,6 +5,8 @@ import type { ImageReport } from '../verify/report.ts';
 
 export const EXIT = { allow: 0, deny: 1, usage: 2, error: 3 } as const;
 export type ExitCode = (typeof EXIT)[keyof typeof EXIT];
+/** Takes the exit code of the command that ran. */
+export type Finish = (code: ExitCode) => void;
 
 const COLOURS = { allow: 'green', deny: 'red', error: 'yellow' } as const;
 

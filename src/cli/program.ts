@@ -7,28 +7,32 @@ import type { ConvertFlags } from './commands/convert.ts';
 import type { InspectFlags } from './commands/inspect.ts';
 import type { CheckFlags, ImportFlags } from './commands/policy.ts';
 import type { VerifyFlags } from './commands/verify.ts';
+import { addBreakGlass, addStatus } from './incident-commands.ts';
 import {
   addLoginOptions,
   addTufOptions,
   durationOption,
+  examples,
   integerOption,
+  kubeconfig,
   listOption,
   option,
   outputOption,
+  ownNamespace,
+  parseDurationArgument,
   tidyEnvironment,
 } from './options.ts';
-import type { ExitCode } from './output.ts';
-
-type Finish = (code: ExitCode) => void;
+import type { Finish } from './output.ts';
 
 const POLICY_PATH = 'a policy directory, a policy file or a ConfigMap manifest; repeatable';
 const EXIT_CODES =
   '\nExit status: 0 all allowed, 1 something denied, 2 bad usage or invalid policy, 3 could not decide.';
 
-const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
-const kubeconfig = (): Option => option('--kubeconfig <file>', 'the cluster to use');
-const ownNamespace = (): Option =>
-  option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
+const customWorkload = (): Option =>
+  listOption(
+    '--custom-workload <kind>',
+    'also judge this kind, written GROUP/VERSION/KIND/RESOURCE=TEMPLATE.PATH; repeatable',
+  );
 const pullSecret = (): Option =>
   listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
 const receipts = (): Option =>
@@ -53,11 +57,13 @@ export function createProgram(finish: Finish): Command {
       examples(
         'countersign policy import /etc/containers > policy.yaml',
         'countersign audit --policy policy.yaml',
+        'countersign status',
         'countersign inspect registry.example.com/team/app:1.0',
         'countersign verify --policy /etc/containers registry.example.com/team/app:1.0',
       ),
     );
-  for (const add of [addServe, addVerify, addInspect, addAudit, addPolicy]) add(program, finish);
+  for (const add of [addServe, addVerify, addInspect, addAudit, addStatus, addBreakGlass, addPolicy])
+    add(program, finish);
   for (const parent of [program, ...program.commands])
     parent.hook('preSubcommand', (_, command) => tidyEnvironment(command, process.env));
   return program;
@@ -103,6 +109,20 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(staleTtl())
     .addOption(receipts())
     .addOption(option('--audit-status <name>', 'export the result that the audit leaves in this ConfigMap'))
+    .addOption(
+      durationOption(
+        '--break-glass',
+        "honour break-glass for at most this long; needs the chart's webhook for it",
+        'off',
+      ),
+    )
+    .addOption(
+      option(
+        '--enforcement-record <name>',
+        'remember which policies enforce in this ConfigMap, to notice a loss after a restart',
+      ),
+    )
+    .addOption(customWorkload())
     .addOption(
       integerOption('--cache-mib <size>', 'memory for cached tags and verdicts', 1, 65536).default(DEFAULTS.cacheMib),
     )
@@ -201,6 +221,20 @@ function addAudit(program: Command, finish: Finish): void {
       listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)"),
     )
     .addOption(pullSecret())
+    .addOption(
+      option(
+        '--break-glass <duration>',
+        "the replicas' limit on a break-glass (default: each counts in full)",
+      ).argParser(parseDurationArgument),
+    )
+    .addOption(customWorkload())
+    .addOption(
+      option('--signed-by <signer>', "show only what this signer signed: its ID, or its public key's file").conflicts([
+        'policyReports',
+        'events',
+        'auditStatus',
+      ]),
+    )
     .addOption(outputOption('text', 'json', 'html'))
     .addOption(option('--cluster-name <name>', "what the report calls the cluster (default: the kubeconfig's name)"))
     .addOption(
@@ -221,8 +255,11 @@ function addAudit(program: Command, finish: Finish): void {
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
-      examples('countersign audit', 'countersign audit --policy candidate.yaml --output html > audit.html') +
-        `\n${EXIT_CODES}`,
+      examples(
+        'countersign audit',
+        'countersign audit --signed-by leaked.pub',
+        'countersign audit --policy candidate.yaml --output html > audit.html',
+      ) + `\n${EXIT_CODES}`,
     )
     .action(async (flags: AuditFlags) => finish(await (await import('./commands/audit.ts')).audit(flags)));
 }

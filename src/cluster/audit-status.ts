@@ -1,5 +1,6 @@
 // The audit job exits before Prometheus could scrape it. It writes its result to a ConfigMap instead, which the
 // replicas watch and export as metrics.
+import { isObject, tryParseJson } from '../parse/values.ts';
 import type { Log } from '../support/log.ts';
 import { type KubeApi, resourcePath } from './api.ts';
 import type { ConfigMap } from './objects.ts';
@@ -15,6 +16,8 @@ export interface AuditStatus {
    */
   readonly lapsed: number;
   readonly undecided: number;
+  /** How many workloads were verified, waived and so on. Unset until an audit of a release after 0.2.0 has finished. */
+  readonly coverage?: Readonly<Record<string, number>> | undefined;
 }
 
 /** Identifies the ConfigMap that holds the result of the latest audit. */
@@ -31,7 +34,7 @@ interface Place {
  */
 export async function writeAuditStatus(
   { api, namespace, name }: Place,
-  counts?: Pick<AuditStatus, 'lapsed' | 'undecided'>,
+  counts?: Pick<AuditStatus, 'lapsed' | 'undecided' | 'coverage'>,
   hasFailed = counts === undefined,
 ): Promise<void> {
   const resource = resourcePath('/api/v1', namespace, 'configmaps', name);
@@ -43,6 +46,7 @@ export async function writeAuditStatus(
     // workloads denied last time are among those that this audit could not judge.
     lapsed: String(Math.max(counts.lapsed, Math.min(lapsedBefore, counts.lapsed + counts.undecided))),
     undecided: String(counts.undecided),
+    ...(counts.coverage && { coverage: JSON.stringify(counts.coverage) }),
   };
   const data = { failed: String(hasFailed), ...finished };
   if (existing)
@@ -57,6 +61,23 @@ export async function writeAuditStatus(
     });
 }
 
+/** Reads the status ConfigMap. `otherwiseFinishedAt` is used if it has no readable time. */
+export function readAuditStatus({ data = {}, metadata }: ConfigMap, otherwiseFinishedAt: number): AuditStatus {
+  const { failed, finishedAt = metadata?.creationTimestamp, lapsed, undecided } = data;
+  const coverage = tryParseJson(data.coverage ?? '');
+  return {
+    hasFailed: failed === 'true',
+    finishedAt: Date.parse(finishedAt ?? '') || otherwiseFinishedAt,
+    lapsed: Number(lapsed) || 0,
+    undecided: Number(undecided) || 0,
+    coverage: isObject(coverage)
+      ? Object.fromEntries(
+          Object.entries(coverage).filter((each): each is [string, number] => typeof each[1] === 'number'),
+        )
+      : undefined,
+  };
+}
+
 /**
  * Watches the status ConfigMap, and returns a getter for the latest status. Until the ConfigMap exists, `finishedAt` is
  * the time at which the watch started.
@@ -64,14 +85,7 @@ export async function writeAuditStatus(
 export function watchAuditStatus({ api, namespace, name }: Place, log: Log, signal: AbortSignal): () => AuditStatus {
   let status: AuditStatus = { hasFailed: false, finishedAt: Date.now(), lapsed: 0, undecided: 0 };
   const onChange = (key: string, configMap: ConfigMap): void => {
-    if (key !== `${namespace}/${name}`) return;
-    const { failed, finishedAt = configMap.metadata?.creationTimestamp, lapsed, undecided } = configMap.data ?? {};
-    status = {
-      hasFailed: failed === 'true',
-      finishedAt: Date.parse(finishedAt ?? '') || status.finishedAt,
-      lapsed: Number(lapsed) || 0,
-      undecided: Number(undecided) || 0,
-    };
+    if (key === `${namespace}/${name}`) status = readAuditStatus(configMap, status.finishedAt);
   };
   const resource = resourcePath('/api/v1', namespace, 'configmaps');
   new SupervisedWatch({

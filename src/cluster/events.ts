@@ -1,4 +1,6 @@
 import { sha256 } from '../support/bytes.ts';
+import { messageOf } from '../support/errors.ts';
+import type { Log } from '../support/log.ts';
 import { isConflict, type KubeApi, resourcePath } from './api.ts';
 import type { KubeEvent } from './objects.ts';
 
@@ -36,5 +38,13 @@ export async function raiseWarning(api: KubeApi, { about, reason, message, occas
   };
   await api.call(resourcePath('/api/v1', namespace, 'events'), { method: 'POST', body }).catch((error: unknown) => {
     if (!isConflict(error)) throw error;
+  });
+}
+
+/** Like `raiseWarning`, for a caller that must not wait for the API server. A failure is logged. */
+export function raiseWarningInBackground(api: KubeApi, log: Log, warning: Warning): void {
+  raiseWarning(api, warning).catch((error: unknown) => {
+    const { namespace, name } = warning.about;
+    log.warn({ about: `${namespace}/${name}`, problem: messageOf(error) }, 'cannot raise an Event');
   });
 }

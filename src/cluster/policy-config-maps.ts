@@ -2,10 +2,9 @@ import { objectKey } from '../parse/values.ts';
 import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
-import { messageOf } from '../support/errors.ts';
 import type { Log } from '../support/log.ts';
 import type { KubeApi } from './api.ts';
-import { raiseWarning } from './events.ts';
+import { raiseWarningInBackground } from './events.ts';
 import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
@@ -27,10 +26,10 @@ export const POLICY_LIST = {
 
 /** Converts a ConfigMap to a policy source: a cluster policy in Countersign's namespace, else a namespace policy. */
 export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: string): PolicySource {
-  const namespace = configMap?.metadata?.namespace ?? '';
+  const { namespace = '', uid, resourceVersion } = configMap?.metadata ?? {};
   const scope = namespace === ownNamespace ? undefined : namespace;
   try {
-    return configMapSource(configMap, scope);
+    return { ...configMapSource(configMap, scope), origin: { uid, resourceVersion } };
   } catch {
     // Return an unreadable ConfigMap as one with no files, which compiles to an invalid policy. Throwing would let one
     // bad object stop the watch.
@@ -59,13 +58,11 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
         const retry = loaded.isUnfinished ? ' Countersign keeps trying to load it.' : '';
         const effect = inForce.valid ? 'The last good version stays in force.' : 'It denies wherever it applies.';
         const about = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion };
-        raiseWarning(api, {
+        raiseWarningInBackground(api, log, {
           about,
           reason: 'InvalidPolicy',
           message: `${effect}${retry} ${loaded.problem}`,
           occasion: resourceVersion ?? '',
-        }).catch((error: unknown) => {
-          log.warn({ policy: key, problem: messageOf(error) }, 'cannot raise an Event');
         });
       },
     });

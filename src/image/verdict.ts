@@ -1,6 +1,7 @@
 // "Denied" and "could not decide" are different types, and neither can be mistaken for an allow.
 import { messageOf } from '../support/errors.ts';
 import { type LimitName, PastLimitError } from '../support/limits.ts';
+import type { Assurance, SignerRecord } from './assurance.ts';
 
 /** The default remedy for each denial code, used when a denial brings no more specific advice. */
 const DENIAL_REMEDIES = {
@@ -77,6 +78,13 @@ interface Details {
   readonly scope?: string | undefined;
   /** Set when the verdict depended on the digest, and so holds for that digest alone. */
   readonly digest?: string | undefined;
+  /**
+   * The image's digest, if it was looked up although the verdict does not depend on it, as for a waived image. It is
+   * reported, and never used as a pin.
+   */
+  readonly seenDigest?: string | undefined;
+  /** Something that the user must be told although it does not refuse the image: that bans could not be checked. */
+  readonly warning?: string | undefined;
   /** Set on an allow that came from a receipt: when the image was last verified against the registry. */
   readonly staleSince?: number | undefined;
   /**
@@ -107,6 +115,11 @@ export interface Allow extends Details {
    * receipt.
    */
   readonly readsClock?: boolean | undefined;
+  readonly assurance: Assurance;
+  /** Set if the image is waived: the exception or break-glass that admitted it. */
+  readonly waiver?: Waiver | undefined;
+  /** The signers of the accepted signatures. Empty if a receipt stood in, since a receipt does not record them. */
+  readonly signedBy: readonly SignerRecord[];
   /** The signers' names, for messages. */
   readonly signers: readonly string[];
   /** For `atLeast`: each set of signer IDs that satisfies the requirement by itself. */
@@ -115,6 +128,10 @@ export interface Allow extends Details {
   readonly incomplete?: Undecided | undefined;
 }
 
+/** A policy exception, by its position in the policy's `exceptions`, or a break-glass, by the name of its Lease. */
+export type Waiver =
+  { readonly kind: 'exception'; readonly index: number } | { readonly kind: 'break-glass'; readonly name: string };
+
 /** The policy was applied, and it says no. */
 export interface Denial extends Details {
   readonly verdict: 'deny';
@@ -122,6 +139,10 @@ export interface Denial extends Details {
   readonly reason: string;
   readonly remedy: string;
   readonly stage: number;
+  /** True if the image is denied by its digest, through `bans` or a `reject` scope. Signing it would not help. */
+  readonly isBan?: boolean | undefined;
+  /** On the denial of one signature whose cryptography verified: who made it. */
+  readonly refusedSigner?: SignerRecord | undefined;
 }
 
 /**
@@ -186,7 +207,7 @@ export interface Undecided extends Details, KindFlags {
 /** The result of every check: of one signature, one requirement, one digest or one image. It is plain data. */
 export type Verdict = Allow | Denial | Undecided;
 
-const NOBODY = { signers: [], signerSets: [[]] } as const;
+const NOBODY = { assurance: 'unchecked', signedBy: [], signers: [], signerSets: [[]] } as const;
 
 export function allow(reason = 'the scope asks for no signature', validUntil = Infinity): Allow {
   return { verdict: 'allow', reason, validUntil, ...NOBODY };

@@ -16,3 +16,9 @@ export function parseDuration(text: string): number {
   }
   return terms.reduce((sum, [, amount, unit = '']) => sum + Number(amount) * (UNIT_MS[unit] ?? 0), 0);
 }
+
+/** Formats a duration in the largest of hours, minutes and seconds that gives a whole number, such as `90m`. */
+export function formatDuration(ms: number): string {
+  const unit = ['h', 'm'].find((each) => ms % (UNIT_MS[each] ?? 1) === 0) ?? 's';
+  return `${ms / (UNIT_MS[unit] ?? 1)}${unit}`;
+}

@@ -1,6 +1,7 @@
 import type { Platform } from '../image/platform.ts';
 import type { Repository } from '../image/reference.ts';
 import type { KeyRef } from './keys/key-ref.ts';
+import type { Origin } from './read/source.ts';
 import type { Requirement } from './requirement.ts';
 
 export type Mode = 'enforce' | 'warn' | 'audit';
@@ -48,6 +49,10 @@ export interface Exception extends ImageSelection {
   readonly reason?: string | undefined;
 }
 
+export interface Ban {
+  readonly reason?: string | undefined;
+}
+
 export interface RegistryAuthority {
   /** Unset for a CA that is trusted for every host. */
   readonly host?: string | undefined;
@@ -55,6 +60,8 @@ export interface RegistryAuthority {
 }
 
 export interface Settings extends Placement {
+  /** The builds that may not run under any name, by digest. */
+  readonly bans: ReadonlyMap<string, Ban>;
   readonly exceptions: readonly Exception[];
   readonly pinExceptions: readonly ImageSelection[];
   readonly onError: 'deny' | 'allow';
@@ -84,6 +91,8 @@ export interface Policy extends Settings {
   readonly valid: true;
   /** A hash that changes whenever any input of the policy changes. */
   readonly id: string;
+  /** Set for a policy that was read from the cluster. */
+  readonly origin?: Origin | undefined;
   readonly name: string;
   readonly namespace?: string | undefined;
   /** True for the Helm chart's default policy, which applies only until a real policy is installed. */
@@ -121,6 +130,11 @@ export interface InvalidPolicy extends Placement {
 }
 
 export type LoadedPolicy = Policy | InvalidPolicy;
+
+/** Returns a short hash of a policy's name and files, by which logs and `countersign status` name this version of it. */
+export function versionOf({ id }: Policy): string {
+  return Buffer.from(id, 'base64url').toString('hex', 0, 6);
+}
 
 /**
  * Returns the stand-in for a policy that did not finish compiling. Its settings are unknown, so it enforces in every

@@ -30,6 +30,10 @@ export function isReferenceRule(requirement: Requirement): requirement is Refere
   return REFERENCE_RULES.some((type) => type === requirement.type);
 }
 
+export function isSignatureRequirement(requirement: Requirement): requirement is SignatureRequirement {
+  return !isReferenceRule(requirement) && requirement.type !== 'nonRootUser' && needsOf(requirement).parts.length === 0;
+}
+
 /**
  * What a requirement depends on, in terms that are the same for all kinds. Cache keys, the policy hash in each receipt
  * (a saved record that the image was allowed) and the limits on namespace policies are all derived from this, so a
@@ -135,4 +139,16 @@ export function needsNoRegistry(requirement: Requirement): boolean {
   return flatten([requirement]).every(
     (each) => isReferenceRule(each) || each.type === 'anyOf' || each.type === 'allOf',
   );
+}
+
+/** Returns how many of a requirement's nested parts must pass. */
+export function partsNeeded(requirement: Requirement): number {
+  if (requirement.type === 'atLeast') return requirement.count;
+  return requirement.type === 'anyOf' ? 1 : needsOf(requirement).parts.length;
+}
+
+/** True if no image can meet the requirement without some signature or attestation. */
+export function demandsSignature(requirement: Requirement): boolean {
+  if (isSignatureRequirement(requirement)) return true;
+  return needsOf(requirement).parts.filter((part) => !demandsSignature(part)).length < partsNeeded(requirement);
 }

@@ -37,7 +37,7 @@ export class RegistryClient {
   readonly #services: RegistryServices;
   readonly #tokens: Tokens;
 
-  constructor(options: HttpOptions = {}) {
+  constructor(options: HttpOptions & Partial<Pick<RegistryServices, 'mutableMs'>> = {}) {
     const http = new HttpClient(options);
     this.#tokens = new Tokens(http);
     const fetched = new LoadingCache<Fetched>({
@@ -49,7 +49,13 @@ export class RegistryClient {
       maxSize: 8 * 2 ** 20,
       sizeCalculation: ({ length }) => 150 + length,
     });
-    this.#services = { http, api: new RegistryApi(http, this.#tokens), fetched, manifests };
+    this.#services = {
+      http,
+      api: new RegistryApi(http, this.#tokens),
+      fetched,
+      manifests,
+      mutableMs: options.mutableMs,
+    };
   }
 
   get cacheStats(): Record<string, CacheStats> {

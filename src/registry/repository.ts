@@ -37,6 +37,8 @@ export interface RegistryServices {
   readonly fetched: LoadingCache<Fetched>;
   /** The last bytes served for each manifest. An entry is reused only after a HEAD request confirms it. */
   readonly manifests: LRUCache<string, string>;
+  /** Replaces `MUTABLE_MS`. */
+  readonly mutableMs?: number | undefined;
 }
 
 /** The TTL of content that can change, such as a list of signatures. It only lets concurrent checks share a fetch. */
@@ -53,6 +55,11 @@ export class RemoteRepository {
     this.services = services;
     this.caller = caller;
     this.endpoint = endpoint;
+  }
+
+  /** The TTL of content that can change. */
+  get mutableMs(): number {
+    return this.services.mutableMs ?? MUTABLE_MS;
   }
 
   request(request: ApiRequest): Promise<HttpResponse> {
@@ -158,7 +165,7 @@ export class RemoteRepository {
   listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
     return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
       const bytes = await this.#manifestBytes(tagOrDigest);
-      const freshMs = bytes && tagOrDigest.includes(':') ? IMMUTABLE_MS : MUTABLE_MS;
+      const freshMs = bytes && tagOrDigest.includes(':') ? IMMUTABLE_MS : this.mutableMs;
       return {
         value: bytes && parseListing(bytes, `the manifest ${tagOrDigest}`, key),
         bytes: 2 * (bytes?.length ?? 0),

@@ -30,6 +30,11 @@ const LONGEST_TIMEOUT_S = 30;
 const ROUNDING_MARGIN_MS = 1250;
 const LAST_WRITE_MS = 1000;
 const START_BYTES = 65_536;
+/**
+ * Break-glass has a path of its own because release 0.2.0 admits any Lease on /validate. During an upgrade, its replicas
+ * answer 404 here, and the API server then refuses the Lease.
+ */
+const ROUTES = { '/validate': 'validate', '/validate-break-glass': 'validate', '/mutate': 'mutate' } as const;
 
 /**
  * Returns the time budget for a review, from the `timeout` query parameter. It subtracts a margin, because the API
@@ -67,8 +72,8 @@ export class Webhook {
       onProtoPoisoning: 'ignore',
       onConstructorPoisoning: 'ignore',
     });
-    for (const route of ['validate', 'mutate'] as const) {
-      this.app.post<{ Querystring: { timeout?: unknown } }>(`/${route}`, ({ body, query }, reply) =>
+    for (const [path, route] of Object.entries(ROUTES)) {
+      this.app.post<{ Querystring: { timeout?: unknown } }>(path, ({ body, query }, reply) =>
         this.#handleReview(route, body, query.timeout, reply),
       );
     }

@@ -21,6 +21,10 @@ export interface ServeFlags extends ClusterFlags, LoginFlags, TlsFlags, TufFlags
   readonly keyRefresh: number;
   readonly receipts?: string;
   readonly auditStatus?: string;
+  /** The longest break-glass, in milliseconds. 0 turns break-glass off. */
+  readonly breakGlass?: number;
+  readonly enforcementRecord?: string;
+  readonly customWorkload?: string[];
   readonly workers?: number;
   readonly shutdownDelay: number;
   readonly logLevel: string;

@@ -2,14 +2,18 @@ import { Admission, type Review } from '../admission/admission.ts';
 import { ownLogins } from '../logins/cloud-identity.ts';
 import { KubeApi } from '../cluster/api.ts';
 import { type AuditStatus, watchAuditStatus } from '../cluster/audit-status.ts';
+import { EnforcementRecord } from '../cluster/enforcement-record.ts';
 import { ReceiptConfigMaps } from '../cluster/receipt-config-maps.ts';
 import { Activation } from '../cluster/webhooks/activation.ts';
 import { within } from '../concurrency/timing.ts';
+import { customWorkloadsWith } from '../image/custom-workloads.ts';
 import { chainKeychains, type Keychain } from '../logins/keychain.ts';
+import { isOpen } from '../policy/break-glass.ts';
+import { exceptionsEndingSoon } from '../policy/ending-exceptions.ts';
 import type { PolicyProvider } from '../policy/in-force/policy-set.ts';
 import { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import { nextKeyExpiry } from '../policy/keys/key-expiry.ts';
-import type { LoadedPolicy, Policy } from '../policy/policy.ts';
+import { type LoadedPolicy, type Policy, versionOf } from '../policy/policy.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { watchPolicyPath } from '../policy/read/watch-disk.ts';
 import { Ledger } from '../receipts/ledger.ts';
@@ -26,8 +30,10 @@ import { type Certificate, expiryOf } from '../tls/files.ts';
 import { PublicRoot } from '../verify/public-root.ts';
 import { Verifier } from '../verify/verifier.ts';
 import { WorkerPool } from '../verify/workers/pool.ts';
+import { BreakGlassWatch } from './break-glass-watch.ts';
 import { cloudTools } from './cloud-tools.ts';
 import { type ClusterLink, linkCluster } from './cluster-link.ts';
+import { EnforcementWatch } from './enforcement-watch.ts';
 import type { ServeFlags } from './flags.ts';
 import { keepKeysFresh, keyRefsInForce, stateOfKey } from './key-refresh.ts';
 import { listen } from './listen.ts';
@@ -44,6 +50,8 @@ const RECEIPT_WAIT_MS = 5000;
  * receipt. A receipt is usable without that list, so a hanging registry must not delay the final write of receipts.
  */
 const MEMBERS_WAIT_MS = 1000;
+/** How long startup waits to read the break-glass entries. Until they are read, none admits anything. */
+const BREAK_GLASS_WAIT_MS = 5000;
 
 /** The running webhook: every part of `serve`, wired together. */
 export class Service {
@@ -57,11 +65,13 @@ export class Service {
   readonly #registry: RegistryClient;
   readonly #verifier: Verifier;
   readonly #activePolicies: ActivePolicies;
+  readonly #enforcement: EnforcementWatch;
   readonly #ledger: Ledger | undefined;
   readonly #ops = createOpsServer(this.#metrics.registry, () => this.#whyNotReady());
   #webhook: Webhook | undefined;
   #cluster: ClusterLink | undefined;
   #activation: Activation | undefined;
+  #breakGlass: BreakGlassWatch | undefined;
   #receipts: ReceiptConfigMaps | undefined;
   #auditStatus: (() => AuditStatus) | undefined;
   #certificateExpiry: number | undefined;
@@ -74,6 +84,8 @@ export class Service {
     this.#workers = new WorkerPool(flags.workers);
     this.#activePolicies = new ActivePolicies(this.#compile);
     this.#activePolicies.prepare = (policy) => this.#readNewKeys(policy);
+    this.#enforcement = new EnforcementWatch(log, () => this.#cluster?.api);
+    this.#activePolicies.onClusterChange = (policies) => this.#enforcement.update(policies);
     this.#registry = new RegistryClient({
       requestTimeoutMs: flags.registryTimeout || undefined,
       certsDir: flags.certsDir,
@@ -97,6 +109,7 @@ export class Service {
       cache,
     });
     this.#exposeReadings(droppedLogLines);
+    this.#exposeProtection();
   }
 
   /** Resolves once the webhook listens, which needs a certificate. The probe endpoints are served before that. */
@@ -110,16 +123,7 @@ export class Service {
     for (const path of flags.policy ?? []) await watchPolicyPath(path, watching);
     if (flags.kubeconfig !== undefined || !flags.policy) this.#cluster = await linkCluster(flags, watching);
     if (flags.activateWebhooks) this.#activation = this.#createActivation();
-    const synced = Promise.all([this.#cluster?.synced, this.#activation?.synced, this.#followConfigMaps()]).then(
-      async () => {
-        // Readiness waits for one attempt to fetch each remote key that a cluster policy names. The fetch need not
-        // succeed, so that a KMS outage cannot block startup.
-        await Promise.all(
-          activePolicies.clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)),
-        );
-        this.#isSynced = true;
-      },
-    );
+    const synced = this.#sync();
     keepKeysFresh({
       remoteKeys: this.#cloud.remoteKeys,
       store: activePolicies,
@@ -136,6 +140,7 @@ export class Service {
       onReview: (review: Review, milliseconds: number): void => {
         logReview(log, review, milliseconds);
         this.#metrics.countReview(review, milliseconds);
+        this.#breakGlass?.noteUses(review);
       },
     };
     const created = Promise.withResolvers<Webhook>();
@@ -166,6 +171,25 @@ export class Service {
     await Promise.all([this.#ops.close(), this.#workers.close(), this.#registry.close()]);
   }
 
+  /** Starts the remaining watches, and resolves once the replica has all that it needs to judge a pod. */
+  #sync(): Promise<void> {
+    const { synced: policies } = this.#cluster ?? {};
+    const read = Promise.all([policies, this.#activation?.synced, this.#followConfigMaps(), this.#followBreakGlass()]);
+    return read.then(async () => {
+      // Readiness waits for one attempt to fetch each remote key that a cluster policy names. The fetch need not
+      // succeed, so that a KMS outage cannot block startup.
+      const { clusterPolicies } = this.#activePolicies;
+      await Promise.all(clusterPolicies.map(async (policy) => policy.valid && this.#readNewKeys(policy)));
+      this.#isSynced = true;
+      if (this.#enforcement.enforcing.length === 0) this.#log.warn({}, 'no cluster policy enforces');
+      const { enforcementRecord } = this.#flags;
+      if (this.#cluster && enforcementRecord !== undefined)
+        void this.#enforcement.resume(
+          new EnforcementRecord(this.#cluster.api, this.#cluster.ownNamespace, enforcementRecord),
+        );
+    });
+  }
+
   readonly #compile = (source: PolicySource): Promise<LoadedPolicy> => this.#workers.compilePolicy(source);
 
   #readNewKeys(policy: Policy): Promise<unknown> | undefined {
@@ -177,7 +201,12 @@ export class Service {
   readonly #onPolicyLoaded = (loaded: LoadedPolicy, inForce: LoadedPolicy): void => {
     const policy = loaded.name;
     if (loaded.valid) {
-      this.#log.info({ policy, mode: loaded.mode, warnings: loaded.warnings }, 'policy loaded');
+      const { origin, mode, warnings } = loaded;
+      const policyVersion = versionOf(loaded);
+      this.#log.info(
+        { policy, policyVersion, resourceVersion: origin?.resourceVersion, mode, warnings },
+        'policy loaded',
+      );
       return;
     }
     this.#metrics.countPolicyError(loaded);
@@ -213,6 +242,8 @@ export class Service {
       // mutating webhook's rules, so that /mutate is not called.
       addsPins: pin || this.#activation !== undefined,
       demandsPins: () => this.#activation?.pinsEveryPod ?? pin,
+      breakGlass: this.#breakGlass,
+      customWorkloads: customWorkloadsWith(this.#flags.customWorkload),
     });
   }
 
@@ -228,6 +259,23 @@ export class Service {
     if (receipts === undefined || !this.#ledger) return undefined;
     this.#receipts = new ReceiptConfigMaps({ api, namespace, name: receipts }, this.#ledger);
     return within(this.#receipts.start(log, signal), RECEIPT_WAIT_MS, () => undefined);
+  }
+
+  #followBreakGlass(): Promise<undefined> | undefined {
+    const { breakGlass: maxMs } = this.#flags;
+    if (!maxMs) return undefined;
+    if (!this.#cluster) throw new InputError('--break-glass needs a cluster');
+    const { api, ownNamespace } = this.#cluster;
+    const guardedSince = (): number => this.#activation?.registeredAt ?? -Infinity;
+    this.#breakGlass = new BreakGlassWatch({
+      api,
+      ownNamespace,
+      maxMs,
+      guardedSince,
+      log: this.#log,
+      signal: this.#stop.signal,
+    });
+    return within(this.#breakGlass.synced, BREAK_GLASS_WAIT_MS, () => undefined);
   }
 
   #createActivation(): Activation {
@@ -247,6 +295,19 @@ export class Service {
 
   #usesPublicRoot(): boolean {
     return this.#activePolicies.policies.some((policy) => policy.valid && policy.usesPublicRoot);
+  }
+
+  #exposeProtection(): void {
+    this.#metrics.exposeProtection({
+      enforcingPolicies: () => (this.#isSynced ? this.#enforcement.enforcing.length : undefined),
+      isPolicyMissing: () => this.#enforcement.isPolicyMissing,
+      enforcementLosses: () => this.#enforcement.losses,
+      openBreakGlass: () => this.#breakGlass?.entries.filter(isOpen),
+      breakGlassCounts: () => this.#breakGlass?.counts,
+      endingExceptions: () =>
+        this.#activePolicies.policies.map((policy) => ({ policy, count: exceptionsEndingSoon(policy).length })),
+      auditCoverage: () => this.#auditStatus?.().coverage,
+    });
   }
 
   #exposeReadings(droppedLogLines: () => number): void {

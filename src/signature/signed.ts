@@ -13,6 +13,8 @@ export interface NotationSigner {
   readonly awsProfileVersion: string | undefined;
   readonly identity: CertificateIdentity;
   readonly description: string;
+  /** See `idOfNotationSigner`. */
+  readonly id: string;
 }
 
 export type Signer =

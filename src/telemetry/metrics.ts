@@ -1,6 +1,8 @@
 import { collectDefaultMetrics, Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { Review } from '../admission/admission.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
+import { ASSURANCES } from '../image/assurance.ts';
+import { printable } from '../support/text.ts';
 
 /** Callbacks that run at each scrape. A metric whose callback returns undefined is omitted. */
 export interface Readings {
@@ -18,6 +20,17 @@ export interface Readings {
   readonly keyExpiries: () => { policy: NamedPolicy; expiresAt: number }[];
 }
 
+/** What protects the cluster, and what is let through. The callbacks run at each scrape. */
+export interface ProtectionReadings {
+  readonly enforcingPolicies: () => number | undefined;
+  readonly isPolicyMissing: () => boolean;
+  readonly enforcementLosses: () => Record<string, number>;
+  readonly openBreakGlass: () => readonly { namespace: string; reason: string }[] | undefined;
+  readonly breakGlassCounts: () => Record<string, number> | undefined;
+  readonly endingExceptions: () => { policy: NamedPolicy; count: number }[];
+  readonly auditCoverage: () => Readonly<Record<string, number>> | undefined;
+}
+
 interface NamedPolicy {
   readonly name: string;
   readonly namespace?: string | undefined;
@@ -26,11 +39,12 @@ interface NamedPolicy {
 type Sample = readonly [labels: Record<string, string>, value: number | undefined];
 
 const MAX_POLICY_LABELS = 100;
+const MAX_BREAK_GLASS_LABELS = 20;
 const SECONDS = [0.0005, 0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30];
 
 /**
- * Prometheus metrics. Label cardinality is bounded: no label holds an image, host or namespace, and all namespace
- * policies share one value.
+ * Prometheus metrics. Label cardinality is bounded: no label holds an image or host, and all namespace policies share
+ * one value. Only the series of open break-glass entries name a namespace, and there are at most `MAX_BREAK_GLASS_LABELS`.
  */
 export class Metrics {
   readonly registry = new Registry();
@@ -41,6 +55,10 @@ export class Metrics {
     'mode',
     'policy',
   ]);
+  readonly #admittedImages = this.#counter('admitted_images_total', 'Images of admitted Pods, by assurance', [
+    'assurance',
+  ]);
+  readonly #missedBanChecks = this.#counter('ban_checks_failed_total', 'Allows whose look-up for bans failed', []);
   readonly #policyErrors = this.#counter('policy_errors_total', 'Versions of policies that did not load', ['policy']);
   readonly #admissions = this.#histogram('admission_duration_seconds', 'Time to answer a review', ['route', 'allowed']);
   readonly #registryRequests = this.#histogram(
@@ -51,13 +69,17 @@ export class Metrics {
 
   constructor() {
     collectDefaultMetrics({ register: this.registry, eventLoopMonitoringPrecision: 100 });
+    // A series must exist before its first event, or Prometheus's increase() misses that event.
+    for (const assurance of ASSURANCES) this.#admittedImages.inc({ assurance }, 0);
   }
 
-  countReview({ route, response, findings }: Review, milliseconds: number): void {
+  countReview({ route, request, response, findings, assurances = [] }: Review, milliseconds: number): void {
     this.#admissions.observe({ route, allowed: String(response.allowed) }, milliseconds / 1000);
-    for (const { policy, verdict, code } of findings) {
+    for (const assurance of assurances) if (!request.dryRun) this.#admittedImages.inc({ assurance });
+    for (const { policy, verdict, code, warning } of findings) {
       // /validate evaluates the enforcing policies again, so counting them here would count them twice.
       if (route === 'mutate' && policy.mode === 'enforce') continue;
+      if (warning !== undefined) this.#missedBanChecks.inc();
       this.#decisions.inc({
         verdict,
         code: code ?? '',
@@ -165,6 +187,47 @@ export class Metrics {
     );
     single('certificate_expiry_seconds', 'Time until the serving certificate expires', () =>
       secondsUntil(readings.certificateExpiry()),
+    );
+  }
+
+  exposeProtection(readings: ProtectionReadings): void {
+    const byLabel = (label: string, counts: Readonly<Record<string, number>> = {}): Sample[] =>
+      Object.entries(counts).map(([value, count]) => [{ [label]: value }, count]);
+    this.#sampled(Gauge, ['enforcing_policies', 'Cluster policies in enforce mode'], [], () => [
+      [{}, readings.enforcingPolicies()],
+    ]);
+    this.#sampled(
+      Counter,
+      ['enforcement_losses_total', 'Times that a cluster policy stopped enforcing'],
+      ['cause'],
+      () => byLabel('cause', readings.enforcementLosses()),
+    );
+    this.#sampled(Gauge, ['enforcing_policy_missing', 'Whether nothing enforces because a policy has gone'], [], () => [
+      [{}, Number(readings.isPolicyMissing())],
+    ]);
+    this.#sampled(Gauge, ['break_glass_open', 'Break-glass entries that are open'], [], () => [
+      [{}, readings.openBreakGlass()?.length],
+    ]);
+    // The label is not `namespace`, which Prometheus gives to the namespace of the scraped pod.
+    this.#sampled(Gauge, ['break_glass_info', 'Where and why a break-glass is open'], ['for_namespace', 'reason'], () =>
+      (readings.openBreakGlass() ?? [])
+        .slice(0, MAX_BREAK_GLASS_LABELS)
+        .map(({ namespace, reason }) => [{ for_namespace: namespace, reason: printable(reason) }, 1]),
+    );
+    this.#sampled(
+      Counter,
+      ['break_glass_total', 'Break-glass entries opened, and requests that used one'],
+      ['event'],
+      () => byLabel('event', readings.breakGlassCounts()),
+    );
+    this.#sampled(Gauge, ['exceptions_ending', 'Exceptions that lapse within seven days'], ['policy'], () =>
+      [...Map.groupBy(readings.endingExceptions(), ({ policy }) => this.#labelOf(policy))].map(([policy, own]) => [
+        { policy },
+        own.reduce((sum, { count }) => sum + count, 0),
+      ]),
+    );
+    this.#sampled(Gauge, ['audit_workloads', 'Workloads in the last audit, by coverage'], ['coverage'], () =>
+      byLabel('coverage', readings.auditCoverage()),
     );
   }
 

@@ -2,18 +2,10 @@ import type { Review } from '../admission/admission.ts';
 import type { Log } from '../support/log.ts';
 
 /** Logs one line for a review. It holds names and verdicts, and no other content of the object. */
-export function logReview(log: Log, { route, request, response, findings }: Review, milliseconds: number): void {
+export function logReview(log: Log, { route, request, response, findings, loss }: Review, milliseconds: number): void {
   const { uid, operation, kind, namespace, name, user, dryRun } = request;
-  const images = findings.map(({ image, policy, verdict, code, digest, reason, staleSince }) => ({
-    image: image.length > 600 ? image.slice(0, 600) : image,
-    digest,
-    policy: policy.name,
-    mode: policy.mode,
-    verdict,
-    code,
-    reason,
-    staleSince: staleSince && new Date(staleSince).toISOString(),
-  }));
+  if (loss && !dryRun) log.warn({ ...loss, user, uid }, 'a user stops a cluster policy from enforcing');
+  const images = findings.map(fieldsOf);
   const problem = findings.length === 0 ? response.status?.message : undefined;
   const pinned = response.patch === undefined ? undefined : true;
   const ms = Math.round(milliseconds * 100) / 100;
@@ -35,4 +27,23 @@ export function logReview(log: Log, { route, request, response, findings }: Revi
     },
     'decision',
   );
+}
+
+function fieldsOf(finding: Review['findings'][number]): object {
+  const { image, policy, verdict, code, digest, seenDigest, reason, warning, staleSince } = finding;
+  const allow = finding.verdict === 'allow' ? finding : undefined;
+  return {
+    image: image.length > 600 ? image.slice(0, 600) : image,
+    digest: digest ?? seenDigest,
+    policy: policy.name,
+    policyVersion: policy.valid ? policy.version : undefined,
+    mode: policy.mode,
+    verdict,
+    code,
+    assurance: allow?.assurance,
+    signers: allow?.assurance === 'verified' ? allow.signedBy.map(({ id }) => id) : undefined,
+    reason,
+    warning,
+    staleSince: staleSince && new Date(staleSince).toISOString(),
+  };
 }

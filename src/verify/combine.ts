@@ -1,6 +1,7 @@
 // Combines verdicts. When all checks must pass, a denial outranks an error. When any one is enough, an error outranks a
 // denial.
 import { within } from '../concurrency/timing.ts';
+import { uniqueSigners } from '../image/assurance.ts';
 import {
   allow,
   type Allow,
@@ -64,6 +65,8 @@ export function mergeAllows(allows: readonly Allow[]): Allow {
   const validUntil = Math.min(...allows.map((each) => each.validUntil));
   return {
     ...allow(signers.length > 0 ? `signed by ${listSome(signers)}` : undefined, validUntil),
+    assurance: allows.some((each) => each.assurance === 'verified') ? 'verified' : 'unchecked',
+    signedBy: uniqueSigners(allows.flatMap((each) => (each.assurance === 'verified' ? each.signedBy : []))),
     signers,
     signerSets: allows.flatMap((each) => each.signerSets),
     readsClock: allows.some((each) => each.readsClock),

@@ -17,6 +17,8 @@
 // - failed because the API server did not return a pull Secret.
 // Every other lookup keeps its live result. So a rejected login refuses the image, although it voids no receipt.
 //
+// It never lifts a ban: verifier.ts applies bans to the result, with the digests that the receipt records.
+//
 // It is VALID ONLY while the requirements, keys and mirrors are those that earned it (its *basis*). It resolves a tag
 // only for a pod that is pinned to that digest, since the node could otherwise pull another image.
 //
@@ -41,6 +43,8 @@ import {
   type Undecided,
   type Verdict,
 } from '../image/verdict.ts';
+import { demandsSignature } from '../policy/requirement.ts';
+import { findScope } from '../policy/scopes.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { compact, type Receipt, shortIdOf, slotOf } from '../receipts/receipt.ts';
 import type { Location } from '../registry/client.ts';
@@ -129,7 +133,19 @@ export class OldAllows implements RegistryLookups {
     const receipt = this.find(reference, digest);
     if (!receipt || !mayStandIn(receipt, live)) return Promise.resolve((live?.result ?? NO_RECEIPT) as Verdict);
     this.used.verdicts.add(receipt);
-    return Promise.resolve({ ...allow('a receipt stands in', receipt.validUntil), digest });
+    const { scopes } = this.#query.policy;
+    const { requirements } = scopes.digests.get(reference.name)?.get(digest) ?? findScope(scopes, reference);
+    // A receipt does not record how the image passed, so it counts as verified only if there was no other way.
+    const assurance = requirements.some(demandsSignature) ? 'verified' : 'unchecked';
+    return Promise.resolve({ ...allow('a receipt stands in', receipt.validUntil), assurance, digest });
+  }
+
+  /** Returns the shortened digests of the manifests inside an image, if one of its receipts lists them. */
+  membersOf(reference: Reference, digest: string): Receipt['members'] {
+    const writtenTag = /:([^:/@]+)@/.exec(this.#query.image)?.[1];
+    return [reference.tag, writtenTag, undefined]
+      .map((tag) => this.#ledger.find(this.#slotOf({ ...reference, tag }, digest)))
+      .find((old) => old?.digest === digest && old.members)?.members;
   }
 
   /**
@@ -219,10 +235,7 @@ export class OldAllows implements RegistryLookups {
   #knownMembers(reference: Reference, digest: string): Receipt['members'] {
     const location = this.#observed.get(lookupKey(reference, undefined))?.result;
     if (location && 'endpoint' in location && location.isSingleImage) return [];
-    const writtenTag = /:([^:/@]+)@/.exec(this.#query.image)?.[1];
-    return [reference, { ...reference, tag: writtenTag }]
-      .map((spelling) => this.#ledger.find(this.#slotOf(spelling, digest)))
-      .find((old) => old?.digest === digest && old.members)?.members;
+    return this.membersOf(reference, digest);
   }
 
   // Methods that invalidate receipts

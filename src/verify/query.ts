@@ -1,11 +1,14 @@
 import type { Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
+import type { BreakGlass } from '../policy/break-glass.ts';
 import type { EffectivePolicy } from '../policy/in-force/policy-set.ts';
 import { isExemptFromPin } from '../policy/scopes.ts';
 import type { Caller } from '../registry/caller.ts';
 
 export interface QueryOptions {
   readonly namespace?: string | undefined;
+  /** The break-glass entries for `namespace`. Those that have ended admit nothing, and are named in a refusal. */
+  readonly breakGlass?: readonly BreakGlass[] | undefined;
   /**
    * Returns the registry logins. Not called if the image's name alone decides the verdict. Otherwise it is called even
    * when the registry's results are cached.
@@ -22,6 +25,8 @@ export interface QueryOptions {
   readonly patienceMs?: number;
   /** Whether the pod will be pinned to the digest that was verified, unless `pinExceptions` exempts it. */
   readonly willBePinned?: boolean;
+  /** True to look up the digest of a waived image for the decision log, although its verdict does not need it. */
+  readonly logsDigest?: boolean;
   /** True for a dry run, which writes no receipt. */
   readonly dryRun?: boolean;
   /** For the audit: the digest that a running container has. It is verified in place of the tag's current digest. */
@@ -36,7 +41,7 @@ export interface Query extends QueryOptions {
 }
 
 /** The fields of `Query` that are enough to judge an image by its name, with no registry request. */
-export type OfflineQuery = Pick<Query, 'image' | 'policy' | 'namespace'>;
+export type OfflineQuery = Pick<Query, 'image' | 'policy' | 'namespace' | 'breakGlass'>;
 
 export function isWrittenWithDigest({ image }: OfflineQuery): boolean {
   return image.includes('@');

@@ -21,6 +21,8 @@ export interface Tools {
   readonly askAwsSigner: (question: AwsSignerQuestion) => Promise<string[]>;
   /** True to record each step in the verdict, for `--explain`. */
   readonly explain?: boolean | undefined;
+  /** Called with the verdict on each signature that is examined. */
+  readonly onSignature?: (requirement: SignatureRequirement, verdict: Verdict) => void;
 }
 
 /** The state of one verification: one digest under one name, and the registry or mirror that serves it. */

@@ -1,26 +1,34 @@
 // Adds caching, the timeout and the fallback on receipts (saved records that an image was allowed) to the rules in
 // rules/image.ts. The rules run against the registry first. If that is slow or does not allow, they run again against
-// the receipts. old-allows.ts says when a receipt may be used.
+// the receipts. old-allows.ts says when a receipt may be used. Bans come last, so that they outrank all of that.
 import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
 import { parseImage, type Reference, referencesOf } from '../image/reference.ts';
 import { type Allow, deny, toUndecided, type Undecided, UndecidedError, type Verdict } from '../image/verdict.ts';
+import { ANONYMOUS } from '../logins/keychain.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import type { InvalidPolicy } from '../policy/policy.ts';
+import type { SignatureRequirement } from '../policy/requirement.ts';
+import { printable } from '../support/text.ts';
+import { BanCheck } from './ban-check.ts';
 import { LiveLookups } from './caching/live-lookups.ts';
 import { type Judged, RepeatedFindings } from './caching/repeated-findings.ts';
 import { type CacheSettings, LookupCaches } from './caching/lookup-caches.ts';
-import { type Finding, toFinding } from './finding.ts';
+import { type Finding, isBan, toFinding } from './finding.ts';
 import { OldAllows } from './old-allows.ts';
 import type { Query, QueryOptions } from './query.ts';
-import { verifyImage } from './rules/image.ts';
+import { describeLapse } from './rules/exceptions.ts';
+import { readImage, verifyImage } from './rules/image.ts';
 import { readingsOf, unwaivableIfNameFails } from './rules/name.ts';
+import { findEverySigner, type Signers } from './search/every-signer.ts';
 import type { Tools } from './target.ts';
 
 export interface VerifierOptions extends Tools {
   readonly cache?: Partial<CacheSettings>;
 }
+
+type Decision = Omit<Judged, 'finding'> & { readonly verdict: Verdict };
 
 export class Verifier {
   readonly #tools: Tools;
@@ -43,7 +51,12 @@ export class Verifier {
       const { stats } = this.#caches[name];
       return { ...stats, hit: stats.hit + this.#repeated.hits[name], stale: this.#fallbackCounts[name] };
     };
-    return { tags: statsOf('tags'), verdicts: statsOf('verdicts'), ...this.#tools.registry.cacheStats };
+    return {
+      tags: statsOf('tags'),
+      verdicts: statsOf('verdicts'),
+      members: this.#caches.members.stats,
+      ...this.#tools.registry.cacheStats,
+    };
   }
 
   get backlog(): number {
@@ -68,12 +81,57 @@ export class Verifier {
     }
   }
 
+  /**
+   * Lists everyone who signed the image of `finding`, under each of its full names, which takes a second search. An image
+   * whose signatures were not needed is searched only if `extra` is given: requirements that recognise a signer whom the
+   * policy may not name. Returns undefined if there was no search.
+   */
+  async everySignerOf(
+    finding: Finding,
+    options: QueryOptions,
+    extra?: readonly SignatureRequirement[],
+  ): Promise<Signers[] | undefined> {
+    const { image, policy } = finding;
+    const written = readImage(image);
+    const wasSearched = finding.verdict === 'allow' ? finding.assurance === 'verified' : finding.digest !== undefined;
+    if (!policy.valid || 'verdict' in written || finding.verdict === 'error' || !(wasSearched || extra))
+      return undefined;
+    const query = { ...options, image, policy };
+    const digest = written.digest ?? finding.digest ?? finding.seenDigest ?? options.runningDigest;
+    return Promise.all(
+      readingsOf(query, written).map((reference) => findEverySigner(query, { reference, digest, extra }, this.#tools)),
+    );
+  }
+
   async #judge(query: Query): Promise<Judged> {
-    const { image, policy, timeoutMs = Infinity } = query;
-    const { ledger, standsIn } = this.#caches;
-    const startedAt = monotonicNow();
+    const { image, policy } = query;
+    const written = readImage(image);
+    if ('verdict' in written)
+      return { finding: toFinding(image, policy, written), steadyUntil: Infinity, keychainId: undefined };
+
+    const { ledger } = this.#caches;
     const oldAllows = ledger && new OldAllows(ledger, query, this.#tools);
-    const fallback = standsIn ? oldAllows : undefined;
+    // A pod whose pull Secrets cannot be used is still checked against the bans, as far as no login allows.
+    const banQuery = { ...query, keychain: () => query.keychain().catch(() => ANONYMOUS) };
+    const lookups = new LiveLookups(banQuery, this.#caches, this.#tools, oldAllows && { oldAllows, onSlow: undefined });
+    const bans = new BanCheck(query, written, { lookups, oldAllows, registry: this.#tools.registry });
+    const banned = Promise.withResolvers<Decision>();
+    bans.start((verdict) => banned.resolve({ verdict, steadyUntil: Infinity, keychainId: undefined }));
+
+    const decision = await Promise.race([this.#decide(query, oldAllows), banned.promise]);
+    const verdict = withLapse(await bans.apply(decision.verdict), query, written);
+    return {
+      finding: toFinding(image, policy, verdict),
+      steadyUntil: Math.min(decision.steadyUntil, bans.steadyUntil),
+      keychainId: decision.keychainId ?? lookups.keychainId,
+    };
+  }
+
+  /** Applies every rule but the bans: against the registry first, and then against the receipts. */
+  async #decide(query: Query, oldAllows: OldAllows | undefined): Promise<Decision> {
+    const { timeoutMs = Infinity } = query;
+    const startedAt = monotonicNow();
+    const fallback = this.#caches.standsIn ? oldAllows : undefined;
 
     const fromReceipts = Promise.withResolvers<Allow>();
     const onSlow = fallback && ((): void => void fallback.standIn().then((old) => old && fromReceipts.resolve(old)));
@@ -92,8 +150,7 @@ export class Verifier {
       this.#fallbackCounts.verdicts += fallback.used.verdicts.size;
     }
     const isCacheable = verdict.verdict !== 'error' && verdict.staleSince === undefined;
-    const finding = toFinding(image, policy, verdict);
-    return { finding, steadyUntil: isCacheable ? lookups.steadyUntil : 0, keychainId: lookups.keychainId };
+    return { verdict, steadyUntil: isCacheable ? lookups.steadyUntil : 0, keychainId: lookups.keychainId };
   }
 
   /**
@@ -117,6 +174,15 @@ export class Verifier {
     const settled = work.catch(() => undefined).then(() => void this.#background.delete(settled));
     this.#background.add(settled);
   }
+}
+
+/** Adds to a refusal that an exception or a break-glass for the image has ended, since that is often why it is new. */
+function withLapse(verdict: Verdict, query: Query, written: Reference): Verdict {
+  if (verdict.verdict === 'allow' || isBan(verdict)) return verdict;
+  const digest = written.digest ?? verdict.digest ?? query.runningDigest;
+  const references = readingsOf(query, written).flatMap((reading) => referencesOf({ ...reading, digest }));
+  const lapse = describeLapse(query, references);
+  return lapse === undefined ? verdict : { ...verdict, reason: `${printable(verdict.reason, 1500)}; ${lapse}` };
 }
 
 function refusalUnder({ name, problem, isUnfinished }: InvalidPolicy): Verdict {

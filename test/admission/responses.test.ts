@@ -2,9 +2,7 @@
 import { afterAll, afterEach, describe, expect, test, vi } from 'vitest';
 import { Admission } from '../../src/admission/admission.ts';
 import { readReview, readReviewStart } from '../../src/admission/wire.ts';
-import { ANONYMOUS } from '../../src/logins/keychain.ts';
-import { compilePolicy } from '../../src/policy/compile/policy.ts';
-import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
+import { startAdmission } from '../support/admission.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { ACCEPT, compile, newVerifier, REJECT, scoped } from '../support/judge.ts';
 import { policyConfigMap } from '../support/kube-api.ts';
@@ -35,22 +33,7 @@ function takeRegistryDown() {
   registry.intercept = (_, response) => response.writeHead(503).end();
 }
 
-/** Returns `validate` and `mutate`, which take an object and fields of the request, and return the response. */
-async function admissionWith({ policies = [policy()], pin = false, timeoutMs = 30_000, ...options } = {}) {
-  const set = new PolicySet(await Promise.all(policies));
-  const admission = new Admission({
-    verifier: newVerifier({ cache: { tagMs: 0 } }),
-    policies: { policiesFor: async (namespace) => set.select(namespace) },
-    keychainFor: async () => ANONYMOUS,
-    policyGate: { ownNamespace: 'countersign', compile: compilePolicy },
-    addsPins: pin,
-    demandsPins: () => pin,
-    ...options,
-  });
-  const send = (route) => async (object, fields) =>
-    (await admission.review(route, readReview(review(object, { uid: 'the-uid', ...fields })), timeoutMs)).response;
-  return { validate: send('validate'), mutate: send('mutate') };
-}
+const admissionWith = (options) => startAdmission({ policies: [policy()], ...options });
 
 describe('/validate', async () => {
   const { validate } = await admissionWith();

@@ -87,7 +87,11 @@ test('the exceptions, pasted from a narrow terminal, load and free those workloa
   expect(blocks.flatMap((block) => parse(block, { version: '1.1' }).exceptions[0].namespaces)).toContain('no');
   const merged = blocks.map((block) => block.replace('exceptions:\n', '')).join('\n');
   install({ ...files, 'countersign.yaml': `exceptions:\n${merged}` });
-  expect(await audit()).toMatchObject({ status: 0, stderr: '', stdout: expect.stringMatching(/^Ready to enforce/) });
+  expect(await audit()).toMatchObject({
+    status: 0,
+    stderr: '',
+    stdout: expect.stringMatching(/^Enforcing, and every workload passes/),
+  });
 
   deploy('shop', 'elsewhere', tagged);
   deploy('no', 'newer', registry.push(tagged.path, '2.0'));
@@ -145,12 +149,14 @@ test('names cannot inject shell, markup or terminal escapes', async () => {
 
 test('an audit that could not check everything does not say that it is safe to enforce', async () => {
   deploy('shop', 'gone', `${registry.host}/team/gone:1.0`);
-  expect((await audit()).stdout).toMatch(/^Not known to be ready to enforce\. 1 of 1 workload could not be checked/);
+  expect((await audit()).stdout).toMatch(
+    /^Enforcing, and not everything could be checked\. 1 of 1 workload could not be checked/,
+  );
   install(policyFiles(ACCEPT));
   api.intercept = ({ url }, response) => url.includes('/cronjobs') && response.writeHead(403).end('{}');
   const { stdout } = await audit();
   api.intercept = undefined;
-  expect(stdout).toMatch(/^Not known to be ready to enforce.*may not list cronjobs/s);
+  expect(stdout).toMatch(/^Enforcing, and not everything could be checked.*may not list cronjobs/s);
 });
 
 test('the report names its cluster', async () => {

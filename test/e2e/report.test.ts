@@ -63,14 +63,20 @@ test('the page charts, filters, needs nothing else, and keeps names as text', as
       ),
     );
   expect(widths).toEqual([
-    [2, 0, 0],
-    [0, 1, 1],
-    [1, 0, 3],
+    [0, 0, 0, 0, 2],
+    [1, 0, 0, 1, 0],
+    [3, 0, 0, 0, 1],
   ]);
-  expect(await page.locator('h1').innerText()).toBe('Not ready to enforce');
+  expect(await page.locator('h1').innerText()).toBe('Enforcing, and some workloads fail');
 
   const shown = () => page.locator('#rows li:visible').allInnerTexts();
   expect(await shown()).toHaveLength(8);
+  await page.selectOption('#verdict', 'verified');
+  expect(await shown()).toHaveLength(4);
+  await page.locator('#signers summary').click();
+  expect(await page.locator('#signers').innerText()).toMatch(
+    /4 workloads\s+sha256:\w{64}\s+data\/Deployment\/api, shop/,
+  );
   await page.selectOption('#verdict', 'deny');
   expect(await shown()).toHaveLength(3);
   await page.fill('#search', 'LAB unsigned');

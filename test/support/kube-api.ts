@@ -67,9 +67,11 @@ export class FakeKubeApi {
   put(plural, object, { silently } = {}) {
     const key = `${object.metadata.namespace ?? ''}/${object.metadata.name}`;
     const old = this.all(plural).get(key);
+    const { uid = randomUUID(), creationTimestamp = new Date().toISOString() } = old?.metadata ?? {};
+    const identity = { uid, creationTimestamp };
     const stored = {
       ...object,
-      metadata: { uid: old?.metadata.uid ?? randomUUID(), ...object.metadata, resourceVersion: String(++this.version) },
+      metadata: { ...identity, ...object.metadata, resourceVersion: String(++this.version) },
     };
     this.all(plural).set(key, stored);
     if (!silently) this.emit(plural, old ? 'MODIFIED' : 'ADDED', stored);
@@ -98,11 +100,12 @@ export class FakeKubeApi {
     if (!plural) return send(404);
     if (query.has('watch')) return this.#watch(plural, query, response);
     if (request.method === 'GET' && !name) return send(200, this.#page(plural, namespace, query));
-    const body = request.method === 'GET' ? undefined : await json(request);
+    const body = ['GET', 'DELETE'].includes(request.method) ? undefined : await json(request);
     const existing = this.all(plural).get(`${namespace ?? ''}/${name ?? body.metadata.name}`);
     if (request.method === 'POST') return existing ? send(409) : send(201, this.put(plural, body));
     if (!existing) return send(404);
-    if (request.method === 'GET') return send(200, existing);
+    if (request.method === 'DELETE') this.remove(plural, `${namespace}/${name}`);
+    if (!body) return send(200, existing);
     return body.metadata.resourceVersion === existing.metadata.resourceVersion
       ? send(200, this.put(plural, body))
       : send(409);

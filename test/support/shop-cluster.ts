@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { CosignSigner } from './cosign.ts';
-import { REJECT, scoped } from './judge.ts';
+import { daysAgo } from './gpg.ts';
+import { ACCEPT, REJECT, scoped } from './judge.ts';
 import { FakeKubeApi, policyConfigMap } from './kube-api.ts';
 import { countersign, scratchFile } from './process.ts';
 import { Registry } from './registry.ts';
@@ -23,6 +24,7 @@ export async function startShopCluster(size) {
   const signed = await Promise.all(SIGNED.map((name) => ci.sign(push(`apps/${name}`, '2.4.1'))));
   const [shipper, billing] = [push('platform/log-shipper', '3.2.0'), push('payments/billing', '1.18.2')];
   const indexer = await new CosignSigner().sign(push('search/indexer', '0.9.4'));
+  const [reports, metrics] = [push('legacy/reports', '5.1'), push('vendor/metrics', '0.7.2')];
   const withShipper = (image) => ({
     containers: [
       { name: 'app', image: image.ref },
@@ -41,6 +43,8 @@ export async function startShopCluster(size) {
     ['search', 'cache', 'redis:7.4'],
     ['data', 'queue', 'redis:7.4'],
     ['search', 'indexer', indexer],
+    ...['payments', 'data'].map((namespace) => [namespace, 'reports', reports]),
+    ...['platform', 'search', 'data'].map((namespace) => [namespace, 'metrics', metrics]),
     ...NAMESPACES.flatMap((namespace) => SIGNED.map((name, index) => [namespace, name, signed[index]])),
   ];
   for (let index = 0; index < (size ?? workloads.length); index++) {
@@ -52,8 +56,12 @@ export async function startShopCluster(size) {
   }
   const policy = {
     'registries.conf': `[[registry]]\nprefix = "${HOST}"\nlocation = "${registry.host}"\ninsecure = true\n`,
-    'policy.json': scoped({ [HOST]: ci.requirement() }, REJECT),
-    'countersign.yaml': 'mode: audit',
+    'policy.json': scoped({ [HOST]: { type: 'cosignSigned', keyPath: 'ci.pub' }, [`${HOST}/vendor`]: ACCEPT }, REJECT),
+    'ci.pub': ci.pem,
+    'countersign.yaml': {
+      mode: 'audit',
+      exceptions: [{ images: [reports.name], until: daysAgo(-20), reason: 'to be retired' }],
+    },
   };
   api.put('configmaps', policyConfigMap('countersign', 'main', policy));
   const kubeconfig = scratchFile(

@@ -1,17 +1,13 @@
-import { ApiError, type KubeApi, resourcePath } from '../../cluster/api.ts';
+import { type KubeApi, resourcePath } from '../../cluster/api.ts';
 import type { Job, KubeObject, OwnerReference, Pod, ReplicaSet } from '../../cluster/objects.ts';
+import { type CustomWorkload, KNOWN_CUSTOM_WORKLOADS } from '../../image/custom-workloads.ts';
 import { isSha256Digest } from '../../image/digest.ts';
 import { tryParseReference } from '../../image/reference.ts';
-import {
-  type ImageUse,
-  imageUses,
-  podSpecPath,
-  type PullIdentity,
-  pullIdentity,
-  pullSecretNames,
-} from '../../image/workload.ts';
+import { type ImageUse, imageUses, type PullIdentity, pullIdentity, pullSecretNames } from '../../image/workload.ts';
 import { dig } from '../../parse/values.ts';
+import { InputError } from '../../support/errors.ts';
 import { getOrCreate } from '../../support/maps.ts';
+import { type Controller, controllersWith, listController } from './controllers.ts';
 
 /** `now` is an image in a pod that exists. `next` is one that the workload's next pod would ask for. */
 export type When = 'now' | 'next';
@@ -51,7 +47,7 @@ export interface NamespaceFilter {
 
 export interface Inventory {
   readonly workloads: readonly Workload[];
-  /** The resource types that this user may not list. The images in their pod templates are therefore unknown. */
+  /** The resource types that could not be listed. The images in their pod templates are therefore unknown. */
   readonly unread: readonly string[];
   /**
    * Images that new pods may request. They are verified only to renew their receipts (saved records that an image was
@@ -60,16 +56,11 @@ export interface Inventory {
   readonly renewals?: readonly WorkloadImage[];
 }
 
-/** The built-in kinds that make pods from a template. */
-const CONTROLLERS = [
-  ['apps', 'Deployment'],
-  ['apps', 'ReplicaSet'],
-  ['apps', 'StatefulSet'],
-  ['apps', 'DaemonSet'],
-  ['batch', 'CronJob'],
-  ['batch', 'Job'],
-  ['', 'ReplicationController'],
-] as const;
+export interface CollectOptions {
+  readonly withRenewals?: boolean;
+  /** By default, the known kinds. */
+  readonly customWorkloads?: readonly CustomWorkload[];
+}
 
 /** For each list of containers in a pod's spec, the matching list in its status. */
 const STATUS_LISTS: Partial<
@@ -80,6 +71,10 @@ const STATUS_LISTS: Partial<
   ephemeralContainers: 'ephemeralContainerStatuses',
 };
 
+/**
+ * The workloads, by namespace, kind and name. A ReplicaSet, ReplicationController or Job that a custom workload owns has
+ * that owner's entry, so that its pods are counted there.
+ */
 type Workloads = Map<string, Workload>;
 
 /** Lists controllers and then pods, page by page, and keeps only each workload's identity and images. */
@@ -87,7 +82,7 @@ export async function collectWorkloads(
   api: KubeApi,
   { namespace, excluded }: NamespaceFilter,
   onProgress: (objects: number) => void,
-  { withRenewals = false } = {},
+  { withRenewals = false, customWorkloads = KNOWN_CUSTOM_WORKLOADS }: CollectOptions = {},
 ): Promise<Inventory> {
   const workloads: Workloads = new Map();
   const unread: string[] = [];
@@ -97,16 +92,10 @@ export async function collectWorkloads(
       if (!excluded.includes(namespaceOf(object))) add(object);
       onProgress(++count);
     });
-  for (const [group, kind] of CONTROLLERS) {
-    const plural = `${kind.toLowerCase()}s`;
-    try {
-      await list(group ? `/apis/${group}/v1` : '/api/v1', plural, (object) =>
-        addTemplate(workloads, object, group, kind),
-      );
-    } catch (error) {
-      if (!(error instanceof ApiError && error.status === 403)) throw error;
-      unread.push(plural);
-    }
+  for (const controller of controllersWith(customWorkloads)) {
+    const add = (object: KubeObject): void => addTemplate(workloads, object, controller, customWorkloads);
+    const isRead = await listController(api, controller, (base) => list(base, controller.plural, add));
+    if (!isRead) unread.push(controller.resource);
   }
   const renewals = new Map<string, WorkloadImage>();
   await list('/api/v1', 'pods', (pod: Pod) => {
@@ -114,29 +103,55 @@ export async function collectWorkloads(
     if (!withRenewals) return;
     for (const each of askedForAgain(pod)) renewals.set(JSON.stringify([each.image, each.identity]), each);
   });
-  const sorted = [...workloads].sort(([a], [b]) => (a < b ? -1 : 1)).map(([, workload]) => workload);
+  const sorted = [...new Set(workloads.values())].sort((a, b) =>
+    keyOf(a.namespace, a) < keyOf(b.namespace, b) ? -1 : 1,
+  );
   return { workloads: sorted, unread, renewals: [...renewals.values()] };
 }
 
-function addTemplate(workloads: Workloads, object: KubeObject, group: string, kind: string): void {
-  if (!mayStartPods(object, kind)) return;
-  const spec = dig(object, ...(podSpecPath(group, kind) ?? []));
-  const controller = controllerOf(object);
-  const own = { apiVersion: group ? `${group}/v1` : 'v1', kind, ...nameAndUid(object.metadata) };
-  const isRevision = kind === 'ReplicaSet' && controller?.kind === 'Deployment';
-  const workload = workloadNamed(workloads, namespaceOf(object), isRevision ? controller : own);
-  const identity = pullIdentity(workload.namespace, spec);
-  for (const { name, image } of imageUses(spec, true))
+function addTemplate(
+  workloads: Workloads,
+  object: KubeObject,
+  { apiVersion, kind, specPath, isCustom }: Controller,
+  customWorkloads: readonly CustomWorkload[],
+): void {
+  const namespace = namespaceOf(object);
+  const spec = dig(object, ...specPath);
+  const uses = templateImages(spec);
+  if (!mayStartPods(object, kind) || (isCustom && uses.length === 0)) return;
+  const own = { apiVersion, kind, ...nameAndUid(object.metadata) };
+  const owner = controllerOf(object);
+  const hasCustomOwner = customWorkloads.some(
+    (each) => owner?.kind === each.kind && owner.apiVersion.startsWith(`${each.group}/`),
+  );
+  const isRevision = hasCustomOwner || (kind === 'ReplicaSet' && owner?.kind === 'Deployment');
+  const workload = workloadNamed(workloads, namespace, owner && isRevision ? owner : own);
+  if (hasCustomOwner) workloads.set(keyOf(namespace, own), workload);
+  const identity = pullIdentity(namespace, spec);
+  for (const { name, image } of uses)
     addImage(workload, { when: 'next', container: name, image, runningDigest: undefined, identity });
 }
 
 /**
- * False for an object that is being deleted, an old ReplicaSet revision or a finished Job. True for a workload that is
+ * The API server may not have validated a custom workload's template. A malformed one must neither stop the audit nor
+ * pass, so it gets one image whose name is invalid and says why.
+ */
+function templateImages(spec: unknown): Pick<ImageUse, 'name' | 'image'>[] {
+  try {
+    return imageUses(spec, true);
+  } catch (error) {
+    if (!(error instanceof InputError)) throw error;
+    return [{ name: '', image: `(${error.message})` }];
+  }
+}
+
+/**
+ * False for an object that is being deleted, an old revision or a finished Job. True for a workload that is
  * scaled to 0 or suspended, since it can be started with no change to its template.
  */
 function mayStartPods(object: KubeObject, kind: string): boolean {
   if (object.metadata?.deletionTimestamp !== undefined) return false;
-  if (kind === 'ReplicaSet') return !isPastRevision(object);
+  if (kind === 'ReplicaSet' || kind === 'ReplicationController') return !isPastRevision(object);
   return kind !== 'Job' || !isFinishedJob(object);
 }
 
@@ -203,7 +218,11 @@ function workloadNamed(
   { apiVersion, kind, name, uid }: WorkloadName,
 ): Workload {
   const create = (): Workload => ({ namespace, apiVersion, kind, name, uid, pods: 0, images: new Map() });
-  return getOrCreate(workloads, `${namespace} ${kind} ${name}`, create);
+  return getOrCreate(workloads, keyOf(namespace, { apiVersion, kind, name }), create);
+}
+
+function keyOf(namespace: string, { kind, name }: WorkloadName): string {
+  return `${namespace} ${kind} ${name}`;
 }
 
 function addImage({ images }: Workload, each: WorkloadImage): void {

@@ -3,7 +3,7 @@ import { type Reference, referencesOf, parseImage, tryParseReference } from '../
 import type { Denial, Undecided } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
 import { printable } from '../../support/text.ts';
-import type { Finding } from '../../verify/finding.ts';
+import { type Finding, isBan } from '../../verify/finding.ts';
 import { readingsOf } from '../../verify/rules/name.ts';
 import type { Judged } from '../audit.ts';
 import { shellWord } from './shell.ts';
@@ -40,15 +40,25 @@ const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
 
 /**
  * Returns a `Blocker` for each image of the workload and each policy that does not allow it. Reporting only an image's
- * worst failure would hide its other failures until that one is fixed.
+ * worst failure would hide its other failures until that one is fixed. A banned image is the exception: it gets only
+ * its ban, so that no fix says to sign it or let it through.
  */
 export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
-  return [...workload.images.values()]
-    .flatMap((image) => judged.get(image) ?? [])
+  const findings = [...workload.images.values()].flatMap((image) => judged.get(image) ?? []);
+  // A template's tag is not looked up if the policy rejects its name, so go by the pods that run under that tag.
+  const isUnderBannedName = ({ image, digest }: Finding): boolean =>
+    findings.some(
+      (ban) =>
+        isBan(ban) &&
+        (ban.image === image || ban.image.startsWith(`${image}@`)) &&
+        (digest ?? ban.digest) === ban.digest,
+    );
+  return findings
+    .filter((finding) => isBan(finding) || !isUnderBannedName(finding))
     .filter((finding): finding is Failure => finding.verdict !== 'allow')
     .map((failure) => {
       const readings = readingsOfFailure(failure);
-      const exceptable = readings.map((reading) => referencesOf(reading)[0]);
+      const exceptable = isBan(failure) ? [] : readings.map((reading) => referencesOf(reading)[0]);
       return { workload, failure, exceptable, ...adviceFor(failure, readings, workload) };
     });
 }
@@ -63,6 +73,7 @@ function adviceFor(failure: Failure, readings: readonly Reference[], workload: W
   if (verdict === 'error') notes.push('Then audit again, since the image has yet to be judged.');
   if (code === 'no-policy') return policyAdvice(policy.name);
   const name = readings[0]?.name ?? printable(image, 120);
+  if (isBan(failure)) return banAdvice(name, workload);
   if (code === 'rejected') return { title: `Replace or allow ${name}`, notes, commands: [] };
   if (code === 'invalid-reference' || code === 'image-not-found')
     return { title: `Correct the image ${name}`, notes, commands: [editCommand(workload)] };
@@ -70,6 +81,11 @@ function adviceFor(failure: Failure, readings: readonly Reference[], workload: W
   if (verdict === 'error') return { title: `Make ${name} readable`, notes, commands: inspect };
   if (!FIXED_BY_SIGNING.has(code)) return { title: `Make ${name} meet the policy`, notes, commands: [] };
   return signingAdvice(failure, readings) ?? { title: `Make ${name} meet the policy`, notes, commands: inspect };
+}
+
+function banAdvice(name: string, workload: Workload): Advice {
+  const notes = ['Change each workload to another build. Pods that already run this one are not stopped until you do.'];
+  return { title: `Replace the banned build of ${name}`, notes, commands: [editCommand(workload)] };
 }
 
 function signingAdvice(
@@ -101,13 +117,16 @@ function policyAdvice(name: string): Advice {
   return {
     title: `Repair the policy ${printable(name)}`,
     notes: ['The images can be judged only once the policy loads.'],
-    commands: [editCommand({ namespace, kind: 'ConfigMap', name: configMap })],
+    commands: [editCommand({ namespace, apiVersion: 'v1', kind: 'ConfigMap', name: configMap })],
   };
 }
 
 /**
  * Returns a `kubectl edit` command. A pod's author controls its owner's kind and name, so `--` stops flag injection.
  */
-function editCommand({ namespace, kind, name }: Pick<Workload, 'namespace' | 'kind' | 'name'>): string {
-  return `kubectl edit --namespace ${shellWord(namespace)} -- ${shellWord(`${kind.toLowerCase()}/${name}`)}`;
+function editCommand({ namespace, apiVersion, kind, name }: Omit<Workload, 'pods' | 'images'>): string {
+  // A custom kind needs its group: to kubectl, `service` alone is not Knative's.
+  const [group = ''] = /^[^/]+\.[^/]+(?=\/)/.exec(apiVersion) ?? [];
+  const type = [kind.toLowerCase(), group].filter(Boolean).join('.');
+  return `kubectl edit --namespace ${shellWord(namespace)} -- ${shellWord(`${type}/${name}`)}`;
 }

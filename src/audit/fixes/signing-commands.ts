@@ -3,6 +3,7 @@
 // keyless and in public.
 import { formatReference, type Reference } from '../../image/reference.ts';
 import { isReferenceRule, needsNoRegistry, type Requirement, type RequirementOf } from '../../policy/requirement.ts';
+import { timeLimitsOf } from '../../policy/requirements/signing-time.ts';
 import { shellWord } from './shell.ts';
 
 export interface Signing {
@@ -60,7 +61,9 @@ function noCommand({ type }: Requirement): Signing {
 function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, build: Build): Signing {
   const { certificate, ca, signatureRepository, annotations } = requirement;
   const isAttestation = requirement.type === 'attested';
-  if (ca || (isAttestation && Object.keys(annotations).length > 0)) return noCommand(requirement);
+  // No signature that is made now can meet a cut-off in the past, so do not send anyone back to that key.
+  const isCutOff = (requirement.signedBefore ?? Infinity) <= Date.now();
+  if (ca || isCutOff || (isAttestation && Object.keys(annotations).length > 0)) return noCommand(requirement);
   const words = [
     signatureRepository && `COSIGN_REPOSITORY=${shellWord(signatureRepository.name)}`,
     isAttestation
@@ -70,19 +73,25 @@ function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, bui
     ...Object.entries(annotations).map(([name, value]) => `-a ${shellWord(`${name}=${value}`)}`),
     shellWord(byDigest(build)),
   ];
+  const unmet = isAttestation && requirement.conditions.length > 0 ? ['the conditions of attested'] : [];
+  if (requirement.requireTimestamp) unmet.push('requireTimestamp');
+  if (requirement.minAge) unmet.push('minAge');
+  return { commands: [words.filter(Boolean).join(' ')], notes: cosignNotes(requirement), unmet };
+}
+
+function cosignNotes(requirement: RequirementOf<'cosignSigned' | 'attested'>): string[] {
+  const { certificate } = requirement;
   const notes = [
     certificate
       ? 'Run cosign in the CI job whose identity the policy trusts.'
       : 'Set COSIGN_KEY to the file or KMS URI of a key that the policy trusts.',
   ];
-  if (!certificate && !requirement.requireTlog)
+  if (!certificate && !requirement.requireTlog && timeLimitsOf(requirement).length === 0)
     notes.push(
       'cosign records this in the public log; add --use-signing-config=false --tlog-upload=false to sign offline.',
     );
-  if (isAttestation) notes.push('Set PREDICATE to the file that is to be attested.');
-  const unmet = isAttestation && requirement.conditions.length > 0 ? ['the conditions of attested'] : [];
-  if (requirement.requireTimestamp) unmet.push('requireTimestamp');
-  return { commands: [words.filter(Boolean).join(' ')], notes, unmet };
+  if (requirement.type === 'attested') notes.push('Set PREDICATE to the file that is to be attested.');
+  return notes;
 }
 
 /**

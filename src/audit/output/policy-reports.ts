@@ -93,7 +93,7 @@ function toParts(report: AuditReport): Part[] {
 }
 
 function toResults({ apiVersion, kind, namespace, name, images }: WorkloadReport, timestamp: object): Part['results'] {
-  return images.map(({ container, when, image, digest, verdict, code, message, policy }) => ({
+  return images.map(({ container, when, image, digest, verdict, code, message, policy, assurance }) => ({
     source: 'countersign',
     category: 'Image signatures',
     policy: policy ?? 'countersign',
@@ -103,7 +103,13 @@ function toResults({ apiVersion, kind, namespace, name, images }: WorkloadReport
     scored: true,
     timestamp,
     resources: [{ apiVersion, kind, namespace, name }],
-    properties: { container, when: when.join(), image: image.slice(0, 600), ...(digest !== null && { digest }) },
+    properties: {
+      container,
+      when: when.join(),
+      image: image.slice(0, 600),
+      ...(digest !== null && { digest }),
+      ...(assurance !== null && { assurance }),
+    },
   }));
 }
 

@@ -67,12 +67,16 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
     const { image, namespace = flags.namespace } = same[0] as ManifestImage;
     const options = { namespace, keychain: () => Promise.resolve(keychain), timeoutMs: flags.timeout || Infinity };
     const findings = await Promise.all(
-      policies.select(namespace).map((policy) => verifier.verify(image, policy, options)),
+      policies.select(namespace).map(async (policy): Promise<Finding> => {
+        const finding = await verifier.verify(image, policy, options);
+        if (flags.output !== 'json') return finding;
+        return { ...finding, everySigner: await verifier.everySignerOf(finding, options) };
+      }),
     );
     const usedBy = same.flatMap((each) => each.usedBy ?? []);
     const steps = flags.explain ? findings.flatMap(explain) : undefined;
     rows[index] = {
-      ...toImageReport(image, worstOf(findings)),
+      ...toImageReport(image, worstOf(findings), undefined, findings),
       namespace,
       usedBy: usedBy.length > 0 ? usedBy : undefined,
       steps,
@@ -96,7 +100,7 @@ function refuseFileName(argument: string, hasFiles: boolean): void {
   );
 }
 
-function explain({ policy, scope, digest, steps = [], code, verdict }: Finding): string[] {
+function explain({ policy, scope, seenDigest, digest = seenDigest, steps = [], code, verdict }: Finding): string[] {
   return [
     `policy ${quote(policy.name)}${scope === undefined ? '' : `: scope ${scope}`}`,
     digest === undefined ? 'no digest was looked up' : `digest ${digest}`,
@@ -105,12 +109,13 @@ function explain({ policy, scope, digest, steps = [], code, verdict }: Finding):
   ];
 }
 
-function render({ image, verdict, code, reason, remedy, policy, scope, usedBy, steps = [] }: Row): string {
+function render({ image, verdict, code, reason, remedy, policy, scope, usedBy, warnings, steps = [] }: Row): string {
   const details = [
     usedBy && `used by ${listSome(usedBy, 3, '; ')}`,
     code === null ? reason : `${code}: ${reason}`,
     code !== null && policy !== null && `policy ${quote(policy)}${scope === null ? '' : `, scope ${quote(scope)}`}`,
     remedy !== null && `${remedy}.`,
+    ...warnings.map((warning) => `warning: ${warning}`),
   ];
   return [
     wrapForStdout(`${paint(verdict, verdict.toUpperCase().padEnd(5))}  ${printable(image)}`, MARGIN.length),

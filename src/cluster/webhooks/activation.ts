@@ -85,6 +85,11 @@ export class Activation {
     return (this.#registrations.get(VALIDATING)?.actual.length ?? 0) > 0;
   }
 
+  /** The Unix time at which the validating webhook configuration was created. Infinity while there is none. */
+  get registeredAt(): number {
+    return Date.parse(this.#registrations.get(VALIDATING)?.configuration.metadata?.creationTimestamp ?? '') || Infinity;
+  }
+
   /**
    * True if every Pod is sure to have passed through /mutate, so that /validate may require pins. It turns true
    * `SETTLE_MS` after a replica activates the mutating webhook by adding its `rules`, and false before it is

@@ -102,6 +102,7 @@ async function compileRules(
       source.directory ?? '',
       ...inputs.flatMap(([name, bytes]) => [name, bytes ?? '']),
     ),
+    origin: source.origin,
     isPlaceholder: source.isPlaceholder ?? false,
     scopes,
     registries,

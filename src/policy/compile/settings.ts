@@ -23,6 +23,7 @@ export function compileSettings(written: WrittenSettings, warn: (message: string
     namespaces: namespaces && new Set(namespaces),
     selector: namespaceSelector && compileSelector(namespaceSelector),
     platforms: platforms?.map((platform) => toPlatform(...(platform.split('/') as [string, string, string?]))),
+    bans: new Map(written.bans?.map(({ digest, reason }) => [digest, { reason }])),
     exceptions: exceptions.map(({ until, reason, ...selection }, index): Exception => ({
       ...toSelection(selection),
       until: until === undefined ? Infinity : at(`exceptions[${index}].until`, () => parseMoment(String(until))),

@@ -47,6 +47,8 @@ export class ActivePolicies implements PolicyProvider {
   labelsOf: (namespace: string) => Promise<Labels | undefined> = () => Promise.resolve(undefined);
   /** Starts fetching what a policy needs, such as KMS keys. Returns undefined if it needs nothing. Must not reject. */
   prepare: (policy: Policy) => Promise<unknown> | undefined = () => undefined;
+  /** Called with `clusterPolicies` whenever they may have changed. */
+  onClusterChange: (policies: readonly LoadedPolicy[]) => void = () => undefined;
   readonly #compile: (source: PolicySource) => Promise<LoadedPolicy>;
   readonly #cluster = emptyGroup();
   readonly #groups = new Map([[CLUSTER, this.#cluster]]);
@@ -172,6 +174,7 @@ export class ActivePolicies implements PolicyProvider {
     if (group === this.#cluster) this.#set = new PolicySet(inForce);
     const isOverfull = group !== this.#cluster && inForce.length > LIMITS.policiesPerNamespace;
     group.inForce = isOverfull ? [invalidPolicy({ name: '', namespace: inForce[0]?.namespace }, TOO_MANY)] : inForce;
+    if (group === this.#cluster) this.onClusterChange(this.clusterPolicies);
   }
 }
 

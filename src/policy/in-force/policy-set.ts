@@ -7,12 +7,15 @@ import {
   NAME_LABEL,
   type Placement,
   type Policy,
+  versionOf,
 } from '../policy.ts';
 import { LayeredRegistryConfig, type NamedHosts, toNamedHosts } from './registry-config.ts';
 
 /** A policy together with its registry settings. Its `id` also covers the policies that it inherits from. */
 export interface EffectivePolicy extends Policy {
   readonly registryConfig: LayeredRegistryConfig;
+  /** The version of the policy itself, whatever it inherits. */
+  readonly version: string;
 }
 
 /** A policy that applies to a namespace. */
@@ -78,7 +81,12 @@ export class PolicySet {
   #makeEffective(policy: Policy, inherited: readonly Policy[]): EffectivePolicy {
     const layers = [policy, ...inherited];
     const registryConfig = new LayeredRegistryConfig(layers, this.#named, policy.namespace);
-    return { ...policy, registryConfig, id: contentId(registryConfig.id, ...layers.map(({ id }) => id)) };
+    return {
+      ...policy,
+      registryConfig,
+      version: versionOf(policy),
+      id: contentId(registryConfig.id, ...layers.map(({ id }) => id)),
+    };
   }
 }
 

@@ -3,6 +3,12 @@ import { decodeBase64 } from '../../support/bytes.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { quote } from '../../support/text.ts';
 
+/** Identifies one stored version of a ConfigMap. */
+export interface Origin {
+  readonly uid: string | undefined;
+  readonly resourceVersion: string | undefined;
+}
+
 /** The files of one policy, not yet parsed. Plain data, so that a worker thread can compile it. */
 export interface PolicySource {
   readonly name: string;
@@ -17,6 +23,8 @@ export interface PolicySource {
    */
   readonly onlyNamespace?: string | undefined;
   readonly isPlaceholder?: boolean;
+  /** Set for a policy that was read from the cluster. */
+  readonly origin?: Origin | undefined;
 }
 
 export const POLICY_LABEL = 'countersign.dev/policy';

@@ -1,5 +1,4 @@
 import * as z from 'zod';
-import { parseDuration } from '../../parse/duration.ts';
 import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { didYouMean } from '../../support/suggest.ts';
@@ -19,7 +18,6 @@ export interface Attested extends CosignSigner {
   readonly conditions: readonly Condition[];
   readonly readsClock: boolean;
   readonly select: 'any' | 'newest' | 'all';
-  readonly maxAge?: { readonly ms: number; readonly written: string } | undefined;
 }
 
 const schema = fields({
@@ -31,25 +29,23 @@ const schema = fields({
     .enum(['any', 'newest', 'all'])
     .optional()
     .describe("Which of the signer's attestations must pass; any by default"),
-  maxAge: text.optional().describe('A duration such as 168h, counted from the verified time'),
 }).check(oneSigner);
 
 export const attested = { schema, compile };
 
 async function compile(written: z.infer<typeof schema>, trust: TrustLoader): Promise<Attested> {
   const { compileExpression } = await import('../expressions/cel.ts');
-  const { type, conditions = [], select = 'any', maxAge } = written;
+  const { type, conditions = [], select = 'any' } = written;
   const programs = conditions.map(({ expression }, index) =>
     at(`conditions[${index}].expression`, () => compileExpression(expression)),
   );
   return {
     type,
-    ...compileSigner(written, trust, maxAge !== undefined || select === 'newest'),
+    ...compileSigner(written, trust, select === 'newest'),
     predicateType: at('predicateType', () => predicateUri(written.predicateType)),
     conditions,
     readsClock: programs.some(({ readsClock }) => readsClock),
     select,
-    maxAge: maxAge === undefined ? undefined : { written: maxAge, ms: at('maxAge', () => parseDuration(maxAge)) },
   };
 }
 

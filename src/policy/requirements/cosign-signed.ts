@@ -12,9 +12,10 @@ import { compilePki, pkiField } from '../keys/own-ca.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { pathField, publicKeyFields } from '../schema/key-fields.ts';
 import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
+import { compileSigningTime, signingTimeFields, type SigningTimeLimits, timeLimitsOf } from './signing-time.ts';
 
 /** What `cosignSigned` and `attested` share. */
-export interface CosignSigner {
+export interface CosignSigner extends SigningTimeLimits {
   /** The trusted public keys. Empty if the signer is identified by a certificate. */
   readonly keys: readonly PublicKey[];
   /** References to keys in a KMS or a Secret. At each signature check, the keys fetched from there replace `keys`. */
@@ -56,6 +57,7 @@ export const cosignSignerFields = {
   requireTimestamp: z.boolean().optional().describe('Require a verified RFC 3161 timestamp'),
   annotations: z.record(z.string(), z.string()).optional(),
   signatureRepository: text.optional().describe("Where signatures are stored, like cosign's COSIGN_REPOSITORY"),
+  ...signingTimeFields,
 };
 export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyRef', 'keyRefs', 'keyless', 'pki']);
 
@@ -78,9 +80,11 @@ export function compileSigner(
   const { annotations = {}, signatureRepository: repository } = written;
   if (keyless) checkPatterns(keyless);
   const ownRoot = trust.trustedRoot(written);
+  const timeLimits = compileSigningTime(written);
+  const needsWitness = [requireTlog, requireTimestamp, needsTime, timeLimitsOf(timeLimits).length > 0].includes(true);
   // With `pki` (the user's own CA), a Sigstore trusted root is optional. If one is given, its logs and timestamp
   // authorities can prove that a certificate which has since expired was valid at signing.
-  const needsRoot = keyless !== undefined || requireTlog || requireTimestamp || needsTime || (pki && ownRoot);
+  const needsRoot = keyless !== undefined || needsWitness || (pki && ownRoot);
   return {
     keys: trust.publicKeys(written, 'key'),
     keyRefs: [written.keyRef ?? written.keyRefs ?? []].flat().map((uri) => at('keyRef', () => parseKeyRef(uri))),
@@ -88,6 +92,7 @@ export function compileSigner(
     trustedRoot: needsRoot ? (ownRoot ?? 'public') : undefined,
     requireTlog,
     requireTimestamp,
+    ...timeLimits,
     annotations,
     signatureRepository:
       repository === undefined ? undefined : at('signatureRepository', () => parseBareRepository(repository)),

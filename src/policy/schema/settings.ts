@@ -1,7 +1,12 @@
 import * as z from 'zod';
-import { fields, nonEmptyList, oneOf, text } from './validate.ts';
+import { fields, moment, nonEmptyList, oneOf, text } from './validate.ts';
 
-const namespaces = nonEmptyList(text.regex(/^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/, 'this is not a namespace name'));
+const NAMESPACE_NAME = /^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/;
+const namespaces = nonEmptyList(text.regex(NAMESPACE_NAME, 'this is not a namespace name'));
+
+export function isNamespaceName(name: string): boolean {
+  return NAMESPACE_NAME.test(name);
+}
 
 const labelRule = fields({
   key: text,
@@ -26,14 +31,22 @@ export const settingsSchema = fields({
   })
     .optional()
     .describe('A cluster policy applies only to namespaces with these labels'),
+  bans: z
+    .array(
+      fields({
+        digest: z
+          .string()
+          .regex(/^sha256:[0-9a-f]{64}$/, 'write the digest alone, as sha256: and 64 hex digits in lower case'),
+        reason: text.optional().describe('Shown in each refusal'),
+      }),
+    )
+    .optional()
+    .describe('Builds that may not run under any name, whatever else allows them'),
   exceptions: z
     .array(
       fields({
         ...imageSelection,
-        until: z
-          .union([text, z.int()])
-          .optional()
-          .describe('When it lapses, such as 2030-01-31 or 2030-01-31T18:00:00Z'),
+        until: moment.optional().describe('When it lapses, such as 2030-01-31 or 2030-01-31T18:00:00Z'),
         reason: text.optional(),
       }),
     )

@@ -7,6 +7,9 @@ export type Path = readonly PropertyKey[];
 
 export const text = z.string().min(1, 'must not be empty');
 
+/** A date, which `parseMoment` reads. YAML reads one such as 20300131 as a number. */
+export const moment = z.union([text, z.int()], 'expected a date, such as 2030-01-31 or 2030-01-31T18:00:00Z');
+
 export function nonEmptyList<T extends z.ZodType>(item: T): z.ZodArray<T> {
   return z.array(item).min(1, 'the list must not be empty');
 }

@@ -22,6 +22,7 @@ export function lintPolicy(policy: Policy): string[] {
       ...lapsedExceptions(policy),
       ...bypassedMirrors(policy),
       ...impossibleSigners(policy),
+      ...endlessWaits(policy),
     ]),
   ];
 }
@@ -128,5 +129,15 @@ function impossibleSigners({ scopes }: Policy): string[] {
         ? `scope ${label}: ${field} must match exactly; if ${quote(pattern ?? '')} is a pattern, use ${field}RegExp`
         : [];
     }),
+  );
+}
+
+function endlessWaits({ scopes }: Policy): string[] {
+  return allScopes(scopes).flatMap(({ label, requirements }) =>
+    flatten(requirements).flatMap((requirement) =>
+      requirement.type === 'attested' && requirement.minAge && requirement.select !== 'any'
+        ? `scope ${label}: with select: ${requirement.select}, each new attestation refuses the image again for minAge ${requirement.minAge.written}`
+        : [],
+    ),
   );
 }

@@ -3,7 +3,7 @@ import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { isRegistryRoot, isWebPage, pageInPlaceOf } from '../front-end.ts';
 import { header } from '../http/exchange.ts';
-import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
+import { expectOk, type RemoteRepository } from '../repository.ts';
 import type { Search, StoredImage } from './search.ts';
 
 const FEATURE_MS = 600_000;
@@ -17,7 +17,7 @@ export async function offersExtension(repository: RemoteRepository, search?: Sea
     const response = await repository.requestRoot();
     // Cache a response that a load balancer sent while the registry was down only briefly, or it would outlive the
     // outage.
-    if (!isRegistryRoot(response)) return { value: undefined, bytes: 0, freshMs: MUTABLE_MS };
+    if (!isRegistryRoot(response)) return { value: undefined, bytes: 0, freshMs: repository.mutableMs };
     return { value: header(response, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
   });
   if (offers === undefined) search?.noteMaybeDown(repository, 'extension');
@@ -30,7 +30,7 @@ export async function searchExtension({ repository, digest }: StoredImage, searc
     const response = await repository.get({ method: 'GET', path, limit: 'signatureBytes' });
     const body = expectOk(response);
     if (isWebPage(response)) throw pageInPlaceOf('a list of signatures', response);
-    return { value: readContents(body), bytes: body.length, freshMs: MUTABLE_MS };
+    return { value: readContents(body), bytes: body.length, freshMs: repository.mutableMs };
   });
   search.expect(contents.length);
   await search.each([...contents.entries()], ([index, content]) => {

@@ -18,7 +18,7 @@ import { LIMITS } from '../../support/limits.ts';
 import { basicAuthorization } from '../auth/tokens.ts';
 import { isErrorPage } from '../front-end.ts';
 import { showUrl } from '../http/exchange.ts';
-import { expectOk, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
+import { expectOk, type RemoteRepository } from '../repository.ts';
 import { SIMPLE_SIGNING } from './layers.ts';
 import type { Search, StoredImage } from './search.ts';
 
@@ -72,7 +72,7 @@ function signatureUrl(base: string, path: string, digest: string, number: number
 function fetchSignature(repository: RemoteRepository, url: URL): Promise<Buffer | undefined> {
   return repository.shared(`lookaside ${url.href}`, async () => {
     const value = await (url.protocol === 'file:' ? readSignatureFile(url) : download(repository, url));
-    return { value, bytes: value?.length ?? 0, freshMs: MUTABLE_MS };
+    return { value, bytes: value?.length ?? 0, freshMs: repository.mutableMs };
   });
 }
 

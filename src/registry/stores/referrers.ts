@@ -13,7 +13,7 @@ import { LIMITS } from '../../support/limits.ts';
 import { isWebPage } from '../front-end.ts';
 import { HttpStatusError, header, type HttpResponse, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
-import { type Fetched, MUTABLE_MS, type RemoteRepository } from '../repository.ts';
+import { type Fetched, type RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
 import type { Search, StoredImage } from './search.ts';
 
@@ -125,9 +125,13 @@ function fetchPage(repository: RemoteRepository, path: string): Promise<Page | '
     const response = await repository.request({ method: 'GET', path, accept: OCI_INDEX, limit: 'manifestBytes' });
     if (response.status === 408) throw new UndecidedError('timeout', `${showUrl(response.url)} answered 408`);
     if (response.status !== 200 || !isList(response))
-      return { value: isWebPage(response) ? 'a web page' : undefined, bytes: 0, freshMs: MUTABLE_MS };
+      return { value: isWebPage(response) ? 'a web page' : undefined, bytes: 0, freshMs: repository.mutableMs };
     const entries = parseListing(response.body, 'the list of referrers', 'manifests');
-    return { value: { entries, next: nextPath(response) }, bytes: 2 * response.body.length, freshMs: MUTABLE_MS };
+    return {
+      value: { entries, next: nextPath(response) },
+      bytes: 2 * response.body.length,
+      freshMs: repository.mutableMs,
+    };
   });
 }
 

@@ -7,6 +7,7 @@ import { dig, digNumber, digString, isObject } from '../../parse/values.ts';
 import { quote } from '../../support/text.ts';
 import { badPayload, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import type { Claim } from '../payload.ts';
+import { idOfNotationSigner } from '../signer-id.ts';
 import type { NotationSigner, Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from '../x509/certificate.ts';
 import { type Chain, expiryOfChain, isValidAt } from '../x509/chain.ts';
@@ -91,7 +92,14 @@ export function notationSigner(leaf: X509Certificate, envelope: NotationEnvelope
   const written = subject ? formatSubject(subject) : leaf.subject.replaceAll('\n', ', ');
   const description =
     quote(written) + (awsProfileVersion === undefined ? '' : ` (profile ${quote(awsProfileVersion)})`);
-  return { kind: 'notation', subject, awsProfileVersion, description, identity };
+  return {
+    kind: 'notation',
+    subject,
+    awsProfileVersion,
+    description,
+    identity,
+    id: idOfNotationSigner(leaf, awsProfileVersion),
+  };
 }
 
 /** Throws unless the envelope names the algorithm that the key requires, and the signature verifies under the key. */

@@ -123,8 +123,8 @@ function verifyUnderOwnCertificate(
 }
 
 /**
- * Runs `verify` for each Sigstore installation in the trusted root, and returns a success, preferring one whose signing
- * time a log or timestamp proves. If all fail, throws the fault of the attempt that got furthest.
+ * Runs `verify` for each Sigstore installation in the trusted root, and returns the success with the earliest
+ * signing time that a log or timestamp proves, or else any. If all fail, throws the fault of the attempt that got furthest.
  */
 function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Signed): Signed {
   const results: Signed[] = [];
@@ -137,7 +137,8 @@ function underSomeInstance(root: TrustedRoot, verify: (instance: Instance) => Si
       faults.push(error);
     }
   }
-  const best = results.find(({ witnessedAt }) => witnessedAt !== undefined) ?? results[0];
+  const earliest = Math.min(...results.map(({ witnessedAt }) => witnessedAt ?? Infinity));
+  const best = results.find(({ witnessedAt }) => witnessedAt === earliest) ?? results[0];
   if (best) return best;
   throw faults.reduce((a, b) => (b.denial.stage > a.denial.stage ? b : a));
 }

@@ -19,6 +19,11 @@ export interface CertificateIdentity {
   readonly hostnames: readonly string[];
   readonly extensions: Readonly<Record<string, string>>;
   readonly description: string;
+  /**
+   * The signer's public ID: the OIDC issuer, a space and the first alternative name. Where the certificate lacks one of
+   * them, its X.509 issuer or subject takes that place.
+   */
+  readonly id: string;
   /** The certified key, as SubjectPublicKeyInfo. */
   readonly spki: Uint8Array;
 }
@@ -106,6 +111,8 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   });
   const named = [...subjects, ...hostnames].slice(0, 3).map(quote).join(', ') || 'a certificate with no subject';
   const description = issuer === undefined ? named : `${named} (issuer ${quote(issuer)})`;
+  const x509Names = (): DistinguishedNames =>
+    distinguishedNames(parseWithLibrary(() => new NativeCertificate(certificate.root.toDER())));
   return {
     issuer,
     subjects,
@@ -114,8 +121,18 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
     hostnames,
     extensions: Object.fromEntries(extensions),
     description,
+    id: `${issuer ?? x509Names().issuer} ${subjects[0] ?? hostnames[0] ?? x509Names().subject}`,
     spki: certificate.publicKey,
   };
+}
+
+type DistinguishedNames = Record<'issuer' | 'subject', string>;
+
+/** Returns a certificate's X.509 issuer and subject, each in a form such as `C=US, O=Example, CN=release`. */
+export function distinguishedNames(certificate: NativeCertificate): DistinguishedNames {
+  // Node gives undefined for an empty name, although its types say string.
+  const onOneLine = (name: string | undefined): string => (name ?? '').replaceAll('\n', ', ');
+  return { issuer: onOneLine(certificate.issuer), subject: onOneLine(certificate.subject) };
 }
 
 function oidcIssuerOf(certificate: X509Certificate): string | undefined {

@@ -1,11 +1,13 @@
 // The one function that accepts a signature, whatever its format and wherever it was stored. The code in signature/
 // only proves who signed what. Whether that signer, digest, name and content satisfy the policy is decided here and
 // nowhere else.
+import type { SignerRecord } from '../../image/assurance.ts';
 import { type Allow, allow, deny, toUndecided, type Verdict } from '../../image/verdict.ts';
 import type { RequirementOf, SignatureRequirement } from '../../policy/requirement.ts';
 import { isDamage, OtherKind, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
-import { describeSigner, type Signer } from '../../signature/signed.ts';
+import { describeSigner, type Signed } from '../../signature/signed.ts';
+import { idOfSigner } from '../../signature/signer-id.ts';
 import { messageOf } from '../../support/errors.ts';
 import { PastLimitError } from '../../support/limits.ts';
 import { listSome, printable, quote } from '../../support/text.ts';
@@ -14,6 +16,7 @@ import { openSignedBy, openSigstoreSigned } from './kinds/podman.ts';
 import { NeedsAnswer, type Unanswered } from './revocation-questions.ts';
 import type { AcceptRequest, Opened, Unrelated } from './request.ts';
 import { checkSigner, signerIds } from './signer.ts';
+import { checkSigningPeriod } from './signing-time.ts';
 
 /** For each kind of requirement, the function that verifies a signature's cryptography. Each throws if that fails. */
 const OPENERS: { [Type in SignatureRequirement['type']]: Opener<RequirementOf<Type>> } = {
@@ -27,7 +30,7 @@ type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 
 /**
  * Checks one signature against one requirement. Allows only if the cryptography verifies, the requirement trusts the
- * signer now, the payload names `request.digest`, and the signed image name, annotations, age and conditions match.
+ * signer now, the payload names `request.digest`, and the signed image name, annotations, times and conditions match.
  *
  * A damaged or mismatching signature is a denial, and a bug or limit of our own is an error. `Unrelated` means another
  * kind of signature or attestation. `Unanswered` asks the caller for revocation data. Does no I/O, and never rejects.
@@ -37,17 +40,24 @@ type Opener<Kind> = (request: AcceptRequest<Kind>) => Opened | Promise<Opened>;
 export async function acceptSignature(request: AcceptRequest): Promise<Verdict | Unrelated | Unanswered> {
   const { requirement, digest } = request;
   let attestation: Verdict['attestation'];
+  let signer: SignerRecord | undefined;
   try {
     const opened = await (OPENERS[requirement.type] as Opener<SignatureRequirement>)(request);
-    const signerGoodUntil = checkSigner(requirement, opened.signed);
+    const { signed } = opened;
+    signer = { id: idOfSigner(signed.signer), name: describeSigner(signed.signer), signedAt: signed.witnessedAt };
+    const signerGoodUntil = checkSigner(requirement, signed);
     const claims = claimsAbout(digest, opened);
-    if (requirement.type === 'attested') attestation = { witnessedAt: opened.signed.witnessedAt };
+    // This comes before `attestation` is set, so that `select` ignores what a key attested after it was cut off.
+    if (requirement.type === 'cosignSigned' || requirement.type === 'attested') checkSigningPeriod(requirement, signed);
+    if (requirement.type === 'attested') attestation = { witnessedAt: signed.witnessedAt };
     const claimsGoodUntil = opened.checkClaims(claims);
     const readsClock = requirement.type === 'attested' && requirement.readsClock;
-    return { ...signedBy(opened.signed.signer, Math.min(signerGoodUntil, claimsGoodUntil)), attestation, readsClock };
+    return { ...signedBy(signed, signer, Math.min(signerGoodUntil, claimsGoodUntil)), attestation, readsClock };
   } catch (error) {
-    if (error instanceof SignatureFault)
-      return { ...error.denial, reason: printable(error.denial.reason), attestation };
+    if (error instanceof SignatureFault) {
+      const refusedSigner = error.denial.code === 'digest-mismatch' ? undefined : signer;
+      return { ...error.denial, reason: printable(error.denial.reason), attestation, refusedSigner };
+    }
     if (error instanceof NeedsAnswer) return { verdict: 'unanswered', question: error.question };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
     if (error instanceof PastLimitError || !isDamage(error)) return toUndecided(error);
@@ -71,7 +81,12 @@ function claimsAbout(digest: string, opened: Opened): Claim[] {
   );
 }
 
-function signedBy(signer: Signer, validUntil: number): Allow {
-  const name = describeSigner(signer);
-  return { ...allow(`signed by ${name}`, validUntil), signers: [name], signerSets: [signerIds(signer)] };
+function signedBy({ signer }: Signed, record: SignerRecord, validUntil: number): Allow {
+  return {
+    ...allow(`signed by ${record.name}`, validUntil),
+    assurance: 'verified',
+    signedBy: [record],
+    signers: [record.name],
+    signerSets: [signerIds(signer)],
+  };
 }

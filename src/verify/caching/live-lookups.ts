@@ -1,7 +1,7 @@
 // Serves the two *lookups* of an image's check, from tag to digest and from digest to verdict, out of the cache or else
 // from the registry. Concurrent checks share one load, and errors are never cached. Each cache key includes everything
 // that its value depends on.
-import { wallNow } from '../../concurrency/clock.ts';
+import { monotonicNow, wallNow } from '../../concurrency/clock.ts';
 import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -15,6 +15,7 @@ import {
 } from '../../image/verdict.ts';
 import type { Location } from '../../registry/client.ts';
 import { contentId } from '../../support/bytes.ts';
+import { listMembers, type Members } from '../image-facts.ts';
 import type { LoginsUsed, Observation, OldAllows } from '../old-allows.ts';
 import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
@@ -52,6 +53,8 @@ export class LiveLookups implements RegistryLookups {
   hasStarted = false;
   /** True once resolving a tag or verifying a digest has failed with an error other than a registry outage. */
   hasOtherError = false;
+  /** When the oldest load that this check has waited for began, on the monotonic clock. Another review may have begun it. */
+  waitingSince = monotonicNow();
   readonly #query: Query;
   readonly #caches: LookupCaches;
   readonly #tools: Tools;
@@ -87,6 +90,20 @@ export class LiveLookups implements RegistryLookups {
         return toCacheEntry(verdict);
       },
     });
+  }
+
+  /** Lists the manifests inside an image, for the check against bans. Never rejects. */
+  async listMembers(reference: Reference, found: Location | { digest: string }): Promise<Members | Undecided> {
+    const { policy, namespace, keychain } = this.#query;
+    const load = (): Promise<Members> => listMembers(this.#query, reference, found, this.#tools);
+    try {
+      this.keychainId = (await keychain()).id;
+      const key = contentId(this.keychainId, policy.registryConfig.id, reference.name, found.digest);
+      this.#noteWait(this.#caches.members.loadingForMs(key));
+      return await this.#caches.members.get(key, () => this.#caches.backlog.run(reference.host, namespace, load));
+    } catch (error) {
+      return toUndecided(error);
+    }
   }
 
   verdictKeyParts({ name, tag = '' }: Reference, digest: string): string[] {
@@ -128,6 +145,7 @@ export class LiveLookups implements RegistryLookups {
     const cached = cache.peek(key);
     const isOutdated = cached !== undefined && this.#isSuperseded(lookup, key, cached);
     if (isOutdated) cache.delete(key);
+    if (cached === undefined) this.#noteWait(cache.loadingForMs(key));
     const get = (): Promise<Dated<T>> => cache.getDated(key, (startedAt) => this.#load(lookup, keychain, startedAt));
     const { oldAllows, onSlow } = this.#fallback ?? {};
     if (!onSlow || (cached !== undefined && !isOutdated)) return get();
@@ -140,6 +158,10 @@ export class LiveLookups implements RegistryLookups {
       onSlow,
     });
     return get().finally(cancelTimers);
+  }
+
+  #noteWait(loadingForMs: number): void {
+    this.waitingSince = Math.min(this.waitingSince, monotonicNow() - loadingForMs);
   }
 
   /**

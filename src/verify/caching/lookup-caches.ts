@@ -1,16 +1,22 @@
 // The caches of tags' digests and of verdicts. They never serve an expired result. In an outage, the fallback is a
 // receipt (a saved record that the image was allowed).
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
+import type { SignerRecord } from '../../image/assurance.ts';
 import { allow, type Allow, allowsFallback, type Denial, toUndecided } from '../../image/verdict.ts';
 import { Ledger } from '../../receipts/ledger.ts';
 import type { Location } from '../../registry/client.ts';
 import { defaultMs, DEFAULTS } from '../../defaults.ts';
 import { interner } from '../../support/intern.ts';
+import type { Members } from '../image-facts.ts';
 import { Backlog } from './backlog.ts';
 import { PolicyVersions } from './policy-versions.ts';
 
 const sharedText = interner<string>((text) => text);
 const sharedList = interner<readonly string[]>((list) => list.join());
+const sharedSigners = interner<readonly SignerRecord[]>((list) => JSON.stringify(list));
+
+/** What a digest contains never changes. The TTL only lets the entries of images that are no longer used go. */
+const MEMBERS_MS = 86_400_000;
 
 export interface CacheSettings {
   /** The TTL of a tag's digest. It is short, so that a push is seen quickly. */
@@ -31,6 +37,8 @@ export interface CacheSettings {
 export class LookupCaches {
   readonly tags: LoadingCache<Location>;
   readonly verdicts: LoadingCache<Allow | Denial>;
+  /** The manifests inside each image. It stays empty unless a policy has bans. */
+  readonly members: LoadingCache<Members>;
   readonly versions = new PolicyVersions();
   readonly backlog = new Backlog();
   readonly ledger: Ledger | undefined;
@@ -56,13 +64,18 @@ export class LookupCaches {
     });
     this.verdicts = new LoadingCache({
       maxBytes: Math.ceil(maxBytes * 0.55),
-      sizeOf: ({ reason }) => 200 + reason.length,
+      sizeOf: ({ reason }) => 220 + reason.length,
       lifetime: (verdict, loadMs) =>
         verdict.verdict === 'allow'
           ? { freshMs: allowMs, notAfter: verdict.validUntil }
           : { freshMs: stretched(denialMs, loadMs) },
       refreshAhead: true,
       keepsStale,
+    });
+    this.members = new LoadingCache({
+      maxBytes: Math.ceil(maxBytes * 0.25),
+      sizeOf: ({ digests }) => 60 + 100 * digests.length,
+      lifetime: ({ problem }) => ({ freshMs: problem === undefined ? MEMBERS_MS : 0 }),
     });
   }
 }
@@ -81,17 +94,22 @@ export function keepsStale(error: unknown): boolean {
 }
 
 /**
- * Shrinks a verdict for the cache. An allow drops its lists of signers, since tens of thousands of allows are cached.
+ * Shrinks a verdict for the cache. Tens of thousands of allows are cached, so each drops what only `atLeast` needs, and
+ * shares its texts with the others.
  */
 export function toCacheEntry(verdict: Allow | Denial): Allow | Denial {
   if (verdict.verdict === 'deny') return verdict;
-  const { reason, validUntil, scope, digest, steps, readsClock, sources } = verdict;
+  const { reason, validUntil, scope, digest, steps, readsClock, sources, assurance, signedBy } = verdict;
   const { signers, signerSets } = allow();
   // List the fields, because V8 uses more memory for an object that is made by spreading.
   return {
     verdict: 'allow',
     reason: sharedText(reason),
     validUntil,
+    assurance,
+    signedBy: sharedSigners(
+      signedBy.map(({ id, name, signedAt }) => ({ id: sharedText(id), name: sharedText(name), signedAt })),
+    ),
     signers,
     signerSets,
     scope,

@@ -1,8 +1,9 @@
 // Decides how long a review waits for the registry before it falls back on a receipt (a saved record that the image was
 // allowed). If another review started the same load, the wait counts from that start. There is no wait for a registry
 // that is known to hang.
-import { startTimer } from '../../concurrency/timing.ts';
+import { startTimer, within } from '../../concurrency/timing.ts';
 import type { Reference } from '../../image/reference.ts';
+import { toUndecided, type Undecided, UndecidedError } from '../../image/verdict.ts';
 import { flatten, needsOf } from '../../policy/requirement.ts';
 import { findScope } from '../../policy/scopes.ts';
 import type { RegistryClient } from '../../registry/client.ts';
@@ -10,6 +11,8 @@ import type { Waiter } from '../../registry/http/hangs.ts';
 import type { Query } from '../query.ts';
 
 const DEFAULT_PATIENCE_MS = 2000;
+/** How often `waitUnlessHanging` asks whether the registry hangs. It is long enough for a cache hit to arrive first. */
+const HANG_CHECK_MS = 100;
 
 export interface Wait {
   readonly reference: Reference;
@@ -41,6 +44,38 @@ export function whenPatienceEnds(query: Query, registry: RegistryClient, wait: W
   // Start the probe for a hanging registry halfway, so that its result is known when the wait ends.
   if (!hangs) timers.push(startTimer(suspect, leftMs / 2));
   return () => timers.forEach(clearTimeout);
+}
+
+export interface OptionalWait {
+  readonly reference: Reference;
+  /** Returns how long the look-up has been running, for this review or for another. */
+  readonly waitedMs: () => number;
+  /** True to wait only for `patienceMs`, and not for all of the query's time. */
+  readonly isBrief: boolean;
+}
+
+/**
+ * Waits for a look-up that the verdict can do without. Returns a `timeout` error in its place once the time is up, or
+ * the registry is known to hang. Only a wait that used all its time starts the probe for a hanging registry: an earlier
+ * probe would take a slow registry for a hanging one, and its images would miss their bans.
+ */
+export async function waitUnlessHanging<T extends object>(
+  lookup: Promise<T>,
+  query: Query,
+  registry: RegistryClient,
+  { reference, waitedMs, isBrief }: OptionalWait,
+): Promise<T | Undecided> {
+  const { timeoutMs = Infinity, patienceMs = DEFAULT_PATIENCE_MS } = query;
+  const limitMs = isBrief ? Math.min(patienceMs, timeoutMs) : timeoutMs;
+  for (;;) {
+    const result = await within<T | undefined>(lookup, Math.min(HANG_CHECK_MS, limitMs - waitedMs()), () => undefined);
+    if (result) return result;
+    const [waiter] = waitersOf(query, reference);
+    const isOutOfTime = waitedMs() >= limitMs;
+    if (isOutOfTime && !isBrief) registry.suspectHang(waiter);
+    if (isOutOfTime || registry.isHanging(waiter))
+      return toUndecided(new UndecidedError('timeout', `${reference.host} did not answer in time`));
+  }
 }
 
 /**

@@ -4,6 +4,7 @@
 import { LRUCache } from 'lru-cache';
 import { monotonicNow, toMonotonicTime } from '../../concurrency/clock.ts';
 import type { EffectivePolicy } from '../../policy/in-force/policy-set.ts';
+import { contentId } from '../../support/bytes.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import type { Finding } from '../finding.ts';
 import type { Query, QueryOptions } from '../query.ts';
@@ -49,8 +50,7 @@ export class RepeatedFindings {
   }
 
   async findingFor(image: string, policy: EffectivePolicy, options: QueryOptions): Promise<Finding> {
-    const { namespace = '', runningDigest = '', willBePinned, dryRun } = options;
-    const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0} ${image}`;
+    const key = `${this.#caches.versions.numberOf(policy, this.#tools)} ${keyOf(options)} ${image}`;
     // If any receipt (a saved record that the image was allowed) has been invalidated since the finding was cached,
     // treat it as a cache miss: that receipt may be this image's, and the cached allow would then be wrong too.
     const voidCount = this.#caches.ledger?.voidCount;
@@ -58,7 +58,9 @@ export class RepeatedFindings {
     const known = entry && this.#findings.get(policy)?.get(entry);
     if (known && entry.voidCount === voidCount && monotonicNow() < entry.until) {
       if (entry.keychainId === undefined) return known;
-      if (entry.keychainId === (await options.keychain()).id) return this.#countHits(known);
+      // If the logins cannot be read, the rules decide whether that matters.
+      const keychain = await options.keychain().catch(() => undefined);
+      if (entry.keychainId === keychain?.id) return this.#countHits(known);
     }
 
     const { finding, steadyUntil, keychainId } = await this.#judge({ ...options, image, policy });
@@ -76,4 +78,11 @@ export class RepeatedFindings {
     if (!finding.image.includes('@')) this.hits.tags++;
     return finding;
   }
+}
+
+/** Returns the part of the cache key for the options that can change a finding. */
+function keyOf(options: QueryOptions): string {
+  const { namespace = '', runningDigest = '', willBePinned, dryRun, logsDigest, breakGlass = [] } = options;
+  const opened = breakGlass.length === 0 ? '' : contentId(JSON.stringify(breakGlass));
+  return `${namespace} ${runningDigest} ${willBePinned ? 1 : 0}${dryRun ? 1 : 0}${logsDigest ? 1 : 0}${opened}`;
 }

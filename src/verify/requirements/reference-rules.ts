@@ -1,7 +1,13 @@
 import type { Reference } from '../../image/reference.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { isReferenceRule, needsOf, type ReferenceRule, type Requirement } from '../../policy/requirement.ts';
+import {
+  isReferenceRule,
+  needsOf,
+  partsNeeded,
+  type ReferenceRule,
+  type Requirement,
+} from '../../policy/requirement.ts';
 import { quote } from '../../support/text.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
 
@@ -26,12 +32,6 @@ function denialByName(requirement: Requirement, query: OfflineQuery, reference: 
   const { parts } = needsOf(requirement);
   const denials = parts.flatMap((part) => denialByName(part, query, reference) ?? []);
   return parts.length - denials.length < partsNeeded(requirement) ? denials[0] : undefined;
-}
-
-/** Returns how many of a requirement's nested parts must pass. */
-function partsNeeded(requirement: Requirement): number {
-  if (requirement.type === 'atLeast') return requirement.count;
-  return requirement.type === 'anyOf' ? 1 : needsOf(requirement).parts.length;
 }
 
 /**

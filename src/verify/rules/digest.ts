@@ -15,7 +15,7 @@ import {
   withDoubts,
 } from '../../image/verdict.ts';
 import type { Scope } from '../../policy/policy.ts';
-import { flatten, needsNoRegistry, needsOf, type Requirement } from '../../policy/requirement.ts';
+import { demandsSignature, flatten, needsNoRegistry, needsOf, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
 import type { Location } from '../../registry/client.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
@@ -25,6 +25,7 @@ import type { Query } from '../query.ts';
 import { checkRequirement } from '../requirements/index.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { openTarget, type Target, type Tools } from '../target.ts';
+import { asBan } from './bans.ts';
 
 /**
  * Applies the policy to one digest under the name `reference`. An allow proves that this digest meets its policy scope,
@@ -68,11 +69,11 @@ async function verifyManifest(target: Target, node: ImageNode, inherited: Scope)
   // A manifest inside this index may have a policy scope for its own digest. It is then exempt from the index's scope,
   // unless that is also a scope for a digest, in which case it must meet both.
   const exempt = own ? undefined : target.digestScopes;
+  const isBanned = own !== undefined && rejectsAll(own);
   const checks = scope.requirements.map(async (requirement): Promise<Verdict> => {
     const verdict = await holdsForIndexOrPlatforms(target, requirement, node, exempt);
-    return verdict.verdict === 'deny' ? { ...verdict, scope: scope.label } : verdict;
+    return verdict.verdict === 'deny' ? { ...(isBanned ? asBan(verdict) : verdict), scope: scope.label } : verdict;
   });
-  const isBanned = own !== undefined && rejectsAll(own);
   if (!isBanned && mayRestrictOthers(target.digestScopes, node.digest)) checks.push(verifyScopedEntries(target, node));
   return allOf(checks);
 }
@@ -115,6 +116,16 @@ async function holdsForIndexOrPlatforms(
       ? entries
       : withoutManifest(own, withDoubts(entries, manifestDoubts(target, node, entries)));
 
+  return holdsForPlatforms(target, requirement, { own, entries, platformsDecide }, exempt);
+}
+
+/** Checks the platform images of an index. `own` is the verdict on the index itself. */
+async function holdsForPlatforms(
+  target: Target,
+  requirement: Requirement,
+  { own, entries, platformsDecide }: { own: Verdict; entries: readonly ImageNode[]; platformsDecide: boolean },
+  exempt: ReadonlyMap<string, Scope> | undefined,
+): Promise<Verdict> {
   const images = runnableEntries(entries, target.query.policy.platforms);
   target.steps?.push(
     `${requirement.type} does not hold for the index itself; platform images to check: ${images.length}`,
@@ -128,7 +139,12 @@ async function holdsForIndexOrPlatforms(
         : onPlatform(image, await holdsForIndexOrPlatforms(target, requirement, image, exempt)),
     ),
   );
-  return platformsDecide ? each : anyOf(each, own);
+  const verdict = platformsDecide ? each : anyOf(each, own);
+  // The index is not verified if a node may run a platform image whose own scope asks for no signature.
+  const isPartlyUnchecked = images.some(
+    ({ digest }) => exempt?.get(digest)?.requirements.some(demandsSignature) === false,
+  );
+  return verdict.verdict === 'allow' && isPartlyUnchecked ? { ...verdict, assurance: 'unchecked' } : verdict;
 }
 
 /**

@@ -1,6 +1,7 @@
 // The entry point of verification. It parses the image's name, looks for a policy exception, finds the policy scope,
 // resolves the tag and verifies the digest. There is no caching or timeout here. The last two steps need a registry, so
 // they are passed in, and verifier.ts serves them live or from receipts (saved records that an image was allowed).
+import { weakestOf } from '../../image/assurance.ts';
 import { parseImage, type PinnedReference, type Reference } from '../../image/reference.ts';
 import { type Allow, type Denial, deny, kindOf, type Undecided, type Verdict } from '../../image/verdict.ts';
 import { findScope } from '../../policy/scopes.ts';
@@ -22,7 +23,7 @@ export interface RegistryLookups {
  * Decides whether an image may run under one policy. An allow means that each full name that a container runtime might
  * expand the image to has a policy exception or meets its policy scope. If the allow has a `digest`, it holds for that
  * digest alone, and the calling code must pin the pod to it: a tag can move afterwards. The policy's mode and `onError`
- * are not applied here.
+ * are not applied here, and neither are its bans, which verifier.ts applies to the result.
  */
 export async function verifyImage(query: Query, lookups: RegistryLookups): Promise<Verdict> {
   const written = readImage(query.image);
@@ -46,12 +47,24 @@ async function verifyEveryReading(
   });
   const verdict = await allOf(checks);
   if (verdict.verdict !== 'allow') return verdict;
-  const [first, ...others] = (await Promise.all(checks)).filter(({ digest }) => digest !== undefined);
+  const allows = (await Promise.all(checks)).filter((each) => each.verdict === 'allow');
+  const [first, ...others] = allows.filter(({ digest }) => digest !== undefined);
   if (others.some(({ digest }) => digest !== first?.digest) && readings.some((each) => isPinned(query, each))) {
     const reason = `the short name leads to different builds, ${readings.map(({ name }) => name).join(' and ')}, so no one pin serves every node`;
     return deny('condition-failed', 'rule', reason, 'Write the image with its registry');
   }
-  return { ...verdict, digest: first?.digest, scope: first?.scope, steps: first?.steps };
+  const waived = allows.find(({ waiver }) => waiver);
+  const assurance = waived ? 'waived' : (weakestOf(allows.map((each) => each.assurance)) ?? 'unchecked');
+  const reason = waived?.reason ?? verdict.reason;
+  return {
+    ...verdict,
+    assurance,
+    reason,
+    waiver: waived?.waiver,
+    digest: first?.digest,
+    scope: first?.scope,
+    steps: first?.steps,
+  };
 }
 
 async function verifyReading(query: Query, written: Reference, lookups: RegistryLookups): Promise<Verdict> {

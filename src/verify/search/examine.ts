@@ -24,6 +24,7 @@ export async function examine(
   target.steps?.push(
     `${requirement.type}: ${stored.store} ${stored.label} of ${digest.slice(0, 19)} ${describeResult(result)}`,
   );
+  if (result.verdict !== 'unrelated') target.tools.onSignature?.(requirement, result);
   const isUnreadable = result.verdict === 'deny' && result.stage === STAGE.format && stored.url !== undefined;
   return isUnreadable ? { ...result, reason: `${stored.url}: ${result.reason}` } : result;
 }

@@ -38,7 +38,8 @@ function filter(newLimit) {
   const words = search.value.toLowerCase().split(/[\s/]+/);
   let matches = 0;
   for (const [row, text] of rows) {
-    const isMatch = verdict.value.includes(row.dataset.verdict) && words.every((word) => text.includes(word));
+    const isWanted = verdict.value.includes(row.dataset.verdict) || verdict.value === row.dataset.state;
+    const isMatch = isWanted && words.every((word) => text.includes(word));
     if (isMatch) matches++;
     row.hidden = !isMatch || matches > limit;
   }

@@ -9,6 +9,7 @@ import { describeSigner, type Signed } from '../../../signature/signed.ts';
 import { readEnvelope } from '../../../signature/sigstore/envelope.ts';
 import { quote } from '../../../support/text.ts';
 import type { AcceptRequest, Opened } from '../request.ts';
+import { checkAge } from '../signing-time.ts';
 import { checkAnnotations, openStatement } from './cosign-signed.ts';
 
 export function openAttested(request: AcceptRequest<Attested>): Opened {
@@ -21,7 +22,7 @@ export function openAttested(request: AcceptRequest<Attested>): Opened {
     readClaims: () => statement.claims,
     checkClaims(claims) {
       checkAnnotations(requirement.annotations, claims, signed);
-      const freshUntil = checkAge(requirement.maxAge, signed);
+      const freshUntil = checkAge(requirement, signed);
       checkConditions(request, statement, signed);
       return freshUntil;
     },
@@ -51,19 +52,4 @@ function checkConditions(
     .join(': ');
   const Fault = compileExpression(condition.expression).readsTag ? NameFault : SignatureFault;
   throw new Fault('condition-failed', 'conditions', reason, 'Build or attest the image so that the condition holds');
-}
-
-/**
- * Throws `expired` unless the attestation is younger than `maxAge`, and returns when it will stop being so. Only a time
- * from a transparency log or a timestamp authority counts, because the signer could put any time in the predicate.
- */
-function checkAge(maxAge: Attested['maxAge'], { witnessedAt, timeProblem }: Signed): number {
-  if (!maxAge) return Infinity;
-  if (witnessedAt === undefined) {
-    const reason = `maxAge needs a verified time, and ${timeProblem ?? 'the attestation has no trusted log entry or timestamp'}`;
-    throw new SignatureFault('expired', 'identity', reason, 'Attest with a transparency log or a timestamp authority');
-  }
-  if (Date.now() < witnessedAt + maxAge.ms) return witnessedAt + maxAge.ms;
-  const reason = `the attestation dates from ${new Date(witnessedAt).toISOString()}, which is past maxAge ${maxAge.written}`;
-  throw new SignatureFault('expired', 'identity', reason, 'Attach a fresh attestation');
 }

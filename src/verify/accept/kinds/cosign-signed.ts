@@ -15,6 +15,7 @@ import { verifyKeyless, verifyWithKeys, verifyWithOwnCa } from '../../../signatu
 import { type Envelope, readEnvelope } from '../../../signature/sigstore/envelope.ts';
 import { quote } from '../../../support/text.ts';
 import type { AcceptRequest, Opened } from '../request.ts';
+import { checkAge } from '../signing-time.ts';
 
 const LARGE_STATEMENT_BYTES = 2 ** 18;
 
@@ -31,7 +32,7 @@ export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
     readClaims: () => statement?.claims ?? [readCosignPayload(envelope.payload)],
     checkClaims(claims) {
       checkAnnotations(request.requirement.annotations, claims, signed);
-      return Infinity;
+      return checkAge(request.requirement, signed);
     },
   };
 }
