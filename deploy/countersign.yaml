@@ -77,6 +77,18 @@ metadata:
     app.kubernetes.io/instance: "countersign"
     app.kubernetes.io/version: "0.2.0"
 ---
+# Source: countersign/templates/enforcement.yaml
+# The replicas record here which policies enforce, to notice one that goes while they are down.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: countersign-enforcement
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+---
 # Source: countersign/templates/policy.yaml
 apiVersion: v1
 kind: ConfigMap
@@ -315,6 +327,21 @@ rules:
   - apiGroups: [batch]
     resources: [jobs, cronjobs]
     verbs: [list]
+  - apiGroups: [apps.kruise.io]
+    resources: [clonesets]
+    verbs: [list]
+  - apiGroups: [apps.openshift.io]
+    resources: [deploymentconfigs]
+    verbs: [list]
+  - apiGroups: [argoproj.io]
+    resources: [rollouts]
+    verbs: [list]
+  - apiGroups: [keda.sh]
+    resources: [scaledjobs]
+    verbs: [list]
+  - apiGroups: [serving.knative.dev]
+    resources: [services]
+    verbs: [list]
   - apiGroups: [openreports.io]
     resources: [reports]
     verbs: [list, create, patch, delete]
@@ -351,6 +378,10 @@ rules:
     resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
     resourceNames: [countersign]
     verbs: [get, list, watch, patch]
+  # To ask whether a user may open a break-glass.
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
 ---
 # Source: countersign/templates/audit.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -408,6 +439,10 @@ rules:
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
+  # To read the break-glass entries.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [list]
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -420,6 +455,13 @@ metadata:
     app.kubernetes.io/instance: "countersign"
     app.kubernetes.io/version: "0.2.0"
 rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [list, watch]
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: [countersign-enforcement]
+    verbs: [get, update]
   - apiGroups: ['']
     resources: [secrets]
     resourceNames: [countersign-tls]
@@ -436,6 +478,46 @@ rules:
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
+---
+# Source: countersign/templates/user-roles.yaml
+# For the people on call: all that `countersign break-glass` takes. The chart binds it to nobody.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: countersign-break-glass
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create, get, list, delete]
+  # No such resource exists. The webhook asks for this permission, so that the right to write Leases is not enough.
+  - apiGroups: [countersign.dev]
+    resources: [breakglass]
+    verbs: [open]
+---
+# Source: countersign/templates/user-roles.yaml
+# For teams: what `countersign audit --namespace` reads outside their own namespace. The chart binds it to nobody.
+# RBAC cannot select by label, so this also shows the receipts, which name the images of every namespace.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: countersign-policy-reader
+  namespace: "countersign"
+  labels:
+    app.kubernetes.io/name: countersign
+    app.kubernetes.io/instance: "countersign"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - apiGroups: ['']
+    resources: [configmaps]
+    verbs: [get, list]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [list]
 ---
 # Source: countersign/templates/audit.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -572,6 +654,7 @@ spec:
             - --own-namespace=countersign
             - --tuf-cache=/tmp/tuf
             - --stale-ttl=24h
+            - --break-glass=24h
             - --receipts=countersign-receipts
             - --audit-status=countersign-audit
             - --port=8443
@@ -579,6 +662,7 @@ spec:
             - --tuf-refresh=6h
             - --registry-stall=2000ms
             - --pin
+            - --enforcement-record=countersign-enforcement
             - --webhook-configuration=countersign
             - --activate-webhooks
             - --tls-name=countersign.countersign.svc
@@ -665,6 +749,7 @@ spec:
                 - --own-namespace=countersign
                 - --tuf-cache=/tmp/tuf
                 - --stale-ttl=24h
+                - --break-glass=24h
                 - --receipts=countersign-receipts
                 - --audit-status=countersign-audit
                 - --tuf-update
@@ -746,7 +831,7 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
   annotations:
     admissions.enforcer/disabled: "true"
-    countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"}],"webhook":"images.countersign.dev"}'
+    countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"},{"apiGroups":["apps.kruise.io"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["clonesets"],"scope":"Namespaced"},{"apiGroups":["apps.openshift.io"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deploymentconfigs"],"scope":"Namespaced"},{"apiGroups":["argoproj.io"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["rollouts"],"scope":"Namespaced"},{"apiGroups":["keda.sh"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["scaledjobs"],"scope":"Namespaced"},{"apiGroups":["serving.knative.dev"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["services"],"scope":"Namespaced"}],"webhook":"images.countersign.dev"}'
 webhooks:
   # Verifies images. It is installed without `rules`, and so intercepts nothing, until a ready replica copies them from
   # the countersign.dev/rules annotation.
@@ -770,6 +855,21 @@ webhooks:
       - name: starts-an-image
         expression: |-
           request.operation != 'UPDATE' || (
+            request.kind.group == 'apps.kruise.io' && request.kind.kind == 'CloneSet' ?
+              (type(object) == map && 'spec' in object && type(object['spec']) == map && 'template' in object['spec'] ? [object['spec']['template']] : []) !=
+              (type(oldObject) == map && 'spec' in oldObject && type(oldObject['spec']) == map && 'template' in oldObject['spec'] ? [oldObject['spec']['template']] : []) :
+            request.kind.group == 'apps.openshift.io' && request.kind.kind == 'DeploymentConfig' ?
+              (type(object) == map && 'spec' in object && type(object['spec']) == map && 'template' in object['spec'] ? [object['spec']['template']] : []) !=
+              (type(oldObject) == map && 'spec' in oldObject && type(oldObject['spec']) == map && 'template' in oldObject['spec'] ? [oldObject['spec']['template']] : []) :
+            request.kind.group == 'argoproj.io' && request.kind.kind == 'Rollout' ?
+              (type(object) == map && 'spec' in object && type(object['spec']) == map && 'template' in object['spec'] ? [object['spec']['template']] : []) !=
+              (type(oldObject) == map && 'spec' in oldObject && type(oldObject['spec']) == map && 'template' in oldObject['spec'] ? [oldObject['spec']['template']] : []) :
+            request.kind.group == 'keda.sh' && request.kind.kind == 'ScaledJob' ?
+              (type(object) == map && 'spec' in object && type(object['spec']) == map && 'jobTargetRef' in object['spec'] && type(object['spec']['jobTargetRef']) == map && 'template' in object['spec']['jobTargetRef'] ? [object['spec']['jobTargetRef']['template']] : []) !=
+              (type(oldObject) == map && 'spec' in oldObject && type(oldObject['spec']) == map && 'jobTargetRef' in oldObject['spec'] && type(oldObject['spec']['jobTargetRef']) == map && 'template' in oldObject['spec']['jobTargetRef'] ? [oldObject['spec']['jobTargetRef']['template']] : []) :
+            request.kind.group == 'serving.knative.dev' && request.kind.kind == 'Service' ?
+              (type(object) == map && 'spec' in object && type(object['spec']) == map && 'template' in object['spec'] ? [object['spec']['template']] : []) !=
+              (type(oldObject) == map && 'spec' in oldObject && type(oldObject['spec']) == map && 'template' in oldObject['spec'] ? [oldObject['spec']['template']] : []) :
             request.kind.kind == 'Pod' ? (
               (has(object.spec.containers) ? object.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) !=
               (has(oldObject.spec.containers) ? oldObject.spec.containers.map(c, c.name + ' ' + (has(c.image) ? c.image : '')) : []) ||
@@ -784,8 +884,8 @@ webhooks:
             request.kind.kind == 'CronJob' ? object.spec.jobTemplate.spec.template != oldObject.spec.jobTemplate.spec.template :
             object.spec.template != oldObject.spec.template
           )
-  # Validates policy ConfigMaps. It fails open, so that a policy can be fixed while Countersign is down. The replicas
-  # validate each policy again when they load it.
+  # Validates policy ConfigMaps, and warns of a change that ends enforcement or a label with the wrong value. It fails
+  # open, so that a policy can be fixed while Countersign is down. The replicas validate each policy again when they load it.
   - name: policies.countersign.dev
     admissionReviewVersions: [v1]
     sideEffects: None
@@ -797,12 +897,12 @@ webhooks:
         path: /validate
     failurePolicy: Ignore
     objectSelector:
-      matchLabels:
-        countersign.dev/policy: 'true'
+      matchExpressions:
+        - { key: countersign.dev/policy, operator: Exists }
     rules:
       - apiGroups: ['']
         apiVersions: [v1]
-        operations: [CREATE, UPDATE]
+        operations: [CREATE, UPDATE, DELETE]
         resources: [configmaps]
         scope: '*'
   # Matches only the dry-run Event with which a replica checks that the API server can reach Countersign.
@@ -827,4 +927,61 @@ webhooks:
         apiVersions: [v1]
         operations: [CREATE]
         resources: [events]
+        scope: '*'
+  # Warns of a ConfigMap in Countersign's namespace that has a policy's files, and lacks or misspells its label.
+  - name: unlabelled.countersign.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 10
+    clientConfig:
+      service:
+        name: countersign
+        namespace: "countersign"
+        path: /validate
+    failurePolicy: Ignore
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: "countersign"
+    objectSelector:
+      matchExpressions:
+        - { key: countersign.dev/policy, operator: DoesNotExist }
+        - { key: countersign.dev/receipts, operator: DoesNotExist }
+    matchConditions:
+      # The selector also matches an update that adds or removes the label, which policies.countersign.dev handles.
+      - name: never-had-the-label
+        expression: |-
+          [object, oldObject].all(o, o == null || !has(o.metadata.labels) || !('countersign.dev/policy' in o.metadata.labels))
+      - name: has-a-policy-file
+        expression: |-
+          ['policy.json', 'policy.yaml'].exists(file,
+            has(object.data) && file in object.data || has(object.binaryData) && file in object.binaryData)
+    rules:
+      - apiGroups: ['']
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [configmaps]
+        scope: '*'
+  # Checks who opens a break-glass, and for how long. It always fails closed, so that none is written unchecked while
+  # Countersign is down. It does not see deletions, so one can always be ended.
+  - name: break-glass.countersign.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 10
+    clientConfig:
+      service:
+        name: countersign
+        namespace: "countersign"
+        path: /validate-break-glass
+    failurePolicy: Fail
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: "countersign"
+    objectSelector:
+      matchExpressions:
+        - { key: countersign.dev/break-glass, operator: Exists }
+    rules:
+      - apiGroups: [coordination.k8s.io]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [leases]
         scope: '*'

@@ -6,7 +6,7 @@ createPolicy: true
 # The content of policy.json, as YAML values or as text from --set-file. If unset, a placeholder policy rejects every
 # image (subject to mode) until you apply a policy.
 policy: null
-# The other settings of countersign.yaml, such as exceptions, onError and platforms.
+# The other settings of countersign.yaml, such as bans, exceptions, onError and platforms.
 settings: {}
 # Files for the policy (keys, registries.d, registries.conf), by file name: --set-file 'files.release\.gpg=release.gpg'
 files: {}
@@ -17,6 +17,13 @@ base64Files: {}
 pin: true
 # Namespaces that are not checked. kube-system and the release's namespace are always excluded.
 excludeNamespaces: []
+# More custom resources that hold a pod template, to judge as a Deployment is. Argo's Rollout, Knative's Service,
+# OpenShift's DeploymentConfig, KEDA's ScaledJob and OpenKruise's CloneSet are always judged. For example:
+#   - { apiVersion: example.com/v1, kind: App, resource: apps, templatePath: spec.template }
+customWorkloads: []
+breakGlass:
+  # The longest time for which `countersign break-glass` may admit an image. 0s turns break-glass off.
+  maxDuration: 24h
 # While Countersign is down, Fail refuses new pods, and Ignore admits them unchecked.
 failurePolicy: Fail
 # While Countersign is down, let the built-in controllers keep creating Pods, and CronJobs their Jobs, from existing
@@ -155,9 +162,7 @@ serviceMonitor:
   enabled: false
   interval: 30s
   labels: {}
-# A PrometheusRule with alerts for an inactive webhook, a spike of denials, a stale or invalid policy, an unreadable
-# key, an expiring key or certificate, a running image that is denied, a failed or overdue audit, and receipts that
-# cannot be saved.
+# A PrometheusRule with the alerts that docs/monitoring.md lists.
 alerts:
   enabled: false
   labels: {}
@@ -167,6 +172,8 @@ alerts:
   expiryDays: 14
   # Alert when no audit has finished for this many hours.
   auditOverdueHours: 13
+  # Alert when the share of workloads that are verified falls by more than this many percentage points in a day.
+  coverageDropPercent: 10
 # A ConfigMap with a dashboard, for Grafana's sidecar to load.
 dashboard:
   enabled: false

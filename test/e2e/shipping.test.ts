@@ -2,6 +2,8 @@ import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
+import { KNOWN_CUSTOM_WORKLOADS } from '../../src/image/custom-workloads.ts';
+import { toLease } from '../../src/policy/break-glass.ts';
 import { DAY, gpgSigner } from '../support/gpg.ts';
 import { scoped } from '../support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
@@ -163,11 +165,45 @@ test('cloud logins reach the replicas and the audit job, and open only their own
   expect(reachable(await render('networkPolicy.enabled=true'))).toEqual([]);
 });
 
+test('the chart and the command know the same custom workloads', async () => {
+  const [{ metadata }] = ofKind(await render('mode=audit'), 'ValidatingWebhookConfiguration');
+  const custom = JSON.parse(metadata.annotations['countersign.dev/rules']).rules.filter(
+    ({ scope }) => scope === 'Namespaced',
+  );
+  expect(
+    custom.map(({ apiGroups, apiVersions, resources }) => `${apiGroups}/${apiVersions}/${resources}`).sort(),
+  ).toEqual(KNOWN_CUSTOM_WORKLOADS.map(({ group, version, plural }) => `${group}/${version}/${plural}`).sort());
+});
+
+test('break-glass stays guarded if the other webhooks fail open, and its limit reaches the audit too', async () => {
+  const objects = await render('failurePolicy=Ignore,breakGlass.maxDuration=2h');
+  const { webhooks } = ofKind(objects, 'ValidatingWebhookConfiguration')[0];
+  expect(webhooks.find(({ name }) => name.startsWith('break-glass')).failurePolicy).toBe('Fail');
+  expect(JSON.stringify(objects).match(/--break-glass=2h/g)).toHaveLength(2);
+});
+
 test('each alert fires on its fault in this namespace, and on nothing else', async () => {
   const { spec } = ofKind(await render('alerts.enabled=true'), 'PrometheusRule')[0];
   // The series, its values while all is well, its values in the fault, and the labels that the alert keeps.
   const signs = {
     CountersignInactive: ['webhook_active{', '1x30', '0x30'],
+    CountersignEnforcementLost: ['enforcing_policies{', '0x30', '1x10 0x20'],
+    CountersignPolicyStoppedEnforcing: [
+      'enforcement_losses_total{cause="mode",',
+      '1x30',
+      '0x10 1x20',
+      { cause: 'mode' },
+    ],
+    CountersignBreakGlassOpen: [
+      'break_glass_info{for_namespace="shop",reason="INC-1",',
+      '1x10 stale',
+      '1x30',
+      { for_namespace: 'shop', reason: 'INC-1' },
+    ],
+    CountersignBreakGlassActivity: ['break_glass_total{event="used",', '2x30', '0x20 1x10', { event: 'used' }],
+    CountersignExceptionEnding: ['exceptions_ending{policy="main",', '0x30', '1x30', { policy: 'main' }],
+    CountersignCoverageDropped: ['audit_workloads{coverage="verified",', '9x1500', '9x1000 1x500'],
+    CountersignBanChecksFailing: ['ban_checks_failed_total{', '4x30', '0+1x30'],
     CountersignDenialSpike: ['decisions_total{mode="enforce",verdict="deny",', '0+3x30', '0+5x30'],
     CountersignPolicyStale: ['policy_watch_age_seconds{', '15x30', '0+60x30'],
     CountersignPolicyInvalid: ['policies{state="outdated",', '0x30', '1x30', { state: 'outdated' }],
@@ -180,17 +216,28 @@ test('each alert fires on its fault in this namespace, and on nothing else', asy
     CountersignCertificateExpiring: ['certificate_expiry_seconds{', '1300000x30', '1200000x30'],
   };
   const series = (name, namespace, values) => ({ series: `countersign_${name}namespace="${namespace}"}`, values });
+  const filledIn = (text, labels) => text.replace(/\{\{ \$labels\.(\w+) \}\}/g, (_, name) => labels[name]);
   const scenario = (faulty) => ({
     interval: '1m',
-    input_series: Object.entries(signs).flatMap(([alert, [name, well, fault]]) => [
-      series(name, 'countersign', alert === faulty ? fault : well),
-      series(name, 'another', alert === faulty ? well : fault),
-    ]),
+    input_series: [
+      series('audit_workloads{coverage="waived",', 'countersign', '1x1500'),
+      ...Object.entries(signs).flatMap(([alert, [name, well, fault]]) => [
+        series(name, 'countersign', alert === faulty ? fault : well),
+        series(name, 'another', alert === faulty ? well : fault),
+      ]),
+    ],
     alert_rule_test: spec.groups[0].rules.map(({ alert, labels, annotations }) => ({
-      eval_time: '25m',
+      eval_time: alert === 'CountersignCoverageDropped' ? '1470m' : '25m',
       alertname: alert,
       exp_alerts:
-        alert === faulty ? [{ exp_labels: { ...labels, ...signs[alert][3] }, exp_annotations: annotations }] : [],
+        alert === faulty
+          ? [
+              {
+                exp_labels: { ...labels, ...signs[alert][3] },
+                exp_annotations: { summary: filledIn(annotations.summary, signs[alert][3]) },
+              },
+            ]
+          : [],
     })),
   });
   expect(spec.groups[0].rules.map(({ alert }) => alert)).toEqual(Object.keys(signs));
@@ -209,7 +256,7 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
     ...ofKind(objects, 'PrometheusRule')[0].spec.groups[0].rules,
     ...dashboard.panels.flatMap(({ targets }) => targets),
   ].map(({ expr }) => expr);
-  const names = [...new Set([...queries, read('docs/operations.md')].join().match(/countersign_\w+/g))];
+  const names = [...new Set([...queries, read('docs/monitoring.md')].join().match(/countersign_\w+/g))];
   expect(names.length).toBeGreaterThan(10);
   const [service] = ofKind(objects, 'Service');
   const { selector, endpoints } = ofKind(objects, 'ServiceMonitor')[0].spec;
@@ -232,6 +279,15 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
   );
   api.put('configmaps', policyConfigMap('countersign', 'main', { ...registry.policyFiles, 'policy.json': policy }));
   api.put('configmaps', policyConfigMap('team', 'broken', {}));
+  api.put('configmaps', {
+    metadata: { namespace: 'countersign', name: 'status' },
+    data: { coverage: '{"verified":1}' },
+  });
+  const terms = { image: 'a.invalid/b:1', namespace: 'shop', reason: 'r', user: 'u', durationMs: DAY };
+  api.put('leases', toLease(terms, { namespace: 'countersign', name: 'one' }));
+  const rules = { 'countersign.dev/rules': '{"webhook":"images","rules":[]}' };
+  const metadata = { name: 'countersign', annotations: rules, creationTimestamp: '2020-01-01T00:00:00Z' };
+  api.put('validatingwebhookconfigurations', { metadata, webhooks: [{ name: 'images', clientConfig: {} }] });
   const webhook = await startWebhook([
     '--kubeconfig',
     api.kubeconfig,
@@ -239,6 +295,7 @@ test('each metric that the alerts, the dashboard and the docs name is exported',
     '--activate-webhooks',
     '--receipts=receipts',
     '--audit-status=status',
+    '--break-glass=24h',
   ]);
   onTestFinished(() => Promise.all([webhook.stop(), registry.close(), api.close()]));
   await webhook.admits(registry.push());

@@ -39,6 +39,15 @@ which the old replicas keep the old CA.
 {{ if or .Values.policy (hasKey $files "policy.json") (hasKey $files "policy.yaml") }}true{{ end }}
 {{- end }}
 
+{{/* The names of the cluster policies in the cluster, other than the chart's own. Empty under `helm template`. */}}
+{{- define "countersign.otherPolicies" -}}
+{{- $names := list -}}
+{{- range (lookup "v1" "ConfigMap" .Release.Namespace "").items -}}
+{{- if eq (dig "labels" "countersign.dev/policy" "" .metadata) "true" }}{{ $names = append $names .metadata.name }}{{ end -}}
+{{- end -}}
+{{ without $names (printf "%s-policy" (include "countersign.name" .)) | join ", " }}
+{{- end }}
+
 {{- define "countersign.instanceLabels" -}}
 app.kubernetes.io/name: countersign
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
@@ -147,11 +156,15 @@ securityContext:
 - --own-namespace={{ .Release.Namespace }}
 - --tuf-cache=/tmp/tuf
 - --stale-ttl={{ .Values.staleTtl }}
+- --break-glass={{ dig "maxDuration" "24h" (default dict .Values.breakGlass) }}
 {{- if .Values.receipts }}
 - --receipts={{ include "countersign.name" . }}-receipts
 {{- end }}
 {{- if .Values.audit.enabled }}
 - --audit-status={{ include "countersign.name" . }}-audit
+{{- end }}
+{{- range .Values.customWorkloads }}
+- --custom-workload={{ .apiVersion }}/{{ .kind }}/{{ .resource }}={{ default "spec.template" .templatePath }}
 {{- end }}
 {{- with .Values.tuf.mirror }}
 - {{ printf "--tuf-mirror=%s" . | quote }}

@@ -75,6 +75,11 @@ rules:
   - apiGroups: [batch]
     resources: [jobs, cronjobs]
     verbs: [list]
+  {{- range include "countersign.customWorkloads" . | fromJsonArray }}
+  - apiGroups: [{{ .group }}]
+    resources: [{{ .resource }}]
+    verbs: [list]
+  {{- end }}
   - apiGroups: [openreports.io]
     resources: [reports]
     verbs: [list, create, patch, delete]
@@ -103,6 +108,10 @@ rules:
   - apiGroups: ['']
     resources: [configmaps]
     verbs: [create]
+  # To read the break-glass entries.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [list]
   {{- with .Values.registryCredentials.secrets }}
   - apiGroups: ['']
     resources: [secrets]

@@ -69,6 +69,7 @@ spec:
             {{- if .Values.pin }}
             - --pin
             {{- end }}
+            - --enforcement-record={{ $name }}-enforcement
             - --webhook-configuration={{ $name }}
             - --activate-webhooks
             - --tls-name={{ include "countersign.host" . }}

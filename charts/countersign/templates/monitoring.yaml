@@ -29,6 +29,47 @@ spec:
           labels: { severity: critical }
           annotations:
             summary: No replica is running, or the API server sends it no pods. The replicas' logs say why.
+        - alert: CountersignEnforcementLost
+          # The history tells a change of mode from an install that has never enforced.
+          expr: max(countersign_enforcing_policies{ {{- $here }}}) == 0 and max(max_over_time(countersign_enforcing_policies{ {{- $here }}}[7d])) > 0 or max(countersign_enforcing_policy_missing{ {{- $here }}}) > 0
+          for: 1m
+          labels: { severity: critical }
+          annotations:
+            summary: No cluster policy enforces any more. See countersign status, and the EnforcementStopped Events.
+        - alert: CountersignPolicyStoppedEnforcing
+          expr: max by (cause) (increase(countersign_enforcement_losses_total{ {{- $here }}}[1h])) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: A cluster policy was deleted, unlabelled or given another mode. The replicas' logs say which, and who did it.
+        - alert: CountersignBreakGlassOpen
+          expr: max by (for_namespace, reason) (countersign_break_glass_info{ {{- $here }}}) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: {{ `'A break-glass is open in {{ $labels.for_namespace }}: {{ $labels.reason }}'` }}
+        - alert: CountersignBreakGlassActivity
+          # Counters catch a break-glass that was opened, used and ended between two scrapes.
+          expr: sum by (event) (increase(countersign_break_glass_total{ {{- $here }}}[15m])) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: {{ `'A break-glass was {{ $labels.event }}. The BreakGlassOpened and BreakGlassUsed Events give the reason.'` }}
+        - alert: CountersignExceptionEnding
+          expr: max by (policy) (countersign_exceptions_ending{ {{- $here }}}) > 0
+          for: 15m
+          labels: { severity: info }
+          annotations:
+            summary: An exception lapses within seven days, and its images will then be refused. countersign status lists it.
+        {{- $verified := "max(countersign_audit_workloads{%[1]s, coverage=\"verified\"}%[2]s) / sum(max by (coverage) (countersign_audit_workloads{%[1]s}%[2]s))" }}
+        - alert: CountersignCoverageDropped
+          expr: {{ printf $verified $here " offset 1d" }} - {{ printf $verified $here "" }} > {{ default 10 .Values.alerts.coverageDropPercent | int }} / 100
+          for: 15m
+          labels: { severity: warning }
+          annotations:
+            summary: A smaller share of the workloads is verified than a day ago. The audit's report shows where.
+        - alert: CountersignBanChecksFailing
+          expr: sum(increase(countersign_ban_checks_failed_total{ {{- $here }}}[15m])) > 0
+          labels: { severity: warning }
+          annotations:
+            summary: Images are admitted without a check against the bans, since their look-up fails. The decision log names them.
         - alert: CountersignDenialSpike
           expr: sum(increase(countersign_decisions_total{ {{- $here }}, mode="enforce", verdict!="allow"}[5m])) > {{ .Values.alerts.denialThreshold | int }}
           labels: { severity: warning }

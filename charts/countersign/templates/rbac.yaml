@@ -24,15 +24,25 @@ rules:
     resources: [validatingwebhookconfigurations, mutatingwebhookconfigurations]
     resourceNames: [{{ include "countersign.name" . }}]
     verbs: [get, list, watch, patch]
+  # To ask whether a user may open a break-glass.
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
 ---
 {{ include "countersign.binding" (list . "" "ClusterRole") }}
-{{- if or $ownTls .Values.receipts .Values.registryCredentials.secrets }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
   {{- include "countersign.metadata" (list . "") | nindent 2 }}
 rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [list, watch]
+  - apiGroups: ['']
+    resources: [configmaps]
+    resourceNames: [{{ include "countersign.name" . }}-enforcement]
+    verbs: [get, update]
   {{- if $ownTls }}
   - apiGroups: ['']
     resources: [secrets]
@@ -61,4 +71,3 @@ rules:
   {{- end }}
 ---
 {{ include "countersign.binding" (list . "" "Role") }}
-{{- end }}

@@ -5,7 +5,8 @@
 {{- $workloads := list (list "" "podtemplates" "replicationcontrollers") (list "apps" "deployments" "replicasets" "statefulsets" "daemonsets") (list "batch" "jobs" "cronjobs") }}
 {{- $validating := dict "root" . "live" (lookup $api "ValidatingWebhookConfiguration" "" $name) "path" "/validate" }}
 {{- $mutating := dict "root" . "live" (lookup $api "MutatingWebhookConfiguration" "" $name) "path" "/mutate" }}
-{{- $images := merge (dict "name" "images.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (prepend $workloads $pods))) $validating }}
+{{- $rules := concat (include "countersign.rules" (prepend $workloads $pods) | fromJsonArray) (include "countersign.customRules" . | fromJsonArray) }}
+{{- $images := merge (dict "name" "images.countersign.dev" "meetsPods" true "rules" (toJson $rules)) $validating }}
 {{- $replacements := merge (dict "name" "replacements.countersign.dev" "meetsPods" true) $validating }}
 {{- if .Values.admitReplacementsWhenDown }}{{ $_ := set $images "alsoFor" (list $replacements.name) }}{{ end }}
 {{- $pin := merge (dict "name" "pin.countersign.dev" "meetsPods" true "rules" (include "countersign.rules" (ternary (list $pods) list .Values.pin))) $mutating }}
@@ -23,6 +24,7 @@ webhooks:
       - name: starts-an-image
         expression: |-
           request.operation != 'UPDATE' || (
+            {{- include "countersign.customTemplateChanges" . | trim | nindent 12 }}
             request.kind.kind == 'Pod' ? (
               {{- include "countersign.podImagesChange" . | nindent 14 }}
             ) :
@@ -37,17 +39,17 @@ webhooks:
             {{- include "countersign.isReplacement" . | nindent 12 }}
           )
       {{- end }}
-  # Validates policy ConfigMaps. It fails open, so that a policy can be fixed while Countersign is down. The replicas
-  # validate each policy again when they load it.
+  # Validates policy ConfigMaps, and warns of a change that ends enforcement or a label with the wrong value. It fails
+  # open, so that a policy can be fixed while Countersign is down. The replicas validate each policy again when they load it.
   - {{ include "countersign.webhook" (merge (dict "name" "policies.countersign.dev") $validating) | indent 4 | trim }}
     failurePolicy: Ignore
     objectSelector:
-      matchLabels:
-        countersign.dev/policy: 'true'
+      matchExpressions:
+        - { key: countersign.dev/policy, operator: Exists }
     rules:
       - apiGroups: ['']
         apiVersions: [v1]
-        operations: [CREATE, UPDATE]
+        operations: [CREATE, UPDATE, DELETE]
         resources: [configmaps]
         scope: '*'
   # Matches only the dry-run Event with which a replica checks that the API server can reach Countersign.
@@ -75,6 +77,47 @@ webhooks:
         expression: |-
           {{- include "countersign.isReplacement" . | nindent 10 }}
   {{- end }}
+  # Warns of a ConfigMap in Countersign's namespace that has a policy's files, and lacks or misspells its label.
+  - {{ include "countersign.webhook" (merge (dict "name" "unlabelled.countersign.dev") $validating) | indent 4 | trim }}
+    failurePolicy: Ignore
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: {{ .Release.Namespace | quote }}
+    objectSelector:
+      matchExpressions:
+        - { key: countersign.dev/policy, operator: DoesNotExist }
+        - { key: countersign.dev/receipts, operator: DoesNotExist }
+    matchConditions:
+      # The selector also matches an update that adds or removes the label, which policies.countersign.dev handles.
+      - name: never-had-the-label
+        expression: |-
+          [object, oldObject].all(o, o == null || !has(o.metadata.labels) || !('countersign.dev/policy' in o.metadata.labels))
+      - name: has-a-policy-file
+        expression: |-
+          ['policy.json', 'policy.yaml'].exists(file,
+            has(object.data) && file in object.data || has(object.binaryData) && file in object.binaryData)
+    rules:
+      - apiGroups: ['']
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [configmaps]
+        scope: '*'
+  # Checks who opens a break-glass, and for how long. It always fails closed, so that none is written unchecked while
+  # Countersign is down. It does not see deletions, so one can always be ended.
+  - {{ include "countersign.webhook" (merge (dict "name" "break-glass.countersign.dev" "path" "/validate-break-glass") $validating) | indent 4 | trim }}
+    failurePolicy: Fail
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: {{ .Release.Namespace | quote }}
+    objectSelector:
+      matchExpressions:
+        - { key: countersign.dev/break-glass, operator: Exists }
+    rules:
+      - apiGroups: [coordination.k8s.io]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [leases]
+        scope: '*'
 ---
 apiVersion: {{ $api }}
 kind: MutatingWebhookConfiguration

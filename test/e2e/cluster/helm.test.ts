@@ -48,7 +48,7 @@ test('a default install meets the restricted level, blocks nothing, and audits e
 test('an upgrade keeps the caBundle, and one value moves from audit to warn to enforce', async () => {
   const patches = () => ownRequests().filter(({ verb }) => verb === 'patch').length;
   const [before, patchesBefore] = [await caBundles(), patches()];
-  expect(before).toEqual(Array(4).fill(expect.stringMatching(/^LS0t/)));
+  expect(before).toEqual(Array(6).fill(expect.stringMatching(/^LS0t/)));
   const policy = scoped({
     [registry.host]: { type: 'cosignSigned', keyPath: 'ci.pub' },
     [locked.host]: { type: 'cosignSigned', keyPath: 'ci.pub' },

@@ -19,6 +19,10 @@ spec:
           if (!(await fetch(`http://${host}:8080/readyz`)).ok) throw new Error('not ready');
           const metrics = await (await fetch(`http://${host}:8080/metrics`)).text();
           if (!/^countersign_webhook_active 1$/m.test(metrics)) throw new Error("no pod is being judged; the replicas' logs say why");
+          // A new install enforces nothing yet, and a change of mode is a choice. A policy that has gone is a loss.
+          if (/^countersign_enforcing_policy_missing 1$/m.test(metrics))
+            throw new Error('an enforcing policy was deleted or lost its label, and none enforces now; see countersign status');
+          if (/^countersign_enforcing_policies 0$/m.test(metrics)) console.log('No cluster policy enforces.');
           {{- if not .Values.tls.clientCA }}
           // A policy with no files must be refused, whatever the mode.
           const object = { metadata: { labels: { 'countersign.dev/policy': 'true' } } };

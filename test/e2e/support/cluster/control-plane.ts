@@ -14,6 +14,9 @@ const USERS = {
   'kube-proxy': ['system:kube-proxy', ''],
   'kube-scheduler': ['system:kube-scheduler', ''],
   'kube-controller-manager': ['system:kube-controller-manager', ''],
+  // People and programs with no rights until a test gives them some.
+  'night-shift': ['night-shift', 'on-call'],
+  ...Object.fromEntries(['holder', 'operator', 'stranger', 'team'].map((name) => [name, [name, '']])),
 };
 
 const AUDIT_POLICY = {
