@@ -9,9 +9,11 @@ import { compile, REJECT } from '../support/judge.ts';
 import { codeBlocks, PAGES, readPage } from '../support/pages.ts';
 import { certify } from '../support/pki.ts';
 import { PROJECT } from '../support/process.ts';
+import { Sigstore } from '../support/sigstore.ts';
 
 const [gpg, ca] = [await gpgSigner(), await certify({ ca: true })];
-const MAKE_FILE = { pub: () => publicPem(newKeyPair()), gpg: () => gpg.armored, pem: () => ca.pem };
+const { root } = await Sigstore.create();
+const MAKE_FILE = { pub: () => publicPem(newKeyPair()), gpg: () => gpg.armored, pem: () => ca.pem, json: () => root };
 const SETTINGS = Object.keys(JSON.parse(readPage('docs/schemas/settings.schema.json')).properties);
 const CHART_VALUES = Object.keys(parse(readPage('charts/countersign/values.yaml')));
 const NO_SCOPES = { 'policy.json': { default: [REJECT] } };
@@ -38,7 +40,7 @@ const policies = PAGES.flatMap((page) => [
 test('the manual has policies to load', () => expect(policies.length).toBeGreaterThan(20));
 
 test.each(policies)('a policy in %s loads (%#)', async (_, block, files) => {
-  const named = [...block.matchAll(/Path: ([\w-]+\.(pub|gpg|pem))/g)].map(([, name, kind]) => [
+  const named = [...block.matchAll(/(?:Path: |Paths: \[|, )([\w-]+\.(pub|gpg|pem|json))/g)].map(([, name, kind]) => [
     name,
     MAKE_FILE[kind](),
   ]);

@@ -90,7 +90,7 @@ test("the audit finds the one workload that would break, whatever the chart's de
   expect(stdout).toContain('4 allowed, 1 denied, 0 undecided');
   expect(status).toBe(1);
   expect(stderr).toBe('');
-  expect(readFileSync(path.join(shell.cwd, 'audit.html'), 'utf8')).toContain('4 allowed, 1 denied');
+  expect(readFileSync(path.join(shell.cwd, 'audit.html'), 'utf8')).toMatch(/>4 verified<.*>1 refused</s);
   expect((await shell('countersign audit --policy policy.yaml')).stdout).toContain('4 allowed, 1 denied');
 });
 

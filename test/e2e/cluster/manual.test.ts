@@ -137,7 +137,7 @@ test('audit, a namespace policy, and the Events of lapsed trust', async () => {
   await cluster.run('shop', app);
   await cluster.readyPods('shop', 'run', 1);
   await shell('countersign policy import my-policy > policy.yaml');
-  expect(await follow('docs/commands.md', 'countersign audit')).toContain('Ready to enforce');
+  expect(await follow('docs/commands.md', 'countersign audit')).toContain('Enforcing, and every workload passes');
   await follow('docs/chart.md', 'charts/countersign-policy');
   await expect.poll(() => cluster.trial('shop', app)).toContain('shop/team-policy');
   await shell('countersign audit --events');
@@ -154,9 +154,10 @@ test('the way out of a lock-out, the way back, and an upgrade', async () => {
 
 test('every other command is run by another test, or cannot run here', () => {
   const elsewhere = [
-    // adoption.test.ts, migrating.test.ts and install.test.ts
+    // adoption.test.ts, incidents.test.ts, migrating.test.ts and install.test.ts
     shellBlock('README.md', 'helm install'),
     ...shellBlocks('docs/adoption.md'),
+    ...shellBlocks('docs/incidents.md'),
     ...shellBlocks('docs/migrating.md'),
     shellBlock('docs/upgrading.md', 'kubectl annotate'),
     // examples.test.ts runs the demo, and package.test.ts installs the package, though not globally.
