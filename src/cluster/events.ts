@@ -41,10 +41,9 @@ export async function raiseWarning(api: KubeApi, { about, reason, message, occas
   });
 }
 
-/** Like `raiseWarning`, for a caller that must not wait for the API server. A failure is logged. */
-export function raiseWarningInBackground(api: KubeApi, log: Log, warning: Warning): void {
+/** Like `raiseWarning`, for a caller that must not wait for the API server. A failure is logged with `fields`. */
+export function raiseWarningInBackground(api: KubeApi, log: Log, fields: object, warning: Warning): void {
   raiseWarning(api, warning).catch((error: unknown) => {
-    const { namespace, name } = warning.about;
-    log.warn({ about: `${namespace}/${name}`, problem: messageOf(error) }, 'cannot raise an Event');
+    log.warn({ ...fields, problem: messageOf(error) }, 'cannot raise an Event');
   });
 }

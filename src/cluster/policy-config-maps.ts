@@ -58,12 +58,9 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
         const retry = loaded.isUnfinished ? ' Countersign keeps trying to load it.' : '';
         const effect = inForce.valid ? 'The last good version stays in force.' : 'It denies wherever it applies.';
         const about = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion };
-        raiseWarningInBackground(api, log, {
-          about,
-          reason: 'InvalidPolicy',
-          message: `${effect}${retry} ${loaded.problem}`,
-          occasion: resourceVersion ?? '',
-        });
+        const message = `${effect}${retry} ${loaded.problem}`;
+        const warning = { about, reason: 'InvalidPolicy', message, occasion: resourceVersion ?? '' };
+        raiseWarningInBackground(api, log, { policy: key }, warning);
       },
     });
   };

@@ -123,7 +123,7 @@ export class BreakGlassWatch implements BreakGlassGate {
   #raise({ name, uid }: BreakGlass, reason: string, message: string, occasion: string): void {
     const { api, log, ownNamespace: namespace } = this.#options;
     const about = { apiVersion: LEASE_API, kind: 'Lease', namespace, name, uid };
-    raiseWarningInBackground(api, log, { about, reason, message, occasion });
+    raiseWarningInBackground(api, log, { lease: `${namespace}/${name}` }, { about, reason, message, occasion });
   }
 }
 

@@ -86,12 +86,13 @@ export class EnforcementWatch {
     const api = this.#api();
     const [, namespace, name] = /^([\w-]+)\/([\w.-]+)$/.exec(policy) ?? [];
     if (!api || !origin || namespace === undefined || name === undefined) return;
-    raiseWarningInBackground(api, this.#log, {
+    const warning = {
       about: { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid: origin.uid },
       reason: 'EnforcementStopped',
       message: `The policy ${policy} no longer enforces, since ${cause}. ${this.#describeWhatIsLeft(enforcing)}`,
       occasion: `stopped after ${origin.resourceVersion ?? ''}`,
-    });
+    };
+    raiseWarningInBackground(api, this.#log, { policy }, warning);
   }
 
   #describeWhatIsLeft(enforcing: readonly string[]): string {

@@ -47,6 +47,16 @@ beforeEach(() => {
 });
 
 describe('a replica', () => {
+  test('names the policy or the Lease whose Event it cannot raise', async () => {
+    api.intercept = ({ url }, response) => url.includes('/events') && response.writeHead(403).end();
+    install({ mode: 'sometimes' }, { name: 'broken' });
+    putLease('one', {}, { creationTimestamp: new Date().toISOString() });
+    const replica = await startReplica('--break-glass', '24h');
+    await expect
+      .poll(() => replica.logged('cannot raise an Event').map(({ policy, lease }) => ({ policy, lease })))
+      .toEqual(expect.arrayContaining([{ policy: 'countersign/broken' }, { lease: 'countersign/one' }]));
+  });
+
   test("logs each image's policy version, assurance and signers, and counts them", async () => {
     install({
       exceptions: [
