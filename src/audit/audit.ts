@@ -9,7 +9,7 @@ import type { Policy } from '../policy/policy.ts';
 import type { SignatureRequirement } from '../policy/requirement.ts';
 import type { RegistryClient } from '../registry/client.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { type Finding, isBan, toFinding } from '../verify/finding.ts';
+import { type Finding, isBan, isWaived, toFinding } from '../verify/finding.ts';
 import { callerOf, type Query, type QueryOptions } from '../verify/query.ts';
 import { readingsOf } from '../verify/rules/name.ts';
 import type { Signers } from '../verify/search/every-signer.ts';
@@ -41,6 +41,10 @@ export interface AuditOptions {
 /** Maps each image to its verification results, one for each policy that applies to its namespace. */
 export type Judged = ReadonlyMap<WorkloadImage, readonly Finding[]>;
 
+export function findingsOf({ images }: Workload, judged: Judged): Finding[] {
+  return [...images.values()].flatMap((image) => judged.get(image) ?? []);
+}
+
 const IMAGES_AT_ONCE = 16;
 
 /** Verifies each workload's running images and those in its pod template. Policy modes are ignored. */
@@ -58,14 +62,13 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   /** Adds the image's signers. A running pod and its template usually share one search. */
   const withSigners = async (finding: Finding, queryOptions: QueryOptions, keychain: Keychain): Promise<Finding> => {
     const { image, policy, verdict, digest = queryOptions.runningDigest } = finding;
-    const isWaived = verdict === 'allow' && finding.assurance === 'waived';
     const key = JSON.stringify([
       policy.name,
       keychain.id,
       image,
       digest,
       verdict,
-      isWaived,
+      isWaived(finding),
       searchesIndex(options, queryOptions),
     ]);
     const everySigner = await getOrCreate(signersByKey, key, () => signersOf(options, finding, queryOptions));

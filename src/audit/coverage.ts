@@ -5,7 +5,7 @@ import type { EffectivePolicy } from '../policy/in-force/policy-set.ts';
 import { getOrCreate } from '../support/maps.ts';
 import type { Finding } from '../verify/finding.ts';
 import type { ImageReport } from '../verify/report.ts';
-import type { Judged } from './audit.ts';
+import { findingsOf, type Judged } from './audit.ts';
 import type { Workload } from './collect/workloads.ts';
 
 /** Best first. */
@@ -83,8 +83,8 @@ export function summariseExceptions(
 ): ExceptionSummary[] {
   const policies = new Map<string, EffectivePolicy>();
   const counts = new Map<string, number>();
-  for (const { images } of workloads) {
-    const findings = [...images.values()].flatMap((image) => judged.get(image) ?? []);
+  for (const workload of workloads) {
+    const findings = findingsOf(workload, judged);
     for (const { policy } of findings) if (policy.valid) policies.set(policy.name, policy);
     for (const key of new Set(findings.flatMap((finding) => waiverKeyOf(finding) ?? [])))
       counts.set(key, (counts.get(key) ?? 0) + 1);

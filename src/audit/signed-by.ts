@@ -1,7 +1,7 @@
 // Narrows an audit to what one signer signed, for `audit --signed-by`.
 import type { NamedSigner } from '../policy/keys/named-signer.ts';
 import type { Finding } from '../verify/finding.ts';
-import type { Judged } from './audit.ts';
+import { findingsOf, type Judged } from './audit.ts';
 import type { Workload } from './collect/workloads.ts';
 
 export interface SignedByFilter {
@@ -18,15 +18,15 @@ export function filterBySigner(
   judged: Judged,
   { ids, requirements }: NamedSigner,
 ): { workloads: Workload[]; signedBy: SignedByFilter } {
-  const findingsOf = ({ images }: Workload): Finding[] =>
-    [...images.values()].flatMap((each) => judged.get(each) ?? []);
   const { signed = [], others = [] } = Object.groupBy(all, (workload) =>
-    findingsOf(workload).some((finding) => idsOf(finding).some((id) => ids.includes(id))) ? 'signed' : 'others',
+    findingsOf(workload, judged).some((finding) => idsOf(finding).some((id) => ids.includes(id))) ? 'signed' : 'others',
   );
   const wasSearched = ({ everySigner }: Finding): boolean =>
     everySigner?.every(({ isComplete }) => isComplete) ?? false;
   // A workload has no findings if no policy applies to its namespace. Its registry is then never asked.
-  const unsearched = others.map(findingsOf).filter((each) => each.length === 0 || !each.every(wasSearched)).length;
+  const unsearched = others
+    .map((workload) => findingsOf(workload, judged))
+    .filter((each) => each.length === 0 || !each.every(wasSearched)).length;
   return { workloads: signed, signedBy: { ids, byId: requirements.length === 0, unsearched } };
 }
 

@@ -18,6 +18,11 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
   return fallback;
 }
 
+/** Returns the scope for this digest of the repository if the policy has one, and otherwise that of `findScope`. */
+export function findScopeOfDigest(scopes: ScopeTable, reference: Reference, digest: string): Scope {
+  return scopes.digests.get(reference.name)?.get(digest) ?? findScope(scopes, reference);
+}
+
 /**
  * True if a policy exception, or an exception from digest pinning, covers this image in this namespace. The exception's
  * expiry is not checked here.

@@ -117,7 +117,7 @@ export class Metrics {
       Gauge,
       ['policies', 'Policies that are valid, outdated (serving their last good version) or invalid'],
       ['state'],
-      () => Object.entries(readings.policyCounts()).map(([state, count]) => [{ state }, count]),
+      () => byLabel('state', readings.policyCounts()),
     );
     this.#sampled(Gauge, ['key_expiry_seconds', 'Time until the next GPG key of a policy expires'], ['policy'], () => {
       // Policies can share a `policy` label, as all namespace policies do. The last sample with a label wins, so put
@@ -191,8 +191,6 @@ export class Metrics {
   }
 
   exposeProtection(readings: ProtectionReadings): void {
-    const byLabel = (label: string, counts: Readonly<Record<string, number>> = {}): Sample[] =>
-      Object.entries(counts).map(([value, count]) => [{ [label]: value }, count]);
     this.#sampled(Gauge, ['enforcing_policies', 'Cluster policies in enforce mode'], [], () => [
       [{}, readings.enforcingPolicies()],
     ]);
@@ -273,4 +271,9 @@ export class Metrics {
       collect,
     });
   }
+}
+
+/** Returns a sample for each count, with its key as the value of `label`. */
+function byLabel(label: string, counts: Readonly<Record<string, number>> = {}): Sample[] {
+  return Object.entries(counts).map(([value, count]) => [{ [label]: value }, count]);
 }

@@ -13,7 +13,7 @@ import { getOrCreate } from '../support/maps.ts';
 import { memberOf } from './caching/basis.ts';
 import type { LiveLookups } from './caching/live-lookups.ts';
 import { waitUnlessHanging } from './caching/patience.ts';
-import { isAdmittedOnError, isBan } from './finding.ts';
+import { isAdmittedOnError, isBan, isWaived } from './finding.ts';
 import type { Members } from './image-facts.ts';
 import type { OldAllows } from './old-allows.ts';
 import { isPinned, type Query } from './query.ts';
@@ -183,8 +183,4 @@ export class BanCheck {
     const waitedMs = (): number => monotonicNow() - this.#tools.lookups.waitingSince;
     return waitUnlessHanging(lookup, this.#query, this.#tools.registry, { reference, waitedMs, isBrief });
   }
-}
-
-function isWaived(verdict: Verdict): boolean {
-  return verdict.verdict === 'allow' && verdict.assurance === 'waived';
 }

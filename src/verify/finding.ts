@@ -40,6 +40,10 @@ export function isAdmittedOnError(verdict: Verdict, policy: PolicyInForce): bool
   return verdict.verdict === 'error' && kindOf(verdict) === 'outage' && policy.valid && policy.onError === 'allow';
 }
 
+export function isWaived(verdict: Verdict): boolean {
+  return verdict.verdict === 'allow' && verdict.assurance === 'waived';
+}
+
 export function isBan(verdict: Verdict): boolean {
   return verdict.verdict === 'deny' && verdict.isBan === true;
 }

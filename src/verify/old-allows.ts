@@ -44,7 +44,7 @@ import {
   type Verdict,
 } from '../image/verdict.ts';
 import { demandsSignature } from '../policy/requirement.ts';
-import { findScope } from '../policy/scopes.ts';
+import { findScopeOfDigest } from '../policy/scopes.ts';
 import type { Ledger } from '../receipts/ledger.ts';
 import { compact, type Receipt, shortIdOf, slotOf } from '../receipts/receipt.ts';
 import type { Location } from '../registry/client.ts';
@@ -133,8 +133,7 @@ export class OldAllows implements RegistryLookups {
     const receipt = this.find(reference, digest);
     if (!receipt || !mayStandIn(receipt, live)) return Promise.resolve((live?.result ?? NO_RECEIPT) as Verdict);
     this.used.verdicts.add(receipt);
-    const { scopes } = this.#query.policy;
-    const { requirements } = scopes.digests.get(reference.name)?.get(digest) ?? findScope(scopes, reference);
+    const { requirements } = findScopeOfDigest(this.#query.policy.scopes, reference, digest);
     // A receipt does not record how the image passed, so it counts as verified only if there was no other way.
     const assurance = requirements.some(demandsSignature) ? 'verified' : 'unchecked';
     return Promise.resolve({ ...allow('a receipt stands in', receipt.validUntil), assurance, digest });

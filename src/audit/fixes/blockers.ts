@@ -1,11 +1,11 @@
 // Finds the failures that would block a workload under enforcement, and the advice for fixing each.
 import { type Reference, referencesOf, parseImage, tryParseReference } from '../../image/reference.ts';
 import type { Denial, Undecided } from '../../image/verdict.ts';
-import { findScope } from '../../policy/scopes.ts';
+import { findScopeOfDigest } from '../../policy/scopes.ts';
 import { printable } from '../../support/text.ts';
 import { type Finding, isBan } from '../../verify/finding.ts';
 import { readingsOf } from '../../verify/rules/name.ts';
-import type { Judged } from '../audit.ts';
+import { findingsOf, type Judged } from '../audit.ts';
 import { shellWord } from './shell.ts';
 import { signingFor } from './signing-commands.ts';
 import type { Workload } from '../collect/workloads.ts';
@@ -44,7 +44,7 @@ const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
  * its ban, so that no fix says to sign it or let it through.
  */
 export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
-  const findings = [...workload.images.values()].flatMap((image) => judged.get(image) ?? []);
+  const findings = findingsOf(workload, judged);
   // A template's tag is not looked up if the policy rejects its name, so go by the pods that run under that tag.
   const isUnderBannedName = ({ image, digest }: Finding): boolean =>
     findings.some(
@@ -95,8 +95,7 @@ function signingAdvice(
   // If registries.conf gives a short name such as `nginx` an alias, the digest could belong to the Docker Hub
   // repository or to the alias's, so no signing command is safe to suggest.
   if (!policy.valid || !reference || aliases.length > 0 || digest === undefined) return undefined;
-  const scope =
-    policy.scopes.digests.get(reference.name)?.get(digest) ?? findScope(policy.scopes, referencesOf(reference)[0]);
+  const scope = findScopeOfDigest(policy.scopes, referencesOf(reference)[0], digest);
   const { commands, notes, unmet } = signingFor(scope.requirements, { ...reference, digest });
   if (commands.length === 0) return undefined;
   const advice = [`${remedy}.`, 'Vouch only for a build that you know to be yours.', ...notes];

@@ -13,7 +13,7 @@ import { LIMITS } from '../../support/limits.ts';
 import { isWebPage } from '../front-end.ts';
 import { HttpStatusError, header, type HttpResponse, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
-import { type Fetched, type RemoteRepository } from '../repository.ts';
+import type { Fetched, RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
 import type { Search, StoredImage } from './search.ts';
 

@@ -7,7 +7,7 @@ import { type Reference, referencesOf } from '../../image/reference.ts';
 import type { Verdict } from '../../image/verdict.ts';
 import type { Policy } from '../../policy/policy.ts';
 import { flatten, isSignatureRequirement, needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
-import { findScope } from '../../policy/scopes.ts';
+import { findScopeOfDigest } from '../../policy/scopes.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import { callerOf, type Query } from '../query.ts';
 import { openTarget, type Target, type Tools } from '../target.ts';
@@ -64,8 +64,7 @@ export async function findEverySigner(query: Query, search: SignerSearch, tools:
 }
 
 function signatureRequirements({ scopes }: Policy, reference: Reference, digest = ''): SignatureRequirement[] {
-  const scope = scopes.digests.get(reference.name)?.get(digest) ?? findScope(scopes, reference);
-  return flatten(scope.requirements).filter(isSignatureRequirement);
+  return flatten(findScopeOfDigest(scopes, reference, digest).requirements).filter(isSignatureRequirement);
 }
 
 /**
