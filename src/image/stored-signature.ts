@@ -6,8 +6,10 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  * - `dsse`: an attestation envelope, with its certificate and log entry in the annotations
  * - `bundle`: a Sigstore bundle, which holds a signature or an attestation
  * - `notation-jws`, `notation-cose`: a Notary Project signature, in either envelope
+ * - `signed-manifest`: a bare in-toto statement, in a manifest that cosign has signed
  */
-export type SignatureFormat = 'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose';
+export type SignatureFormat =
+  'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose' | 'signed-manifest';
 
 /** A signature or attestation as fetched from a registry or a signature server. Nothing in it has been verified. */
 export interface StoredSignature {
@@ -21,4 +23,6 @@ export interface StoredSignature {
   readonly format: SignatureFormat;
   readonly bytes: Uint8Array;
   readonly annotations: Readonly<Record<string, string>>;
+  /** For `signed-manifest`: the digest of the manifest that holds the statement, and one signature of that manifest. */
+  readonly manifest?: { readonly digest: string; readonly signature: StoredSignature } | undefined;
 }

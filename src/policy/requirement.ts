@@ -1,8 +1,8 @@
-import type { Repository } from '../image/reference.ts';
 import type { CertificateRule } from './keys/certificate-rule.ts';
 import type { KeyRef } from './keys/key-ref.ts';
 import type { CosignSigner } from './requirements/cosign-signed.ts';
 import type { Leaf } from './requirements/index.ts';
+import type { SignatureRepository } from './requirements/signature-repository.ts';
 
 export interface AtLeast {
   readonly type: 'atLeast';
@@ -47,7 +47,7 @@ export interface Needs {
   /** True if the requirement trusts Sigstore's public root, which a TUF refresh can change. */
   readonly publicRoot: boolean;
   /** The repository in which the requirement looks for signatures, if that is not the image's own. */
-  readonly signatureRepository: Repository | undefined;
+  readonly signatureRepository: SignatureRepository | undefined;
   /** The names that the signer's certificate must have, if it is a keyless or `pki` signer. */
   readonly certificate: CertificateRule | undefined;
   /** True if the requirement's verdict depends on whether the pod's author wrote the image with a digest. */
@@ -96,13 +96,21 @@ export function needsOf(requirement: Requirement): Needs {
     case 'attested':
       return needsOfAttested(requirement);
     case 'notationSigned':
-      if (!requirement.awsProfiles || !requirement.checksRevocation) return NO_NEEDS;
-      return { ...NO_NEEDS, ownIdentity: 'in a namespace policy, awsSigningProfiles needs revocation: skip' };
+      return needsOfNotation(requirement);
     case 'atLeast':
     case 'anyOf':
     case 'allOf':
       return { ...NO_NEEDS, parts: requirement.of };
   }
+}
+
+function needsOfNotation({
+  awsProfiles,
+  checksRevocation,
+  signatureRepository,
+}: RequirementOf<'notationSigned'>): Needs {
+  const refusal = 'in a namespace policy, awsSigningProfiles needs revocation: skip';
+  return { ...NO_NEEDS, signatureRepository, ownIdentity: awsProfiles && checksRevocation ? refusal : undefined };
 }
 
 function needsOfAttested(requirement: RequirementOf<'attested'>): Needs {

@@ -52,6 +52,17 @@ export function hostOfScope(scope: string): string {
   return scope.split('/', 1)[0] ?? '';
 }
 
+/** True for a host, optionally with a path, and with no `*`, tag or digest. */
+export function isPlainScope(scope: string): boolean {
+  const host = hostOfScope(scope);
+  return isHost(host) && (scope === host || isPath(scope.slice(host.length + 1)));
+}
+
+/** True if the repository or plain scope `name` is `scope` itself, or lies below it. */
+export function isUnder(name: string, scope: string): boolean {
+  return name === scope || name.startsWith(`${scope}/`);
+}
+
 /** Returns the reason why no image can match a normalised scope, or undefined if one can. */
 export function whyScopeNeverMatches(scope: string): string | undefined {
   if (scope === '') return undefined;

@@ -53,6 +53,44 @@ test('check says what podman could not read, and which signers no certificate ca
   expect(plain.stderr).toContain('use cosignSigned with keyless.subject');
 });
 
+test('check warns of extensions, URIs, stars and findings that cannot do what was meant', async () => {
+  const keyless = (more) => ({ issuer: 'https://issuer.example', subject: 'ci@example.com', ...more });
+  const scan = (predicateType, expression) => ({
+    type: 'attested',
+    keyless: keyless(),
+    predicateType,
+    conditions: [{ expression }],
+  });
+  const ref = (value) => ({ sourceRepositoryRef: value });
+  const { stdout, stderr } = await check({
+    'policy.json': scoped({
+      'a.example': { type: 'cosignSigned', keyless: keyless({ extensions: ref('refs/tags/v.+') }) },
+      'b.example': {
+        type: 'cosignSigned',
+        keyless: keyless({ extensions: ref('main'), extensionRegExps: ref('v.+') }),
+      },
+      'c.example': { type: 'sigstoreSigned', pki: { caRootsData: btoa(tls.ca), subjectURI: 'example.com/ci' } },
+      'd.example': { type: 'cosignSigned', keyless: keyless(), signatureRepository: 'd.example/*' },
+      'e.example': scan('vuln', "!findings.exists(f, f.severity in ['high', 'CRITICAL'])"),
+      'f.example': scan('spdx', 'size(findings) == 0'),
+      'g.example': { ...scan('vuln', "findings.all(f, f.severity != 'critical')"), signedManifests: true },
+    }),
+  });
+  expect(stderr.trim().split('\n')).toEqual([
+    expect.stringMatching(/a.example.*put it in extensionRegExps/),
+    expect.stringMatching(/b.example.*no certificate can meet both/),
+    expect.stringMatching(/c.example.*subjectURI must be a whole URI/),
+    expect.stringMatching(/d.example.*changes nothing/),
+    expect.stringMatching(/e.example.*no finding has the severity "CRITICAL"/),
+    expect.stringMatching(/f.example.*findings needs a scan/),
+  ]);
+  expect(stdout).toMatch(/podman cannot read it.*subjectURI/);
+  const unclosed = { type: 'cosignSigned', keyless: keyless({ extensionRegExps: ref('(') }) };
+  expect((await check({ 'policy.json': scoped({}, unclosed) })).stderr).toContain(
+    'keyless.extensionRegExps.sourceRepositoryRef: this is not an RE2',
+  );
+});
+
 test('import keeps aliases and every drop-in, and passes over a link to a CA that is not there', async () => {
   const blocked = (host) => `[[registry]]\nlocation = "${host}"\nblocked = true`;
   const directory = scratch({

@@ -73,7 +73,7 @@ describe('an invalid policy names its file, place and cause', () => {
       { type: 'sigstoreSigned', pki: { caRootsData: '', subjectEmail: 'e' }, rekorPublicKeyData: keyData },
       'pki cannot be combined',
     ],
-    [{ type: 'sigstoreSigned', pki: { caRootsData: '' } }, 'subjectEmail, subjectHostname or both'],
+    [{ type: 'sigstoreSigned', pki: { caRootsData: '' } }, 'subjectEmail, subjectHostname or subjectURI'],
     [
       { type: 'sigstoreSigned', keyData, rekorPublicKeyData: publicPem(generateKeyPairSync('ed25519')) },
       'must be ECDSA',

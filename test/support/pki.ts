@@ -48,7 +48,10 @@ export async function certify({
       ...(names.length > 0
         ? [
             new x509.SubjectAlternativeNameExtension(
-              names.map((value) => ({ type: value.includes('@') ? 'email' : 'dns', value })),
+              names.map((value) => ({
+                type: value.includes('://') ? 'url' : value.includes('@') ? 'email' : 'dns',
+                value,
+              })),
             ),
           ]
         : []),

@@ -135,7 +135,7 @@ export class Registry {
   /** Like old cosign, this lists the referrer under a label that says nothing. */
   addReferrer({ path, digest, descriptor: subject }, { bytes, mediaType, annotations }) {
     const layers = [{ ...this.putBlob(path, bytes, mediaType), annotations }];
-    const { descriptor } = this.putManifest(path, null, {
+    const referrer = this.putManifest(path, null, {
       schemaVersion: 2,
       mediaType: MANIFEST,
       config: this.putBlob(path, toJson({})),
@@ -145,11 +145,12 @@ export class Registry {
     const key = `/v2/${path}/referrers/${digest}`;
     const manifests = [
       ...(this.referrers.get(key) ?? []),
-      { ...descriptor, artifactType: 'application/vnd.oci.empty.v1+json' },
+      { ...referrer.descriptor, artifactType: 'application/vnd.oci.empty.v1+json' },
     ];
     this.referrers.set(key, manifests);
     if (!this.options.referrers)
       this.putManifest(path, digest.replace(':', '-'), { schemaVersion: 2, mediaType: INDEX, manifests });
+    return referrer;
   }
 
   /** The files that let a policy reach this registry. */

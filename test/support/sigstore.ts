@@ -1,5 +1,6 @@
 import { createHash, X509Certificate } from 'node:crypto';
 import { initializeCA, initializeCTLog, initializeTLog, initializeTSA } from '@sigstore/mock';
+import { FULCIO_EXTENSIONS } from '../../src/signature/x509/fulcio-extensions.ts';
 import { base64, CosignSigner, newKeyPair, publicPem } from './cosign.ts';
 
 export const ISSUER = 'https://issuer.example';
@@ -7,7 +8,29 @@ export const SUBJECT = 'https://ci.example/team/app/release.yml@refs/tags/v1.2.3
 export const REPOSITORY = 'https://ci.example/team/app';
 export const LOG_ENTRY = 'dev.sigstore.cosign/bundle';
 export const CERTIFICATE = 'dev.sigstore.cosign/certificate';
+export const GITHUB = 'https://token.actions.githubusercontent.com';
 const LOG_URL = 'https://rekor.example';
+const CLAIMS = { githubWorkflowRef: 'refs/tags/v1.2.3', sourceRepositoryURI: REPOSITORY };
+
+/**
+ * What Fulcio certifies for a run of GitHub Actions. `signer` is the reusable workflow that the run calls, if any, as
+ * `OWNER/REPOSITORY/.github/workflows/FILE@REF`.
+ */
+export function githubRun({ repository, file = 'release.yml', ref = 'refs/tags/v1.2.3', trigger = 'push', signer }) {
+  const buildConfigURI = `https://github.com/${repository}/.github/workflows/${file}@${ref}`;
+  const subject = signer ? `https://github.com/${signer}` : buildConfigURI;
+  const claims = {
+    githubWorkflowTrigger: trigger,
+    githubWorkflowRepository: repository,
+    githubWorkflowRef: ref,
+    buildSignerURI: subject,
+    sourceRepositoryURI: `https://github.com/${repository}`,
+    sourceRepositoryRef: ref,
+    buildConfigURI,
+    buildTrigger: trigger,
+  };
+  return { issuer: GITHUB, subject, claims };
+}
 
 const sha256 = (bytes) => createHash('sha256').update(bytes).digest();
 const hash = (bytes) => ({ algorithm: 'sha256', value: sha256(bytes).toString('hex') });
@@ -90,7 +113,8 @@ export class Sigstore {
     return { 'root.json': JSON.stringify(root) };
   }
 
-  async keyless({ subject = SUBJECT, issuer = ISSUER, at = new Date(), sct = true } = {}) {
+  /** `claims` are Fulcio's extensions, by name. */
+  async keyless({ subject = SUBJECT, issuer = ISSUER, at = new Date(), sct = true, claims = CLAIMS } = {}) {
     const keys = newKeyPair();
     const ca = await initializeCA(
       this.keys.ca,
@@ -100,8 +124,11 @@ export class Sigstore {
     const oid = (number) => `1.3.6.1.4.1.57264.1.${number}`;
     const extensions = [
       { oid: oid(1), value: issuer, legacy: true },
-      { oid: oid(6), value: 'refs/tags/v1.2.3', legacy: true },
-      { oid: oid(12), value: REPOSITORY },
+      ...Object.entries(claims).map(([name, value]) => ({
+        oid: oid(FULCIO_EXTENSIONS[name]),
+        value,
+        legacy: FULCIO_EXTENSIONS[name] <= 6,
+      })),
     ];
     const certificate = new X509Certificate(
       await ca.issueCertificate({ publicKey: spki(keys), subjectAltName: subject, extensions }),

@@ -33,6 +33,11 @@ describe.each(['sign', 'bundle'])('written by %s', (write) => {
     [{ extensions: { sourceRepositoryURI: REPOSITORY, githubWorkflowRef: 'refs/tags/v1.2.3' } }, 'allow'],
     [{ extensions: { sourceRepositoryURI: `${REPOSITORY}2` } }, 'untrusted-signer'],
     [{ extensions: { runnerEnvironment: 'github-hosted' } }, 'untrusted-signer'],
+    [{ extensionRegExps: { githubWorkflowRef: 'refs/tags/v.+', sourceRepositoryURI: '.*/app' } }, 'allow'],
+    [{ extensionRegExps: { githubWorkflowRef: 'refs/tags/v.+', sourceRepositoryURI: '.*/web' } }, 'untrusted-signer'],
+    [{ extensionRegExps: { githubWorkflowRef: 'refs/tags/v1' } }, 'untrusted-signer'],
+    [{ extensionRegExps: { githubWorkflowRef: 'refs|v1\\.2\\.3' } }, 'untrusted-signer'],
+    [{ extensionRegExps: { runnerEnvironment: '.*' } }, 'untrusted-signer'],
   ])('%j: %s', async (fields, expected) => {
     expect(await judge(await signer[write](registry.push()), keyless(fields))).toMatchObject({
       outcome: expected,

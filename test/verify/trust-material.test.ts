@@ -70,8 +70,19 @@ describe('pki', async () => {
       { caRootsData: (await certify({ ca: true })).pem },
       { subjectEmail: 'dev@example.com' },
       { subjectHostname: 'ci.example.com' },
+      { subjectURI: 'spiffe://example.com/ci' },
     ])
       expect(await outcome(image, pki({ ...complete, ...change }))).toBe('untrusted-signer');
+  });
+
+  test('subjectURI names a workload by its SPIFFE ID, exactly', async () => {
+    const id = 'spiffe://example.com/ci';
+    const workload = await certify({ issuer: root, names: [id, EMAIL], usages: ['codeSigning'] });
+    const image = await sigstore.signer(workload).bundle(registry.push(), { log: false });
+    const under = (subjectURI) => outcome(image, pki({ subjectEmail: undefined, subjectURI }));
+    expect(await under(id)).toBe('allow');
+    for (const other of ['spiffe://example.com/c', `${id}/job`, 'spiffe://example.com/CI', EMAIL])
+      expect(await under(other)).toBe('untrusted-signer');
   });
 
   test('the signature may bring the intermediates, and never the root', async () => {

@@ -3,6 +3,7 @@
 // keyless and in public.
 import { formatReference, type Reference } from '../../image/reference.ts';
 import { isReferenceRule, needsNoRegistry, type Requirement, type RequirementOf } from '../../policy/requirement.ts';
+import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import { timeLimitsOf } from '../../policy/requirements/signing-time.ts';
 import { shellWord } from './shell.ts';
 
@@ -38,11 +39,7 @@ function signingForOne(requirement: Requirement, build: Build): Signing {
     case 'sigstoreSigned':
       return withSkopeo(requirement, build);
     case 'notationSigned':
-      return {
-        commands: [`notation sign --key "\${NOTATION_KEY:?}" ${shellWord(byDigest(build))}`],
-        notes: ['Set NOTATION_KEY to the name of a key that the policy trusts.'],
-        unmet: [],
-      };
+      return withNotation(requirement, build);
     case 'allOf':
       return signingFor(requirement.of, build);
     case 'anyOf': {
@@ -58,14 +55,26 @@ function noCommand({ type }: Requirement): Signing {
   return { commands: [], notes: [], unmet: [type] };
 }
 
+/** notation stores a signature beside the image that it signs, so it must sign the copy in the `signatureRepository`. */
+function withNotation(requirement: RequirementOf<'notationSigned'>, build: Build): Signing {
+  const place = signatureRepositoryFor(requirement.signatureRepository ?? build, build);
+  if (!place) return noCommand(requirement);
+  return {
+    commands: [`notation sign --key "\${NOTATION_KEY:?}" ${shellWord(byDigest({ ...build, ...place }))}`],
+    notes: ['Set NOTATION_KEY to the name of a key that the policy trusts.'],
+    unmet: [],
+  };
+}
+
 function withCosign(requirement: RequirementOf<'cosignSigned' | 'attested'>, build: Build): Signing {
   const { certificate, ca, signatureRepository, annotations } = requirement;
   const isAttestation = requirement.type === 'attested';
   // No signature that is made now can meet a cut-off in the past, so do not send anyone back to that key.
   const isCutOff = (requirement.signedBefore ?? Infinity) <= Date.now();
   if (ca || isCutOff || (isAttestation && Object.keys(annotations).length > 0)) return noCommand(requirement);
+  const place = signatureRepository && signatureRepositoryFor(signatureRepository, build);
   const words = [
-    signatureRepository && `COSIGN_REPOSITORY=${shellWord(signatureRepository.name)}`,
+    place && `COSIGN_REPOSITORY=${shellWord(place.name)}`,
     isAttestation
       ? `cosign attest --type ${shellWord(requirement.predicateType)} --predicate "\${PREDICATE:?}"`
       : 'cosign sign',

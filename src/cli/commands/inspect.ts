@@ -27,6 +27,7 @@ const FORMAT_NAMES = {
   bundle: 'sigstore bundle',
   'notation-jws': 'Notation (JWS)',
   'notation-cose': 'Notation (COSE)',
+  'signed-manifest': 'a statement in a signed manifest',
 };
 const STORE_NAMES = {
   lookaside: 'lookaside',

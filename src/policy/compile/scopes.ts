@@ -1,15 +1,16 @@
 import { isSha256Digest } from '../../image/digest.ts';
 import { formatReference, tryParseReference } from '../../image/reference.ts';
-import { InputError } from '../../support/errors.ts';
+import { at, InputError } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { didYouMean } from '../../support/suggest.ts';
 import { quote } from '../../support/text.ts';
 import type { Scope, ScopeTable } from '../policy.ts';
-import { flatten } from '../requirement.ts';
+import { flatten, needsOf, type Requirement } from '../requirement.ts';
+import { hasStar } from '../requirements/signature-repository.ts';
 import type { WrittenPolicy } from '../schema/policy.ts';
 import { formatPath } from '../schema/validate.ts';
-import { foldScope, whyScopeNeverMatches } from '../scope-names.ts';
+import { foldScope, isPlainScope, whyScopeNeverMatches } from '../scope-names.ts';
 import { acceptsAnything, rejectsAll } from '../scopes.ts';
 import type { RequirementCompiler } from './requirements.ts';
 
@@ -29,7 +30,11 @@ export async function compileScopes(
     if ([...IMAGE_TRANSPORTS, ...OTHER_TRANSPORTS].includes(name)) continue;
     warn(`the unknown transport ${quote(name)} governs no image${didYouMean(name, IMAGE_TRANSPORTS)}`);
   }
-  const byDefault = { label: 'default', requirements: await compiler.compileList(written.default, ['default']) };
+  const compile = async (list: WrittenPolicy['default'], path: string[], scope: string): Promise<Requirement[]> => {
+    const requirements = await compiler.compileList(list, path);
+    return at(formatPath(path), () => requirements.map((requirement) => boundToScope(requirement, scope)));
+  };
+  const byDefault = { label: 'default', requirements: await compile(written.default, ['default'], '') };
   const tables = { docker: new Map<string, Scope>(), atomic: new Map<string, Scope>() };
   const digests = new Map<string, Map<string, Scope>>();
 
@@ -40,8 +45,8 @@ export async function compileScopes(
         throw new InputError(`${formatPath(path)}: an atomic scope has the form host[/namespace[/stream[:tag]]]`);
       }
       const label = transport === 'docker' ? quote(name) : `atomic ${quote(name)}`;
-      const scope = { label, requirements: await compiler.compileList(list, path) };
       const folded = foldScope(name);
+      const scope = { label, requirements: await compile(list, path, folded) };
       const pinned = digestScope(folded, scope);
       const problem = pinned ? undefined : whyScopeNeverMatches(folded);
       if (problem) warn(`scope ${label} can never match: ${problem}`);
@@ -56,6 +61,23 @@ export async function compileScopes(
     }
   }
   return { ...tables, digests, fallback: tables.docker.get('') ?? tightened(byDefault, tables.atomic.get('')) };
+}
+
+/**
+ * Records the scope in each `signatureRepository` that has a `*`. Any other requirement is returned as it is, since
+ * scopes share equal requirements.
+ */
+function boundToScope(requirement: Requirement, scope: string): Requirement {
+  if (!flatten([requirement]).some((each) => hasStar(needsOf(each).signatureRepository))) return requirement;
+  if (!isPlainScope(scope))
+    throw new InputError(
+      'a "*" in signatureRepository needs a scope that is a plain host or path, with no "*", tag or digest',
+    );
+  const { parts, signatureRepository } = needsOf(requirement);
+  const bound = signatureRepository
+    ? { signatureRepository: { ...signatureRepository, scope } }
+    : { of: parts.map((part) => boundToScope(part, scope)) };
+  return Object.assign({}, requirement, bound);
 }
 
 /**

@@ -6,6 +6,7 @@ import { type ASTNode, Environment } from '@marcbachmann/cel-js';
 import { LRUCache } from 'lru-cache';
 import { UndecidedError } from '../../image/verdict.ts';
 import { dig } from '../../parse/values.ts';
+import type { ScanFinding } from '../../signature/findings.ts';
 import { InputError, isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
@@ -18,6 +19,8 @@ export interface CelVariables {
   readonly statement: unknown;
   readonly image: Readonly<Record<string, string>>;
   readonly now: Date;
+  /** Gives the variable `findings`. It throws unless the predicate is a scan, so it is called only if that is read. */
+  readonly readFindings?: () => readonly ScanFinding[];
 }
 
 interface Program {
@@ -28,6 +31,9 @@ interface Program {
    * its tag and its digest.
    */
   readonly readsTag: boolean;
+  readonly readsFindings: boolean;
+  /** The texts with which the expression compares a field named `severity`. */
+  readonly comparedSeverities: readonly string[];
 }
 type Evaluate = (...args: unknown[]) => unknown;
 
@@ -85,6 +91,7 @@ const REPLACED_METHODS = new Map([
 const environment = new Environment({ enableOptionalTypes: true, homogeneousAggregateLiterals: false })
   .registerVariable('predicate', 'dyn')
   .registerVariable('statement', 'dyn')
+  .registerVariable('findings', 'list<dyn>')
   .registerVariable('image', 'map<string, string>')
   .registerVariable('now', 'google.protobuf.Timestamp')
   .registerFunction('list<string>.joinMetered(): string', (items: string[]) => join(items))
@@ -112,10 +119,12 @@ export function compileExpression(source: string): Program {
       const readsClock = nodes.some((node) => isVariable(node, 'now'));
       const readsTag =
         nodes.filter((node) => isVariable(node, 'image')).length > nodes.filter(readsTagIndependentField).length;
+      const readsFindings = nodes.some((node) => isVariable(node, 'findings'));
+      const comparedSeverities = nodes.flatMap(severitiesComparedIn);
       instrument(program.ast, undefined);
       const { valid, error } = program.check();
       if (!valid) throw error ?? new Error('it is ill-typed');
-      return { run: program as Program['run'], readsClock, readsTag };
+      return { run: program as Program['run'], readsClock, readsTag, readsFindings, comparedSeverities };
     } catch (error) {
       throw new InputError(`this is not valid CEL: ${summarise(error)}`, { cause: error });
     }
@@ -135,11 +144,12 @@ export function firstUnmet<T extends { readonly expression: string }>(
   variables: CelVariables,
 ): { readonly condition: T; readonly cause?: string } | undefined {
   if (conditions.length > 0) toCelValue(variables);
+  const context = Object.defineProperty({ ...variables }, 'findings', { get: () => variables.readFindings?.() });
   const deadline = performance.now() + TIME_LIMIT_MS;
   spent = 0;
   for (const condition of conditions) {
     try {
-      const result = runWithDeadline(() => compileExpression(condition.expression).run(variables), deadline);
+      const result = runWithDeadline(() => compileExpression(condition.expression).run(context), deadline);
       // `||` and `exists` can swallow the over-budget error, so check the budget again.
       charge(0);
       if (result !== true) return result === false ? { condition } : { condition, cause: 'its result is not boolean' };
@@ -204,7 +214,7 @@ function nodesOf(node: ASTNode): ASTNode[] {
   return [node, ...childrenOf(node).flatMap(nodesOf)];
 }
 
-function isVariable(node: ASTNode, name: keyof CelVariables): boolean {
+function isVariable(node: ASTNode, name: string): boolean {
   return node.op === 'id' && node.args === name;
 }
 
@@ -212,6 +222,15 @@ function readsTagIndependentField(node: ASTNode): boolean {
   return (
     node.op === '.' && isVariable(node.args[0], 'image') && ['registry', 'repository', 'digest'].includes(node.args[1])
   );
+}
+
+function severitiesComparedIn(node: ASTNode): string[] {
+  if (node.op !== '==' && node.op !== '!=' && node.op !== 'in') return [];
+  const operands = childrenOf(node);
+  if (!operands.some((each) => each.op === '.' && each.args[1] === 'severity')) return [];
+  return operands
+    .flatMap((each) => (each.op === 'list' ? childrenOf(each) : each))
+    .flatMap((each) => (each.op === 'value' && typeof each.args === 'string' ? each.args : []));
 }
 
 function replaceMethod(call: [string, ASTNode, ASTNode[]]): void {

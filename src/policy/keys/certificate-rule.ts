@@ -6,5 +6,7 @@ export interface CertificateRule {
   readonly subjectRegExp?: string | undefined;
   readonly email?: string | undefined;
   readonly hostname?: string | undefined;
+  readonly uri?: string | undefined;
   readonly extensions?: Readonly<Record<string, string | undefined>> | undefined;
+  readonly extensionRegExps?: Readonly<Record<string, string | undefined>> | undefined;
 }

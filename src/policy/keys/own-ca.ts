@@ -13,10 +13,14 @@ export const pkiField = fields({
   caIntermediatesData: dataField.optional(),
   subjectEmail: text.optional(),
   subjectHostname: text.optional(),
+  subjectURI: text.optional().describe('A URI among the alternative names, such as a SPIFFE ID. Unknown to podman'),
 })
   .check(oneOf(['caRootsPath', 'caRootsData']))
   .check(oneOf(['caIntermediatesPath', 'caIntermediatesData'], { optional: true }))
-  .refine((pki) => pki.subjectEmail ?? pki.subjectHostname, 'set subjectEmail, subjectHostname or both');
+  .refine(
+    (pki) => pki.subjectEmail ?? pki.subjectHostname ?? pki.subjectURI,
+    'set subjectEmail, subjectHostname or subjectURI',
+  );
 
 export function compilePki(
   pki: z.infer<typeof pkiField>,
@@ -24,6 +28,6 @@ export function compilePki(
 ): { ca: ChainTrust; certificate: CertificateRule } {
   return {
     ca: { anchors: trust.certificates(pki, 'caRoots'), intermediates: trust.certificates(pki, 'caIntermediates') },
-    certificate: { email: pki.subjectEmail, hostname: pki.subjectHostname },
+    certificate: { email: pki.subjectEmail, hostname: pki.subjectHostname, uri: pki.subjectURI },
   };
 }

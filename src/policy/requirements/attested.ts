@@ -18,17 +18,29 @@ export interface Attested extends CosignSigner {
   readonly conditions: readonly Condition[];
   readonly readsClock: boolean;
   readonly select: 'any' | 'newest' | 'all';
+  readonly signedManifests?: boolean | undefined;
 }
 
 const schema = fields({
   type: z.literal('attested'),
   ...cosignSignerFields,
   predicateType: text.describe("A URI, or one of cosign's short names"),
-  conditions: z.array(fields({ expression: text.describe('CEL'), message: text.optional() })).optional(),
+  conditions: z
+    .array(
+      fields({
+        expression: text.describe('CEL over predicate, statement, findings, image and now'),
+        message: text.optional(),
+      }),
+    )
+    .optional(),
   select: z
     .enum(['any', 'newest', 'all'])
     .optional()
     .describe("Which of the signer's attestations must pass; any by default"),
+  signedManifests: z
+    .boolean()
+    .optional()
+    .describe('Also read statements in attached manifests that the signer signed as if they were images'),
 }).check(oneSigner);
 
 export const attested = { schema, compile };
@@ -46,6 +58,7 @@ async function compile(written: z.infer<typeof schema>, trust: TrustLoader): Pro
     conditions,
     readsClock: programs.some(({ readsClock }) => readsClock),
     select,
+    signedManifests: written.signedManifests,
   };
 }
 

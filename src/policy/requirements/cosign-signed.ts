@@ -1,5 +1,4 @@
 import * as z from 'zod';
-import { parseBareRepository, type Repository } from '../../image/reference.ts';
 import type { PublicKey } from '../../signature/sigstore/public-key.ts';
 import type { TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
 import type { ChainTrust } from '../../signature/x509/chain.ts';
@@ -12,6 +11,11 @@ import { compilePki, pkiField } from '../keys/own-ca.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { pathField, publicKeyFields } from '../schema/key-fields.ts';
 import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
+import {
+  compileSignatureRepository,
+  type SignatureRepository,
+  signatureRepositoryField,
+} from './signature-repository.ts';
 import { compileSigningTime, signingTimeFields, type SigningTimeLimits, timeLimitsOf } from './signing-time.ts';
 
 /** What `cosignSigned` and `attested` share. */
@@ -28,12 +32,14 @@ export interface CosignSigner extends SigningTimeLimits {
   readonly requireTlog: boolean;
   readonly requireTimestamp: boolean;
   readonly annotations: Readonly<Record<string, string>>;
-  readonly signatureRepository?: Repository | undefined;
+  readonly signatureRepository?: SignatureRepository | undefined;
 }
 
 export interface CosignSigned extends CosignSigner {
   readonly type: 'cosignSigned';
 }
+
+const byExtension = fields(Object.fromEntries(Object.keys(FULCIO_EXTENSIONS).map((name) => [name, text.optional()])));
 
 export const cosignSignerFields = {
   ...publicKeyFields,
@@ -44,9 +50,8 @@ export const cosignSignerFields = {
     issuerRegExp: text.optional().describe('An RE2 pattern that must match the whole issuer'),
     subject: text.optional().describe("The certificate's email or URI, exactly"),
     subjectRegExp: text.optional().describe('An RE2 pattern that must match the whole subject'),
-    extensions: fields(
-      Object.fromEntries(Object.keys(FULCIO_EXTENSIONS).map((name) => [name, text.optional()])),
-    ).optional(),
+    extensions: byExtension.optional().describe("Fulcio's extensions, exactly"),
+    extensionRegExps: byExtension.optional().describe('RE2 patterns that must each match the whole extension'),
   })
     .check(oneOf(['issuer', 'issuerRegExp']))
     .check(oneOf(['subject', 'subjectRegExp']))
@@ -56,7 +61,7 @@ export const cosignSignerFields = {
   requireTlog: z.boolean().optional().describe('True by default for keyless, false otherwise'),
   requireTimestamp: z.boolean().optional().describe('Require a verified RFC 3161 timestamp'),
   annotations: z.record(z.string(), z.string()).optional(),
-  signatureRepository: text.optional().describe("Where signatures are stored, like cosign's COSIGN_REPOSITORY"),
+  signatureRepository: signatureRepositoryField,
   ...signingTimeFields,
 };
 export const oneSigner = oneOf([...Object.keys(publicKeyFields), 'keyRef', 'keyRefs', 'keyless', 'pki']);
@@ -77,7 +82,7 @@ export function compileSigner(
   needsTime: boolean,
 ): CosignSigner {
   const { keyless, pki, requireTlog = keyless !== undefined, requireTimestamp = false } = written;
-  const { annotations = {}, signatureRepository: repository } = written;
+  const { annotations = {} } = written;
   if (keyless) checkPatterns(keyless);
   const ownRoot = trust.trustedRoot(written);
   const timeLimits = compileSigningTime(written);
@@ -94,8 +99,7 @@ export function compileSigner(
     requireTimestamp,
     ...timeLimits,
     annotations,
-    signatureRepository:
-      repository === undefined ? undefined : at('signatureRepository', () => parseBareRepository(repository)),
+    signatureRepository: compileSignatureRepository(written.signatureRepository),
   };
 }
 
@@ -103,5 +107,8 @@ function checkPatterns(keyless: NonNullable<z.infer<typeof schema>['keyless']>):
   for (const field of ['issuerRegExp', 'subjectRegExp'] as const) {
     const pattern = keyless[field];
     if (pattern !== undefined) at(`keyless.${field}`, () => compilePattern(pattern));
+  }
+  for (const [name, pattern] of Object.entries(keyless.extensionRegExps ?? {})) {
+    if (pattern !== undefined) at(`keyless.extensionRegExps.${name}`, () => compilePattern(pattern));
   }
 }

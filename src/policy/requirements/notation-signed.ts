@@ -6,6 +6,11 @@ import { at, InputError } from '../../support/errors.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import { dataField, pathField } from '../schema/key-fields.ts';
 import { fields, nonEmptyList, oneOf, text } from '../schema/validate.ts';
+import {
+  compileSignatureRepository,
+  type SignatureRepository,
+  signatureRepositoryField,
+} from './signature-repository.ts';
 
 export interface NotationSigned {
   readonly type: 'notationSigned';
@@ -15,6 +20,7 @@ export interface NotationSigned {
   readonly awsProfiles?: readonly string[] | undefined;
   readonly checksRevocation: boolean;
   readonly annotations: Readonly<Record<string, string>>;
+  readonly signatureRepository?: SignatureRepository | undefined;
 }
 
 const AWS_PROFILE = /^arn:aws[a-z-]*:signer:[a-z0-9-]+:\d{12}:\/signing-profiles\/\w+(?:\/\w+)?$/i;
@@ -38,6 +44,7 @@ const schema = fields({
     .describe('When a timestamp is required; always by default'),
   revocation: z.enum(['enforce', 'skip']).optional().describe('Whether to ask about revocation; enforce by default'),
   annotations: z.record(z.string(), z.string()).optional(),
+  signatureRepository: signatureRepositoryField,
 })
   .check(oneOf(['caRootsPath', 'caRootsData', 'signingAuthorityRootsPath', 'signingAuthorityRootsData']))
   .check(oneOf(['subjects', 'anySubject', 'awsSigningProfiles']))
@@ -66,5 +73,6 @@ function compile(written: z.infer<typeof schema>, loader: TrustLoader): Notation
     awsProfiles,
     checksRevocation: written.revocation !== 'skip',
     annotations,
+    signatureRepository: compileSignatureRepository(written.signatureRepository),
   };
 }

@@ -1,8 +1,8 @@
 import * as z from 'zod';
-import { formatReference, isBare, isHost, isPath, parseReference } from '../../image/reference.ts';
+import { formatReference, isBare, parseReference } from '../../image/reference.ts';
 import { at, InputError } from '../../support/errors.ts';
 import { fields, text } from '../schema/validate.ts';
-import { foldScope, hostOfScope } from '../scope-names.ts';
+import { foldScope, isPlainScope } from '../scope-names.ts';
 
 /** podman's `signedIdentity`, with every name in its canonical spelling. */
 export type IdentityRule =
@@ -54,7 +54,6 @@ function exactReference(written: string): string {
 
 function remapPrefix(written: string): string {
   const prefix = foldScope(written);
-  const host = hostOfScope(prefix);
-  if (isHost(host) && (prefix === host || isPath(prefix.slice(host.length + 1)))) return prefix;
+  if (isPlainScope(prefix)) return prefix;
   throw new InputError('expected a host, optionally with a path, and with no tag, digest or wildcard');
 }

@@ -4,9 +4,10 @@ import { podmanDefaultLookaside } from '../compile/registries-d.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../in-force/registry-config.ts';
 import { signingKeys } from '../keys/key-expiry.ts';
 import type { Policy, Scope } from '../policy.ts';
-import { flatten, needsOf } from '../requirement.ts';
+import { flatten } from '../requirement.ts';
 import { whyScopeNeverMatches } from '../scope-names.ts';
 import { allScopes } from '../scopes.ts';
+import { lintRequirements } from './lint-requirements.ts';
 
 const SOON_MS = 30 * 86_400_000;
 const day = (time: number): string => new Date(time).toISOString().slice(0, 10);
@@ -21,8 +22,7 @@ export function lintPolicy(policy: Policy): string[] {
       ...missingLookasides(policy),
       ...lapsedExceptions(policy),
       ...bypassedMirrors(policy),
-      ...impossibleSigners(policy),
-      ...endlessWaits(policy),
+      ...lintRequirements(policy),
     ]),
   ];
 }
@@ -114,30 +114,4 @@ function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
           `the mirror ${quote(location)} is tag-only, so a node will not pull a pinned image from it; let it serve all, or add ${quote(prefix)} to pinExceptions`,
       );
   });
-}
-
-/** Warns of signer names that can never match, such as a URL in `subjectEmail` or a pattern in an exact field. */
-function impossibleSigners({ scopes }: Policy): string[] {
-  return allScopes(scopes).flatMap(({ label, requirements }) =>
-    flatten(requirements).flatMap((requirement) => {
-      const { email, subject, issuer } = needsOf(requirement).certificate ?? {};
-      if (email !== undefined && (email.includes('://') || !email.includes('@')))
-        return `scope ${label}: subjectEmail matches only an email; for ${quote(email)}, use cosignSigned with keyless.subject`;
-      const [field, pattern] =
-        Object.entries({ subject, issuer }).find(([, value]) => /^\^|\*|\.\+/.test(value ?? '')) ?? [];
-      return field
-        ? `scope ${label}: ${field} must match exactly; if ${quote(pattern ?? '')} is a pattern, use ${field}RegExp`
-        : [];
-    }),
-  );
-}
-
-function endlessWaits({ scopes }: Policy): string[] {
-  return allScopes(scopes).flatMap(({ label, requirements }) =>
-    flatten(requirements).flatMap((requirement) =>
-      requirement.type === 'attested' && requirement.minAge && requirement.select !== 'any'
-        ? `scope ${label}: with select: ${requirement.select}, each new attestation refuses the image again for minAge ${requirement.minAge.written}`
-        : [],
-    ),
-  );
 }

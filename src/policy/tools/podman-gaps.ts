@@ -15,6 +15,7 @@ export function podmanGaps(policy: Policy, source: PolicySource): string[] {
     file.endsWith('.yaml') && 'YAML',
     ...requirements.map(({ type }) => !PODMAN_TYPES.includes(type) && type),
     requirements.some((each) => each.type === 'signedBy' && each.fingerprints) && 'fingerprints',
+    requirements.some((each) => each.type === 'sigstoreSigned' && each.certificate?.uri) && 'subjectURI',
     requirements.some(hasKeyBeyondPodman) && 'several keys, or a certificate, in one key file',
     JSON.stringify(document).includes('-----BEGIN') && 'a key that is not in base64',
     scopeNames.some((name) => name.endsWith('*')) && 'a scope that ends in "*"',

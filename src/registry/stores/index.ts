@@ -4,6 +4,7 @@ import { searchTag } from './layers.ts';
 import { searchLookaside } from './lookaside.ts';
 import { searchReferrers } from './referrers.ts';
 import { type Search, type StoredImage, storeSettingsOf } from './search.ts';
+import { searchSignedManifests } from './signed-manifests.ts';
 
 /** Each place where signatures are kept, and how to search it. */
 const STORES = {
@@ -13,7 +14,8 @@ const STORES = {
     storeSettingsOf(image).useAttachments ? searchTag(image, 'sig', search) : Promise.resolve(),
   'sig-tag': (image, search) => searchTag(image, 'sig', search),
   'att-tag': (image, search) => searchTag(image, 'att', search),
-  referrers: searchReferrers,
+  referrers: (image, search) => searchReferrers(image, search),
+  'signed-manifests': searchSignedManifests,
 } satisfies Record<string, (image: StoredImage, search: Search) => Promise<void>>;
 
 export type StoreName = keyof typeof STORES;

@@ -9,6 +9,7 @@ import type { Search, StoredImage } from './search.ts';
 
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
 export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
+export const IN_TOTO_STATEMENT = 'application/vnd.in-toto+json';
 const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
 
 /** Limits how many large blobs are in memory at once. Verifying an SBOM takes several times its size. */
@@ -39,18 +40,26 @@ export async function searchLayers(
   const wanted = layers.flatMap((layer) => {
     const format = formatOf(layer.mediaType);
     if (format) search.sighted.add(format);
+    if (layer.mediaType === IN_TOTO_STATEMENT) search.sighted.add('signed-manifest');
     return format && search.formats.includes(format) ? { layer, format } : [];
   });
   search.expect(wanted.length);
-  await search.each(wanted, ({ layer, format }) => {
-    const examine = async (): Promise<void> => {
+  await search.each(wanted, ({ layer, format }) =>
+    inDownloadQueue(repository, layer, async () => {
       if (search.isOver()) return;
       const bytes = await repository.blob(layer, ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes');
       await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
-    };
-    const lane = repository.caller.registries.tenant || repository.endpoint.host;
-    return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(lane, examine) : examine();
-  });
+    }),
+  );
+}
+
+/** Runs `work`, which downloads and examines `layer`. If the layer is large, it first waits for its turn. */
+export function inDownloadQueue(
+  { caller, endpoint }: RemoteRepository,
+  layer: Descriptor,
+  work: () => Promise<void>,
+): Promise<void> {
+  return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(caller.registries.tenant || endpoint.host, work) : work();
 }
 
 function formatOf(mediaType: string): SignatureFormat | undefined {

@@ -22,29 +22,38 @@ interface Page {
   readonly next: string | undefined;
 }
 
+type ReadReferrer = (digest: string, layers: readonly Descriptor[]) => Promise<void>;
+
 /**
  * Searches the image's referrers, through both the referrers API and its fallback tag. Both are needed, because a
- * registry that gained the API later does not list the referrers that were pushed before then.
+ * registry that gained the API later does not list the referrers that were pushed before then. By default, the
+ * layers of each referrer are searched for signatures.
  */
-export async function searchReferrers({ repository, digest }: StoredImage, search: Search): Promise<void> {
+export async function searchReferrers(
+  { repository, digest }: StoredImage,
+  search: Search,
+  read: ReadReferrer = (_, layers) => searchLayers(repository, layers, 'referrer', search),
+): Promise<void> {
   const memory = repository.services.api.memoryOf(repository.caller, repository.endpoint);
   const readFallback = (): Promise<Descriptor[] | Undecided> =>
     repository.listing(digest.replace(':', '-'), 'manifests').then((entries) => entries ?? [], toUndecided);
   // Until the API is known to exist, fetch the fallback tag in parallel, which saves a round trip.
   const early = memory.hasReferrersApi ? undefined : readFallback();
   const opened = new Set<string>();
+  const open = (listed: readonly Descriptor[]): Promise<void> =>
+    openEntries(repository, unopened(listed, opened), read, search);
 
   const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
   const hasApi = typeof first === 'object' && !('verdict' in first);
   if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
   if (isApiMissingOrDown(first)) search.noteMaybeDown(repository, 'referrer');
-  if (hasApi) await openEntries(repository, await readPages(repository, first, search), opened, search);
+  if (hasApi) await open(await readPages(repository, first, search));
   if (search.isOver()) return;
 
   const fallback = await (early ?? readFallback());
   if (typeof first === 'object' && 'verdict' in first)
     noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
-  if (!('verdict' in fallback)) await openEntries(repository, fallback, opened, search);
+  if (!('verdict' in fallback)) await open(fallback);
   // Some registries return 401 or 403 for a tag that does not exist. Ignore that for the fallback tag if the referrers
   // API works.
   else if (!hasApi || fallback.code !== 'unauthorized') search.failures.push(fallback);
@@ -99,14 +108,19 @@ async function readPages(repository: RemoteRepository, first: Page, search: Sear
   return entries;
 }
 
-async function openEntries(
-  repository: RemoteRepository,
-  listed: readonly Descriptor[],
-  opened: Set<string>,
-  search: Search,
-): Promise<void> {
+/** Returns the listed referrers that are not yet in `opened`, and adds them to it. */
+function unopened(listed: readonly Descriptor[], opened: Set<string>): Descriptor[] {
   const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
   if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
+  return entries;
+}
+
+async function openEntries(
+  repository: RemoteRepository,
+  entries: Descriptor[],
+  read: ReadReferrer,
+  search: Search,
+): Promise<void> {
   // Try Sigstore bundles first, but skip no referrer because of its artifactType, which older cosign sets wrongly.
   const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
   await search.each(
@@ -114,7 +128,7 @@ async function openEntries(
     async (entry) => {
       const layers = await repository.listing(entry.digest, 'layers');
       if (!layers) throw badResponse(`the referrer ${entry.digest} is listed but missing`);
-      await searchLayers(repository, layers, 'referrer', search);
+      await read(entry.digest, layers);
     },
   );
 }

@@ -16,6 +16,8 @@ export interface StoredImage {
   readonly reference: Reference;
   /** The digest of the manifest that must be signed: the image's own, or that of one platform in it. */
   readonly digest: string;
+  /** The index that lists this manifest, if it was reached through one. */
+  readonly index?: { readonly repository: RemoteRepository; readonly digest: string } | undefined;
 }
 
 /**
@@ -51,6 +53,8 @@ export class Search {
   readonly doubts: Doubt[] = [];
   /** Every signature format seen, including those that the search does not want. */
   readonly sighted = new Set<SignatureFormat>();
+  /** False for a type of attestation that is not worth downloading, where a listing says the type. */
+  readonly wantsPredicate: (type: string) => boolean;
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();
   readonly #endsAt = performance.now() + LONGEST_SEARCH_MS;
@@ -58,8 +62,13 @@ export class Search {
   #listed = 0;
 
   /** `examine` returns true to end the search. */
-  constructor(formats: readonly SignatureFormat[], examine: (signature: StoredSignature) => Promise<boolean>) {
+  constructor(
+    formats: readonly SignatureFormat[],
+    examine: (signature: StoredSignature) => Promise<boolean>,
+    wantsPredicate: (type: string) => boolean = () => true,
+  ) {
     this.formats = formats;
+    this.wantsPredicate = wantsPredicate;
     this.#examine = examine;
   }
 
@@ -108,6 +117,13 @@ export class Search {
     this.sighted.add(signature.format);
     if (this.isOver() || !this.formats.includes(signature.format) || !(await this.#examine(signature))) return;
     this.stop();
+  }
+
+  /** Takes over the errors and doubts of a search that was made for this one. */
+  adopt({ failures, refusals, doubts }: Search): void {
+    this.failures.push(...failures);
+    this.refusals.push(...refusals);
+    this.doubts.push(...doubts);
   }
 
   noteMaybeDown(repository: RemoteRepository, store: SignatureStore): void {

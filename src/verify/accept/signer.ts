@@ -94,7 +94,7 @@ function lapsed(what: string, when: number): SignatureFault {
  * elsewhere.
  */
 function checkCertificate(rule: CertificateRule, identity: CertificateIdentity): void {
-  const { subjects, emails, hostnames } = identity;
+  const { subjects, emails, hostnames, uris } = identity;
   const fields: [string, string | undefined, (wanted: string) => boolean][] = [
     ['issuer', rule.issuer, (wanted) => identity.issuer === wanted],
     [
@@ -110,6 +110,7 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
     ],
     ['email', rule.email, (wanted) => emails.includes(wanted)],
     ['host name', rule.hostname, (wanted) => hostnames.some((name) => coversHost(name, wanted))],
+    ['the URI', rule.uri, (wanted) => uris.includes(wanted)],
   ];
   // Of several denials, the one from the latest stage is reported. Use `validity`, which is later than `signer`, so
   // that a valid certificate with the wrong name is reported ahead of a signature by an unknown key.
@@ -121,8 +122,17 @@ function checkCertificate(rule: CertificateRule, identity: CertificateIdentity):
   for (const [name, wanted] of Object.entries(rule.extensions ?? {})) {
     const found = identity.extensions[name];
     if (wanted === undefined || found === wanted) continue;
-    throw wrongSigner(`its ${name} is ${found === undefined ? 'not set' : quote(found)}, not ${quote(wanted)}`);
+    throw wrongSigner(`${describeExtension(name, found)}, not ${quote(wanted)}`);
   }
+  for (const [name, pattern] of Object.entries(rule.extensionRegExps ?? {})) {
+    const found = identity.extensions[name];
+    if (pattern === undefined || (found !== undefined && compilePattern(pattern).matches(found))) continue;
+    throw wrongSigner(`${describeExtension(name, found)}, and the policy asks for a match of ${quote(pattern)}`);
+  }
+}
+
+function describeExtension(name: string, value: string | undefined): string {
+  return `its ${name} is ${value === undefined ? 'not set' : quote(value)}`;
 }
 
 /** True if a certificate's DNS name equals the wanted host, or is a wildcard for its first label. */

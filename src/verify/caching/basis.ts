@@ -8,6 +8,7 @@ import type { Reference } from '../../image/reference.ts';
 import type { Denial } from '../../image/verdict.ts';
 import { isObject } from '../../parse/values.ts';
 import { flatten, needsOf, type Requirement } from '../../policy/requirement.ts';
+import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import { findScope } from '../../policy/scopes.ts';
 import { MEMBER_LENGTH, type Receipt, shortIdOf } from '../../receipts/receipt.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -40,9 +41,10 @@ export function basisOf(
 
   const repositories = [
     reference,
-    ...needs.flatMap(({ signatureRepository }) =>
-      signatureRepository ? { ...reference, ...signatureRepository } : [],
-    ),
+    ...needs.flatMap(({ signatureRepository }) => {
+      const elsewhere = signatureRepository && signatureRepositoryFor(signatureRepository, reference);
+      return elsewhere ? { ...reference, ...elsewhere } : [];
+    }),
   ];
   const places = repositories
     .flatMap((each) => registryConfig.endpoints(each))

@@ -77,9 +77,8 @@ function lookingWhere(own: readonly SignatureRequirement[], extra: SignatureRequ
     const { signatureRepository } = needsOf(requirement);
     if (requirement.type !== 'attested') return signatureRepository ? [{ ...extra, signatureRepository }] : [];
     const unconditional = { conditions: [], readsClock: false, select: 'any' } as const;
-    return [
-      { ...extra, ...unconditional, type: 'attested', predicateType: requirement.predicateType, signatureRepository },
-    ];
+    const { predicateType, signedManifests } = requirement;
+    return [{ ...extra, ...unconditional, type: 'attested', predicateType, signedManifests, signatureRepository }];
   });
   return [extra, ...copies];
 }

@@ -2,8 +2,10 @@
 import { within } from '../../concurrency/timing.ts';
 import type { SignatureFormat } from '../../image/stored-signature.ts';
 import type { Denial } from '../../image/verdict.ts';
+import type { Attested } from '../../policy/requirements/attested.ts';
 import { searchStores, type StoreName } from '../../registry/stores/index.ts';
 import { Search, type StoredImage } from '../../registry/stores/search.ts';
+import { attestationEntries } from '../../registry/stores/signed-manifests.ts';
 
 /**
  * The timeout of the search for signatures in other formats. That search only adds a hint to a denial, so it must not
@@ -18,6 +20,24 @@ const NAMES: Partial<Record<SignatureFormat, string>> = {
   'notation-jws': 'a Notation signature, which notationSigned reads',
   'notation-cose': 'a Notation signature, which notationSigned reads',
 };
+
+/** Adds to an `attestation-missing` denial that the image has statements in attached manifests, if it has any. */
+export async function withBareStatements(
+  denial: Denial,
+  { signedManifests }: Attested,
+  image: StoredImage,
+  done: Search,
+): Promise<Denial> {
+  const inIndex = await within(
+    attestationEntries(image).catch(() => []),
+    HINT_TIMEOUT_MS,
+    () => [],
+  );
+  if (inIndex.length === 0 && !done.sighted.has('signed-manifest')) return denial;
+  const reason = `${denial.reason}; it has in-toto statements in an attached manifest, as BuildKit stores them, and those count only if that manifest is signed`;
+  const remedy = signedManifests ? denial.remedy : `If it is, set signedManifests: true. Otherwise: ${denial.remedy}`;
+  return { ...denial, reason, remedy };
+}
 
 /**
  * Adds to an `unsigned` denial the signature formats that the image does have. `searched` lists the places, such as the

@@ -38,7 +38,7 @@ export const SIGNATURE_SEARCHES: { [Type in SignatureRequirement['type']]: Signa
   },
   attested: {
     stores: ['att-tag', 'referrers'],
-    formats: ['dsse', 'bundle'],
+    formats: ['dsse', 'bundle', 'signed-manifest'],
     whenMissing: ({ predicateType }, { digest }, only) =>
       deny(
         'attestation-missing',
@@ -47,6 +47,11 @@ export const SIGNATURE_SEARCHES: { [Type in SignatureRequirement['type']]: Signa
       ),
   },
 };
+
+export function storesFor(requirement: SignatureRequirement): readonly StoreName[] {
+  const { stores } = SIGNATURE_SEARCHES[requirement.type];
+  return requirement.type === 'attested' && requirement.signedManifests ? [...stores, 'signed-manifests'] : stores;
+}
 
 function unsigned(reason: string, remedy: string): Denial {
   return deny('unsigned', 'nothingFound', reason, remedy);

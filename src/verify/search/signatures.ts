@@ -1,6 +1,6 @@
 // Finds an image's signatures, and hands each to `acceptSignature`. One accepted signature is enough, unless `select`
 // says otherwise. If none is accepted and a fetch failed, the verdict is an error and never `unsigned`.
-import type { SignatureStore } from '../../image/stored-signature.ts';
+import type { SignatureStore, StoredSignature } from '../../image/stored-signature.ts';
 import {
   allowsFallback,
   type Denial,
@@ -15,20 +15,22 @@ import {
   withDoubts,
 } from '../../image/verdict.ts';
 import { needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
+import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
 import { Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
+import { isPredicateOfType } from '../../signature/predicate.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
-import { listSome } from '../../support/text.ts';
+import { listSome, quote } from '../../support/text.ts';
 import type { Unrelated } from '../accept/request.ts';
 import type { Target } from '../target.ts';
 import { examine } from './examine.ts';
 import { adjustForRemoteKeys } from './key-refs.ts';
-import { withOtherFormats } from './other-formats.ts';
+import { withBareStatements, withOtherFormats } from './other-formats.ts';
 import { selectorFor } from './select.ts';
-import { SIGNATURE_SEARCHES, type SignatureSearch } from './signature-searches.ts';
+import { SIGNATURE_SEARCHES, type SignatureSearch, storesFor } from './signature-searches.ts';
 
 /**
  * Checks the signatures of one manifest and of the indexes above it, since a signature on an index covers the images in
@@ -43,9 +45,12 @@ export async function checkSignatures(
   const searches = getOrCreate(target.searches, requirement, () => new Map());
   const selector = selectorFor(requirement);
   const verdicts: Verdict[] = [];
-  for (const digest of [...node.ancestors, node.digest]) {
-    const search = (): Promise<Verdict> => searchRepositories(target, requirement, digest, everySigner);
-    const verdict = await getOrCreate(searches, `${digest} ${String(everySigner)}`, search);
+  for (const [depth, digest] of [...node.ancestors, node.digest].entries()) {
+    // Only attestations are kept beside an image in its index.
+    const parent = requirement.type === 'attested' ? node.ancestors[depth - 1] : undefined;
+    const index = parent === undefined ? undefined : { repository: target.repository, digest: parent };
+    const search = (): Promise<Verdict> => searchRepositories(target, requirement, { digest, index }, everySigner);
+    const verdict = await getOrCreate(searches, `${digest} ${parent ?? ''} ${String(everySigner)}`, search);
     // Put the innermost manifest first: of equally ranked denials the first is reported, and its reason is the most
     // specific.
     verdicts.unshift(verdict);
@@ -57,17 +62,17 @@ export async function checkSignatures(
 async function searchRepositories(
   target: Target,
   requirement: SignatureRequirement,
-  digest: string,
+  manifest: Pick<StoredImage, 'digest' | 'index'>,
   everySigner: boolean,
 ): Promise<Verdict> {
   const selector = selectorFor(requirement);
   const repositories = signatureRepositories(target, requirement);
-  if (repositories.length === 0) return deny('rejected', 'rule', 'registries.conf blocks the signatureRepository');
+  if ('verdict' in repositories) return repositories;
   const verdicts: Verdict[] = [];
   for (const repository of repositories) {
     const tooMany = countCheck(target);
     if (tooMany) return tooMany;
-    const image = { repository, reference: target.reference, digest };
+    const image = { repository, reference: target.reference, ...manifest };
     const verdict = await searchRepository(target, requirement, image, everySigner);
     if (selector.endsSearch(verdict)) return verdict;
     verdicts.push(verdict);
@@ -79,18 +84,27 @@ async function searchRepositories(
 
 /**
  * Returns where to look for signatures: at the mirrors and origin of `signatureRepository` if set, or else beside the
- * image.
+ * image. Returns a denial if that leaves no place to look.
  */
 function signatureRepositories(
-  { tools, repository, reference }: Target,
+  { tools, repository, reference, steps }: Target,
   requirement: SignatureRequirement,
-): RemoteRepository[] {
-  const elsewhere = needsOf(requirement).signatureRepository;
-  if (!elsewhere) return [repository];
+): RemoteRepository[] | Denial {
+  const { signatureRepository } = needsOf(requirement);
+  if (!signatureRepository) return [repository];
+  const elsewhere = signatureRepositoryFor(signatureRepository, reference);
+  if (!elsewhere)
+    return deny(
+      'rejected',
+      'rule',
+      `the signatureRepository ${quote(signatureRepository.name)} gives no valid name for this image`,
+    );
+  const step = `${requirement.type}: signatures are looked for at ${elsewhere.name}`;
+  if (steps && !steps.includes(step)) steps.push(step);
   const { caller } = repository;
-  return caller.registries
-    .endpoints({ ...reference, ...elsewhere })
-    .map((endpoint) => tools.registry.open(caller, endpoint));
+  const endpoints = caller.registries.endpoints({ ...reference, ...elsewhere });
+  if (endpoints.length === 0) return deny('rejected', 'rule', 'registries.conf blocks the signatureRepository');
+  return endpoints.map((endpoint) => tools.registry.open(caller, endpoint));
 }
 
 async function searchRepository(
@@ -102,15 +116,18 @@ async function searchRepository(
   const kind: SignatureSearch<SignatureRequirement> = SIGNATURE_SEARCHES[requirement.type];
   const selector = selectorFor(requirement);
   const results: (Verdict | Unrelated)[] = [];
-  const search = new Search(kind.formats, async (stored) => {
+  const check = async (stored: StoredSignature): Promise<boolean> => {
     const tooMany = countCheck(target);
     const result = tooMany ?? (await examine(target, requirement, stored, image.digest));
     results.push(result);
     if (result.verdict !== 'allow') return tooMany !== undefined;
     noteSource(target, image.repository, stored.store);
     return !everySigner && selector.endsSearch(result);
-  });
-  await searchStores(image, kind.stores, search);
+  };
+  const isWanted = (type: string): boolean =>
+    requirement.type === 'attested' && isPredicateOfType(type, requirement.predicateType);
+  const search = new Search(kind.formats, check, isWanted);
+  await searchStores(image, storesFor(requirement), search);
 
   const source = image.repository.endpoint.name;
   const doubts: Doubt[] = [...search.doubts];
@@ -149,9 +166,13 @@ async function conclude(
   const only = unrelated.size > 0 ? `, only ${listSome([...unrelated].sort())}` : '';
   const denial = bestDenial(verdicts.filter((each) => each.verdict === 'deny'));
   if (denial) return withPlace(denial, image, []);
-  const missing = await withOtherFormats(kind.whenMissing(requirement, image, only), image, kind.stores, search);
+  const missing = kind.whenMissing(requirement, image, only);
+  const withHint =
+    requirement.type === 'attested'
+      ? withBareStatements(missing, requirement, image, search)
+      : withOtherFormats(missing, image, kind.stores, search);
   return withPlace(
-    missing,
+    await withHint,
     image,
     search.refusals.map(({ reason }) => reason),
   );

@@ -20,6 +20,22 @@ import { checkAge } from '../signing-time.ts';
 const LARGE_STATEMENT_BYTES = 2 ** 18;
 
 export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
+  const { signed, readClaims } = openSignature(request);
+  return {
+    signed,
+    readClaims,
+    checkClaims(claims) {
+      checkAnnotations(request.requirement.annotations, claims, signed);
+      return checkAge(request.requirement, signed);
+    },
+  };
+}
+
+/** Verifies a plain cosign signature, in either format. Throws `OtherKind` for an attestation. */
+export function openSignature(request: AcceptRequest<CosignSigner>): {
+  signed: Signed;
+  readClaims: () => readonly Claim[];
+} {
   const envelope = readEnvelope(request.stored);
   // A bundle must hold cosign's signature predicate. Any other attestation, such as a scan report, does not approve the
   // image.
@@ -27,14 +43,7 @@ export function openCosignSigned(request: AcceptRequest<CosignSigned>): Opened {
     request.stored.format === 'cosign'
       ? { signed: verifyEnvelope(envelope, request) }
       : openStatement(envelope, request, SIGNATURE_PREDICATE);
-  return {
-    signed,
-    readClaims: () => statement?.claims ?? [readCosignPayload(envelope.payload)],
-    checkClaims(claims) {
-      checkAnnotations(request.requirement.annotations, claims, signed);
-      return checkAge(request.requirement, signed);
-    },
-  };
+  return { signed, readClaims: () => statement?.claims ?? [readCosignPayload(envelope.payload)] };
 }
 
 /**
@@ -59,7 +68,7 @@ export function openStatement(
   return { signed: signed ?? verifyEnvelope(envelope, request), statement };
 }
 
-function expectType(found: readonly string[], wanted: string): void {
+export function expectType(found: readonly string[], wanted: string): void {
   if (found[0] === undefined || found.some((type) => isPredicateOfType(type, wanted))) return;
   throw new OtherKind(found[0] === SIGNATURE_PREDICATE ? 'a signature' : `an attestation of type ${quote(found[0])}`);
 }

@@ -1,0 +1,84 @@
+import { afterAll, describe, expect, test } from 'vitest';
+import { readFindings } from '../../src/signature/findings.ts';
+import { CosignSigner } from '../support/cosign.ts';
+import { judgeWith } from '../support/judge.ts';
+import { Registry } from '../support/registry.ts';
+import { asVuln, FINDINGS, REPORTS } from '../support/scans.ts';
+
+const registry = await Registry.start();
+afterAll(registry.close);
+const ci = new CosignSigner();
+const NO_FIXABLE_CRITICAL = "!findings.exists(f, f.severity == 'critical' && f.hasFix)";
+
+async function judge(predicate, expression = NO_FIXABLE_CRITICAL) {
+  const requirement = ci.requirement({ type: 'attested', predicateType: 'vuln', conditions: [{ expression }] });
+  return judgeWith(registry)(await ci.attest(registry.push(), { predicate }), requirement);
+}
+
+describe.each(Object.entries(REPORTS))('%s', (_, write) => {
+  const parsed = (findings) => JSON.parse(JSON.stringify(write(findings)));
+
+  test('gives the same findings, bare or in either of the wrappers of cosign', () => {
+    expect(readFindings(parsed(FINDINGS))).toEqual(FINDINGS);
+    expect(readFindings(asVuln(parsed(FINDINGS)))).toEqual(FINDINGS);
+    expect(readFindings({ Data: JSON.stringify(write(FINDINGS)), Timestamp: '' })).toEqual(FINDINGS);
+    expect(readFindings(parsed([]))).toEqual([]);
+  });
+
+  test('one critical finding with a fix turns an allow into a denial that names it', async () => {
+    expect((await judge(asVuln(write(FINDINGS.slice(1))))).outcome).toBe('allow');
+    expect(await judge(asVuln(write(FINDINGS)))).toMatchObject({
+      outcome: 'condition-failed',
+      reason: expect.stringContaining(
+        '3 findings: 2 critical (CVE-2030-0001 in zlib, CVE-2030-0001 in zlib-dev), 1 medium',
+      ),
+    });
+  });
+});
+
+const sarif = (run) => ({ version: '2.1.0', runs: [run] });
+
+test.each([
+  [null, 'is blank'],
+  [{}, 'is blank'],
+  ['', 'is blank'],
+  [{ critical: 0 }, "not in Trivy's JSON"],
+  [{ SchemaVersion: 3, Results: [] }, "not in Trivy's JSON"],
+  [{ SchemaVersion: 2, ClusterName: 'prod', Resources: [] }, "not in Trivy's JSON"],
+  [{ SchemaVersion: 2, Results: {} }, 'Results are malformed'],
+  [{ SchemaVersion: 2, Results: [null] }, 'Vulnerabilities are malformed'],
+  [{ SchemaVersion: 2, Results: [{ Vulnerabilities: [{}] }] }, 'no VulnerabilityID'],
+  [{ matches: null }, "not in Trivy's JSON"],
+  [{ matches: [{}] }, 'no vulnerability.id'],
+  [{ version: '2.1.0', runs: [] }, "not in Trivy's JSON"],
+  [sarif({}), 'did not finish'],
+  [sarif({ results: [], invocations: [{ executionSuccessful: false }] }), 'did not finish'],
+  [sarif({ results: [{ ruleId: 'no-unused-vars', level: 'error' }] }), 'no-unused-vars has no severity'],
+])('the scan %j is not taken for a clean one', async (result, cause) => {
+  expect(await judge(asVuln(result))).toMatchObject({
+    outcome: 'condition-failed',
+    reason: expect.stringContaining(cause),
+  });
+});
+
+test("another scanner's SARIF is rated by its score, and a fix is assumed unless it says otherwise", () => {
+  const scores = ['9.0', '8.9', '4.0', '0.1', '0'];
+  const rules = scores.map((score) => ({ id: `V-${score}`, properties: { 'security-severity': score } }));
+  const results = scores.map((_, ruleIndex) => ({ ruleIndex }));
+  results[1].message = { text: 'Fixed version    : not fixed' };
+  expect(
+    readFindings(sarif({ tool: { driver: { rules } }, results })).map((each) => Object.values(each).join()),
+  ).toEqual([
+    'V-9.0,critical,,true',
+    'V-8.9,high,,false',
+    'V-4.0,medium,,true',
+    'V-0.1,low,,true',
+    'V-0,unknown,,true',
+  ]);
+});
+
+test('a condition that does not read findings works on any predicate, even if it names a variable so', async () => {
+  expect((await judge({ groups: [[1], [2]] }, 'predicate.groups.all(findings, size(findings) == 1)')).outcome).toBe(
+    'allow',
+  );
+});
