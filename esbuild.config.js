@@ -1,6 +1,6 @@
 // Bundles the command, after tsc has built the modules that other programs import. A replica would otherwise spend most
 // of its start finding and reading some 700 small files.
-import { appendFileSync, copyFileSync, mkdirSync, readFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, cpSync, mkdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { build } from 'esbuild';
 
@@ -52,6 +52,8 @@ for (const name of ['report.css', 'report.js']) {
   for (const folder of ['dist/audit/output/html', 'dist/bundle'])
     copyFileSync(path.join('src/audit/output/html', name), path.join(folder, name));
 }
+
+cpSync('src/publishers/catalogue', 'dist/publishers/catalogue', { recursive: true });
 
 // Each name that release 0.2.0 exported stays importable from its old path. For each old path, the table lists the modules
 // that hold its names now. A renamed export is written `newName as oldName`.

@@ -142,8 +142,8 @@ function queryOptionsOf(
   return { namespace, timeoutMs, breakGlass: own, keychain: () => Promise.resolve(keychain) };
 }
 
-async function verifyWorkloadImage(
-  { verifier, registry }: AuditOptions,
+export async function verifyWorkloadImage(
+  { verifier, registry }: Pick<AuditOptions, 'verifier' | 'registry'>,
   { image, runningDigest, mayBeCopy }: WorkloadImage,
   policy: PolicyInForce,
   options: QueryOptions,

@@ -15,6 +15,7 @@ import {
   tallyCoverage,
 } from './coverage.ts';
 import { type Fix, planFixes } from './fixes/fixes.ts';
+import type { PublisherTrials } from './fixes/publishers.ts';
 import type { Inventory, When, Workload, WorkloadImage } from './collect/workloads.ts';
 import type { SignedByFilter } from './signed-by.ts';
 
@@ -46,6 +47,7 @@ export interface Circumstances {
   readonly enforcing?: boolean;
   readonly breakGlass?: readonly BreakGlass[];
   readonly signedBy?: SignedByFilter | undefined;
+  readonly publishers?: PublisherTrials;
 }
 
 /** The output of `audit --output json`. Each tally counts workloads. */
@@ -77,10 +79,10 @@ export function buildReport(
   { workloads: collected, unread }: Inventory,
   judged: Judged,
   extent: Extent,
-  { enforcing = false, breakGlass = [], signedBy }: Circumstances = {},
+  { enforcing = false, breakGlass = [], signedBy, publishers }: Circumstances = {},
 ): AuditReport {
   const now = new Date();
-  const { fixes, needs } = planFixes(collected, judged, now);
+  const { fixes, needs } = planFixes(collected, judged, now, publishers);
   const images = new Map<string, ImageReport>();
   const reportOf = sharedReports(judged);
   const workloads = collected.map((workload): WorkloadReport => {

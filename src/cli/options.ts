@@ -87,3 +87,22 @@ export function tidyEnvironment({ options }: Command, env: NodeJS.ProcessEnv): v
       throw new InputError(`${envVar} must be true or false`);
   }
 }
+
+export const customWorkload = (): Option =>
+  listOption(
+    '--custom-workload <kind>',
+    'also judge this kind, written GROUP/VERSION/KIND/RESOURCE=TEMPLATE.PATH; repeatable',
+  );
+export const pullSecret = (): Option =>
+  listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
+export const tufUpdate = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
+export const excludeNamespace = (): Option =>
+  listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)");
+
+/** Adds the flags with which a user offers their own trust. */
+export function addOfferOptions(command: Command): Command {
+  return command
+    .addOption(listOption('--key <file>', 'a public key, GPG keyring or root certificate of yours; repeatable'))
+    .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json, in place of the public one"))
+    .addOption(option('--lookaside <url>', 'where GPG signatures are published'));
+}

@@ -1,18 +1,19 @@
 import { readFileSync } from 'node:fs';
-import { Argument, Command, Option } from 'commander';
+import { Command, Option } from 'commander';
 import type { ServeFlags } from '../service/flags.ts';
 import { DEFAULTS } from '../defaults.ts';
 import type { AuditFlags } from './commands/audit.ts';
-import type { ConvertFlags } from './commands/convert.ts';
 import type { InspectFlags } from './commands/inspect.ts';
-import type { CheckFlags, ImportFlags } from './commands/policy.ts';
 import type { VerifyFlags } from './commands/verify.ts';
 import { addBreakGlass, addStatus } from './incident-commands.ts';
 import {
   addLoginOptions,
+  addOfferOptions,
   addTufOptions,
+  customWorkload,
   durationOption,
   examples,
+  excludeNamespace,
   integerOption,
   kubeconfig,
   listOption,
@@ -20,26 +21,21 @@ import {
   outputOption,
   ownNamespace,
   parseDurationArgument,
+  pullSecret,
   tidyEnvironment,
+  tufUpdate,
 } from './options.ts';
 import type { Finish } from './output.ts';
+import { addPolicy } from './policy-commands.ts';
 
 const POLICY_PATH = 'a policy directory, a policy file or a ConfigMap manifest; repeatable';
 const EXIT_CODES =
   '\nExit status: 0 all allowed, 1 something denied, 2 bad usage or invalid policy, 3 could not decide.';
 
-const customWorkload = (): Option =>
-  listOption(
-    '--custom-workload <kind>',
-    'also judge this kind, written GROUP/VERSION/KIND/RESOURCE=TEMPLATE.PATH; repeatable',
-  );
-const pullSecret = (): Option =>
-  listOption('--pull-secret <name>', "a pull Secret in Countersign's namespace that serves every pod; repeatable");
 const receipts = (): Option =>
   option('--receipts <name>', "keep allows in the ConfigMaps NAME-0 to NAME-15, in Countersign's namespace");
 const staleTtl = (): Option =>
   durationOption('--stale-ttl', 'how long an allow stands in while its registry is down', DEFAULTS.staleTtl);
-const tufUpdate = (): Option => option('--tuf-update', 'refresh the public Sigstore root through TUF first');
 
 /** Builds the command-line parser. Each command is imported lazily, to keep start-up fast. */
 export function createProgram(finish: Finish): Command {
@@ -55,8 +51,8 @@ export function createProgram(finish: Finish): Command {
     .addHelpText(
       'after',
       examples(
-        'countersign policy import /etc/containers > policy.yaml',
-        'countersign audit --policy policy.yaml',
+        'countersign policy draft --out policy',
+        'countersign audit --policy policy',
         'countersign status',
         'countersign inspect registry.example.com/team/app:1.0',
         'countersign verify --policy /etc/containers registry.example.com/team/app:1.0',
@@ -192,15 +188,14 @@ function addInspect(program: Command, finish: Finish): void {
     .command('inspect')
     .description("list an image's signatures and attestations, and print a policy that would require their signers")
     .argument('<image>')
-    .addOption(option('--policy <path>', 'take lookasides, mirrors and CAs from this policy'))
-    .addOption(option('--lookaside <url>', 'where GPG signatures are published'))
-    .addOption(option('--trusted-root <file>', "a private Sigstore's trusted_root.json"))
+    .addOption(option('--policy <path>', 'take keys, roots, lookasides, mirrors and CAs from this policy'))
     .addOption(outputOption('text', 'json'));
-  addTufOptions(addLoginOptions(command), tufUpdate())
+  addTufOptions(addLoginOptions(addOfferOptions(command)), tufUpdate())
     .addHelpText(
       'after',
       examples(
         'countersign inspect registry.example.com/team/app:1.0',
+        'countersign inspect --key cosign.pub registry.example.com/team/app:1.0',
         'countersign inspect --policy /etc/containers registry.example.com/team/app:1.0',
       ),
     )
@@ -217,9 +212,7 @@ function addAudit(program: Command, finish: Finish): void {
     .addOption(kubeconfig())
     .addOption(ownNamespace())
     .addOption(new Option('-n, --namespace <name>', 'audit this namespace alone'))
-    .addOption(
-      listOption('--exclude-namespace <name>', "repeatable; '' for none (default: kube-system and Countersign's own)"),
-    )
+    .addOption(excludeNamespace())
     .addOption(pullSecret())
     .addOption(
       option(
@@ -250,6 +243,9 @@ function addAudit(program: Command, finish: Finish): void {
         'policy',
       ),
     )
+    .addOption(
+      option('--trusted-root <file>', "the root under which to try the catalogue's publishers on rejected images"),
+    )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
     .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
@@ -262,58 +258,4 @@ function addAudit(program: Command, finish: Finish): void {
       ) + `\n${EXIT_CODES}`,
     )
     .action(async (flags: AuditFlags) => finish(await (await import('./commands/audit.ts')).audit(flags)));
-}
-
-function addPolicy(program: Command, finish: Finish): void {
-  const load = (): Promise<typeof import('./commands/policy.ts')> => import('./commands/policy.ts');
-  const policy = program
-    .command('policy')
-    .description('check, import, convert and describe policies')
-    .addHelpText(
-      'after',
-      examples('countersign policy check /etc/containers', 'countersign policy import /etc/containers > policy.yaml'),
-    );
-  policy
-    .command('check')
-    .description('validate a policy, and warn of what is probably not meant')
-    .argument('<path>')
-    .addOption(option('--namespace-policy', 'apply the stricter rules of a namespace policy'))
-    .addOption(option('--strict', 'exit with 1 if there are warnings'))
-    .addHelpText('after', examples('countersign policy check /etc/containers'))
-    .action(async (path: string, flags: CheckFlags) => finish(await (await load()).check(path, flags)));
-  policy
-    .command('import')
-    .description('print a ConfigMap with a policy and every file that it needs')
-    .argument('<directory>')
-    .option('--name <name>', "the ConfigMap's name", 'imported')
-    .option('-n, --namespace <name>', "the ConfigMap's namespace", DEFAULTS.ownNamespace)
-    .addOption(new Option('--mode <mode>', 'set the mode').choices(['enforce', 'warn', 'audit']))
-    .addHelpText('after', examples('countersign policy import /etc/containers --mode audit | kubectl apply -f -'))
-    .action(async (directory: string, flags: ImportFlags) =>
-      finish(await (await load()).importDirectory(directory, flags)),
-    );
-  policy
-    .command('convert')
-    .description('print ConfigMaps for the image policies of Kyverno, policy-controller or OpenShift')
-    .argument('[file...]', 'a manifest, a folder of them, or - for standard input, which is the default')
-    .option('--approximate', 'take a near equivalent that admits a little more, where there is no exact one')
-    .option('--registry-ca <file>', 'a PEM file with the CAs of private registries, to put into each policy')
-    .option('-n, --namespace <name>', "Countersign's namespace, for the cluster policies", DEFAULTS.ownNamespace)
-    .addOption(
-      new Option('--mode <mode>', "set the mode, in place of the source's").choices(['enforce', 'warn', 'audit']),
-    )
-    .addHelpText(
-      'after',
-      examples('kubectl get clusterpolicies -o yaml | countersign policy convert - > policy.yaml') +
-        '\n\nExit status: 0 all translated, 1 something could not be translated, 2 bad usage or input.',
-    )
-    .action(async (files: string[], flags: ConvertFlags) =>
-      finish(await (await import('./commands/convert.ts')).convert(files, flags)),
-    );
-  policy
-    .command('schema')
-    .description('print the JSON Schema of policy.json or of countersign.yaml')
-    .addArgument(new Argument('<kind>').choices(['policy', 'settings']))
-    .addHelpText('after', examples('countersign policy schema settings > settings.schema.json'))
-    .action(async (kind: 'policy' | 'settings') => finish((await load()).schema(kind)));
 }

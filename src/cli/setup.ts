@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { type LoginFlags, ownLogins } from '../logins/cloud-identity.ts';
 import { KubeApi } from '../cluster/api.ts';
 import { chainKeychains, type Keychain } from '../logins/keychain.ts';
@@ -7,6 +8,7 @@ import type { PolicySource } from '../policy/read/source.ts';
 import { loadLocalLogins } from '../logins/auth-files.ts';
 import { cloudTools } from '../service/cloud-tools.ts';
 import { InputError, messageOf } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
 import { PublicRoot, type TufFlags } from '../verify/public-root.ts';
 import { inlineExecutor } from '../verify/workers/executor.ts';
 import { warn } from './output.ts';
@@ -58,4 +60,15 @@ export interface RegistryFlags extends LoginFlags {
 /** Returns the registry credentials: the user's local logins first, then those that the flags enable. */
 export async function loginsFor(flags: RegistryFlags): Promise<Keychain> {
   return chainKeychains([await loadLocalLogins(process.env, warn), await ownLogins(flags)]);
+}
+
+/**
+ * Throws if an image argument is really a manifest path. The shell expands `-f deploy/*.yaml` into one file for `-f`
+ * and several positional arguments, which would otherwise be verified as image names.
+ */
+export function refuseFileName(argument: string, hasFiles: boolean): void {
+  if (!(hasFiles || /\.(?:ya?ml|json)$/i.test(argument)) || !existsSync(argument)) return;
+  throw new InputError(
+    `${quote(argument)} is a file or folder; put -f before each, or write an image of that name with its tag`,
+  );
 }

@@ -1,4 +1,5 @@
 // What an allow rests on, so that a reader can tell a verified image from one that was let through.
+import { compareText } from '../support/text.ts';
 
 /**
  * - `verified`: a trusted signature or attestation covers the image.
@@ -27,10 +28,8 @@ export function weakestOf(parts: readonly (Assurance | null | undefined)[]): Ass
 /** Keeps one record for each signer, with its earliest verified time. Sorted by ID, so that reports are stable. */
 export function uniqueSigners(records: readonly SignerRecord[]): SignerRecord[] {
   const timeOf = ({ signedAt }: SignerRecord): number => signedAt ?? Number.MAX_SAFE_INTEGER;
-  const sorted = records.toSorted((a, b) => compare(a.id, b.id) || timeOf(a) - timeOf(b) || compare(a.name, b.name));
+  const sorted = records.toSorted(
+    (a, b) => compareText(a.id, b.id) || timeOf(a) - timeOf(b) || compareText(a.name, b.name),
+  );
   return sorted.filter(({ id }, index) => id !== sorted[index - 1]?.id);
-}
-
-function compare(a: string, b: string): number {
-  return Number(a > b) - Number(a < b);
 }

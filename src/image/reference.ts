@@ -139,6 +139,10 @@ export function isHost(host: string): boolean {
   return labels.every((label) => LABEL.test(label));
 }
 
+export function isLoopback(host: string): boolean {
+  return /^(?:localhost|127\.\d+\.\d+\.\d+)(?::|$)/.test(host);
+}
+
 export function isPath(path: string): boolean {
   return path.split('/').every((component) => PATH_COMPONENT.test(component));
 }

@@ -8,8 +8,17 @@ export type SignatureStore = 'lookaside' | 'extension' | 'sig-tag' | 'att-tag' |
  * - `notation-jws`, `notation-cose`: a Notary Project signature, in either envelope
  * - `signed-manifest`: a bare in-toto statement, in a manifest that cosign has signed
  */
-export type SignatureFormat =
-  'openpgp' | 'cosign' | 'dsse' | 'bundle' | 'notation-jws' | 'notation-cose' | 'signed-manifest';
+export type SignatureFormat = (typeof SIGNATURE_FORMATS)[number];
+
+export const SIGNATURE_FORMATS = [
+  'openpgp',
+  'cosign',
+  'dsse',
+  'bundle',
+  'notation-jws',
+  'notation-cose',
+  'signed-manifest',
+] as const;
 
 /** A signature or attestation as fetched from a registry or a signature server. Nothing in it has been verified. */
 export interface StoredSignature {

@@ -27,12 +27,18 @@ export interface Description {
   /** Why the signature is not verified. */
   readonly note?: string | undefined;
   readonly signer?: string | undefined;
+  /** Set if a given key or root verified it. */
+  readonly signerId?: string | undefined;
   readonly predicateType?: string | undefined;
   readonly signedReference?: string | undefined;
   readonly time?: string | undefined;
+  /** Set beside `signerId` if a log or a timestamp vouches for the time. `time` is then only what the signature claims. */
+  readonly signedAt?: string | undefined;
   /** A policy requirement that would match this signer. */
   readonly requirement?: JsonObject | undefined;
 }
+
+export const FOR_ANOTHER_IMAGE = 'it was made for another image';
 
 export async function describeSignature(
   stored: StoredSignature,
@@ -49,7 +55,7 @@ export async function describeSignature(
           : describeSigstore(stored, root);
     if (claims.some((claim) => claim.digest === digest))
       return { ...description, signedReference: claims[0]?.reference };
-    return { ...description, verified: false, note: 'it was made for another image', requirement: undefined };
+    return { ...description, verified: false, note: FOR_ANOTHER_IMAGE, requirement: undefined };
   } catch (error) {
     return { kind: 'unreadable', verified: false, note: printable(messageOf(error), 300) };
   }
@@ -105,7 +111,21 @@ function describeNotation(stored: StoredSignature): Described {
   };
 }
 
+/** The signature must be for the manifest, and it is the statement in that manifest which speaks of the image. */
+function describeSignedManifest(
+  { bytes }: StoredSignature,
+  { digest, signature }: NonNullable<StoredSignature['manifest']>,
+  root: TrustedRoot,
+): Described {
+  const outer = describeSigstore(signature, root);
+  const { predicateType, claims } = readStatement(bytes);
+  const signsManifest = outer.kind === 'signature' && outer.claims.some((claim) => claim.digest === digest);
+  const requirement = { ...outer.requirement, type: 'attested', predicateType, signedManifests: true };
+  return { ...outer, kind: 'attestation', predicateType, requirement, claims: signsManifest ? claims : [] };
+}
+
 function describeSigstore(stored: StoredSignature, root: TrustedRoot): Described {
+  if (stored.manifest) return describeSignedManifest(stored, stored.manifest, root);
   const envelope = readEnvelope(stored);
   const statement = stored.format === 'cosign' ? undefined : readStatement(envelope.payload);
   const predicateType = statement?.predicateType === SIGNATURE_PREDICATE ? undefined : statement?.predicateType;

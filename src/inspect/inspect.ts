@@ -1,20 +1,19 @@
 import { formatPlatform, runnableEntries } from '../image/platform.ts';
-import { type Reference, referencesOf } from '../image/reference.ts';
-import type { StoredSignature } from '../image/stored-signature.ts';
+import { SIGNATURE_FORMATS, type StoredSignature } from '../image/stored-signature.ts';
 import { toUndecided, type Undecided } from '../image/verdict.ts';
-import type { Caller } from '../registry/caller.ts';
-import type { RegistryClient } from '../registry/client.ts';
 import { type ImageNode, ImageTree } from '../registry/image-tree.ts';
+import type { RemoteRepository } from '../registry/repository.ts';
 import { searchStores } from '../registry/stores/index.ts';
-import { Search } from '../registry/stores/search.ts';
-import type { TrustedRoot } from '../signature/sigstore/trusted-root.ts';
+import { Search, type StoredImage } from '../registry/stores/search.ts';
 import { printable } from '../support/text.ts';
-import { describeSignature, type Description } from './describe.ts';
+import type { Description } from './describe.ts';
 
 export interface FoundSignature extends Description, Pick<StoredSignature, 'store' | 'label' | 'format'> {
   /** The digest of the manifest that the signature is attached to. */
   readonly subject: string;
   readonly platform?: string | undefined;
+  /** Set if the signature is kept in another repository than the image. */
+  readonly repository?: string | undefined;
 }
 
 export interface Inspection {
@@ -26,52 +25,46 @@ export interface Inspection {
 
 /**
  * Lists the signatures and attestations of an image and its platform images, from every place where they can be kept,
- * such as cosign's tags, OCI referrers and a lookaside server. No policy is applied.
+ * such as cosign's tags, OCI referrers and a lookaside server. `elsewhere` are more repositories that may hold some.
  */
-export async function inspectImage(
-  registry: RegistryClient,
-  caller: Caller,
-  reference: Reference,
-  root: TrustedRoot,
+export async function listSignatures(
+  image: StoredImage,
+  elsewhere: readonly RemoteRepository[],
+  describe: (stored: StoredSignature, digest: string) => Promise<Description>,
 ): Promise<Inspection> {
-  const [requested] = referencesOf(reference);
-  const { digest, endpoint } = await registry.locate(caller, requested);
-  const repository = registry.open(caller, endpoint);
-  const tree = new ImageTree(repository, digest);
+  const tree = new ImageTree(image.repository, image.digest);
   const failures: Undecided[] = [];
 
-  const visit = async (node: ImageNode): Promise<FoundSignature[]> => {
+  const searchIn = async (repository: RemoteRepository, node: ImageNode): Promise<FoundSignature[]> => {
     const found: FoundSignature[] = [];
-    const search = new Search(
-      ['openpgp', 'cosign', 'dsse', 'bundle', 'notation-jws', 'notation-cose'],
-      async (stored) => {
-        const { store, label, format } = stored;
-        const platform = node.platform && printable(formatPlatform(node.platform), 80);
-        found.push({
-          store,
-          label,
-          format,
-          subject: node.digest,
-          platform,
-          ...(await describeSignature(stored, requested, node.digest, root)),
-        });
-        return false;
-      },
-    );
-    await searchStores(
-      { repository, reference: requested, digest: node.digest },
-      ['podman', 'sig-tag', 'att-tag', 'referrers'],
-      search,
-    );
+    const place = {
+      subject: node.digest,
+      platform: node.platform && printable(formatPlatform(node.platform), 80),
+      repository: repository === image.repository ? undefined : repository.endpoint.name,
+    };
+    const search = new Search(SIGNATURE_FORMATS, async (stored) => {
+      const { store, label, format } = stored;
+      found.push({ store, label, format, ...place, ...(await describe(stored, node.digest)) });
+      return false;
+    });
+    const parent = node.ancestors.at(-1);
+    const index = parent === undefined ? undefined : { repository: image.repository, digest: parent };
+    const stores = ['podman', 'sig-tag', 'att-tag', 'referrers', 'signed-manifests'] as const;
+    await searchStores({ ...image, repository, digest: node.digest, index }, stores, search);
     failures.push(...search.failures);
+    const order = ({ store, label }: FoundSignature): string => `${store} ${label}`;
+    return found.sort((a, b) => order(a).localeCompare(order(b), 'en', { numeric: true }));
+  };
+
+  const visit = async (node: ImageNode): Promise<FoundSignature[]> => {
+    const found = (await Promise.all([image.repository, ...elsewhere].map((each) => searchIn(each, node)))).flat();
     const entries = await tree.entriesOf(node).catch((error: unknown) => {
       const failure = toUndecided(error);
       if (failure.code !== 'image-not-found' || found.length === 0) failures.push(failure);
     });
     const inner = await Promise.all(runnableEntries(entries ?? [], undefined).map(visit));
-    const order = ({ store, label }: FoundSignature): string => `${store} ${label}`;
-    return [...found.sort((a, b) => order(a).localeCompare(order(b), 'en', { numeric: true })), ...inner.flat()];
+    return [...found, ...inner.flat()];
   };
 
-  return { digest, signatures: await visit(tree.root), failures };
+  return { digest: image.digest, signatures: await visit(tree.root), failures };
 }

@@ -3,7 +3,7 @@ import type { Reference } from '../image/reference.ts';
 import type { JsonObject } from '../parse/values.ts';
 import type { FoundSignature } from './inspect.ts';
 
-/** Returns a policy that requires every signer that was found, or undefined if there is none to require. */
+/** Returns a policy that requires every signer that was found, with stand-ins for the keys' files, or else undefined. */
 export function suggestPolicy(
   { name }: Reference,
   signatures: readonly FoundSignature[],

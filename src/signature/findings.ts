@@ -78,17 +78,21 @@ function readSarifRun(run: unknown): ScanFinding[] {
 }
 
 /**
- * SARIF has no fields for these, so scanners write lines such as `Severity: HIGH`. Trivy puts them in the result's
- * message, and shares one rule among all the packages with a vulnerability. Grype puts them in the rule's help.
+ * SARIF has no fields for these, so scanners write lines such as `Severity: HIGH`. Several results can share a rule, whose
+ * help describes only one of them, so the result's own message goes first. Trivy's has every line. Grype's is a sentence
+ * with the severity and the installed version.
  */
 function readSarifResult(result: unknown, rule: unknown): ScanFinding {
-  const text = `${digString(result, 'message', 'text') ?? ''}\n${digString(rule, 'help', 'text') ?? ''}`;
+  const message = digString(result, 'message', 'text') ?? '';
+  const text = `${message}\n${digString(rule, 'help', 'text') ?? ''}`;
   const line = (label: RegExp): string | undefined => label.exec(text)?.[1]?.trim();
   const id = line(/^Vulnerability[ :]+(\S+)/m) ?? digString(rule, 'id') ?? requiredText(result, 'ruleId');
-  const fix = line(/^Fix(?:ed)? version *:(.*)/im);
+  const [, severity, version] = /^An? (\w+) vulnerability in \S* package: \S+, version (\S*)/.exec(message) ?? [];
+  const isAboutThisVersion = version === undefined || version === line(/^Version:(.*)/m);
+  const fix = isAboutThisVersion ? line(/^Fix(?:ed)? version *:(.*)/im) : undefined;
   return {
     id,
-    severity: line(/^Severity *:(.*)/m) ?? severityByScore(id, rule),
+    severity: severity ?? line(/^Severity *:(.*)/m) ?? severityByScore(id, rule),
     package: line(/^Package *:(.*)/m) ?? '',
     // A report that does not say must not slip past a condition such as `critical && hasFix`.
     hasFix: fix !== '' && fix !== 'not fixed',

@@ -60,3 +60,8 @@ export function listSome(items: readonly string[], most = 3, separator = ', '): 
   const shown = items.slice(0, most).join(separator);
   return items.length > most ? `${shown} and ${items.length - most} more` : shown;
 }
+
+/** Orders by code unit, which is the same on every machine, as `localeCompare` is not. */
+export function compareText(a: string, b: string): number {
+  return Number(a > b) - Number(a < b);
+}

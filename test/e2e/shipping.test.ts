@@ -38,7 +38,11 @@ test('the charts lint, share their policy template, and carry the version of the
 
 test('the workflows lint', async () => {
   expect(
-    await run(tool('actionlint'), ['.github/workflows/ci.yml', '.github/workflows/release.yml'], { cwd: PROJECT }),
+    await run(
+      tool('actionlint'),
+      ['ci', 'publishers', 'release'].map((name) => `.github/workflows/${name}.yml`),
+      { cwd: PROJECT },
+    ),
   ).toEqual({ status: 0, stdout: '', stderr: '' });
 });
 

@@ -1,6 +1,10 @@
 import { afterAll, expect, test } from 'vitest';
 import { BUNDLE, CosignSigner, statement, VULN } from '../support/cosign.ts';
+import { attachAsReferrer, PROVENANCE } from '../support/docker-attestations.ts';
+import { mirroredPolicy, pushAs, runDraft } from '../support/drafts.ts';
 import { gpgSigner } from '../support/gpg.ts';
+import { scoped } from '../support/judge.ts';
+import { NotationSigner } from '../support/notation.ts';
 import { countersign, scratch, scratchFile } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { ISSUER, REPOSITORY, Sigstore, SUBJECT } from '../support/sigstore.ts';
@@ -70,6 +74,69 @@ test('a signer that does not verify, or a copied signature, is shown as such and
     signatures: [{ verified: false, signer: expect.stringContaining(SUBJECT) }],
     policy: null,
   });
+});
+
+test('with --key it verifies every format, and suggests that key by its name', async () => {
+  const notary = await NotationSigner.create();
+  const signed = await notary.sign(await release.sign(await keyed.attest(await keyed.sign(registry.push()))));
+  await keyed.sign(attachAsReferrer(signed).holder);
+  const keys = { 'ci.pub': keyed.pem, 'release.gpg': release.armored, 'notary.pem': notary.chain[1].pem };
+  const flags = Object.entries(keys).flatMap(([name, content]) => ['--key', scratchFile(name, content)]);
+  const { signatures, policy } = await inspect(signed, ...everywhere, ...flags);
+  expect(signatures.map(({ format, verified }) => `${format} ${verified}`).sort()).toEqual(
+    ['cosign', 'dsse', 'notation-jws', 'openpgp', 'signed-manifest'].map((format) => `${format} true`),
+  );
+  expect(signatures.find(({ format }) => format === 'signed-manifest')).toMatchObject({
+    predicateType: PROVENANCE,
+    signer: 'key ci.pub',
+  });
+  expect(policy.transports.docker).toEqual({ [signed.name]: [{ type: 'cosignSigned', keyPath: 'ci.pub' }] });
+  const other = await inspect(signed, '--key', scratchFile('other.pub', new CosignSigner().pem));
+  expect(other.signatures.filter(({ verified }) => verified)).toEqual([]);
+});
+
+test('with --policy it verifies under its keys and roots, whichever scope has them, and says why a known key fails', async () => {
+  const under = (scopes) =>
+    inspect(
+      image,
+      '--policy',
+      scratch({ ...registry.policyFiles, ...sigstore.files(), 'policy.json': scoped(scopes) }),
+    );
+  const elsewhere = await under({ 'a.example': [keyed.requirement(), release.requirement(), keyless.requirement()] });
+  expect(elsewhere.signatures.map(({ verified }) => verified)).toEqual([true, true, true, true]);
+  expect((await under({ [registry.host]: keyed.requirement() })).policy).toEqual(
+    scoped({ [registry.host]: keyed.requirement() }),
+  );
+  const { signatures } = await under({ [registry.host]: release.requirement({ fingerprints: ['A'.repeat(40)] }) });
+  expect(signatures[1]).toMatchObject({
+    verified: false,
+    note: expect.stringContaining("not among the policy's fingerprints"),
+  });
+});
+
+test('it suggests what a draft would: the next release, the catalogue, and nothing for a pull request or a forgery', async () => {
+  const flags = [
+    '--policy',
+    scratch(mirroredPolicy(registry)),
+    '--trusted-root',
+    scratchFile('root.json', sigstore.root),
+  ];
+  const signedAs = (name, run) => sigstore.signAsRun(pushAs(registry, name), run);
+  const kyverno = pushAs(registry, 'ghcr.io/kyverno/kyverno:v1');
+  await sigstore.signAsRun(
+    { ...kyverno, path: 'ghcr-io/kyverno/signatures' },
+    { repository: 'kyverno/kyverno', file: 'release.yaml' },
+  );
+  for (const trusted of [await signedAs('ghcr.io/acme/app:1', { repository: 'acme/app' }), kyverno]) {
+    const { policy, signatures } = await inspect(trusted, ...flags);
+    expect(signatures).toMatchObject([{ verified: true }]);
+    expect(policy.transports.docker).toEqual((await runDraft([...flags, trusted])).scopes);
+  }
+  for (const doubtful of [
+    await signedAs('ghcr.io/acme/app:2', { repository: 'acme/app', ref: 'refs/pull/1/merge' }),
+    await signedAs('ghcr.io/kyverno/kyverno:v2', { repository: 'mallory/kyverno' }),
+  ])
+    expect((await inspect(doubtful, ...flags)).policy).toBe(null);
 });
 
 test('it looks at each platform, and says when the list may be incomplete', async () => {

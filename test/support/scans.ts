@@ -68,21 +68,24 @@ function grypeJson(findings) {
   return { matches, source: { type: 'image' }, distro: {}, descriptor: { name: 'grype' } };
 }
 
-/** Each pair of a vulnerability and a package has a rule, and the result's message is a sentence. */
+/** Each pair of a vulnerability and a package's name has one rule, whose help speaks of the first version that has it. */
 function grypeSarif(findings) {
-  const rules = findings.map((each) => ({
+  const isFirst = (each) => each === findings.find(({ id, package: name }) => id === each.id && name === each.package);
+  const rules = findings.filter(isFirst).map((each) => ({
     id: `${each.id}-${each.package}`,
     name: 'ApkMatcherExactDirectMatch',
     help: {
-      text: `Vulnerability ${each.id}\nSeverity: ${each.severity}\nPackage: ${each.package}\nVersion: 2.0.0\nFix Version: ${fixOf(each)}\nType: apk`,
+      text: `Vulnerability ${each.id}\nSeverity: ${each.severity}\nPackage: ${each.package}\nVersion: ${each.version ?? '2.0.0'}\nFix Version: ${fixOf(each)}\nType: apk`,
     },
     properties: { 'security-severity': '0.0' },
   }));
   const results = findings.map((each) => ({
     ruleId: `${each.id}-${each.package}`,
-    message: { text: `A ${each.severity} vulnerability in apk package: ${each.package}, version 2.0.0 was found` },
+    message: {
+      text: `A ${each.severity} vulnerability in apk package: ${each.package}, version ${each.version ?? '2.0.0'} was found`,
+    },
   }));
-  return sarif('grype', rules, results);
+  return sarif('grype', rules.length > 0 ? rules : undefined, results);
 }
 
 export const REPORTS = { trivyJson, trivySarif, grypeJson, grypeSarif };

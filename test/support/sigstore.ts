@@ -137,6 +137,11 @@ export class Sigstore {
     return this.signer({ keys, certificate, at, signerFields });
   }
 
+  /** Signs as one run of GitHub Actions. See `githubRun`. */
+  async signAsRun(image, run, write = 'bundle') {
+    return (await this.keyless(githubRun(run)))[write](image);
+  }
+
   /** A signer whose signatures this instance logs. Per signature: kind, log (false for none), stamp, at, logged. */
   signer({ keys = newKeyPair(), certificate, chain, at = new Date(), signerFields }) {
     const pem = certificate?.toString() ?? publicPem(keys);

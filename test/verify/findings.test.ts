@@ -36,6 +36,15 @@ describe.each(Object.entries(REPORTS))('%s', (_, write) => {
   });
 });
 
+test("in Grype's SARIF, a second version of a package does not hide behind the rule of the first", () => {
+  const first = { id: 'CVE-2030-0002', package: 'lib', version: '1.0.0', severity: 'low', hasFix: false };
+  const second = { ...first, version: '2.0.0', severity: 'critical', hasFix: true };
+  expect(readFindings(REPORTS.grypeSarif([first, second]))).toMatchObject([
+    { severity: 'low', hasFix: false },
+    { severity: 'critical', hasFix: true },
+  ]);
+});
+
 const sarif = (run) => ({ version: '2.1.0', runs: [run] });
 
 test.each([

@@ -6,6 +6,7 @@ import { printable } from '../../support/text.ts';
 import { type Finding, isBan } from '../../verify/finding.ts';
 import { readingsOf } from '../../verify/rules/name.ts';
 import { findingsOf, type Judged } from '../audit.ts';
+import { adviceFromCatalogue, type PublisherTrials, type SuggestedScopes } from './publishers.ts';
 import { shellWord } from './shell.ts';
 import { signingFor } from './signing-commands.ts';
 import type { Workload } from '../collect/workloads.ts';
@@ -25,6 +26,8 @@ export interface Blocker extends Advice {
   readonly failure: Failure;
   /** The image references that a policy exception must list to admit this image. Empty if no exception can help. */
   readonly exceptable: readonly Reference[];
+  /** Set if a known publisher has signed the image. */
+  readonly scopes?: SuggestedScopes | undefined;
 }
 
 const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
@@ -43,7 +46,7 @@ const FIXED_BY_SIGNING: ReadonlySet<Failure['code']> = new Set([
  * worst failure would hide its other failures until that one is fixed. A banned image is the exception: it gets only
  * its ban, so that no fix says to sign it or let it through.
  */
-export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
+export function blockersOf(workload: Workload, judged: Judged, publishers: PublisherTrials = new Map()): Blocker[] {
   const findings = findingsOf(workload, judged);
   // A template's tag is not looked up if the policy rejects its name, so go by the pods that run under that tag.
   const isUnderBannedName = ({ image, digest }: Finding): boolean =>
@@ -59,7 +62,8 @@ export function blockersOf(workload: Workload, judged: Judged): Blocker[] {
     .map((failure) => {
       const readings = readingsOfFailure(failure);
       const exceptable = isBan(failure) ? [] : readings.map((reading) => referencesOf(reading)[0]);
-      return { workload, failure, exceptable, ...adviceFor(failure, readings, workload) };
+      const blocker = { workload, failure, exceptable, ...adviceFor(failure, readings, workload) };
+      return { ...blocker, ...adviceFromCatalogue(blocker, publishers.get(failure)) };
     });
 }
 

@@ -9,6 +9,11 @@ export interface SuggestedException {
   readonly yaml: string;
 }
 
+export interface ImageInNamespace {
+  readonly image: string;
+  readonly namespace: string;
+}
+
 export const EXCEPTION_DAYS = 30;
 const DAY_MS = 86_400_000;
 
@@ -17,21 +22,30 @@ const DAY_MS = 86_400_000;
  * only the blocked tags and digests, only in the namespaces that use them, and expire after `EXCEPTION_DAYS`.
  */
 export function exceptionsFor(blockers: readonly Blocker[], now: Date): SuggestedException[] {
-  const until = new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);
+  const until = exceptionEnd(now);
   const exceptable = blockers.filter((blocker) => blocker.exceptable.length > 0);
   return [...Map.groupBy(exceptable, ({ failure }) => failure.policy.name)].map(([policy, own]) => {
-    const exceptions = selectionsOf(own).map((selection) => ({ ...selection, until, reason: 'found by the audit' }));
+    const exceptions = selectionsOf(own.flatMap(usesOf)).map((selection) => ({
+      ...selection,
+      until,
+      reason: 'found by the audit',
+    }));
     // This may be pasted into Helm values, which are YAML 1.1. There, a namespace such as "no" needs quotes.
     const lines = stringify({ exceptions }, { version: '1.1', lineWidth: 0 }).trimEnd().split('\n');
     return { policy, yaml: lines.map((line) => printable(line)).join('\n') };
   });
 }
 
+export function exceptionEnd(now: Date): string {
+  return new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);
+}
+
+function usesOf({ exceptable, workload: { namespace } }: Blocker): ImageInNamespace[] {
+  return exceptable.map((reference) => ({ image: formatReference(reference), namespace }));
+}
+
 /** Groups the images into exception entries, one for each distinct set of namespaces. */
-function selectionsOf(blockers: readonly Blocker[]): { images: string[]; namespaces: string[] }[] {
-  const uses = blockers.flatMap(({ exceptable, workload: { namespace } }) =>
-    exceptable.map((reference) => ({ image: formatReference(reference), namespace })),
-  );
+export function selectionsOf(uses: readonly ImageInNamespace[]): { images: string[]; namespaces: string[] }[] {
   const images = [...Map.groupBy(uses, ({ image }) => image)].map(([image, own]) => ({
     image,
     namespaces: [...new Set(own.map(({ namespace }) => namespace))].sort(),

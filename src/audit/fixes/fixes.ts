@@ -2,6 +2,7 @@ import { getOrCreate } from '../../support/maps.ts';
 import type { Judged } from '../audit.ts';
 import { type Advice, type Blocker, blockersOf } from './blockers.ts';
 import { exceptionsFor, type SuggestedException } from './exceptions.ts';
+import { mergeScopes, type PublisherTrials } from './publishers.ts';
 import type { Workload } from '../collect/workloads.ts';
 
 /** One action that resolves a group of failures that block workloads, usually the failures of one repository. */
@@ -13,6 +14,8 @@ export interface Fix extends Advice {
   readonly reasons: readonly string[];
   /** Temporary exceptions, as an alternative to running the commands. */
   readonly exceptions: readonly SuggestedException[];
+  /** The scopes of a known publisher who has signed the images, as YAML to add to each policy. */
+  readonly scopes: readonly { readonly policy: string; readonly yaml: string }[];
   /** How many workloads need this fix. */
   readonly blocks: number;
   /** How many of the workloads that need this fix are unblocked once it and all earlier fixes are applied. */
@@ -25,8 +28,13 @@ export interface Plan {
   readonly needs: ReadonlyMap<Workload, readonly number[]>;
 }
 
-export function planFixes(workloads: readonly Workload[], judged: Judged, now: Date): Plan {
-  const ranked = rank(workloads.flatMap((workload) => blockersOf(workload, judged)));
+export function planFixes(
+  workloads: readonly Workload[],
+  judged: Judged,
+  now: Date,
+  publishers?: PublisherTrials,
+): Plan {
+  const ranked = rank(workloads.flatMap((workload) => blockersOf(workload, judged, publishers)));
   const needs = new Map<Workload, number[]>();
   for (const [index, { blocked }] of ranked.entries()) {
     for (const workload of blocked) getOrCreate(needs, workload, () => []).push(index + 1);
@@ -41,6 +49,7 @@ export function planFixes(workloads: readonly Workload[], judged: Judged, now: D
     notes: distinct(blockers.flatMap(({ notes }) => notes)),
     commands: distinct(blockers.flatMap(({ commands }) => commands)),
     exceptions: exceptionsFor(blockers, now),
+    scopes: mergeScopes(blockers.flatMap(({ scopes }) => scopes ?? [])),
   }));
   return { fixes, needs };
 }

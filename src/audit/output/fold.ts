@@ -1,5 +1,6 @@
 // Wraps shell commands and YAML to the terminal's width with line continuations, so that they still work when pasted.
-import { columnsOf, cutWord } from '../../support/wrap.ts';
+import { parseDocument, Scalar, visit } from 'yaml';
+import { columnsOf, cutWord, wrap } from '../../support/wrap.ts';
 import { isPlainWord, wordsOf } from '../fixes/shell.ts';
 
 export function foldCommand(command: string, width: number): string {
@@ -49,4 +50,23 @@ export function foldYaml(yaml: string, width: number): string {
     }
     return `${indent}- "${[...parts, current].join(`\\\n${indent}   `)}"`;
   });
+}
+
+/** Wraps a policy's comments and long values, such as a pattern for a subject. A pasted key keeps its lines. */
+export function foldPolicy(yaml: string, width: number): string {
+  if (yaml.split('\n').every((line) => line.length <= width)) return yaml;
+  const document = parseDocument(yaml);
+  visit(document, {
+    Scalar(place, node) {
+      // Only in double quotes can a line break fall inside a word.
+      if (place === 'value' && node.type === Scalar.PLAIN && String(node.value).length > width / 2)
+        node.type = Scalar.QUOTE_DOUBLE;
+    },
+  });
+  const wrapComment = (_: string, start: string, text: string): string =>
+    wrap(text, width - start.length).replace(/^/gm, start);
+  return document
+    .toString({ lineWidth: width - 1, minContentWidth: 10 })
+    .trimEnd()
+    .replace(/^( *# )(.*)/gm, wrapComment);
 }

@@ -3,7 +3,7 @@ import { wrap } from '../../support/wrap.ts';
 import type { ImageReport } from '../../verify/report.ts';
 import { notVerified } from '../coverage.ts';
 import type { Fix } from '../fixes/fixes.ts';
-import { foldCommand, foldYaml } from './fold.ts';
+import { foldCommand, foldPolicy, foldYaml } from './fold.ts';
 import type { AuditReport, ContainerReport, WorkloadReport } from '../report.ts';
 import {
   conclusionOf,
@@ -17,6 +17,7 @@ import {
   LEADING_FIXES,
   nameOf,
   reasonsOf,
+  scopesIntro,
   shortenDigests,
   sizeOf,
   tallyOf,
@@ -83,6 +84,7 @@ function fixParagraphs(fix: Fix, workloads: readonly WorkloadReport[], { width, 
       prose(fix.notes.join(' '), width, 2),
     ],
     fix.commands.map((command) => foldCommand(command, width)),
+    ...fix.scopes.flatMap(({ policy, yaml }) => [[prose(scopesIntro(policy), width, 2)], [foldPolicy(yaml, width)]]),
     ...fix.exceptions.flatMap((exception) => [
       [prose(exceptionIntro(exception, fix), width, 2)],
       [foldYaml(exception.yaml, width)],

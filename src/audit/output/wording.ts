@@ -145,6 +145,10 @@ export function exceptionIntro({ policy }: SuggestedException, { commands }: Fix
   return `${start} allow it for ${EXCEPTION_DAYS} days, merge this into the countersign.yaml of policy ${policy}:`;
 }
 
+export function scopesIntro(policy: string): string {
+  return `Merge this into the policy.yaml of policy ${policy}:`;
+}
+
 export function nameOf({ namespace, name }: WorkloadReport): string {
   return `${namespace}/${name}`;
 }

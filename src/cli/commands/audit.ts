@@ -1,5 +1,6 @@
 import { judgeWorkloads } from '../../audit/audit.ts';
 import { nameCluster } from '../../audit/collect/cluster-name.ts';
+import { tryPublishers } from '../../audit/fixes/publishers.ts';
 import { renderHtml } from '../../audit/output/html/page.ts';
 import { countLapses, raiseLapses } from '../../audit/output/lapses.ts';
 import { type AuditPolicies, candidatePolicies, installedPolicies } from '../../audit/collect/policies.ts';
@@ -8,42 +9,27 @@ import { type AuditReport, buildReport } from '../../audit/report.ts';
 import { renderText } from '../../audit/output/text.ts';
 import { tallyCoverage } from '../../audit/coverage.ts';
 import { filterBySigner } from '../../audit/signed-by.ts';
-import { collectWorkloads } from '../../audit/collect/workloads.ts';
-import { KubeApi, resourcePath } from '../../cluster/api.ts';
+import { KubeApi } from '../../cluster/api.ts';
 import { listBreakGlass } from '../../cluster/break-glass-leases.ts';
-import { customWorkloadsWith } from '../../image/custom-workloads.ts';
+import { readOwnRoot } from '../../draft/own-keys.ts';
 import type { BreakGlass } from '../../policy/break-glass.ts';
 import { type NamedSigner, readNamedSigner } from '../../policy/keys/named-signer.ts';
 import { writeAuditStatus } from '../../cluster/audit-status.ts';
-import { PullSecrets } from '../../logins/pull-secrets.ts';
 import { ReceiptConfigMaps } from '../../cluster/receipt-config-maps.ts';
-import { chainKeychains } from '../../logins/keychain.ts';
 import type { Policy } from '../../policy/policy.ts';
+import type { NamedFile } from '../../policy/trust.ts';
 import { Ledger } from '../../receipts/ledger.ts';
-import { RegistryClient } from '../../registry/client.ts';
 import { DEFAULTS } from '../../defaults.ts';
-import { InputError, messageOf } from '../../support/errors.ts';
-import { quote } from '../../support/text.ts';
+import { messageOf } from '../../support/errors.ts';
 import { worstVerdict } from '../../verify/report.ts';
-import { Verifier } from '../../verify/verifier.ts';
 import { WorkerPool } from '../../verify/workers/pool.ts';
+import { excludedBy, type JudgingFlags, readWorkloads, startJudging, WIDTH_WHEN_PIPED } from '../judging.ts';
 import { EXIT, type ExitCode, paint, print, printJson, Progress, warn, widthOf } from '../output.ts';
-import {
-  cloudToolsFor,
-  loadPolicies,
-  loginsFor,
-  type PublicRootFlags,
-  publicRootFor,
-  type RegistryFlags,
-} from '../setup.ts';
+import { loadPolicies } from '../setup.ts';
 
-export interface AuditFlags extends PublicRootFlags, RegistryFlags {
+export interface AuditFlags extends JudgingFlags {
   readonly policy?: string[];
-  readonly kubeconfig?: string;
-  readonly ownNamespace?: string;
-  readonly namespace?: string;
-  readonly excludeNamespace?: string[];
-  readonly pullSecret?: string[];
+  readonly trustedRoot?: string;
   readonly output: 'text' | 'json' | 'html';
   readonly clusterName?: string;
   readonly policyReports?: boolean;
@@ -53,21 +39,13 @@ export interface AuditFlags extends PublicRootFlags, RegistryFlags {
   readonly auditStatus?: string;
   readonly signedBy?: string;
   readonly breakGlass?: number;
-  readonly customWorkload?: string[];
   readonly exitZero?: boolean;
-  readonly timeout: number;
 }
-
-/** A TTL longer than any audit, so that no cache entry expires during the run. */
-const WHOLE_RUN_MS = 86_400_000;
-/** How long a list of signatures is reused, so that the search for every signer need not fetch it again. */
-const SIGNATURE_LIST_MS = 15_000;
-/** The wrap width when the output is not a terminal and $COLUMNS is unset. */
-const WIDTH_WHEN_PIPED = 100;
 
 export async function audit(flags: AuditFlags): Promise<ExitCode> {
   const candidates = flags.policy && (await loadPolicies(flags.policy));
   const signer = flags.signedBy === undefined ? undefined : await readNamedSigner(flags.signedBy);
+  const trustedRoot = await readOwnRoot(flags.trustedRoot);
   const api = await KubeApi.connect(flags.kubeconfig);
   const { ownNamespace = DEFAULTS.ownNamespace, auditStatus: name } = flags;
   let report: AuditReport | undefined;
@@ -83,7 +61,7 @@ export async function audit(flags: AuditFlags): Promise<ExitCode> {
     // Write receipts (stored allows) in the background, so that an interrupted audit keeps those produced so far.
     const judging = new AbortController();
     receipts?.keepWriting((problem) => warn(`cannot write receipts yet: ${problem}`), judging.signal);
-    report = await judgeCluster(api, flags, { candidates, signer, ledger }).finally(() => judging.abort());
+    report = await judgeCluster(api, flags, { candidates, signer, ledger, trustedRoot }).finally(() => judging.abort());
     printReport(report, flags.output);
     await publish(api, report, flags, receipts);
     await writeStatus(false);
@@ -101,14 +79,15 @@ interface Inputs {
   readonly candidates: Policy[] | undefined;
   readonly signer: NamedSigner | undefined;
   readonly ledger: Ledger | undefined;
+  readonly trustedRoot: NamedFile | undefined;
 }
 
 async function judgeCluster(
   api: KubeApi,
   flags: AuditFlags,
-  { candidates, signer, ledger }: Inputs,
+  { candidates, signer, ledger, trustedRoot }: Inputs,
 ): Promise<AuditReport> {
-  const { ownNamespace = DEFAULTS.ownNamespace, namespace, pullSecret = [] } = flags;
+  const { ownNamespace = DEFAULTS.ownNamespace, namespace } = flags;
   // Namespace policies are untrusted here too, so they load and run in worker threads.
   const executor = new WorkerPool();
   const reach = { onlyNamespace: namespace, warn };
@@ -117,64 +96,33 @@ async function judgeCluster(
     : await installedPolicies(api, executor, ownNamespace, reach);
   // A candidate is judged alone, since a break-glass will have ended by the time it matters.
   const breakGlass = candidates ? [] : await readableBreakGlass(api, ownNamespace, flags.breakGlass);
-  const excluded = excludedBy(flags);
 
   const progress = new Progress();
-  const showCount = (objects: number): void => progress.show(`Reading workloads and pods: ${objects}`);
-  const inventory = await collectWorkloads(api, { namespace, excluded }, showCount, {
-    withRenewals: ledger !== undefined,
-    customWorkloads: customWorkloadsWith(flags.customWorkload),
-  });
-  const { workloads, unread } = inventory;
-  if (unread.length > 0)
-    warn(`what would start next is not known in full: this user may not list ${unread.join(', ')}`);
-  if (namespace !== undefined && workloads.length === 0) await expectNamespace(api, namespace);
-  // `staleMs: 0` stops an earlier allow from standing in when the registry is down. Otherwise the audit could renew a
-  // receipt (a saved record that the image was allowed) without having reached the registry.
-  const cache = { tagMs: WHOLE_RUN_MS, denialMs: WHOLE_RUN_MS, allowMs: WHOLE_RUN_MS, staleMs: 0, ledger };
-  const secrets = new PullSecrets({
-    api,
-    shared: { namespace: ownNamespace, names: pullSecret },
-    cacheMs: WHOLE_RUN_MS,
-  });
-  const local = await loginsFor(flags);
-  const locallyTrusted = new Set<string>();
-  // Collect the registries whose TLS certificate is trusted only through a CA on this machine, to warn that the webhook
-  // may not trust them. An audit that runs in a pod skips this: it has the same CAs as the webhook.
-  const onLocalCa = process.env.KUBERNETES_SERVICE_HOST ? undefined : (host: string) => locallyTrusted.add(host);
-  const registry = new RegistryClient({ certsDir: flags.certsDir, onLocalCa, mutableMs: SIGNATURE_LIST_MS });
-  const { problems, ...cloud } = await cloudToolsFor(policies.clusterPolicies, () => Promise.resolve(api));
-  problems.forEach(warn);
-  const verifier = new Verifier({ registry, executor, publicRoot: await publicRootFor(flags), ...cloud, cache });
+  const inventory = await readWorkloads(api, flags, progress, ledger !== undefined);
+  const { workloads } = inventory;
+  const judging = await startJudging(flags, { api, policies: policies.clusterPolicies, executor });
+  const verifier = judging.newVerifier(ledger);
   const judged = await judgeWorkloads(workloads, {
+    ...judging,
     renewals: inventory.renewals,
-    registry,
     verifier,
     writesReceipts: ledger !== undefined,
     policies,
     breakGlass,
     signerSearch: { extra: signer?.requirements },
-    keychainFor: async (identity) => chainKeychains([await secrets.keychainFor(identity), local]),
-    timeoutMs: flags.timeout || WHOLE_RUN_MS,
     onProgress: (done, total) => progress.show(`Verifying images: ${done} of ${total}`),
   });
+  const publishers = await tryPublishers(judged, { ...judging, verifier: judging.newVerifier() }, trustedRoot);
   progress.clear();
-  for (const host of locallyTrusted)
-    warn(
-      `${host} is trusted here only through a CA of this machine. Unless the replicas have that CA too, they will refuse images that pass in this report. Add it to the policy's registryCAs, or convert with --registry-ca`,
-    );
+  judging.warnOfLocalCas("Add it to the policy's registryCAs, or convert with --registry-ca");
 
   await verifier.receiptsRecorded();
   const cluster = nameCluster(api.cluster, flags.clusterName);
-  const extent = { cluster, onlyNamespace: namespace ?? null, excludedNamespaces: excluded };
+  const extent = { cluster, onlyNamespace: namespace ?? null, excludedNamespaces: excludedBy(flags) };
   const enforcing = !candidates && (await isEnforcing(policies, namespace));
-  if (!signer) return buildReport(inventory, judged, extent, { enforcing, breakGlass });
+  if (!signer) return buildReport(inventory, judged, extent, { enforcing, breakGlass, publishers });
   const { signedBy, ...shown } = filterBySigner(workloads, judged, signer);
-  return buildReport({ ...inventory, ...shown }, judged, extent, { enforcing, breakGlass, signedBy });
-}
-
-function excludedBy({ namespace, excludeNamespace, ownNamespace = DEFAULTS.ownNamespace }: AuditFlags): string[] {
-  return namespace === undefined ? (excludeNamespace ?? ['kube-system', ownNamespace]).filter(Boolean) : [];
+  return buildReport({ ...inventory, ...shown }, judged, extent, { enforcing, breakGlass, publishers, signedBy });
 }
 
 async function isEnforcing(policies: AuditPolicies, onlyNamespace: string | undefined): Promise<boolean> {
@@ -213,17 +161,6 @@ async function publish(
   ]);
   const failure = results.find((result) => result.status === 'rejected');
   if (failure) throw failure.reason;
-}
-
-/**
- * Throws if the namespace does not exist, so that a typo is not reported as "all allowed". Passes if the look-up fails,
- * since the user may not be allowed to read namespaces.
- */
-async function expectNamespace(api: KubeApi, name: string): Promise<void> {
-  const found = await api
-    .find(resourcePath('/api/v1', undefined, 'namespaces', name))
-    .catch(() => 'not for this user to see');
-  if (found === undefined) throw new InputError(`there is no namespace ${quote(name)}`);
 }
 
 function printReport(report: AuditReport, format: AuditFlags['output']): void {

@@ -1,15 +1,13 @@
-import { X509Certificate } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
 import { toYaml } from '../../convert/config-maps.ts';
 import { convertPolicies } from '../../convert/convert.ts';
-import { pemBlocks } from '../../convert/keys.ts';
 import { readManifestObjects } from '../../manifests/read.ts';
 import type { JsonObject } from '../../parse/values.ts';
 import type { Mode } from '../../policy/policy.ts';
-import { InputError, located } from '../../support/errors.ts';
-import { decodeText, printable } from '../../support/text.ts';
+import { InputError } from '../../support/errors.ts';
+import { printable } from '../../support/text.ts';
 import { PublicRoot } from '../../verify/public-root.ts';
 import { EXIT, type ExitCode, print, printProblem, warn } from '../output.ts';
+import { readRegistryCa } from '../registry-ca.ts';
 
 export interface ConvertFlags {
   readonly namespace: string;
@@ -27,7 +25,7 @@ export async function convert(paths: readonly string[], flags: ConvertFlags): Pr
   const { configMaps, problems, warnings, differences } = await convertPolicies(objects, {
     ...flags,
     approximate: flags.approximate ?? false,
-    registryCa: flags.registryCa === undefined ? undefined : await readCertificates(flags.registryCa),
+    registryCa: flags.registryCa === undefined ? undefined : await readRegistryCa(flags.registryCa),
     publicRoot: JSON.parse(new PublicRoot().current.json) as JsonObject,
   });
   print(configMaps.map(toYaml).join('---\n'));
@@ -35,14 +33,4 @@ export async function convert(paths: readonly string[], flags: ConvertFlags): Pr
   warnings.forEach(warn);
   for (const problem of problems) printProblem(`cannot translate: ${printable(problem, MAX_PROBLEM_LENGTH)}`);
   return problems.length > 0 ? EXIT.deny : EXIT.allow;
-}
-
-/** Returns the file's certificates, re-encoded as PEM so that nothing else in the file reaches the output. */
-async function readCertificates(file: string): Promise<string> {
-  try {
-    const blocks = pemBlocks(decodeText(await readFile(file)));
-    return blocks.map((block) => new X509Certificate(block).toString()).join('');
-  } catch (error) {
-    throw located(`--registry-ca ${file}`, error);
-  }
 }

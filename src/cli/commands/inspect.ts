@@ -1,22 +1,37 @@
-import { readFile } from 'node:fs/promises';
-import { stringify } from 'yaml';
-import { parseImage, type Reference } from '../../image/reference.ts';
-import { inspectImage, type FoundSignature } from '../../inspect/inspect.ts';
+import { Document } from 'yaml';
+import { isVerified } from '../../audit/trial.ts';
+import { prepareBase } from '../../draft/base.ts';
+import type { DraftTools } from '../../draft/examine-all.ts';
+import type { Outcome } from '../../draft/outcome.ts';
+import { isLoopback, parseImage, type Reference, referencesOf } from '../../image/reference.ts';
+import { compileTrusts, describerFor, signatureRequirementsOf } from '../../inspect/check.ts';
+import { type FoundSignature, type Inspection, listSignatures } from '../../inspect/inspect.ts';
 import { suggestPolicy } from '../../inspect/suggest-policy.ts';
-import type { JsonObject } from '../../parse/values.ts';
+import { draftScopes, scopeAsWritten } from '../../inspect/suggest.ts';
+import { PolicySet } from '../../policy/in-force/policy-set.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../../policy/in-force/registry-config.ts';
+import { withLookaside } from '../../policy/in-force/trials.ts';
 import type { Policy } from '../../policy/policy.ts';
-import { RegistryClient } from '../../registry/client.ts';
-import { readTrustedRoot, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
-import { at, InputError, located } from '../../support/errors.ts';
-import { decodeText, printable, quote } from '../../support/text.ts';
+import { readPolicySources } from '../../policy/read/disk.ts';
+import type { PolicySource } from '../../policy/read/source.ts';
+import { flatten, needsOf } from '../../policy/requirement.ts';
+import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
+import { findScope } from '../../policy/scopes.ts';
+import { type CommentedScope, newPolicyDocument, toYamlText, YAML_OPTIONS } from '../../policy/tools/yaml-text.ts';
+import { findListing } from '../../publishers/catalogue.ts';
+import { trustsOf } from '../../publishers/entries.ts';
+import { at } from '../../support/errors.ts';
+import { printable, quote } from '../../support/text.ts';
+import { callerOf, type Query } from '../../verify/query.ts';
+import { openTarget, type Tools } from '../../verify/target.ts';
+import { inlineExecutor } from '../../verify/workers/executor.ts';
+import { type JudgingFlags, startJudging } from '../judging.ts';
+import { type OfferFlags, readOffer } from '../offer.ts';
 import { EXIT, type ExitCode, wrapForStdout, paint, print, printJson, warn } from '../output.ts';
-import { loadPolicies, loginsFor, type PublicRootFlags, publicRootFor, type RegistryFlags } from '../setup.ts';
+import { loadPolicy } from '../setup.ts';
 
-export interface InspectFlags extends PublicRootFlags, RegistryFlags {
+export interface InspectFlags extends JudgingFlags, OfferFlags {
   readonly policy?: string;
-  readonly lookaside?: string;
-  readonly trustedRoot?: string;
   readonly output: 'text' | 'json';
 }
 
@@ -37,45 +52,102 @@ const STORE_NAMES = {
   referrer: 'referrer',
 };
 const POLICY_INTRO =
-  'This policy.yaml requires what was found. Anyone who can push can add a signature, so keep only signers that you trust.';
+  'The image verifies under this policy.yaml. To write it with its keys, use countersign policy draft.';
+const TEMPLATE_INTRO =
+  'This policy.yaml requires what was found, under stand-ins for the keys. Anyone who can push can add a signature, so keep only signers that you trust.';
 /** The column at which the values of a signature's details start. */
 const VALUE_COLUMN = 11;
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
   const reference = at(quote(image), () => parseImage(image));
-  const registries = registryConfigFor(
-    reference,
-    await loadPolicies(flags.policy === undefined ? [] : [flags.policy]),
-    flags.lookaside,
-  );
-  const root =
-    flags.trustedRoot === undefined ? (await publicRootFor(flags)).current : await readRoot(flags.trustedRoot);
-  const caller = {
-    registries,
-    keychain: await loginsFor(flags),
-    imageHost: reference.host,
-    namespace: '',
+  const offer = await readOffer(flags);
+  const sources = flags.policy === undefined ? [] : await readPolicySources(flags.policy);
+  const policies = await Promise.all(sources.map(loadPolicy));
+  const registryConfig = registryConfigFor(reference, policies, offer.lookaside);
+  const empty = await prepareBase({ given: undefined, typedHosts: [], lookaside: undefined });
+  const policy = { ...empty.policy, registryConfig, platforms: policies[0]?.platforms };
+  const judging = await startJudging(flags, { api: undefined, policies, executor: inlineExecutor });
+  const tools = { ...judging, verifier: judging.newVerifier(), offer, onProgress: () => undefined };
+  const query = {
+    image,
+    policy,
+    keychain: () => judging.keychainFor({ namespace: '', serviceAccount: '', secrets: [] }),
   };
-  const { digest, signatures, failures } = await inspectImage(
-    new RegistryClient({ certsDir: flags.certsDir }),
-    caller,
-    reference,
-    root,
-  );
+
+  const { digest, signatures, failures } = await inspectAll(query, policies, tools);
   const problems = [...new Set(failures.map(({ code, reason }) => `${code}: ${reason}`))];
-  const policy = suggestPolicy(reference, signatures, flags.trustedRoot);
+  const given = await verifyingScope(query, sources, policies, tools);
+  const { scopes, outcome } = given ? { scopes: [given], outcome: undefined } : await draftScopes(image, policy, tools);
+  const suggestion = scopes.length > 0 ? newPolicyDocument(scopes) : templateFor(reference, signatures, outcome);
   if (flags.output === 'json') {
-    printJson({ image, digest, signatures, problems, policy: policy ?? null });
+    printJson({ image, digest, signatures, problems, policy: (suggestion?.toJS() as unknown) ?? null });
   } else {
-    print(
-      `${wrapForStdout(printable(image))}\n${wrapForStdout(digest)}\n\n${signatures.map(render).join('\n\n') || wrapForStdout('No signature or attestation was found.')}`,
-    );
-    if (registries.store(reference).lookaside === undefined)
-      print(`\n${wrapForStdout('No lookaside was searched for GPG signatures; give --lookaside or --policy.')}`);
-    if (policy) print(`\n${wrapForStdout(POLICY_INTRO)}\n\n${toYaml(policy)}`);
+    const hasLookaside = registryConfig.store(reference).lookaside !== undefined;
+    const advice = renderAdvice(outcome, suggestion, scopes.length > 0);
+    print([renderList(image, { digest, signatures }, hasLookaside), ...advice].join('\n\n'));
     for (const problem of problems) warn(`the list may be incomplete: ${problem}`);
   }
   return problems.length > 0 ? EXIT.error : EXIT.allow;
+}
+
+/** Lists and verifies the image's signatures, also where its scope or the catalogue says that they are kept. */
+async function inspectAll(
+  query: Query,
+  policies: readonly Policy[],
+  { offer, tools }: DraftTools & { tools: Tools },
+): Promise<Inspection> {
+  const [reference] = referencesOf(parseImage(query.image));
+  const listing = findListing(reference.name);
+  const trusts = listing ? trustsOf(listing, offer.trustedRoot) : [];
+  const published = await compileTrusts(trusts);
+  const lookaside = offer.lookaside === undefined ? trusts.find((trust) => trust.lookaside)?.lookaside : undefined;
+  const policy = withLookaside(query.policy, reference, lookaside);
+  const { registry } = tools;
+  const target = await openTarget(
+    { ...query, policy },
+    reference,
+    await registry.locate(await callerOf(query, reference), reference),
+    tools,
+  );
+  const { repository, tree } = target;
+
+  const governing = flatten(policies.flatMap(({ scopes }) => findScope(scopes, reference).requirements));
+  const endpoints = [...governing, ...published]
+    .flatMap((each) => needsOf(each).signatureRepository ?? [])
+    .flatMap((each) => signatureRepositoryFor(each, reference) ?? [])
+    .flatMap((each) => policy.registryConfig.endpoints({ ...reference, ...each }));
+  const elsewhere = [...new Set(endpoints)]
+    .filter(({ name }) => name !== repository.endpoint.name)
+    .map((endpoint) => registry.open(repository.caller, endpoint));
+  const describe = await describerFor(target, [...signatureRequirementsOf(policies), ...published], offer);
+  return listSignatures({ repository, reference, digest: tree.root.digest }, elsewhere, describe);
+}
+
+/** Returns the scope of `--policy` under which the image verifies, if there is one. */
+async function verifyingScope(
+  query: Query,
+  sources: readonly PolicySource[],
+  policies: readonly Policy[],
+  { verifier, timeoutMs }: DraftTools,
+): Promise<CommentedScope | undefined> {
+  for (const policy of new PolicySet(policies).policies) {
+    const source = sources.find(({ name }) => name === policy.name);
+    const finding = await verifier.verify(query.image, policy, { keychain: query.keychain, timeoutMs });
+    if (source && isVerified(finding)) return scopeAsWritten(source, finding, parseImage(query.image).name);
+  }
+  return undefined;
+}
+
+/** Returns a policy for the signatures whose key is not at hand, for the user to fill in. */
+function templateFor(
+  reference: Reference,
+  signatures: readonly FoundSignature[],
+  outcome: Outcome | undefined,
+): Document | undefined {
+  if (outcome?.kind !== 'left' || outcome.cause === 'mismatch') return undefined;
+  const keyed = signatures.filter(({ requirement }) => !requirement?.keyless);
+  const template = suggestPolicy(reference, keyed, undefined);
+  return template && new Document(template, YAML_OPTIONS);
 }
 
 /**
@@ -88,8 +160,7 @@ function registryConfigFor(
   lookaside: string | undefined,
 ): LayeredRegistryConfig {
   const lookasideUrl = lookaside === undefined ? undefined : URL.parse(lookaside);
-  if (lookasideUrl === null) throw new InputError('--lookaside takes an https, http or file URL');
-  const isLocal = policies.length === 0 && /^(?:localhost|127\.\d+\.\d+\.\d+)(?::|$)/.test(host);
+  const isLocal = policies.length === 0 && isLoopback(host);
   const given = {
     registries: isLocal ? [{ prefix: host, location: host, insecure: true, blocked: false, mirrors: [] }] : [],
     stores: new Map([['', { lookaside, useAttachments: true }]]),
@@ -102,38 +173,45 @@ function registryConfigFor(
   );
 }
 
-function readRoot(file: string): Promise<TrustedRoot> {
-  return readFile(file)
-    .then((bytes) => readTrustedRoot(decodeText(bytes)))
-    .catch((error: unknown) => {
-      throw located(file, error);
-    });
+function renderList(
+  image: string,
+  { digest, signatures }: Omit<Inspection, 'failures'>,
+  hasLookaside: boolean,
+): string {
+  return [
+    `${wrapForStdout(printable(image))}\n${wrapForStdout(digest)}`,
+    ...(signatures.length > 0 ? signatures.map(render) : [wrapForStdout('No signature or attestation was found.')]),
+    ...(hasLookaside
+      ? []
+      : [wrapForStdout('No lookaside was searched for GPG signatures; give --lookaside or --policy.')]),
+  ].join('\n\n');
 }
 
-function toYaml(policy: JsonObject): string {
-  return stringify(policy, { lineWidth: 0 })
-    .split('\n')
-    .map((line) => printable(line))
-    .join('\n');
+function renderAdvice(outcome: Outcome | undefined, suggestion: Document | undefined, passes: boolean): string[] {
+  const reason = outcome?.kind === 'left' || outcome?.kind === 'refused' ? outcome.reason : undefined;
+  return [
+    ...(reason ? [wrapForStdout(printable(`A draft would trust no signer for this image: ${reason}`))] : []),
+    ...(suggestion ? [wrapForStdout(passes ? POLICY_INTRO : TEMPLATE_INTRO), toYamlText(suggestion)] : []),
+  ];
 }
 
 function render(signature: FoundSignature): string {
-  const { kind, verified, note, store, label, format, platform, signer, predicateType, signedReference, time } =
-    signature;
+  const { kind, verified, note, store, label, format, platform, repository } = signature;
+  const { signer, signerId, predicateType, signedReference, time, signedAt } = signature;
   const details = {
-    store: `${STORE_NAMES[store]}, ${label}`,
+    store: `${STORE_NAMES[store]}, ${label}${repository === undefined ? '' : `, in ${repository}`}`,
     format: FORMAT_NAMES[format],
     platform,
     type: predicateType,
     [verified ? 'signer' : 'claims']: signer,
     name: signedReference,
-    time: time && (verified ? time : `${time} (unverified)`),
+    time: signedAt ?? (time && (verified && signerId === undefined ? time : `${time} (unverified)`)),
   };
   const lines = Object.entries(details).flatMap(([name, value]) =>
     value === undefined ? [] : wrapForStdout(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
   );
   const status = verified
-    ? paint('allow', 'verified against the trusted root')
+    ? paint('allow', signerId === undefined ? 'verified against the trusted root' : 'verified')
     : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
   return [wrapForStdout(`${kind}, ${status}`, 2), ...lines].join('\n');
 }

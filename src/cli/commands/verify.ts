@@ -1,4 +1,3 @@
-import { existsSync } from 'node:fs';
 import { forEachLimited } from '../../concurrency/timing.ts';
 import type { ManifestImage } from '../../manifests/images.ts';
 import { PolicySet } from '../../policy/in-force/policy-set.ts';
@@ -16,6 +15,7 @@ import {
   loginsFor,
   type PublicRootFlags,
   publicRootFor,
+  refuseFileName,
   type RegistryFlags,
 } from '../setup.ts';
 
@@ -87,17 +87,6 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
   if (flags.output === 'json') printJson({ allowed: verdict === 'allow', images: rows });
   else rows.map(render).forEach(print);
   return EXIT[verdict];
-}
-
-/**
- * Throws if an image argument is really a manifest path. The shell expands `-f deploy/*.yaml` into one file for `-f`
- * and several positional arguments, which would otherwise be verified as image names.
- */
-function refuseFileName(argument: string, hasFiles: boolean): void {
-  if (!(hasFiles || /\.(?:ya?ml|json)$/i.test(argument)) || !existsSync(argument)) return;
-  throw new InputError(
-    `${quote(argument)} is a file or folder; put -f before each, or write an image of that name with its tag`,
-  );
 }
 
 function explain({ policy, scope, seenDigest, digest = seenDigest, steps = [], code, verdict }: Finding): string[] {

@@ -28,6 +28,7 @@ export class LayeredRegistryConfig {
   /** The namespace of a namespace policy, and empty for any other. */
   readonly tenant: string;
   readonly certsFolders: readonly string[];
+  readonly #layers: readonly RegistrySettings[];
   readonly #aliases: readonly Policy['aliases'][];
   readonly #registries: readonly RegistryRule[];
   readonly #stores: readonly ReadonlyMap<string, StoreSection>[];
@@ -38,6 +39,7 @@ export class LayeredRegistryConfig {
   /** Earlier `layers` win: a namespace policy comes first, then the cluster policies that it inherits from. */
   constructor(layers: readonly RegistrySettings[], named: NamedHosts, tenant = '') {
     this.tenant = tenant;
+    this.#layers = layers;
     this.#registries = longestPrefixFirst(layers.flatMap(({ registries }) => registries));
     this.certsFolders = layers.flatMap(({ certsFolder }) => certsFolder ?? []);
     this.#aliases = layers.map(({ aliases }) => aliases);
@@ -76,6 +78,22 @@ export class LayeredRegistryConfig {
   isNamed(host: string): boolean {
     const { hosts } = this.#named;
     return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && hosts.has(`${host}:80`));
+  }
+
+  /** True if registries.d has an entry for the image's repository, or gives a scope around it a lookaside. */
+  hasStoreFor(reference: Reference): boolean {
+    const isMeant = (stores: ReadonlyMap<string, StoreSection>): boolean =>
+      stores.has(reference.name) || scopeCandidates(reference).some((scope) => stores.get(scope)?.lookaside);
+    return this.#stores.some(isMeant);
+  }
+
+  /** Returns these settings with a lookaside for one scope. */
+  withLookaside(scope: string, lookaside: string): LayeredRegistryConfig {
+    const layers = this.#layers.map((layer) => ({
+      ...layer,
+      stores: new Map([...layer.stores, [scope, { lookaside }]]),
+    }));
+    return new LayeredRegistryConfig(layers, this.#named, this.tenant);
   }
 
   /**

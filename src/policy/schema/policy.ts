@@ -10,14 +10,17 @@ export type WrittenRequirement =
 const leaves = Object.values(REQUIREMENT_KINDS).map(({ schema }) => schema);
 type LeafSchema = (typeof leaves)[number];
 
-const requirements: z.ZodType<WrittenRequirement[]> = nonEmptyList(
-  z.discriminatedUnion('type', [
-    ...(leaves as [LeafSchema, ...LeafSchema[]]),
-    fields({ type: z.literal('atLeast'), count: z.int().min(1), of: z.lazy(() => requirements) }),
-    fields({ type: z.literal('anyOf'), of: z.lazy(() => requirements) }),
-    fields({ type: z.literal('allOf'), of: z.lazy(() => requirements) }),
-  ]),
-).meta({ id: 'requirements', description: 'All of these must hold' });
+export const requirementSchema: z.ZodType<WrittenRequirement> = z.discriminatedUnion('type', [
+  ...(leaves as [LeafSchema, ...LeafSchema[]]),
+  fields({ type: z.literal('atLeast'), count: z.int().min(1), of: z.lazy(() => requirements) }),
+  fields({ type: z.literal('anyOf'), of: z.lazy(() => requirements) }),
+  fields({ type: z.literal('allOf'), of: z.lazy(() => requirements) }),
+]);
+
+const requirements: z.ZodType<WrittenRequirement[]> = nonEmptyList(requirementSchema).meta({
+  id: 'requirements',
+  description: 'All of these must hold',
+});
 
 export const policySchema = fields({
   default: requirements,

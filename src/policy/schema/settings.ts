@@ -17,6 +17,10 @@ const labelRule = fields({
   'In and NotIn need values; Exists and DoesNotExist take none',
 );
 
+export const digestField = z
+  .string()
+  .regex(/^sha256:[0-9a-f]{64}$/, 'write the digest alone, as sha256: and 64 hex digits in lower case');
+
 const imageSelection = {
   images: nonEmptyList(z.string()).describe('Scopes, as in the policy'),
   namespaces: namespaces.optional(),
@@ -34,9 +38,7 @@ export const settingsSchema = fields({
   bans: z
     .array(
       fields({
-        digest: z
-          .string()
-          .regex(/^sha256:[0-9a-f]{64}$/, 'write the digest alone, as sha256: and 64 hex digits in lower case'),
+        digest: digestField,
         reason: text.optional().describe('Shown in each refusal'),
       }),
     )

@@ -8,6 +8,7 @@ import {
   LEADING_FIXES,
   nameOf,
   reasonsOf,
+  scopesIntro,
   shortenDigests,
   workloadsByFix,
 } from '../wording.ts';
@@ -30,12 +31,15 @@ function fixCard(fix: Fix, workloads: readonly WorkloadReport[]): Markup {
     if (fix.commands.length === 0) return block;
     return markup`<details class="exception"><summary>Need more time? Add an exception</summary>${block}</details>`;
   });
+  const scopes = fix.scopes.map(
+    ({ policy, yaml }) => markup`<p>${scopesIntro(policy)}</p>${pasteBlock(yaml.split('\n'))}`,
+  );
   return markup`<details class="fix" id="fix-${fix.number}"${fix.number === 1 && markup` open`}>
 <summary><span class="number">${fix.number}</span><b>${breakable(shortenDigests(fix.title))}</b><span class="gain">${gainOf(fix)}</span></summary>
 <div><p class="soft">Needed by ${listSome(workloads.map(nameOf))}.<br>${reasonsOf(fix)}</p>
 <p>${fix.notes.join(' ')}</p>
 ${fix.commands.length > 0 && pasteBlock(fix.commands)}
-${exceptions}</div></details>`;
+${scopes}${exceptions}</div></details>`;
 }
 
 function pasteBlock(lines: readonly string[]): Markup {
