@@ -1,10 +1,13 @@
-// Starts a registry with freshly signed images and the real webhook, and sends it pods. Everything stays on loopback.
+// Starts a registry with freshly signed images and the real webhook, and sends it pods. Then it drafts a policy for such
+// images. Everything stays on loopback.
+import { readFileSync } from 'node:fs';
 import path from 'node:path';
 import { parseArgs } from 'node:util';
 import { CosignSigner } from '../test/support/cosign.ts';
 import { gpgSigner, simpleSigning } from '../test/support/gpg.ts';
-import { scratch, scratchFile } from '../test/support/process.ts';
+import { countersign, scratch, scratchFile } from '../test/support/process.ts';
 import { Registry } from '../test/support/registry.ts';
+import { Sigstore } from '../test/support/sigstore.ts';
 import { pod, review, startWebhook } from '../test/support/webhook.ts';
 
 const { values: flags } = parseArgs({ options: { keep: { type: 'boolean' } } });
@@ -12,13 +15,14 @@ const registry = await Registry.start();
 const [release, ci] = [await gpgSigner(), new CosignSigner()];
 
 const gpgSigned = await release.sign(registry.push('gpg/app'));
+const cosigned = await ci.bundle(registry.push('cosign/app'));
 const unsigned = registry.push('cosign/unsigned');
 const tampered = registry.push('gpg/tampered');
 await release.sign(tampered, { payload: simpleSigning({ ...tampered, digest: gpgSigned.digest }) });
 
 const pods = [
   ['signed with GPG', gpgSigned, true],
-  ['signed with cosign', await ci.bundle(registry.push('cosign/app')), true],
+  ['signed with cosign', cosigned, true],
   ['never signed', unsigned, false],
   ['replaced after signing', tampered, false],
   ['signed as 1.0, then tagged 2.0', registry.retag(gpgSigned, '2.0'), false],
@@ -47,6 +51,19 @@ for (const [story, image, expected] of pods) {
   );
   if (allowed !== expected) process.exitCode = 1;
 }
+
+const sigstore = await Sigstore.create();
+const keyless = await sigstore.signAsRun(registry.push('acme/tool', '1.2.3'), { repository: 'acme/tool' });
+const cwd = scratch({ 'ci.pub': ci.pem, 'release.gpg': release.armored, ...sigstore.files() });
+const draft = [
+  ...'policy draft --out policy --key ci.pub --key release.gpg --trusted-root root.json'.split(' '),
+  ...['--lookaside', `${registry.url}/lookaside`, ...[gpgSigned, cosigned, keyless, unsigned].map(({ ref }) => ref)],
+];
+const { status, stdout, stderr } = await countersign(draft, { cwd });
+console.log(`Nobody has to write such a policy by hand:\n\n$ countersign ${draft.join(' ')}\n${stderr}${stdout}`);
+if (status === 0)
+  console.log(`$ cat policy/policy.yaml\n${readFileSync(path.join(cwd, 'policy/policy.yaml'), 'utf8')}`);
+else process.exitCode = 1;
 
 if (flags.keep) {
   const ca = path.join(webhook.tlsDirectory, 'ca.crt');

@@ -1,4 +1,4 @@
-# The newest scan must be under a week old and have no critical finding. An older, clean scan does not help.
+# The newest scan must be under a week old and have no critical finding with a fix. An older, clean scan does not help.
 default:
   - type: reject
 transports:
@@ -15,5 +15,5 @@ transports:
         conditions:
           - expression: now - timestamp(predicate.metadata.scanFinishedOn) < duration('168h')
             message: the scan is more than a week old
-          - expression: predicate.scanner.result.critical == 0
-            message: the scan has critical findings
+          - expression: "!findings.exists(f, f.severity == 'critical' && f.hasFix)"
+            message: the scan has a critical finding that can be fixed

@@ -2,12 +2,13 @@ import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
-import { CosignSigner } from '../support/cosign.ts';
+import { CosignSigner, VULN } from '../support/cosign.ts';
 import { generatedSchemas } from '../support/generated.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { outcomeWith } from '../support/judge.ts';
 import { BIN, countersign, PROJECT, run, scratch, start, until } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
+import { asVuln, FINDINGS, REPORTS } from '../support/scans.ts';
 
 const EXAMPLES = path.join(PROJECT, 'examples');
 const folders = readdirSync(EXAMPLES, { withFileTypes: true }).flatMap((entry) =>
@@ -36,6 +37,7 @@ test.each([
     }),
     ['app', 'fork'],
   ],
+  ['fresh-scan', VULN, (findings) => asVuln(REPORTS.trivyJson(findings)), [FINDINGS.slice(1), FINDINGS]],
 ])('the conditions of examples/%s tell good from bad', async (folder, predicateType, predicateOf, names) => {
   const [registry, signer] = [await Registry.start(), new CosignSigner()];
   onTestFinished(registry.close);
@@ -64,6 +66,7 @@ test('the demo prints each verdict, and can stay up for curl', async () => {
   expect(status).toBe(0);
   expect(stdout.match(/^ADMITTED/gm).length).toBe(2);
   expect(stdout.match(/^REFUSED/gm).length).toBe(3);
+  expect(stdout).toMatch(/3 of 4 images are now verified[^]*# CONFIRM[^]*subjectRegExp/);
   const kept = start(process.execPath, [demo, '--keep']);
   await until('the curl line', () => /^curl .*\/validate$/m.test(kept.stdout));
   expect(await kept.stop('SIGTERM')).toBe(0);

@@ -34,6 +34,7 @@ test.each(['pack', 'git'])('installed from %s, verify and serve work', async (wa
     (await run(command, ['verify', '--policy', scratch(files), ref], { cwd: scratch() })).status;
   expect(await verify(good)).toBe(0);
   expect(await verify(bad)).toBe(1);
+  expect((await run(command, ['policy', 'publishers', 'red-hat'])).stdout).toContain('BEGIN PGP PUBLIC KEY');
 
   api.put('configmaps', policyConfigMap('countersign', 'main', files));
   const webhook = await startWebhook(['--kubeconfig', api.kubeconfig], { command: [command] });

@@ -110,8 +110,10 @@ function signingAdvice(
 
 function policyAdvice(name: string): Advice {
   if (name === '') {
-    const commands = ['countersign policy import /etc/containers --mode audit | kubectl apply -f -'];
-    const notes = ["This imports podman's policy. The images can be judged only once there is a policy."];
+    const commands = ['countersign policy draft --out policy', 'countersign policy import policy | kubectl apply -f -'];
+    const notes = [
+      'The images can be judged only once there is a policy. This drafts one, in audit mode, from what runs.',
+    ];
     return { title: 'Install a policy', notes, commands };
   }
   // An invalid policy on disk stops the audit earlier, so this one came from the cluster. Its name is therefore

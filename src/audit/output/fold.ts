@@ -1,5 +1,4 @@
 // Wraps shell commands and YAML to the terminal's width with line continuations, so that they still work when pasted.
-import { parseDocument, Scalar, visit } from 'yaml';
 import { columnsOf, cutWord, wrap } from '../../support/wrap.ts';
 import { isPlainWord, wordsOf } from '../fixes/shell.ts';
 
@@ -31,42 +30,36 @@ export function foldCommand(command: string, width: number): string {
   return [...lines, current].join('\n');
 }
 
-/**
- * Wraps long list items, the only lines that can overflow. They become double-quoted scalars, in which YAML ignores an
- * escaped line break and the indent after it.
- */
+/** Wraps the list items that overflow. */
 export function foldYaml(yaml: string, width: number): string {
-  return yaml.replace(/^( +)- (\S+)$/gm, (line, indent: string, item: string) => {
-    if (line.length <= width || !isPlainWord(item)) return line;
-    const room = width - `${indent}- "\\`.length;
-    const parts: string[] = [];
-    let current = '';
-    for (const piece of cutWord(item, room)) {
-      if (current.length + piece.length > room) {
-        parts.push(current);
-        current = '';
-      }
-      current += piece;
-    }
-    return `${indent}- "${[...parts, current].join(`\\\n${indent}   `)}"`;
-  });
+  return yaml.replace(/^( +)- (\S+)$/gm, (line, indent: string, item: string) =>
+    line.length <= width || !isPlainWord(item) ? line : `${indent}- ${foldScalar(item, `${indent}  `, width)}`,
+  );
 }
 
 /** Wraps a policy's comments and long values, such as a pattern for a subject. A pasted key keeps its lines. */
 export function foldPolicy(yaml: string, width: number): string {
-  if (yaml.split('\n').every((line) => line.length <= width)) return yaml;
-  const document = parseDocument(yaml);
-  visit(document, {
-    Scalar(place, node) {
-      // Only in double quotes can a line break fall inside a word.
-      if (place === 'value' && node.type === Scalar.PLAIN && String(node.value).length > width / 2)
-        node.type = Scalar.QUOTE_DOUBLE;
-    },
-  });
-  const wrapComment = (_: string, start: string, text: string): string =>
-    wrap(text, width - start.length).replace(/^/gm, start);
-  return document
-    .toString({ lineWidth: width - 1, minContentWidth: 10 })
-    .trimEnd()
-    .replace(/^( *# )(.*)/gm, wrapComment);
+  return yaml
+    .replace(/^( *# )(.*)/gm, (_, start: string, text: string) =>
+      wrap(text, width - start.length).replace(/^/gm, start),
+    )
+    .replace(/^( +)(\w+): (\w\S*)$/gm, (line, indent: string, field: string, value: string) =>
+      line.length <= width ? line : `${indent}${field}:\n${indent}  ${foldScalar(value, `${indent}  `, width)}`,
+    );
+}
+
+/** Writes a value that starts after `indent` in double quotes, where YAML ignores an escaped line break and the indent after it. */
+function foldScalar(value: string, indent: string, width: number): string {
+  const room = width - `${indent}"\\`.length;
+  const parts: string[] = [];
+  let current = '';
+  // A backslash is doubled, so leave room for a few.
+  for (const piece of cutWord(value, room - 4).map((each) => each.replace(/["\\]/g, '\\$&'))) {
+    if (current.length + piece.length > room) {
+      parts.push(current);
+      current = '';
+    }
+    current += piece;
+  }
+  return `"${[...parts, current].join(`\\\n${indent} `)}"`;
 }

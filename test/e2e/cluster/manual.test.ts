@@ -154,8 +154,12 @@ test('the way out of a lock-out, the way back, and an upgrade', async () => {
 
 test('every other command is run by another test, or cannot run here', () => {
   const elsewhere = [
-    // adoption.test.ts, incidents.test.ts, migrating.test.ts and install.test.ts
-    shellBlock('README.md', 'helm install'),
+    // adoption.test.ts, drafting.test.ts, incidents.test.ts, migrating.test.ts and install.test.ts
+    ...['helm install', 'policy draft', 'countersign audit\n', '--mode enforce'].map((text) =>
+      shellBlock('README.md', text),
+    ),
+    ...shellBlocks('docs/drafting.md'),
+    ...shellBlocks('docs/publishers.md'),
     ...shellBlocks('docs/adoption.md'),
     ...shellBlocks('docs/incidents.md'),
     ...shellBlocks('docs/migrating.md'),
