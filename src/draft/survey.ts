@@ -10,7 +10,9 @@ import { searchStores, type StoreName } from '../registry/stores/index.ts';
 import { Search, type StoredImage } from '../registry/stores/search.ts';
 import { getOrCreate } from '../support/maps.ts';
 import { callerOf, type Query } from '../verify/query.ts';
-import { isBuildAttestation, type Offer, sight, type Sighting } from './proposals.ts';
+import type { Offer, Sighting } from './proposals.ts';
+import { sight } from './sight/sight.ts';
+import { isBuildAttestation } from './sight/sigstore.ts';
 
 export interface Surveyed {
   readonly sightings: readonly Sighting[];

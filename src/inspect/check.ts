@@ -1,5 +1,6 @@
 // Verifies the signatures that `inspect` lists, under every key and root that it was given.
-import { type Offer, sight } from '../draft/proposals.ts';
+import type { Offer } from '../draft/proposals.ts';
+import { sight } from '../draft/sight/sight.ts';
 import { tryParseReference } from '../image/reference.ts';
 import type { StoredSignature } from '../image/stored-signature.ts';
 import { compileAlone } from '../policy/in-force/trials.ts';

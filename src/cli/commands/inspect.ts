@@ -17,46 +17,24 @@ import type { PolicySource } from '../../policy/read/source.ts';
 import { flatten, needsOf } from '../../policy/requirement.ts';
 import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import { findScope } from '../../policy/scopes.ts';
-import { type CommentedScope, newPolicyDocument, toYamlText, YAML_OPTIONS } from '../../policy/tools/yaml-text.ts';
+import { type CommentedScope, newPolicyDocument, YAML_OPTIONS } from '../../policy/tools/yaml-text.ts';
 import { findListing } from '../../publishers/catalogue.ts';
 import { trustsOf } from '../../publishers/entries.ts';
 import { at } from '../../support/errors.ts';
-import { printable, quote } from '../../support/text.ts';
+import { quote } from '../../support/text.ts';
 import { callerOf, type Query } from '../../verify/query.ts';
 import { openTarget, type Tools } from '../../verify/target.ts';
 import { inlineExecutor } from '../../verify/workers/executor.ts';
+import { renderAdvice, renderList } from '../inspect-text.ts';
 import { type JudgingFlags, startJudging } from '../judging.ts';
 import { type OfferFlags, readOffer } from '../offer.ts';
-import { EXIT, type ExitCode, wrapForStdout, paint, print, printJson, warn } from '../output.ts';
+import { EXIT, type ExitCode, print, printJson, warn } from '../output.ts';
 import { loadPolicy } from '../setup.ts';
 
 export interface InspectFlags extends JudgingFlags, OfferFlags {
   readonly policy?: string;
   readonly output: 'text' | 'json';
 }
-
-const FORMAT_NAMES = {
-  openpgp: 'GPG',
-  cosign: 'cosign legacy',
-  dsse: 'cosign legacy',
-  bundle: 'sigstore bundle',
-  'notation-jws': 'Notation (JWS)',
-  'notation-cose': 'Notation (COSE)',
-  'signed-manifest': 'a statement in a signed manifest',
-};
-const STORE_NAMES = {
-  lookaside: 'lookaside',
-  extension: 'extension API',
-  'sig-tag': '.sig tag',
-  'att-tag': '.att tag',
-  referrer: 'referrer',
-};
-const POLICY_INTRO =
-  'The image verifies under this policy.yaml. To write it with its keys, use countersign policy draft.';
-const TEMPLATE_INTRO =
-  'This policy.yaml requires what was found, under stand-ins for the keys. Anyone who can push can add a signature, so keep only signers that you trust.';
-/** The column at which the values of a signature's details start. */
-const VALUE_COLUMN = 11;
 
 export async function inspect(image: string, flags: InspectFlags): Promise<ExitCode> {
   const reference = at(quote(image), () => parseImage(image));
@@ -171,47 +149,4 @@ function registryConfigFor(
     [given, ...policies],
     toNamedHosts([host, lookasideUrl?.host ?? host, ...policies.flatMap(({ namedHosts }) => namedHosts)]),
   );
-}
-
-function renderList(
-  image: string,
-  { digest, signatures }: Omit<Inspection, 'failures'>,
-  hasLookaside: boolean,
-): string {
-  return [
-    `${wrapForStdout(printable(image))}\n${wrapForStdout(digest)}`,
-    ...(signatures.length > 0 ? signatures.map(render) : [wrapForStdout('No signature or attestation was found.')]),
-    ...(hasLookaside
-      ? []
-      : [wrapForStdout('No lookaside was searched for GPG signatures; give --lookaside or --policy.')]),
-  ].join('\n\n');
-}
-
-function renderAdvice(outcome: Outcome | undefined, suggestion: Document | undefined, passes: boolean): string[] {
-  const reason = outcome?.kind === 'left' || outcome?.kind === 'refused' ? outcome.reason : undefined;
-  return [
-    ...(reason ? [wrapForStdout(printable(`A draft would trust no signer for this image: ${reason}`))] : []),
-    ...(suggestion ? [wrapForStdout(passes ? POLICY_INTRO : TEMPLATE_INTRO), toYamlText(suggestion)] : []),
-  ];
-}
-
-function render(signature: FoundSignature): string {
-  const { kind, verified, note, store, label, format, platform, repository } = signature;
-  const { signer, signerId, predicateType, signedReference, time, signedAt } = signature;
-  const details = {
-    store: `${STORE_NAMES[store]}, ${label}${repository === undefined ? '' : `, in ${repository}`}`,
-    format: FORMAT_NAMES[format],
-    platform,
-    type: predicateType,
-    [verified ? 'signer' : 'claims']: signer,
-    name: signedReference,
-    time: signedAt ?? (time && (verified && signerId === undefined ? time : `${time} (unverified)`)),
-  };
-  const lines = Object.entries(details).flatMap(([name, value]) =>
-    value === undefined ? [] : wrapForStdout(`  ${name}`.padEnd(VALUE_COLUMN) + printable(value), VALUE_COLUMN),
-  );
-  const status = verified
-    ? paint('allow', signerId === undefined ? 'verified against the trusted root' : 'verified')
-    : `${paint('error', 'UNVERIFIED')}: ${note ?? ''}`;
-  return [wrapForStdout(`${kind}, ${status}`, 2), ...lines].join('\n');
 }
