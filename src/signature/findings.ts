@@ -1,14 +1,13 @@
 // Reads the vulnerabilities out of a scanner's report, so that one condition fits Trivy, Grype and SARIF. A report that
 // is not understood is an error, and never an empty list, which every condition would take for a clean scan.
 import { parseBoundedJson } from '../parse/bounded-json.ts';
-import { dig, digList, digNumber, digString, isObject } from '../parse/values.ts';
+import { dig, digList, digNumber, digString, isObject, type JsonObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
-import { getOrCreate } from '../support/maps.ts';
 import { listSome, plural, printable } from '../support/text.ts';
 
 export interface ScanFinding {
   readonly id: string;
-  /** In lower case. */
+  /** One of `SEVERITIES`. */
   readonly severity: string;
   readonly package: string;
   readonly hasFix: boolean;
@@ -22,19 +21,20 @@ const NOT_VULNERABILITIES = ['Misconfiguration', 'Secret', 'License'];
 
 /** Throws an `InputError` if the predicate holds no report, or one in another form. */
 export function readFindings(predicate: unknown): ScanFinding[] {
-  return readReport(reportIn(predicate)).map((each) => ({
-    ...each,
-    severity: each.severity.toLowerCase() || 'unknown',
-  }));
+  return readReport(reportIn(predicate));
 }
 
 function readReport(report: unknown): ScanFinding[] {
   if (!isObject(report) || Object.keys(report).length === 0) throw new InputError('the scan is blank');
-  // `trivy k8s` writes the same version, and keeps its results under other names.
-  if (report.SchemaVersion === 2 && report.ClusterName === undefined) return readTrivy(report);
+  if (isTrivyReport(report)) return readTrivy(report);
   if (Array.isArray(report.matches)) return report.matches.map(readGrypeMatch);
   if (Array.isArray(report.runs) && report.runs.length > 0) return report.runs.flatMap(readSarifRun);
   throw new InputError("the scan is not in Trivy's JSON, Grype's JSON or SARIF");
+}
+
+/** A clean report may have no `Results`, but still names what was scanned. `trivy k8s` keeps its results elsewhere. */
+function isTrivyReport({ SchemaVersion, ClusterName, Results, ArtifactName }: JsonObject): boolean {
+  return SchemaVersion === 2 && ClusterName === undefined && (Results ?? ArtifactName) !== undefined;
 }
 
 /** cosign's `vuln` type wraps the report in `scanner.result`, and its `custom` type keeps it as text in `Data`. */
@@ -49,7 +49,7 @@ function readTrivy(report: unknown): ScanFinding[] {
     .flatMap((target) => optionalList(target, 'Vulnerabilities'))
     .map((each) => ({
       id: requiredText(each, 'VulnerabilityID'),
-      severity: digString(each, 'Severity') ?? '',
+      severity: toSeverity(digString(each, 'Severity')),
       package: digString(each, 'PkgName') ?? '',
       hasFix: Boolean(digString(each, 'FixedVersion')),
     }));
@@ -58,7 +58,7 @@ function readTrivy(report: unknown): ScanFinding[] {
 function readGrypeMatch(match: unknown): ScanFinding {
   return {
     id: requiredText(match, 'vulnerability', 'id'),
-    severity: digString(match, 'vulnerability', 'severity') ?? '',
+    severity: toSeverity(digString(match, 'vulnerability', 'severity')),
     package: digString(match, 'artifact', 'name') ?? '',
     hasFix: digString(match, 'vulnerability', 'fix', 'state') === 'fixed',
   };
@@ -69,6 +69,7 @@ function readSarifRun(run: unknown): ScanFinding[] {
   const hasFailed = digList(run, 'invocations').some((each) => dig(each, 'executionSuccessful') === false);
   // In SARIF, a clean scan has an empty list. A run with no list at all did not get as far as scanning.
   if (!Array.isArray(results) || hasFailed) throw new InputError('the SARIF report says that the scan did not finish');
+  if (!isObject(dig(run, 'tool', 'driver'))) throw new InputError('the SARIF report names no scanner');
   const rules = digList(run, 'tool', 'driver', 'rules');
   const rulesById = new Map(rules.map((rule) => [digString(rule, 'id'), rule]));
   return results.flatMap((result) => {
@@ -90,13 +91,21 @@ function readSarifResult(result: unknown, rule: unknown): ScanFinding {
   const [, severity, version] = /^An? (\w+) vulnerability in \S* package: \S+, version (\S*)/.exec(message) ?? [];
   const isAboutThisVersion = version === undefined || version === line(/^Version:(.*)/m);
   const fix = isAboutThisVersion ? line(/^Fix(?:ed)? version *:(.*)/im) : undefined;
+  const word = (severity ?? line(/^Severity *:(.*)/m) ?? '').toLowerCase();
   return {
     id,
-    severity: severity ?? line(/^Severity *:(.*)/m) ?? severityByScore(id, rule),
+    severity: SEVERITIES.includes(word) ? word : severityByScore(id, rule),
     package: line(/^Package *:(.*)/m) ?? '',
     // A report that does not say must not slip past a condition such as `critical && hasFix`.
     hasFix: fix !== '' && fix !== 'not fixed',
   };
+}
+
+/** A word that no condition knows would pass them all. */
+function toSeverity(written: string | undefined): string {
+  const word = written?.toLowerCase() || 'unknown';
+  if (!SEVERITIES.includes(word)) throw new InputError(`the scan has the unknown severity ${printable(word, 20)}`);
+  return word;
 }
 
 /** Rates a CVSS score as the CVSS specification does. */
@@ -124,12 +133,12 @@ function requiredText(holder: unknown, ...path: string[]): string {
 
 /** Such as `the scan has 2 findings: 1 critical (CVE-2030-1 in zlib), 1 low`. Only the worst are named. */
 export function describeFindings(findings: readonly ScanFinding[]): string {
-  const bySeverity = new Map<string, ScanFinding[]>(SEVERITIES.map((severity) => [severity, []]));
-  for (const each of findings) getOrCreate(bySeverity, each.severity, () => []).push(each);
-  const counts = [...bySeverity]
+  const counts = SEVERITIES.map(
+    (severity) => [severity, findings.filter((each) => each.severity === severity)] as const,
+  )
     .filter(([, same]) => same.length > 0)
     .map(([severity, same], index) => {
-      const count = `${same.length} ${printable(severity, 20)}`;
+      const count = `${same.length} ${severity}`;
       if (index > 0) return count;
       const fixableFirst = same.toSorted((a, b) => Number(b.hasFix) - Number(a.hasFix));
       const names = fixableFirst.map((each) => printable([each.id, each.package].filter(Boolean).join(' in '), 80));

@@ -45,7 +45,7 @@ test("in Grype's SARIF, a second version of a package does not hide behind the r
   ]);
 });
 
-const sarif = (run) => ({ version: '2.1.0', runs: [run] });
+const sarif = (run) => ({ version: '2.1.0', runs: [{ tool: { driver: { name: 'scanner' } }, ...run }] });
 
 test.each([
   [null, 'is blank'],
@@ -54,6 +54,10 @@ test.each([
   [{ critical: 0 }, "not in Trivy's JSON"],
   [{ SchemaVersion: 3, Results: [] }, "not in Trivy's JSON"],
   [{ SchemaVersion: 2, ClusterName: 'prod', Resources: [] }, "not in Trivy's JSON"],
+  [{ SchemaVersion: 2 }, "not in Trivy's JSON"],
+  [{ SchemaVersion: 2, results: [{ vulnerabilities: [] }] }, "not in Trivy's JSON"],
+  [{ matches: [{ vulnerability: { id: 'V-1', severity: 'Important' } }] }, 'unknown severity important'],
+  [{ runs: [{ results: [] }] }, 'names no scanner'],
   [{ SchemaVersion: 2, Results: {} }, 'Results are malformed'],
   [{ SchemaVersion: 2, Results: [null] }, 'Vulnerabilities are malformed'],
   [{ SchemaVersion: 2, Results: [{ Vulnerabilities: [{}] }] }, 'no VulnerabilityID'],
@@ -74,6 +78,7 @@ test("another scanner's SARIF is rated by its score, and a fix is assumed unless
   const scores = ['9.0', '8.9', '4.0', '0.1', '0'];
   const rules = scores.map((score) => ({ id: `V-${score}`, properties: { 'security-severity': score } }));
   const results = scores.map((_, ruleIndex) => ({ ruleIndex }));
+  results[0].message = { text: 'Severity: Important' };
   results[1].message = { text: 'Fixed version    : not fixed' };
   expect(
     readFindings(sarif({ tool: { driver: { rules } }, results })).map((each) => Object.values(each).join()),
