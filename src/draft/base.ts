@@ -11,10 +11,12 @@ import { InputError } from '../support/errors.ts';
 export const POLICY_FILE = 'policy.yaml';
 
 export interface Base {
-  /** Every file that the policy needs, with the scopes in policy.yaml. */
+  /** The files to write, with the scopes in policy.yaml. */
   readonly source: PolicySource;
   readonly policy: EffectivePolicy;
   readonly isGiven: boolean;
+  /** See `BaseOptions`. */
+  readonly untouchable: PolicySource['files'];
   readonly warnings: readonly string[];
 }
 
@@ -25,18 +27,25 @@ export interface BaseOptions {
   readonly lookaside: string | undefined;
   /** The CAs of private registries, as PEM. */
   readonly registryCa?: string | undefined;
+  /** True if the draft goes into the folder of `given`. Its files then stay where they are, and none is copied. */
+  readonly isInPlace?: boolean;
+  /** Files whose names no file with other content may take. */
+  readonly untouchable?: PolicySource['files'];
 }
 
 const REGISTRY_CA_FILE = 'registry-ca.crt';
 
-export async function prepareBase({ given, typedHosts, lookaside, registryCa }: BaseOptions): Promise<Base> {
-  const { files, warnings } = given ? await packGiven(given) : { files: emptyPolicy(typedHosts), warnings: [] };
+export async function prepareBase(options: BaseOptions): Promise<Base> {
+  const { given, typedHosts, lookaside, registryCa, isInPlace = false, untouchable = new Map() } = options;
+  const { files, warnings } = given
+    ? await takeGiven(given, isInPlace)
+    : { files: emptyPolicy(typedHosts), warnings: [] };
   if (registryCa !== undefined) {
-    const name = freeName(REGISTRY_CA_FILE, Buffer.from(registryCa), files);
+    const name = freeName(REGISTRY_CA_FILE, Buffer.from(registryCa), new Map([...untouchable, ...files]));
     files.set(name, Buffer.from(registryCa));
     appendToSetting(files, 'registryCAs', [{ caPath: name }]);
   }
-  // The folder is only for its client certificates and a file:// lookaside. Every key is among the files.
+  // Unless the draft is in place, the folder is only for its client certificates and a file:// lookaside.
   const source = {
     name: given?.name ?? 'draft',
     files,
@@ -45,7 +54,7 @@ export async function prepareBase({ given, typedHosts, lookaside, registryCa }: 
   };
   const lookasideHost = foldHost(URL.parse(lookaside ?? '')?.host ?? '');
   const policy = await loadEffective(source, [...typedHosts, lookasideHost].filter(Boolean));
-  return { source, policy, isGiven: given !== undefined, warnings };
+  return { source, policy, isGiven: given !== undefined, untouchable, warnings };
 }
 
 export async function loadEffective(source: PolicySource, moreHosts: readonly string[] = []): Promise<EffectivePolicy> {
@@ -68,8 +77,14 @@ function emptyPolicy(typedHosts: readonly string[]): Map<string, Uint8Array> {
   return local.length > 0 ? files.set(REGISTRIES_FILE, Buffer.from(registries.join('\n'))) : files;
 }
 
-async function packGiven(given: PolicySource): Promise<{ files: Map<string, Uint8Array>; warnings: string[] }> {
-  const { files, warnings } = packPolicy(given, await loadEffective(given), { isForCluster: false });
+async function takeGiven(
+  given: PolicySource,
+  isInPlace: boolean,
+): Promise<{ files: Map<string, Uint8Array>; warnings: string[] }> {
+  const policy = await loadEffective(given);
+  const { files, warnings } = isInPlace
+    ? { files: new Map(given.files), warnings: [] as string[] }
+    : packPolicy(given, policy, { isForCluster: false });
   const { file, document: written } = readPolicyDocument({ name: given.name, files });
   const document =
     file === POLICY_FILE
@@ -79,6 +94,8 @@ async function packGiven(given: PolicySource): Promise<{ files: Map<string, Uint
   if (written.default.every(({ type }) => type === 'insecureAcceptAnything')) {
     blockMapAt(document, []).set('default', document.createNode([{ type: 'reject' }]));
     warnings.push("the given policy's default accepts every image, and the draft's default rejects");
+    if (policy.mode === 'enforce')
+      warnings.push("the draft keeps the given policy's mode, which is enforce; import it with --mode audit first");
   }
   files.delete(file);
   return { files: files.set(POLICY_FILE, Buffer.from(toYamlText(document))), warnings };

@@ -1,7 +1,8 @@
 // The comment on each scope of a draft, which tells its reviewer where the trust came from.
 import { formatReference } from '../image/reference.ts';
 import { idOfTrust } from '../policy/trust.ts';
-import { describeEntry } from '../publishers/entries.ts';
+import { findListing } from '../publishers/catalogue.ts';
+import { describeEntry, describeGap } from '../publishers/entries.ts';
 import { listSome } from '../support/text.ts';
 import type { DraftTrust } from './outcome.ts';
 import type { Proposal } from './proposals.ts';
@@ -33,16 +34,20 @@ function onSeen(scope: PlannedScope, trust: Proposal): string[] {
     .flatMap(({ trusts }) => trusts)
     .flatMap((other) => (other.origin === 'seen' && !chosen.has(idOfTrust(other)) ? other.signer : []))
     .filter((signer) => signer !== trust.signer);
+  const listing = findListing(scope.name);
+  const gap = listing && describeGap(listing);
   return [
     `CONFIRM with the publisher that this identity is theirs, since anyone who can push can add a signature. It was only seen, on ${examplesOf(scope, [trust])}:`,
     trust.signer,
     ...(passedOver.length > 0 ? [`Also seen, and not trusted: ${listSome([...new Set(passedOver)].sort())}.`] : []),
+    ...(trust.isForOneTag ? ['Its tag does not read as a version, so a release under another tag will not pass.'] : []),
     ...onAttestation(trust),
+    ...(gap ? [gap] : []),
   ];
 }
 
 function onAttestation({ requirement }: Proposal): string[] {
-  return requirement.type === 'attested' ? ['They have no signature, so this asks for what their build attests.'] : [];
+  return requirement.type === 'attested' ? ['This signer has not signed them, so this asks for what it attests.'] : [];
 }
 
 function onPublished(scope: PlannedScope, trusts: readonly DraftTrust[]): string {

@@ -1,13 +1,14 @@
 // Drafts a policy that admits what the workloads run: a scope for each signer that verified, and a dated exception for
 // the rest.
 import type { Workload, WorkloadImage } from '../audit/collect/workloads.ts';
-import { tryParseReference } from '../image/reference.ts';
+import { parseImage, tryParseReference } from '../image/reference.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { isBan } from '../verify/finding.ts';
 import { type Base, loadEffective } from './base.ts';
 import { type DraftTools, examineAll, type Examined, judgeUnder } from './examine-all.ts';
 import { planExceptions } from './exceptions.ts';
 import { filesOfDraft, type Plan } from './files.ts';
+import type { Verified } from './outcome.ts';
 import { imagesUnder, MAX_SIGNERS, planScopes } from './scopes.ts';
 
 export interface Draft extends Plan, Examined {
@@ -16,7 +17,13 @@ export interface Draft extends Plan, Examined {
 
 export async function draftPolicy(workloads: readonly Workload[], base: Base, tools: DraftTools): Promise<Draft> {
   const examined = await examineAll(workloads, base.policy, tools);
-  const { outcomes, reserved } = examined;
+  const { outcomes } = examined;
+  refuseAttestationsBesideSignatures(outcomes);
+  // A wider scope over an image whose key is still to come would stand in the way of the draft that has that key.
+  const awaitingKeys = [...outcomes].flatMap(([{ image }, outcome]) =>
+    outcome.kind === 'left' && outcome.cause === 'needs-key' ? parseImage(image).name : [],
+  );
+  const reserved = [...examined.reserved, ...awaitingKeys];
   const repositories = [...new Set([...outcomes.keys()].flatMap(({ image }) => tryParseReference(image)?.name ?? []))];
   const verified = [...outcomes.values()].filter((outcome) => outcome.kind === 'verified');
   const { trustedRoot } = tools.offer;
@@ -47,6 +54,24 @@ export async function draftPolicy(workloads: readonly Workload[], base: Base, to
     if (isBan(finding)) outcomes.set(use, { kind: 'refused', reason: finding.reason });
   }
   return assemble();
+}
+
+/**
+ * A key often attests every build and signs only the releases. So where a repository has signed images, a key's
+ * attestation is not enough for the others. A keyless rule needs no such care, since it names the kind of build.
+ */
+function refuseAttestationsBesideSignatures(outcomes: Examined['outcomes']): void {
+  const isAttested = ({ trusts: [best] }: Verified): boolean =>
+    best?.origin === 'own' && best.requirement.type === 'attested';
+  const signed = new Set(
+    [...outcomes.values()].flatMap((each) =>
+      each.kind === 'verified' && !isAttested(each) ? each.reference.name : [],
+    ),
+  );
+  const reason = 'it has only an attestation, while others in its repository are signed';
+  for (const [use, outcome] of outcomes)
+    if (outcome.kind === 'verified' && isAttested(outcome) && signed.has(outcome.reference.name))
+      outcomes.set(use, { kind: 'left', cause: 'unsigned', reason });
 }
 
 function only(workloads: readonly Workload[], isWanted: (use: WorkloadImage) => boolean): Workload[] {

@@ -32,6 +32,11 @@ export interface Examined {
 const IMAGES_AT_ONCE = 32;
 /** A registry is taken to be down once this many of its images have met an outage, and none has had an answer. */
 const OUTAGES_TO_GIVE_UP = 8;
+/**
+ * For a registry that has answered, it takes this many in a row. Images that hang come to fill every place and time out
+ * together, so one round of them says nothing about the rest.
+ */
+const OUTAGES_AFTER_ANSWER = 2 * IMAGES_AT_ONCE;
 
 export async function examineAll(
   workloads: readonly Workload[],
@@ -135,11 +140,15 @@ class Outages {
 
   async unlessDown(host: string, examine: () => Promise<Outcome>): Promise<Outcome> {
     const failures = getOrCreate(this.#failures, host, () => []);
-    const last = failures[OUTAGES_TO_GIVE_UP - 1];
-    if (last && !this.#answering.has(host)) return { ...last, detail: `${host} was not asked again` };
+    const last = failures[(this.#answering.has(host) ? OUTAGES_AFTER_ANSWER : OUTAGES_TO_GIVE_UP) - 1];
+    if (last) return { ...last, detail: `${host} was not asked again` };
     const outcome = await examine();
-    if (outcome.kind === 'left' && outcome.isOutage) failures.push(outcome);
-    else this.#answering.add(host);
+    if (outcome.kind === 'left' && outcome.isOutage) {
+      failures.push(outcome);
+    } else {
+      this.#answering.add(host);
+      failures.length = 0;
+    }
     return outcome;
   }
 }

@@ -3,12 +3,12 @@
 import { isVerified, mostTelling, type PublisherTrial, type SignerTrials, type UnscopedImage } from '../audit/trial.ts';
 import { gravest, kindOf, type Undecided } from '../image/verdict.ts';
 import { idOfTrust } from '../policy/trust.ts';
-import { findListing } from '../publishers/catalogue.ts';
-import { describeGap } from '../publishers/entries.ts';
+import { findListing, type Listing } from '../publishers/catalogue.ts';
+import { describeGap, rejectionOfTag } from '../publishers/entries.ts';
 import { compareText, listSome } from '../support/text.ts';
 import { type Finding, isBan } from '../verify/finding.ts';
-import type { Left, Outcome } from './outcome.ts';
-import { ATTESTATION_RANK, type Proposal } from './proposals.ts';
+import type { DraftTrust, Left, Outcome } from './outcome.ts';
+import type { Proposal, Sighting } from './proposals.ts';
 import { joinSurveys, type Reach, type Survey, type Surveyed } from './survey.ts';
 
 /** Each trial checks all of an image's signatures, so one that has hundreds of signers would take quadratic time. */
@@ -20,6 +20,7 @@ export class Examination {
   readonly #trials: SignerTrials;
   readonly #tried = new Set<string>();
   readonly #failures: Finding[] = [];
+  readonly #sightings: Sighting[] = [];
 
   constructor(image: UnscopedImage, survey: Survey, trials: SignerTrials) {
     this.#image = image;
@@ -29,32 +30,50 @@ export class Examination {
 
   async run(hasOwnKeys: boolean): Promise<Outcome> {
     const { reference } = this.#image;
-    const own = hasOwnKeys ? await this.#verifyingProposals('own') : [];
-    if (own.length > 0) return { kind: 'verified', reference, trusts: own };
+    const listing = findListing(reference.name);
+    const rejection = listing && rejectionOfTag(listing, reference.tag);
+    if (rejection !== undefined) return { kind: 'refused', reason: rejection };
+    const verified = (trusts: readonly DraftTrust[]): Outcome => ({ kind: 'verified', reference, trusts });
+
+    const own = hasOwnKeys ? await this.#trySignatures('own') : [];
+    if (own.length > 0) return verified(own);
     const published = await this.#trials.verifyAsPublished(this.#image);
-    if (published?.trust) return { kind: 'verified', reference, trusts: [published.trust] };
-    if (published) return unlikeCatalogue(published, published.failure);
-    const seen = await this.#verifyingProposals('seen');
-    return seen.length > 0 ? { kind: 'verified', reference, trusts: seen } : this.#leftOver();
+    if (published) return published.trust ? verified([published.trust]) : unlikeCatalogue(published, published.failure);
+    const attested = await this.#tryAttestations('own');
+    if (attested.length > 0) return verified(attested);
+    // Each publisher whose key the catalogue lacks signs with that key, so a keyless signer is someone else.
+    const seen = listing?.images.missing === undefined ? await this.#trySeen() : [];
+    return seen.length > 0 ? verified(seen) : this.#leftOver(listing);
+  }
+
+  async #trySeen(): Promise<Proposal[]> {
+    const signers = await this.#trySignatures('seen');
+    // If the image has a signature, that is its publisher's word, and an SBOM beside it may be anyone's.
+    const isSigned = this.#sightings.some(({ isAttestation, objection }) => !isAttestation && objection === undefined);
+    return signers.length > 0 || isSigned ? signers : this.#tryAttestations('seen');
   }
 
   /** Returns the proposals under which the image verifies. It looks further only while it has found none. */
-  async #verifyingProposals(origin: Proposal['origin']): Promise<Proposal[]> {
+  async #trySignatures(origin: Proposal['origin']): Promise<Proposal[]> {
     const { use, reference } = this.#image;
     // A runtime may report the digest of a platform image or of a copy. The signature is then where the tag leads.
     const builds = reference.digest === undefined ? new Set([use.runningDigest, undefined]) : [reference.digest];
-    const attestations: Proposal[] = [];
     for (const digest of builds) {
       for (const reach of ['near', 'wide'] satisfies Reach[]) {
         const { sightings, failures } = await this.#survey.of(digest, reach);
-        const proposals = sightings.flatMap((each) => each.proposals).filter((each) => each.origin === origin);
-        attestations.push(...proposals.filter(({ rank }) => rank >= ATTESTATION_RANK));
-        const verifying = await this.#try(proposals.filter(({ rank }) => rank < ATTESTATION_RANK));
-        if (verifying.length > 0) return verifying;
-        if (failures.some((each) => kindOf(each) === 'outage')) return this.#try(attestations);
+        this.#sightings.push(...sightings);
+        const signatures = sightings.filter(({ isAttestation }) => !isAttestation);
+        const verifying = await this.#try(proposalsIn(signatures, origin));
+        if (verifying.length > 0 || failures.some((each) => kindOf(each) === 'outage')) return verifying;
       }
     }
-    return this.#try(attestations);
+    return [];
+  }
+
+  /** Tries the attestations that the search for signatures has come across. */
+  #tryAttestations(origin: Proposal['origin']): Promise<Proposal[]> {
+    const attestations = this.#sightings.filter(({ isAttestation }) => isAttestation);
+    return this.#try(proposalsIn(attestations, origin));
   }
 
   async #try(proposals: readonly Proposal[]): Promise<Proposal[]> {
@@ -70,7 +89,7 @@ export class Examination {
     return verifying;
   }
 
-  async #leftOver(): Promise<Outcome> {
+  async #leftOver(listing: Listing | undefined): Promise<Outcome> {
     const ban = this.#failures.find(isBan);
     if (ban) return { kind: 'refused', reason: ban.reason };
     const { use, reference } = this.#image;
@@ -79,10 +98,18 @@ export class Examination {
     const isDown = near.failures.some((each) => kindOf(each) === 'outage');
     const surveyed = isDown ? near : joinSurveys([near, await this.#survey.of(digest, 'wide')]);
     const left = whyLeft(surveyed, mostTelling(this.#failures));
-    const listing = findListing(reference.name);
     const gap = listing && describeGap(listing);
-    return gap && left.cause !== 'undecided' ? { ...left, reason: `${left.reason}. ${gap}` } : left;
+    if (!gap || left.cause === 'undecided') return left;
+    const [stranger] = proposalsIn(surveyed.sightings, 'seen').sort(bestFirst);
+    if (!stranger || !listing.images.missing || left.cause === 'needs-key')
+      return { ...left, reason: `${left.reason}. ${gap}` };
+    const reason = `WARNING: it is not signed as ${listing.publisher.title} signs its releases, so it may not be theirs`;
+    return { kind: 'left', cause: 'mismatch', reason, detail: `its only signer is ${stranger.signer}. ${gap}` };
   }
+}
+
+function proposalsIn(sightings: readonly Sighting[], origin: Proposal['origin']): Proposal[] {
+  return sightings.flatMap(({ proposals }) => proposals).filter((each) => each.origin === origin);
 }
 
 export function bestFirst(a: Proposal, b: Proposal): number {
@@ -111,8 +138,9 @@ function whyLeft({ sightings, failures }: Surveyed, failure: Finding | undefined
 }
 
 export function undecided(error: Undecided): Left {
-  const reason = `could not be checked (${error.code}); draft again once its registry answers`;
-  return { kind: 'left', cause: 'undecided', reason, detail: error.reason, isOutage: kindOf(error) === 'outage' };
+  const isOutage = kindOf(error) === 'outage';
+  const reason = `could not be checked (${error.code})${isOutage ? '; draft again once its registry answers' : ''}`;
+  return { kind: 'left', cause: 'undecided', reason, detail: error.reason, isOutage };
 }
 
 function unlikeCatalogue({ listing: { publisher } }: PublisherTrial, failure: Finding): Outcome {

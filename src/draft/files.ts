@@ -13,6 +13,7 @@ import {
 import { anyOfThese, withPaths } from '../policy/trust.ts';
 import { findListing } from '../publishers/catalogue.ts';
 import { rejectingScopes } from '../publishers/entries.ts';
+import { asBuffer } from '../support/bytes.ts';
 import { compareText } from '../support/text.ts';
 import { appendToSetting, type Base, freeName, POLICY_FILE } from './base.ts';
 import { commentOn } from './comments.ts';
@@ -37,7 +38,7 @@ const GENERIC_NAME = /^(?:cosign|key|pub|public|pub(?:lic)?[-_]?key|keyring|pubr
 
 export function filesOfDraft(base: Base, plan: Plan): Map<string, Uint8Array> {
   const files = new Map(base.source.files);
-  const names = new FileNames(files);
+  const names = new FileNames(files, base.untouchable);
   const scopes = plan.scopes.map((scope): CommentedScope => {
     const nameOf = (trust: DraftTrust, file: string): string => names.add(file, trust, scope.name);
     const written = scope.trusts.map((trust) => withPaths(trust.requirement, (file) => nameOf(trust, file)));
@@ -58,7 +59,7 @@ export function filesOfDraft(base: Base, plan: Plan): Map<string, Uint8Array> {
     const stores = new Document({ docker: Object.fromEntries(lookasides) }, YAML_OPTIONS);
     stores.commentBefore = toComment(['Where the signatures are that the registry does not hold.']);
     const bytes = Buffer.from(toYamlText(stores));
-    files.set(freeName('lookasides.yaml', bytes, files), bytes);
+    files.set(freeName('lookasides.yaml', bytes, new Map([...base.untouchable, ...files])), bytes);
   }
   return files;
 }
@@ -68,7 +69,7 @@ function rejectedBuilds({ scopes: given }: EffectivePolicy, { scopes, repositori
   return [...new Set([...repositories, ...scopes.map(({ name }) => name)])].flatMap((name) => {
     const listing = findListing(name);
     const isDecided = (scope: CommentedScope): boolean =>
-      given.digests.get(name)?.has(scope.name.slice(name.length + 1)) ?? false;
+      given.docker.has(scope.name) || (given.digests.get(name)?.has(scope.name.slice(name.length + 1)) ?? false);
     return listing?.scope === name ? rejectingScopes(listing, name).filter((scope) => !isDecided(scope)) : [];
   });
 }
@@ -89,21 +90,24 @@ export function lookasidesOf(
 /** Gives each key, keyring and root one name, which says whose it is. */
 class FileNames {
   readonly #files: Map<string, Uint8Array>;
+  readonly #untouchable: Base['untouchable'];
 
-  constructor(files: Map<string, Uint8Array>) {
+  constructor(files: Map<string, Uint8Array>, untouchable: Base['untouchable']) {
     this.#files = files;
+    this.#untouchable = untouchable;
   }
 
   /** Adds the trust's file `name`, unless its content is there already. Returns the name that it has in the folder. */
   add(name: string, trust: DraftTrust, scope: string): string {
     const bytes = trust.files.get(name) ?? new Uint8Array();
-    const [existing] = [...this.#files].find(([, content]) => Buffer.from(content).equals(bytes)) ?? [];
-    if (existing !== undefined) return existing;
-    const isTelling = !GENERIC_NAME.test(name) && freeName(name, bytes, this.#files) === name;
+    const taken = new Map([...this.#untouchable, ...this.#files]);
+    const [existing] =
+      [...taken].find(([other, content]) => !other.includes('/') && asBuffer(content).equals(bytes)) ?? [];
+    const isTelling = !GENERIC_NAME.test(name) && freeName(name, bytes, taken) === name;
     const owner = scope.split('/')[1] ?? scope.split('.', 1).join('');
     // Several owners' scopes share a trusted root, so it keeps its name.
     const wanted = isTelling || name.endsWith('.json') ? name : fileNameFor(`${owner.slice(0, 30)}-${name}`, '');
-    const free = freeName(wanted, bytes, this.#files);
+    const free = existing ?? freeName(wanted, bytes, taken);
     this.#files.set(free, bytes);
     return free;
   }

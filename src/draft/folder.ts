@@ -1,6 +1,6 @@
 // Writes a draft into its folder, and over nothing unless told to.
 import { randomUUID } from 'node:crypto';
-import { lstat, mkdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { lstat, mkdir, readdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { compilePolicy } from '../policy/compile/policy.ts';
 import { readPolicySources } from '../policy/read/disk.ts';
@@ -18,6 +18,31 @@ const FORCE = 'choose another folder, or give --force';
 export async function checkFolder(folder: string, force: boolean): Promise<void> {
   const existing = [...(await policyFilesIn(folder)).keys()];
   if (existing.length > 0 && !force) throw new InputError(`${folder} already holds ${listSome(existing)}; ${FORCE}`);
+}
+
+/**
+ * Says whether the draft goes into the given policy's own folder, and which files there it must leave alone even under
+ * `--force`: all of that folder's, and in any other the `inputs`, such as the files of `--key`.
+ */
+export async function placeAmongInputs(
+  folder: string,
+  given: PolicySource | undefined,
+  inputs: readonly string[],
+): Promise<{ isInPlace: boolean; untouchable: Files }> {
+  const real = await realpath(folder).catch(() => undefined);
+  const isHere = async (directory: string | undefined): Promise<boolean> =>
+    real !== undefined && directory !== undefined && (await realpath(directory).catch(() => '')) === real;
+  const isInPlace = await isHere(given?.directory);
+  const policy = given && isInPlace ? await compilePolicy(given) : undefined;
+  const nothing = new Uint8Array();
+  const untouchable = new Map<string, Uint8Array>(
+    (isInPlace ? await readdir(folder) : []).map((name) => [name, nothing]),
+  );
+  // A policy looks for `keys/ci.pub` at `ci.pub` first. So that name is among its paths, and is taken although no file has it.
+  for (const file of [...inputs, ...(policy?.valid ? policy.diskPaths : [])])
+    if (await isHere(path.dirname(file)))
+      untouchable.set(path.basename(file), await readFile(file).catch(() => nothing));
+  return { isInPlace, untouchable };
 }
 
 /** Returns the files that were there before and are still read as part of the policy. */

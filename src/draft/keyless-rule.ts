@@ -22,6 +22,13 @@ const WORKFLOW_AT_REF = /^(https?:\/\/.+?@)(refs\/.+|[0-9a-f]{40})$/s;
 /** The rest of a version. Without `/` and `@`, it cannot run on into the name of something else. */
 const VERSION = '[0-9][^/@]*';
 
+/** Each captures what stands before the version: in `v1.2.3`, in `2030-01-31` or `v20300131-abc123f`, and in `v7`. */
+const VERSIONED_TAGS = [
+  /^(refs\/tags\/(?:.*\/)?[^/@]*?)\d+\.\d[^/@]*$/,
+  /^(refs\/tags\/(?:.*\/)?(?:[^/@]*?[-_.])??v?)\d{4}[-_]?\d\d[-_]?\d\d[^/@]*$/,
+  /^(refs\/tags\/(?:.*\/)?(?:[^/@]*[-_])?v?)\d+$/,
+];
+
 /** True if the certificate was issued to the build of a pull request, whose code nobody had to approve. */
 export function isPullRequestBuild({ subjects, extensions }: SeenIdentity): boolean {
   const valuesOf = (names: readonly string[]): string[] => names.flatMap((name) => extensions[name] ?? []);
@@ -67,6 +74,10 @@ export function keylessRuleFor({ issuer, subjects: [subject], extensions }: Seen
   };
 }
 
+export function isForOneTag({ subject, extensions = {} }: CertificateRule): boolean {
+  return [subject, ...Object.values(extensions)].some((value = '') => /(?:^|@)refs\/tags\//.test(value));
+}
+
 /** Returns a pattern for the same workflow at its next version, or undefined if its URI will not change. */
 function workflowPattern(uri: string, isCallerBound: boolean): string | undefined {
   const [, workflow, ref] = WORKFLOW_AT_REF.exec(uri) ?? [];
@@ -82,10 +93,9 @@ function workflowPattern(uri: string, isCallerBound: boolean): string | undefine
  * the version stays, since a repository with several products tags each in its own way, as `s3-sync/v1.2.0`.
  */
 function refPattern(ref: string): string | undefined {
-  const [, tagStart] =
-    /^(refs\/tags\/(?:.*\/)?[^/@]*?)\d+\.\d[^/@]*$/.exec(ref) ??
-    /^(refs\/tags\/(?:.*\/)?(?:[^/@]*[-_])?v?)\d+$/.exec(ref) ??
-    [];
+  const starts = VERSIONED_TAGS.flatMap((form) => form.exec(ref)?.[1] ?? []);
+  // A version may end in a date, and a date in a number. The first of them is where the tag changes.
+  const [tagStart] = starts.sort((a, b) => a.length - b.length);
   if (tagStart !== undefined) return escapePattern(tagStart) + VERSION;
   const [, branchStart] = /^(refs\/heads\/(?:releases?[-/_]v?|v))\d+\.\d[0-9.x]*$/.exec(ref) ?? [];
   return branchStart && `${escapePattern(branchStart)}[0-9][0-9.x]*`;

@@ -1,5 +1,5 @@
 // Reads the keys, keyrings and roots that the user offers with `--key`, and the root of `--trusted-root`.
-import { X509Certificate } from 'node:crypto';
+import { createPublicKey, X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import path from 'node:path';
 import { compileAlone } from '../policy/in-force/trials.ts';
@@ -32,7 +32,8 @@ export async function readOwnKeys(files: readonly string[]): Promise<OwnKey[]> {
 }
 
 /** Throws an `InputError` unless the bytes are public keys, a GPG keyring or certificates. */
-export async function parseOwnKeys(given: string, bytes: Uint8Array): Promise<OwnKey[]> {
+export async function parseOwnKeys(given: string, content: Uint8Array): Promise<OwnKey[]> {
+  const bytes = derKeyAsPem(content) ?? content;
   const text = decodeText(bytes, { lossy: true });
   if (text.trimStart().startsWith('{'))
     throw new InputError("this is JSON; give a Sigstore's root with --trusted-root");
@@ -56,6 +57,16 @@ export async function parseOwnKeys(given: string, bytes: Uint8Array): Promise<Ow
       return { kind: 'root', given, der: root.raw, file };
     }),
   ];
+}
+
+/** A KMS exports its public key as DER, which starts as a certificate does. */
+function derKeyAsPem(bytes: Uint8Array): Buffer | undefined {
+  try {
+    const key = createPublicKey({ key: Buffer.from(bytes), format: 'der', type: 'spki' });
+    return Buffer.from(key.export({ type: 'spki', format: 'pem' }));
+  } catch {
+    return undefined;
+  }
 }
 
 async function readKeyring(given: string, bytes: Uint8Array): Promise<OwnKey> {

@@ -14,6 +14,8 @@ export interface Proposal extends Trust {
   readonly ownKey?: OwnKey;
   /** Set if the trust takes a signature that was made for another repository. */
   readonly signedAs?: string | undefined;
+  /** True for a keyless rule that could not be widened beyond the git tag that was seen. */
+  readonly isForOneTag?: boolean;
 }
 
 /** What one signature offers: proposals, or else why it has none. */
@@ -23,6 +25,8 @@ export interface Sighting {
   readonly keyToAskFor?: string;
   /** Why the signature is no ground for trust, as a clause. */
   readonly objection?: string;
+  /** An attestation is tried only after the signatures. */
+  readonly isAttestation?: boolean;
 }
 
 export interface Offer {
@@ -30,9 +34,6 @@ export interface Offer {
   readonly trustedRoot: NamedFile | undefined;
   readonly lookaside: string | undefined;
 }
-
-/** A proposal with this rank or more rests on an attestation, and is used only for an image with no signature. */
-export const ATTESTATION_RANK = 100;
 
 export function underOwnKey(
   ownKey: OwnKey,

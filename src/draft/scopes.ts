@@ -109,9 +109,10 @@ function catalogueScopes(repositories: readonly PlannedScope[], { policy, truste
     for (const scope of [listing.scope, ...listing.images.scopes.filter(isBeside)])
       listings.set(scope, { ...listing, scope });
   }
-  return [...listings].map(([name, listing]) => {
+  return [...listings].flatMap(([name, listing]) => {
     const needed = trusts.filter((trust) => trust.listing.scope === name);
-    return { name, images: [], trusts: trustsToWrite(listing, needed, trustedRoot) };
+    const written = trustsToWrite(listing, needed, trustedRoot);
+    return written.length > 0 ? { name, images: [], trusts: written } : [];
   });
 }
 

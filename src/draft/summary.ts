@@ -2,6 +2,7 @@
 import type { Workload, WorkloadImage } from '../audit/collect/workloads.ts';
 import { type CoverageTally, tallyCoverage } from '../audit/coverage.ts';
 import { weakestOf } from '../image/assurance.ts';
+import { findListing } from '../publishers/catalogue.ts';
 import { getOrCreate } from '../support/maps.ts';
 import { compareText } from '../support/text.ts';
 import type { Draft } from './draft.ts';
@@ -47,7 +48,8 @@ export function summarise(draft: Draft, workloads: readonly Workload[], keys: re
     })),
     confirm: scopes.flatMap(({ name: scope, trusts }) =>
       trusts.flatMap((trust) => {
-        if (trust.origin === 'seen') return { scope, signer: trust.signer };
+        const doubt = findListing(scope)?.images.unsigned ? ', although the catalogue lists it as unsigned' : '';
+        if (trust.origin === 'seen') return { scope, signer: trust.signer + doubt };
         return trust.origin === 'own' && trust.signedAs
           ? { scope, signer: `${trust.signer}, as ${trust.signedAs}` }
           : [];

@@ -28,8 +28,10 @@ const imagesSchema = fields({
   unsigned: text.optional(),
   /** Set if the images are signed, but the catalogue lacks the key: how to get it. */
   missing: text.optional(),
-  /** Builds that are signed, and must not run. */
-  rejects: nonEmptyList(fields({ digest: digestField, reason: text })).optional(),
+  /** Builds that must not run, even if they are signed. */
+  rejects: nonEmptyList(
+    fields({ digest: digestField.optional(), tag: text.optional(), reason: text }).check(oneOf(['digest', 'tag'])),
+  ).optional(),
   /** For the scheduled check: the repository to try, if it is not the first scope, and a pattern for its releases' tags. */
   sample: text.optional(),
   releaseTags: text.optional(),

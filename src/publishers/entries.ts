@@ -32,7 +32,7 @@ export function trustsOf(listing: Listing, root?: NamedFile): PublisherTrust[] {
 
 /**
  * Returns the signers that a policy needs for images that verified under `verifying`: every current one, since the next
- * release may come from any, and a retired one only if it is among those.
+ * release may come from any. One that is retired, or that only a third party reports, must be among those.
  */
 export function trustsToWrite(
   listing: Listing,
@@ -40,18 +40,24 @@ export function trustsToWrite(
   root?: NamedFile,
 ): PublisherTrust[] {
   const isNeeded = ({ signer }: PublisherTrust): boolean =>
-    signer.retired === undefined || verifying.some((each) => each.signer === signer);
+    (signer.retired === undefined && signer.basis !== 'third-party') ||
+    verifying.some((each) => each.signer === signer);
   return trustsOf(listing, root).filter(isNeeded);
 }
 
 export function bansOf(listing: Listing | undefined): Map<string, Ban> {
-  return new Map(listing?.images.rejects?.map(({ digest, reason }) => [digest, { reason }]));
+  return new Map(listing?.images.rejects?.flatMap(({ digest, reason }) => (digest ? [[digest, { reason }]] : [])));
+}
+
+/** Returns the reason if the listing says that the image's tag must not run. */
+export function rejectionOfTag({ images }: Listing, tag: string | undefined): string | undefined {
+  return tag === undefined ? undefined : images.rejects?.find((each) => each.tag === tag)?.reason;
 }
 
 /** Returns a `reject` scope for each build that the listing says must not run. */
 export function rejectingScopes({ images, publisher }: Listing, repository: string): CommentedScope[] {
-  return (images.rejects ?? []).map(({ digest, reason }) => ({
-    name: `${repository}@${digest}`,
+  return (images.rejects ?? []).map(({ digest, tag = '', reason }) => ({
+    name: digest ? `${repository}@${digest}` : `${repository}:${tag}`,
     comment: [`From the catalogue's entry ${publisher.name}: ${reason}.`],
     requirements: [{ type: 'reject' }],
   }));

@@ -131,7 +131,7 @@ test('it has few scopes, none for a whole host, and keys under telling names', (
       'vendor.asc',
     ].sort(),
   );
-  expect(draft.stderr).toMatch(/no image needed .*spare.pub/);
+  expect(draft.stderr).toMatch(/no new scope needed .*spare.pub/);
 });
 
 test('the comment on each scope says where its trust came from', () => {

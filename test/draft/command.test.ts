@@ -1,3 +1,4 @@
+import { createPublicKey } from 'node:crypto';
 import { readFileSync, symlinkSync } from 'node:fs';
 import path from 'node:path';
 import { afterAll, describe, expect, onTestFinished, test } from 'vitest';
@@ -10,7 +11,7 @@ import { NotationSigner, timestampAuthority } from '../support/notation.ts';
 import { BIN, countersign, run, scratch, scratchFile } from '../support/process.ts';
 import { Registry, toJson } from '../support/registry.ts';
 import { runningPod } from '../support/running-pods.ts';
-import { Sigstore } from '../support/sigstore.ts';
+import { githubRun, Sigstore } from '../support/sigstore.ts';
 import { deployment, localCertificate } from '../support/webhook.ts';
 
 const [registry, sigstore] = [await Registry.start(), await Sigstore.create()];
@@ -96,6 +97,14 @@ describe('--out', () => {
     expect(readFileSync(elsewhere, 'utf8')).toBe('mine');
   });
 
+  test('even --force does not replace a file of --key by a part of it', async () => {
+    const both = new CosignSigner().pem + ci.pem;
+    const out = scratch({ 'team.pem': both });
+    const draft = await runDraft(['--force', '--key', path.join(out, 'team.pem'), signed], { out });
+    expect(draft.files['team.pem']).toBe(both);
+    expect(draft.files[draft.scopes[signed.name][0].keyPath]).toBe(ci.pem);
+  });
+
   test('a file is no folder', async () => {
     const { status, stderr } = await countersign(['policy', 'draft', '--out', scratchFile('file', ''), signed.ref]);
     expect({ status, stderr }).toEqual({ status: 2, stderr: expect.stringContaining('is not a folder') });
@@ -118,6 +127,21 @@ describe('--key', () => {
       });
       expect(draft.files).toEqual({});
     }
+  });
+
+  test('a public key may be in DER', async () => {
+    const der = createPublicKey(ci.pem).export({ type: 'spki', format: 'der' });
+    expect(await (await runDraft([...key('kms.der', der), signed])).outcomeOf(signed)).toBe('verified');
+  });
+
+  test("a Fulcio's root lets in no more than the keyless rule does", async () => {
+    const [{ rawBytes }] = sigstore.root.certificateAuthorities[0].certChain.certificates.slice(-1);
+    const run = (tag, more) => sigstore.signAsRun(push(`ghcr.io/ca/${tag}`), { repository: 'ca/app', ...more });
+    const pullRequest = await run('pr:1', { ref: 'refs/pull/7/merge', trigger: 'pull_request' });
+    const fulcio = key('fulcio.crt', Buffer.from(rawBytes, 'base64'));
+    const draft = await runDraft([...mirrored(), ...root, ...fulcio, await run('app:1'), pullRequest]);
+    expect(draft.scopes).toEqual({ 'ghcr.io/ca/app': [expect.objectContaining({ keyless: expect.any(Object) })] });
+    expect(await draft.outcomeOf(await run('app:2', { ref: 'refs/tags/v9.0.0' }))).toBe('verified');
   });
 
   test('of a file with several keys, only those that verified are trusted', async () => {
@@ -188,7 +212,46 @@ describe('--key', () => {
   ])('the file %j is written as %s', (given, name) => expect(fileNameFor(given, '.gpg')).toBe(name));
 });
 
+describe('an SBOM does not stand in for a signature', () => {
+  const sbom = { predicateType: 'https://spdx.dev/Document' };
+  const draftOf = (...images) => runDraft([...mirrored(), ...root, ...ciKey, ...images]);
+
+  test('in a repository whose releases are signed', async () => {
+    const preview = await ci.attest(push('ghcr.io/sbom/app:pr-7'), sbom);
+    const draft = await draftOf(await ci.sign(push('ghcr.io/sbom/app:1')), preview);
+    expect(draft.exceptions).toMatchObject([{ images: [preview.ref], reason: expect.stringContaining('attestation') }]);
+    expect(await draft.outcomeOf(await ci.attest(push('ghcr.io/sbom/app:pr-8'), sbom))).toBe('unsigned');
+  });
+
+  test("for the catalogue's publisher", async () => {
+    const keda = push('ghcr.io/kedacore/keda:2.17.0');
+    await sigstore.signAsRun(keda, { repository: 'kedacore/keda', file: 'release-build.yml' });
+    const draft = await draftOf(await ci.attest(keda, sbom), await ci.attest(push('quay.io/metallb/speaker:v1'), sbom));
+    expect(draft.files['policy.yaml']).not.toContain('attested');
+    expect(draft.scopes[keda.name]).toMatchObject([{ type: 'cosignSigned' }]);
+    expect(draft.exceptions).toMatchObject([{ reason: expect.stringContaining('WARNING') }]);
+  });
+
+  test('whose key is not at hand', async () => {
+    const image = await new CosignSigner().sign(push('ghcr.io/sbom/agent:5'));
+    await (await sigstore.keyless(githubRun({ repository: 'scanner/sboms' }))).bundle(image, sbom);
+    expect(await draftOf(image)).toMatchObject({ stdout: expect.stringContaining('Keys to ask for') });
+  });
+});
+
 describe('signers that were only seen', () => {
+  test("a stranger gains nothing by naming a repository after the image's owner", async () => {
+    const image = await sigstore.signAsRun(push('ghcr.io/widgets/tool:1'), { repository: 'widgets/tool' });
+    await sigstore.signAsRun(image, { repository: 'mallory/widgets' });
+    const { scopes } = await runDraft([...mirrored(), ...root, image]);
+    expect(JSON.stringify(scopes)).toContain('github.com/widgets/tool');
+  });
+
+  test('the comment says so if the next release will not pass', async () => {
+    const image = await sigstore.signAsRun(push('ghcr.io/named/app:1'), { repository: 'a/b', ref: 'refs/tags/otter' });
+    expect((await runDraft([...mirrored(), ...root, image])).files['policy.yaml']).toContain('under another tag');
+  });
+
   test("one that does not verify, another image's signature and a scan earn no trust", async () => {
     const [foreign, ours] = [await (await Sigstore.create()).keyless(), await sigstore.keyless()];
     const copied = push('ghcr.io/seen/copied:1');
@@ -274,6 +337,18 @@ test('a registry that hangs is given up on, and the others are drafted', async (
   expect(Object.keys(draft.scopes)).toEqual([signed.name]);
   expect(draft.exceptions).toMatchObject([{ images: images.toSorted(), reason: expect.stringContaining('timeout') }]);
   expect(new Set(hanging.requests.map(({ path }) => path)).size).toBeLessThan(100);
+});
+
+test('so is one that answers once and then hangs', async () => {
+  const hanging = await Registry.start();
+  onTestFinished(hanging.close);
+  const first = hanging.push('first/app');
+  hanging.intercept = ({ url }) => url.includes('/team/');
+  const images = Array.from({ length: 300 }, (_, index) => `${hanging.host}/team/app-${index}:1`);
+  const draft = await runDraft(['--timeout', '2s', first, ...images, '-o', 'json']);
+  const { unverified } = JSON.parse(draft.stdout);
+  expect(unverified.find(({ image }) => image === first.ref).cause).toBe('unsigned');
+  expect(unverified.filter(({ detail }) => detail?.includes('not asked again')).length).toBeGreaterThan(150);
 });
 
 test('--registry-ca reaches a private registry, and puts its CA into the policy', async () => {

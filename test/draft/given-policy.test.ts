@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
@@ -78,10 +78,12 @@ test('anchors and merge keys keep their meaning, and a scope under atomic is not
   const images = [await ci.sign(push('ghcr.io/yaml/a:1')), await ci.sign(push('ghcr.io/yaml/b:1'))];
   const text = `default: &any [{ type: insecureAcceptAnything }]
 transports:
+  # CONFIRM these.
   <<: { docker: { quay.io/open: *any } }
   atomic: { ghcr.io/yaml/never: [{ type: reject }], 'ghcr.io/yaml/b:old': [{ type: reject }] }`;
   const draft = await onTopOf({ 'policy.yaml': text }, ...images);
   expect(draft.scopes['quay.io/open']).toEqual([ACCEPT]);
+  expect(draft.files['policy.yaml']).toContain('# CONFIRM these.');
   expect(await draft.outcomeOf(images[0])).toBe('verified');
   expect(await draft.outcomeOf(await ci.sign(push('ghcr.io/yaml/never:1')))).toBe('rejected');
   expect(await draft.outcomeOf(await ci.sign(push('ghcr.io/yaml/b:old')))).toBe('rejected');
@@ -141,4 +143,69 @@ test('with --force it adds to a folder in place, where policy.yaml takes the pla
   expect(Object.keys(draft.scopes)).toEqual(['a.example', image.name]);
   expect(await draft.outcomeOf(image)).toBe('verified');
   expect(readFileSync(path.join(out, 'notes'), 'utf8')).toBe('mine');
+});
+
+test('it warns if the default now rejects in a policy that enforces', async () => {
+  const stock = { 'policy.yaml': { default: [ACCEPT] } };
+  const image = push('ghcr.io/stock/app:1');
+  expect((await onTopOf({ ...stock, 'countersign.yaml': undefined }, image)).stderr).toContain('which is enforce');
+  expect((await onTopOf(stock, image)).stderr).not.toContain('which is enforce');
+});
+
+test('two keys with one base name get a file each, and the comments stay', async () => {
+  const text = `default: [{ type: reject }]
+transports:
+  docker:
+    # Ours.
+    ghcr.io/v: [&ours { type: cosignSigned, keyPath: v/cosign.pub }]
+    ghcr.io/w: [{ <<: *ours, keyPath: w/cosign.pub }] # Theirs.`;
+  const images = [await ci.sign(push('ghcr.io/v/a:1')), await vendor.sign(push('ghcr.io/w/a:1'))];
+  const draft = await onTopOf({ 'policy.yaml': text, 'v/cosign.pub': ci.pem, 'w/cosign.pub': vendor.pem }, ...images);
+  expect(draft.files['policy.yaml']).toMatch(/# Ours.[^]*# Theirs./);
+  for (const image of images) expect(await draft.outcomeOf(image)).toBe('verified');
+});
+
+test('in place, nothing is copied or hidden, so a key can still be rotated where it is', async () => {
+  const { 'stores.yaml': stores } = mirroredPolicy(registry);
+  const out = scratch(
+    mirroredPolicy(registry, {
+      'policy.yaml': scoped({ 'quay.io/kept': { type: 'cosignSigned', keyPath: 'keys/ci.pub' } }),
+      'keys/ci.pub': vendor.pem,
+      'in-ci.pub': 'not for the draft',
+      'stores.yaml': undefined,
+      'registries.d/default.yaml': stores,
+      'registries.conf.d/10-more.conf': '[[registry]]\nlocation = "blocked.example"\nblocked = true\n',
+    }),
+  );
+  const [added, kept] = [await ci.sign(push('ghcr.io/in/keys:1')), await vendor.sign(push('quay.io/kept/a:1'))];
+  const draft = await runDraft(['--policy', out, '--force', ...key, added, kept], { out });
+  expect(draft).toMatchObject({ status: 0, stderr: '' });
+  expect(draft.files).toEqual({
+    'policy.yaml': expect.any(String),
+    'countersign.yaml': 'mode: audit\n',
+    'registries.conf': mirroredPolicy(registry)['registries.conf'],
+    'in-ci.pub': 'not for the draft',
+    'in-ci-2.pub': ci.pem,
+  });
+  for (const image of [added, kept]) expect(await draft.outcomeOf(image)).toBe('verified');
+  writeFileSync(path.join(out, 'keys/ci.pub'), new CosignSigner().pem);
+  expect(await draft.outcomeOf(kept)).toBe('untrusted-signer');
+});
+
+test('a key that was asked for gets its scope in the next draft', async () => {
+  const ours = [await ci.sign(push('ghcr.io/re/a:1')), await ci.sign(push('ghcr.io/re/b:1'))];
+  const theirs = await vendor.sign(push('ghcr.io/re/vendor:1'));
+  const { out } = await onTopOf({}, ...ours, theirs);
+  const next = await runDraft(['--policy', out, '--force', '--key', scratchFile('v.pub', vendor.pem), theirs], { out });
+  expect(next.scopes[theirs.name]).toEqual([{ type: 'cosignSigned', keyPath: 'v.pub' }]);
+});
+
+test('empty documents around a file, and a file of comments alone, do not stop the edit', async () => {
+  const [signed, unsigned] = [await ci.sign(push('ghcr.io/dashes/a:1')), push('ghcr.io/dashes/b:1')];
+  const policy = '---\n---\ndefault: [{ type: reject }]\n---\n';
+  for (const settings of ['# Ours.\nmode: warn\n---\n', '# Ours.\n', '# Ours.\n---\n---\n']) {
+    const draft = await onTopOf({ 'policy.yaml': policy, 'countersign.yaml': settings }, signed, unsigned);
+    expect([await draft.outcomeOf(signed), await draft.outcomeOf(unsigned)]).toEqual(['verified', 'waived']);
+    expect(draft.files['countersign.yaml']).toContain('# Ours.');
+  }
 });

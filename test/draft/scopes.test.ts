@@ -78,7 +78,7 @@ function published(name, index = 0) {
 test("a publisher's key and lookaside come with its scope", () => {
   const { names, read, scopes } = published('registry.access.redhat.com/ubi9/ubi:9');
   expect(Object.keys(scopes)).toEqual(['registry.access.redhat.com']);
-  expect(names).toEqual(['countersign.yaml', 'lookasides.yaml', 'policy.yaml', 'red-hat-sigstore.pub', 'red-hat.gpg']);
+  expect(names).toEqual(['countersign.yaml', 'lookasides.yaml', 'policy.yaml', 'red-hat.gpg']);
   expect(read('lookasides.yaml').docker['registry.access.redhat.com'].lookaside).toContain('access.redhat.com');
 });
 
@@ -87,6 +87,11 @@ test('the images that a publisher starts later are covered, and its copies on ot
     'quay.io/jetstack/cert-manager-acmesolver',
   );
   expect(Object.keys(published('quay.io/rook/ceph:v1').scopes)).toEqual(['quay.io/rook/ceph']);
+});
+
+test('a signer that only a third party reports is trusted only where an image needs it', () => {
+  expect(published('registry.redhat.io/ubi9/ubi:9').names).not.toContain('red-hat-sigstore.pub');
+  expect(published('registry.redhat.io/ubi9/ubi:9', 1).names).toContain('red-hat-sigstore.pub');
 });
 
 test('a retired signer is trusted only where an image still needs it', () => {

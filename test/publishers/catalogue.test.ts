@@ -192,10 +192,27 @@ describe('in a draft', async () => {
 
   test('a build that the entry rejects gets no exception, and stays refused', async () => {
     const malicious = `docker.io/aquasec/trivy:0.69.4@${findListing('docker.io/aquasec/trivy').images.rejects[0].digest}`;
-    const draft = await draftOf(malicious);
+    const draft = await draftOf(malicious, pushAs(registry, 'docker.io/aquasec/trivy:0.69.5'));
     expect(draft.exceptions).toEqual([]);
     expect(draft.stdout).toMatch(/Still refused[^]*malicious/);
-    expect(draft.scopes).toEqual({ [malicious.replace(':0.69.4', '')]: [{ type: 'reject' }] });
+    expect(draft.scopes).toEqual({
+      [malicious.replace(':0.69.4', '')]: [{ type: 'reject' }],
+      'docker.io/aquasec/trivy:0.69.5': [{ type: 'reject' }],
+      'docker.io/aquasec/trivy:0.69.6': [{ type: 'reject' }],
+    });
+  });
+
+  test('a keyless signer is not trusted where the publisher signs by key, and is doubted where it does not sign', async () => {
+    const byMallory = (name) => sigstore.signAsRun(pushAs(registry, name), { repository: 'mallory/x' });
+    const [keyed, unsigned] = [
+      await byMallory('docker.io/elastic/kibana:8'),
+      await byMallory('docker.io/dexidp/dex:1'),
+    ];
+    const draft = await draftOf(keyed, unsigned);
+    expect(Object.keys(draft.scopes)).toEqual([unsigned.name]);
+    expect(draft.stderr).toMatch(/kibana:8: it is not signed as Elastic signs/);
+    expect(draft.files['policy.yaml']).toMatch(/CONFIRM[^]*does not sign this/);
+    expect(draft.stdout).toMatch(/catalogue\s+lists\s+it\s+as\s+unsigned/);
   });
 
   test('it says where to get a key that the catalogue lacks', async () => {

@@ -2,11 +2,17 @@
 // catalogue has one and the image verifies under it.
 import { Document } from 'yaml';
 import { forEachLimited } from '../../concurrency/timing.ts';
-import { tryParseReference } from '../../image/reference.ts';
+import { parseImage, tryParseReference } from '../../image/reference.ts';
 import { addScopes, toYamlText, YAML_OPTIONS } from '../../policy/tools/yaml-text.ts';
 import type { NamedFile } from '../../policy/trust.ts';
 import { findListing } from '../../publishers/catalogue.ts';
-import { describeGap, type PublisherTrust, standaloneScopes, trustsToWrite } from '../../publishers/entries.ts';
+import {
+  describeGap,
+  type PublisherTrust,
+  rejectionOfTag,
+  standaloneScopes,
+  trustsToWrite,
+} from '../../publishers/entries.ts';
 import { compareText } from '../../support/text.ts';
 import { type Finding, isBan } from '../../verify/finding.ts';
 import type { Judged } from '../audit.ts';
@@ -66,6 +72,8 @@ export function adviceFromCatalogue(
   }
   const { listing, trust, trustedRoot } = trial;
   const { title, name } = listing.publisher;
+  const rejection = rejectionOfTag(listing, parseImage(failure.image).tag);
+  if (rejection !== undefined) return { notes: [`Replace it: ${rejection}.`], exceptable: [] };
   if (trust) {
     const scopes = { policy: failure.policy.name, trust, trustedRoot };
     const note = `${title} has signed it: it verifies under the catalogue's entry ${name}.`;

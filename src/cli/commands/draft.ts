@@ -3,7 +3,7 @@ import type { Workload } from '../../audit/collect/workloads.ts';
 import { KubeApi } from '../../cluster/api.ts';
 import { type Base, prepareBase } from '../../draft/base.ts';
 import { draftPolicy } from '../../draft/draft.ts';
-import { checkFolder, writeFolder } from '../../draft/folder.ts';
+import { checkFolder, placeAmongInputs, writeFolder } from '../../draft/folder.ts';
 import { toWorkloads } from '../../draft/inputs.ts';
 import { summarise } from '../../draft/summary.ts';
 import { renderSummary } from '../../draft/text.ts';
@@ -36,8 +36,11 @@ export async function draft(images: readonly string[], flags: DraftFlags): Promi
   const typedHosts = images.map((image) => at(quote(image), () => parseImage(image)).host);
   await checkFolder(out, force);
   const offer = await readOffer(flags);
+  const given = flags.policy === undefined ? undefined : await readOnePolicy(flags.policy);
+  const inputs = [flags.key, flags.trustedRoot, flags.registryCa].flatMap((files) => files ?? []);
   const base = await prepareBase({
-    given: flags.policy === undefined ? undefined : await readOnePolicy(flags.policy),
+    ...(await placeAmongInputs(out, given, inputs)),
+    given,
     typedHosts,
     lookaside: flags.lookaside,
     registryCa: flags.registryCa === undefined ? undefined : await readRegistryCa(flags.registryCa),
@@ -63,7 +66,7 @@ export async function draft(images: readonly string[], flags: DraftFlags): Promi
   const summary = summarise(drafted, workloads, offer.keys);
   if (workloads.length === 0) warn('no image was found, so the draft admits none');
   if (leftOver.length > 0) warn(`${out} also holds ${listSome(leftOver)}, which will be read as part of the policy`);
-  for (const file of summary.unusedKeys) warn(`no image needed ${file}, so it is not in the draft`);
+  for (const file of summary.unusedKeys) warn(`no new scope needed ${file}`);
   for (const { image, cause, reason } of summary.unverified)
     if (cause === 'mismatch') warn(`${image}: ${reason.replace('WARNING: ', '')}`);
   judging.warnOfLocalCas('Draft again with --registry-ca');

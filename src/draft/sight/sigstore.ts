@@ -8,13 +8,14 @@ import { isSignatureBy, toKeyObject } from '../../signature/sigstore/public-key.
 import { type CertificateIdentity, identityOf, parseCertificate } from '../../signature/x509/certificate.ts';
 import { findChains, USAGE } from '../../signature/x509/chain.ts';
 import { printable, quote } from '../../support/text.ts';
-import { isPullRequestBuild, keylessRuleFor } from '../keyless-rule.ts';
+import { isForOneTag, isPullRequestBuild, keylessRuleFor } from '../keyless-rule.ts';
 import type { OwnKey } from '../own-keys.ts';
-import { ATTESTATION_RANK, type Offer, type Proposal, type Sighting, underOwnKey } from '../proposals.ts';
+import { type Offer, type Proposal, type Sighting, underOwnKey } from '../proposals.ts';
 import { underSignedNames } from './signed-names.ts';
 
 /** The attestations that an image's builder makes, best first. Anyone may scan or review an image, good or bad. */
 const BUILD_ATTESTATIONS = ['slsaprovenance1', 'slsaprovenance02', 'spdx', 'cyclonedx'];
+const LONGEST_FULCIO_LIFE_MS = 3_600_000;
 
 /** The fields that say what is signed, and the rank that goes with them. */
 interface Signed {
@@ -26,6 +27,18 @@ export function sightSigstore(stored: StoredSignature, image: Reference, offer: 
   const envelope = readEnvelope(stored.manifest?.signature ?? stored);
   const signed = whatIsSigned(stored, envelope);
   if (typeof signed === 'string') return { proposals: [], objection: signed };
+  return {
+    ...sightSigner(stored, envelope, signed, { image, offer }),
+    isAttestation: signed.fields.type === 'attested',
+  };
+}
+
+function sightSigner(
+  stored: StoredSignature,
+  envelope: Envelope,
+  signed: Signed,
+  { image, offer }: { image: Reference; offer: Offer },
+): Sighting {
   const { signatures, signedBytes, payload, certificate } = envelope;
   const proposals = offer.keys.flatMap((ownKey) => {
     if (ownKey.kind === 'root') return underOwnCa(ownKey, envelope, signed, offer);
@@ -53,7 +66,7 @@ function whatIsSigned({ format, bytes, manifest }: StoredSignature, { payload }:
   const predicateType = BUILD_ATTESTATIONS[index];
   if (predicateType === undefined) return `an attestation of type ${quote(type)} does not say who built the image`;
   const fields = { type: 'attested', predicateType, ...(manifest && { signedManifests: true as const }) } as const;
-  return { fields, rank: ATTESTATION_RANK + 10 * index + (manifest ? 5 : 0) };
+  return { fields, rank: 10 * index + (manifest ? 5 : 0) };
 }
 
 function placeAmongBuildAttestations(type: string): number {
@@ -66,7 +79,8 @@ export function isBuildAttestation(type: string): boolean {
 
 function underOwnCa(root: OwnKey & { kind: 'root' }, envelope: Envelope, signed: Signed, offer: Offer): Proposal[] {
   const { certificate, offeredChain, logEntries, timestamps } = envelope;
-  if (!certificate) return [];
+  // `pki` names only a subject. For a Fulcio's certificate, that would let in a pull request, or any caller of a workflow.
+  if (!certificate || isFromFulcio(certificate)) return [];
   const [chain] = findChains(certificate, { anchors: [root.der], intermediates: offeredChain }, USAGE.codeSigning);
   const name = chain && pkiNameOf(identityOf(parseCertificate(certificate)));
   if (!name) return [];
@@ -79,6 +93,13 @@ function underOwnCa(root: OwnKey & { kind: 'root' }, envelope: Envelope, signed:
     underOwnKey(root, { ...requirement, trustedRootPath: trustedRoot.name }, signed.rank + 1, trustedRoot),
     plain,
   ];
+}
+
+/** cosign asks for an OIDC issuer in other CAs' certificates too, but those last longer than a Fulcio's minutes. */
+function isFromFulcio(der: Uint8Array): boolean {
+  const certificate = parseCertificate(der);
+  const lifeMs = certificate.notAfter.getTime() - certificate.notBefore.getTime();
+  return identityOf(certificate).issuer !== undefined && lifeMs <= LONGEST_FULCIO_LIFE_MS;
 }
 
 function pkiNameOf({ emails: [email], uris: [uri], hostnames: [hostname] }: CertificateIdentity): object | undefined {
@@ -105,14 +126,20 @@ function sightKeyless(
   const calledBy = caller === undefined || subject.includes(`${caller}/`) ? '' : `, called by ${quote(caller)}`;
   const signer = printable(identity.description + calledBy);
   const rank = signed.rank + rankOfIdentity(caller ?? subject, keyless.subjectRegExp !== undefined, image);
-  return { proposals: [underRoot({ origin: 'seen', signer, rank, requirement, files: filesOf() }, offer.trustedRoot)] };
+  const seen: Proposal = {
+    origin: 'seen',
+    signer,
+    rank,
+    requirement,
+    files: filesOf(),
+    isForOneTag: isForOneTag(keyless),
+  };
+  return { proposals: [underRoot(seen, offer.trustedRoot)] };
 }
 
-/** Anyone who can push can add a signature. Prefer one whose source is named like the image's owner, and then a release. */
+/** Anyone who can push can add a signature. Prefer one whose source's owner is named like the image's, and then a release. */
 function rankOfIdentity(source: string, isVersioned: boolean, { path }: Reference): number {
-  const isNamedAlike = source
-    .toLowerCase()
-    .split(/[/@]/)
-    .includes(path.split('/')[0] ?? '');
+  const [owner = ''] = source.replace(/^https?:\/\/[^/]+\//, '').split('/');
+  const isNamedAlike = owner.toLowerCase() === path.split('/')[0];
   return (isNamedAlike ? 0 : 2) + (isVersioned ? 0 : 1);
 }

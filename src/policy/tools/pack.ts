@@ -22,7 +22,7 @@ import {
   SETTINGS_FILE,
 } from '../read/source.ts';
 import { withPaths } from '../trust.ts';
-import { blockMapAt, editable, toYamlText } from './yaml-text.ts';
+import { blockMapAt, editable, toYamlText, withTexts } from './yaml-text.ts';
 
 export interface PackOptions {
   /** True to leave out what only this machine can read. */
@@ -82,8 +82,9 @@ class Packer {
       transports: document.transports && Object.fromEntries(packedTransports),
     };
     const wasRenamed = JSON.stringify(packed) !== JSON.stringify(document);
-    const rewritten = file.endsWith('.json') ? `${JSON.stringify(packed, null, 2)}\n` : toYaml(packed);
-    this.files.set(file, Buffer.from(wasRenamed ? rewritten : this.#text(file)));
+    const rewrite = (): string =>
+      file.endsWith('.json') ? `${JSON.stringify(packed, null, 2)}\n` : withTexts(this.#source.files.get(file), packed);
+    this.files.set(file, Buffer.from(wasRenamed ? rewrite() : this.#text(file)));
   }
 
   addSettings({ authorities }: Policy, mode: Mode | undefined): void {

@@ -7,12 +7,16 @@ import {
   isNode,
   isPair,
   isScalar,
+  isSeq,
+  type Node,
   Pair,
+  parseAllDocuments,
   parseDocument,
   Scalar,
   visit,
   type YAMLMap,
 } from 'yaml';
+import { dig } from '../../parse/values.ts';
 import { decodeText, printable } from '../../support/text.ts';
 import { wrap } from '../../support/wrap.ts';
 import type { WrittenRequirement } from '../schema/policy.ts';
@@ -44,18 +48,62 @@ export function newPolicyDocument(scopes: readonly CommentedScope[]): Document {
 
 /**
  * Parses a file so that it can be edited at `paths` and keep its comments. If an anchor or a merge key is in the way, an
- * edit could change other values too, so the document is rebuilt from its values instead.
+ * edit could change other values too, so every alias is then written out.
  */
 export function editable(bytes: Uint8Array | undefined, paths: readonly (readonly string[])[]): Document {
-  const document = parseDocument(decodeText(bytes ?? new Uint8Array()), { merge: true, compat: YAML_OPTIONS.compat });
+  const document = parseForEditing(bytes);
   const isShared = (node: unknown): boolean =>
-    isAlias(node) ||
-    (isNode(node) && node.anchor !== undefined) ||
-    (isMap(node) && node.items.some(({ key }) => isNode(key) && 'source' in key && key.source === '<<'));
+    isAlias(node) || (isNode(node) && node.anchor !== undefined) || (isMap(node) && node.items.some(isMergePair));
   const nodesOn = (path: readonly string[]): unknown[] =>
     path.map((_, index) => document.getIn(path.slice(0, index + 1), true));
-  if (![document.contents, ...paths.flatMap(nodesOn)].some(isShared)) return document;
-  return new Document(document.toJS({ maxAliasCount: -1 }), YAML_OPTIONS);
+  if ([document.contents, ...paths.flatMap(nodesOn)].some(isShared)) writeOutAliases(document);
+  return document;
+}
+
+/** Returns the file with its comments, and with the texts of `values`, which must have the same shape. */
+export function withTexts(bytes: Uint8Array | undefined, values: unknown): string {
+  const document = parseForEditing(bytes);
+  writeOutAliases(document);
+  const update = (node: unknown, value: unknown): void => {
+    if (isMap(node)) for (const pair of node.items) update(pair.value, dig(value, String(pair.key)));
+    if (isSeq(node) && Array.isArray(value)) node.items.forEach((item, index) => update(item, value[index]));
+    if (isScalar(node) && typeof node.value === 'string' && typeof value === 'string') node.value = value;
+  };
+  update(document.contents, values);
+  return toYamlText(document);
+}
+
+/** Reads as `parseYaml` does, which allows empty documents around the one that counts, as after a closing `---`. */
+function parseForEditing(bytes: Uint8Array | undefined): Document {
+  const text = decodeText(bytes ?? new Uint8Array());
+  const options = { merge: true, stringKeys: true, uniqueKeys: false, compat: YAML_OPTIONS.compat };
+  const documents = parseAllDocuments(text, options);
+  return documents.find(({ contents }) => isMap(contents)) ?? documents[0] ?? parseDocument(text, options);
+}
+
+function isMergePair({ key }: Pair): boolean {
+  return isScalar(key) && key.source === '<<' && key.type === Scalar.PLAIN;
+}
+
+/** Replaces each alias and merge key by the values that it stands for, and drops the anchors. */
+function writeOutAliases(document: Document): void {
+  const valueOf = (node: Node): unknown => node.toJS(document, { maxAliasCount: -1 });
+  visit(document, {
+    Alias: (_, alias) => Object.assign(document.createNode(valueOf(alias), YAML_OPTIONS), { comment: alias.comment }),
+    Map(_, map) {
+      if (!map.items.some(isMergePair)) return;
+      const merged = Object.entries(valueOf(map) as object).filter(([key]) => !map.has(key));
+      const pairs = merged.map(([key, value]) => document.createPair(key, value, YAML_OPTIONS));
+      // The merge keys stay for now, since a later alias may name an anchor inside one.
+      map.items.push(...pairs);
+    },
+  });
+  visit(document, {
+    Pair: (_, pair) => (isMergePair(pair) ? visit.REMOVE : undefined),
+    Value(_, node) {
+      delete node.anchor;
+    },
+  });
 }
 
 export function addScopes(document: Document, scopes: readonly CommentedScope[]): void {

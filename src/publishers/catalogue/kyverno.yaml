@@ -30,7 +30,7 @@ images:
           keyless:
             issuer: https://token.actions.githubusercontent.com
             subjectRegExp: https://github\.com/kyverno/kyverno/\.github/workflows/release\.yaml@refs/tags/v.+
-      - basis: documented
+      - basis: derived
         requirement:
           type: cosignSigned
           keyless:
