@@ -205,7 +205,8 @@ test('empty documents around a file, and a file of comments alone, do not stop t
   const policy = '---\n---\ndefault: [{ type: reject }]\n---\n';
   for (const settings of ['# Ours.\nmode: warn\n---\n', '# Ours.\n', '# Ours.\n---\n---\n']) {
     const draft = await onTopOf({ 'policy.yaml': policy, 'countersign.yaml': settings }, signed, unsigned);
-    expect([await draft.outcomeOf(signed), await draft.outcomeOf(unsigned)]).toEqual(['verified', 'waived']);
+    expect(await draft.outcomeOf(signed)).toBe('verified');
+    expect(await draft.outcomeOf(unsigned)).toBe('waived');
     expect(draft.files['countersign.yaml']).toContain('# Ours.');
   }
 });
