@@ -1,6 +1,6 @@
 // Converts OpenShift's image policies. OpenShift writes them into CRI-O's policy.json, where the most specific scope
 // wins, as in Countersign.
-import { foldScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
+import { foldScope, isUnder, whyScopeNeverMatches } from '../policy/scope-names.ts';
 import type { WrittenRequirement } from '../policy/schema/policy.ts';
 import { decodeBase64 } from '../support/bytes.ts';
 import { getOrCreate } from '../support/maps.ts';
@@ -141,7 +141,7 @@ function namespaceTable(
     // OpenShift drops a namespace policy's scope if a cluster policy's scope covers it. For that test, `repo` covers
     // `repo/sub` and `*.example.com` covers its subdomains, but `repo` does not cover `repo:tag`.
     const isBelow = (outer: string): boolean =>
-      outer === scope || scope.startsWith(`${outer}/`) || (outer.startsWith('*.') && encloses(outer, scope));
+      isUnder(scope, outer) || (outer.startsWith('*.') && encloses(outer, scope));
     if ([...signed.keys()].some(isBelow)) {
       conversion.warn(place, `${quote(scope)} is left out, as OpenShift leaves it out: a cluster scope covers it`);
       continue;

@@ -15,7 +15,7 @@ export interface DraftException {
   readonly reason: string;
 }
 
-export function needingException({ outcomes, waived }: Examined): [WorkloadImage, Left][] {
+function needingException({ outcomes, waived }: Examined): [WorkloadImage, Left][] {
   return [...outcomes].flatMap(([use, outcome]): [WorkloadImage, Left][] =>
     outcome.kind === 'left' && !waived.has(use) ? [[use, outcome]] : [],
   );

@@ -75,7 +75,7 @@ function rejectedBuilds({ scopes: given }: EffectivePolicy, { scopes, repositori
 }
 
 /** Returns registries.d entries for a scope, except where the given policy has its own. */
-export function lookasidesOf(
+function lookasidesOf(
   { name, trusts, images }: PlannedScope,
   { registryConfig, stores }: EffectivePolicy,
 ): [string, { lookaside: string }][] {

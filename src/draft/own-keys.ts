@@ -32,7 +32,7 @@ export async function readOwnKeys(files: readonly string[]): Promise<OwnKey[]> {
 }
 
 /** Throws an `InputError` unless the bytes are public keys, a GPG keyring or certificates. */
-export async function parseOwnKeys(given: string, content: Uint8Array): Promise<OwnKey[]> {
+async function parseOwnKeys(given: string, content: Uint8Array): Promise<OwnKey[]> {
   const bytes = derKeyAsPem(content) ?? content;
   const text = decodeText(bytes, { lossy: true });
   if (text.trimStart().startsWith('{'))

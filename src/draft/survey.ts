@@ -7,7 +7,7 @@ import { withLookaside } from '../policy/in-force/trials.ts';
 import type { RegistryClient } from '../registry/client.ts';
 import { ImageTree } from '../registry/image-tree.ts';
 import { searchStores, type StoreName } from '../registry/stores/index.ts';
-import { Search, type StoredImage } from '../registry/stores/search.ts';
+import { innermostIndex, Search, type StoredImage } from '../registry/stores/search.ts';
 import { getOrCreate } from '../support/maps.ts';
 import { callerOf, type Query } from '../verify/query.ts';
 import type { Offer, Sighting } from './proposals.ts';
@@ -87,8 +87,8 @@ export class Survey {
       if (!first) return undefined;
       node = first;
     }
-    const parent = node.ancestors.at(-1);
-    return parent === undefined ? undefined : { ...image, digest: node.digest, index: { repository, digest: parent } };
+    const index = innermostIndex(repository, node.ancestors);
+    return index && { ...image, digest: node.digest, index };
   }
 
   async #search(image: StoredImage, stores: readonly StoreName[]): Promise<Surveyed> {

@@ -4,7 +4,7 @@ import { toUndecided, type Undecided } from '../image/verdict.ts';
 import { type ImageNode, ImageTree } from '../registry/image-tree.ts';
 import type { RemoteRepository } from '../registry/repository.ts';
 import { searchStores } from '../registry/stores/index.ts';
-import { Search, type StoredImage } from '../registry/stores/search.ts';
+import { innermostIndex, Search, type StoredImage } from '../registry/stores/search.ts';
 import { printable } from '../support/text.ts';
 import type { Description } from './describe.ts';
 
@@ -47,8 +47,7 @@ export async function listSignatures(
       found.push({ store, label, format, ...place, ...(await describe(stored, node.digest)) });
       return false;
     });
-    const parent = node.ancestors.at(-1);
-    const index = parent === undefined ? undefined : { repository: image.repository, digest: parent };
+    const index = innermostIndex(image.repository, node.ancestors);
     const stores = ['podman', 'sig-tag', 'att-tag', 'referrers', 'signed-manifests'] as const;
     await searchStores({ ...image, repository, digest: node.digest, index }, stores, search);
     failures.push(...search.failures);

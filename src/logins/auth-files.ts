@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import path from 'node:path';
+import { isUnder } from '../policy/scope-names.ts';
 import { getOrCreate } from '../support/maps.ts';
 import { ANONYMOUS, type Credential, type Keychain, readAuthEntryWithToken } from './keychain.ts';
 import { DOCKER_HUB, foldHost, type Repository } from '../image/reference.ts';
@@ -66,7 +67,7 @@ function storedCredential(config: unknown, { name }: Repository): Credential | u
       scope: key.includes('://') ? hostOf(key) : key.replace(/^[^/]*/, foldHost).replace(/\/+$/, ''),
       entry,
     }))
-    .filter(({ scope }) => `${name}/`.startsWith(`${scope}/`))
+    .filter(({ scope }) => isUnder(name, scope))
     .sort((a, b) => b.scope.length - a.scope.length);
   return matching.flatMap(({ entry }) => readAuthEntryWithToken(entry) ?? [])[0];
 }

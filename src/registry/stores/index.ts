@@ -14,7 +14,7 @@ const STORES = {
     storeSettingsOf(image).useAttachments ? searchTag(image, 'sig', search) : Promise.resolve(),
   'sig-tag': (image, search) => searchTag(image, 'sig', search),
   'att-tag': (image, search) => searchTag(image, 'att', search),
-  referrers: (image, search) => searchReferrers(image, search),
+  referrers: searchReferrers,
   'signed-manifests': searchSignedManifests,
 } satisfies Record<string, (image: StoredImage, search: Search) => Promise<void>>;
 

@@ -20,6 +20,12 @@ export interface StoredImage {
   readonly index?: { readonly repository: RemoteRepository; readonly digest: string } | undefined;
 }
 
+/** Returns the `index` of a manifest that lies within the indexes `ancestors`, outermost first. */
+export function innermostIndex(repository: RemoteRepository, ancestors: readonly string[]): StoredImage['index'] {
+  const digest = ancestors.at(-1);
+  return digest === undefined ? undefined : { repository, digest };
+}
+
 /**
  * Returns an image's registries.d settings. If a mirror serves the image, they are looked up under the mirror's name.
  */

@@ -1,5 +1,6 @@
 import { formatReference, isBare, type Reference, tryParseReference } from '../../image/reference.ts';
 import type { IdentityRule } from '../../policy/requirements/signed-identity.ts';
+import { isUnder } from '../../policy/scope-names.ts';
 import { NameFault, SignatureFault } from '../../signature/fault.ts';
 import type { Claim } from '../../signature/payload.ts';
 import { describeSigner, type Signed } from '../../signature/signed.ts';
@@ -63,7 +64,7 @@ export function isRepoDigestOrExact(image: Reference, signed: Reference): boolea
  * canonical name.
  */
 function remap(image: Reference, prefix: string, signedPrefix: string): Reference | undefined {
-  if (!`${image.name}/`.startsWith(`${prefix}/`)) return image;
+  if (!isUnder(image.name, prefix)) return image;
   const rewritten = signedPrefix + formatReference(image).slice(prefix.length);
   const parsed = tryParseReference(rewritten);
   return parsed && formatReference(parsed) === rewritten ? parsed : undefined;

@@ -19,7 +19,7 @@ import { signatureRepositoryFor } from '../../policy/requirements/signature-repo
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
-import { Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
+import { innermostIndex, Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
 import { isPredicateOfType } from '../../signature/predicate.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
@@ -47,10 +47,10 @@ export async function checkSignatures(
   const verdicts: Verdict[] = [];
   for (const [depth, digest] of [...node.ancestors, node.digest].entries()) {
     // Only attestations are kept beside an image in its index.
-    const parent = requirement.type === 'attested' ? node.ancestors[depth - 1] : undefined;
-    const index = parent === undefined ? undefined : { repository: target.repository, digest: parent };
+    const index =
+      requirement.type === 'attested' ? innermostIndex(target.repository, node.ancestors.slice(0, depth)) : undefined;
     const search = (): Promise<Verdict> => searchRepositories(target, requirement, { digest, index }, everySigner);
-    const verdict = await getOrCreate(searches, `${digest} ${parent ?? ''} ${String(everySigner)}`, search);
+    const verdict = await getOrCreate(searches, `${digest} ${index?.digest ?? ''} ${String(everySigner)}`, search);
     // Put the innermost manifest first: of equally ranked denials the first is reported, and its reason is the most
     // specific.
     verdicts.unshift(verdict);
