@@ -15,7 +15,8 @@ import { warn } from './output.ts';
 
 /** Reads and compiles policies for the one-shot commands. Unlike `serve`, these throw if a policy is invalid. */
 export async function loadPolicies(paths: readonly string[]): Promise<Policy[]> {
-  return Promise.all((await Promise.all(paths.map(readPolicySources))).flat().map(loadPolicy));
+  const sources = await Promise.all(paths.map((path) => readPolicySources(path, warn)));
+  return Promise.all(sources.flat().map(loadPolicy));
 }
 
 export async function loadPolicy(source: PolicySource): Promise<Policy> {

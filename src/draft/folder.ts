@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { lstat, mkdir, readdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { compilePolicy } from '../policy/compile/policy.ts';
-import { readPolicySources } from '../policy/read/disk.ts';
+import { readDirectory } from '../policy/read/disk.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { InputError, isMissingFile, located } from '../support/errors.ts';
 import { listSome } from '../support/text.ts';
@@ -75,7 +75,7 @@ async function policyFilesIn(folder: string): Promise<Files> {
   });
   if (!found) return new Map();
   if (!found.isDirectory()) throw new InputError(`${folder} is not a folder`);
-  return (await readPolicySources(folder))[0]?.files ?? new Map();
+  return (await readDirectory(folder, folder)).files;
 }
 
 /** Returns the files that are not yet there as they should be. Without `force`, throws if one would be replaced. */

@@ -95,6 +95,8 @@ export interface Policy extends Settings {
   readonly origin?: Origin | undefined;
   readonly name: string;
   readonly namespace?: string | undefined;
+  /** Set in place of `namespace` for a namespace policy that was read from a file. */
+  readonly onlyNamespace?: string | undefined;
   /** True for the Helm chart's default policy, which applies only until a real policy is installed. */
   readonly isPlaceholder: boolean;
   readonly scopes: ScopeTable;

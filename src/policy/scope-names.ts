@@ -80,6 +80,16 @@ export function whyScopeNeverMatches(scope: string): string | undefined {
   return canonical === scope || isPath(scope.slice(host.length + 1)) ? undefined : `did you mean ${quote(canonical)}?`;
 }
 
+/**
+ * Returns the reason why a well-formed `name@digest` means no image, or undefined if it may mean one. A host alone reads
+ * as the name of one of Docker Hub's official images, and so does not cover that host.
+ */
+export function whyDigestNeverMatches(scope: string): string | undefined {
+  const [name = ''] = scope.split('@');
+  const isHostAlone = !name.includes('/') && looksLikeHost(name.replace(/:.*/, ''));
+  return isHostAlone ? 'a digest needs a whole repository before it; to stop a build everywhere, use bans' : undefined;
+}
+
 function whyStarNeverMatches(scope: string): string | undefined {
   if (scope.startsWith('*'))
     return /^\*(?:\.[a-z0-9-]+)+$/.test(scope)

@@ -61,6 +61,11 @@ export function listSome(items: readonly string[], most = 3, separator = ', '): 
   return items.length > most ? `${shown} and ${items.length - most} more` : shown;
 }
 
+/** Returns the date of a Unix time in UTC, such as 2030-01-31. */
+export function formatDay(time: number): string {
+  return new Date(time).toISOString().slice(0, 10);
+}
+
 /** Orders by code unit, which is the same on every machine, as `localeCompare` is not. */
 export function compareText(a: string, b: string): number {
   return Number(a > b) - Number(a < b);

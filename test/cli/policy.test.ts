@@ -3,6 +3,7 @@ import { afterAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { gpgSigner } from '../support/gpg.ts';
 import { ACCEPT, scoped } from '../support/judge.ts';
+import { certify } from '../support/pki.ts';
 import { countersign, scratch, scratchFile } from '../support/process.ts';
 import { Registry } from '../support/registry.ts';
 import { localCertificate } from '../support/webhook.ts';
@@ -10,6 +11,7 @@ import { localCertificate } from '../support/webhook.ts';
 const tls = await localCertificate();
 const registry = await Registry.start({ tls });
 afterAll(registry.close);
+const root = await certify({ ca: true });
 const check = (files, ...flags) => countersign(['policy', 'check', ...flags, scratch(files)]);
 
 test('check validates and warns, and --strict fails on a warning', async () => {
@@ -69,7 +71,7 @@ test('check warns of extensions, URIs, stars and findings that cannot do what wa
         type: 'cosignSigned',
         keyless: keyless({ extensions: ref('main'), extensionRegExps: ref('v.+') }),
       },
-      'c.example': { type: 'sigstoreSigned', pki: { caRootsData: btoa(tls.ca), subjectURI: 'example.com/ci' } },
+      'c.example': { type: 'sigstoreSigned', pki: { caRootsData: btoa(root.pem), subjectURI: 'example.com/ci' } },
       'd.example': { type: 'cosignSigned', keyless: keyless(), signatureRepository: 'd.example/*' },
       'e.example': scan('vuln', "!findings.exists(f, f.severity in ['high', 'CRITICAL'])"),
       'f.example': scan('spdx', 'size(findings) == 0'),

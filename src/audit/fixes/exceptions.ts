@@ -1,6 +1,6 @@
 import { stringify } from 'yaml';
 import { formatReference } from '../../image/reference.ts';
-import { printable } from '../../support/text.ts';
+import { formatDay, printable } from '../../support/text.ts';
 import type { Blocker } from './blockers.ts';
 
 /** YAML to add to one policy's settings. */
@@ -37,7 +37,7 @@ export function exceptionsFor(blockers: readonly Blocker[], now: Date): Suggeste
 }
 
 export function exceptionEnd(now: Date): string {
-  return new Date(now.getTime() + EXCEPTION_DAYS * DAY_MS).toISOString().slice(0, 10);
+  return formatDay(now.getTime() + EXCEPTION_DAYS * DAY_MS);
 }
 
 function usesOf({ exceptable, workload: { namespace } }: Blocker): ImageInNamespace[] {

@@ -1,4 +1,5 @@
 import { stringify } from 'yaml';
+import { DEFAULTS } from '../../defaults.ts';
 import { readPolicySources } from '../../policy/read/disk.ts';
 import { jsonSchema } from '../../policy/schema/json-schema.ts';
 import { allScopes } from '../../policy/scopes.ts';
@@ -18,11 +19,14 @@ export interface CheckFlags {
 export type ImportFlags = ImportTarget;
 
 export async function check(path: string, flags: CheckFlags): Promise<ExitCode> {
-  let warned = false;
-  for (const source of await readPolicySources(path)) {
+  const leftOut: string[] = [];
+  const sources = await readPolicySources(path, (message) => leftOut.push(message));
+  leftOut.forEach(warn);
+  let warned = leftOut.length > 0;
+  for (const source of sources) {
     const policy = await loadPolicy(flags.namespacePolicy ? { ...source, namespace: 'any' } : source);
     const warnings = [...lintPolicy(policy), ...(await cloudToolsFor([policy])).problems];
-    warnings.forEach(warn);
+    for (const warning of warnings) warn(sources.length > 1 ? `${policy.name}: ${warning}` : warning);
     warned ||= warnings.length > 0;
     const scopes = plural(new Set(allScopes(policy.scopes)).size, 'scope');
     const warningCount = warnings.length > 0 ? `, ${plural(warnings.length, 'warning')}` : '';
@@ -34,6 +38,9 @@ export async function check(path: string, flags: CheckFlags): Promise<ExitCode> 
 }
 
 export async function importDirectory(directory: string, flags: ImportFlags): Promise<ExitCode> {
+  // In Countersign's own namespace, the ConfigMap would govern the whole cluster.
+  if (flags.namespacePolicy && flags.namespace === DEFAULTS.ownNamespace)
+    throw new InputError("--namespace-policy needs --namespace with the team's namespace");
   const [source] = await readPolicySources(directory);
   if (source?.directory === undefined) throw new InputError(`${directory} is a ConfigMap already`);
   const { configMap, warnings } = await importPolicy(source, flags);

@@ -50,8 +50,9 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
     );
     refuseStrayFiles(source, warn);
     const rules = await compileRules(source, written, warn);
-    const { name, namespace } = source;
-    return { valid: true, name, namespace, ...settings, ...rules, warnings: warnings.slice(0, MAX_WARNINGS) };
+    const { name, namespace, onlyNamespace } = source;
+    const kept = warnings.slice(0, MAX_WARNINGS);
+    return { valid: true, name, namespace, onlyNamespace, ...settings, ...rules, warnings: kept };
   } catch (error) {
     const invalid = invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
     return isLoadFailure(error) ? { ...invalid, isUnfinished: true } : invalid;
@@ -92,7 +93,7 @@ async function compileRules(
   const authorities = [...at(SETTINGS_FILE, () => compileAuthorities(settings.registryCAs, trust)), ...certsD(source)];
   materials.warnings.forEach(warnHere);
   const requirements = allScopes(scopes).flatMap((scope) => flatten(scope.requirements));
-  if (source.namespace !== undefined) at(file, () => requirements.forEach(refuseBorrowedIdentity));
+  if (isNamespacePolicy(source)) at(file, () => requirements.forEach(refuseBorrowedIdentity));
   const keyRefs = requirements.flatMap((each) => needsOf(each).keyRefs);
   const inputs = [...source.files, ...materials.diskReads].sort(([a], [b]) => (a < b ? -1 : 1));
   return {
@@ -118,6 +119,10 @@ async function compileRules(
   };
 }
 
+function isNamespacePolicy({ namespace, onlyNamespace }: PolicySource): boolean {
+  return (namespace ?? onlyNamespace) !== undefined;
+}
+
 /** Throws if a namespace policy's requirement would make Countersign use its own cloud or Kubernetes credentials. */
 function refuseBorrowedIdentity(requirement: Requirement): void {
   const { ownIdentity } = needsOf(requirement);
@@ -133,11 +138,11 @@ export function readPolicyDocument({ files }: PolicySource): { file: string; doc
   return { file, document: at(file, () => validate(policySchema, parse(decodeText(bytes)) ?? {})) };
 }
 
-export function readSettings({ files, namespace }: PolicySource): WrittenSettings {
+export function readSettings(source: PolicySource): WrittenSettings {
   return at(SETTINGS_FILE, () => {
-    const bytes = files.get(SETTINGS_FILE);
+    const bytes = source.files.get(SETTINGS_FILE);
     const written = validate(settingsSchema, (bytes && parseYaml(decodeText(bytes))) ?? {});
-    if (namespace !== undefined && (written.namespaces ?? written.namespaceSelector)) {
+    if (isNamespacePolicy(source) && (written.namespaces ?? written.namespaceSelector)) {
       throw new InputError(
         'a namespace policy governs its own namespace alone; remove namespaces and namespaceSelector',
       );

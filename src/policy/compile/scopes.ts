@@ -10,7 +10,7 @@ import { flatten, needsOf, type Requirement } from '../requirement.ts';
 import { hasStar } from '../requirements/signature-repository.ts';
 import type { WrittenPolicy } from '../schema/policy.ts';
 import { formatPath } from '../schema/validate.ts';
-import { foldScope, isPlainScope, whyScopeNeverMatches } from '../scope-names.ts';
+import { foldScope, isPlainScope, whyDigestNeverMatches, whyScopeNeverMatches } from '../scope-names.ts';
 import { acceptsAnything, rejectsAll } from '../scopes.ts';
 import type { RequirementCompiler } from './requirements.ts';
 
@@ -48,7 +48,7 @@ export async function compileScopes(
       const folded = foldScope(name);
       const scope = { label, requirements: await compile(list, path, folded) };
       const pinned = digestScope(folded, scope);
-      const problem = pinned ? undefined : whyScopeNeverMatches(folded);
+      const problem = pinned ? whyDigestNeverMatches(folded) : whyScopeNeverMatches(folded);
       if (problem) warn(`scope ${label} can never match: ${problem}`);
       if (pinned)
         add(

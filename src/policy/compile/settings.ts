@@ -7,7 +7,7 @@ import { quote } from '../../support/text.ts';
 import type { TrustLoader } from '../keys/trust-loader.ts';
 import type { Exception, ImageSelection, LabelRule, RegistryAuthority, Settings } from '../policy.ts';
 import type { WrittenSettings } from '../schema/settings.ts';
-import { foldScope, whyScopeNeverMatches } from '../scope-names.ts';
+import { foldScope, whyDigestNeverMatches, whyScopeNeverMatches } from '../scope-names.ts';
 
 export function compileSettings(written: WrittenSettings, warn: (message: string) => void): Settings {
   const { mode = 'enforce', onError = 'deny', namespaces, namespaceSelector, exceptions = [], platforms } = written;
@@ -45,11 +45,10 @@ function compileSelector(selector: NonNullable<WrittenSettings['namespaceSelecto
 
 function exceptionScope(written: string, warn: (message: string) => void): string {
   const pinned = tryParseReference(written);
-  if (pinned?.digest !== undefined) return `${pinned.name}@${pinned.digest}`;
   const scope = foldScope(written);
-  const problem = whyScopeNeverMatches(scope);
+  const problem = pinned?.digest === undefined ? whyScopeNeverMatches(scope) : whyDigestNeverMatches(written);
   if (problem) warn(`the exception for ${quote(written)} can never match: ${problem}`);
-  return scope;
+  return pinned?.digest === undefined ? scope : `${pinned.name}@${pinned.digest}`;
 }
 
 export function compileAuthorities(

@@ -60,13 +60,11 @@ export class PolicySet {
   select(namespace?: string, labels?: Labels, own: readonly LoadedPolicy[] = []): readonly PolicyInForce[] {
     if (this.policies.length === 0) return [NO_POLICY];
     const selected = this.policies.filter((policy) => applies(policy, namespace, labels));
-    if (own.length === 0) return selected;
-    const valid = selected.filter((policy) => policy.valid);
-    // A namespace policy inherits registry settings, such as mirrors, from the cluster policies. Inherit only from the
-    // enforced ones if there are any, so that a policy in warn or audit mode cannot redirect its registry requests.
-    const enforcing = valid.filter(({ mode }) => mode === 'enforce');
-    const inherited = enforcing.length > 0 ? enforcing : valid;
-    return [...selected, ...own.map((policy) => (policy.valid ? this.#inheriting(policy, inherited) : policy))];
+    if (own.length === 0 && !selected.some(isTeamPolicyFile)) return selected;
+    const cluster = selected.filter((policy) => !isTeamPolicyFile(policy));
+    const inherited = inheritedFrom(cluster.filter((policy) => policy.valid));
+    const teams = [...selected.filter(isTeamPolicyFile), ...own];
+    return [...cluster, ...teams.map((policy) => (policy.valid ? this.#inheriting(policy, inherited) : policy))];
   }
 
   #inheriting(own: Policy, from: readonly Policy[]): EffectivePolicy {
@@ -91,29 +89,48 @@ export class PolicySet {
 }
 
 /**
+ * Returns those of the cluster policies in a namespace whose registry settings, such as mirrors, its own policies
+ * inherit. Those are the enforced ones if there are any, so that a policy in warn or audit mode cannot redirect their
+ * registry requests.
+ */
+function inheritedFrom(cluster: readonly Policy[]): readonly Policy[] {
+  const enforcing = cluster.filter(({ mode }) => mode === 'enforce');
+  return enforcing.length > 0 ? enforcing : cluster;
+}
+
+/** True for a namespace policy that was read from a file, and so came in among the administrator's. */
+export function isTeamPolicyFile(policy: LoadedPolicy): boolean {
+  return policy.valid && policy.onlyNamespace !== undefined;
+}
+
+/**
  * True if `policy` is the Helm chart's default policy (the placeholder), and `all` has a real policy that replaces it.
  * A placeholder in `enforce` mode is replaced only by another enforced policy.
  */
 function isReplacedPlaceholder(policy: LoadedPolicy, all: readonly LoadedPolicy[]): boolean {
   const isPlaceholder = (each: LoadedPolicy): boolean => each.valid && each.isPlaceholder;
   if (!isPlaceholder(policy)) return false;
-  return all.some((other) => !isPlaceholder(other) && (policy.mode !== 'enforce' || other.mode === 'enforce'));
+  return all
+    .filter((other) => !isPlaceholder(other) && !isTeamPolicyFile(other))
+    .some((other) => policy.mode !== 'enforce' || other.mode === 'enforce');
 }
 
-function applies(
+export function applies(
   { namespaces, selector }: Placement,
   namespace: string | undefined,
   labels: Labels | undefined,
 ): boolean {
   if (namespace && namespaces && !namespaces.has(namespace)) return false;
   if (!selector) return true;
-  if (labels) return selector.every((rule) => matches(rule, labels));
+  if (labels) return selector.every((rule) => matchesLabels(rule, labels));
   // The namespace's labels are unknown, so assume that each selector rule matches. Only a rule on `NAME_LABEL` can be
   // tested, because that label's value is always the namespace's name.
-  return !namespace || selector.every((rule) => rule.key !== NAME_LABEL || matches(rule, { [NAME_LABEL]: namespace }));
+  return (
+    !namespace || selector.every((rule) => rule.key !== NAME_LABEL || matchesLabels(rule, { [NAME_LABEL]: namespace }))
+  );
 }
 
-function matches({ key, operator, values = [] }: LabelRule, labels: Labels): boolean {
+export function matchesLabels({ key, operator, values = [] }: LabelRule, labels: Labels): boolean {
   const value = Object.hasOwn(labels, key) ? labels[key] : undefined;
   if (operator === 'Exists' || operator === 'DoesNotExist') return (value !== undefined) === (operator === 'Exists');
   return (value !== undefined && values.includes(value)) === (operator === 'In');

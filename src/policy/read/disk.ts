@@ -1,23 +1,21 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
-import { digString } from '../../parse/values.ts';
-import { at, InputError, isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
+import type { JsonObject } from '../../parse/values.ts';
+import { InputError, isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
-import {
-  configMapSource,
-  DROP_INS,
-  isPolicyConfigMap,
-  NAMESPACE_POLICY_ANNOTATION,
-  POLICY_FILES,
-  type PolicySource,
-  ROOTFUL_DROP_INS,
-} from './source.ts';
+import { policiesInFile, policiesInFolder } from './config-maps.ts';
+import { DROP_INS, KUSTOMIZATION_FILES, POLICY_FILES, type PolicySource, ROOTFUL_DROP_INS } from './source.ts';
 
-/** Reads the policies at a path: a directory, a policy file, or a manifest of one or more ConfigMaps. */
-export async function readPolicySources(policyPath: string): Promise<PolicySource[]> {
+/**
+ * Reads the policies at a path: a policy's directory, a policy file, a manifest of one or more ConfigMaps, or a folder
+ * of such manifests. `warn` hears of each ConfigMap in a folder that looks like a policy, and is not one.
+ */
+export async function readPolicySources(
+  policyPath: string,
+  warn: (message: string) => void = () => undefined,
+): Promise<PolicySource[]> {
   try {
-    if ((await stat(policyPath)).isDirectory()) return [await readDirectory(policyPath, policyPath)];
-    return await readSingleFile(policyPath);
+    return await ((await stat(policyPath)).isDirectory() ? readFolder(policyPath, warn) : readSingleFile(policyPath));
   } catch (error) {
     throw systemCodeOf(error) === 'ENOENT'
       ? new InputError(`${policyPath}: no such file or directory`)
@@ -25,8 +23,27 @@ export async function readPolicySources(policyPath: string): Promise<PolicySourc
   }
 }
 
+async function readFolder(folder: string, warn: (message: string) => void): Promise<PolicySource[]> {
+  const directory = await readDirectory(folder, folder);
+  for (const name of POLICY_FILES) {
+    const bytes = directory.files.get(name);
+    // A manifest may be named policy.yaml too.
+    if (bytes && (await configMapsOf(decodeText(bytes, { lossy: true }))).length === 0) return [directory];
+  }
+  const { configMapsIn } = await import('./gitops-folder.ts');
+  const policies = policiesInFolder(await configMapsIn(folder), warn);
+  if (policies.length === 0) throw new InputError('it has no policy.json or policy.yaml, and no policy ConfigMap');
+  return policies;
+}
+
+async function configMapsOf(text: string): Promise<JsonObject[]> {
+  if (!/\bkind["']?\s*:\s*["']?ConfigMap\b/.test(text)) return [];
+  const { kubernetesObjects } = await import('../../parse/manifests.ts');
+  return kubernetesObjects(text).filter(({ kind }) => kind === 'ConfigMap');
+}
+
 /** Reads the configuration files in a directory. Keys are read later, because only the policy says which they are. */
-async function readDirectory(directory: string, name: string): Promise<PolicySource> {
+export async function readDirectory(directory: string, name: string): Promise<PolicySource> {
   const hosts = await entries(directory, 'certs.d', /^[^.]/);
   const [general, rootful] = await Promise.all([
     entries(directory, 'registries.d', /^[^.].*\.yaml$/),
@@ -39,9 +56,8 @@ async function readDirectory(directory: string, name: string): Promise<PolicySou
     ...hosts.map((host) => entries(directory, host, /^[^.].*\.crt$/)),
   ]);
   const unhidden = general.filter((file) => !rootful.some((other) => path.basename(other) === path.basename(file)));
-  const files = await Promise.all(
-    [...listings.flat(), ...unhidden, ...rootful].map((file) => readEntry(directory, file)),
-  );
+  const names = [...listings.flat(), ...unhidden, ...rootful].filter((file) => !KUSTOMIZATION_FILES.includes(file));
+  const files = await Promise.all(names.map((file) => readEntry(directory, file)));
   return { name, files: new Map(files.flat()), directory: path.resolve(directory) };
 }
 
@@ -70,20 +86,8 @@ async function entries(directory: string, folder: string, wanted: RegExp): Promi
 async function readSingleFile(file: string): Promise<PolicySource[]> {
   const bytes = await readFile(file);
   const text = decodeText(bytes);
-  if (/\bkind["']?\s*:\s*["']?ConfigMap\b/.test(text)) {
-    const { kubernetesObjects } = await import('../../parse/manifests.ts');
-    const configMaps = kubernetesObjects(text).filter(({ kind }) => kind === 'ConfigMap');
-    const policies = configMaps.flatMap((configMap) => {
-      const source = at('ConfigMap', () => configMapSource(configMap, undefined));
-      const isMeant =
-        configMaps.length === 1 || isPolicyConfigMap(configMap) || POLICY_FILES.some((name) => source.files.has(name));
-      const isNamespacePolicy = digString(configMap, 'metadata', 'annotations', NAMESPACE_POLICY_ANNOTATION) === 'true';
-      const onlyNamespace = isNamespacePolicy ? digString(configMap, 'metadata', 'namespace') : undefined;
-      return isMeant ? { ...source, onlyNamespace } : [];
-    });
-    if (policies.length === 0) throw new InputError('no ConfigMap in this file holds policy.json or policy.yaml');
-    return policies.map((source) => ({ ...source, name: source.name || file }));
-  }
+  const configMaps = await configMapsOf(text);
+  if (configMaps.length > 0) return policiesInFile(configMaps, file);
   if (POLICY_FILES.includes(path.basename(file))) return [await readDirectory(path.dirname(file), file)];
   const isJson = /\.json$/i.test(file) || (!/\.ya?ml$/i.test(file) && text.trimStart().startsWith('{'));
   const files = new Map([[isJson ? 'policy.json' : 'policy.yaml', bytes]]);

@@ -18,10 +18,12 @@ export interface PolicySource {
   /** Set for a namespace policy, which is untrusted. */
   readonly namespace?: string | undefined;
   /**
-   * Set for a namespace policy that is read from a file. Unlike one from the cluster, such a policy is trusted, but it
-   * still applies only to this namespace.
+   * Set for a namespace policy that is read from a file. It is judged as one from the cluster is, except that the hosts
+   * that it names may be local, since whoever names the file trusts it.
    */
   readonly onlyNamespace?: string | undefined;
+  /** Set for a ConfigMap that was read from a file. */
+  readonly manifest?: { readonly namespace: string | undefined; readonly isLabelled: boolean };
   readonly isPlaceholder?: boolean;
   /** Set for a policy that was read from the cluster. */
   readonly origin?: Origin | undefined;
@@ -37,6 +39,7 @@ const PLACEHOLDER_LABEL = 'countersign.dev/placeholder';
 export const POLICY_FILES = ['policy.json', 'policy.yaml'];
 export const SETTINGS_FILE = 'countersign.yaml';
 export const REGISTRIES_FILE = 'registries.conf';
+export const KUSTOMIZATION_FILES = ['kustomization.yaml', 'kustomization.yml', 'Kustomization'];
 
 export const DROP_INS = 'registries.conf.d';
 /** Drop-ins that only runtimes running as root read, which includes CRI-O. */

@@ -2,7 +2,8 @@ import * as z from 'zod';
 import { fields, moment, nonEmptyList, oneOf, text } from './validate.ts';
 
 const NAMESPACE_NAME = /^[a-z0-9](?:[a-z0-9-]{0,61}[a-z0-9])?$/;
-const namespaces = nonEmptyList(text.regex(NAMESPACE_NAME, 'this is not a namespace name'));
+export const namespaceField = text.regex(NAMESPACE_NAME, 'this is not a namespace name');
+const namespaces = nonEmptyList(namespaceField);
 
 export function isNamespaceName(name: string): boolean {
   return NAMESPACE_NAME.test(name);

@@ -5,7 +5,7 @@ import { asBuffer } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { compilePolicy } from '../compile/policy.ts';
 import type { Mode, Policy } from '../policy.ts';
-import { configMapSource, POLICY_LABEL, type PolicySource } from '../read/source.ts';
+import { configMapSource, NAMESPACE_POLICY_ANNOTATION, POLICY_LABEL, type PolicySource } from '../read/source.ts';
 import { lintPolicy } from './lint.ts';
 import { packPolicy } from './pack.ts';
 
@@ -13,6 +13,8 @@ export interface ImportTarget {
   readonly name: string;
   readonly namespace: string;
   readonly mode?: Mode | undefined;
+  /** True for a team's policy, which governs `namespace` alone. */
+  readonly namespacePolicy?: boolean | undefined;
 }
 
 const CONFIG_MAP_BYTES = 2 ** 20;
@@ -25,7 +27,8 @@ export async function importPolicy(
   const policy = await load(source);
   const { files, warnings: packing } = packPolicy(source, policy, { isForCluster: true, mode: target.mode });
   const configMap = toConfigMap(files, target);
-  const packed = await load(configMapSource(configMap, undefined));
+  const onlyNamespace = target.namespacePolicy ? target.namespace : undefined;
+  const packed = await load({ ...configMapSource(configMap, undefined), onlyNamespace });
   const local = packed.namedHosts.filter(isLoopback);
   const warnings = [
     ...packing,
@@ -42,7 +45,10 @@ async function load(source: PolicySource): Promise<Policy> {
   return policy;
 }
 
-function toConfigMap(files: ReadonlyMap<string, Uint8Array>, { name, namespace }: ImportTarget): JsonObject {
+function toConfigMap(
+  files: ReadonlyMap<string, Uint8Array>,
+  { name, namespace, namespacePolicy }: ImportTarget,
+): JsonObject {
   const size = [...files.values()].reduce((sum, { length }) => sum + length, 0);
   if (size > CONFIG_MAP_BYTES)
     throw new InputError(
@@ -55,7 +61,12 @@ function toConfigMap(files: ReadonlyMap<string, Uint8Array>, { name, namespace }
     if (isUtf8(bytes) && !/[^\P{C}\t\n]/u.test(text)) data[file] = text;
     else binaryData[file] = asBuffer(bytes).toString('base64');
   }
-  const metadata = { name, namespace, labels: { [POLICY_LABEL]: 'true' } };
+  const metadata = {
+    name,
+    namespace,
+    labels: { [POLICY_LABEL]: 'true' },
+    ...(namespacePolicy && { annotations: { [NAMESPACE_POLICY_ANNOTATION]: 'true' } }),
+  };
   return {
     apiVersion: 'v1',
     kind: 'ConfigMap',

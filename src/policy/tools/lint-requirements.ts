@@ -1,6 +1,7 @@
 // The warnings about one requirement at a time: it is valid, but cannot do what its author meant.
 import { SEVERITIES } from '../../signature/findings.ts';
 import { PREDICATE_SHORT_NAMES } from '../../signature/predicate.ts';
+import { getOrCreate } from '../../support/maps.ts';
 import { quote } from '../../support/text.ts';
 import { compileExpression } from '../expressions/cel.ts';
 import { compilePattern } from '../expressions/pattern.ts';
@@ -9,15 +10,18 @@ import type { Policy } from '../policy.ts';
 import { flatten, needsOf, type Requirement } from '../requirement.ts';
 import type { Attested } from '../requirements/attested.ts';
 import { allScopes } from '../scopes.ts';
+import { openSigners } from './lint-signers.ts';
 
 const LOOKS_LIKE_PATTERN = /^\^|\*|\.\+/;
 /** The predicate types that never hold a scanner's report. */
 const NOT_SCANS = [...PREDICATE_SHORT_NAMES].flatMap(([name, type]) => (['vuln', 'custom'].includes(name) ? [] : type));
 
 export function lintRequirements({ scopes }: Policy): string[] {
+  // Many scopes share one requirement.
+  const known = new Map<Requirement, string[]>();
   return allScopes(scopes).flatMap(({ label, requirements }) =>
     flatten(requirements)
-      .flatMap(warningsOf)
+      .flatMap((each) => getOrCreate(known, each, () => warningsOf(each)))
       .map((warning) => `scope ${label}: ${warning}`),
   );
 }
@@ -27,6 +31,7 @@ function warningsOf(requirement: Requirement): string[] {
   return [
     ...(certificate ? [...impossibleNames(certificate), ...impossibleExtensions(certificate)] : []),
     ...(requirement.type === 'attested' ? [...endlessWaits(requirement), ...findingsWarnings(requirement)] : []),
+    ...openSigners(requirement),
     ...needlessStar(requirement),
   ];
 }

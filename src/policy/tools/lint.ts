@@ -1,16 +1,17 @@
+import { digestOf } from '../../image/digest.ts';
 import { DOCKER_HUB, parseReference, type Reference, tryParseReference } from '../../image/reference.ts';
-import { quote } from '../../support/text.ts';
+import { formatDay, quote } from '../../support/text.ts';
 import { podmanDefaultLookaside } from '../compile/registries-d.ts';
 import { LayeredRegistryConfig, toNamedHosts } from '../in-force/registry-config.ts';
 import { signingKeys } from '../keys/key-expiry.ts';
 import type { Policy, Scope } from '../policy.ts';
 import { flatten } from '../requirement.ts';
-import { whyScopeNeverMatches } from '../scope-names.ts';
+import { hostOfScope, whyScopeNeverMatches } from '../scope-names.ts';
 import { allScopes } from '../scopes.ts';
 import { lintRequirements } from './lint-requirements.ts';
+import { lintRoots } from './lint-roots.ts';
 
 const SOON_MS = 30 * 86_400_000;
-const day = (time: number): string => new Date(time).toISOString().slice(0, 10);
 
 /** Returns warnings about what is valid but probably a mistake, or will stop working soon. */
 export function lintPolicy(policy: Policy): string[] {
@@ -20,7 +21,9 @@ export function lintPolicy(policy: Policy): string[] {
       ...hubScopes(policy),
       ...keyWarnings(policy),
       ...missingLookasides(policy),
-      ...lapsedExceptions(policy),
+      ...lintRoots(policy),
+      ...exceptionWarnings(policy),
+      ...futileBans(policy),
       ...bypassedMirrors(policy),
       ...lintRequirements(policy),
     ]),
@@ -48,8 +51,8 @@ function keyWarnings(policy: Policy): string[] {
   const standing = signingKeys(policy).flatMap(({ fingerprint, revoked, expiresAt, weak }) => {
     const key = `GPG key ${fingerprint}`;
     if (revoked) return `${key} is revoked, and verifies nothing`;
-    if (expiresAt <= Date.now()) return `${key} expired on ${day(expiresAt)}, and verifies nothing`;
-    if (expiresAt <= Date.now() + SOON_MS) return `${key} expires soon, on ${day(expiresAt)}`;
+    if (expiresAt <= Date.now()) return `${key} expired on ${formatDay(expiresAt)}, and verifies nothing`;
+    if (expiresAt <= Date.now() + SOON_MS) return `${key} expires soon, on ${formatDay(expiresAt)}`;
     return weak ? `${key} is weak: DSA, or RSA under 2048 bits` : [];
   });
   const pins = allScopes(policy.scopes).flatMap(({ label, requirements }) =>
@@ -98,10 +101,27 @@ function exampleImage(scope: string): Reference {
   );
 }
 
-function lapsedExceptions({ exceptions }: Policy): string[] {
-  return exceptions.flatMap(({ until }, index) =>
-    until <= Date.now() ? `exceptions[${index}] lapsed on ${day(until)}` : [],
-  );
+function exceptionWarnings({ exceptions }: Policy): string[] {
+  return exceptions.flatMap(({ until, scopes }, index) => {
+    if (until <= Date.now()) return `exceptions[${index}] lapsed on ${formatDay(until)}`;
+    const wide = until === Infinity ? [...scopes].find(coversWholeRegistry) : undefined;
+    if (wide === undefined) return [];
+    return `exceptions[${index}] waives ${wide === '' ? 'every image' : `all of ${quote(wide)}`} and has no end; give it an until, or name the repositories`;
+  });
+}
+
+function coversWholeRegistry(scope: string): boolean {
+  return !whyScopeNeverMatches(scope) && [hostOfScope(scope), `${hostOfScope(scope)}/*`].includes(scope);
+}
+
+/** Warns of a ban whose digest cannot be an image's. */
+function futileBans({ bans, scopes }: Policy): string[] {
+  const digests = [...bans.keys(), ...[...scopes.digests.values()].flatMap((byDigest) => [...byDigest.keys()])];
+  return digests.flatMap((digest) => {
+    if (digest === digestOf(Buffer.alloc(0)))
+      return `${digest} can never match: it is the digest of empty input, so the command that gave it had failed`;
+    return /^sha256:0+$/.test(digest) ? `${digest} can never match: it is a placeholder` : [];
+  });
 }
 
 function bypassedMirrors({ registries, pinExceptions }: Policy): string[] {
