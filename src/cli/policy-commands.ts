@@ -2,9 +2,11 @@
 import { Argument, type Command, Option } from 'commander';
 import { DEFAULTS } from '../defaults.ts';
 import type { ConvertFlags } from './commands/convert.ts';
+import type { DiffFlags } from './commands/diff.ts';
 import type { DraftFlags } from './commands/draft.ts';
 import type { CheckFlags, ImportFlags } from './commands/policy.ts';
 import type { PublishersFlags } from './commands/publishers.ts';
+import type { TestFlags } from './commands/test.ts';
 import {
   addLoginOptions,
   addOfferOptions,
@@ -27,7 +29,7 @@ export function addPolicy(program: Command, finish: Finish): void {
   const load = (): Promise<typeof import('./commands/policy.ts')> => import('./commands/policy.ts');
   const policy = program
     .command('policy')
-    .description('draft, check, import, convert and describe policies')
+    .description('draft, check, compare, test, import and convert policies')
     .addHelpText(
       'after',
       examples(
@@ -46,12 +48,15 @@ export function addPolicy(program: Command, finish: Finish): void {
     .addOption(option('--strict', 'exit with 1 if there are warnings'))
     .addHelpText('after', examples('countersign policy check /etc/containers'))
     .action(async (path: string, flags: CheckFlags) => finish(await (await load()).check(path, flags)));
+  addDiff(policy, finish);
+  addTest(policy, finish);
   policy
     .command('import')
     .description('print a ConfigMap with a policy and every file that it needs')
     .argument('<directory>')
     .option('--name <name>', "the ConfigMap's name", 'imported')
     .option('-n, --namespace <name>', "the ConfigMap's namespace", DEFAULTS.ownNamespace)
+    .option('--namespace-policy', "mark it as a team's policy, which governs that namespace alone")
     .addOption(new Option('--mode <mode>', 'set the mode').choices(['enforce', 'warn', 'audit']))
     .addHelpText('after', examples('countersign policy import /etc/containers --mode audit | kubectl apply -f -'))
     .action(async (directory: string, flags: ImportFlags) =>
@@ -119,6 +124,51 @@ function addDraft(policy: Command, finish: Finish): void {
     )
     .action(async (images: string[], flags: DraftFlags) =>
       finish(await (await import('./commands/draft.ts')).draft(images, flags)),
+    );
+}
+
+function addDiff(policy: Command, finish: Finish): void {
+  policy
+    .command('diff')
+    .description('say what a change of policy admits and refuses, with no network')
+    .argument('<old>')
+    .argument('<new>')
+    .addOption(outputOption('text', 'markdown', 'json'))
+    .addOption(ownNamespace())
+    .addHelpText(
+      'after',
+      examples('countersign policy diff main/policies policies --output markdown') +
+        '\n\nExit status: 0 NEW admits nothing that OLD refuses, 1 it may, 2 bad usage or input.',
+    )
+    .action(async (oldPath: string, newPath: string, flags: DiffFlags) =>
+      finish(await (await import('./commands/diff.ts')).diff(oldPath, newPath, flags)),
+    );
+}
+
+function addTest(policy: Command, finish: Finish): void {
+  const command = policy
+    .command('test')
+    .description('check that a policy allows and denies the images that it should')
+    .argument('<tests>', 'a YAML list of {image, namespace, expect}, where expect is allow, deny or a code')
+    .addOption(
+      listOption('--policy <path>', 'a policy folder or file, or ConfigMaps; repeatable').makeOptionMandatory(),
+    )
+    .addOption(
+      new Option('--record <directory>', 'also save what the registries hold about the images').conflicts('recording'),
+    )
+    .addOption(option('--recording <directory>', 'answer from what --record saved, and ask no registry'))
+    .addOption(outputOption('text', 'json'))
+    .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
+  addTufOptions(addLoginOptions(command), tufUpdate())
+    .addHelpText(
+      'after',
+      examples(
+        'countersign policy test --policy policies tests.yaml --record recording',
+        'countersign policy test --policy policies tests.yaml --recording recording',
+      ) + '\n\nExit status: 0 every test passed, 1 one did not, 2 bad usage or input.',
+    )
+    .action(async (file: string, flags: TestFlags) =>
+      finish(await (await import('./commands/test.ts')).test(file, flags)),
     );
 }
 

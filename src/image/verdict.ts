@@ -31,6 +31,7 @@ const ERROR_REMEDIES = {
 
 export type DenialCode = keyof typeof DENIAL_REMEDIES;
 export type ErrorCode = keyof typeof ERROR_REMEDIES;
+export const CODES: readonly string[] = Object.keys({ ...DENIAL_REMEDIES, ...ERROR_REMEDIES });
 
 /**
  * The stages at which a signature can fail, in order. Of several denials, the one from the latest stage is reported,

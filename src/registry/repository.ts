@@ -102,6 +102,14 @@ export class RemoteRepository {
   }
 
   /**
+   * Runs `fetch`, which gets something about this repository's images from another server, such as a lookaside. A
+   * recording overrides this, and keeps the result under `address`, which must therefore hold no login.
+   */
+  fetchElsewhere<T extends Buffer | undefined>(_address: string, fetch: () => Promise<T>): Promise<T> {
+    return fetch();
+  }
+
+  /**
    * Runs `fetch` through the cache, so that concurrent requests share one fetch. `key` must identify both the content
    * and how it is parsed. The host and an ID of the logins and registry settings are added to it here.
    */

@@ -2,11 +2,16 @@ import { badResponse } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { isRegistryRoot, isWebPage, pageInPlaceOf } from '../front-end.ts';
-import { header } from '../http/exchange.ts';
+import { header, type HttpResponse } from '../http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../repository.ts';
 import type { Search, StoredImage } from './search.ts';
 
 const FEATURE_MS = 600_000;
+export const SIGNATURE_API_HEADER = 'x-registry-supports-signatures';
+
+export function offersSignatureApi(root: HttpResponse): boolean {
+  return header(root, SIGNATURE_API_HEADER) === '1';
+}
 
 /**
  * True if the registry offers OpenShift's signature API, which is then used instead of the lookaside (the separate web
@@ -18,7 +23,7 @@ export async function offersExtension(repository: RemoteRepository, search?: Sea
     // Cache a response that a load balancer sent while the registry was down only briefly, or it would outlive the
     // outage.
     if (!isRegistryRoot(response)) return { value: undefined, bytes: 0, freshMs: repository.mutableMs };
-    return { value: header(response, 'x-registry-supports-signatures') === '1', bytes: 0, freshMs: FEATURE_MS };
+    return { value: offersSignatureApi(response), bytes: 0, freshMs: FEATURE_MS };
   });
   if (offers === undefined) search?.noteMaybeDown(repository, 'extension');
   return offers ?? false;

@@ -71,7 +71,9 @@ function signatureUrl(base: string, path: string, digest: string, number: number
 
 function fetchSignature(repository: RemoteRepository, url: URL): Promise<Buffer | undefined> {
   return repository.shared(`lookaside ${url.href}`, async () => {
-    const value = await (url.protocol === 'file:' ? readSignatureFile(url) : download(repository, url));
+    const value = await repository.fetchElsewhere(`lookaside ${url.host}${url.pathname}`, () =>
+      url.protocol === 'file:' ? readSignatureFile(url) : download(repository, url),
+    );
     return { value, bytes: value?.length ?? 0, freshMs: repository.mutableMs };
   });
 }

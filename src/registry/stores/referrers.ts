@@ -162,7 +162,7 @@ function isList(response: HttpResponse): boolean {
  * Returns the path and query of the Link header's `next` URL, or undefined on the last page. Throws if the link is
  * malformed. The link's host is ignored, so that the next request and its credentials go to the registry itself.
  */
-function nextPath(response: HttpResponse): string | undefined {
+export function nextPath(response: HttpResponse): string | undefined {
   const links = header(response, 'link').matchAll(/<([^<>]*)>([^<]*)/g);
   const target = [...links].find(([, , parameters = '']) => /\brel\s*=\s*"?next\b/.test(parameters))?.[1];
   if (target === undefined) return undefined;

@@ -19,11 +19,13 @@ const CACHE_MS = 30_000;
  * briefly.
  */
 export function fetchAnswer(question: Question, { repository, tools }: Target): Promise<Uint8Array | string> {
-  const asking = repository.shared(`revocation ${contentId(JSON.stringify(question))}`, async () => {
+  const key = `revocation ${contentId(JSON.stringify(question))}`;
+  const asking = repository.shared(key, async () => {
+    // AWS Signer's answer is not signed, so a recording cannot stand in for it.
     const value =
       question.kind === 'aws'
         ? Buffer.from((await tools.askAwsSigner(question)).join(', '))
-        : await download(question, repository);
+        : await repository.fetchElsewhere(key, () => download(question, repository));
     return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : CACHE_MS };
   });
   return within<Uint8Array | string>(

@@ -1,0 +1,47 @@
+// A cluster reads a ConfigMap by its label and its namespace, whatever its file says. A comparison must do the same, or
+// it would miss a policy that loses its label or moves out of Countersign's namespace.
+import { DEFAULTS } from '../defaults.ts';
+import { lacksLabel } from '../policy/read/config-maps.ts';
+import type { PolicySource } from '../policy/read/source.ts';
+import { InputError } from '../support/errors.ts';
+import { listSome, quote } from '../support/text.ts';
+
+export interface BothSides {
+  readonly before: readonly PolicySource[];
+  readonly after: readonly PolicySource[];
+}
+
+export function asInCluster(
+  { before, after }: BothSides,
+  givenNamespace: string | undefined,
+  warn: (message: string) => void,
+): BothSides {
+  const ownNamespace = givenNamespace ?? ownNamespaceOf(before) ?? ownNamespaceOf(after);
+  const place = (source: PolicySource, needsLabel: boolean): PolicySource[] => {
+    const { manifest } = source;
+    if (!manifest) return [source];
+    if (needsLabel && !manifest.isLabelled) {
+      warn(lacksLabel(source));
+      return [];
+    }
+    return [{ ...source, onlyNamespace: manifest.namespace === ownNamespace ? undefined : manifest.namespace }];
+  };
+  // Where no ConfigMap has the label yet, a later step adds it.
+  const usesLabel = (sources: readonly PolicySource[]): boolean => sources.some(({ manifest }) => manifest?.isLabelled);
+  return {
+    before: before.flatMap((source) => place(source, usesLabel(before))),
+    after: after.flatMap((source) => place(source, usesLabel([...before, ...after]))),
+  };
+}
+
+/** Returns the namespace of the ConfigMaps that are not marked as namespace policies. */
+function ownNamespaceOf(sources: readonly PolicySource[]): string | undefined {
+  const found = new Set(
+    sources.flatMap(({ manifest, onlyNamespace }) => (onlyNamespace ? [] : (manifest?.namespace ?? []))),
+  );
+  if (found.has(DEFAULTS.ownNamespace)) return DEFAULTS.ownNamespace;
+  if (found.size <= 1) return [...found][0];
+  throw new InputError(
+    `there are policies in ${listSome([...found].map(quote))}; say which is Countersign's with --own-namespace`,
+  );
+}
