@@ -64,10 +64,16 @@ export function addPolicy(program: Command, finish: Finish): void {
     );
   policy
     .command('convert')
-    .description('print ConfigMaps for the image policies of Kyverno, policy-controller or OpenShift')
+    .description('print ConfigMaps for the image policies of Kyverno, policy-controller, OpenShift or Notation')
     .argument('[file...]', 'a manifest, a folder of them, or - for standard input, which is the default')
     .option('--approximate', 'take a near equivalent that admits a little more, where there is no exact one')
     .option('--registry-ca <file>', 'a PEM file with the CAs of private registries, to put into each policy')
+    .option(
+      '--trusted-root <[name=]file>',
+      "the trusted_root.json of a TrustRoot's or an attestor's TUF repository; repeatable",
+      (value, previous?: string[]) => [...(previous ?? []), value],
+    )
+    .option('--trust-store <directory>', "Notation's truststore (default: the one beside the trust policy)")
     .option('-n, --namespace <name>', "Countersign's namespace, for the cluster policies", DEFAULTS.ownNamespace)
     .addOption(
       new Option('--mode <mode>', "set the mode, in place of the source's").choices(['enforce', 'warn', 'audit']),

@@ -1,4 +1,4 @@
-import { digString, type JsonObject } from '../parse/values.ts';
+import { dig, digList, digString, type JsonObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
 import { REJECT, type Requirements } from './draft.ts';
@@ -10,6 +10,10 @@ export interface ConversionOptions {
   readonly registryCa?: string | undefined;
   /** Sigstore's public trusted_root.json. It supplies the rest when a source policy overrides only a part of it. */
   readonly publicRoot: JsonObject;
+  /** The trusted_root.json of each TUF repository, by the name of what refers to it. The name '' serves any one. */
+  readonly tufRoots?: ReadonlyMap<string, string> | undefined;
+  /** The folder in which Notation keeps its certificates, under `x509/`. */
+  readonly trustStore?: string | undefined;
 }
 
 /** One Kubernetes object from the input. */
@@ -21,6 +25,14 @@ export interface Source {
   readonly label: string;
   readonly fields: Fields;
 }
+
+export interface ObjectReference {
+  readonly name: string;
+  readonly namespace?: string | undefined;
+}
+
+/** The kind that is given to Notation's trustpolicy.json, which is no Kubernetes object and has none. */
+export const NOTATION_KIND = 'trustpolicy.json';
 
 /** State that the translators share: the input, the generated files, and the problems and warnings to report. */
 export class Conversion {
@@ -43,6 +55,17 @@ export class Conversion {
       (each) => each.group === group && kinds.includes(each.kind) && (name === undefined || each.name === name),
     );
     for (const source of found) this.#taken.add(source);
+    return found;
+  }
+
+  /** Returns the one Secret or ConfigMap of this name, and throws if there is none or several. */
+  takeOne(kind: 'Secret' | 'ConfigMap', { name, namespace }: ObjectReference): Source {
+    const label = `the ${kind} ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
+    const [found, duplicate] = this.take('', [kind], name).filter(
+      (each) => namespace === undefined || each.namespace === namespace,
+    );
+    if (!found) throw new InputError(`${label} is not in the input, so add it`);
+    if (duplicate) throw new InputError(`${label} is in the input twice`);
     return found;
   }
 
@@ -115,6 +138,10 @@ export class Conversion {
 }
 
 function toSource(object: JsonObject): Source {
+  if (object.kind === undefined && digList(object, 'trustPolicies').some((each) => dig(each, 'registryScopes'))) {
+    const fields = new Fields(object, `${NOTATION_KIND}:`);
+    return { group: '', kind: NOTATION_KIND, name: '', namespace: undefined, label: NOTATION_KIND, fields };
+  }
   const apiVersion = digString(object, 'apiVersion') ?? '';
   const kind = digString(object, 'kind') ?? 'an object with no kind,';
   const name = digString(object, 'metadata', 'name') ?? '';

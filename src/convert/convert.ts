@@ -1,5 +1,5 @@
-// Converts the image policies of OpenShift, policy-controller and Kyverno (the source tools) into policy ConfigMaps.
-// The result admits no more than the source, apart from the listed differences and --approximate.
+// Converts the image policies of OpenShift, policy-controller, Kyverno and Notation (the source tools) into policy
+// ConfigMaps. The result admits no more than the source, apart from the listed differences and --approximate.
 import type { JsonObject } from '../parse/values.ts';
 import { type Mode, NAME_LABEL } from '../policy/policy.ts';
 import { InputError } from '../support/errors.ts';
@@ -10,6 +10,7 @@ import type { Draft } from './draft.ts';
 import { convertImageValidating } from './kyverno/image-validating.ts';
 import { convertKyverno } from './kyverno/policies.ts';
 import { named, namesOf } from './namespaces.ts';
+import { convertNotation } from './notation/trust-policy.ts';
 import { convertOpenShift } from './openshift.ts';
 import { convertPolicyController } from './policy-controller/policies.ts';
 
@@ -29,7 +30,13 @@ export interface Converted {
   readonly differences: readonly string[];
 }
 
-const TRANSLATORS = [convertOpenShift, convertPolicyController, convertKyverno, convertImageValidating];
+const TRANSLATORS = [
+  convertOpenShift,
+  convertPolicyController,
+  convertKyverno,
+  convertImageValidating,
+  convertNotation,
+];
 
 /** Added if the result has no cluster policy, because Countersign would then refuse every pod. */
 const ADMIT_THE_REST: Draft = {
@@ -53,9 +60,9 @@ const COSIGN_DIFFERENCES = [
 export async function convertPolicies(objects: readonly JsonObject[], options: ConvertOptions): Promise<Converted> {
   const conversion = new Conversion(objects, options);
   const translated = TRANSLATORS.flatMap((translate) => translate(conversion));
-  if (translated.length === 0) {
+  if (translated.length === 0 && conversion.problems.size === 0) {
     const found = listSome(conversion.sources.map(({ label }) => label));
-    throw new InputError(`there is no image policy of OpenShift, policy-controller or Kyverno in ${found}`);
+    throw new InputError(`there is no image policy of OpenShift, policy-controller, Kyverno or Notation in ${found}`);
   }
   for (const { kind, label } of conversion.untaken) conversion.warn(label, `left out: ${whyLeftOut(kind)}`);
   const drafts = translated.flatMap((draft) => resolvePlacement(draft, conversion));
@@ -75,7 +82,7 @@ export async function convertPolicies(objects: readonly JsonObject[], options: C
 function whyLeftOut(kind: string): string {
   if (kind === 'PolicyException') return 'it has no equivalent, so the result is stricter';
   if (['Secret', 'ConfigMap', 'TrustRoot'].includes(kind)) return 'no image policy uses it';
-  return 'it is not an image policy of Kyverno, policy-controller or OpenShift';
+  return 'it is not an image policy of Kyverno, policy-controller, OpenShift or Notation';
 }
 
 /**

@@ -29,6 +29,13 @@ export function allOf(parts: readonly Requirements[]): Requirements {
   return demands.length === 0 ? ACCEPT : [...new Map(demands.map((each) => [JSON.stringify(each), each])).values()];
 }
 
+/** True if some image meets the requirements with no signature. */
+export function mayPassUnsigned(requirements: Requirements): boolean {
+  return requirements.every((each) =>
+    'of' in each ? each.of.some((part) => mayPassUnsigned([part])) : each.type === 'insecureAcceptAnything',
+  );
+}
+
 export function anyOf(parts: readonly Requirements[]): Requirements {
   return atLeast(1, parts);
 }

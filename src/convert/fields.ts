@@ -2,11 +2,15 @@
 // silently dropped.
 import { isObject, type JsonObject } from '../parse/values.ts';
 import { InputError } from '../support/errors.ts';
+import { quote } from '../support/text.ts';
 
 /** Thrown for a part of a source policy that cannot be converted. The message includes the part's location. */
 export class Untranslatable extends InputError {
   override name = 'Untranslatable';
 }
+
+/** A variable of Flux's, envsubst's or kustomize's: `${TEAM}`, `$TEAM` or `$(TEAM)`. */
+const UNFILLED_VARIABLE = /(?<!\\)\$(?:\{[A-Za-z_][^}]*\}|\([A-Za-z_]\w*\)|[A-Za-z_]\w+)/;
 
 export class Fields {
   /** The object's location for messages, such as `ClusterPolicy "a": spec.rules[0]`. */
@@ -27,6 +31,16 @@ export class Fields {
 
   untranslatable(why: string, key?: string): Untranslatable {
     return new Untranslatable(`${key === undefined ? this.place : this.placeOf(key)}: ${why}`);
+  }
+
+  /** Runs `read`, and puts the place of the field before the message of an `InputError` that has none yet. */
+  reading<T>(key: string, read: () => T): T {
+    try {
+      return read();
+    } catch (error) {
+      if (error instanceof Untranslatable || !(error instanceof InputError)) throw error;
+      throw this.untranslatable(error.message, key);
+    }
   }
 
   raw(key: string): unknown {
@@ -64,6 +78,7 @@ export class Fields {
   text(key: string): string | undefined {
     const value = this.raw(key);
     if (value !== undefined && typeof value !== 'string') throw this.untranslatable('expected text', key);
+    this.#refuseUnfilled(key, [value ?? '']);
     return value === '' ? undefined : value;
   }
 
@@ -89,6 +104,7 @@ export class Fields {
   texts(key: string): string[] {
     const list = this.#list(key);
     if (!list.every((each) => typeof each === 'string')) throw this.untranslatable('expected a list of text', key);
+    this.#refuseUnfilled(key, list);
     return list;
   }
 
@@ -96,6 +112,7 @@ export class Fields {
     const value = this.raw(key) ?? {};
     if (!isObject(value) || !Object.values(value).every((each) => typeof each === 'string'))
       throw this.untranslatable('expected a map of text', key);
+    this.#refuseUnfilled(key, Object.entries(value as Record<string, string>).flat());
     return value as Record<string, string>;
   }
 
@@ -128,6 +145,13 @@ export class Fields {
   finish(): void {
     const unread = this.#unread();
     if (unread.length > 0) throw new Untranslatable(`${unread.join(', ')}: unknown field`);
+  }
+
+  #refuseUnfilled(key: string, texts: readonly string[]): void {
+    const [variable] = key === 'message' ? [] : texts.flatMap((text) => UNFILLED_VARIABLE.exec(text) ?? []);
+    if (variable === undefined) return;
+    const why = `${quote(variable)} is filled in on the way to the cluster; convert what the cluster has, from kubectl get`;
+    throw this.untranslatable(why, key);
   }
 
   #unread(): string[] {

@@ -14,10 +14,20 @@ export interface Reach {
   readonly isExact: boolean;
   /** True if the scopes mean exactly these repositories, without nested ones. */
   readonly isRepository?: boolean;
+  /** True if the scopes cover whole hosts for which the pattern is not meant. */
+  readonly coversOtherHosts?: boolean;
+  /**
+   * For such a pattern: the scopes of the hosts that it is meant for, if that can be told. They miss the images on other
+   * hosts that it matches by chance, as `*.example.com/*` matches `other.org/a.example.com/b`.
+   */
+  readonly meantScopes?: readonly string[];
 }
 
+const PUBLIC_REGISTRIES = [DOCKER_HUB, 'gcr.io', 'ghcr.io', 'quay.io'];
+const END_OF_HOST = /(?:\.(?:com|org|net|io|dev|aws)|:\d{4,})$/;
+
 const NOTHING: Reach = { scopes: [], isExact: true };
-const WIDENED_TO_ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: false };
+const WIDENED_TO_ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: false, coversOtherHosts: true };
 const ALL_IMAGES: Reach = { scopes: [EVERY_IMAGE], isExact: true };
 
 /**
@@ -29,7 +39,7 @@ export function kyvernoReach(written: string): Reach {
   // These patterns match every image, because every full name has a slash after its host and a colon after its path.
   if (['*', '*/*', '*:*', '*/*:*'].includes(pattern)) return ALL_IMAGES;
   const [literal, rest] = splitAt(pattern, /[*?]/);
-  if (!literal.includes('/')) return rest === '' ? NOTHING : WIDENED_TO_ALL_IMAGES;
+  if (!literal.includes('/')) return rest === '' ? NOTHING : withMeantScopes(WIDENED_TO_ALL_IMAGES, pattern);
   if (literal.includes('@')) return digestReach(literal, rest, { resolvesTags: false });
   if (rest === '') return hasTag(literal) ? toReach([fullName(literal)], true) : NOTHING;
   const isExact = rest === '*' || (rest === '*:*' && !hasTag(literal));
@@ -44,7 +54,7 @@ export function writtenImageReach(glob: string): Reach {
   if (isStars(glob)) return ALL_IMAGES;
   // Split at the first special character. Besides `*` and `?`, these globs have `[a-z]`, `{a,b}` and `\` escapes.
   const [literal, rest] = splitAt(glob, /[*?[{\\]/);
-  if (!literal.includes('/') && rest !== '') return WIDENED_TO_ALL_IMAGES;
+  if (!literal.includes('/') && rest !== '') return withMeantScopes(WIDENED_TO_ALL_IMAGES, glob);
   const hasHost = literal.includes('/') && looksLikeHost(hostOfScope(literal));
   const named = hasHost ? literal : `${DOCKER_HUB}/${literal}`;
   const [repository, version] = splitAtVersion(named);
@@ -70,7 +80,7 @@ export function policyControllerReach(written: string): Reach {
   // policy-controller always spells Docker Hub as index.docker.io, so a glob under `docker.io/` matches nothing.
   if (!ENDS_LIKE_A_DIGEST.test(glob) || !canMatchSlash || glob.startsWith(`${DOCKER_HUB}/`)) return NOTHING;
   const [literal, rest] = splitAt(glob, /\*/);
-  if (!literal.includes('/')) return wildHostReach(hostOfScope(glob));
+  if (!literal.includes('/')) return withMeantScopes(wildHostReach(hostOfScope(glob)), glob);
   if (literal.includes('@')) return digestReach(literal, rest, { resolvesTags: true });
   if (hasTag(literal)) return NOTHING;
   return toReach([prefixScope(foldScope(literal))], rest === '**');
@@ -126,7 +136,22 @@ function wildHostReach(host: string): Reach {
   // Countersign normalises index.docker.io to docker.io, which the scope `*.docker.io` does not match. So if the
   // wildcard covers index.docker.io, add docker.io as a scope of its own.
   const coversHub = `index.${DOCKER_HUB}`.endsWith(domain);
-  return { scopes: coversHub ? [`*${domain}`, DOCKER_HUB] : [`*${domain}`], isExact: false };
+  const coversOtherHosts = host.replace(/:\d+$/, '') !== `*${domain}`;
+  return { scopes: coversHub ? [`*${domain}`, DOCKER_HUB] : [`*${domain}`], isExact: false, coversOtherHosts };
+}
+
+/** Adds the hosts that a pattern such as `*.example.com/app`, `*ghcr.io/app` or `example.com*` is meant for. */
+function withMeantScopes(reach: Reach, pattern: string): Reach {
+  const host = hostOfScope(pattern).toLowerCase();
+  const bare = host.replace(/\*+$/, '');
+  // A star may also stand for the rest of a name, as in `team.azurecr*`.
+  if (!reach.coversOtherHosts || (bare !== host && !END_OF_HOST.test(bare))) return reach;
+  const meant = (...scopes: string[]): Reach => ({ ...reach, meantScopes: toReach(scopes, false).scopes });
+  if (!bare.includes('*')) return meant(foldScope(bare));
+  // A host that starts with text, such as an account's number, means fewer hosts than any scope can name.
+  const [, dot, domain = ''] = /^\*(?:.*\*)?(\.?)([a-z0-9-]+(?:\.[a-z0-9-]+)+)(?::\d+)?$/.exec(bare) ?? [];
+  if (PUBLIC_REGISTRIES.includes(domain) && (dot === '' || domain === DOCKER_HUB)) return meant(`*.${domain}`, domain);
+  return dot === '.' ? meant(`*.${domain}`) : reach;
 }
 
 /** Normalises the host, and adds Docker Hub's `library/`. */

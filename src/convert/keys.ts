@@ -6,14 +6,11 @@ import { readPublicKeys, toKeyObject } from '../signature/sigstore/public-key.ts
 import { decodeBase64 } from '../support/bytes.ts';
 import { InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
-import type { Conversion } from './conversion.ts';
+import type { Conversion, ObjectReference } from './conversion.ts';
 
 export type Key = { readonly keyPath: string } | { readonly keyRef: string };
 
-const CURVE_OF_HASH = new Map([
-  ['sha384', 'secp384r1'],
-  ['sha512', 'secp521r1'],
-]);
+const HASHES = ['sha256', 'sha384', 'sha512'];
 
 /** Returns the PEM blocks in `text`, without parsing them. Throws if there are none, or if it has a private key. */
 export function pemBlocks(text: string): [string, ...string[]] {
@@ -47,42 +44,32 @@ export function certificateKey(text: string, hash: string | undefined, conversio
 function keyFile(block: string, hash: string | undefined, conversion: Conversion): Key {
   const [key] = readPublicKeys(Buffer.from(block), 'the key').map(toKeyObject);
   if (!key) throw new InputError('expected a PEM public key');
-  checkHash(hash, key.asymmetricKeyDetails?.namedCurve);
+  checkHash(hash);
   return { keyPath: conversion.addFile('cosign', 'pub', key.export({ type: 'spki', format: 'pem' }).toString()) };
 }
 
 export function kmsKey(uri: string, hash: string | undefined, conversion: Conversion): Key {
   const ref = parseKeyRef(uri);
   if (ref.service === 'kubernetes') return pastedKey(secretText(ref, 'cosign.pub', conversion), hash, conversion);
-  checkHash(hash, undefined);
+  checkHash(hash);
   return { keyRef: uri };
 }
 
-/** Throws unless `hash` is SHA-256 or the usual hash for `curve`. A Countersign policy has no field for the hash. */
-export function checkHash(hash = 'sha256', curve: string | undefined): void {
-  const name = hash.toLowerCase();
-  if (name !== 'sha256' && (curve === undefined || CURVE_OF_HASH.get(name) !== curve))
-    throw new InputError(`the hash ${quote(hash)} cannot be demanded of this key`);
+/** Throws unless `hash` is one of those with which Countersign tries every key. A policy has no field for it. */
+export function checkHash(hash = 'sha256'): void {
+  if (!HASHES.includes(hash.toLowerCase()))
+    throw new InputError(`the hash ${quote(hash)} is not one of ${HASHES.join(', ')}`);
 }
 
 /** Returns one entry of a Secret in the input. If `entry` is undefined, the Secret must have exactly one entry. */
-export function secretText(
-  { name, namespace }: { readonly name: string; readonly namespace?: string | undefined },
-  entry: string | undefined,
-  conversion: Conversion,
-): string {
-  const label = `the Secret ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
-  const [secret, duplicate] = conversion
-    .take('', ['Secret'], name)
-    .filter((each) => namespace === undefined || each.namespace === namespace);
-  if (!secret) throw new InputError(`${label} is not in the input, so add it`);
-  if (duplicate) throw new InputError(`${label} is in the input twice`);
-  const { value } = secret.fields;
+export function secretText(reference: ObjectReference, entry: string | undefined, conversion: Conversion): string {
+  const { label, fields } = conversion.takeOne('Secret', reference);
+  const { value } = fields;
   const entries = new Map<string, string>();
   for (const [key, data] of Object.entries(digStrings(value, 'data'))) entries.set(key, decodeBase64(data).toString());
   for (const [key, text] of Object.entries(digStrings(value, 'stringData'))) entries.set(key, text);
   const onlyEntry = entries.size === 1 ? [...entries.values()][0] : undefined;
   const text = entry === undefined ? onlyEntry : entries.get(entry);
-  if (text === undefined) throw new InputError(`${label} must hold ${entry ?? 'exactly one entry'}`);
+  if (text === undefined) throw new InputError(`the ${label} must hold ${entry ?? 'exactly one entry'}`);
   return text;
 }

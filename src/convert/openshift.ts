@@ -79,6 +79,8 @@ function policyScopes(spec: Fields, conversion: Conversion): string[] {
 }
 
 function readScopes(holder: Fields, key: string, conversion: Conversion): string[] {
+  if (holder.texts(key).some((scope) => scope.includes('{{')))
+    throw holder.untranslatable('variables are not translated', key);
   return holder
     .texts(key)
     .map(foldScope)

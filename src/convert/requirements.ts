@@ -4,6 +4,7 @@ import type { WrittenRequirement } from '../policy/schema/policy.ts';
 import { hasOtherSpellings } from '../signature/predicate.ts';
 import { InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
+import { celText } from './cel-text.ts';
 import type { Conversion } from './conversion.ts';
 import type { Requirements } from './draft.ts';
 import type { Fields } from './fields.ts';
@@ -31,11 +32,6 @@ export function attestedBy(signer: Signer, { predicateType, select, conditions =
     : [];
   const all = [...exactType, ...conditions];
   return [{ type: 'attested', ...signer, predicateType, select, ...(all.length > 0 && { conditions: all }) }];
-}
-
-export function celText(text: string): string {
-  const isPrintableAscii = /^[ -~]*$/.test(text);
-  return isPrintableAscii && !text.includes("'") && !text.includes('\\') ? `'${text}'` : JSON.stringify(text);
 }
 
 /**

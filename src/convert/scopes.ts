@@ -4,6 +4,7 @@
 import { quote } from '../support/text.ts';
 import type { Conversion } from './conversion.ts';
 import { EVERY_IMAGE, type Requirements } from './draft.ts';
+import { Untranslatable } from './fields.ts';
 import { encloses, type Reach } from './globs.ts';
 
 export interface Pattern extends Reach {
@@ -14,7 +15,41 @@ export interface Pattern extends Reach {
 export const EVERYTHING: Pattern = { scopes: [EVERY_IMAGE], isExact: true, written: '*', place: '' };
 
 export function toPattern(written: string, place: string, reachOf: (written: string) => Reach): Pattern {
+  if (written.includes('{{')) throw new Untranslatable(`${place}: variables are not translated`);
   return { ...reachOf(written), written, place };
+}
+
+/**
+ * Returns the patterns to which a policy's requirements will apply. A demand that grows to other hosts would refuse
+ * their images, so that is a problem, unless --approximate can keep it to the hosts that it is meant for.
+ * `mayCoverOtherHosts` is true if the source refuses those images anyway.
+ */
+export function demandingPatterns(
+  patterns: readonly Pattern[],
+  conversion: Conversion,
+  { mayCoverOtherHosts = false } = {},
+): Pattern[] {
+  return patterns.map((written) => {
+    const pattern = approximated(written, conversion);
+    const { coversOtherHosts, meantScopes = [], place, scopes } = pattern;
+    if (coversOtherHosts && !mayCoverOtherHosts) {
+      const wayOut =
+        meantScopes.length > 0
+          ? `--approximate takes ${describe(meantScopes)}, which admits more`
+          : 'name each registry in full';
+      conversion.problems.add(
+        `${place}: ${quote(pattern.written)} has no exact scope, so its requirements apply to ${describe(scopes)}, on hosts that the source left alone; ${wayOut}`,
+      );
+    } else if (pattern === written) warnOfWidening([pattern], conversion);
+    return pattern;
+  });
+}
+
+function approximated(pattern: Pattern, conversion: Conversion): Pattern {
+  const { meantScopes = [], written, place } = pattern;
+  if (meantScopes.length === 0 || !conversion.options.approximate) return pattern;
+  conversion.approximates(place, `${quote(written)} has no exact scope`, describe(meantScopes));
+  return { scopes: meantScopes, isExact: false, written, place };
 }
 
 /**
@@ -34,16 +69,24 @@ export function warnOfUnmatched(patterns: readonly Pattern[], conversion: Conver
 
 /**
  * Returns the source policy's image patterns that are safe in an allow list or exception: the exact ones and, with
- * --approximate, widened ones that do not cover every image. Records a problem for each of the others.
+ * --approximate, widened ones that do not cover every image. Records a problem for each of the others. `areSigned` is
+ * true if all that the patterns let in must be signed all the same, and then they may grow to every image too.
  */
-export function patternsSafeToAdmit(patterns: readonly Pattern[], conversion: Conversion): Pattern[] {
-  return patterns.filter(({ scopes, isExact, written, place }) => {
-    if (isExact) return true;
-    const why = `${quote(written)} has no exact scope`;
-    if (!scopes.includes(EVERY_IMAGE)) return conversion.approximates(place, why, describe(scopes));
-    conversion.problems.add(`${place}: ${why} and no near one, so it lets nothing in; name each registry in full`);
-    return false;
-  });
+export function patternsSafeToAdmit(
+  patterns: readonly Pattern[],
+  conversion: Conversion,
+  { areSigned = false } = {},
+): Pattern[] {
+  return patterns
+    .map((pattern) => approximated(pattern, conversion))
+    .filter(({ scopes, meantScopes = [], isExact, written, place }) => {
+      if (isExact) return true;
+      const why = `${quote(written)} has no exact scope`;
+      if (meantScopes.length > 0) return conversion.approximates(place, why, describe(meantScopes));
+      if (areSigned || !scopes.includes(EVERY_IMAGE)) return conversion.approximates(place, why, describe(scopes));
+      conversion.problems.add(`${place}: ${why} and no near one, so it lets nothing in; name each registry in full`);
+      return false;
+    });
 }
 
 /** Returns a scope table that requires `inside` of the images that match the patterns, and `outside` of the rest. */

@@ -179,7 +179,7 @@ function describeNames({ extensions = {}, extensionRegExps = {}, ...names }: Cer
   const fields = [...Object.entries(names), ...Object.entries(extensions), ...patterns].flatMap(([name, value]) =>
     value === undefined ? [] : `${name.replace(/RegExp$/, ' matching')} ${whole(value)}`,
   );
-  return `a certificate with ${fields.join(' and ')}`;
+  return fields.length > 0 ? `a certificate with ${fields.join(' and ')}` : 'any certificate';
 }
 
 function describeChain({ anchors, intermediates }: ChainTrust): string {

@@ -28,6 +28,14 @@ test('every name of 0.2.0 can be imported from its path', async () => {
   expect(await missingOf(released)).toBe('');
 });
 
+test("parseValidation still reads Kyverno's usual form, and no other", async () => {
+  const { parseValidation } = await import(path.join(PROJECT, 'dist/convert/kyverno/validation.js'));
+  const usual =
+    "images.containers.map(i, verifyAttestationSignatures(i, attestations.a, [attestors['b']])).all(e, e > 0)";
+  expect(parseValidation(usual)).toEqual({ attestors: ['b'], attestation: 'a' });
+  expect(parseValidation(`${usual} && variables.more`)).toBeUndefined();
+});
+
 test('a missing module, name or method would be noticed', async () => {
   expect((await missingOf({ 'gone.js': '', 'receipts/ledger.js': 'gone Ledger#gone' })).trim().split('\n')).toEqual([
     'gone.js ERR_MODULE_NOT_FOUND',

@@ -1,7 +1,7 @@
 import { afterAll, expect, test } from 'vitest';
 import { CosignSigner, VULN } from '../support/cosign.ts';
 import { NotationSigner } from '../support/notation.ts';
-import { convertWith, declaredKey, everyImagePasses, imageValidating, pemsOf } from '../support/peers.ts';
+import { configMap, convertWith, declaredKey, everyImagePasses, imageValidating, pemsOf } from '../support/peers.ts';
 import { Registry } from '../support/registry.ts';
 import { ISSUER, Sigstore } from '../support/sigstore.ts';
 
@@ -37,6 +37,15 @@ test('an attestor that is only declared admits nothing', async () => {
 
 test.each([
   "images.containers.map(i, verifyImageSignatures(i, [attestors['the-ci']])).all(n, n >= 1)",
+  ...[
+    '(images.containers + images.?initContainers.orValue([])).all(i, 0 < CHECK)',
+    "(images.containers + ('initContainers' in images ? images.initContainers : [])).all(i, CHECK != 0)",
+    'images.containers.all(i, CHECK == 1) && (!has(images.initContainers) || images.initContainers.all(i, CHECK > 0))',
+    'images.containers.map(i, CHECK > 0).all(ok, ok == true)',
+    '!images.containers.exists(i, CHECK < 1)',
+    'images.containers.filter(i, CHECK == 0).size() == 0',
+    "cel.bind(all, images['containers'], all.all(i, CHECK > 0)) // a comment",
+  ].map((form) => form.replaceAll('CHECK', "verifyImageSignatures(i, [attestors['the-ci']])")),
   '(images.containers + images.initContainers)\n  .map(image, verifyImageSignatures(image, [attestors["the-ci"],]))\n  .all(e, e > 0)\n',
 ])('it reads %j', async (expression) => {
   const { outcomes } = await convert(imageValidating([declaredKey('the-ci', ci)], { validations: [{ expression }] }));
@@ -52,6 +61,84 @@ test('an attestation stands in place of a signature', async () => {
   );
   const results = await outcomes([await ci.attest(registry.push()), await qa.attest(registry.push()), byCi]);
   expect(results.map((each) => each === 'allow')).toEqual([true, false, false]);
+});
+
+test('a count of two needs both attestors', async () => {
+  const expression = 'images.containers.all(i, verifyImageSignatures(i, [attestors.ci, attestors.qa]) >= 2)';
+  const { outcomes } = await convert(imageValidating([ciKey, qaKey], { validations: [{ expression }] }));
+  expect(await outcomes([await qa.sign(await ci.sign(registry.push())), byCi])).toEqual(['allow', 'untrusted-signer']);
+});
+
+test('variables hold lists of images, and keys from a ConfigMap', async () => {
+  const variables = [
+    { name: 'all', expression: 'images.?containers.orValue([]) + images.?initContainers.orValue([])' },
+    { name: 'keys', expression: 'resource.Get("v1", "configmaps", "security", "keys")' },
+    { name: 'unused', expression: 'object.metadata.name' },
+  ];
+  const attestor = { name: 'ci', cosign: { ...ciKey.cosign, key: { expression: "variables.keys.data['ci.pub']" } } };
+  const validations = [{ expression: 'variables.all.all(i, verifyImageSignatures(i, [attestors.ci]) > 0)' }];
+  const policy = imageValidating([attestor], { variables, validations });
+  const { outcomes, problems } = await convert([policy, configMap('security', 'keys', { 'ci.pub': ci.pem })]);
+  expect(problems).toEqual([]);
+  expect(await outcomes([byCi, byQa])).toEqual(['allow', 'untrusted-signer']);
+  expect((await convert(policy)).problems).toEqual([expect.stringContaining('"security/keys" is not in the input')]);
+});
+
+test('tests of the name, in the match and in the validations, become scopes', async () => {
+  const starts = (name, path) => `${name}.startsWith('${registry.host}/${path}')`;
+  const check = (attestor) => `verifyImageSignatures(i, [attestors.${attestor}]) > 0`;
+  const { outcomes, problems } = await convert(
+    imageValidating([ciKey, qaKey], {
+      matchImageReferences: [
+        { expression: `image(ref).registry() == '${registry.host}' && !${starts('ref', 'free/')}` },
+      ],
+      validations: [
+        {
+          expression: `images.containers.filter(i, !['qa/', 'lab/'].exists(p, i.startsWith('${registry.host}/' + p))).all(i, ${check('ci')})`,
+        },
+        { expression: `images.containers.all(i, ${starts('i', 'qa/')} ? ${check('qa')} : true)` },
+      ],
+    }),
+  );
+  expect(problems).toEqual([]);
+  const images = [byCi, byQa, await qa.sign(registry.push('qa/a')), await ci.sign(registry.push('qa/b'))];
+  expect(await outcomes(images)).toEqual(['allow', 'untrusted-signer', 'allow', 'untrusted-signer']);
+  expect(await outcomes([registry.push('free/a'), registry.push('lab/a'), 'other.example/a'])).toEqual([
+    'allow',
+    'allow',
+    'allow',
+  ]);
+});
+
+test('a name that only some of a scope has spares none of it', async () => {
+  const expression = `images.containers.all(i, i == '${unsigned.name}:2' || verifyImageSignatures(i, [attestors.ci]) > 0)`;
+  const { outcome, warnings } = await convert(imageValidating([ciKey], { validations: [{ expression }] }));
+  expect(await outcome(unsigned)).toBe('unsigned');
+  expect(warnings).toEqual([expect.stringContaining('no exact scope')]);
+});
+
+test.each([
+  ["PAYLOAD.predicate.result == 'clean'", { result: 'clean' }, { result: 'flawed' }],
+  ['PAYLOAD.predicate.a - (PAYLOAD.predicate.b - 1.0) > -1.5', { a: 0, b: 2 }, { a: 0, b: 3 }],
+  [
+    'PAYLOAD.predicate.?parts.orValue([]).all(statement, !(statement.name in [\'x\', "y"]) && has(PAYLOAD.subject))',
+    {},
+    { parts: [{ name: 'y' }] },
+  ],
+  ["timestamp(PAYLOAD.predicate.at) > time.now() - duration('1h')", { at: new Date() }, { at: new Date(0) }],
+  ["{'a': true}[PAYLOAD.predicate['the-key']]", { 'the-key': 'a' }, { 'the-key': 'b' }],
+])('the payload test %s becomes a condition on every attestation', async (test, passing, failing) => {
+  const validations = [
+    everyImagePasses('verifyAttestationSignatures(image, attestations.scan, [attestors.ci])'),
+    { expression: `images.containers.all(i, ${test.replaceAll('PAYLOAD', 'extractPayload(i, attestations.scan)')})` },
+  ];
+  const { outcomes, problems } = await convert(
+    imageValidating([ciKey], { attestations: [{ name: 'scan', intoto: { type: VULN } }], validations }),
+  );
+  expect(problems).toEqual([]);
+  const scanned = (predicate, image = registry.push()) => ci.attest(image, { predicate });
+  const images = [await scanned(passing), await scanned(failing), await scanned(failing, await scanned(passing))];
+  expect(await outcomes(images)).toEqual(['allow', 'condition-failed', 'condition-failed']);
 });
 
 test('a pattern for tags grows to its repository, and no further', async () => {
@@ -114,13 +201,24 @@ const cosign = (more) => ({ attestors: [{ name: 'ci', cosign: more }] });
 
 test.each([
   [
-    'validations[0].expression',
+    'more attestors than it names',
     { validations: [{ expression: signs('attestors.ci').expression.replace('> 0', '> 1') }] },
   ],
   ['validations[0].expression', { validations: [{ expression: `${signs('attestors.ci').expression} && false` }] }],
   ['exactly one named "nobody"', { validations: [signs('attestors.nobody')] }],
-  ['matchImageReferences[0].expression', { matchImageReferences: [{ expression: 'true' }] }],
-  ['variables', { variables: [{ name: 'a', expression: '1' }] }],
+  ['matchImageReferences[0].expression', { matchImageReferences: [{ expression: "ref.endsWith(':1')" }] }],
+  [
+    'does not read itself',
+    { variables: [{ name: 'a', expression: 'variables.a' }], validations: [{ expression: 'variables.a' }] },
+  ],
+  ...Object.entries({
+    'not CEL': 'images.containers.all(',
+    'it reads "object"': `object.metadata.name == 'a' || ${signs('attestors.ci').expression}`,
+    'put the choice inside all()': `${signs('attestors.ci').expression} || ${signs('attestors.ci').expression}`,
+    'not a demand on each': 'images.containers.exists(i, verifyImageSignatures(i, [attestors.ci]) > 0)',
+    'lacks a signature': 'images.containers.all(i, verifyImageSignatures(i, [attestors.ci]) == 0)',
+    'which nothing verifies': 'images.containers.all(i, extractPayload(i, attestations.scan).predicate.ok)',
+  }).map(([named, expression]) => [named, { validations: [{ expression }] }]),
   ['key.expression', cosign({ key: { expression: 'variables.key' } })],
   ['tuf', cosign({ keyless: { identities }, tuf: { mirror: 'https://tuf.example' } })],
   ['keyless.roots', cosign({ keyless: { identities, roots: pemsOf(ownSigstore).ca } })],

@@ -278,6 +278,49 @@ describe('attestations', () => {
     ['reviewers', 'AnyIn', ['ana'], { reviewers: ['bo', 'ana'] }, { reviewers: ['bo'] }],
     ['reviewers', 'AllIn', ['ana', 'bo'], { reviewers: ['bo'] }, { reviewers: ['bo', 'cy'] }],
     ['licences', 'AllNotIn', ['closed'], { licences: ['open'] }, { licences: ['open', 'closed'] }],
+    ['ref', 'Equals', 'refs/tags/v?.*', { ref: 'refs/tags/v1.0/a' }, { ref: 'refs/tags/v10' }],
+    ['size', 'Equals', '1*', { size: '1st' }, { size: '1Gi' }],
+    ['version', 'Equals', '1.0', { version: '1.0' }, { version: '1.1' }],
+    ['ref', 'AnyIn', ['main', 'v*'], { ref: 'v1' }, { ref: 'dev' }],
+    ['ref', 'AllNotIn', '["1.5", "dev*"]', { ref: '1.6' }, { ref: 'dev-1' }],
+    ['critical', 'LessThan', '3', { critical: 2 }, { critical: 3 }],
+    [
+      "regex_match('^ci@[0-9a-f]{4}\\.', '{{ by.id }}')",
+      'Equals',
+      true,
+      { by: { id: 'ci@12ab.x' } },
+      { by: { id: 'ci@12abx' } },
+    ],
+    ["regex_match('dirty', state)", 'Equals', false, { state: 'clean' }, { state: 'very dirty' }],
+    ["regex_match('dirty', state)", 'NotEquals', true, { state: 'clean' }, {}],
+    ["time_since('', '{{ at }}', '')", 'LessThanOrEquals', '72h', { at: daysAgo(2) }, { at: daysAgo(4) }],
+    ["time_since('', at, time_now_utc())", 'GreaterThan', 3600, { at: daysAgo(1) }, { at: 'yesterday' }],
+    [
+      "time_since('', from, until)",
+      'LessThan',
+      '1h',
+      { from: daysAgo(9), until: daysAgo(9) },
+      { from: daysAgo(9), until: daysAgo(8) },
+    ],
+    ['length(parts || `[]`)', 'Equals', 0, {}, { parts: [1] }],
+    [
+      "parts[?name == 'zlib'].version || 'none'",
+      'AllNotIn',
+      ['1.2'],
+      { parts: [{ version: '1.2' }] },
+      { parts: [{ name: 'zlib', version: '1.2' }] },
+    ],
+    [
+      "found[?a.level == 'high' || fixed != `false`] | length(@)",
+      'Equals',
+      '0',
+      { found: [{ fixed: false }] },
+      { found: { fixed: false } },
+    ],
+    ['parts[].licence', 'AllIn', ['open'], { parts: [{ licence: 'open' }, {}] }, { parts: [{ licence: 'closed' }] }],
+    ["starts_with(ref, 'v')", 'Equals', true, { ref: 'v1' }, { ref: 'dev' }],
+    ["ends_with(ref, 'v')", 'Equals', true, { ref: 'dev' }, { ref: 'v1' }],
+    ["contains(tags, 'v1')", 'Equals', true, { tags: ['v1'] }, { tags: ['v10'] }],
     ['licences', 'AnyNotIn', ['closed'], { licences: ['open', 'closed'] }, { licences: ['clo*'] }],
   ])('%s %s %j', async (key, operator, value, passing, failing) => {
     const { problems, outcomes } = await convert(
@@ -296,6 +339,13 @@ describe('attestations', () => {
       'condition-failed',
       'condition-failed',
     ]);
+  });
+
+  test('under any, a function that fails on its field fails the block too', async () => {
+    const any = [condition('waived', 'Equals', true), condition("time_since('', at, '')", 'LessThan', '1h')];
+    const { outcomes } = await convert(kyverno(attestation({ conditions: [{ any }] })));
+    const images = [await scanned({ waived: true, at: daysAgo(1) }), await scanned({ waived: true, at: 'never' })];
+    expect(await outcomes(images)).toEqual(['allow', 'condition-failed']);
   });
 
   test('every attestation of the type must pass', async () => {
@@ -441,24 +491,27 @@ const { pem: certificate } = await certify({ ca: true });
 const withCondition = (...parts) => attestation({ conditions: [{ all: [condition(...parts)] }] });
 
 test.each([
-  ['attestors: variables', entry({ keys: { publicKeys: '{{ keys.data.ci }}' } })],
+  ['attestors: a variable', entry({ keys: { publicKeys: '{{ keys.data.ci }}' } })],
   ['imageReferences: variables', { ...byCi, imageReferences: ['{{ registry }}/*'] }],
   ['names no signer', { imageReferences: [team], required: true }],
   ['count', { ...byCi, attestors: [{ count: 2, entries: [kyvernoKeys(ci)] }] }],
-  ['the hash "sha512"', entry({ ...kyvernoKeys(ci), signatureAlgorithm: 'sha512' })],
+  ['the hash "sha224"', entry({ ...kyvernoKeys(ci), signatureAlgorithm: 'sha224' })],
   ['expected a PEM public key', entry(kyvernoKeys({ pem: certificate }))],
   ['certChain', entry({ certificates: { certChain: certificate } })],
   ['issuer or issuerRegExp', entry({ keyless: { issuer: ISSUER, issuerRegExp: 'example' } })],
   ['not an RE2 pattern', entry({ keyless: { subjectRegExp: 'a)|(b' } })],
-  ['no wildcard', entry({ keyless: { additionalExtensions: { githubWorkflowRef: 'refs/*' } } })],
   ['needs a signer', attestation({ attestors: [] })],
   ['not in-toto', { ...attestation(), type: 'Notary' }],
-  ['no function', withCondition("time_since('', at, '')", 'LessThan', '168h')],
+  ['the function "to_upper"', withCondition('to_upper(a)', 'Equals', 'A')],
+  ['only for RFC 3339', withCondition("time_since('2006', at, '')", 'LessThan', '168h')],
+  ['a duration after time_since', withCondition("time_since('', at, '')", 'LessThan', '7d')],
+  ['a list inside a list', withCondition('a[].b[].c', 'AllIn', ['x'])],
+  ['not JMESPath', withCondition('a[', 'Equals', 'x')],
+  ['no variable', withCondition('a', 'Equals', '{{ b }}')],
   ['plain path', withCondition('request.namespace', 'Equals', 'shop')],
-  ...['main*', '90m', '1Gi', '10'].map((value) => ['only a literal', withCondition('a', 'Equals', value)]),
+  ...['main*', '90m', '1Gi', '10'].map((value) => ['only a literal', withCondition('a', 'NotEquals', value)]),
   ['validate.deny', { ...byCi, validate: { deny: { conditions: [condition('a', 'Equals', 1)] } } }],
-  ['context', byCi, { context: [{ name: 'keys', configMap: { name: 'keys' } }] }],
-  ['imageExtractors', byCi, { imageExtractors: { Task: [{ path: '/spec/steps/*/image' }] } }],
+  ['imageExtractors', byCi, { imageExtractors: { Pod: [{ path: '/spec/containers/*/env/*/value' }] } }],
 ])('what cannot be translated is named and rejects: %s (%#)', async (named, written, rule?) => {
   const { problems, outcome } = await convert(kyverno(written, { rule }));
   expect(problems).toEqual([expect.stringContaining(named)]);

@@ -200,7 +200,10 @@ describe('authorities', () => {
 
   const scan = { name: 'scan', predicateType: 'vuln' };
   test.each([
-    ['CUE and Rego', { ...key(ci), attestations: [{ ...scan, policy: { type: 'rego', data: 'package sigstore' } }] }],
+    [
+      'Rego is not translated; take the policy out',
+      { ...key(ci), attestations: [{ ...scan, policy: { type: 'rego', data: 'package sigstore' } }] },
+    ],
     ['ca-cert', { keyless: { identities, 'ca-cert': { data: pemsOf(ownSigstore).ca } } }],
     ['tagPrefix', { ...key(ci), source: [{ tagPrefix: 'signed-' }] }],
     ['signatureFormat', { ...key(ci), signatureFormat: 'bundle' }],
@@ -208,7 +211,7 @@ describe('authorities', () => {
       'the same as that of keyless',
       { signatureFormat: 'bundle', keyless: { identities }, attestations: [scan], ctlog: { trustRootRef: 'own' } },
     ],
-    ['the hash "sha512"', { key: { data: ci.pem, hashAlgorithm: 'sha512' } }],
+    ['the hash "sha1"', { key: { data: ci.pem, hashAlgorithm: 'sha1' } }],
     ['the TrustRoot "lost"', { keyless: { identities, trustRootRef: 'lost' } }],
     ['a TUF repository', { keyless: { identities, trustRootRef: 'tuf' } }],
     ['it needs ctlogs', { keyless: { identities, trustRootRef: 'no-sct' } }],

@@ -5,11 +5,12 @@ import { diffPolicies } from '../../src/diff/diff.ts';
 import { ANONYMOUS } from '../../src/logins/keychain.ts';
 import { PolicySet } from '../../src/policy/in-force/policy-set.ts';
 import { CosignSigner, VULN } from '../support/cosign.ts';
-import { ACCEPT, compile, newVerifier, REJECT } from '../support/judge.ts';
+import { ACCEPT, compile, newRegistryClient, newVerifier, REJECT } from '../support/judge.ts';
 import { INDEX, Registry } from '../support/registry.ts';
 
 const RUNS = Number(process.env.DIFF_RUNS ?? 250);
 const registry = await Registry.start();
+const client = newRegistryClient({ mutableMs: 600_000 });
 afterAll(registry.close);
 const { host } = registry;
 const [a, b] = [new CosignSigner(), new CosignSigner()];
@@ -171,7 +172,7 @@ async function load(written) {
 /** Returns whether the image passes every policy, and whether it passes those that enforce. */
 function judgeUnder(policies) {
   const set = new PolicySet(policies);
-  const verifier = newVerifier({ network: { mutableMs: 600_000 }, cache: { staleMs: 0 } });
+  const verifier = newVerifier({ registry: client, cache: { staleMs: 0 } });
   return async (image, [namespace, labels]) => {
     const applying = set.select(namespace, { ...labels, 'kubernetes.io/metadata.name': namespace });
     const options = { namespace, keychain: async () => ANONYMOUS };

@@ -28,6 +28,8 @@ export const secret = (namespace, name, entries) =>
     namespace,
   );
 
+export const configMap = (namespace, name, data) => object('v1', 'ConfigMap', name, { data }, namespace);
+
 /** A ClusterPolicy, or with `namespace` a Policy, that has one rule with these `verifyImages` entries. */
 export function kyverno(entries, { rule, spec, namespace, name = 'signed' } = {}) {
   const rules = [
@@ -79,7 +81,7 @@ export function policyController(globs, authorities, { name = 'signed', ...spec 
 }
 
 export const noMatchPolicy = (choice) =>
-  object('v1', 'ConfigMap', 'config-policy-controller', { data: { 'no-match-policy': choice } }, 'cosign-system');
+  configMap('cosign-system', 'config-policy-controller', { 'no-match-policy': choice });
 
 /** The parts of a private Sigstore, in PEM. */
 export function pemsOf({ root, keys }) {

@@ -85,6 +85,16 @@ describe('pki', async () => {
       expect(await under(other)).toBe('untrusted-signer');
   });
 
+  test('anySubject stands in place of the names, and never beside them', async () => {
+    const image = await sigstore
+      .signer(await certify({ issuer: root, usages: ['codeSigning'] }))
+      .bundle(registry.push(), { log: false });
+    expect(await outcome(image, pki({ subjectEmail: undefined, anySubject: true }))).toBe('allow');
+    expect(await outcome(image, pki())).toBe('untrusted-signer');
+    for (const names of [{ anySubject: true }, { subjectEmail: undefined }])
+      await expect(outcome(image, pki(names))).rejects.toThrow('or else anySubject');
+  });
+
   test('the signature may bring the intermediates, and never the root', async () => {
     const chain = { x509CertificateChain: { certificates: [leaf, intermediate, root].map(entryOf) } };
     const inBundle = await new CosignSigner({ keys: leaf.keys, witness: { material: () => chain } }).bundle(

@@ -3,6 +3,7 @@
 import type { Conversion } from '../conversion.ts';
 import { allOf, anyOf, atLeast, REJECT, type Requirements } from '../draft.ts';
 import { Fields } from '../fields.ts';
+import { warnOfRepeatedSigners } from '../repeated-signers.ts';
 import { type Attestation, attestedBy, notarySigned, signedBy } from '../requirements.ts';
 import { convertConditions } from './conditions.ts';
 import { type Inherited, signersOf } from './signers.ts';
@@ -50,7 +51,8 @@ export function convertAttestors(entry: Fields, conversion: Conversion): Require
 
 function refuseVariables(holder: Fields, keys: readonly string[]): void {
   const key = keys.find((each) => JSON.stringify(holder.value[each] ?? '').includes('{{'));
-  if (key !== undefined) throw holder.untranslatable('variables are not translated', key);
+  if (key !== undefined)
+    throw holder.untranslatable("a variable is translated only if the rule's context gives its value", key);
 }
 
 /** Returns an attestor set for the legacy syntax, which names one signer directly in the `verifyImages` entry. */
@@ -79,6 +81,7 @@ function convertSet(set: Fields, context: Context, conversion: Conversion): Requ
   if (typeof count !== 'number' || !Number.isInteger(count) || count < 0 || count > parts.length)
     throw set.untranslatable(`expected a number from 1 to ${parts.length}`, 'count');
   if (parts.length === 0) throw set.untranslatable('there are none', 'entries');
+  warnOfRepeatedSigners(parts, count, set.placeOf('count'), conversion);
   return atLeast(count || parts.length, parts);
 }
 

@@ -1,21 +1,20 @@
-// Converts Kyverno's attestation conditions to CEL. Only a comparison of a plain field path, such as `{{ a.b[0] }}`,
-// with a literal is supported, because no other condition means the same in Kyverno and in CEL.
+// Converts Kyverno's attestation conditions to CEL. Each compares a value from the predicate with a literal. Kyverno
+// converts between text, numbers, durations and quantities first, so a condition is translated only where the CEL
+// passes no more than Kyverno does.
+import { tryParseJson } from '../../parse/values.ts';
+import { InputError } from '../../support/errors.ts';
+import { celDiffers, celLiteral, celText } from '../cel-text.ts';
 import type { Fields } from '../fields.ts';
-import { celText } from '../requirements.ts';
+import { wildcardPattern } from '../requirements.ts';
+import { type Operand, translateKey } from './jmespath.ts';
 
 interface Condition {
   readonly expression: string;
   readonly message?: string | undefined;
 }
 
-const NAME = String.raw`[A-Za-z_]\w*`;
-const QUOTED_NAME = String.raw`"[\w ./-]+"`;
-/** Matches a Kyverno variable that is only a field path, such as `{{ scanner."result-v2".findings[0] }}`. */
-const PLAIN_PATH = new RegExp(String.raw`^\{\{\s*(${NAME}(?:\.${NAME}|\.${QUOTED_NAME}|\[\d+\])*)\s*\}\}$`);
-/** Kyverno's own variables, which are not read from the predicate. */
-const OTHER_VARIABLES = /^(?:request|images?|element\w*|serviceAccount(?:Name|Namespace)|target|globalContext)\b/;
-
 const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)`;
+const PLAIN_NUMBER = new RegExp(`^-?${NUMBER}$`);
 /**
  * Matches text that Kyverno compares as a quantity, such as `2`, `1.5Gi` or `1e3`, or as a range that starts with one,
  * such as `1-5` or `1!-5`.
@@ -23,7 +22,6 @@ const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)`;
 const QUANTITY = new RegExp(String.raw`^[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?(?:!?-.*)?$`);
 /** Matches text that Kyverno compares as a duration, such as `1h30m`. */
 const DURATION = new RegExp(`^[+-]?(?:${NUMBER}(?:[nuµm]?s|[mh]))+$`);
-const WILDCARDS_AND_VARIABLES = ['*', '?', '{{', '$('];
 
 /**
  * Kyverno's set operators. If the attested value is a list, `needsAll` says whether every item must pass or just one.
@@ -51,8 +49,10 @@ export function convertConditions(attestation: Fields): Condition[] {
     if (Array.isArray(block.value.any) && any.length === 0) throw block.untranslatable('it is empty', 'any');
     if (any.length < 2) return [...all, ...any.map(toCondition)];
     // A missing field fails the whole `any` block in Kyverno, but CEL's `||` ignores an error if another operand is
-    // true. So first require every field to be present.
-    const present = [...new Set(any.map(pathOf))].map((path) => `${path} != null`);
+    // true. So first require every key to have a value.
+    const present = new Set(
+      any.map(keyOf).flatMap(({ cel, type, guards }) => [...guards, `${type === 'any' ? cel : `dyn(${cel})`} != null`]),
+    );
     const conditions = any.map(toCondition);
     const alternatives = conditions.map(({ expression }) => `(${expression})`).join(' || ');
     const message = conditions.flatMap((each) => each.message ?? []).join('; ') || undefined;
@@ -61,55 +61,96 @@ export function convertConditions(attestation: Fields): Condition[] {
 }
 
 function toCondition(condition: Fields): Condition {
-  return { expression: expressionOf(condition), message: condition.text('message') };
-}
-
-function pathOf(condition: Fields): string {
-  const path = PLAIN_PATH.exec(condition.requiredText('key').trim())?.[1];
-  if (path === undefined || OTHER_VARIABLES.test(path))
-    throw condition.untranslatable('only a plain path in the predicate is translated, with no function', 'key');
-  // JMESPath's `."a-b"` is CEL's `['a-b']`.
-  return `statement.predicate.${path.replace(/\."([^"]+)"/g, "['$1']")}`;
-}
-
-function expressionOf(condition: Fields): string {
-  const path = pathOf(condition);
+  const key = keyOf(condition);
   const operator = condition.requiredText('operator');
-  const value = condition.raw('value');
-  const comparison = COMPARISONS.get(operator);
-  if (comparison !== undefined && typeof value === 'number')
-    return `${path} ${comparison} ${literalOf(value, condition)}`;
-  if (operator === 'Equals' || operator === 'Equal') return `${path} == ${literalOf(value, condition)}`;
-  if (operator === 'NotEquals' || operator === 'NotEqual') {
-    // In CEL, values of different types are always unequal, but Kyverno coerces them first and may find them equal.
-    // Also require the same type, so that the result never passes where Kyverno would fail.
-    const literal = literalOf(value, condition);
-    return `type(${path}) == type(${literal}) && ${path} != ${literal}`;
-  }
+  const test = condition.reading('value', () => testOf(key, operator, condition.raw('value')));
+  const expression = key.guards.length > 0 ? [...key.guards, `(${test})`].join(' && ') : test;
+  return { expression, message: condition.text('message') };
+}
+
+function keyOf(condition: Fields): Operand {
+  return condition.reading('key', () => translateKey(condition.requiredText('key')));
+}
+
+function testOf(key: Operand, operator: string, value: unknown): string {
+  if (/\{\{|\$[({]/.test(JSON.stringify(value ?? null)))
+    throw new InputError('only a literal is translated, and no variable');
+  // The operators that begin with `Duration` are older names of the same comparisons.
+  const comparison = COMPARISONS.get(key.type === 'duration' ? operator.replace(/^Duration/, '') : operator);
+  if (comparison !== undefined) return `${key.cel} ${comparison} ${boundOf(key, value)}`;
+  if (key.type === 'duration') throw new InputError('a duration is translated only with LessThan and its like');
+  if (operator === 'Equals' || operator === 'Equal') return equals(key, value);
+  if (operator === 'NotEquals' || operator === 'NotEqual') return differs(key, value);
   const membership = MEMBERSHIPS.get(operator);
-  if (!membership || !Array.isArray(value) || !value.every((each) => typeof each === 'string'))
-    throw condition.untranslatable('it is not translated with this value', 'operator');
-  const list = `[${value.map((each) => literalOf(each, condition)).join(', ')}]`;
+  if (!membership || key.type !== 'any') throw new InputError(`it is not translated with the operator ${operator}`);
+
+  const texts = textsOf(value);
   // Kyverno also treats the value from the attestation as a wildcard, so one with `*` or `?` might match an item of the
   // list. Such a value must therefore fail a "not in" test.
   const test = (item: string): string =>
-    membership.isOutside ? `!(${item} in ${list}) && !${item}.matches('[*?]')` : `${item} in ${list}`;
+    membership.isOutside ? `!(${isAmong(item, texts)}) && !${item}.matches('[*?]')` : isAmong(item, texts);
   const ofList = membership.needsAll
-    ? `size(${path}) > 0 && ${path}.all(item, ${test('item')})`
-    : `${path}.exists(item, ${test('item')})`;
-  return `type(${path}) == list ? ${ofList} : ${test(path)}`;
+    ? `size(${key.cel}) > 0 && ${key.cel}.all(item, ${test('item')})`
+    : `${key.cel}.exists(item, ${test('item')})`;
+  return `type(${key.cel}) == list ? ${ofList} : ${test(key.cel)}`;
 }
 
-/** True if Kyverno compares the text literally, and not as a quantity, duration, wildcard or variable. */
-function isPlainText(text: string): boolean {
-  return !QUANTITY.test(text) && !DURATION.test(text) && !WILDCARDS_AND_VARIABLES.some((each) => text.includes(each));
+function boundOf({ type }: Operand, value: unknown): string {
+  if (type === 'duration' && typeof value === 'string' && DURATION.test(value)) return `duration(${celText(value)})`;
+  if (type === 'duration' && Number.isInteger(value)) return `duration('${String(value)}s')`;
+  const number = type === 'number' || type === 'any' ? numberOf(value) : undefined;
+  if (number === undefined) throw new InputError('only a number is translated, or a duration after time_since');
+  return celLiteral(number);
 }
 
-function literalOf(value: unknown, condition: Fields): string {
-  if (typeof value === 'boolean') return String(value);
-  // Numbers in JSON are doubles to CEL.
-  if (typeof value === 'number' && Number.isFinite(value))
-    return Number.isInteger(value) ? value.toFixed(1) : String(value);
-  if (typeof value === 'string' && isPlainText(value)) return celText(value);
-  throw condition.untranslatable('only a literal is translated, with no wildcard, duration or quantity', 'value');
+function numberOf(value: unknown): number | undefined {
+  if (typeof value === 'string' && PLAIN_NUMBER.test(value)) return Number(value);
+  return typeof value === 'number' && Number.isFinite(value) ? value : undefined;
+}
+
+function equals(key: Operand, value: unknown): string {
+  if (key.type === 'bool' && typeof value === 'boolean') return value ? key.cel : `!${key.cel}`;
+  if (typeof value !== 'string' || !hasWildcard(value)) return `${key.cel} == ${scalarOf(key, value)}`;
+  // Kyverno compares a key that reads as a quantity by its value, and then no wildcard matches.
+  const notQuantity = /^[*?\d.+-]/.test(value) ? ` && !${key.cel}.matches(${celText(QUANTITY.source)})` : '';
+  return matchesWildcard(key.cel, value) + notQuantity;
+}
+
+function differs(key: Operand, value: unknown): string {
+  if (
+    typeof value === 'string' &&
+    key.type === 'any' &&
+    (QUANTITY.test(value) || DURATION.test(value) || hasWildcard(value))
+  )
+    throw new InputError('with NotEquals, only a literal is translated, with no wildcard, duration or quantity');
+  const literal = scalarOf(key, value);
+  return key.type === 'any' ? celDiffers(key.cel, literal) : `${key.cel} != ${literal}`;
+}
+
+function scalarOf({ type }: Operand, written: unknown): string {
+  const value = type === 'number' ? numberOf(written) : written;
+  const types = { any: ['string', 'number', 'boolean'], bool: ['boolean'], number: ['number'], duration: [] };
+  if (!(types[type] as string[]).includes(typeof value))
+    throw new InputError("only a literal of the key's own type is translated");
+  return celLiteral(value);
+}
+
+/** A list may also be written as JSON in a text, which is how a ConfigMap holds one. */
+function textsOf(value: unknown): string[] {
+  const list = typeof value === 'string' ? tryParseJson(value) : value;
+  if (Array.isArray(list) && list.every((each) => typeof each === 'string')) return list;
+  throw new InputError('only a list of text is translated');
+}
+
+function isAmong(item: string, texts: readonly string[]): string {
+  const patterns = texts.filter(hasWildcard).map((each) => matchesWildcard(item, each));
+  return [`${item} in ${celLiteral(texts.filter((each) => !hasWildcard(each)))}`, ...patterns].join(' || ');
+}
+
+function hasWildcard(text: string): boolean {
+  return /[*?]/.test(text);
+}
+
+function matchesWildcard(value: string, wildcard: string): string {
+  return `${value}.matches(${celText(`(?s)^${wildcardPattern(wildcard)}$`)})`;
 }

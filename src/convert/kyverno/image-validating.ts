@@ -3,60 +3,129 @@
 import type { Mode } from '../../policy/policy.ts';
 import { quote } from '../../support/text.ts';
 import { type Conversion, namespaceOf, type Source } from '../conversion.ts';
-import { ACCEPT, allOf, anyOf, type Draft, REJECT, type Requirements } from '../draft.ts';
+import { ACCEPT, atLeast, type Draft, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { writtenImageReach } from '../globs.ts';
 import { readSelector, type Selector } from '../namespaces.ts';
-import type { Attestation } from '../requirements.ts';
-import { EVERYTHING, type Pattern, scopeTable, toPattern, warnOfWidening } from '../scopes.ts';
+import { warnOfRepeatedSigners } from '../repeated-signers.ts';
+import { demandingPatterns, type Pattern, toPattern } from '../scopes.ts';
+import { isWorkloadResource, NO_PODS } from '../workload-kinds.ts';
+import { Expressions } from './cel/expressions.ts';
+import { isFalse, joined, not, type Test, TRUE } from './cel/values.ts';
 import { convertDeclaredAttestor } from './declared-attestors.ts';
+import { globsOf, leavesOf, requirementsOfTest, tableOf, type Verify } from './demands.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
-import { parseValidation, type Validation } from './validation.ts';
 
 const NAMESPACED = 'NamespacedImageValidatingPolicy';
+
+/** A test of an image, with the scopes of the globs in it. */
+interface Scoped {
+  readonly test: Test;
+  readonly patterns: readonly Pattern[];
+}
 
 export function convertImageValidating(conversion: Conversion): Draft[] {
   return conversion
     .take('policies.kyverno.io', ['ImageValidatingPolicy', NAMESPACED])
-    .map((source) => convertPolicy(source, conversion));
+    .flatMap((source) => convertPolicy(source, conversion));
 }
 
-function convertPolicy(source: Source, conversion: Conversion): Draft {
+function convertPolicy(source: Source, conversion: Conversion): Draft[] {
   const { name, label, kind, fields } = source;
   const spec = fields.section('spec');
+  const constraints = spec.section('matchConstraints');
+  if (conversion.attempt(label, () => matchesNoWorkload(constraints))) {
+    conversion.problems.add(`${constraints.place}: ${NO_PODS}`);
+    return [];
+  }
   // Fail closed: a field that cannot be converted falls back to its strictest value.
+  const expressions = new Expressions(spec, conversion);
   const mode = conversion.attempt(label, () => modeOf(spec));
-  const selector = conversion.attempt(label, () => selectorOf(spec.section('matchConstraints'), conversion));
-  const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
-  const requirements =
-    mode && selector && patterns ? conversion.orReject(fields, () => requirementsOf(spec, conversion)) : REJECT;
-  return {
-    name,
-    source: label,
-    mode: mode ?? 'enforce',
-    namespace: kind === NAMESPACED ? namespaceOf(source) : undefined,
-    selector: selector ?? [],
-    scopes: scopeTable(patterns ?? [EVERYTHING], requirements, ACCEPT),
-  };
+  const selector = conversion.attempt(label, () => selectorOf(constraints, conversion));
+  const match = conversion.attempt(label, () => matchOf(spec, expressions, conversion));
+  const converted =
+    mode && selector && match && conversion.attempt(label, () => scopesOf(fields, match, expressions, conversion));
+  const { test, patterns } = match ?? { test: TRUE, patterns: [] };
+  return [
+    {
+      name,
+      source: label,
+      mode: mode ?? 'enforce',
+      namespace: kind === NAMESPACED ? namespaceOf(source) : undefined,
+      selector: selector ?? [],
+      scopes: converted ?? tableOf(not(test), patterns, (isSpared) => (isFalse(isSpared) ? REJECT : ACCEPT)),
+    },
+  ];
 }
 
-function requirementsOf(spec: Fields, conversion: Conversion): Requirements {
+function scopesOf(
+  policy: Fields,
+  match: Scoped,
+  expressions: Expressions,
+  conversion: Conversion,
+): Map<string, Requirements> {
+  const spec = policy.section('spec');
   spec.section('webhookConfiguration').ignore('timeoutSeconds');
-  spec.ignore('autogen', 'auditAnnotations');
+  spec.ignore('autogen', 'auditAnnotations', 'variables');
   warnOfFailurePolicy(spec, conversion);
   conversion.leaveOut(spec, ['matchConditions']);
   conversion.leaveOutLogins(spec, ['credentials']);
-  for (const key of ['variables', 'images']) spec.refuse(key, 'expressions are not translated');
-  const validations = spec.objects('validations').map(readValidation);
+  spec.refuse('images', "Countersign sees only the images in a pod's spec");
+  const validations = spec.objects('validations').map((validation) => {
+    validation.ignore('message', 'messageExpression', 'reason');
+    return scoped(expressions.demand(validation), validation.placeOf('expression'), conversion);
+  });
   if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
-  const attestors = validations.flatMap((each) => each.attestors);
-  const attestations = validations.flatMap((each) => each.attestation ?? []);
-  warnOfUnused(spec.parts('attestors'), attestors, conversion);
-  warnOfUnused(spec.parts('attestations'), attestations, conversion);
-  return allOf([
-    ...validations.map((each) => convertValidation(each, spec, conversion)),
-    digestRequirements(spec.section('validationConfigurations'), conversion),
-  ]);
+  const needsDigest = digestRequirements(spec.section('validationConfigurations'), conversion) !== ACCEPT;
+  const demand = joined('all', [...validations.map(({ test }) => test), needsDigest ? { kind: 'pinned' } : TRUE]);
+
+  const leaves = leavesOf(demand);
+  const calls = leaves.flatMap((leaf) => (leaf.kind === 'verified' ? leaf.call : []));
+  warnOfUnused(
+    spec.parts('attestors'),
+    calls.flatMap(({ attestors }) => attestors),
+    conversion,
+  );
+  warnOfUnused(
+    spec.parts('attestations'),
+    calls.flatMap(({ attestation }) => attestation ?? []),
+    conversion,
+  );
+  if (leaves.some(({ kind }) => kind === 'payload'))
+    conversion.warn(
+      spec.placeOf('validations'),
+      'Kyverno reads the payload of one attestation, and the result needs each of that type to pass',
+    );
+  policy.finish();
+
+  const verify = verifierOf(spec, expressions, conversion);
+  const patterns = [match, ...validations].flatMap((each) => each.patterns);
+  return tableOf(joined('any', [not(match.test), demand]), patterns, (test) =>
+    spec.reading('validations', () => requirementsOfTest(test, calls, verify)),
+  );
+}
+
+function verifierOf(spec: Fields, expressions: Expressions, conversion: Conversion): Verify {
+  return (call, count, payload) => {
+    if (count > call.attestors.length)
+      throw spec.untranslatable('one wants more attestors than it names', 'validations');
+    const predicateType = call.attestation && predicateTypeOf(declared(spec, 'attestations', call.attestation));
+    const attestation = predicateType ? ({ predicateType, select: 'any', ...payload } as const) : undefined;
+    const parts = call.attestors.map((name) => {
+      const attestor = declared(spec, 'attestors', name);
+      const evaluate = (holder: Fields): string => expressions.text(holder);
+      return conversion.orReject(attestor, () => convertDeclaredAttestor(attestor, attestation, conversion, evaluate));
+    });
+    warnOfRepeatedSigners(parts, count, spec.placeOf('validations'), conversion);
+    return atLeast(count, parts);
+  };
+}
+
+function matchesNoWorkload(constraints: Fields): boolean {
+  const rules = constraints.objects('resourceRules');
+  const hasWorkload = (rule: Fields): boolean =>
+    rule.texts('resources').some((resource) => isWorkloadResource(resource, rule.texts('apiGroups')));
+  return rules.length > 0 && !rules.some(hasWorkload);
 }
 
 function modeOf(spec: Fields): Mode {
@@ -85,36 +154,28 @@ function selectorOf(constraints: Fields, conversion: Conversion): Selector {
   return selector;
 }
 
-function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
-  const patterns = spec.objects('matchImageReferences').map((each) => {
-    each.refuse('expression', 'expressions are not translated');
-    const glob = each.requiredText('glob');
-    each.finish();
-    return toPattern(glob, each.placeOf('glob'), writtenImageReach);
+function matchOf(spec: Fields, expressions: Expressions, conversion: Conversion): Scoped {
+  const entries = spec.objects('matchImageReferences').map((entry) => {
+    const form = entry.oneOf(['glob', 'expression']);
+    const test: Test = form === 'glob' ? { kind: 'named', glob: entry.requiredText(form) } : expressions.match(entry);
+    if (leavesOf(test).some(({ kind }) => kind !== 'named'))
+      throw entry.untranslatable('it may test only the name', form);
+    entry.finish();
+    return scoped(test, entry.placeOf(form), conversion);
   });
-  warnOfWidening(patterns, conversion);
-  return patterns.length > 0 ? patterns : [EVERYTHING];
+  const test =
+    entries.length > 0
+      ? joined(
+          'any',
+          entries.map((each) => each.test),
+        )
+      : TRUE;
+  return { test, patterns: entries.flatMap(({ patterns }) => patterns) };
 }
 
-function readValidation(validation: Fields): Validation {
-  validation.ignore('message', 'messageExpression', 'reason');
-  const found = parseValidation(validation.requiredText('expression'));
-  if (found) return found;
-  throw validation.untranslatable(
-    'only images.containers.map(image, verifyImageSignatures(image, […])).all(e, e > 0) and its twin for attestations are translated',
-    'expression',
-  );
-}
-
-function convertValidation(validation: Validation, spec: Fields, conversion: Conversion): Requirements {
-  const attestation =
-    validation.attestation === undefined
-      ? undefined
-      : attestationOf(declared(spec, 'attestations', validation.attestation));
-  const attestors = validation.attestors.map((name) => declared(spec, 'attestors', name));
-  return anyOf(
-    attestors.map((each) => conversion.orReject(each, () => convertDeclaredAttestor(each, attestation, conversion))),
-  );
+function scoped(test: Test, place: string, conversion: Conversion): Scoped {
+  const patterns = globsOf(test).map((glob) => toPattern(glob, place, writtenImageReach));
+  return { test, patterns: demandingPatterns(patterns, conversion) };
 }
 
 function declared(spec: Fields, key: string, name: string): Fields {
@@ -128,9 +189,9 @@ function warnOfUnused(declarations: readonly Fields[], used: readonly string[], 
     if (!used.includes(each.text('name') ?? '')) conversion.warn(each.place, 'no validation uses it');
 }
 
-function attestationOf(attestation: Fields): Attestation {
+function predicateTypeOf(attestation: Fields): string {
   attestation.refuse('referrer', 'only in-toto attestations are translated');
   const predicateType = attestation.section('intoto').requiredText('type');
   attestation.finish();
-  return { predicateType, select: 'any' };
+  return predicateType;
 }

@@ -4,6 +4,7 @@ import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
 import { named, readSelector, type Selector, without } from '../namespaces.ts';
+import { isWorkloadKind, NO_PODS } from '../workload-kinds.ts';
 
 export interface Placement {
   readonly mode: Mode;
@@ -20,6 +21,11 @@ interface Bounds {
   readonly atLeast: Selector | undefined;
 }
 
+interface Filter extends Bounds {
+  /** False if it names only kinds that neither are pods nor make them. */
+  readonly hasWorkloads: boolean;
+}
+
 const USER_FIELDS = ['subjects', 'roles', 'clusterRoles'];
 const OBJECT_FIELDS = ['name', 'names', 'selector', 'annotations'];
 const POD_KINDS = ['*', 'Pod', 'v1/Pod', '*/Pod'];
@@ -27,7 +33,12 @@ const POD_KINDS = ['*', 'Pod', 'v1/Pod', '*/Pod'];
 const hasWildcard = (text: string): boolean => ['*', '?', '{{'].some((each) => text.includes(each));
 
 export function ruleSelectors(rule: Fields, conversion: Conversion): Selector[] {
-  const matches = filtersOf(rule.section('match'), conversion).map(({ atMost }) => atMost);
+  const filters = filtersOf(rule.section('match'), conversion);
+  const matches = filters.filter(({ hasWorkloads }) => hasWorkloads).map(({ atMost }) => atMost);
+  if (filters.length > 0 && matches.length === 0) {
+    conversion.problems.add(`${rule.placeOf('match')}: ${NO_PODS}`);
+    return [];
+  }
   const isEverywhere = matches.length === 0 || matches.some((selector) => selector.length === 0);
   let selectors = isEverywhere ? [[]] : matches;
   for (const { atLeast } of filtersOf(rule.section('exclude'), conversion))
@@ -67,8 +78,8 @@ export function policyPlacements(spec: Fields, lenient: Mode, conversion: Conver
  * For each filter in a `match` or `exclude` block, returns the namespaces that it matches at most and at least. The
  * block matches if any of the returned filters does, so the filters under `all` are merged into one.
  */
-function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
-  const read = (filter: Fields): Bounds[] => filterBounds(filter, conversion);
+function filtersOf(block: Fields, conversion: Conversion): Filter[] {
+  const read = (filter: Fields): Filter[] => filterBounds(filter, conversion);
   const any = block.objects('any').flatMap(read);
   const all = block.objects('all').flatMap(read);
   const own = read(block);
@@ -80,6 +91,7 @@ function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
   const isKnown = all.length === block.objects('all').length && all.every(({ atLeast }) => atLeast);
   return [
     {
+      hasWorkloads: all.every(({ hasWorkloads }) => hasWorkloads),
       atMost: all.flatMap(({ atMost }) => atMost),
       atLeast: isKnown ? all.flatMap(({ atLeast }) => atLeast ?? []) : undefined,
     },
@@ -90,7 +102,7 @@ function filtersOf(block: Fields, conversion: Conversion): Bounds[] {
  * Returns the namespaces that a `match` or `exclude` filter matches at most and at least, as a list of one item. The
  * list is empty if the filter is empty.
  */
-function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
+function filterBounds(filter: Fields, conversion: Conversion): Filter[] {
   const resources = filter.section('resources');
   conversion.leaveOut(filter, USER_FIELDS);
   conversion.leaveOut(resources, OBJECT_FIELDS);
@@ -98,13 +110,15 @@ function filterBounds(filter: Fields, conversion: Conversion): Bounds[] {
   const operations = resources.texts('operations');
   const hasPods = kinds.length === 0 || kinds.some((kind) => POD_KINDS.includes(kind));
   const hasWrites = operations.length === 0 || ['CREATE', 'UPDATE'].every((each) => operations.includes(each));
-  if (!hasPods) conversion.leaveOut(resources, ['kinds']);
+  const hasWorkloads = hasPods || kinds.some(isWorkloadKind);
+  if (!hasWorkloads) conversion.warn(resources.placeOf('kinds'), 'Countersign does not see these kinds');
+  else if (!hasPods) conversion.leaveOut(resources, ['kinds']);
   if (!hasWrites) conversion.leaveOut(resources, ['operations']);
   const { atMost, atLeast } = namespaceBounds(resources, conversion);
   const hasUsers = USER_FIELDS.some((key) => filter.has(key));
   if (!hasUsers && !filter.has('resources')) return [];
   const isByNamespace = hasPods && hasWrites && !hasUsers && !OBJECT_FIELDS.some((key) => resources.has(key));
-  return [{ atMost, atLeast: isByNamespace ? atLeast : undefined }];
+  return [{ hasWorkloads, atMost, atLeast: isByNamespace ? atLeast : undefined }];
 }
 
 function namespaceBounds(holder: Fields, conversion: Conversion): Bounds {

@@ -11,10 +11,13 @@ import {
   type Pattern,
   scopeTable,
   toPattern,
-  warnOfWidening,
+  demandingPatterns,
   warnOfUnmatched,
 } from '../scopes.ts';
+import { isWorkloadKind } from '../workload-kinds.ts';
 import { convertAttestors } from './attestors.ts';
+import { withContext } from './context.ts';
+import { readNaming, withShortNames } from './names.ts';
 import { actionOf, type Placement, policyPlacements, ruleSelectors } from './placement.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 
@@ -37,9 +40,8 @@ const STRICTEST: Context = {
 };
 
 export function convertKyverno(conversion: Conversion): Draft[] {
-  return conversion
-    .take('kyverno.io', ['ClusterPolicy', 'Policy'])
-    .flatMap((source) => convertPolicy(source, conversion));
+  const sources = conversion.take('kyverno.io', ['ClusterPolicy', 'Policy']);
+  return sources.flatMap((source) => convertPolicy(source, conversion));
 }
 
 function convertPolicy(source: Source, conversion: Conversion): Draft[] {
@@ -84,6 +86,7 @@ function contextOf(policy: Fields, conversion: Conversion): Context {
 function convertRule(rule: Fields, context: Context, conversion: Conversion): Omit<Draft, 'name'>[] {
   const entries = rule.parts('verifyImages');
   const selectors = conversion.attempt(rule.place, () => ruleSelectors(rule, conversion));
+  if (selectors?.length === 0) return [];
   const actions = conversion.attempt(rule.place, () =>
     entries.map((entry) => actionOf(entry, 'failureAction', context.lenient)),
   );
@@ -95,15 +98,15 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
   return entries.flatMap((entry, index) => {
     const ownMode = isEnforced ? 'enforce' : actions?.[index];
     const placements = ownMode ? [{ mode: ownMode, selector: [] }] : context.placements;
-    const images = convertEntry(entry, allOf([context.requirements, ruleRequirements]), conversion);
-    return placements.flatMap(({ mode, selector }) =>
+    const places = placements.flatMap(({ mode, selector }) =>
       (selectors ?? [[]]).map((matched) => ({
         source: entry.place,
         mode: context.isAdmission ? mode : 'audit',
         selector: [...matched, ...selector],
-        ...images,
       })),
     );
+    const tables = convertEntry(entry, rule, allOf([context.requirements, ruleRequirements]), conversion);
+    return places.flatMap((place) => tables.map((table) => ({ ...place, ...table })));
   });
 }
 
@@ -112,44 +115,61 @@ function convertRule(rule: Fields, context: Context, conversion: Conversion): Om
  * this returns `ACCEPT`, or throws if one is unsupported.
  */
 function readRemainingFields(rule: Fields, conversion: Conversion): Requirements {
-  rule.ignore('name', 'skipBackgroundRequests', 'reportProperties');
+  rule.ignore('name', 'skipBackgroundRequests', 'reportProperties', 'context');
   conversion.leaveOut(rule, ['preconditions', 'celPreconditions']);
-  rule.refuse('context', 'variables are not translated');
-  rule.refuse('imageExtractors', 'Countersign sees only the images of pods');
+  const extracted = Object.keys(rule.section('imageExtractors').value);
+  if (extracted.some(isWorkloadKind))
+    rule.refuse('imageExtractors', "Countersign sees only the images in a pod's spec");
+  rule.section('imageExtractors').ignore(...extracted);
   rule.section('validate').ignore('allowExistingViolations');
   for (const key of ['mutate', 'generate']) rule.refuse(key, 'a rule that verifies images can do nothing else');
   return ACCEPT;
 }
 
+/** Returns the scopes of the policies that an entry becomes, which is usually one. */
 function convertEntry(
-  entry: Fields,
+  written: Fields,
+  rule: Fields,
   ruleRequirements: Requirements,
   conversion: Conversion,
-): Pick<Draft, 'scopes' | 'exceptions'> {
+): Pick<Draft, 'scopes' | 'exceptions'>[] {
+  const filled = conversion.attempt(written.place, () => withContext(written, rule, conversion));
+  const entry = filled ?? written;
   const images = conversion.attempt(entry.place, () => imagesOf(entry, conversion));
-  if (!images) return { scopes: scopeTable([EVERYTHING], REJECT, ACCEPT) };
-  const requirements = conversion.orReject(entry, () => {
-    entry.ignore('failureAction', 'useCache', 'cosignOCI11');
-    conversion.leaveOutLogins(entry, ['imageRegistryCredentials']);
-    const validate = entry.section('validate');
-    validate.ignore('message');
-    validate.refuse('deny', 'it is not translated; write the conditions in CEL');
-    return allOf([convertAttestors(entry, conversion), digestRequirements(entry, conversion)]);
-  });
-  return {
-    scopes: scopeTable(images.matched, allOf([ruleRequirements, requirements]), ACCEPT),
-    exceptions: images.skipped.flatMap(({ scopes }) => scopes),
-  };
+  if (!images) return [{ scopes: scopeTable([EVERYTHING], REJECT, ACCEPT) }];
+  const digest = conversion.attempt(entry.place, () => digestRequirements(entry, conversion)) ?? REJECT;
+  const signatures = filled ? conversion.orReject(entry, () => signatureRequirements(entry, conversion)) : REJECT;
+  const exceptions = images.skipped.flatMap(({ scopes }) => scopes);
+  const tables = [
+    { scopes: scopeTable(images.matched, allOf([ruleRequirements, signatures, digest]), ACCEPT), exceptions },
+  ];
+  // A skip spares an image its signature and not its digest, and an exception would spare it both.
+  return exceptions.length > 0 && digest !== ACCEPT
+    ? [...tables, { scopes: scopeTable(images.matched, digest, ACCEPT) }]
+    : tables;
+}
+
+function signatureRequirements(entry: Fields, conversion: Conversion): Requirements {
+  entry.ignore('failureAction', 'useCache', 'cosignOCI11');
+  conversion.leaveOutLogins(entry, ['imageRegistryCredentials']);
+  const validate = entry.section('validate');
+  validate.ignore('message');
+  validate.refuse('deny', 'it is not translated; write the conditions in CEL');
+  return convertAttestors(entry, conversion);
 }
 
 function imagesOf(entry: Fields, conversion: Conversion): { matched: Pattern[]; skipped: Pattern[] } {
   const old = entry.text('image');
-  const matched = [
+  const written = [
     ...patternsOf(entry, 'imageReferences', entry.texts('imageReferences')),
     ...patternsOf(entry, 'image', old === undefined ? [] : [old]),
   ];
-  if (matched.length === 0) throw entry.untranslatable('there are none', 'imageReferences');
-  warnOfWidening(matched, conversion);
+  if (written.length === 0) throw entry.untranslatable('there are none', 'imageReferences');
+  const naming = readNaming(conversion);
+  const matched = demandingPatterns(
+    written.flatMap((pattern) => withShortNames(pattern, naming, conversion)),
+    conversion,
+  );
   for (const { written, place } of matched.filter(({ scopes }) => scopes.some((scope) => scope.endsWith(':*'))))
     conversion.warn(place, `as in Kyverno, ${quote(written)} does not match an image that is named by its digest`);
   const skipped = patternsSafeToAdmit(
@@ -161,6 +181,5 @@ function imagesOf(entry: Fields, conversion: Conversion): { matched: Pattern[]; 
 }
 
 function patternsOf(entry: Fields, key: string, written: readonly string[]): Pattern[] {
-  if (written.some((each) => each.includes('{{'))) throw entry.untranslatable('variables are not translated', key);
   return written.map((each) => toPattern(each, entry.placeOf(key), kyvernoReach));
 }

@@ -1,8 +1,9 @@
 // Converts a Kyverno attestor entry to cosign signers.
 import { FULCIO_EXTENSIONS, FULCIO_OID } from '../../signature/x509/fulcio-extensions.ts';
+import { certificateSigner } from '../certificates.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
-import { certificateKey, checkHash, type Key, kmsKey, pastedKey, pemBlocks, secretText } from '../keys.ts';
+import { checkHash, type Key, kmsKey, pastedKey, pemBlocks, secretText } from '../keys.ts';
 import { type Identity, type Signer, unanchored, wildcardPattern } from '../requirements.ts';
 import { authoritiesOf, logsOf, type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
 
@@ -38,8 +39,9 @@ export function signersOf(entry: Fields, inherited: Inherited, conversion: Conve
     ...trustFields(trustOf(holder, { isBundle, isKeyless }, conversion), isKeyless, conversion),
     ...storageOf(entry, inherited, conversion),
   };
-  if (!keyless) return keysOf(entry, hash, conversion).map((key) => [{ ...key, ...shared }]);
-  checkHash(hash, undefined);
+  if (entry.has('keys')) return keysOf(holder, hash, conversion).map((key) => [{ ...key, ...shared }]);
+  checkHash(hash);
+  if (!keyless) return [[{ ...certificatesOf(holder, conversion), ...shared }]];
   return [identitiesOf(keyless, isBundle, conversion).map((identity) => ({ keyless: identity, ...shared }))];
 }
 
@@ -53,13 +55,15 @@ function storageOf(entry: Fields, inherited: Inherited, conversion: Conversion):
   return {};
 }
 
-function keysOf(entry: Fields, entryHash: string | undefined, conversion: Conversion): Key[] {
-  const keys = entry.object('keys');
-  if (!keys) {
-    const certificates = entry.section('certificates');
-    certificates.refuse('certChain', 'Countersign trusts a CA only for a named subject, so write pki by hand');
-    return [certificateKey(certificates.requiredText('cert'), entryHash, conversion)];
-  }
+function certificatesOf(certificates: Fields, conversion: Conversion): Signer {
+  const cert = certificates.text('cert');
+  const certChain = cert === undefined ? certificates.requiredText('certChain') : certificates.text('certChain');
+  // Beside `cert`, Kyverno checks the chain before it looks at `ignoreSCT`.
+  const wantsSct = cert !== undefined || certificates.section('ctlog').flag('ignoreSCT') !== true;
+  return certificateSigner({ cert, certChain, wantsSct, place: certificates.placeOf('certChain') }, conversion);
+}
+
+function keysOf(keys: Fields, entryHash: string | undefined, conversion: Conversion): Key[] {
   // `signatureAlgorithm` can be set under `keys` or on the attestor entry around it. The API server defaults both to
   // sha256, so any other value is the one that the author set.
   const hash = [keys.text('signatureAlgorithm'), entryHash].find((each) => each !== undefined && each !== 'sha256');
@@ -118,18 +122,22 @@ function identitiesOf(keyless: Fields, isBundle: boolean, conversion: Conversion
   if (secondIssuer) throw keyless.untranslatable('Countersign takes issuer or issuerRegExp, and not both');
   if (isBundle && keyless.has('additionalExtensions'))
     conversion.warn(keyless.placeOf('additionalExtensions'), IGNORED_FOR_BUNDLES);
-  const extensions = keyless.has('additionalExtensions') && !isBundle ? extensionsOf(keyless) : undefined;
-  return forms('subject').map((subject) => ({ ...issuer, ...subject, extensions }));
+  const extensions = keyless.has('additionalExtensions') && !isBundle ? extensionsOf(keyless) : {};
+  return forms('subject').map((subject) => ({ ...issuer, ...subject, ...extensions }));
 }
 
-function extensionsOf(keyless: Fields): Record<string, string> {
-  const extensions: Record<string, string> = {};
+function extensionsOf(keyless: Fields): Identity {
+  const exact: Record<string, string> = {};
+  const patterns: Record<string, string> = {};
   for (const [written, value] of Object.entries(keyless.textMap('additionalExtensions'))) {
     const name = EXTENSION_NAMES.get(written);
-    const place = `additionalExtensions.${written}`;
-    if (name === undefined || name in extensions) throw keyless.untranslatable('it has no equivalent', place);
-    if (/[*?]/.test(value)) throw keyless.untranslatable('an extension takes no wildcard', place);
-    extensions[name] = value;
+    if (name === undefined || name in exact || name in patterns)
+      throw keyless.untranslatable('it has no equivalent', `additionalExtensions.${written}`);
+    if (/[*?]/.test(value)) patterns[name] = wildcardPattern(value);
+    else exact[name] = value;
   }
-  return extensions;
+  return {
+    ...(Object.keys(exact).length > 0 && { extensions: exact }),
+    ...(Object.keys(patterns).length > 0 && { extensionRegExps: patterns }),
+  };
 }

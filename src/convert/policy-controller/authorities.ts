@@ -7,6 +7,7 @@ import type { Fields } from '../fields.ts';
 import { type Key, kmsKey, pastedKey, secretText } from '../keys.ts';
 import { type Attestation, attestedBy, cosignIdentity, signedBy, type Signer } from '../requirements.ts';
 import { type Trust, trustFields, warnOfPrivateUrl } from '../trusted-root.ts';
+import { conditionsOf } from './attestation-policy.ts';
 import { trustRootOf } from './trust-roots.ts';
 
 export function convertAuthority(authority: Fields, conversion: Conversion): Requirements {
@@ -19,7 +20,7 @@ export function convertAuthority(authority: Fields, conversion: Conversion): Req
   }
 
   const key = authority.object('key');
-  const attestations = authority.objects('attestations').map(toAttestation);
+  const attestations = authority.objects('attestations').map((each) => toAttestation(each, conversion));
   const keysOrIdentities = key ? [keyOf(key, conversion)] : identitiesOf(authority.section('keyless'));
   if (isBundle && (key || keysOrIdentities.length > 1 || attestations.length === 0))
     throw authority.untranslatable(
@@ -102,9 +103,12 @@ function repositoryOf(authority: Fields, conversion: Conversion): string | undef
   return source?.text('oci');
 }
 
-function toAttestation(attestation: Fields): Attestation {
+function toAttestation(attestation: Fields, conversion: Conversion): Attestation {
   attestation.ignore('name');
-  attestation.refuse('policy', 'CUE and Rego are not translated; write the conditions in CEL');
   const written = attestation.requiredText('predicateType');
-  return { predicateType: PREDICATE_SHORT_NAMES.get(written) ?? written, select: 'any' };
+  const predicateType = PREDICATE_SHORT_NAMES.get(written) ?? written;
+  const conditions = attestation.has('policy')
+    ? conditionsOf(attestation.section('policy'), predicateType, conversion)
+    : [];
+  return { predicateType, select: 'any', conditions };
 }

@@ -1,10 +1,10 @@
 // policy-controller applies every policy that matches an image, and by default refuses an image that none matches.
 import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion, Source } from '../conversion.ts';
-import { ACCEPT, anyOf, type Draft, EVERY_IMAGE, REJECT, type Requirements } from '../draft.ts';
+import { ACCEPT, anyOf, type Draft, EVERY_IMAGE, mayPassUnsigned, REJECT, type Requirements } from '../draft.ts';
 import type { Fields } from '../fields.ts';
 import { policyControllerReach } from '../globs.ts';
-import { patternsSafeToAdmit, EVERYTHING, type Pattern, scopeTable, toPattern, warnOfWidening } from '../scopes.ts';
+import { patternsSafeToAdmit, EVERYTHING, type Pattern, scopeTable, toPattern, demandingPatterns } from '../scopes.ts';
 import { convertAuthority } from './authorities.ts';
 import { GROUP } from './trust-roots.ts';
 
@@ -15,8 +15,14 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
   const sources = conversion.take(GROUP, ['ClusterImagePolicy']);
   if (sources.length === 0) return [];
   const noMatch = noMatchPolicy(conversion);
-  const policies = sources.map((source) => convertPolicy(source, conversion));
-  const drafts = policies.map(({ draft }) => draft);
+  const read = sources.map((source) => readPolicy(source, conversion));
+  const policies = read.map((policy) => {
+    // The source leaves an image alone if no policy matches it and that is allowed, or if one lets it pass unsigned.
+    const leavesNoneAlone = noMatch === 'deny' && read.every((other) => other === policy || demandsSignature(other));
+    const patterns = demandingPatterns(policy.patterns, conversion, { mayCoverOtherHosts: leavesNoneAlone });
+    return { ...policy, patterns };
+  });
+  const drafts = policies.map(toDraft);
   if (noMatch === 'allow') return drafts;
 
   const allowed = policies.flatMap((policy) => allowedBy(policy, conversion));
@@ -36,10 +42,21 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
  * refuses images that no policy matches. `spec.match` limits a policy to some resources, and in all others its images
  * count as unmatched. Countersign cannot express that limit, so such a policy exempts nothing without --approximate.
  */
-function allowedBy({ matched, limitedAt }: Converted, conversion: Conversion): Pattern[] {
+function allowedBy(policy: ReadPolicy, conversion: Conversion): Pattern[] {
+  const { patterns, isUnderstood, limitedAt } = policy;
   const why = 'it limits the policy to some resources';
   if (limitedAt !== undefined && !conversion.approximates(limitedAt, why, 'its globs for every resource')) return [];
-  return patternsSafeToAdmit(matched, conversion);
+  // If reading the policy failed, as on an unknown field, it may match fewer images than its patterns say.
+  return isUnderstood ? patternsSafeToAdmit(patterns, conversion, { areSigned: demandsSignature(policy) }) : [];
+}
+
+function demandsSignature({ mode, requirements }: ReadPolicy): boolean {
+  return mode === 'enforce' && !mayPassUnsigned(requirements);
+}
+
+function toDraft({ source, mode, patterns, requirements }: ReadPolicy): Draft {
+  const scopes = scopeTable(patterns, requirements, ACCEPT);
+  return { name: source.name, source: source.label, mode, selector: OPTED_IN, scopes };
 }
 
 function noMatchPolicy(conversion: Conversion): 'allow' | 'warn' | 'deny' {
@@ -60,39 +77,42 @@ function noMatchPolicy(conversion: Conversion): 'allow' | 'warn' | 'deny' {
   return conversion.attempt(config.label, read) ?? 'deny';
 }
 
-interface Converted {
-  readonly draft: Draft;
-  /** The patterns whose images are exempt from `no-match-policy`. */
-  readonly matched: readonly Pattern[];
+interface ReadPolicy {
+  readonly source: Source;
+  readonly mode: Mode;
+  readonly patterns: readonly Pattern[];
+  readonly requirements: Requirements;
+  /** False if something outside its authorities could not be read. */
+  readonly isUnderstood: boolean;
   /** The location of `spec.match`, if the policy has that field. */
   readonly limitedAt: string | undefined;
 }
 
-function convertPolicy({ name, label, fields }: Source, conversion: Conversion): Converted {
+function readPolicy(source: Source, conversion: Conversion): ReadPolicy {
+  const { label, fields } = source;
   const spec = fields.section('spec');
   // Fail closed: a field that cannot be converted falls back to its strictest value.
   const mode = conversion.attempt(label, (): Mode => spec.choice('mode', ['enforce', 'warn']) ?? 'enforce');
-  const patterns = conversion.attempt(label, () => patternsOf(spec, conversion));
+  const patterns = conversion.attempt(label, () => patternsOf(spec));
   const authorities = mode && patterns && conversion.attempt(label, () => authoritiesOf(fields, conversion));
   const requirements = authorities ? conversion.orReject(fields, () => requirementsOf(spec, authorities)) : REJECT;
-  const scopes = scopeTable(patterns ?? [EVERYTHING], requirements, ACCEPT);
   return {
-    draft: { name, source: label, mode: mode ?? 'enforce', selector: OPTED_IN, scopes },
-    // If reading the policy failed, as on an unknown field, it may match fewer images than its patterns say. So exempt
-    // none of them from `no-match-policy`.
-    matched: authorities ? patterns : [],
+    source,
+    mode: mode ?? 'enforce',
+    patterns: patterns ?? [EVERYTHING],
+    requirements,
+    isUnderstood: authorities !== undefined,
     limitedAt: spec.has('match') ? spec.placeOf('match') : undefined,
   };
 }
 
-function patternsOf(spec: Fields, conversion: Conversion): Pattern[] {
+function patternsOf(spec: Fields): Pattern[] {
   const patterns = spec.objects('images').map((image) => {
     const glob = image.requiredText('glob');
     image.finish();
     return toPattern(glob, image.placeOf('glob'), policyControllerReach);
   });
   if (patterns.length === 0) throw spec.untranslatable('there are none', 'images');
-  warnOfWidening(patterns, conversion);
   return patterns;
 }
 
@@ -110,7 +130,10 @@ function authoritiesOf(policy: Fields, conversion: Conversion): Requirements[] {
 }
 
 function requirementsOf(spec: Fields, authorities: readonly Requirements[]): Requirements {
-  spec.refuse('policy', 'CUE and Rego are not translated');
+  spec.refuse(
+    'policy',
+    'CUE and Rego over a whole policy are not translated; take it out of the source, and keep policy-controller for it',
+  );
   if (authorities.length === 0) throw spec.untranslatable('there are none', 'authorities');
   return anyOf(authorities);
 }

@@ -3,6 +3,7 @@ import { quote } from '../../support/text.ts';
 import type { Conversion } from '../conversion.ts';
 import type { Fields } from '../fields.ts';
 import { authoritiesOf, logsOf, type RootParts } from '../trusted-root.ts';
+import { tufRootParts } from '../tuf-roots.ts';
 
 export const GROUP = 'policy.sigstore.dev';
 
@@ -17,7 +18,9 @@ export function trustRootOf(holder: Fields | undefined, conversion: Conversion):
   if (!source || duplicate)
     throw holder.untranslatable(`the input must hold the TrustRoot ${quote(name)}, and only once`, 'trustRootRef');
   const spec = source.fields.section('spec');
-  for (const key of ['remote', 'repository']) spec.refuse(key, 'a TUF repository is not translated');
+  const tuf = ['remote', 'repository'].find((key) => spec.has(key));
+  if (tuf !== undefined)
+    return spec.reading(tuf, () => tufRootParts(name, spec.section(tuf).text('mirror'), conversion));
   const keys = spec.section('sigstoreKeys');
   const parts = {
     certificateAuthorities: keys.objects('certificateAuthorities').flatMap(toAuthorities),

@@ -1,4 +1,4 @@
-import type * as z from 'zod';
+import * as z from 'zod';
 import type { ChainTrust } from '../../signature/x509/chain.ts';
 import { dataField, pathField } from '../schema/key-fields.ts';
 import { fields, oneOf, text } from '../schema/validate.ts';
@@ -14,12 +14,13 @@ export const pkiField = fields({
   subjectEmail: text.optional(),
   subjectHostname: text.optional(),
   subjectURI: text.optional().describe('A URI among the alternative names, such as a SPIFFE ID. Unknown to podman'),
+  anySubject: z.literal(true).optional().describe('Trust every certificate under the roots. Unknown to podman'),
 })
   .check(oneOf(['caRootsPath', 'caRootsData']))
   .check(oneOf(['caIntermediatesPath', 'caIntermediatesData'], { optional: true }))
   .refine(
-    (pki) => pki.subjectEmail ?? pki.subjectHostname ?? pki.subjectURI,
-    'set subjectEmail, subjectHostname or subjectURI',
+    (pki) => ((pki.subjectEmail ?? pki.subjectHostname ?? pki.subjectURI) === undefined) === (pki.anySubject === true),
+    'set subjectEmail, subjectHostname or subjectURI, or else anySubject',
   );
 
 export function compilePki(

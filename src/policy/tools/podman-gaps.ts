@@ -16,11 +16,17 @@ export function podmanGaps(policy: Policy, source: PolicySource): string[] {
     ...requirements.map(({ type }) => !PODMAN_TYPES.includes(type) && type),
     requirements.some((each) => each.type === 'signedBy' && each.fingerprints) && 'fingerprints',
     requirements.some((each) => each.type === 'sigstoreSigned' && each.certificate?.uri) && 'subjectURI',
+    requirements.some(hasAnySubject) && 'anySubject',
     requirements.some(hasKeyBeyondPodman) && 'several keys, or a certificate, in one key file',
     JSON.stringify(document).includes('-----BEGIN') && 'a key that is not in base64',
     scopeNames.some((name) => name.endsWith('*')) && 'a scope that ends in "*"',
   ];
   return [...new Set(gaps.filter((gap) => gap !== false))];
+}
+
+function hasAnySubject(requirement: Requirement): boolean {
+  const rule = requirement.type === 'sigstoreSigned' ? requirement.certificate : undefined;
+  return rule !== undefined && Object.values(rule).every((name) => name === undefined);
 }
 
 function hasKeyBeyondPodman(requirement: Requirement): boolean {
