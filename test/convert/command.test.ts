@@ -287,10 +287,10 @@ test('the example in docs/migrating.md converts to what the page shows', async (
 });
 
 test('the policies in docs/migrating.md load', async () => {
-  const files = { 'cosign.pub': ci.pem, 'ca.pem': tls.ca, 'release.gpg': (await gpgSigner()).armored };
+  const files = { 'cosign.pub': ci.pem, 'release.gpg': (await gpgSigner()).armored };
   const written = yamlBlocks.filter((block) => block.startsWith('default:'));
   const loaded = await Promise.all(written.map((block) => compile({ ...files, 'policy.yaml': block })));
-  expect(loaded).toMatchObject(Array(3).fill({ valid: true, warnings: [] }));
+  expect(loaded).toMatchObject(Array(2).fill({ valid: true, warnings: [] }));
 });
 
 test('the audit warns of a CA that only this machine has, and --registry-ca puts it into the policy', async () => {

@@ -1,6 +1,8 @@
 // Each field that can admit more does so alone, and its opposite does not.
 import { describe, expect, test } from 'vitest';
 import { diffPolicies } from '../../src/diff/diff.ts';
+import { jsonSchema } from '../../src/policy/schema/json-schema.ts';
+import { FULCIO_EXTENSIONS } from '../../src/signature/x509/fulcio-extensions.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { ACCEPT, compile, REJECT, scoped } from '../support/judge.ts';
@@ -77,6 +79,7 @@ describe.each([
     keyless({ subject: 's' }),
   ],
   ['one CA of two', pki(), pki({ caRootsData: ca.pem + otherCa.pem })],
+  ['a subject of a CA', pki(), pki({ subjectEmail: undefined, anySubject: true })],
   ['no intermediate', pki(), pki({ caIntermediatesData: otherCa.pem })],
   ['a host name too', pki({ subjectHostname: 'ci.example' }), pki()],
   ['a condition', attested(conditions('true', 'predicate.ok')), attested(conditions('true'))],
@@ -274,4 +277,29 @@ test('scopes with the same change are listed together, and an exception with its
     { kind: 'scope', images: ['a.example', 'b.example'], namespaces: 'every namespace' },
     { kind: 'exception', images: ['c.example/app'], namespaces: 'the namespaces lab, shop' },
   ]);
+});
+
+// A field that the comparison does not know would change with no word, so a new one must be added there and then here.
+test('the comparison knows every field of a policy', () => {
+  const known = `
+    default transports type of count tags reason message expression baseLayerIdentity
+    keyType keyPath keyPaths keyData keyDatas keyRef keyRefs fingerprints
+    signedIdentity dockerReference dockerRepository prefix signedPrefix
+    fulcio caPath caData oidcIssuer rekorPublicKeyPath rekorPublicKeyPaths rekorPublicKeyData rekorPublicKeyDatas
+    pki caRootsPath caRootsData caIntermediatesPath caIntermediatesData subjectEmail subjectHostname subjectURI anySubject
+    keyless issuer issuerRegExp subject subjectRegExp extensions extensionRegExps
+    trustedRootPath requireTlog requireTimestamp annotations signatureRepository minAge maxAge signedAfter signedBefore
+    predicateType conditions select signedManifests
+    signingAuthorityRootsPath signingAuthorityRootsData subjects awsSigningProfiles
+    timestampRootsPath timestampRootsData verifyTimestamp revocation
+    mode namespaces namespaceSelector matchLabels matchExpressions key operator values
+    bans digest exceptions images until pinExceptions onError platforms registryCAs host
+  `.split(/\s+/);
+  const fieldsIn = (schema) =>
+    typeof schema === 'object' && schema !== null
+      ? [...Object.keys(schema.properties ?? {}), ...Object.values(schema).flatMap(fieldsIn)]
+      : [];
+  const fields = new Set(fieldsIn([jsonSchema('policy'), jsonSchema('settings')]));
+  expect(fields.size).toBeGreaterThan(known.length);
+  expect([...fields].filter((name) => !known.includes(name) && !(name in FULCIO_EXTENSIONS))).toEqual([]);
 });

@@ -27,8 +27,9 @@ function policyAround(block) {
   if (value[0]?.type) return { 'policy.json': { default: value } };
   if (value.docker) return { ...NO_SCOPES, 'stores.yaml': block };
   if (keys.some((key) => SETTINGS.includes(key))) return { ...NO_SCOPES, 'countersign.yaml': block };
-  const isWorkflow = value[0]?.uses !== undefined;
-  if (value.apiVersion || isWorkflow || keys.every((key) => CHART_VALUES.includes(key))) return undefined;
+  const isWorkflow = (value.jobs ?? value[0]?.uses) !== undefined;
+  const isTests = value[0]?.expect !== undefined;
+  if (value.apiVersion || isWorkflow || isTests || keys.every((key) => CHART_VALUES.includes(key))) return undefined;
   throw new Error(`this is no policy, manifest, workflow or set of chart values:\n${block}`);
 }
 

@@ -152,6 +152,22 @@ test('the way out of a lock-out, the way back, and an upgrade', async () => {
   expect(await follow('docs/upgrading.md', 'helm upgrade')).toContain('STATUS: deployed');
 });
 
+test("replacing the chart's objects wipes what the replicas wrote, and they put the rules back", async () => {
+  await installation.rolledOut();
+  const NS = '--namespace countersign';
+  const { stdout, stderr } = await shell(
+    `helm get manifest countersign ${NS} | kubectl replace ${NS} --filename - --output json`,
+  );
+  const replaced = stdout.split(/^(?=\{)/m).flatMap((text) => JSON.parse(text).items ?? JSON.parse(text));
+  const named = (kind, name) => replaced.find((each) => each.kind === kind && each.metadata.name === name);
+  const [webhook] = named('ValidatingWebhookConfiguration', 'countersign').webhooks;
+  expect(webhook.rules, stderr).toBeUndefined();
+  expect(webhook.clientConfig.caBundle).toBeUndefined();
+  expect(named('Secret', 'countersign-tls').data).toBeUndefined();
+  expect(named('ConfigMap', 'countersign-receipts-0').data).toBeUndefined();
+  await expect.poll(() => cluster.trial('shop', app), { timeout: 90_000 }).toContain('shop/team-policy');
+});
+
 test('every other command is run by another test, or cannot run here', () => {
   const elsewhere = [
     // adoption.test.ts, drafting.test.ts, incidents.test.ts, migrating.test.ts and install.test.ts
@@ -163,6 +179,8 @@ test('every other command is run by another test, or cannot run here', () => {
     ...shellBlocks('docs/adoption.md'),
     ...shellBlocks('docs/incidents.md'),
     ...shellBlocks('docs/migrating.md'),
+    // gitops.test.ts
+    ...shellBlocks('docs/gitops.md'),
     shellBlock('docs/upgrading.md', 'kubectl annotate'),
     // examples.test.ts runs the demo, and package.test.ts installs the package, though not globally.
     shellBlock('README.md', 'npm run demo'),

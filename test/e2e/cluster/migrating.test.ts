@@ -5,6 +5,8 @@ import path from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { codeBlocks, shellBlock, shellBlocks, withKey } from '../../support/pages.ts';
+import { NotationSigner, SUBJECT } from '../../support/notation.ts';
+import { scratch } from '../../support/process.ts';
 import { Cluster } from '../support/cluster/cluster.ts';
 import { Release } from '../support/cluster/release.ts';
 import { addStandInApi } from '../support/cluster/stand-ins.ts';
@@ -19,7 +21,7 @@ const [unsigned, unmatched] = [await registry.push('team/new'), await registry.p
 
 const caFile = path.join(registry.home, 'certs/ca.crt');
 const shell = readersShell({ env: { ...cluster.env, SSL_CERT_FILE: caFile } });
-const [convert, audit, trial, tryImage, enforce, remove, fromSigstore, fromOpenShift, ...untested] =
+const [convert, audit, trial, tryImage, enforce, remove, fromSigstore, fromOpenShift, fromNotation, ...untested] =
   shellBlocks('docs/migrating.md');
 const [source, printed] = codeBlocks('docs/migrating.md', 'yaml').map((block) => withKey(block, ci.pem));
 
@@ -101,4 +103,23 @@ test("OpenShift's objects do too", async () => {
   await ci.sign(signed, 'legacy');
   expect((await shell(`${fromOpenShift}kubectl apply --dry-run=server -f policy.yaml`)).status).toBe(0);
   expect(await Promise.all([signed, unsigned, unmatched].map(statusOfVerify))).toEqual([0, 1, 0]);
+});
+
+test("Notation's trust policy converts from its own folder", async () => {
+  const { chain } = await NotationSigner.create();
+  const statement = {
+    name: 'team',
+    registryScopes: [signed.name],
+    signatureVerification: { level: 'strict' },
+    trustStores: ['ca:team'],
+    trustedIdentities: [`x509.subject: ${SUBJECT}`],
+  };
+  const home = scratch({
+    '.config/notation/trustpolicy.json': { version: '1.0', trustPolicies: [statement] },
+    '.config/notation/truststore/x509/ca/team/root.pem': chain[1].pem,
+  });
+  expect((await shell(`HOME=${home}\n${fromNotation}`)).status).toBe(0);
+  expect((await shell(`countersign verify --policy policy.yaml ${signed.ref}`)).stdout).toContain(
+    'has no Notation signature',
+  );
 });
