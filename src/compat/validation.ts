@@ -1,5 +1,5 @@
 import { evaluate } from '../convert/kyverno/cel/evaluate.ts';
-import type { Verification } from '../convert/kyverno/cel/values.ts';
+import { settled, type Verification } from '../convert/kyverno/cel/values.ts';
 import { InputError } from '../support/errors.ts';
 
 function refuse(): never {
@@ -10,9 +10,8 @@ function refuse(): never {
 export function parseValidation(expression: string): Verification | undefined {
   try {
     const value = evaluate(expression, { variable: refuse, configMap: refuse });
-    return value.kind === 'every' && value.test.kind === 'verified' && value.test.count === 1
-      ? value.test.call
-      : undefined;
+    const test = value.kind === 'every' ? settled(value.test, ({ kind }) => kind === 'listed' || undefined) : undefined;
+    return test?.kind === 'verified' && test.count === 1 ? test.call : undefined;
   } catch (error) {
     if (error instanceof InputError) return undefined;
     throw error;

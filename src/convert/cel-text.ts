@@ -1,5 +1,6 @@
 // Writes values and field names as CEL.
 import { isObject } from '../parse/values.ts';
+import { LIMITS, PastLimitError } from '../support/limits.ts';
 
 const RESERVED_WORDS = new Set(
   'as break const continue else false for function if import in let loop namespace null package return true var void while'.split(
@@ -27,6 +28,12 @@ export function celLiteral(value: unknown): string {
 export function celField(name: string, { optional = false } = {}): string {
   const mark = optional ? '?' : '';
   return /^[A-Za-z_]\w*$/.test(name) && !RESERVED_WORDS.has(name) ? `.${mark}${name}` : `[${mark}${celText(name)}]`;
+}
+
+/** A translation that repeats its operand doubles at each step, so it is stopped as soon as no policy could hold it. */
+export function withinLimit(cel: string): string {
+  if (cel.length > LIMITS.expressionLength) throw new PastLimitError('expressionLength', 'its translation');
+  return cel;
 }
 
 /** In CEL, values of different types are unequal. The source tools convert them first, or fail. */

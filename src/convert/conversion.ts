@@ -61,8 +61,9 @@ export class Conversion {
   /** Returns the one Secret or ConfigMap of this name, and throws if there is none or several. */
   takeOne(kind: 'Secret' | 'ConfigMap', { name, namespace }: ObjectReference): Source {
     const label = `the ${kind} ${quote(namespace === undefined ? name : `${namespace}/${name}`)}`;
+    // An object in a file often leaves its namespace to kubectl or kustomize.
     const [found, duplicate] = this.take('', [kind], name).filter(
-      (each) => namespace === undefined || each.namespace === namespace,
+      (each) => namespace === undefined || (each.namespace ?? namespace) === namespace,
     );
     if (!found) throw new InputError(`${label} is not in the input, so add it`);
     if (duplicate) throw new InputError(`${label} is in the input twice`);

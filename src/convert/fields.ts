@@ -10,7 +10,7 @@ export class Untranslatable extends InputError {
 }
 
 /** A variable of Flux's, envsubst's or kustomize's: `${TEAM}`, `$TEAM` or `$(TEAM)`. */
-const UNFILLED_VARIABLE = /(?<!\\)\$(?:\{[A-Za-z_][^}]*\}|\([A-Za-z_]\w*\)|[A-Za-z_]\w+)/;
+const UNFILLED_VARIABLE = /(?<!\\)\$(?:\{[A-Za-z_][^}]*\}|\([A-Za-z_]\w*\)|[A-Z][A-Z0-9_]+)/;
 
 export class Fields {
   /** The object's location for messages, such as `ClusterPolicy "a": spec.rules[0]`. */
@@ -148,7 +148,8 @@ export class Fields {
   }
 
   #refuseUnfilled(key: string, texts: readonly string[]): void {
-    const [variable] = key === 'message' ? [] : texts.flatMap((text) => UNFILLED_VARIABLE.exec(text) ?? []);
+    const [variable] =
+      key === 'message' || key === 'name' ? [] : texts.flatMap((text) => UNFILLED_VARIABLE.exec(text) ?? []);
     if (variable === undefined) return;
     const why = `${quote(variable)} is filled in on the way to the cluster; convert what the cluster has, from kubectl get`;
     throw this.untranslatable(why, key);

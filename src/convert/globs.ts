@@ -75,7 +75,8 @@ const ENDS_LIKE_A_DIGEST = /(?:\*[0-9a-f]*|:[0-9a-f]{64})$/;
  */
 export function policyControllerReach(written: string): Reach {
   const glob = LONE_STARS.get(written) ?? written.replace(/\*{3,}/g, '**');
-  if (['**', '**/*', '*/**', '**/**'].includes(glob)) return ALL_IMAGES;
+  const name = glob.replace(/(?:@(?:sha256:)?|:)\*{1,2}$/, '');
+  if (['**', '**/*', '*/**', '**/**'].includes(name)) return ALL_IMAGES;
   const canMatchSlash = glob.includes('/') || glob.includes('**');
   // policy-controller always spells Docker Hub as index.docker.io, so a glob under `docker.io/` matches nothing.
   if (!ENDS_LIKE_A_DIGEST.test(glob) || !canMatchSlash || glob.startsWith(`${DOCKER_HUB}/`)) return NOTHING;

@@ -3,7 +3,7 @@
 import type { Policy } from '../policy/policy.ts';
 import { compareText } from '../support/text.ts';
 import type { Gap } from './gap.ts';
-import { gapsOf } from './policies.ts';
+import { gapsOf, settingsOnlyOf } from './policies.ts';
 import { describeMode, describePlacement } from './words.ts';
 
 export interface Change {
@@ -59,7 +59,8 @@ function pairUp(before: readonly Policy[], after: readonly Policy[]): Pair[] {
 function changesOf(pair: Pair, before: readonly Policy[], after: readonly Policy[]): Change[] {
   const { old, now } = pair;
   const policy = pair.old ? (pair.now ?? pair.old) : pair.now;
-  const looser = old ? gapsOf(old, now, { ours: before, theirs: after }) : [];
+  const looser = old ? gapsOf(old, now, { ours: before, theirs: after }) : settingsOnlyOf(policy, before);
+  if (!now) looser.push(...settingsOnlyOf(policy, after).map(reversed));
   const stricter = now ? gapsOf(now, old, { ours: after, theirs: before }).map(reversed) : [];
   const known = new Set(looser.map(keyOf));
   const onlyStricter = stricter.filter((gap) => !known.has(keyOf(gap)));

@@ -5,7 +5,7 @@
 // what holds whatever the name is.
 import { compileExpression } from '../policy/expressions/cel.ts';
 import type { Scope } from '../policy/policy.ts';
-import { flatten, type Requirement } from '../policy/requirement.ts';
+import { demandsSignature, flatten, type Requirement } from '../policy/requirement.ts';
 import { acceptsAnything, rejectsAll } from '../policy/scopes.ts';
 import { DEFAULT_SCOPE, type Gap } from './gap.ts';
 import { implies } from './implication.ts';
@@ -43,25 +43,37 @@ interface Match {
 export function imageGaps(policy: Rules, others: readonly Rules[], region: Region): Gap[] {
   const rivals = others.length > 0 ? others : [NO_RULES];
   const lifted = [...policy.bans].filter(([digest]) => !rivals.some(({ bans }) => bans.has(digest)));
+  const seenWaivers = new Set<string>();
   return [
     ...lifted.map(([images, ban]): Gap => ({ kind: 'ban', images, ours: describeBan(ban), theirs: describeBan() })),
-    ...samplesOf([policy, ...rivals]).flatMap((sample) => gapsIn(sample, policy, rivals, region)),
+    ...samplesOf([policy, ...rivals]).flatMap((sample) => gapsIn(sample, [policy, ...rivals], region, seenWaivers)),
   ];
 }
 
-function gapsIn(sample: Sample, policy: Rules, rivals: readonly Rules[], region: Region): Gap[] {
+/** `seenWaivers` holds the arrangements of exceptions whose gaps in single namespaces are known already. */
+function gapsIn(
+  sample: Sample,
+  [policy, ...rivals]: readonly [Rules, ...Rules[]],
+  region: Region,
+  seenWaivers: Set<string>,
+): Gap[] {
   const ours = standingOf(policy, sample);
   const all = rivals.map((rival) => standingOf(rival, sample));
   const certain = all.length > 1 ? all.flatMap((standing) => certainOf(standing, sample)) : [];
-  const openDigests = [...sample.digests].filter((digest) => !all.some((standing) => stops(standing, digest)));
+  const openDigests = [...sample.digests].filter((digest) => !all.some((standing) => stops(standing, digest, ours)));
   const gapsFor = (namespace: string | undefined): Gap[] => {
     const tries = all.map((theirs) => gapsOf({ sample, ours, theirs, namespace, certain, openDigests }));
     return tries.some(({ length }) => length === 0) ? [] : (tries[0] ?? []);
   };
+  // An exception for a whole registry would otherwise be tried in each of its namespaces under each scope.
+  const arrangement = all.length === 1 && sample.digests.size === 0 ? arrangementOf(ours, all) : undefined;
+  if (arrangement !== undefined && seenWaivers.has(arrangement)) return gapsFor(undefined);
 
   const waivers = [ours, ...all].flatMap((standing) => waiversOf(standing, sample));
   const named = [...new Set(waivers.flatMap(({ exception }) => [...(exception.namespaces ?? [])]))].filter(region.has);
-  const elsewhere = region.hasMoreThan(named.length) ? gapsFor(undefined) : [];
+  const hasOthers = region.hasMoreThan(named.length);
+  if (arrangement !== undefined && hasOthers) seenWaivers.add(arrangement);
+  const elsewhere = hasOthers ? gapsFor(undefined) : [];
   const isNew = (gap: Gap): boolean =>
     !elsewhere.some(({ images, ours, theirs }) => gap.images === images && gap.ours === ours && gap.theirs === theirs);
   return [
@@ -74,14 +86,26 @@ function gapsIn(sample: Sample, policy: Rules, rivals: readonly Rules[], region:
   ];
 }
 
+/** Returns all that the gaps of exceptions depend on: which exceptions cover each name, and whether it needs anything. */
+function arrangementOf(ours: Standing, theirs: readonly Standing[]): string {
+  const covering = [ours, ...theirs].flatMap(({ demands }) =>
+    demands.map(({ waivers }) => [...new Set(waivers.map(({ images }) => images))]),
+  );
+  return JSON.stringify([covering, ours.demands.map(({ scope }) => implies([], scope.requirements))]);
+}
+
 function waiversOf({ demands, waiversNaming }: Standing, { digests }: Sample): Waiver[] {
   return [...demands.flatMap(({ waivers }) => waivers), ...[...digests].flatMap(waiversNaming)];
 }
 
-/** True if the policy refuses the digest, and every index that holds it, whatever else it says. */
-function stops({ rules, digestScopes, waiversNaming }: Standing, digest: string): boolean {
+/** True if `theirs` refuses the digest, and every index that holds it, whatever else it says. */
+function stops({ rules, demands, digestScopes, waiversNaming }: Standing, digest: string, ours: Standing): boolean {
   const scope = digestScopes.get(digest);
-  return rules.bans.has(digest) || (scope !== undefined && rejectsAll(scope) && waiversNaming(digest).length === 0);
+  if (scope !== undefined && rejectsAll(scope) && waiversNaming(digest).length === 0) return true;
+  // A digest's scope refuses an image that cannot be looked up. A ban lets it in, unless it needs a signature anyway.
+  const refusesUnseen =
+    !ours.digestScopes.has(digest) || demands.every((each) => each.scope.requirements.some(demandsSignature));
+  return rules.bans.has(digest) && refusesUnseen;
 }
 
 function certainOf(standing: Standing, sample: Sample): Requirement[] {

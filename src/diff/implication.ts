@@ -22,10 +22,16 @@ function follows(facts: readonly Requirement[], wanted: Requirement): boolean {
   if (facts.some((fact) => narrows(fact, wanted))) return true;
   if (partsNeeded(wanted) === 1 && needsOf(wanted).parts.some((part) => follows(facts, part))) return true;
   // A choice proves what it cannot avoid: the parts that would not prove it are too few to make up its count.
-  return facts.some((fact) => {
+  return facts.map(asChoice).some((fact) => {
     const others = needsOf(fact).parts.filter((part) => !implies([part], [wanted]));
     return others.length < partsNeeded(fact);
   });
+}
+
+/** A signature by any of several keys is a choice between them. */
+function asChoice(requirement: Requirement): Requirement {
+  if (requirement.type !== 'cosignSigned' || requirement.keys.length < 2) return requirement;
+  return { type: 'anyOf', of: requirement.keys.map((key) => ({ ...requirement, keys: [key] })) };
 }
 
 /** Compares two requirements of one kind. */

@@ -19,7 +19,8 @@ const TITLES: Record<Change['kind'], string> = {
   registry: 'The registry settings',
   setting: 'The settings',
 };
-const IMAGES_SHOWN = 10;
+const IMAGES_IN_TITLE = 5;
+const IMAGES_IN_MARKDOWN = 100;
 const MARKDOWN_WIDTH = 100;
 /** GitHub refuses a comment of more than 65,536 characters. */
 const MARKDOWN_BUDGET = 60_000;
@@ -37,6 +38,8 @@ export function toText(diff: PolicyDiff, layout: Layout, width: number): string 
       const details = [`before: ${change.before}`, `after:  ${change.after}`];
       lines.push('', wrap(`  ${titleOf(change, layout, (name) => name)}`, width, 2));
       lines.push(...details.map((detail) => wrap(`    ${detail}`, width, 12)));
+      for (const image of widestFirst(change.images).slice(IMAGES_IN_TITLE))
+        lines.push(`    also:   ${printable(image)}`);
     }
   }
   return lines.join('\n');
@@ -49,7 +52,11 @@ export function toMarkdown(diff: PolicyDiff, layout: Layout): string {
   for (const [index, change] of diff.changes.entries()) {
     const marked = (sign: string, words: string): string => wrap(words, MARKDOWN_WIDTH).replace(/^/gm, `${sign} `);
     const fence = ['```diff', marked('-', change.before), marked('+', change.after), '```'].join('\n');
-    const block = `${titleOf(change, layout, toCodeSpan)}:\n\n${fence}`;
+    const more = widestFirst(change.images)
+      .slice(IMAGES_IN_TITLE)
+      .map((image) => toCodeSpan(printable(image)));
+    const also = more.length > 0 ? `\n\nThe others are ${listSome(more, IMAGES_IN_MARKDOWN)}.` : '';
+    const block = `${titleOf(change, layout, toCodeSpan)}:\n\n${fence}${also}`;
     if ((room -= block.length) < 0) {
       const rest = diff.changes.slice(index);
       const looser = rest.filter(({ effect }) => effect === 'looser').length;
@@ -79,10 +86,15 @@ function titleOf(change: Change, { namesPolicies }: Layout, mark: (name: string)
   const where = namespaces === 'every namespace' ? namespaces : mark(namespaces);
   return [
     TITLES[kind],
-    images.length > 0 ? ` for ${listSome(images.map(describe), IMAGES_SHOWN)}` : '',
+    images.length > 0 ? ` for ${listSome(widestFirst(images).map(describe), IMAGES_IN_TITLE)}` : '',
     kind === 'namespaces' ? '' : `, in ${where}`,
     namesPolicies ? ` (policy ${mark(printable(policy))})` : '',
   ].join('');
+}
+
+/** Where only some scopes are shown, a whole registry must not hide behind single repositories. */
+function widestFirst(scopes: readonly string[]): string[] {
+  return scopes.toSorted((a, b) => a.split('/').length - b.split('/').length);
 }
 
 function toCodeSpan(text: string): string {

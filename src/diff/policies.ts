@@ -1,6 +1,8 @@
 // Finds the gaps of one policy against all the policies of the other side.
+import { isDeepStrictEqual } from 'node:util';
 import { applies, isTeamPolicyFile } from '../policy/in-force/policy-set.ts';
 import type { Policy } from '../policy/policy.ts';
+import { concernedWith } from './concerned.ts';
 import type { Gap } from './gap.ts';
 import { imageGaps } from './images.ts';
 import { appliesWherever, regionsOf } from './namespaces.ts';
@@ -17,20 +19,17 @@ export interface Sides {
  * applies, and an enforcing one if `policy` enforces. `successor` is its other version, if there is one.
  */
 export function gapsOf(policy: Policy, successor: Policy | undefined, sides: Sides): Gap[] {
-  // A team can delete its own policy, and that inherits registry settings. So neither kind stands in for the other.
-  const standIns = sides.theirs.filter(
-    (other) => other !== successor && other.onlyNamespace === policy.onlyNamespace && canStandIn(other, policy),
-  );
   const inherited = inheritanceGaps(policy, sides);
   if (!successor) {
-    const left = gapsAmong(policy, standIns);
+    const left = gapsAmong(policy, standInsFor(policy, undefined, sides));
     const removed: Gap = { kind: 'policy', ours: describeMode(policy.mode), theirs: 'there is no such policy' };
     return [...inherited, ...(left.length > 0 ? [removed, ...left] : [])];
   }
 
   const general = [...placementGaps(policy, successor), ...settingGaps(policy, successor)];
   const byImage = regionsOf(policy, []).flatMap(([region]) => imageGaps(policy, [successor], region));
-  if (general.length === 0 && (byImage.length === 0 || standIns.length === 0)) return [...inherited, ...byImage];
+  const standIns = general.length + byImage.length > 0 ? standInsFor(policy, successor, sides) : [];
+  if (general.length + standIns.length === 0) return [...inherited, ...byImage];
   // Another policy may have taken over what the successor gave up.
   const left = gapsAmong(policy, canStandIn(successor, policy) ? [successor, ...standIns] : standIns);
   if (general.length === 0) return [...inherited, ...left];
@@ -39,6 +38,14 @@ export function gapsOf(policy: Policy, successor: Policy | undefined, sides: Sid
     ...inherited,
     ...(left.length > 0 ? [...general, ...byImage] : general.filter(({ kind }) => kind === 'registry')),
   ];
+}
+
+function standInsFor(policy: Policy, successor: Policy | undefined, { theirs }: Sides): Policy[] {
+  // A team can delete its own policy, and that inherits registry settings. So neither kind stands in for the other.
+  const isPeer = (other: Policy): boolean => other !== successor && other.onlyNamespace === policy.onlyNamespace;
+  if (!theirs.some(isPeer)) return [];
+  const concerned = concernedWith(successor ? [policy, successor] : [policy], theirs);
+  return concerned.filter((other) => isPeer(other) && canStandIn(other, policy));
 }
 
 function canStandIn(other: Policy, policy: Policy): boolean {
@@ -71,6 +78,20 @@ function placementGaps(policy: Policy, other: Policy): Gap[] {
     gaps.push({ kind: 'namespaces', ours: describe(policy), theirs: describe(other) });
   }
   return gaps;
+}
+
+/**
+ * For a cluster policy that is on one side only: the registry settings that no policy of `others` has too. Namespace
+ * policies inherit them, also those that are not among the files. `theirs` has the words for the setting.
+ */
+export function settingsOnlyOf(policy: Policy, others: readonly Policy[]): Gap[] {
+  const settingsOf = (each: Policy): Gap[] => {
+    const bare = { ...each, registries: [], aliases: new Map(), stores: new Map(), authorities: [] };
+    return isTeamPolicyFile(each) ? [] : settingGaps(bare, each);
+  };
+  const own = settingsOf(policy);
+  const known = own.length > 0 ? others.flatMap(settingsOf) : [];
+  return own.filter((gap) => !known.some((other) => isDeepStrictEqual(gap, other)));
 }
 
 function inheritanceGaps({ onlyNamespace }: Policy, { ours, theirs }: Sides): Gap[] {

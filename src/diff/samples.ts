@@ -1,8 +1,8 @@
 // There is no end of image names, but policies tell apart only a few classes of them: two names that lie under the same
 // scopes and exceptions are treated alike. This file makes up one name for each class.
-import { DOCKER_HUB, type Reference, type Repository } from '../image/reference.ts';
+import { DOCKER_HUB, isHost, type Reference, type Repository } from '../image/reference.ts';
 import type { Policy } from '../policy/policy.ts';
-import { hostOfScope, whyScopeNeverMatches } from '../policy/scope-names.ts';
+import { hostOfScope } from '../policy/scope-names.ts';
 import { getOrCreate } from '../support/maps.ts';
 
 /** The part of a policy that says what each image needs. */
@@ -31,7 +31,7 @@ export function samplesOf(policies: readonly Rules[]): Sample[] {
     if (scope === '') continue;
     const [name = '', digest] = scope.split('@');
     if (digest !== undefined) add(name).digests.add(digest);
-    else if (whyScopeNeverMatches(scope) === undefined) addAny(scope);
+    else if (scope.startsWith('*.') || isHost(hostOfScope(scope))) addAny(scope);
   }
   return [...found].map(([name, { tags, digests }]) => {
     const host = hostOfScope(name);

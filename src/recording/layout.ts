@@ -75,12 +75,11 @@ export async function expectRoomForRecording(folder: string): Promise<void> {
 
 /**
  * Saves the recording in place of the one in the folder, and returns its size in bytes. With `keepsOld`, old answers
- * stay unless there is a new one that is not a refusal. The same answers always give the same files, so git sees only what has changed.
+ * that have no new one stay. The same answers always give the same files, so git sees only what has changed.
  */
 export async function writeRecording(folder: string, recording: Recording, { keepsOld = false } = {}): Promise<number> {
   const old = keepsOld && existsSync(path.join(folder, ANSWERS_FILE)) ? await readRecording(folder) : new Recording();
-  const fresh = [...recording.answers].filter(([address, { status }]) => status !== 401 || !old.answers.has(address));
-  const answers = [...new Map([...old.answers, ...fresh])].sort(([a], [b]) => compareText(a, b));
+  const answers = [...new Map([...old.answers, ...recording.answers])].sort(([a], [b]) => compareText(a, b));
   const manifests = answers.flatMap(([address, { status, mediaType = '', digest, size }]) => {
     const name = status === 200 ? nameOfManifest(address) : undefined;
     return name === undefined ? [] : { mediaType, digest, size, annotations: { [REF_NAME]: name } };

@@ -5,15 +5,19 @@ import type { ApiRequest } from '../registry/api.ts';
 import type { Caller } from '../registry/caller.ts';
 import { RegistryClient } from '../registry/client.ts';
 import { isWebPage, pageInPlaceOf } from '../registry/front-end.ts';
-import { header, type HttpResponse } from '../registry/http/exchange.ts';
+import { header, type HttpResponse, HttpStatusError } from '../registry/http/exchange.ts';
 import { RemoteRepository } from '../registry/repository.ts';
 import { offersSignatureApi, SIGNATURE_API_HEADER } from '../registry/stores/extension.ts';
+import { disguisedAbsence, isWebPage as startsLikePage } from '../registry/stores/lookaside.ts';
 import { nextPath } from '../registry/stores/referrers.ts';
 import { messageOf } from '../support/errors.ts';
 import type { FullAnswer, Recording } from './recording.ts';
 
 type ClientOptions = ConstructorParameters<typeof RegistryClient>[0];
 type Answering = (address: string, ask: () => Promise<FullAnswer>) => Promise<FullAnswer>;
+
+/** Stands for a web page that a lookaside sends in place of a signature. */
+const BLANK_PAGE = Buffer.from('<html></html>');
 
 /** Asks the registries, and adds each answer to the recording. An outage is not an answer, and is thrown as ever. */
 export class RecordingClient extends RegistryClient {
@@ -68,10 +72,11 @@ class RecordedRepository extends RemoteRepository {
     const get = { ...request, method: 'GET' } as const;
     const isListing = /\/referrers\/[^/]+$/.test(request.path) || request.path.includes('?');
     return this.#respond(request.path, async () => {
-      const response = await (isListing ? this.#live.request(get) : this.#live.get(get));
-      // The body of an error is left out, since a server may echo the login that it was sent.
-      if (response.status !== 200) return { status: response.status };
-      if (isWebPage(response) && !isListing) throw pageInPlaceOf('content', response);
+      const response = await (isListing ? this.#live.request(get).catch(lackOfApi) : this.#live.get(get));
+      // The body of an error or a web page is left out, since a server may echo the login that it was sent.
+      if (!('body' in response) || response.status !== 200) return { status: response.status };
+      if (isWebPage(response) && isListing) return { status: 404 };
+      if (isWebPage(response)) throw pageInPlaceOf('content', response);
       const mediaType = header(response, 'content-type').replace(/\s*;.*/, '');
       return { status: 200, body: response.body, mediaType, next: isListing ? nextPath(response) : undefined };
     });
@@ -90,18 +95,19 @@ class RecordedRepository extends RemoteRepository {
   }
 
   override async fetchElsewhere<T extends Buffer | undefined>(address: string, fetch: () => Promise<T>): Promise<T> {
-    const { body } = await this.#answer(address, async () => {
-      const found = await fetch();
-      return { status: found ? 200 : 404, body: found };
-    });
+    const toAnswer = (found: Buffer | undefined): FullAnswer =>
+      found ? { status: 200, body: startsLikePage(found) ? BLANK_PAGE : found } : { status: 404 };
+    const { status, body } = await this.#answer(address, () => fetch().then(toAnswer, lastingFailure));
+    if (status === 401) throw disguisedAbsence(`${address} answered 403`);
     return body as T;
   }
 
   async #respond(path: string, ask: () => Promise<FullAnswer>): Promise<HttpResponse> {
     const { host, name } = this.endpoint;
-    const answer = await this.#answer(host + path, () => ask().catch(lastingRefusal));
+    const answer = await this.#answer(host + path, () => ask().catch(lastingFailure));
     const { status, body = Buffer.alloc(0), mediaType, next, hasSignatureApi } = answer;
     if (status === 401) throw new UndecidedError('unauthorized', `${host} refused access to ${name}`);
+    if (status === 500) throw new HttpStatusError(status, `${host}${path} answered 500`, false);
     const headers = {
       'content-type': mediaType,
       'content-length': String(body.length),
@@ -112,9 +118,15 @@ class RecordedRepository extends RemoteRepository {
   }
 }
 
-/** Some registries refuse every request for a tag or an API that they lack, so a refusal is an answer too. */
-function lastingRefusal(error: unknown): FullAnswer {
+/** Some servers refuse every request for a tag, a file or an API that they lack, so a refusal is an answer too. */
+function lastingFailure(error: unknown): FullAnswer {
   if (error instanceof UndecidedError && error.code === 'unauthorized' && !allowsFallback(error))
     return { status: 401 };
+  throw error;
+}
+
+/** Some registries with no referrers API always answer it with a 500. */
+function lackOfApi(error: unknown): { status: number } {
+  if (error instanceof HttpStatusError && error.status === 500) return { status: 500 };
   throw error;
 }

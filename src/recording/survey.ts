@@ -42,7 +42,7 @@ export async function surveyImage(queries: readonly Query[], registry: RegistryC
   return surveys.flatMap(({ failures, needsRegistry }) => (needsRegistry || !isReached ? failures : []));
 }
 
-/** That an image is missing is an answer, and not a failure. */
+/** That an image is missing is an answer and not a failure, and so is a server's lasting quirk. */
 async function surveyUnder(query: Query, written: Reference, registry: RegistryClient): Promise<Undecided[]> {
   const references = readingsOf(query, written).flatMap((reading) => referencesOf(reading));
   const failures = await Promise.all(
@@ -58,7 +58,9 @@ async function surveyUnder(query: Query, written: Reference, registry: RegistryC
       return (await Promise.all(places.map((place) => surveyEndpoint(place).catch(toUndecided)))).flat();
     }),
   );
-  return failures.flat().filter(({ code }) => code !== 'image-not-found');
+  return failures
+    .flat()
+    .filter(({ code, doubts = [] }) => code !== 'image-not-found' && !doubts.some(({ kind }) => kind === 'quirk'));
 }
 
 async function surveyEndpoint(place: Place): Promise<Undecided[]> {

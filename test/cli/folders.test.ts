@@ -57,6 +57,14 @@ test.each([
   expect(await verify(files)).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
 });
 
+test("a ConfigMap outside Countersign's namespace is a team's, also with no mark", async () => {
+  const folder = scratch({ 'a.json': open, 'b.json': { ...bans, metadata: { ...bans.metadata, namespace: 'shop' } } });
+  const statusIn = async (namespace) =>
+    (await countersign(['verify', '--policy', folder, '-n', namespace, 'banned.example/app'])).status;
+  expect(await statusIn('shop')).toBe(1);
+  expect(await statusIn('lab')).toBe(0);
+});
+
 test('check names the policy of each warning, and counts a missing label as one', async () => {
   const check = (files) => countersign(['policy', 'check', '--strict', scratch(files)]);
   const doubtful = policyConfigMap('countersign', 'doubtful', { 'policy.json': scoped({ nginx: ACCEPT }) });

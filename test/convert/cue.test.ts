@@ -30,6 +30,7 @@ test.each([
   ['predicate: a: >=1 & <5.5\npredicate: a: int', { a: 5 }, { a: 1.5 }],
   ['predicate: a: "x" |\n  0 | null', { a: null }, { a: 1 }],
   ['predicate: a: >0 & <2 | 9', { a: 9 }, { a: 3 }],
+  ['predicate: a: (=~#"^\\d$"# | "x") & string', { a: '1' }, { a: 'd' }],
   ['predicate: a: !="deny"', { a: 'allow' }, { a: 0 }],
   ['predicate: {a: string, b: bool, c: number, d: _}', { a: '', b: true, c: 1, d: [] }, { a: 1, b: true, c: 1, d: [] }],
 ])('%j', async (data, passing, failing) => {

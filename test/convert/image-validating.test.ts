@@ -42,6 +42,7 @@ test.each([
     "(images.containers + ('initContainers' in images ? images.initContainers : [])).all(i, CHECK != 0)",
     'images.containers.all(i, CHECK == 1) && (!has(images.initContainers) || images.initContainers.all(i, CHECK > 0))',
     'images.containers.map(i, CHECK > 0).all(ok, ok == true)',
+    'size(images.containers) == 0 || images.containers.all(i, CHECK > 0)',
     '!images.containers.exists(i, CHECK < 1)',
     'images.containers.filter(i, CHECK == 0).size() == 0',
     "cel.bind(all, images['containers'], all.all(i, CHECK > 0)) // a comment",
@@ -141,6 +142,22 @@ test.each([
   expect(await outcomes(images)).toEqual(['allow', 'condition-failed', 'condition-failed']);
 });
 
+test('where either of two verifications will do, the payload is tested under either', async () => {
+  const verified = (attestor) => `verifyAttestationSignatures(i, attestations.scan, [attestors.${attestor}]) > 0`;
+  const validations = [
+    `${verified('ci')} || ${verified('qa')}`,
+    'has(extractPayload(i, attestations.scan).predicate.namespace)',
+  ].map((test) => ({ expression: `images.containers.all(i, ${test})` }));
+  const { outcomes } = await convert(
+    imageValidating([ciKey, qaKey], { attestations: [{ name: 'scan', intoto: { type: VULN } }], validations }),
+  );
+  const images = [
+    await qa.attest(registry.push(), { predicate: { namespace: 'a' } }),
+    await qa.attest(registry.push()),
+  ];
+  expect(await outcomes(images)).toEqual(['allow', 'condition-failed']);
+});
+
 test('a pattern for tags grows to its repository, and no further', async () => {
   const { outcomes, warnings } = await convert(
     imageValidating([ciKey], { matchImageReferences: [{ glob: `${unsigned.name}:1.*` }] }),
@@ -212,9 +229,11 @@ test.each([
     { variables: [{ name: 'a', expression: 'variables.a' }], validations: [{ expression: 'variables.a' }] },
   ],
   ...Object.entries({
+    'of ephemeralContainers alone': `${signs('attestors.ci').expression} && size(images.ephemeralContainers) == 0`,
+    'this use of ==': "images.containers.all(i, image(i).registry() == 'corp')",
     'not CEL': 'images.containers.all(',
     'it reads "object"': `object.metadata.name == 'a' || ${signs('attestors.ci').expression}`,
-    'put the choice inside all()': `${signs('attestors.ci').expression} || ${signs('attestors.ci').expression}`,
+    'put the choice inside all()': `${signs('attestors.ci').expression} || images.containers.all(i, i.startsWith('a.example/'))`,
     'not a demand on each': 'images.containers.exists(i, verifyImageSignatures(i, [attestors.ci]) > 0)',
     'lacks a signature': 'images.containers.all(i, verifyImageSignatures(i, [attestors.ci]) == 0)',
     'which nothing verifies': 'images.containers.all(i, extractPayload(i, attestations.scan).predicate.ok)',

@@ -113,6 +113,22 @@ test("Ratify's Verifier has its certificates inline, or else in the local store"
   expect(await admitted([verifier({ ours: ['certs'] }), provider('azurekeyvault')])).toEqual([true, false, false]);
 });
 
+test("Ratify's other rules, and its level skip, are problems", async () => {
+  const object = (kind, spec) => ({
+    apiVersion: 'config.ratify.deislabs.io/v1beta1',
+    kind,
+    metadata: { name: 'a' },
+    spec,
+  });
+  const trustPolicyDoc = document({ name: 'open', registryScopes: ['*'], signatureVerification: { level: 'skip' } });
+  const { problems, outcome } = await convert([
+    object('Verifier', { parameters: { trustPolicyDoc } }),
+    object('Policy', {}),
+  ]);
+  expect(problems).toEqual([expect.stringContaining('keep Ratify'), expect.stringContaining('at the level skip')]);
+  expect(await outcome(registry.push())).toBe('rejected');
+});
+
 test("the command finds the store beside the policy, in Notation's own folder", async () => {
   const files = Object.fromEntries(Object.entries(stores).map(([name, content]) => [`truststore/${name}`, content]));
   const folder = scratch({ ...files, 'trustpolicy.json': document(statement()), 'signingkeys.json': { keys: [] } });

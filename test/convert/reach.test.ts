@@ -105,6 +105,16 @@ describe('where policy-controller refuses what no policy matches', () => {
     expect(problems).toEqual([expect.stringContaining('hosts that the source left alone')]);
   });
 
+  test('nor over one where another policy asks something else', async () => {
+    const ban = policyController('**evil**', { static: { action: 'fail' } }, { name: 'ban' });
+    const { problems } = await convert([policyController('a.example/**', byKey), ban], APPROXIMATE);
+    expect(problems).toEqual([expect.stringContaining('hosts that the source left alone')]);
+  });
+
+  test.each(['**', '**@sha256:*'])('beside %s, no other glob needs to be exact', async (glob) => {
+    expect((await convert(policyController([glob, 'a.example/team/*'], byKey))).problems).toEqual([]);
+  });
+
   test('a glob for a domain lets in that domain', async () => {
     const converted = await convert(
       policyController('**.vendor.example/**', { static: { action: 'pass' } }),
@@ -139,6 +149,26 @@ describe("Kyverno's own ConfigMap", () => {
     ]);
     expect(needs(await withSettings(pattern, { enableDefaultRegistryMutation: 'true' }), image)).toEqual(['nothing']);
   });
+});
+
+test('a skip of Docker Hub spares no short name that Kyverno sends elsewhere', async () => {
+  const policy = kyverno(entry(['*'], { skipImageReferences: ['docker.io/*'] }));
+  const { problems, policiesFor } = await convert([
+    policy,
+    configMap('kyverno', 'kyverno', { defaultRegistry: 'own.example' }),
+  ]);
+  expect(problems).toEqual([expect.stringContaining('would also skip images with no registry')]);
+  expect(policiesFor()[0].exceptions).toEqual([]);
+});
+
+test('a rule for pods and for another kind holds for pods, and names the rest', async () => {
+  const rule = {
+    match: { resources: { kinds: ['Pod', 'Task'] } },
+    imageExtractors: { Task: [{ path: '/spec/steps/*/image' }] },
+  };
+  const converted = await convert(kyverno(entry(['*']), { rule }));
+  expect(converted.problems).toEqual([expect.stringContaining('keep Kyverno for them')]);
+  expect(needs(converted, 'a.example/app')).toEqual(['a signature']);
 });
 
 test('a skipped image is spared its signature, and still needs its digest', async () => {

@@ -21,18 +21,23 @@ describe("a rule's context", () => {
   const context = [
     { name: 'trust', configMap: { namespace: 'security', name: 'keys' } },
     { name: 'own', variable: { value: { key: ci.pem } } },
+    { name: 'the-key', variable: { jmesPath: 'trust.data."ci.pub"' } },
+    { name: 'loop', variable: { value: '{{loop}}'.repeat(12) } },
+    { name: 'usual', configMap: { name: 'keys' } },
     { name: 'live', apiCall: { urlPath: '/api/v1/namespaces' } },
   ];
   const withKey = (pem) => kyverno(entry([kyvernoKeys({ pem })]), { rule: { context } });
 
-  test.each(['{{ trust.data."ci.pub" }}', '{{trust.data."{{ trust.data.name }}"}}\n', '{{ own.key }}'])(
-    'gives the key %j',
-    async (pem) => {
-      const { outcomes, problems } = await convert([withKey(pem), keys]);
-      expect(problems).toEqual([]);
-      expect(await outcomes([byCi, byQa])).toEqual(['allow', 'untrusted-signer']);
-    },
-  );
+  test.each([
+    '{{ trust.data."ci.pub" }}',
+    '{{trust.data."{{ trust.data.name }}"}}\n',
+    '{{ own.key }}',
+    '{{ "the-key" }}',
+  ])('gives the key %j', async (pem) => {
+    const { outcomes, problems } = await convert([withKey(pem), keys]);
+    expect(problems).toEqual([]);
+    expect(await outcomes([byCi, byQa])).toEqual(['allow', 'untrusted-signer']);
+  });
 
   test("gives a condition's value, and leaves the predicate's fields alone", async () => {
     const conditions = [{ all: [{ key: '{{ scan.trust }}', operator: 'AnyIn', value: '{{ trust.data.states }}' }] }];
@@ -50,6 +55,8 @@ describe("a rule's context", () => {
     ['{{ trust.data.name }}', '"security/keys" is not in the input', []],
     ['{{ trust.data.{{ request.namespace }} }}', 'depends on the request', [keys]],
     ['{{ base64_decode(trust.data.name) }}', 'only a plain path', [keys]],
+    ['{{ loop }}', 'holds itself', []],
+    ['{{ usual.data.name }}', '"default/keys" is not in the input', [keys]],
     ['{{ live.key }}', 'known only in a cluster', [keys]],
   ])('%s rejects', async (pem, named, given) => {
     const { outcome, problems } = await convert([withKey(pem), ...given]);

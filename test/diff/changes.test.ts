@@ -125,6 +125,7 @@ test.each([
   ],
   ['a tag', 'scope', needing(A), withScopes({ [HOST]: A, [`${HOST}/app:1`]: ACCEPT })],
   ['a digest', 'scope', needing(A), withScopes({ [HOST]: A, [`${HOST}/app@${DIGEST}`]: ACCEPT })],
+  ['a host with no dot', 'scope', needing(A), withScopes({ [HOST]: A, 'registry:443/team': ACCEPT })],
   ['a wildcard host', 'scope', needing(A), withScopes({ [HOST]: A, '*.example': ACCEPT })],
   [
     'an atomic scope',
@@ -205,8 +206,9 @@ test.each([
   ['another order', needing([A, B]), needing({ type: 'allOf', of: [B, A] })],
   ['another spelling', withScopes({ 'docker.io/team': A }), withScopes({ 'INDEX.docker.io/team': A })],
   ['a scope that repeats the one around it', needing(A), withScopes({ [HOST]: A, [`${HOST}/team`]: A })],
+  ['two keys for a choice', needing({ type: 'anyOf', of: [A, B] }), needing(a.requirement(keys(a, b)))],
   ['a star for a host', needing(A), withScopes({ [`${HOST}/*`]: A })],
-  ['a scope that can never match', needing(A), withScopes({ [HOST]: A, nginx: ACCEPT })],
+  ['a scope that can never match', needing(A), withScopes({ [HOST]: A, 'https://b.example': ACCEPT })],
   ['a lapsed exception', needing(A), exception({ until: '2001-01-01' })],
   ['a reason', exception({ reason: 'one' }), exception({ reason: 'two' })],
   ['a name', { main: needing(A) }, { renamed: needing(A) }],
@@ -268,6 +270,26 @@ test("a team's policy does not stand in for the cluster's, and loosens when it i
     kind: 'registry',
     policy: 'team',
   });
+});
+
+test('a ban takes over a rejected digest only where an image that cannot be looked up is refused anyway', async () => {
+  const moved = (requirement) =>
+    diff(
+      withScopes({ [HOST]: requirement, [`${HOST}/app@${DIGEST}`]: REJECT }),
+      withSettings({ bans: [{ digest: DIGEST }] }, needing(requirement)),
+    );
+  expect((await moved(A)).mayAdmitMore).toBe(false);
+  expect((await moved(ACCEPT)).mayAdmitMore).toBe(true);
+});
+
+test("a policy that comes or goes with a mirror of its own may admit more, since teams' policies inherit it", async () => {
+  const mirror = withConf(`[[registry]]\nprefix = "${HOST}"\nlocation = "m.example"`);
+  const [one, two] = [{ main: needing(A) }, { main: needing(A), mirror }];
+  expect((await diff(one, two)).changes[0]).toMatchObject({ effect: 'looser', after: 'fetched from "m.example"' });
+  expect((await diff(two, one)).changes).toContainEqual(
+    expect.objectContaining({ effect: 'looser', before: 'fetched from "m.example"' }),
+  );
+  expect((await diff({ main: mirror }, { main: mirror, more: mirror })).mayAdmitMore).toBe(false);
 });
 
 test('scopes with the same change are listed together, and an exception with its namespaces', async () => {

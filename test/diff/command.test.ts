@@ -49,6 +49,30 @@ test.each([
   expect(stdout).toMatch(/May admit more:\n\n {2}The whole policy.*\(policy countersign\/strict\)/);
 });
 
+test('a ConfigMap that kustomize keeps to itself may admit more', async () => {
+  const folderWith = (each) =>
+    scratch({ 'a.json': open, 'b.json': each, 'kustomization.yaml': { resources: ['a.json', 'b.json'] } });
+  const local = changed({ annotations: { 'config.kubernetes.io/local-config': 'true' } });
+  expect((await diff(folderWith(strict), folderWith(local))).status).toBe(1);
+});
+
+test.each([
+  ['stands twice', () => scratchFile('both.json', [strict, { ...open, metadata: { name: 'strict' } }])],
+  ['has a kustomization', () => scratch({ ...files, 'kustomization.yaml': 'configMapGenerator: []' })],
+  ['holds both', () => scratch({ ...files, 'below/open.json': open })],
+])('files of which a cluster would take other parts are bad input: %s', async (message, after) => {
+  expect(await diff(scratch(files), after())).toMatchObject({ status: 2, stderr: expect.stringContaining(message) });
+});
+
+test('of many scopes with one change, the widest are named first, and the text names all', async () => {
+  const names = [...Array.from({ length: 200 }, (_, n) => `a.example/${n}`), 'docker.io'];
+  const [before, after] = [[], names].map((each) =>
+    scratch({ 'policy.json': scoped(Object.fromEntries(each.map((name) => [name, ACCEPT]))) }),
+  );
+  expect((await diff(before, after, '-o', 'markdown')).stdout).toContain('for `docker.io`, ');
+  expect((await diff(before, after)).stdout.match(/a\.example\/\d+/g)).toHaveLength(200);
+});
+
 test('a file whose one ConfigMap loses its label may admit more', async () => {
   const [before, after] = [strict, changed({ labels: {} })].map((each) => scratchFile('main.json', each));
   expect(await diff(before, after)).toMatchObject({ status: 1, stderr: expect.stringContaining('lacks the label') });

@@ -22,6 +22,9 @@ test.each([
   [GITHUB, '(?s:.*)(?:acme/app)(?s:.*)'],
   [GITHUB, '.+/release\\.yml@refs/heads/main'],
   [GITHUB, 'https://github\\.com/acme/.+|.*@refs/tags/v[0-9]{2}'],
+  [GITHUB, 'https://.*/acme/.*'],
+  [GITHUB, 'https://github\\.com/acme-[a-z]+/.*'],
+  [GITHUB, '\\Qhttps://github.com/acme\\E.*|\\Q[\\E'],
   ['https://gitlab.com', 'https://gitlab\\.com/.+'],
   [GOOGLE, '.+'],
   [GOOGLE, '.+@gmail\\.com'],
@@ -48,6 +51,7 @@ test.each([
 
 test.each([
   { issuerRegExp: '.*', subjectRegExp: '.*' },
+  { issuer: GITHUB, subjectRegExp: 'https://github\\.com/fluxcd/.+' },
   { issuer: GITHUB, subjectRegExp: '.*', extensions: { sourceRepositoryRef: 'refs/heads/main' } },
   { issuer: GITHUB, subjectRegExp: '.*', extensionRegExps: { sourceRepositoryURI: 'https://github\\.com/.+/app' } },
   { issuer: GITHUB, subjectRegExp: '.*', extensionRegExps: { githubWorkflowRepository: '.+/app' } },

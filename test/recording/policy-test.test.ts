@@ -200,6 +200,22 @@ describe('a recording', () => {
     expect(await replay(policy, [layered], moved)).toEqual(['error']);
   });
 
+  test.each([
+    ['a 403 for each missing file', '/lookaside/', 403, 'unauthorized'],
+    ['a page that echoes the login', '/referrers/', 200, 'unsigned'],
+    ['a 500 for the referrers API', '/referrers/', 500, 'unsigned'],
+  ])('of a server with %s answers as that server did', async (_, route, status, expected) => {
+    const own = copy();
+    registry.intercept = ({ url, headers }, response) =>
+      url.includes(route) && response.writeHead(status).end(status === 200 ? `<html>${headers.authorization}` : '');
+    const policy = policyOf(gpg.requirement());
+    const { stderr } = await run(policy, [{ image: layered.ref, expect: expected }], '--record', own);
+    registry.intercept = undefined;
+    expect(stderr).not.toContain('not recorded in full');
+    expect(Object.values(filesIn(own)).join()).not.toContain('Bearer');
+    expect(await replay(policy, [layered], own)).toEqual([expected]);
+  });
+
   test('outlasts a run during an outage', async () => {
     const kept = copy();
     registry.intercept = (_, response) => response.writeHead(200, { 'content-type': 'text/html' }).end('<html>');

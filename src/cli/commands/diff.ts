@@ -1,9 +1,8 @@
 import { diffPolicies } from '../../diff/diff.ts';
 import { toMarkdown, toText } from '../../diff/output.ts';
-import { asInCluster } from '../../diff/sources.ts';
+import { asInCluster, readSide } from '../../diff/sources.ts';
 import { PolicySet } from '../../policy/in-force/policy-set.ts';
 import type { Policy } from '../../policy/policy.ts';
-import { readPolicySources } from '../../policy/read/disk.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
 import { EXIT, type ExitCode, print, printJson, warn, widthOf } from '../output.ts';
 import { loadPolicy } from '../setup.ts';
@@ -14,7 +13,7 @@ export interface DiffFlags {
 }
 
 export async function diff(oldPath: string, newPath: string, flags: DiffFlags): Promise<ExitCode> {
-  const read = { before: await readPolicySources(oldPath, warn), after: await readPolicySources(newPath, warn) };
+  const read = { before: await readSide(oldPath, warn), after: await readSide(newPath, warn) };
   const sources = asInCluster(read, flags.ownNamespace, warn);
   const before = await inForce(sources.before);
   const after = await inForce(sources.after);

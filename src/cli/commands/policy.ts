@@ -2,6 +2,7 @@ import { stringify } from 'yaml';
 import { DEFAULTS } from '../../defaults.ts';
 import { readPolicySources } from '../../policy/read/disk.ts';
 import { jsonSchema } from '../../policy/schema/json-schema.ts';
+import { isNamespaceName } from '../../policy/schema/settings.ts';
 import { allScopes } from '../../policy/scopes.ts';
 import { importPolicy, type ImportTarget } from '../../policy/tools/import.ts';
 import { lintPolicy } from '../../policy/tools/lint.ts';
@@ -39,7 +40,7 @@ export async function check(path: string, flags: CheckFlags): Promise<ExitCode> 
 
 export async function importDirectory(directory: string, flags: ImportFlags): Promise<ExitCode> {
   // In Countersign's own namespace, the ConfigMap would govern the whole cluster.
-  if (flags.namespacePolicy && flags.namespace === DEFAULTS.ownNamespace)
+  if (flags.namespacePolicy && (flags.namespace === DEFAULTS.ownNamespace || !isNamespaceName(flags.namespace)))
     throw new InputError("--namespace-policy needs --namespace with the team's namespace");
   const [source] = await readPolicySources(directory);
   if (source?.directory === undefined) throw new InputError(`${directory} is a ConfigMap already`);

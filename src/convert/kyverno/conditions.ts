@@ -15,19 +15,24 @@ interface Condition {
 
 const NUMBER = String.raw`(?:\d+\.?\d*|\.\d+)`;
 const PLAIN_NUMBER = new RegExp(`^-?${NUMBER}$`);
+const AMOUNT = String.raw`[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?`;
 /**
  * Matches text that Kyverno compares as a quantity, such as `2`, `1.5Gi` or `1e3`, or as a range that starts with one,
  * such as `1-5` or `1!-5`.
  */
-const QUANTITY = new RegExp(String.raw`^[+-]?${NUMBER}(?:[KMGTPE]i?|[numk]|[eE][+-]?\d+)?(?:!?-.*)?$`);
+const QUANTITY = new RegExp(`^${AMOUNT}(?:!?-.*)?$`);
 /** Matches text that Kyverno compares as a duration, such as `1h30m`. */
 const DURATION = new RegExp(`^[+-]?(?:${NUMBER}(?:[nuµm]?s|[mh]))+$`);
 
-/**
- * Kyverno's set operators. If the attested value is a list, `needsAll` says whether every item must pass or just one.
- * `isOutside` means that an item passes by not being among the condition's values.
- */
-const MEMBERSHIPS = new Map([
+interface Membership {
+  /** If the attested value is a list: whether every item must pass, or just one. */
+  readonly needsAll: boolean;
+  /** True if an item passes by not being among the condition's values. */
+  readonly isOutside: boolean;
+}
+
+/** Kyverno's set operators. */
+const MEMBERSHIPS = new Map<string, Membership>([
   ['In', { needsAll: true, isOutside: false }],
   ['AllIn', { needsAll: true, isOutside: false }],
   ['AnyIn', { needsAll: false, isOutside: false }],
@@ -77,14 +82,23 @@ function testOf(key: Operand, operator: string, value: unknown): string {
     throw new InputError('only a literal is translated, and no variable');
   // The operators that begin with `Duration` are older names of the same comparisons.
   const comparison = COMPARISONS.get(key.type === 'duration' ? operator.replace(/^Duration/, '') : operator);
-  if (comparison !== undefined) return `${key.cel} ${comparison} ${boundOf(key, value)}`;
+  // Against a number that is written as text, as a ConfigMap's are, Kyverno also reads the key as a number.
+  const compared = key.type === 'any' && typeof value === 'string' ? `double(${key.cel})` : key.cel;
+  if (comparison !== undefined) return `${compared} ${comparison} ${boundOf(key, value)}`;
   if (key.type === 'duration') throw new InputError('a duration is translated only with LessThan and its like');
   if (operator === 'Equals' || operator === 'Equal') return equals(key, value);
   if (operator === 'NotEquals' || operator === 'NotEqual') return differs(key, value);
   const membership = MEMBERSHIPS.get(operator);
   if (!membership || key.type !== 'any') throw new InputError(`it is not translated with the operator ${operator}`);
 
+  return membershipTest(key, operator, membership, value);
+}
+
+function membershipTest(key: Operand, operator: string, membership: Membership, value: unknown): string {
   const texts = textsOf(value);
+  // Here Kyverno takes a wildcard for one only with some kinds of key.
+  if (!membership.isOutside && texts.some(hasWildcard) && (operator === 'In' || !Array.isArray(value)))
+    throw new InputError('a wildcard is translated only in a YAML list, with AnyIn or AllIn');
   // Kyverno also treats the value from the attestation as a wildcard, so one with `*` or `?` might match an item of the
   // list. Such a value must therefore fail a "not in" test.
   const test = (item: string): string =>
@@ -110,9 +124,11 @@ function numberOf(value: unknown): number | undefined {
 
 function equals(key: Operand, value: unknown): string {
   if (key.type === 'bool' && typeof value === 'boolean') return value ? key.cel : `!${key.cel}`;
+  if (key.type === 'any' && typeof value === 'string' && PLAIN_NUMBER.test(value))
+    return `${key.cel} in ${celLiteral(withNumbers([value]))}`;
   if (typeof value !== 'string' || !hasWildcard(value)) return `${key.cel} == ${scalarOf(key, value)}`;
   // Kyverno compares a key that reads as a quantity by its value, and then no wildcard matches.
-  const notQuantity = /^[*?\d.+-]/.test(value) ? ` && !${key.cel}.matches(${celText(QUANTITY.source)})` : '';
+  const notQuantity = /^[*?\d.+-]/.test(value) ? ` && !${key.cel}.matches(${celText(`^${AMOUNT}$`)})` : '';
   return matchesWildcard(key.cel, value) + notQuantity;
 }
 
@@ -135,8 +151,9 @@ function scalarOf({ type }: Operand, written: unknown): string {
   return celLiteral(value);
 }
 
-/** A list may also be written as JSON in a text, which is how a ConfigMap holds one. */
+/** A list may also be one text, or be written as JSON in a text, which is how a ConfigMap holds one. */
 function textsOf(value: unknown): string[] {
+  if (typeof value === 'string' && /^[a-z][\w./:@-]*$/i.test(value)) return [value];
   const list = typeof value === 'string' ? tryParseJson(value) : value;
   if (Array.isArray(list) && list.every((each) => typeof each === 'string')) return list;
   throw new InputError('only a list of text is translated');
@@ -144,7 +161,14 @@ function textsOf(value: unknown): string[] {
 
 function isAmong(item: string, texts: readonly string[]): string {
   const patterns = texts.filter(hasWildcard).map((each) => matchesWildcard(item, each));
-  return [`${item} in ${celLiteral(texts.filter((each) => !hasWildcard(each)))}`, ...patterns].join(' || ');
+  return [`${item} in ${celLiteral(withNumbers(texts.filter((each) => !hasWildcard(each))))}`, ...patterns].join(
+    ' || ',
+  );
+}
+
+/** Adds the numbers that Kyverno would print as one of `texts`. */
+function withNumbers(texts: readonly string[]): unknown[] {
+  return [...texts, ...texts.filter((text) => /^-?(?:0|[1-9]\d{0,5})$/.test(text)).map(Number)];
 }
 
 function hasWildcard(text: string): boolean {

@@ -13,7 +13,7 @@ import { isWorkloadResource, NO_PODS } from '../workload-kinds.ts';
 import { Expressions } from './cel/expressions.ts';
 import { isFalse, joined, not, type Test, TRUE } from './cel/values.ts';
 import { convertDeclaredAttestor } from './declared-attestors.ts';
-import { globsOf, leavesOf, requirementsOfTest, tableOf, type Verify } from './demands.ts';
+import { demandOfContainers, globsOf, leavesOf, requirementsOfTest, tableOf, type Verify } from './demands.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 
 const NAMESPACED = 'NamespacedImageValidatingPolicy';
@@ -77,9 +77,19 @@ function scopesOf(
   });
   if (validations.length === 0) throw spec.untranslatable('there are none', 'validations');
   const needsDigest = digestRequirements(spec.section('validationConfigurations'), conversion) !== ACCEPT;
-  const demand = joined('all', [...validations.map(({ test }) => test), needsDigest ? { kind: 'pinned' } : TRUE]);
+  const tests: Test[] = [...validations.map(({ test }) => test), needsDigest ? { kind: 'pinned' } : TRUE];
+  const demand = spec.reading('validations', () => demandOfContainers(joined('all', tests)));
+  warnOfDemand(leavesOf(demand), spec, conversion);
+  policy.finish();
 
-  const leaves = leavesOf(demand);
+  const verify = verifierOf(spec, expressions, conversion);
+  const patterns = [match, ...validations].flatMap((each) => each.patterns);
+  return tableOf(joined('any', [not(match.test), demand]), patterns, (test) =>
+    spec.reading('validations', () => requirementsOfTest(test, verify)),
+  );
+}
+
+function warnOfDemand(leaves: readonly Test[], spec: Fields, conversion: Conversion): void {
   const calls = leaves.flatMap((leaf) => (leaf.kind === 'verified' ? leaf.call : []));
   warnOfUnused(
     spec.parts('attestors'),
@@ -91,18 +101,18 @@ function scopesOf(
     calls.flatMap(({ attestation }) => attestation ?? []),
     conversion,
   );
-  if (leaves.some(({ kind }) => kind === 'payload'))
+  const conditions = leaves.flatMap((leaf) => (leaf.kind === 'payload' ? leaf.cel : []));
+  const place = spec.placeOf('validations');
+  if (conditions.length > 0)
     conversion.warn(
-      spec.placeOf('validations'),
+      place,
       'Kyverno reads the payload of one attestation, and the result needs each of that type to pass',
     );
-  policy.finish();
-
-  const verify = verifierOf(spec, expressions, conversion);
-  const patterns = [match, ...validations].flatMap((each) => each.patterns);
-  return tableOf(joined('any', [not(match.test), demand]), patterns, (test) =>
-    spec.reading('validations', () => requirementsOfTest(test, calls, verify)),
-  );
+  if (conditions.some((cel) => /\bstatement\.\??(?!\?|predicate|subject|_type)/.test(cel)))
+    conversion.warn(
+      place,
+      'the payload is the whole statement, so a path in it that does not start with predicate finds nothing',
+    );
 }
 
 function verifierOf(spec: Fields, expressions: Expressions, conversion: Conversion): Verify {

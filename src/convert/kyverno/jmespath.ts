@@ -4,7 +4,7 @@ import { compile } from '@jmespath-community/jmespath';
 import { compilePattern } from '../../policy/expressions/pattern.ts';
 import { InputError, messageOf } from '../../support/errors.ts';
 import { printable, quote } from '../../support/text.ts';
-import { celField, celLiteral, celText } from '../cel-text.ts';
+import { celField, celLiteral, celText, withinLimit } from '../cel-text.ts';
 
 type Node = ReturnType<typeof compile>;
 
@@ -16,6 +16,8 @@ export interface Operand {
   readonly guards: readonly string[];
   /** Set if it is a plain path: the same path, for a field that may be missing. */
   readonly optional?: string;
+  /** Set for a projection: CEL that is true if its list is missing. */
+  readonly missing?: string;
 }
 
 /** An innermost `{{ … }}`. As in Kyverno, it may hold one level of single braces, such as a pattern's `{40}`. */
@@ -92,8 +94,9 @@ function literalOf(value: unknown): Operand {
 
 function withDefault(value: Operand, fallback: Operand): Operand {
   const found = value.optional === undefined ? value.cel : `${value.optional}.orValue(null)`;
-  const cel = `(${found} in ${EMPTY_VALUES} ? dyn(${fallback.cel}) : ${value.cel})`;
-  return { cel, type: 'any', guards: [...value.guards, ...fallback.guards] };
+  const orMissing = (test: string): string => (value.missing === undefined ? test : `(${value.missing} || ${test})`);
+  const cel = `(${orMissing(`${found} in ${EMPTY_VALUES}`)} ? dyn(${fallback.cel}) : ${value.cel})`;
+  return { cel: withinLimit(cel), type: 'any', guards: [...value.guards.map(orMissing), ...fallback.guards] };
 }
 
 /** Translates `list[*].field`, `list[].field` and `list[?name == 'text'].field`, for a plain list of objects. */
@@ -111,6 +114,7 @@ function project(node: Node & { readonly left: Node; readonly right: Node }, cur
   return {
     cel: field === item ? `dyn(${kept})` : `dyn(${kept}.map(each, ${field.cel}))`,
     type: 'any',
+    missing: `${list.optional}.orValue(null) == null`,
     guards: [...list.guards, `type(${list.cel}) == list && ${list.cel}.all(each, type(each) == map)`],
   };
 }
@@ -127,10 +131,10 @@ function filterOf(node: Node, item: Operand): string {
 }
 
 function call(name: string, args: readonly Node[], current: Operand): Operand {
-  const operands = args.map((each) => translate(each, current));
+  const operands = args.map((each) => argumentOf(name, each, current));
   const [first = '', second = ''] = operands.map(({ cel }) => cel);
   const result = (type: Operand['type'], cel: string): Operand => ({
-    cel,
+    cel: withinLimit(cel),
     type,
     guards: operands.flatMap(({ guards }) => guards),
   });
@@ -149,10 +153,21 @@ function call(name: string, args: readonly Node[], current: Operand): Operand {
     case 'ends_with/2':
       return result('bool', `${first}.endsWith(${second})`);
     case 'contains/2':
-      return result('bool', `(type(${first}) == list ? ${second} in ${first} : ${first}.contains(${second}))`);
+      return result(
+        'bool',
+        `(type(${first}) == list ? ${second} in dyn(${first}) : dyn(${first}).contains(${second}))`,
+      );
     default:
       throw new InputError(`the function ${quote(name)} is not translated; write the condition in CEL`);
   }
+}
+
+/** Kyverno would paste a list into quotes as its JSON, and then count or search that text. */
+function argumentOf(name: string, node: Node, current: Operand): Operand {
+  const operand = translate(node, current);
+  const isPasted = node.type === 'Literal' && operand.optional !== undefined;
+  if (!isPasted || !['length', 'contains'].includes(name)) return operand;
+  return { ...operand, guards: [...operand.guards, `type(${operand.cel}) == string`] };
 }
 
 function textOf(node: Node | undefined): string | undefined {

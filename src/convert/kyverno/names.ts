@@ -61,3 +61,18 @@ export function withShortNames(
   );
   return [pattern, onHub(written.startsWith(prefix) ? written.slice(prefix.length) : '*')];
 }
+
+/** False, with a problem, for a skip of Docker Hub's images where Kyverno sends short names to another registry. */
+export function sparesNoShortName(
+  { scopes, written, place }: Pattern,
+  naming: Naming,
+  conversion: Conversion,
+): boolean {
+  const { defaultRegistry, addsRegistry } = naming;
+  if (!addsRegistry || foldHost(defaultRegistry) === DOCKER_HUB || !scopes.map(hostOfScope).includes(DOCKER_HUB))
+    return true;
+  conversion.problems.add(
+    `${place}: ${quote(written)} would also skip images with no registry, which Kyverno sends to ${quote(defaultRegistry)}, so it lets nothing in`,
+  );
+  return false;
+}

@@ -17,7 +17,7 @@ import {
 import { isWorkloadKind } from '../workload-kinds.ts';
 import { convertAttestors } from './attestors.ts';
 import { withContext } from './context.ts';
-import { readNaming, withShortNames } from './names.ts';
+import { readNaming, sparesNoShortName, withShortNames } from './names.ts';
 import { actionOf, type Placement, policyPlacements, ruleSelectors } from './placement.ts';
 import { digestRequirements, warnOfFailurePolicy } from './switches.ts';
 
@@ -121,6 +121,10 @@ function readRemainingFields(rule: Fields, conversion: Conversion): Requirements
   if (extracted.some(isWorkloadKind))
     rule.refuse('imageExtractors', "Countersign sees only the images in a pod's spec");
   rule.section('imageExtractors').ignore(...extracted);
+  if (extracted.length > 0)
+    conversion.problems.add(
+      `${rule.placeOf('imageExtractors')}: Countersign does not see these kinds; keep Kyverno for them`,
+    );
   rule.section('validate').ignore('allowExistingViolations');
   for (const key of ['mutate', 'generate']) rule.refuse(key, 'a rule that verifies images can do nothing else');
   return ACCEPT;
@@ -175,7 +179,7 @@ function imagesOf(entry: Fields, conversion: Conversion): { matched: Pattern[]; 
   const skipped = patternsSafeToAdmit(
     patternsOf(entry, 'skipImageReferences', entry.texts('skipImageReferences')),
     conversion,
-  );
+  ).filter((pattern) => sparesNoShortName(pattern, naming, conversion));
   warnOfUnmatched(skipped, conversion);
   return { matched, skipped };
 }

@@ -13,6 +13,7 @@ import { type FindStore, localStores, RATIFY_GROUP, ratifyStores } from './trust
 type NotationSigned = Extract<WrittenRequirement, { type: 'notationSigned' }>;
 type Identities = Pick<NotationSigned, 'subjects' | 'anySubject' | 'awsSigningProfiles'>;
 
+const RATIFY_RULES = ['Verifier', 'NamespacedVerifier', 'Policy', 'NamespacedPolicy'];
 const SUBJECT_PREFIX = 'x509.subject:';
 /** The checks that Countersign always enforces, as Notation does at the level `strict`. */
 const FIXED_CHECKS = ['authenticity', 'authenticTimestamp', 'expiry'];
@@ -23,6 +24,10 @@ export function convertNotation(conversion: Conversion): Draft[] {
     ({ group, kind, fields }) =>
       group === RATIFY_GROUP && kind === 'Verifier' && dig(fields.value, 'spec', 'parameters', 'trustPolicyDoc'),
   );
+  for (const { label } of conversion.take(RATIFY_GROUP, RATIFY_RULES).filter((each) => !verifiers.includes(each)))
+    conversion.problems.add(
+      `${label}: of Ratify's rules, only a Verifier with a trustPolicyDoc is translated; keep Ratify for this one`,
+    );
   if (files.length > 1) throw new InputError('there are several trust policies of Notation; convert one at a time');
   return [
     ...files.map(({ label, fields }) => {
@@ -30,14 +35,18 @@ export function convertNotation(conversion: Conversion): Draft[] {
       return { name: 'notation', source: label, mode: 'enforce', scopes } as const;
     }),
     ...verifiers.map(({ name, label, fields }) => {
-      conversion.take(RATIFY_GROUP, ['Verifier'], name);
       conversion.warn(
         label,
         "Gatekeeper's constraints say where Ratify is asked, and the result holds in every namespace",
       );
       const parameters = fields.section('spec').section('parameters');
       const scopes = scopesOf(parameters.section('trustPolicyDoc'), ratifyStores(parameters, conversion), conversion);
-      return { name, source: label, mode: 'enforce', scopes } as const;
+      if ([...scopes.values()].includes(ACCEPT))
+        conversion.problems.add(
+          `${label}: at the level skip, Ratify still wants some artifact, which no requirement says; it becomes reject`,
+        );
+      const closed = [...scopes].map(([scope, each]) => [scope, each === ACCEPT ? REJECT : each] as const);
+      return { name, source: label, mode: 'enforce', scopes: new Map(closed) } as const;
     }),
   ];
 }

@@ -19,7 +19,8 @@ export interface Field {
 }
 
 /** A comment, a string, a number, a word, an operator of several characters, a line's end, or any other character. */
-const TOKEN = /\/\/.*|"(?:[^"\\\n]|\\.)*"|-?\d[\w.+-]*|[A-Za-z_$#][\w$]*|\.\.\.|[=!]~|[!<>]=|\n|\S/g;
+const TOKEN =
+  /\/\/.*|#"(?:[^"\\\n]|\\[^#\n])*"#|"(?:[^"\\\n]|\\.)*"|-?\d[\w.+-]*|[A-Za-z_$#][\w$]*|\.\.\.|[=!]~|[!<>]=|\n|\S/g;
 const BOUNDS = ['=~', '!~', '!=', '<', '<=', '>', '>='];
 const TYPES = ['string', 'bool', 'number', 'int', '_'];
 const MAX_DEPTH = 32;
@@ -71,7 +72,7 @@ class Parser {
     // `a: b: 1` is short for `a: { b: 1 }`.
     const constraint: Constraint = this.#isAtLabel()
       ? { kind: 'struct', fields: [this.#field(depth + 1)] }
-      : this.#joined('|', () => this.#joined('&', () => this.#term(depth + 1)));
+      : this.#expression(depth);
     return { name, isOptional, constraint };
   }
 
@@ -79,6 +80,10 @@ class Parser {
   #isAtLabel(): boolean {
     const colon = ['?', '!'].includes(this.#peek(1)) ? 2 : 1;
     return /^["A-Za-z$]/.test(this.#peek()) && this.#peek(colon) === ':';
+  }
+
+  #expression(depth: number): Constraint {
+    return this.#joined('|', () => this.#joined('&', () => this.#term(depth + 1)));
   }
 
   #joined(operator: '&' | '|', readPart: () => Constraint): Constraint {
@@ -93,6 +98,11 @@ class Parser {
 
   #term(depth: number): Constraint {
     if (this.#take('{')) return { kind: 'struct', fields: this.#fields('}', depth) };
+    if (depth < MAX_DEPTH && this.#take('(')) {
+      const inner = this.#expression(depth);
+      if (!this.#take(')')) throw this.#unexpected();
+      return inner;
+    }
     if (TYPES.includes(this.#peek())) return { kind: 'type', name: this.#next() };
     const operator = BOUNDS.includes(this.#peek()) ? this.#next() : '==';
     // To CUE, 1.0 differs from 1. JSON does not tell them apart.
@@ -100,9 +110,9 @@ class Parser {
     return { kind: 'bound', operator, value: this.#literal() };
   }
 
-  /** The literals that CUE shares with JSON. */
+  /** The literals that CUE shares with JSON, and `#"…"#`, in which a backslash is itself. */
   #literal(): Literal {
-    const value = tryParseJson(this.#peek());
+    const value = /^#"(.*)"#$/.exec(this.#peek())?.[1] ?? tryParseJson(this.#peek());
     if (value === undefined) throw this.#unexpected();
     this.#position++;
     return value as Literal;

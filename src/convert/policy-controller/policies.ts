@@ -1,4 +1,5 @@
 // policy-controller applies every policy that matches an image, and by default refuses an image that none matches.
+import { isDeepStrictEqual } from 'node:util';
 import type { LabelRule, Mode } from '../../policy/policy.ts';
 import type { Conversion, Source } from '../conversion.ts';
 import { ACCEPT, anyOf, type Draft, EVERY_IMAGE, mayPassUnsigned, REJECT, type Requirements } from '../draft.ts';
@@ -17,13 +18,14 @@ export function convertPolicyController(conversion: Conversion): Draft[] {
   const noMatch = noMatchPolicy(conversion);
   const read = sources.map((source) => readPolicy(source, conversion));
   const policies = read.map((policy) => {
-    // The source leaves an image alone if no policy matches it and that is allowed, or if one lets it pass unsigned.
-    const leavesNoneAlone = noMatch === 'deny' && read.every((other) => other === policy || demandsSignature(other));
-    const patterns = demandingPatterns(policy.patterns, conversion, { mayCoverOtherHosts: leavesNoneAlone });
+    // A demand may grow to any image if the source refuses that image, or demands the same of it under another policy.
+    const mayCoverOtherHosts =
+      noMatch === 'deny' && read.every((other) => isDeepStrictEqual(other.requirements, policy.requirements));
+    const patterns = demandingPatterns(policy.patterns, conversion, { mayCoverOtherHosts });
     return { ...policy, patterns };
   });
   const drafts = policies.map(toDraft);
-  if (noMatch === 'allow') return drafts;
+  if (noMatch === 'allow' || policies.some(matchesEverything)) return drafts;
 
   const allowed = policies.flatMap((policy) => allowedBy(policy, conversion));
   if (allowed.some(({ scopes }) => scopes.includes(EVERY_IMAGE))) return drafts;
@@ -48,6 +50,11 @@ function allowedBy(policy: ReadPolicy, conversion: Conversion): Pattern[] {
   if (limitedAt !== undefined && !conversion.approximates(limitedAt, why, 'its globs for every resource')) return [];
   // If reading the policy failed, as on an unknown field, it may match fewer images than its patterns say.
   return isUnderstood ? patternsSafeToAdmit(patterns, conversion, { areSigned: demandsSignature(policy) }) : [];
+}
+
+function matchesEverything({ patterns, isUnderstood, limitedAt }: ReadPolicy): boolean {
+  const isTotal = ({ scopes, isExact }: Pattern): boolean => isExact && scopes.includes(EVERY_IMAGE);
+  return isUnderstood && limitedAt === undefined && patterns.some(isTotal);
 }
 
 function demandsSignature({ mode, requirements }: ReadPolicy): boolean {

@@ -6,11 +6,16 @@ import { compilePattern } from './pattern.ts';
 const TOKEN = /\((?:\?P?<\w+>|\?[a-zA-Z-]*:?)?|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]])*\]|\\.|\{\d+(?:,\d*)?\}|./gs;
 const MAX_EXAMPLES = 64;
 const CLASS_MEMBERS = Array.from('x1a0A-./');
-const ESCAPES = new Map(Object.entries({ d: '1', w: 'x', S: 'x', D: 'x', A: '', z: '', b: '', Q: '', E: '' }));
+const ESCAPES = new Map(Object.entries({ d: '1', w: 'x', S: 'x', D: 'x', A: '', z: '', b: '' }));
 
 /** Takes each alternative, and each optional part both ways. An unescaped `.` stands as itself, and `.*` as `x`. */
 export function examplesOf(pattern: string): string[] {
-  return readAlternatives([...(pattern.match(TOKEN) ?? [])]);
+  // Between \Q and \E, every character is itself.
+  const plain = pattern.replace(
+    /\\(?:Q(.*?)(?:\\E|$)|.)/gs,
+    (escape, quoted?: string) => quoted?.replace(/\W/g, '\\$&') ?? escape,
+  );
+  return readAlternatives([...(plain.match(TOKEN) ?? [])]);
 }
 
 /** Takes tokens off the list, up to the end of the group. */
@@ -44,7 +49,7 @@ function repeated(once: readonly string[], tokens: string[]): readonly string[] 
 function textOf(token: string): string {
   if (token === '^' || token === '$') return '';
   if (token.startsWith('\\')) return ESCAPES.get(token.slice(1)) ?? token.slice(1);
-  if (!token.startsWith('[')) return token;
+  if (!token.startsWith('[') || token === '[') return token;
   const members = compilePattern(token);
   return [...CLASS_MEMBERS, ...Array.from(token)].find((each) => members.matches(each)) ?? '';
 }

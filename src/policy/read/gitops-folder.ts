@@ -15,7 +15,7 @@ const UNDERSTOOD_FIELDS = [
   ...['resources', 'bases', 'namespace', 'labels', 'commonLabels', 'commonAnnotations', 'namePrefix', 'nameSuffix'],
   ...['apiVersion', 'kind', 'metadata', 'images', 'replicas', 'secretGenerator', 'generatorOptions', 'sortOptions'],
 ];
-const BUILD_IT = 'save what "kustomize build" prints in a file, and give that';
+export const BUILD_IT = 'save what "kustomize build" prints in a file, and give that';
 
 /** `outer` holds the folders that led to this one, so that a circle of them is noticed. */
 export async function configMapsIn(folder: string, outer: readonly string[] = []): Promise<JsonObject[]> {
@@ -31,7 +31,7 @@ export async function configMapsIn(folder: string, outer: readonly string[] = []
     const isManifest = /\.(?:ya?ml|json)$/i.test(name);
     const stats = await stat(entry).catch(() => undefined);
     if (stats?.isDirectory()) found.push(...(await configMapsIn(entry, within)));
-    else if (isManifest) found.push(...(await configMapsInFile(entry)));
+    else if (isManifest) found.push(...(await configMapsInFile(entry, outer.length === 0)));
   }
   return found;
 }
@@ -56,7 +56,12 @@ async function configMapsListedIn(file: string, outer: readonly string[]): Promi
       ...((await stat(entry)).isDirectory() ? await configMapsIn(entry, outer) : await configMapsInFile(entry)),
     );
   }
-  return found.map((configMap) => kustomized(configMap, kustomization));
+  return found.map((configMap) => kustomized(configMap, kustomization)).filter((each) => !isLocalConfig(each));
+}
+
+/** kustomize leaves such an object out of what it prints. */
+function isLocalConfig(configMap: JsonObject): boolean {
+  return (digString(configMap, 'metadata', 'annotations', 'config.kubernetes.io/local-config') ?? 'false') !== 'false';
 }
 
 function kustomized(configMap: JsonObject, kustomization: unknown): JsonObject {
@@ -76,13 +81,20 @@ function kustomized(configMap: JsonObject, kustomization: unknown): JsonObject {
   return { ...configMap, metadata };
 }
 
-async function configMapsInFile(file: string): Promise<JsonObject[]> {
+async function configMapsInFile(file: string, isAtTop = false): Promise<JsonObject[]> {
   const bytes = await readFile(file).catch(() => {
     throw new InputError(`${file} cannot be read, or is a link to a file that does not exist`);
   });
+  // A policy's own file at the top has been read as such, and may be large.
+  if (
+    isAtTop &&
+    POLICY_FILES.includes(path.basename(file)) &&
+    !decodeText(bytes, { lossy: true }).includes('ConfigMap')
+  )
+    return [];
   const objects = at(file, () => objectsIn(bytes));
   const configMaps = objects.filter(({ kind }) => kind === 'ConfigMap');
-  if (POLICY_FILES.includes(path.basename(file)) && objects.some((each) => Object.hasOwn(each, 'default')))
+  if (!isAtTop && POLICY_FILES.includes(path.basename(file)) && objects.some((each) => Object.hasOwn(each, 'default')))
     throw new InputError(`${file} is a policy, and not a ConfigMap; name its own folder`);
   return configMaps;
 }

@@ -80,10 +80,11 @@ function strangerUnder(rule: CertificateRule): string | undefined {
 function strangersAt({ site, rest }: (typeof BUILD_SERVICES)[number], pattern: string): string[] {
   const plain = `${site}/${STRANGER}/${rest}`;
   const lookalikes = examplesOf(pattern).flatMap((example) => {
-    const inBranch = `${plain}/${example.replace(/^\//, '')}`;
-    if (!example.startsWith(`${site}/`)) return [`${site}/${STRANGER}/${example.replace(/^\//, '')}`, inBranch];
+    const path = example.replace(/^(?:https:\/\/[^/]*)?\//, '');
+    const inBranch = `${plain}/${path}`;
+    if (!example.startsWith(`${site}/`)) return [`${site}/${STRANGER}/${path}`, inBranch];
     const [owner = '', ...below] = example.slice(site.length + 1).split('/');
-    const owners = [STRANGER, `${owner}-${STRANGER}`, `${STRANGER}-${owner}`];
+    const owners = [STRANGER, `${owner}-${STRANGER}`, owner + STRANGER, `${STRANGER}-${owner}`];
     return owners.flatMap((other) => [`${site}/${other}/${rest}`, [site, other, ...below].join('/')]);
   });
   // Neither a repository's name nor a branch's can hold a colon, so a whole URL cannot hide in them.
@@ -105,6 +106,11 @@ function strangersByEmail(pattern: string): string[] {
 }
 
 function namesSharedWorkflow({ subject = '', subjectRegExp }: CertificateRule): boolean {
-  const subjects = subjectRegExp === undefined ? [subject] : examplesOf(subjectRegExp);
-  return SHARED_WORKFLOWS.some((workflow) => subjects.some((each) => each.startsWith(workflow)));
+  if (subjectRegExp === undefined) return SHARED_WORKFLOWS.some((workflow) => subject.startsWith(workflow));
+  const examples = examplesOf(subjectRegExp);
+  return SHARED_WORKFLOWS.some(
+    (workflow) =>
+      examples.some((each) => each.startsWith(workflow)) ||
+      compilePattern(subjectRegExp).matches(`${workflow}refs/tags/v1.0.0`),
+  );
 }

@@ -98,10 +98,16 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
   // Object storage returns 403 for a missing file, sometimes as a web page. The signature may thus have been deleted,
   // so this error allows no fallback on a receipt (a saved record that the image was allowed). Unless the body is a web
   // page, the error is also marked `quirk` (a disguised "not found"), which invalidates the receipt.
-  const refusal = toUndecided(
-    new UndecidedError('unauthorized', `${showUrl(response.url)} answered 403${response.complaint}`),
-  );
-  throw toError(withDoubts(refusal, isErrorPage(response) ? [] : [{ kind: 'quirk' }]));
+  const message = `${showUrl(response.url)} answered 403${response.complaint}`;
+  throw isErrorPage(response) ? toError(withDoubts(refusalOf(message), [])) : disguisedAbsence(message);
+}
+
+export function disguisedAbsence(message: string): UndecidedError {
+  return toError(withDoubts(refusalOf(message), [{ kind: 'quirk' }]));
+}
+
+function refusalOf(message: string): Undecided {
+  return toUndecided(new UndecidedError('unauthorized', message));
 }
 
 /** Reads a signature from a `file:` lookaside. Returns undefined if it is missing, and throws if it is too large. */
@@ -123,7 +129,7 @@ async function examine(bytes: Buffer, url: URL, search: Search): Promise<void> {
   if (signature) await search.found({ store: 'lookaside', label, url: place, ...signature });
 }
 
-function isWebPage(bytes: Buffer): boolean {
+export function isWebPage(bytes: Buffer): boolean {
   return /^\s*</.test(bytes.toString('utf8', 0, 64));
 }
 

@@ -4,9 +4,9 @@ import { type ASTNode, Environment } from '@marcbachmann/cel-js';
 import { dig } from '../../../parse/values.ts';
 import { InputError, messageOf } from '../../../support/errors.ts';
 import { printable, quote } from '../../../support/text.ts';
-import { celField, celText } from '../../cel-text.ts';
+import { celText } from '../../cel-text.ts';
 import { applied, combined, IMAGE_LISTS, named, negated } from './operators.ts';
-import { composed, constant, joined, not, textOf, toTest, TRUE, type Value } from './values.ts';
+import { composed, constant, joined, not, textOf, toTest, type Value } from './values.ts';
 
 /** What the expression may reach outside itself. */
 export interface Surroundings {
@@ -21,6 +21,7 @@ interface Scope extends Surroundings {
 const parser = new Environment({ enableOptionalTypes: true, unlistedVariablesAreDyn: true });
 const BUILTINS = ['images', 'attestors', 'attestations', 'variables', 'resource', 'time'];
 const TYPE_NAMES = ['string', 'int', 'double', 'bool', 'list', 'map'];
+const PINNED: Value = { kind: 'test', test: { kind: 'pinned' } };
 const LOOPS = ['all', 'exists', 'exists_one', 'filter', 'map'];
 
 /** `imageName` is the variable that holds one image, if the expression has such a variable. */
@@ -57,10 +58,10 @@ function valueOf(node: ASTNode, scope: Scope): Value {
       );
     case '.':
     case '.?':
-      return memberOf(of(node.args[0]), constant(node.args[1]), node.op === '.?', scope);
+      return memberOf(of(node.args[0]), constant(node.args[1]), (cel) => cel + node.op + node.args[1], scope);
     case '[]':
     case '[?]':
-      return memberOf(of(node.args[0]), of(node.args[1]), node.op === '[?]', scope);
+      return memberOf(of(node.args[0]), of(node.args[1]), (cel, key) => `${cel}${node.op.slice(0, -1)}${key}]`, scope);
     case 'call':
       return callOf(node.args[0], node.args[1].map(of));
     case 'rcall':
@@ -103,11 +104,11 @@ function globalOf(name: string): Value {
   throw new InputError(`it reads ${quote(name)}, which a policy of Countersign's does not see`);
 }
 
-function memberOf(holder: Value, key: Value, optional: boolean, scope: Scope): Value {
+/** `write` gives the CEL for the same access, in case the holder is left for the converted policy to evaluate. */
+function memberOf(holder: Value, key: Value, write: (holder: string, key: string) => string, scope: Scope): Value {
   const name = textOf(key);
-  if (name === undefined) return composed([holder, key], (a, b) => `${a}[${optional ? '?' : ''}${b}]`);
-  if (holder.kind === 'builtin') return builtinMemberOf(holder.name, name, scope);
-  if (holder.kind !== 'constant') return composed([holder], (cel) => cel + celField(name, { optional }));
+  if (name !== undefined && holder.kind === 'builtin') return builtinMemberOf(holder.name, name, scope);
+  if (name === undefined || holder.kind !== 'constant') return composed([holder, key], write);
   const value = dig(holder.value, name);
   if (value === undefined) throw new InputError(`there is no ${quote(name)} in what it reads`);
   return constant(value);
@@ -117,9 +118,8 @@ function builtinMemberOf(builtin: string, name: string, scope: Scope): Value {
   if (builtin === 'variables') return scope.variable(name);
   if (builtin === 'attestors') return { kind: 'attestor', name };
   if (builtin === 'attestations') return { kind: 'attestation', name };
-  // What is asked of one list of a pod's images is asked of them all.
   if (builtin === 'images' && IMAGE_LISTS.includes(name))
-    return { kind: 'per image', filter: TRUE, item: { kind: 'image' } };
+    return { kind: 'per image', filter: { kind: 'listed', list: name }, item: { kind: 'image' } };
   throw new InputError(`${builtin}.${printable(name)} is not translated`);
 }
 
@@ -189,17 +189,21 @@ function plainMethodOf(name: string, receiver: Value, args: readonly Value[], sc
     case 'parsed image.registry':
       return { kind: 'registry' };
     case 'parsed image.containsDigest':
-      return { kind: 'test', test: { kind: 'pinned' } };
+      return PINNED;
     case 'time.now':
       return composed([], () => 'now');
     case 'resource.Get':
     case 'resource.get':
       return configMapOf(texts, scope);
   }
-  if (owner === 'image' && name === 'startsWith' && texts[0] !== undefined) return named(texts[0], '*');
-  if (owner === 'image')
-    throw new InputError(`of an image's name, only startsWith and == are translated, and not ${name}`);
+  if (owner === 'image') return imageMethodOf(name, texts[0]);
   return composed([receiver, ...args], (cel, ...cels) => `${cel}.${name}(${cels.join(', ')})`);
+}
+
+function imageMethodOf(name: string, text: string | undefined): Value {
+  if (name === 'contains' && (text === '@' || text === '@sha256:')) return PINNED;
+  if (name === 'startsWith' && text !== undefined) return named(text, '*');
+  throw new InputError(`of an image's name, only startsWith and == are translated, and not ${name}`);
 }
 
 function configMapOf([version, resource, namespace, name]: readonly (string | undefined)[], scope: Scope): Value {

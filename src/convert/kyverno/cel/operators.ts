@@ -1,8 +1,8 @@
 // CEL's operators, over the values of values.ts.
 import { isDeepStrictEqual } from 'node:util';
-import { DOCKER_HUB } from '../../../image/reference.ts';
+import { DOCKER_HUB, looksLikeHost } from '../../../image/reference.ts';
 import { InputError } from '../../../support/errors.ts';
-import { composed, constant, isCel, joined, not, type Test, textOf, toTest, type Value } from './values.ts';
+import { composed, constant, isCel, joined, not, partsOf, type Test, textOf, toTest, type Value } from './values.ts';
 
 export const IMAGE_LISTS = ['containers', 'initContainers', 'ephemeralContainers'];
 const MIRRORED = new Map(Object.entries({ '<': '>', '<=': '>=', '>': '<', '>=': '<=' }));
@@ -29,6 +29,15 @@ export function combined(kind: 'all' | 'any', values: readonly Value[]): Value {
 
 /** Countersign judges each image alone. "All are signed by A, or all by B" cannot be said so. */
 function combinedOverPod(kind: 'all' | 'any', parts: readonly Value[]): Value {
+  const [first, second, third] = parts;
+  // "The list is empty, or all in it pass" says no more than its second half.
+  if (kind === 'any' && first?.kind === 'every' && second?.kind === 'every' && !third)
+    if (
+      partsOf('any', first.test).every((part) =>
+        partsOf('any', second.test).some((other) => isDeepStrictEqual(part, other)),
+      )
+    )
+      return second;
   const wanted = kind === 'all' ? 'every' : 'some';
   const tests = parts.map((part) => {
     if (part.kind === wanted) return part.test;
@@ -55,7 +64,7 @@ function comparedWith(operator: string, left: Value, value: unknown): Value | un
   if (typeof value !== 'string') return undefined;
   if (left.kind === 'image') return named(value, '');
   // Kyverno's name for Docker Hub is index.docker.io, so no image has the registry docker.io.
-  return left.kind === 'registry' && value !== DOCKER_HUB ? named(`${value}/`, '*') : undefined;
+  return left.kind === 'registry' && value !== DOCKER_HUB && looksLikeHost(value) ? named(`${value}/`, '*') : undefined;
 }
 
 function comparedCount(operator: string, left: Value, number: number): Value | undefined {
@@ -83,8 +92,7 @@ function added(left: Value, right: Value): Value {
   if (left.kind === 'list' && right.kind === 'list') return { kind: 'list', items: [...left.items, ...right.items] };
   if (left.kind === 'per image' && right.kind === 'per image') {
     if (!isDeepStrictEqual(left.item, right.item)) throw new InputError('it adds lists of two kinds');
-    // Which list an image came from is not known, so one that passes either filter counts.
-    return isDeepStrictEqual(left, right) ? left : { ...left, filter: joined('any', [left.filter, right.filter]) };
+    return { ...left, filter: joined('any', [left.filter, right.filter]) };
   }
   const texts = [textOf(left), textOf(right)];
   return texts.includes(undefined) ? composed([left, right], (a, b) => `(${a} + ${b})`) : constant(texts.join(''));

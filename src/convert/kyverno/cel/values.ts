@@ -1,7 +1,7 @@
 // What an ImageValidatingPolicy's CEL stands for, when it is evaluated with no pod at hand. The pod's images are one
 // unknown image, and each question about that image is kept as a `Test`, to be turned into requirements later.
 import { InputError } from '../../../support/errors.ts';
-import { celLiteral } from '../../cel-text.ts';
+import { celLiteral, withinLimit } from '../../cel-text.ts';
 
 /** Something that is true or false of one image. */
 export type Test =
@@ -11,6 +11,8 @@ export type Test =
   | { readonly kind: 'payload'; readonly attestation: string; readonly cel: string }
   /** The image, as the pod writes it, matches a glob. */
   | { readonly kind: 'named'; readonly glob: string }
+  /** The image is in this list of the pod's, such as `initContainers`. */
+  | { readonly kind: 'listed'; readonly list: string }
   /** The pod writes the image with a digest. */
   | { readonly kind: 'pinned' }
   | { readonly kind: 'not'; readonly of: Test }
@@ -63,8 +65,28 @@ export function not(test: Test): Test {
 }
 
 export function joined(kind: 'all' | 'any', tests: readonly Test[]): Test {
-  const of = tests.flatMap((test) => (test.kind === kind ? test.of : test));
+  const of = tests.flatMap((test) => partsOf(kind, test));
   return of.length === 1 && of[0] ? of[0] : { kind, of };
+}
+
+/**
+ * Returns `test` with each leaf replaced by what `settle` knows of it, which is true, false or nothing. `isNegated` says
+ * that the leaf stands under a `not`.
+ */
+export function settled(test: Test, settle: (leaf: Test, isNegated: boolean) => boolean | undefined): Test {
+  if (test.kind !== 'all' && test.kind !== 'any') {
+    const isNegated = test.kind === 'not';
+    const truth = settle(isNegated ? test.of : test, isNegated);
+    if (truth === undefined) return test;
+    return truth === isNegated ? FALSE : TRUE;
+  }
+  const parts = test.of.map((part) => settled(part, settle));
+  const deciding = test.kind === 'all' ? 'any' : 'all';
+  return parts.find((part) => part.kind === deciding && part.of.length === 0) ?? joined(test.kind, parts);
+}
+
+export function partsOf(kind: 'all' | 'any', test: Test): readonly Test[] {
+  return test.kind === kind ? test.of : [test];
 }
 
 export function toTest(value: Value): Test {
@@ -84,7 +106,7 @@ export function isCel(value: Value): boolean {
 export function composed(parts: readonly Value[], write: (...cels: string[]) => string): Value {
   const [attestation, other] = new Set(parts.flatMap(attestationsIn));
   if (other !== undefined) throw new InputError('one condition reads two attestations');
-  return { kind: 'cel', cel: write(...parts.map(celOf)), attestation };
+  return { kind: 'cel', cel: withinLimit(write(...parts.map(celOf))), attestation };
 }
 
 function celOf(value: Value): string {
