@@ -17,7 +17,7 @@ export interface BothSides {
 
 /** Throws for a folder with a policy's own files, if a GitOps tool would take something else from it. */
 export async function readSide(given: string, warn: (message: string) => void): Promise<PolicySource[]> {
-  const sources = await readPolicySources(given, warn);
+  const sources = await readPolicySources(given, warn, { refusesTwins: true });
   if (sources[0]?.directory !== path.resolve(given)) return sources;
   if (KUSTOMIZATION_FILES.some((name) => existsSync(path.join(given, name))))
     throw new InputError(`${given} has a kustomization, which decides what the cluster gets; ${BUILD_IT}`);

@@ -14,7 +14,6 @@ import {
 
 /** A file that is named outright may hold a policy that has no label yet. */
 export function policiesInFile(configMaps: readonly JsonObject[], file: string): PolicySource[] {
-  refuseTwins(configMaps);
   const sources = configMaps.map(toSource).filter((source) => configMaps.length === 1 || isMeantAsPolicy(source));
   if (sources.length === 0) throw new InputError('no ConfigMap in this file holds policy.json or policy.yaml');
   return sources.map((source) => ({ ...source, name: source.name || file }));
@@ -39,7 +38,7 @@ export function placedBeside(ownNamespace: string | undefined, source: PolicySou
   return { ...source, onlyNamespace: namespace === ownNamespace ? undefined : namespace };
 }
 
-function refuseTwins(configMaps: readonly JsonObject[]): void {
+export function refuseTwins(configMaps: readonly JsonObject[]): void {
   const keyOf = (configMap: JsonObject): string => {
     const key = objectKey(configMap);
     return key === '' || key.includes('/') ? key : `${DEFAULTS.ownNamespace}/${key}`;

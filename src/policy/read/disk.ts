@@ -3,19 +3,22 @@ import path from 'node:path';
 import type { JsonObject } from '../../parse/values.ts';
 import { InputError, isMissingFile, located, systemCodeOf } from '../../support/errors.ts';
 import { decodeText } from '../../support/text.ts';
-import { policiesInFile, policiesInFolder } from './config-maps.ts';
+import { policiesInFile, policiesInFolder, refuseTwins } from './config-maps.ts';
 import { DROP_INS, KUSTOMIZATION_FILES, POLICY_FILES, type PolicySource, ROOTFUL_DROP_INS } from './source.ts';
 
 /**
  * Reads the policies at a path: a policy's directory, a policy file, a manifest of one or more ConfigMaps, or a folder
  * of such manifests. `warn` hears of each ConfigMap in a folder that looks like a policy, and is not one.
+ * If one file has a ConfigMap twice, both count, unless `refusesTwins` makes that an error, as it is in a folder.
  */
 export async function readPolicySources(
   policyPath: string,
   warn: (message: string) => void = () => undefined,
+  { refusesTwins = false } = {},
 ): Promise<PolicySource[]> {
   try {
-    return await ((await stat(policyPath)).isDirectory() ? readFolder(policyPath, warn) : readSingleFile(policyPath));
+    const isFolder = (await stat(policyPath)).isDirectory();
+    return await (isFolder ? readFolder(policyPath, warn) : readSingleFile(policyPath, refusesTwins));
   } catch (error) {
     throw systemCodeOf(error) === 'ENOENT'
       ? new InputError(`${policyPath}: no such file or directory`)
@@ -83,10 +86,11 @@ async function entries(directory: string, folder: string, wanted: RegExp): Promi
     .map((name) => path.posix.join(folder, name));
 }
 
-async function readSingleFile(file: string): Promise<PolicySource[]> {
+async function readSingleFile(file: string, refusesTwins: boolean): Promise<PolicySource[]> {
   const bytes = await readFile(file);
   const text = decodeText(bytes);
   const configMaps = await configMapsOf(text);
+  if (refusesTwins) refuseTwins(configMaps);
   if (configMaps.length > 0) return policiesInFile(configMaps, file);
   if (POLICY_FILES.includes(path.basename(file))) return [await readDirectory(path.dirname(file), file)];
   const isJson = /\.json$/i.test(file) || (!/\.ya?ml$/i.test(file) && text.trimStart().startsWith('{'));
