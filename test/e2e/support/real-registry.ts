@@ -58,7 +58,8 @@ export class RealRegistry {
   /** Debian's registry, with TLS and, unless `isOpen`, a password. It has no referrers API. */
   static async distribution({ name = 'localhost', address = '127.0.0.1', port, isOpen, tls, login = LOGIN } = {}) {
     port ??= await freePort();
-    tls ??= await issueCertificate([name, address], 86_400_000);
+    // The policy commands warn of a CA that expires soon.
+    tls ??= await issueCertificate([name, address], 365 * 86_400_000);
     const directory = scratch({
       'tls.crt': tls.cert,
       'tls.key': tls.key,
