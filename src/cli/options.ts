@@ -44,6 +44,8 @@ export function outputOption(...formats: string[]): Option {
 export const kubeconfig = (): Option => option('--kubeconfig <file>', 'the cluster to use');
 export const ownNamespace = (): Option =>
   option('--own-namespace <name>', "Countersign's namespace, whose policies are cluster policies");
+export const imageTimeout = (byDefault: string): Option =>
+  durationOption('--timeout', 'the longest wait for one image', byDefault);
 export const examples = (...lines: string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 
 export function addLoginOptions(command: Command): Command {

@@ -12,9 +12,9 @@ import {
   addOfferOptions,
   addTufOptions,
   customWorkload,
-  durationOption,
   examples,
   excludeNamespace,
+  imageTimeout,
   kubeconfig,
   listOption,
   option,
@@ -119,7 +119,7 @@ function addDraft(policy: Command, finish: Finish): void {
     .addOption(pullSecret())
     .addOption(customWorkload())
     .addOption(outputOption('text', 'json'))
-    .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
+    .addOption(imageTimeout('60s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
@@ -164,7 +164,7 @@ function addTest(policy: Command, finish: Finish): void {
     )
     .addOption(option('--recording <directory>', 'answer from what --record saved, and ask no registry'))
     .addOption(outputOption('text', 'json'))
-    .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
+    .addOption(imageTimeout('60s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',

@@ -14,6 +14,7 @@ import {
   durationOption,
   examples,
   excludeNamespace,
+  imageTimeout,
   integerOption,
   kubeconfig,
   listOption,
@@ -169,7 +170,7 @@ function addVerify(program: Command, finish: Finish): void {
     .addOption(new Option('-n, --namespace <name>', 'the namespace of images and of manifests that name none'))
     .addOption(outputOption('text', 'json'))
     .addOption(option('--explain', 'show the scope, the digest, and why each signature counted or not'))
-    .addOption(durationOption('--timeout', 'the longest wait for one image', '25s'));
+    .addOption(imageTimeout('25s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
@@ -247,7 +248,7 @@ function addAudit(program: Command, finish: Finish): void {
       option('--trusted-root <file>', "the root under which to try the catalogue's publishers on rejected images"),
     )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
-    .addOption(durationOption('--timeout', 'the longest wait for one image', '60s'));
+    .addOption(imageTimeout('60s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',

@@ -83,10 +83,8 @@ function keyOf({ kind, images, namespace, ours, theirs }: Gap): string {
 
 /** The changes that a reviewer should hear of, even if they change no verdict. */
 function remarksOn({ old, now }: Pair): Gap[] {
-  const describe = (policy: Policy | undefined): string =>
-    policy ? describeMode(policy.mode) : 'there is no such policy';
   if (old?.mode === now?.mode) return [];
-  return [{ kind: old && now ? 'mode' : 'policy', ours: describe(old), theirs: describe(now) }];
+  return [{ kind: old && now ? 'mode' : 'policy', ours: describeMode(old?.mode), theirs: describeMode(now?.mode) }];
 }
 
 /** Gaps that differ only in their images, or only in their namespace, become one change. */

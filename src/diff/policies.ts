@@ -22,7 +22,7 @@ export function gapsOf(policy: Policy, successor: Policy | undefined, sides: Sid
   const inherited = inheritanceGaps(policy, sides);
   if (!successor) {
     const left = gapsAmong(policy, standInsFor(policy, undefined, sides));
-    const removed: Gap = { kind: 'policy', ours: describeMode(policy.mode), theirs: 'there is no such policy' };
+    const removed: Gap = { kind: 'policy', ours: describeMode(policy.mode), theirs: describeMode(undefined) };
     return [...inherited, ...(left.length > 0 ? [removed, ...left] : [])];
   }
 

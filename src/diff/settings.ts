@@ -1,10 +1,10 @@
 // Compares what a policy says beside its scopes. Where an image is fetched from decides which build and which
 // signatures are seen, so almost any change to that may admit more, in either direction.
-import { X509Certificate } from 'node:crypto';
 import { formatPlatform } from '../image/platform.ts';
 import { podmanDefaultLookaside } from '../policy/compile/registries-d.ts';
 import { ruleCovering } from '../policy/endpoints.ts';
 import type { Policy, RegistryLocation, RegistryRule, StoreSection } from '../policy/policy.ts';
+import { readCertificates } from '../signature/x509/certificate.ts';
 import { quote } from '../support/text.ts';
 import type { Gap } from './gap.ts';
 import { describeCertificate } from './words.ts';
@@ -53,9 +53,10 @@ const SETTINGS: readonly Setting[] = [
     kind: 'registry',
     entriesOf: ({ authorities }) =>
       [...Map.groupBy(authorities, ({ host }) => host)].map(([images, same]) => {
-        const pems = [...new Set(same.flatMap(({ pem }) => pem.split(/(?=-----BEGIN)/)))].sort();
-        const names = pems.map((pem) => describeCertificate(new X509Certificate(pem).raw));
-        return { images, value: pems, words: `TLS also trusts ${names.join(' and ')}` };
+        const certificates = same.flatMap(({ pem }) => readCertificates(Buffer.from(pem)));
+        const value = [...new Set(certificates.map((der) => der.toString('base64')))].sort();
+        const names = value.map((base64) => describeCertificate(Buffer.from(base64, 'base64')));
+        return { images, value, words: `TLS also trusts ${names.join(' and ')}` };
       }),
     absent: "TLS trusts only the system's CAs",
   },

@@ -32,8 +32,9 @@ const shortened = (digest: string): string => `${digest.slice(0, 'sha256:'.lengt
 const anyOf = (items: readonly string[]): string => items.join(' or ');
 const sentence = (...parts: readonly (string | false | undefined)[]): string => parts.filter(Boolean).join(', ');
 
-export function describeMode(mode: Mode): string {
-  return MODES[mode];
+/** `mode` is unset for a policy that one side lacks. */
+export function describeMode(mode: Mode | undefined): string {
+  return mode === undefined ? 'there is no such policy' : MODES[mode];
 }
 
 export function describeBan(ban?: Ban): string {

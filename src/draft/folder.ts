@@ -1,11 +1,11 @@
 // Writes a draft into its folder, and over nothing unless told to.
-import { randomUUID } from 'node:crypto';
-import { lstat, mkdir, readdir, readFile, realpath, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { lstat, mkdir, readdir, readFile, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { compilePolicy } from '../policy/compile/policy.ts';
 import { readDirectory } from '../policy/read/disk.ts';
 import type { PolicySource } from '../policy/read/source.ts';
 import { InputError, isMissingFile, located } from '../support/errors.ts';
+import { replaceFile } from '../support/files.ts';
 import { listSome } from '../support/text.ts';
 
 type Files = PolicySource['files'];
@@ -92,14 +92,6 @@ async function changedFiles(folder: string, files: Files, force: boolean): Promi
   return changed;
 }
 
-/** A rename replaces a file whole, and replaces a link instead of writing through it. */
-async function writeOne(file: string, bytes: Uint8Array, force: boolean): Promise<void> {
-  if (!force) return writeFile(file, bytes, { flag: 'wx' });
-  const temporary = path.join(path.dirname(file), `.${randomUUID()}`);
-  try {
-    await writeFile(temporary, bytes);
-    await rename(temporary, file);
-  } finally {
-    await rm(temporary, { force: true });
-  }
+function writeOne(file: string, bytes: Uint8Array, force: boolean): Promise<void> {
+  return force ? replaceFile(file, bytes) : writeFile(file, bytes, { flag: 'wx' });
 }

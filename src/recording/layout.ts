@@ -2,7 +2,7 @@
 // manifest as REPOSITORY:TAG or REPOSITORY@DIGEST, and `blobs/` has every body. `recording.json` adds the answers that
 // a layout has no place for, such as a tag that does not exist, a list of referrers, or a lookaside's file.
 import { existsSync } from 'node:fs';
-import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { mkdir, readdir, readFile, rm, stat } from 'node:fs/promises';
 import path from 'node:path';
 import * as z from 'zod';
 import { parseStrictJson } from '../parse/strict-json.ts';
@@ -11,6 +11,7 @@ import { digestField } from '../policy/schema/settings.ts';
 import { fields, validate } from '../policy/schema/validate.ts';
 import { OCI_INDEX } from '../registry/manifest.ts';
 import { at, InputError, isMissingFile, located } from '../support/errors.ts';
+import { replaceFile } from '../support/files.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { compareText, decodeText } from '../support/text.ts';
 import { type Answer, digestOfBlobAt, Recording } from './recording.ts';
@@ -145,12 +146,4 @@ async function readJson<T>(file: string, read: (document: unknown) => T): Promis
 
 function writeJson(file: string, document: unknown): Promise<void> {
   return replaceFile(file, `${JSON.stringify(document, null, 2)}\n`);
-}
-
-/** An interrupted run leaves the old file whole, and a link in its place is replaced and not followed. */
-async function replaceFile(file: string, content: string | Buffer): Promise<void> {
-  const partial = path.join(path.dirname(file), `.${path.basename(file)}.partial`);
-  await rm(partial, { force: true });
-  await writeFile(partial, content, { flag: 'wx' });
-  await rename(partial, file);
 }

@@ -1,5 +1,4 @@
 // Turns what an ImageValidatingPolicy's validations demand of an image into a table of scopes and their requirements.
-import { isDeepStrictEqual } from 'node:util';
 import { InputError } from '../../support/errors.ts';
 import { quote } from '../../support/text.ts';
 import { allOf, anyOf, EVERY_IMAGE, type Requirements } from '../draft.ts';
@@ -7,7 +6,7 @@ import { encloses } from '../globs.ts';
 import type { Attestation } from '../requirements.ts';
 import type { Pattern } from '../scopes.ts';
 import { IMAGE_LISTS } from './cel/operators.ts';
-import { partsOf, settled, type Test, type Verification } from './cel/values.ts';
+import { hasEveryPartOf, partsOf, settled, type Test, type Verification } from './cel/values.ts';
 
 /** Returns the requirements that at least `count` of the call's attestors have signed. */
 export type Verify = (
@@ -33,8 +32,7 @@ export function demandOfContainers(test: Test): Test {
   const demandOf = (list: string): Test =>
     settled(test, (leaf) => (leaf.kind === 'listed' ? leaf.list === list : undefined));
   const demand = demandOf('containers');
-  const isAsked = (part: Test): boolean => partsOf('all', demand).some((other) => isDeepStrictEqual(part, other));
-  const stricter = IMAGE_LISTS.find((list) => !partsOf('all', demandOf(list)).every(isAsked));
+  const stricter = IMAGE_LISTS.find((list) => !hasEveryPartOf('all', demand, demandOf(list)));
   if (stricter === undefined) return demand;
   throw new InputError(
     `they ask something of ${stricter} alone, and Countersign asks the same of every image of a pod`,

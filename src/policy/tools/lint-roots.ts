@@ -1,7 +1,7 @@
 // Warns of the certificates at the top of a policy's trust that have ended, or soon will.
 import { X509Certificate } from 'node:crypto';
 import { type Authority, instancesOf, type TrustedRoot } from '../../signature/sigstore/trusted-root.ts';
-import { distinguishedNames } from '../../signature/x509/certificate.ts';
+import { distinguishedNames, readCertificates } from '../../signature/x509/certificate.ts';
 import { formatDay, quote } from '../../support/text.ts';
 import type { Policy } from '../policy.ts';
 import { flatten, type Requirement } from '../requirement.ts';
@@ -17,7 +17,7 @@ interface Ending {
 export function lintRoots({ scopes, authorities }: Policy): string[] {
   const requirements = new Set(allScopes(scopes).flatMap((scope) => flatten(scope.requirements)));
   const registryCas = authorities.map(({ pem }) =>
-    pem.split(/(?=-----BEGIN)/).map((each) => endingOf(each, "the registry's CA")),
+    readCertificates(Buffer.from(pem)).map((der) => endingOf(der, "the registry's CA")),
   );
   return [...[...requirements].flatMap(rootListsOf), ...registryCas].flatMap(warningsOf);
 }
@@ -68,7 +68,7 @@ function partsOf(root: TrustedRoot): Ending[][] {
   );
 }
 
-function endingOf(derOrPem: Uint8Array | string, role: string): Ending {
-  const certificate = new X509Certificate(derOrPem);
+function endingOf(der: Uint8Array, role: string): Ending {
+  const certificate = new X509Certificate(der);
   return { what: `${role} ${quote(distinguishedNames(certificate).subject)}`, at: certificate.validToDate.getTime() };
 }

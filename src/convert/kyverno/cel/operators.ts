@@ -2,7 +2,18 @@
 import { isDeepStrictEqual } from 'node:util';
 import { DOCKER_HUB, looksLikeHost } from '../../../image/reference.ts';
 import { InputError } from '../../../support/errors.ts';
-import { composed, constant, isCel, joined, not, partsOf, type Test, textOf, toTest, type Value } from './values.ts';
+import {
+  composed,
+  constant,
+  hasEveryPartOf,
+  isCel,
+  joined,
+  not,
+  type Test,
+  textOf,
+  toTest,
+  type Value,
+} from './values.ts';
 
 export const IMAGE_LISTS = ['containers', 'initContainers', 'ephemeralContainers'];
 const MIRRORED = new Map(Object.entries({ '<': '>', '<=': '>=', '>': '<', '>=': '<=' }));
@@ -31,13 +42,8 @@ export function combined(kind: 'all' | 'any', values: readonly Value[]): Value {
 function combinedOverPod(kind: 'all' | 'any', parts: readonly Value[]): Value {
   const [first, second, third] = parts;
   // "The list is empty, or all in it pass" says no more than its second half.
-  if (kind === 'any' && first?.kind === 'every' && second?.kind === 'every' && !third)
-    if (
-      partsOf('any', first.test).every((part) =>
-        partsOf('any', second.test).some((other) => isDeepStrictEqual(part, other)),
-      )
-    )
-      return second;
+  const isChoiceOfTwo = kind === 'any' && first?.kind === 'every' && second?.kind === 'every' && !third;
+  if (isChoiceOfTwo && hasEveryPartOf('any', second.test, first.test)) return second;
   const wanted = kind === 'all' ? 'every' : 'some';
   const tests = parts.map((part) => {
     if (part.kind === wanted) return part.test;

@@ -1,5 +1,6 @@
 // What an ImageValidatingPolicy's CEL stands for, when it is evaluated with no pod at hand. The pod's images are one
 // unknown image, and each question about that image is kept as a `Test`, to be turned into requirements later.
+import { isDeepStrictEqual } from 'node:util';
 import { InputError } from '../../../support/errors.ts';
 import { celLiteral, withinLimit } from '../../cel-text.ts';
 
@@ -44,7 +45,7 @@ export type Value =
   | { readonly kind: 'cel'; readonly cel: string; readonly attestation: string | undefined };
 
 export const TRUE: Test = { kind: 'all', of: [] };
-export const FALSE: Test = { kind: 'any', of: [] };
+const FALSE: Test = { kind: 'any', of: [] };
 
 export function isFalse(test: Test): boolean {
   return test.kind === 'any' && test.of.length === 0;
@@ -87,6 +88,10 @@ export function settled(test: Test, settle: (leaf: Test, isNegated: boolean) => 
 
 export function partsOf(kind: 'all' | 'any', test: Test): readonly Test[] {
   return test.kind === kind ? test.of : [test];
+}
+
+export function hasEveryPartOf(kind: 'all' | 'any', test: Test, other: Test): boolean {
+  return partsOf(kind, other).every((part) => partsOf(kind, test).some((own) => isDeepStrictEqual(part, own)));
 }
 
 export function toTest(value: Value): Test {
