@@ -52,9 +52,18 @@ export function hasOtherSpellings(type: string): boolean {
  * store it as a JSON string, and this undoes both.
  */
 export function unwrappedPredicate({ predicateType, document }: Statement): unknown {
-  const predicate = document.predicate ?? {};
+  // In in-toto a missing predicate is an empty one. Null stays null, so that no guard takes it for a clean scan.
+  const { predicate = {} } = document;
   if (![SPDX, CYCLONEDX].some((type) => isPredicateOfType(predicateType, type))) return predicate;
-  const isWrapper = isObject(predicate) && Object.keys(predicate).every((key) => key === 'Data' || key === 'Timestamp');
-  const inner = (isWrapper ? dig(predicate, 'Data') : undefined) ?? predicate;
+  const inner = (isWrapper(predicate) ? dig(predicate, 'Data') : undefined) ?? predicate;
   return typeof inner === 'string' ? (parseBoundedJson(Buffer.from(inner), 'statementValues') ?? inner) : inner;
+}
+
+function isWrapper(predicate: unknown): boolean {
+  return isObject(predicate) && Object.keys(predicate).every((key) => key === 'Data' || key === 'Timestamp');
+}
+
+/** True if the predicate is a file's text in `Data`, as `cosign attest` writes it when it is given no type. */
+export function isTextWrapper(predicate: unknown): boolean {
+  return isWrapper(predicate) && typeof dig(predicate, 'Data') === 'string';
 }

@@ -6,7 +6,7 @@ import type { Attested } from '../../../policy/requirements/attested.ts';
 import { NameFault, OtherKind, SignatureFault } from '../../../signature/fault.ts';
 import { describeFindings, readFindings, type ScanFinding } from '../../../signature/findings.ts';
 import { readStatement, type Statement } from '../../../signature/payload.ts';
-import { unwrappedPredicate } from '../../../signature/predicate.ts';
+import { isTextWrapper, unwrappedPredicate } from '../../../signature/predicate.ts';
 import { describeSigner, type Signed } from '../../../signature/signed.ts';
 import { readEnvelope } from '../../../signature/sigstore/envelope.ts';
 import { quote } from '../../../support/text.ts';
@@ -91,5 +91,11 @@ function checkConditions(
   const detail = cause ?? (readsFindings && scan.findings && describeFindings(scan.findings));
   const reason = [condition.message, detail ? `${failure} (${detail})` : failure].filter(Boolean).join(': ');
   const Fault = readsTag ? NameFault : SignatureFault;
-  throw new Fault('condition-failed', 'conditions', reason, 'Build or attest the image so that the condition holds');
+  throw new Fault('condition-failed', 'conditions', reason, remedyFor(predicate, condition.expression));
+}
+
+function remedyFor(predicate: unknown, expression: string): string {
+  if (isTextWrapper(predicate) && !/\bData\b/.test(expression) && /\bpredicate\b/.test(expression))
+    return "cosign's type `custom` keeps the file as text in predicate.Data: read it as bytes(predicate.Data).json(), or attest with a --type URI of your own";
+  return 'Build or attest the image so that the condition holds';
 }
