@@ -124,16 +124,22 @@ topologySpreadConstraints: []
 nodeSelector: {}
 tolerations: []
 affinity: {}
+# For the replicas and the audit job.
 podAnnotations: {}
 podLabels: {}
+
+# Whether `helm install` waits until the webhook has its rules, by a hook. `auto` does so under Helm 3, whose --wait can
+# return a moment before that.
+waitForRules: auto
 
 networkPolicy:
   enabled: false
   # NetworkPolicy peers that may call the webhook, and that may scrape metrics. An empty list allows all sources.
   webhookFrom: []
   metricsFrom: []
-  # Egress rules, which must allow the API server, registries, lookaside servers and proxies. DNS (ports 53 and 5353) is
-  # always allowed.
+  # Egress rules, which must allow the API server, registries, lookaside servers, proxies, key services such as Vault
+  # (port 8200), and for Notation the CAs' revocation servers (port 80). DNS (ports 53 and 5353) is always allowed. So
+  # is the port of a VAULT_ADDR or BAO_ADDR in extraEnv, unless a rule here names its peers with `to`.
   egress:
     - ports:
         - { protocol: TCP, port: 443 }
@@ -147,6 +153,8 @@ audit:
   schedule: '17 */6 * * *'
   # The cluster name to show in the audit report, which the audit Job prints to its log.
   clusterName: ''
+  # Laid over podAnnotations for the job. Use it to turn off a sidecar, which would keep the job from ending.
+  podAnnotations: {}
   serviceAccount:
     # Annotations for a cloud's workload identity, such as eks.amazonaws.com/role-arn.
     annotations: {}

@@ -167,6 +167,41 @@ test('cloud logins reach the replicas and the audit job, and open only their own
     reachable(await render('registryCredentials.cloudLogin={*-docker.pkg.dev},networkPolicy.enabled=true')),
   ).toContain('169.254.169.252/32');
   expect(reachable(await render('networkPolicy.enabled=true'))).toEqual([]);
+  const forHost = async (host) =>
+    reachable(await render(`registryCredentials.cloudLogin={${host}},networkPolicy.enabled=true`));
+  for (const host of ['team.azurecr.io', 'secret.azurecr.us']) expect(await forHost(host)).toEqual([]);
+  for (const host of ['public.ecr.aws', 'ecr-public.aws.com', '*.dkr-ecr.*.on.aws'])
+    expect(await forHost(host)).toHaveLength(2);
+});
+
+test("the NetworkPolicy opens Vault's port, unless its rules name their peers", async () => {
+  const portsUnder = async (address, more = []) => {
+    const values = ['networkPolicy.enabled=true', `extraEnv[0].name=VAULT_ADDR,extraEnv[0].value=${address}`, ...more];
+    return ofKind(await render(values.join()), 'NetworkPolicy')[0].spec.egress.flatMap(({ ports = [] }) =>
+      ports.map(({ port }) => port),
+    );
+  };
+  expect(await portsUnder('https://vault.example.com:8200/')).toContain(8200);
+  expect(await portsUnder('http://vault.vault.svc')).toContain(80);
+  const narrow = ['networkPolicy.egress[0].to[0].ipBlock.cidr=10.0.0.0/8'];
+  expect(await portsUnder('https://vault.example.com:8200', narrow)).not.toContain(8200);
+});
+
+test("podAnnotations reach the audit job, and the ServiceAccount's replace the replicas", async () => {
+  const annotationsUnder = async (values) => {
+    const objects = await render(values);
+    const templates = [ofKind(objects, 'Deployment')[0], ofKind(objects, 'CronJob')[0].spec.jobTemplate];
+    return templates.map(({ spec }) => spec.template.metadata.annotations);
+  };
+  expect(
+    await annotationsUnder('podAnnotations.a=both,podAnnotations.sidecar=on,audit.podAnnotations.sidecar=off'),
+  ).toEqual([
+    { a: 'both', sidecar: 'on' },
+    { a: 'both', sidecar: 'off' },
+  ]);
+  const [before] = await annotationsUnder('serviceAccount.annotations.role=old');
+  const [after] = await annotationsUnder('serviceAccount.annotations.role=new');
+  expect(after).not.toEqual(before);
 });
 
 test('the chart and the command know the same custom workloads', async () => {

@@ -125,6 +125,36 @@ selectors rely on them.
 {{ toYaml (merge $own (default dict $root.Values.podLabels)) }}
 {{- end }}
 
+{{/* The port of the Vault or OpenBao that extraEnv names. Empty if there is none, or if its address comes from valueFrom. */}}
+{{- define "countersign.vaultPort" -}}
+{{- $port := "" -}}
+{{- range .Values.extraEnv -}}
+{{- if and (has .name (list "VAULT_ADDR" "BAO_ADDR")) .value -}}
+{{- $written := regexFind ":[0-9]+(/|$)" .value | trimAll ":/" -}}
+{{- $port = default (ternary "80" "443" (hasPrefix "http://" .value)) $written -}}
+{{- end -}}
+{{- end -}}
+{{ $port }}
+{{- end }}
+
+{{/* "true" if the egress rules limit where traffic may go. A port that is open to every address would undo that. */}}
+{{- define "countersign.egressNamesPeers" -}}
+{{- $namesPeers := empty .Values.networkPolicy.egress -}}
+{{- range .Values.networkPolicy.egress }}{{ if .to }}{{ $namesPeers = true }}{{ end }}{{ end -}}
+{{ ternary "true" "" $namesPeers }}
+{{- end }}
+
+{{/*
+"true" if the install should wait for the webhook's rules. Helm 4's --wait covers minReadySeconds, in which the replicas
+set them. Helm 3's does not. Only a real install can look objects up, so `helm template` renders no such hook.
+*/}}
+{{- define "countersign.waitsForRules" -}}
+{{- $setting := toString (dig "waitForRules" "auto" .Values.AsMap) -}}
+{{- $isHelm3 := hasPrefix "v3." .Capabilities.HelmVersion.Version -}}
+{{- $isWanted := or (eq $setting "true") (and (eq $setting "auto") $isHelm3 (lookup "v1" "ConfigMap" .Release.Namespace "")) -}}
+{{- if and $isWanted (or .Values.createPolicy (include "countersign.otherPolicies" .)) }}true{{ end -}}
+{{- end }}
+
 {{/*
 A ServiceAccount. Takes the root context, a suffix for the name, and the serviceAccount values, which may be unset after
 an upgrade with --reuse-values.

@@ -14,6 +14,10 @@ spec:
         metadata:
           labels:
             {{- include "countersign.podLabels" (list . "audit") | nindent 12 }}
+          {{- with merge (dict) (default dict .Values.audit.podAnnotations) (default dict .Values.podAnnotations) }}
+          annotations:
+            {{- toYaml . | nindent 12 }}
+          {{- end }}
         spec:
           serviceAccountName: {{ include "countersign.name" . }}-audit
           restartPolicy: Never

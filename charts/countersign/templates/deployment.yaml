@@ -22,7 +22,12 @@ spec:
     metadata:
       labels:
         {{- include "countersign.podLabels" (list . "webhook") | nindent 8 }}
-      {{- with .Values.podAnnotations }}
+      {{- $annotations := merge (dict) (default dict .Values.podAnnotations) }}
+      {{- with (default dict .Values.serviceAccount).annotations }}
+      {{- /* A cloud gives a pod its identity only as the pod starts, so a change of these must replace the replicas. */}}
+      {{- $_ := set $annotations "countersign.dev/service-account" (toJson . | sha256sum | trunc 16) }}
+      {{- end }}
+      {{- with $annotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
       {{- end }}

@@ -30,15 +30,21 @@ spec:
         - { protocol: UDP, port: 5353 }
         - { protocol: TCP, port: 5353 }
     {{- $cloudHosts := join " " (default list .Values.registryCredentials.cloudLogin) }}
-    {{- if contains "ecr" $cloudHosts }}
+    {{- if regexMatch "(^|[ .-])ecr[.-]|amazonaws\\.|\\.on\\.aws" $cloudHosts }}
     # The agent of EKS Pod Identity.
     - to: [{ ipBlock: { cidr: 169.254.170.23/32 } }, { ipBlock: { cidr: 'fd00:ec2::23/128' } }]
       ports: [{ protocol: TCP, port: 80 }]
     {{- end }}
-    {{- if regexMatch "gcr\\.io|pkg\\.dev" $cloudHosts }}
+    {{- if regexMatch "gcr\\.io|pkg\\.dev|s3nsregistry\\.fr" $cloudHosts }}
     # GKE's metadata server, with Dataplane V2 and without it.
     - to: [{ ipBlock: { cidr: 169.254.169.254/32 } }, { ipBlock: { cidr: 169.254.169.252/32 } }]
       ports: [{ protocol: TCP, port: 80 }, { protocol: TCP, port: 988 }]
+    {{- end }}
+    {{- with include "countersign.vaultPort" . }}
+    {{- if not (include "countersign.egressNamesPeers" $) }}
+    # Vault or OpenBao, as extraEnv names it.
+    - ports: [{ protocol: TCP, port: {{ . }} }]
+    {{- end }}
     {{- end }}
     {{- with .Values.networkPolicy.egress }}
     {{- toYaml . | nindent 4 }}

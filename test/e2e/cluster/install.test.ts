@@ -67,6 +67,13 @@ describe('by Helm', () => {
     expect(good).toEqual([signed.pinned]);
   });
 
+  test('with waitForRules, an install returns only once pods are judged, even without --wait', async () => {
+    await release.uninstall();
+    await release.install({ ...values, waitForRules: true }, { args: [] });
+    expect((await release.webhooks())[0].rules?.length).toBeGreaterThan(0);
+    await enforcement();
+  });
+
   test('an uninstall leaves no webhook, and nothing else', async () => {
     await release.uninstall();
     const kinds = 'secrets,clusterroles,priorityclasses,deployments';
