@@ -15,6 +15,7 @@ import type { Finding } from '../verify/finding.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import { admitLease, type BreakGlassGate } from './break-glass-gate.ts';
 import { changedImages } from './changed-images.ts';
+import { postponeForAbsentLogins } from './dry-run.ts';
 import { enforcementChangeOf, type LostEnforcement } from './lost-enforcement.ts';
 import { nearMissOf } from './near-miss.ts';
 import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
@@ -160,17 +161,19 @@ export class Admission {
   }
 
   /** Verifies each distinct image under each policy, concurrently. */
-  #verifyAll(
-    { group, kind, namespace, object, dryRun }: AdmissionRequest,
+  async #verifyAll(
+    request: AdmissionRequest,
     uses: readonly ImageUse[],
     policies: readonly PolicyInForce[],
     { deadline, willBePinned }: { deadline: number; willBePinned: boolean },
-  ): Promise<Finding[]> {
+  ): Promise<readonly Finding[]> {
+    const { group, kind, namespace, object, dryRun } = request;
     const { verifier, keychainFor, breakGlass, customWorkloads } = this.#options;
     const timeoutMs = deadline - performance.now();
     let logins: Promise<Keychain> | undefined;
     const podSpec = (): unknown => dig(object, ...(anyPodSpecPath({ group, kind }, customWorkloads) ?? []));
-    const keychain = (): Promise<Keychain> => (logins ??= keychainFor(pullIdentity(namespace, podSpec())));
+    const keychain = (): Promise<Keychain> =>
+      (logins ??= keychainFor({ ...pullIdentity(namespace, podSpec()), isDryRun: dryRun }));
     const options = {
       namespace,
       breakGlass: breakGlass?.entriesFor(namespace),
@@ -187,7 +190,7 @@ export class Admission {
       for (const policy of policies)
         findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? auditOptions : options));
     }
-    return Promise.all(findings);
+    return postponeForAbsentLogins(request, await Promise.all(findings), keychain);
   }
 }
 

@@ -16,6 +16,7 @@ const MAX_ANNOTATION_LENGTH = 8192;
 export function effectOf(finding: Finding): Mode | 'none' {
   const { policy } = finding;
   if (finding.verdict === 'allow') return 'none';
+  if (finding.isPostponed) return 'warn';
   return isAdmittedOnError(finding, policy) && policy.mode === 'enforce' ? 'warn' : policy.mode;
 }
 

@@ -15,7 +15,14 @@ import type { Tools } from '../verify/target.ts';
 import { Verifier } from '../verify/verifier.ts';
 import type { Executor } from '../verify/workers/executor.ts';
 import { type Progress, warn } from './output.ts';
-import { cloudToolsFor, loginsFor, type PublicRootFlags, publicRootFor, type RegistryFlags } from './setup.ts';
+import {
+  cloudToolsFor,
+  loginsFor,
+  type PublicRootFlags,
+  publicRootFor,
+  type RegistryFlags,
+  throttleWaitMs,
+} from './setup.ts';
 
 export interface JudgingFlags extends PublicRootFlags, RegistryFlags {
   readonly kubeconfig?: string;
@@ -92,7 +99,12 @@ export async function startJudging(
   const locallyTrusted = new Set<string>();
   // A command that runs in a pod has the same CAs as the webhook, and needs no warning.
   const onLocalCa = process.env.KUBERNETES_SERVICE_HOST ? undefined : (host: string) => locallyTrusted.add(host);
-  const registry = new RegistryClient({ certsDir: flags.certsDir, onLocalCa, mutableMs: SIGNATURE_LIST_MS });
+  const registry = new RegistryClient({
+    certsDir: flags.certsDir,
+    onLocalCa,
+    mutableMs: SIGNATURE_LIST_MS,
+    throttleWaitMs: throttleWaitMs(flags.timeout),
+  });
   const { problems, ...cloud } = await cloudToolsFor(policies, api && (() => Promise.resolve(api)));
   problems.forEach(warn);
   const tools = { registry, executor, publicRoot: await publicRootFor(flags), ...cloud };

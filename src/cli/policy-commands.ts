@@ -119,7 +119,7 @@ function addDraft(policy: Command, finish: Finish): void {
     .addOption(pullSecret())
     .addOption(customWorkload())
     .addOption(outputOption('text', 'json'))
-    .addOption(imageTimeout('60s'));
+    .addOption(imageTimeout('90s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',
@@ -164,7 +164,7 @@ function addTest(policy: Command, finish: Finish): void {
     )
     .addOption(option('--recording <directory>', 'answer from what --record saved, and ask no registry'))
     .addOption(outputOption('text', 'json'))
-    .addOption(imageTimeout('60s'));
+    .addOption(imageTimeout('90s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',

@@ -248,7 +248,7 @@ function addAudit(program: Command, finish: Finish): void {
       option('--trusted-root <file>', "the root under which to try the catalogue's publishers on rejected images"),
     )
     .addOption(option('--exit-zero', 'exit with 0 whatever the verdicts'))
-    .addOption(imageTimeout('60s'));
+    .addOption(imageTimeout('90s'));
   addTufOptions(addLoginOptions(command), tufUpdate())
     .addHelpText(
       'after',

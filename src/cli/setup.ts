@@ -58,6 +58,11 @@ export interface RegistryFlags extends LoginFlags {
   readonly certsDir?: string;
 }
 
+/** Unlike a review, a command can wait out a registry's Retry-After. A third of `--timeout` is left for the check. */
+export function throttleWaitMs(timeoutMs: number | undefined): number {
+  return ((timeoutMs || Infinity) * 2) / 3;
+}
+
 /** Returns the registry credentials: the user's local logins first, then those that the flags enable. */
 export async function loginsFor(flags: RegistryFlags): Promise<Keychain> {
   return chainKeychains([await loadLocalLogins(process.env, warn), await ownLogins(flags)]);

@@ -1,37 +1,44 @@
 import { createPublicKey, type KeyObject } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { Agent } from 'node:https';
 import { homedir } from 'node:os';
 import path from 'node:path';
 import type { ECRClientConfig } from '@aws-sdk/client-ecr';
 import { LRUCache } from 'lru-cache';
 import { cloudRegistryOf } from '../image/cloud-hosts.ts';
-import { systemCas } from '../network/system-cas.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import type { AwsSignerQuestion } from '../signature/notation/aws-signer.ts';
-import { messageOf } from '../support/errors.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { CLOUD_TIMEOUT_MS, withTimeout, requireValue } from './call.ts';
+import { requestHandler } from './aws-transport.ts';
+import { withTimeout, requireValue } from './call.ts';
+import { badSetting, explainFailure } from './failure.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
 type Credentials = NonNullable<ECRClientConfig['credentials']>;
 
-const GONE = ['NotFoundException', 'DisabledException', 'KMSInvalidStateException'];
-
-interface Shared {
+interface ClientSettings {
+  readonly region: string;
+  readonly defaultsMode: 'legacy';
   readonly credentials: Credentials;
-  readonly requestHandler: { httpsAgent: Agent };
+  readonly requestHandler: typeof requestHandler;
 }
+
+const GONE = ['NotFoundException', 'DisabledException', 'KMSInvalidStateException'];
 
 /**
  * Credential providers by STS region. The cache is bounded because, if no region is configured, the region comes from
  * an image name, where a pod author can make up any number of them.
  */
-const shared = new LRUCache<string, Promise<Shared>>({ max: 32 });
+const providers = new LRUCache<string, Promise<Credentials>>({ max: 32 });
 
 export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   pullPermission: 'ecr:GetAuthorizationToken, ecr:BatchGetImage and ecr:GetDownloadUrlForLayer',
   keyPermission: 'kms:GetPublicKey',
+
+  pullPermissionFor(host) {
+    const registry = cloudRegistryOf(host);
+    const isPublic = registry?.cloud === 'aws' && registry.isPublic;
+    return isPublic ? 'ecr-public:GetAuthorizationToken and sts:GetServiceBearerToken' : undefined;
+  },
 
   identity() {
     const { AWS_ROLE_ARN: role = '', AWS_PROFILE: profile } = process.env;
@@ -43,13 +50,13 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   async login(host) {
     const registry = cloudRegistryOf(host);
     if (registry?.cloud !== 'aws') throw new Error(`${host} is not an ECR host`);
-    const { ECRClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr');
-    const endpoint = { useFipsEndpoint: registry.isFips, useDualstackEndpoint: registry.isDualStack };
-    const client = new ECRClient({ ...(await clientSettings(registry.region)), ...endpoint });
-    const { authorizationData = [] } = await responseOf(
-      client.send(new GetAuthorizationTokenCommand(), timeoutOptions()),
-    );
-    const [{ authorizationToken, expiresAt } = {}] = authorizationData;
+    // Where the host does not ask for these, AWS_USE_FIPS_ENDPOINT, AWS_USE_DUALSTACK_ENDPOINT and the profile decide.
+    const settings = {
+      ...(await clientSettings(registry.region)),
+      ...(registry.isFips && { useFipsEndpoint: true }),
+      ...(registry.isDualStack && { useDualstackEndpoint: true }),
+    };
+    const { authorizationToken, expiresAt } = (await (registry.isPublic ? askEcrPublic : askEcr)(settings)) ?? {};
     const password = Buffer.from(requireValue(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
     return { value: { username: 'AWS', password }, expiresAt: Number(expiresAt) };
   },
@@ -57,11 +64,11 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   async readKey({ id, region, endpoint }): Promise<KeyObject> {
     const { GetPublicKeyCommand, KMSClient } = await import('@aws-sdk/client-kms');
     const keyRegion = region ?? ownRegion() ?? (await profileRegion());
-    const client = new KMSClient({ ...(await clientSettings(keyRegion)), endpoint });
+    // The SDK refuses an endpoint beside these two settings, which a cluster may have for all its pods.
+    const own = endpoint && { endpoint, useFipsEndpoint: false, useDualstackEndpoint: false };
+    const client = new KMSClient({ ...(await clientSettings(keyRegion)), ...own });
     try {
-      const { PublicKey: key = [] } = await responseOf(
-        client.send(new GetPublicKeyCommand({ KeyId: id }), timeoutOptions()),
-      );
+      const { PublicKey: key = [] } = await responseOf(client.send(new GetPublicKeyCommand({ KeyId: id })));
       return createPublicKey({ key: Buffer.from(key), format: 'der', type: 'spki' });
     } catch (error) {
       throw error instanceof Error && GONE.includes(error.name)
@@ -71,8 +78,56 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   },
 };
 
-/** Asks AWS Signer about a signature's signing job, signing profile and certificates, and returns the revoked ones. */
+interface EcrLogin {
+  readonly authorizationToken?: string | undefined;
+  readonly expiresAt?: Date | undefined;
+}
+
+async function askEcr(settings: ClientSettings): Promise<EcrLogin | undefined> {
+  const { ECRClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr');
+  return (await responseOf(new ECRClient(settings).send(new GetAuthorizationTokenCommand()))).authorizationData?.[0];
+}
+
+async function askEcrPublic(settings: ClientSettings): Promise<EcrLogin | undefined> {
+  const { ECRPUBLICClient, GetAuthorizationTokenCommand } = await import('@aws-sdk/client-ecr-public');
+  return (await responseOf(new ECRPUBLICClient(settings).send(new GetAuthorizationTokenCommand()))).authorizationData;
+}
+
+/**
+ * Asks AWS Signer about a signature's signing job, signing profile and certificates, and returns the revoked ones. As
+ * AWS's own plugin does, it asks in Countersign's region, since a private cluster may have no way to another. If that
+ * fails, it asks where the image was signed.
+ */
 export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<string[]> {
+  const signedIn = question.profileVersionArn.split(':')[3] ?? '';
+  const own = ownRegion() ?? signedIn;
+  // Signer knows nothing of another partition's signatures, so its answer there would prove nothing.
+  const isOtherPartition = partitionOf(own) !== partitionOf(signedIn);
+  const errors: unknown[] = [];
+  for (const region of new Set(isOtherPartition ? [signedIn] : [own, signedIn])) {
+    try {
+      return await askSigner(question, region);
+    } catch (error) {
+      errors.push(error);
+    }
+  }
+  const [cause] = errors;
+  if (isOtherPartition) {
+    const partitions = `it was signed in ${signedIn}, and Countersign runs in ${own}, which is in another AWS partition`;
+    throw new Error(`${partitions}; no role here can ask about it, so sign the image again in this partition`, {
+      cause,
+    });
+  }
+  const { problem, remedy } = explainFailure(cause, aws.identity(), 'signer:GetRevocationStatus');
+  throw new Error(`${problem}. ${remedy}`, { cause });
+}
+
+/** GovCloud, China, the isolated regions and the European Sovereign Cloud each have identities of their own. */
+function partitionOf(region: string): string {
+  return /^(?:cn|eusc|\w+-(?:gov|iso\w?))(?=-)/.exec(region)?.[0] ?? 'commercial';
+}
+
+async function askSigner(question: AwsSignerQuestion, region: string): Promise<string[]> {
   const { GetRevocationStatusCommand, SignerClient } = await import('@aws-sdk/client-signer');
   const { jobArn, profileVersionArn, signedAt, certificateHashes } = question;
   const command = new GetRevocationStatusCommand({
@@ -82,12 +137,7 @@ export async function revokedByAwsSigner(question: AwsSignerQuestion): Promise<s
     signatureTimestamp: new Date(signedAt),
     certificateHashes: [...certificateHashes],
   });
-  try {
-    const client = new SignerClient(await clientSettings(profileVersionArn.split(':')[3] ?? ''));
-    return (await responseOf(client.send(command, timeoutOptions()))).revokedEntities ?? [];
-  } catch (error) {
-    throw new Error(`${messageOf(error)}; ${aws.identity()} needs signer:GetRevocationStatus`, { cause: error });
-  }
+  return (await responseOf(new SignerClient(await clientSettings(region)).send(command))).revokedEntities ?? [];
 }
 
 /**
@@ -114,37 +164,25 @@ function workloadIdentity(): 'irsa' | 'podIdentity' | undefined {
  * Returns the settings for an SDK client. Region and `defaultsMode` are explicit, because without a region, or in mode
  * `auto`, the SDK queries the instance metadata service (IMDS).
  */
-async function clientSettings(region: string): Promise<{ region: string; defaultsMode: 'legacy' } & Shared> {
+async function clientSettings(region: string): Promise<ClientSettings> {
   const stsRegion = ownRegion() ?? region;
-  return { region, defaultsMode: 'legacy', ...(await getOrCreate(shared, stsRegion, () => createShared(stsRegion))) };
+  const credentials = await getOrCreate(providers, stsRegion, () => createProvider(stsRegion));
+  return { region, defaultsMode: 'legacy', credentials, requestHandler };
 }
 
 /**
- * Creates the credential provider and HTTP settings. With a workload identity, only that provider is used: the SDK's
- * default chain would fall back to the node's role if it failed.
+ * With a workload identity, only that provider is used: the SDK's default chain would fall back to the node's role if it
+ * failed.
  */
-async function createShared(region: string): Promise<Shared> {
-  const requestHandler = {
-    httpsAgent: new Agent({ ca: systemCas(), proxyEnv: process.env }),
-    // Concurrent SDK calls share one STS request for credentials. It ignores their abort signals, so it needs its own
-    // timeout.
-    requestTimeout: CLOUD_TIMEOUT_MS,
-    throwOnRequestTimeout: true,
-  };
+async function createProvider(region: string): Promise<Credentials> {
   const clientConfig = { region, requestHandler };
   switch (workloadIdentity()) {
     case 'irsa':
-      return {
-        requestHandler,
-        credentials: (await import('@aws-sdk/credential-provider-web-identity')).fromTokenFile({ clientConfig }),
-      };
+      return (await import('@aws-sdk/credential-provider-web-identity')).fromTokenFile({ clientConfig });
     case 'podIdentity':
-      return { requestHandler, credentials: (await import('@aws-sdk/credential-provider-http')).fromHttp() };
+      return (await import('@aws-sdk/credential-provider-http')).fromHttp();
     case undefined:
-      return {
-        requestHandler,
-        credentials: (await import('@aws-sdk/credential-provider-node')).defaultProvider({ clientConfig }),
-      };
+      return (await import('@aws-sdk/credential-provider-node')).defaultProvider({ clientConfig });
   }
 }
 
@@ -159,10 +197,6 @@ function ownRegion(): string | undefined {
 async function profileRegion(): Promise<string> {
   const { KMSClient } = await import('@aws-sdk/client-kms');
   const hasProfile = existsSync(process.env.AWS_CONFIG_FILE ?? path.join(homedir(), '.aws/config'));
-  if (!hasProfile) throw new Error("the key's region is unknown: name the key by its ARN, or set AWS_REGION");
+  if (!hasProfile) throw badSetting("the key's region is unknown: name the key by its ARN, or set AWS_REGION");
   return withTimeout(new KMSClient().config.region());
-}
-
-function timeoutOptions(): { abortSignal: AbortSignal } {
-  return { abortSignal: AbortSignal.timeout(CLOUD_TIMEOUT_MS) };
 }

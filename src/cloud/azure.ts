@@ -7,8 +7,9 @@ import { promisify } from 'node:util';
 import { dig, digString, digStrings, tryParseJson } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import { isMissingFile } from '../support/errors.ts';
-import { callJson, CLOUD_TIMEOUT_MS, CloudRefusal, requireValue } from './call.ts';
+import { callJson, CLOUD_TIMEOUT_MS, CloudRefusal, isRefusal, requireValue } from './call.ts';
 import { type Expiring, ExpiringCache } from './expiring.ts';
+import { badSetting, signingIn } from './failure.ts';
 import type { KeyService, RegistryCloud } from './provider.ts';
 
 const REGISTRY_SCOPE = 'https://containerregistry.azure.net/.default';
@@ -26,26 +27,26 @@ export const azure: RegistryCloud & KeyService<KeyRefOf<'azure'>> = {
     return hasOwnIdentity() ? `the Entra identity ${id}` : "the Azure CLI's login";
   },
 
+  permissionFor({ host }) {
+    return host.includes('.managedhsm.') ? "the HSM's own role Managed HSM Crypto Auditor, or Crypto User" : undefined;
+  },
+
   async login(host) {
     const { AZURE_TENANT_ID: tenant } = process.env;
-    const form = {
-      grant_type: 'access_token',
-      service: host,
-      ...(tenant && { tenant }),
-      access_token: await tokenFor(REGISTRY_SCOPE),
-    };
-    const password = requireValue(
-      digString(await callJson(`https://${host}/oauth2/exchange`, { form }), 'refresh_token'),
-      'login',
-    );
+    const response = await withToken(REGISTRY_SCOPE, (token) => {
+      const form = { grant_type: 'access_token', service: host, ...(tenant && { tenant }), access_token: token };
+      return callJson(`https://${host}/oauth2/exchange`, { form });
+    });
+    const password = requireValue(digString(response, 'refresh_token'), 'login');
     return { value: { username: REFRESH_TOKEN_USER, password }, expiresAt: expiryOfJwt(password) };
   },
 
   async readKey({ host, name, version }) {
-    const headers = { authorization: `Bearer ${await tokenFor(`https://${host.replace(/^[^.]+\./, '')}/.default`)}` };
     const url = `https://${host}/keys/${name}${version ? `/${version}` : ''}?api-version=7.4`;
-    const response = await callJson(url, { headers }).catch((error: unknown) => {
-      const isGone = error instanceof CloudRefusal && (error.status === 404 || error.message.includes('KeyDisabled'));
+    const response = await withToken(`https://${host.replace(/^[^.]+\./, '')}/.default`, (token) =>
+      callJson(url, { headers: { authorization: `Bearer ${token}` } }),
+    ).catch((error: unknown) => {
+      const isGone = isRefusal(error, 404) || (error instanceof CloudRefusal && error.message.includes('KeyDisabled'));
       throw isGone ? new KeyGone(error.message) : error;
     });
     if (dig(response, 'attributes', 'enabled') === false) throw new KeyGone('it is disabled');
@@ -58,8 +59,16 @@ function hasOwnIdentity(): boolean {
   return Boolean(process.env.AZURE_FEDERATED_TOKEN_FILE || process.env.AZURE_CLIENT_SECRET);
 }
 
-function tokenFor(scope: string): Promise<string> {
-  return tokens.get(scope, () => (hasOwnIdentity() ? askEntra(scope) : askCli(scope)));
+function withToken(scope: string, call: (token: string) => Promise<unknown>): Promise<unknown> {
+  return tokens.use(scope, () => signingIn(hasOwnIdentity() ? askEntra(scope) : askCli(scope)), 401, call);
+}
+
+/** AKS sets AZURE_AUTHORITY_HOST, and cosign reads AZURE_ENVIRONMENT. A key vault's host shows its cloud too. */
+function authorityFor(scope: string): string {
+  const { AZURE_AUTHORITY_HOST: given, AZURE_ENVIRONMENT: cloud = '' } = process.env;
+  if (given) return given.replace(/^(?!\w+:\/\/)/, 'https://').replace(/\/+$/, '');
+  if (/usgov/i.test(cloud + scope)) return 'https://login.microsoftonline.us';
+  return /china|\.cn\//i.test(cloud + scope) ? 'https://login.chinacloudapi.cn' : 'https://login.microsoftonline.com';
 }
 
 async function askEntra(scope: string): Promise<Expiring<string>> {
@@ -69,8 +78,7 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
     AZURE_FEDERATED_TOKEN_FILE: file,
     AZURE_CLIENT_SECRET: secret = '',
   } = process.env;
-  if (!id || !tenant) throw new Error('AZURE_CLIENT_ID and AZURE_TENANT_ID must be set');
-  const authority = (process.env.AZURE_AUTHORITY_HOST || 'https://login.microsoftonline.com').replace(/\/+$/, '');
+  if (!id || !tenant) throw badSetting('AZURE_CLIENT_ID and AZURE_TENANT_ID must be set');
   // The token in AZURE_FEDERATED_TOKEN_FILE rotates, so the file is read each time.
   const proof: Record<string, string> = file
     ? {
@@ -79,7 +87,7 @@ async function askEntra(scope: string): Promise<Expiring<string>> {
       }
     : { client_secret: secret };
   const form = { grant_type: 'client_credentials', client_id: id, scope, ...proof };
-  const response = await callJson(`${authority}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
+  const response = await callJson(`${authorityFor(scope)}/${encodeURIComponent(tenant)}/oauth2/v2.0/token`, { form });
   return {
     value: requireValue(digString(response, 'access_token'), 'token'),
     expiresAt: Date.now() + 1000 * Number(dig(response, 'expires_in')),

@@ -1,59 +1,137 @@
-// HTTP calls to cloud APIs. Redirects are not followed, so a token is sent only to the intended URL.
-import { request } from 'undici';
-import { within } from '../concurrency/timing.ts';
-import { outbound } from '../network/outbound.ts';
-import { digList, digString, tryParseJson } from '../parse/values.ts';
+// HTTP calls to cloud APIs. Redirects are not followed here, so a token is sent only to the intended URL.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Dispatcher, request } from 'undici';
+import { backoffMs, within } from '../concurrency/timing.ts';
+import { outbound, type OutboundSettings } from '../network/outbound.ts';
+import { retryAfterMs } from '../network/retry-after.ts';
+import { digList, digString, isObject, tryParseJson } from '../parse/values.ts';
+import { messageOf, systemCodeOf } from '../support/errors.ts';
 import { quote, withoutSecrets } from '../support/text.ts';
 
 export const CLOUD_TIMEOUT_MS = 8000;
 const MAX_RESPONSE_BYTES = 2 ** 20;
+const ATTEMPTS = 4;
+/** 412 is Vault's answer from a node that has not caught up yet. */
+const PASSING_STATUSES = [408, 412, 429, 500, 502, 503, 504];
+const PASSING_FAILURES = ['ECONNRESET', 'ECONNREFUSED', 'EPIPE', 'EAI_AGAIN'];
 
 /** A cloud API responded with a status other than 200, or with a body that is not JSON. */
 export class CloudRefusal extends Error {
   override name = 'CloudRefusal';
   readonly status: number;
+  readonly location: string | undefined;
+  readonly retryAfterMs: number;
 
-  constructor(status: number, message: string) {
+  constructor(status: number, message: string, headers: Dispatcher.ResponseData['headers'] = {}) {
     super(message);
     this.status = status;
+    this.location = headers.location?.toString();
+    this.retryAfterMs = retryAfterMs(headers['retry-after']);
   }
 }
 
-interface Call {
+/** The response is not in the service's own form, so it came from an ingress or a proxy, and says nothing of a key. */
+class FrontEndAnswer extends CloudRefusal {
+  override name = 'FrontEndAnswer';
+}
+
+/** No HTTP response came. */
+class NoAnswer extends Error {
+  override name = 'NoAnswer';
+  /** The system's code, by which AWS's SDK too decides whether to try again. */
+  readonly code: string | undefined;
+
+  constructor(host: string, cause: unknown) {
+    // OpenSSL's message is a line of source locations, and its `reason` is the part that can be read.
+    const reason = cause instanceof Error && 'reason' in cause ? String(cause.reason) : messageOf(cause);
+    super(`cannot reach ${host}: ${reason}`, { cause });
+    this.code = systemCodeOf(cause)?.replace('UND_ERR_SOCKET', 'ECONNRESET');
+  }
+}
+
+interface Call extends OutboundSettings {
   readonly headers?: Record<string, string>;
   readonly form?: Record<string, string>;
   readonly json?: Record<string, string>;
-  readonly ca?: string | undefined;
 }
 
 /**
- * Sends a GET, or a POST if there is a body, and returns the parsed JSON. Throws a `CloudRefusal` for any other
- * response, with the request's tokens redacted from the message.
+ * Sends a GET, or a POST if there is a body, and returns the parsed JSON. A failure that may pass is tried again, within
+ * `CLOUD_TIMEOUT_MS`. Throws `NoAnswer`, or a `CloudRefusal` with the request's tokens redacted from its message.
  */
-export async function callJson(url: string, { headers, form, json, ca }: Call = {}): Promise<unknown> {
+export async function callJson(url: string, call: Call = {}): Promise<unknown> {
+  const deadline = performance.now() + CLOUD_TIMEOUT_MS;
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await callOnce(
+        new URL(url),
+        call,
+        AbortSignal.timeout(Math.ceil(Math.max(1, deadline - performance.now()))),
+      );
+    } catch (error) {
+      const waitMs = Math.max(backoffMs(attempt, 100, 1000), error instanceof CloudRefusal ? error.retryAfterMs : 0);
+      // Leave the last attempt a second, or its timeout would hide the service's own answer.
+      if (attempt === ATTEMPTS || !mayPass(error) || performance.now() + waitMs + 1000 > deadline) throw error;
+      await sleep(waitMs);
+    }
+  }
+}
+
+function mayPass(error: unknown): boolean {
+  if (error instanceof CloudRefusal) return PASSING_STATUSES.includes(error.status);
+  return error instanceof NoAnswer && PASSING_FAILURES.includes(error.code ?? '');
+}
+
+async function callOnce(url: URL, { headers, form, json, ...settings }: Call, signal: AbortSignal): Promise<unknown> {
   const body = form ? new URLSearchParams(form).toString() : json && JSON.stringify(json);
   const type = body && { 'content-type': form ? 'application/x-www-form-urlencoded' : 'application/json' };
-  const response = await request(url, {
-    method: body ? 'POST' : 'GET',
-    headers: { ...headers, ...type },
-    body,
-    dispatcher: outbound(ca),
-    signal: AbortSignal.timeout(CLOUD_TIMEOUT_MS),
-  });
-  let text = '';
-  for await (const chunk of response.body) if ((text += String(chunk)).length > MAX_RESPONSE_BYTES) break;
-  const document = tryParseJson(text);
-  if (response.statusCode === 200 && document !== undefined) return document;
+  const options = { method: body ? 'POST' : 'GET', headers: { ...headers, ...type }, body, signal };
+  const response = await send(url, options, settings);
+  const document = tryParseJson(response.body.toString());
+  const { statusCode: status } = response;
+  if (status === 200 && document !== undefined) return document;
 
   const secrets = Object.values({ ...headers, ...form, ...json }).map((value) => value.replace(/^Bearer /, ''));
   const reason = withoutSecrets(
     reasonIn(document),
     secrets.filter(({ length }) => length >= 20),
   );
-  throw new CloudRefusal(
-    response.statusCode,
-    `${new URL(url).host} answered ${response.statusCode}${reason && `: ${quote(reason.slice(0, 300))}`}`,
-  );
+  const answered = `${url.host} answered ${status}`;
+  if (!isServiceError(document) && [200, 404].includes(status))
+    throw new FrontEndAnswer(status, `${answered}, in a form that is not the service's own`);
+  throw new CloudRefusal(status, reason ? `${answered}: ${quote(reason.slice(0, 300))}` : answered, response.headers);
+}
+
+/** Sends one request, and reads its response. Throws `NoAnswer` if that fails. */
+export async function send(
+  url: URL,
+  options: Omit<Dispatcher.RequestOptions, 'origin' | 'path'>,
+  settings: OutboundSettings = {},
+): Promise<Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Buffer }> {
+  // As in Go, and so in cosign and the kubelet, no proxy stands before an agent on this machine.
+  const isLocal = /^(?:localhost|127(?:\.\d+){3}|\[::1\])$/.test(url.hostname);
+  const dispatcher = outbound(isLocal ? { ...settings, isDirect: true } : settings);
+  try {
+    const { statusCode, headers, body } = await request(url, { ...options, dispatcher });
+    const chunks: Buffer[] = [];
+    let size = 0;
+    for await (const chunk of body as AsyncIterable<Buffer>) {
+      chunks.push(chunk);
+      if ((size += chunk.length) > MAX_RESPONSE_BYTES) break;
+    }
+    return { statusCode, headers, body: Buffer.concat(chunks) };
+  } catch (error) {
+    throw new NoAnswer(url.host, error);
+  }
+}
+
+/**
+ * Vault sends a list of `errors`, which may be empty. Google and Azure send an `error` object. A gateway that answers in
+ * JSON has fields of its own.
+ */
+function isServiceError(document: unknown): boolean {
+  if (!isObject(document)) return false;
+  return Array.isArray(document.errors) || isObject(document.error) || Object.keys(document).length === 0;
 }
 
 /** Extracts the message from an error response. Each service uses a different format. */
@@ -67,10 +145,15 @@ function reasonIn(document: unknown): string {
   return [...parts, typeof first === 'string' ? first : digString(first, 'message')].filter(Boolean).join(': ');
 }
 
+/** True if the service itself answered with this status. */
+export function isRefusal(error: unknown, status: number): error is CloudRefusal {
+  return error instanceof CloudRefusal && !(error instanceof FrontEndAnswer) && error.status === status;
+}
+
 /** Rejects if `work` takes longer than `CLOUD_TIMEOUT_MS`. For SDK calls, which may have no timeout of their own. */
 export function withTimeout<T>(work: Promise<T>): Promise<T> {
   return within(work, CLOUD_TIMEOUT_MS, () => {
-    throw new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`);
+    throw Object.assign(new Error(`no answer came within ${CLOUD_TIMEOUT_MS / 1000} s`), { name: 'TimeoutError' });
   });
 }
 

@@ -1,24 +1,40 @@
+import type { KeyObject } from 'node:crypto';
 import type { V1Secret } from '@kubernetes/client-node';
+import { UndecidedError } from '../image/verdict.ts';
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import { type PublicKey, readPublicKeys, toPublicKey } from '../signature/sigstore/public-key.ts';
 import { messageOf } from '../support/errors.ts';
+import { explainFailure } from './failure.ts';
 import type { KeyService } from './provider.ts';
 
 /** Returns a Secret, or undefined if it does not exist. */
 export type FindSecret = (namespace: string, name: string) => Promise<Pick<V1Secret, 'data'> | undefined>;
 
 /**
- * Fetches the public keys that a keyRef names. Throws `KeyGone` if the key is missing, disabled or unusable. For any
- * other KMS error, the message says which cloud account Countersign used, and which permission that account needs.
+ * Fetches the public keys that a keyRef names. Throws `KeyGone` if the key is missing, disabled or unusable. Any
+ * other KMS error is thrown with its cause and remedy. Earlier versions that the KMS lists are passed to `onFormer`.
  */
-export async function readKeyRef(ref: KeyRef, findSecret: FindSecret): Promise<PublicKey[]> {
+export async function readKeyRef(
+  ref: KeyRef,
+  findSecret: FindSecret,
+  onFormer?: (key: PublicKey) => void,
+): Promise<PublicKey[]> {
+  const noteFormer = (parse: () => KeyObject): void => {
+    try {
+      onFormer?.(toPublicKey(parse(), ref.uri));
+    } catch {
+      // An earlier version only serves to explain a denial, so one that cannot be used is passed over.
+    }
+  };
   const from = async <Ref>(service: KeyService<Ref>, own: Ref): Promise<PublicKey[]> => {
     try {
-      const key = await service.readKey(own);
+      const key = await service.readKey(own, noteFormer);
       return usableOrGone(() => [toPublicKey(key, ref.uri)]);
     } catch (error) {
       if (error instanceof KeyGone) throw error;
-      throw new Error(`${messageOf(error)}; ${service.identity()} needs ${service.keyPermission}`, { cause: error });
+      const permission = service.permissionFor?.(own) ?? service.keyPermission;
+      const { problem, remedy } = explainFailure(error, service.identity(), permission);
+      throw new UndecidedError('unreachable', problem, { cause: error, kind: 'definitive', remedy });
     }
   };
   switch (ref.service) {

@@ -11,7 +11,7 @@ import { systemCas } from '../network/system-cas.ts';
 import { dig, digList, digString, isObject, type JsonObject } from '../parse/values.ts';
 import { at, InputError, messageOf } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
-import type { Connection } from './session.ts';
+import type { Connection, Session } from './session.ts';
 
 interface ConfigFile {
   readonly folder: string;
@@ -19,6 +19,15 @@ interface ConfigFile {
 }
 
 const PATH_FIELDS = ['certificate-authority', 'client-certificate', 'client-key', 'tokenFile', 'token-file'];
+const EXEC_EXTENSION = 'client.authentication.k8s.io/exec';
+const EXEC_CLUSTER_FIELDS = [
+  'server',
+  'tls-server-name',
+  'insecure-skip-tls-verify',
+  'certificate-authority-data',
+  'proxy-url',
+  'disable-compression',
+];
 
 /** Merges kubeconfig files into a connection to the current context. The first file to set a value wins. */
 export function fromKubeconfigs(paths: readonly string[], env: NodeJS.ProcessEnv): Connection {
@@ -33,7 +42,11 @@ export function fromKubeconfigs(paths: readonly string[], env: NodeJS.ProcessEnv
   const url = URL.parse(server ?? '');
   if (!server || !url) throw new InputError('the kubeconfig has no current cluster');
 
-  const config = toLibraryConfig({ ...cluster, ...connectionFields(cluster, url, env), server }, user);
+  const config = toLibraryConfig(
+    { ...cluster, ...connectionFields(cluster, url, env), server },
+    user,
+    execInfo({ ...cluster, server }, user),
+  );
   const tokenFile = digString(user, 'tokenFile');
   return {
     server,
@@ -43,7 +56,10 @@ export function fromKubeconfigs(paths: readonly string[], env: NodeJS.ProcessEnv
       const request = new RequestContext(server, HttpMethod.GET);
       await config.applySecurityAuthentication(request);
       if (tokenFile) request.setHeaderParam('Authorization', `Bearer ${readFileSync(tokenFile, 'utf8').trim()}`);
-      return { headers: request.getHeaders(), dispatcher: request.getDispatcher() ?? new Agent() };
+      return {
+        headers: { ...request.getHeaders(), ...impersonationHeaders(user) },
+        dispatcher: request.getDispatcher() ?? new Agent(),
+      };
     },
   };
 }
@@ -97,9 +113,38 @@ function connectionFields(cluster: JsonObject, url: URL, env: NodeJS.ProcessEnv)
   };
 }
 
-function toLibraryConfig(cluster: JsonObject, user: JsonObject): KubeConfig {
-  // KUBERNETES_EXEC_INFO tells an exec plugin which ExecCredential version to print.
-  const info = { apiVersion: dig(user, 'exec', 'apiVersion'), kind: 'ExecCredential', spec: { interactive: false } };
+/** The library sends only the user of `as`, who would then lack the groups that give them their rights. */
+function impersonationHeaders(user: JsonObject): Session['headers'] {
+  const extras = Object.entries(isObject(user['as-user-extra']) ? user['as-user-extra'] : {});
+  const headers: [string, unknown][] = [
+    ['Impersonate-Uid', user['as-uid']],
+    ['Impersonate-Group', user['as-groups']],
+    ...extras.map(([name, values]): [string, unknown] => [`Impersonate-Extra-${encodeURIComponent(name)}`, values]),
+  ];
+  return Object.fromEntries(headers.flatMap(([name, values]) => (values ? [[name, [values].flat().map(String)]] : [])));
+}
+
+/** What an exec plugin finds in KUBERNETES_EXEC_INFO: which version to print and, if it asks, the cluster. */
+function execInfo(cluster: JsonObject, user: JsonObject): JsonObject {
+  const describeCluster = (): JsonObject => {
+    const caFile = digString(cluster, 'certificate-authority');
+    const extension = digList(cluster, 'extensions').find((each) => dig(each, 'name') === EXEC_EXTENSION);
+    return {
+      ...Object.fromEntries(EXEC_CLUSTER_FIELDS.map((field) => [field, cluster[field]])),
+      ...(caFile && {
+        'certificate-authority-data': at('cannot read the kubeconfig', () => readFileSync(caFile, 'base64')),
+      }),
+      config: dig(extension, 'extension'),
+    };
+  };
+  const spec = {
+    interactive: false,
+    ...(dig(user, 'exec', 'provideClusterInfo') === true && { cluster: describeCluster() }),
+  };
+  return { apiVersion: dig(user, 'exec', 'apiVersion'), kind: 'ExecCredential', spec };
+}
+
+function toLibraryConfig(cluster: JsonObject, user: JsonObject, info: JsonObject): KubeConfig {
   const variable = { name: 'KUBERNETES_EXEC_INFO', value: JSON.stringify(info) };
   const exec = isObject(user.exec) ? { ...user.exec, env: [variable, ...digList(user.exec, 'env')] } : undefined;
   const config = new KubeConfig();

@@ -1,7 +1,7 @@
 import type { Dispatcher } from 'undici';
 
 export interface Session {
-  readonly headers: Record<string, string>;
+  readonly headers: Record<string, string | string[]>;
   readonly dispatcher: Dispatcher;
 }
 

@@ -149,10 +149,10 @@ function ownerOf(name: string): string {
   return isSingleTenant(host) ? host : name.split('/', 2).join('/');
 }
 
-/** ECR and ACR give each customer a host of their own. */
+/** ECR and ACR give each customer a host of their own. ECR Public is one host for all. */
 function isSingleTenant(host: string): boolean {
-  const cloud = cloudRegistryOf(host)?.cloud;
-  return cloud === 'aws' || cloud === 'azure';
+  const registry = cloudRegistryOf(host);
+  return registry?.cloud === 'aws' ? !registry.isPublic : registry?.cloud === 'azure';
 }
 
 function commonPath([first = '', ...others]: readonly string[]): string {

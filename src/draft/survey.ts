@@ -8,6 +8,7 @@ import type { RegistryClient } from '../registry/client.ts';
 import { ImageTree } from '../registry/image-tree.ts';
 import { searchStores, type StoreName } from '../registry/stores/index.ts';
 import { innermostIndex, Search, type StoredImage } from '../registry/stores/search.ts';
+import { SIGNATURE_PREDICATE } from '../signature/predicate.ts';
 import { getOrCreate } from '../support/maps.ts';
 import { callerOf, type Query } from '../verify/query.ts';
 import type { Offer, Sighting } from './proposals.ts';
@@ -99,7 +100,7 @@ export class Survey {
         sightings.push(await sight(stored, this.#reference, this.#offer));
         return false;
       },
-      isBuildAttestation,
+      (type) => type === SIGNATURE_PREDICATE || isBuildAttestation(type),
     );
     await searchStores(image, stores, search);
     return { sightings, failures: search.failures };

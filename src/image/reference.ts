@@ -6,7 +6,7 @@ import { isDigest } from './digest.ts';
 
 /** A repository in its one canonical spelling. */
 export interface Repository {
-  /** Lower case, with its port unless that is 443. */
+  /** Lower case. It has its port unless that is 443 and the host has a dot. */
   readonly host: string;
   readonly path: string;
   /** `host/path` */
@@ -83,7 +83,7 @@ function parseRepository(name: string): Repository {
   if (name === '') throw new InputError('the name is empty');
   if (name.length > MAX_NAME_LENGTH) throw new InputError(`the name is longer than ${MAX_NAME_LENGTH} characters`);
   const [first, rest] = cut(name, name.indexOf('/'));
-  const hasHost = rest !== undefined && looksLikeHost(first);
+  const hasHost = rest !== undefined && isTakenForHost(first);
   const host = hasHost ? foldHost(first) : DOCKER_HUB;
   const written = hasHost ? rest : name;
   if (!isHost(host) || /[^\w.:[\]-]/.test(first)) throw new InputError('the registry host is malformed');
@@ -91,6 +91,11 @@ function parseRepository(name: string): Repository {
   if (!isPath(written)) throw new InputError('the repository name is malformed');
   const path = host === DOCKER_HUB && !written.includes('/') ? `library/${written}` : written;
   return { host, path, name: `${host}/${path}` };
+}
+
+/** A path has no capitals, so the runtimes take a first part with one for a host, even if it has no dot. */
+function isTakenForHost(firstPart: string): boolean {
+  return looksLikeHost(firstPart) || /[A-Z]/.test(firstPart);
 }
 
 export function looksLikeHost(component: string): boolean {
@@ -103,7 +108,7 @@ export function looksLikeHost(component: string): boolean {
  */
 export function shortNameOf(image: string): string | undefined {
   const [first, rest] = cut(image, image.indexOf('/'));
-  return rest !== undefined && looksLikeHost(first) ? undefined : image.replace(/[:@].*/, '');
+  return rest !== undefined && isTakenForHost(first) ? undefined : image.replace(/[:@].*/, '');
 }
 
 /** Splits `host:port`. An IPv6 address keeps its brackets. */
@@ -121,6 +126,8 @@ export function foldHost(host: string): string {
     .replace(/^\[[0-9a-f:]+\]/, (address) => URL.parse(`http://${address}`)?.hostname ?? address)
     .replace(/:0+(?=\d+$)/, ':')
     .replace(/:443$/, '');
+  // A host with no dot keeps its port. Written out without it, the name would read as one on Docker Hub.
+  if (isTakenForHost(host) && !looksLikeHost(folded)) return `${folded}:443`;
   return DOCKER_HUB_ALIASES.has(folded) ? DOCKER_HUB : folded;
 }
 

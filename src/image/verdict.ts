@@ -19,6 +19,7 @@ const DENIAL_REMEDIES = {
   'no-policy': 'Ask the platform team to install a valid policy',
 } as const;
 
+/** The default remedy for each error code. An error whose cause is known brings its own. */
 const ERROR_REMEDIES = {
   'image-not-found': 'Check the name and tag, and that the image was pushed',
   unauthorized: 'Supply credentials that can pull the image and its signatures',
@@ -28,6 +29,8 @@ const ERROR_REMEDIES = {
   'limit-exceeded': 'Bring the input under the limit, or try again if the server was busy',
   internal: "Report this with Countersign's log",
 } as const;
+
+export const FRONT_END_REMEDY = 'Check that the registry is running behind its load balancer or proxy, then try again';
 
 export type DenialCode = keyof typeof DENIAL_REMEDIES;
 export type ErrorCode = keyof typeof ERROR_REMEDIES;
@@ -258,15 +261,17 @@ export class UndecidedError extends Error {
   readonly code: ErrorCode;
   readonly outage: boolean;
   readonly keepsStale: boolean;
+  readonly remedy: string;
 
   /** Without `options.kind`, the error code decides which fallbacks the error allows (see `ErrorKind`). */
   constructor(
     code: ErrorCode,
     message: string,
-    options: ErrorOptions & Partial<KindFlags> & { kind?: ErrorKind } = {},
+    options: ErrorOptions & Partial<KindFlags> & { kind?: ErrorKind; remedy?: string | undefined } = {},
   ) {
     super(message, options);
     this.code = code;
+    this.remedy = options.remedy ?? ERROR_REMEDIES[code];
     const flags = options.kind ? FLAGS_BY_KIND[options.kind] : options;
     this.outage = flags.outage ?? OUTAGE_CODES.has(code);
     this.keepsStale = flags.keepsStale ?? (this.outage || INCONCLUSIVE_CODES.has(code));
@@ -289,9 +294,10 @@ class ThrownVerdict extends UndecidedError {
  */
 export function toUndecided(error: unknown): Undecided {
   if (error instanceof ThrownVerdict) return error.undecided;
-  const fallback = error instanceof PastLimitError ? 'limit-exceeded' : 'internal';
-  const { code, outage, keepsStale } = error instanceof UndecidedError ? error : new UndecidedError(fallback, '');
-  return { verdict: 'error', code, reason: messageOf(error), remedy: ERROR_REMEDIES[code], outage, keepsStale };
+  if (error instanceof PastLimitError) return { ...toUndecided(pastLimit(error.limit, '')), reason: error.message };
+  const { code, remedy, outage, keepsStale } =
+    error instanceof UndecidedError ? error : new UndecidedError('internal', '');
+  return { verdict: 'error', code, reason: messageOf(error), remedy, outage, keepsStale };
 }
 
 /** Wraps an error verdict for throwing. `toUndecided` unwraps it with its remedy and details intact. */
@@ -313,7 +319,17 @@ export function gravest(errors: readonly Undecided[]): Undecided | undefined {
 }
 
 export function pastLimit(name: LimitName, what: string): UndecidedError {
-  return new UndecidedError('limit-exceeded', new PastLimitError(name, what).message);
+  return new UndecidedError('limit-exceeded', new PastLimitError(name, what).message, { remedy: remedyForLimit(name) });
+}
+
+function remedyForLimit(name: LimitName): string {
+  if (name.startsWith('queued') || name === 'bufferedBytes')
+    return 'Try again, since this replica is busy. If it stays so, add replicas';
+  if (/^(?:signaturesPer|referrer|listedReferrers|lookaside)/.test(name))
+    return "Delete the image's old signatures and attestations";
+  return name === 'redirects'
+    ? 'Correct the redirects of that server, which may form a loop'
+    : 'Bring the input under the limit';
 }
 
 /**
@@ -321,12 +337,15 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
  * that the image was allowed) may still admit the image, but `onError: allow` may not.
  */
 export function frontEndResponse(message: string): UndecidedError {
-  return new UndecidedError('unreachable', message, { kind: 'inconclusive' });
+  return new UndecidedError('unreachable', message, { kind: 'inconclusive', remedy: FRONT_END_REMEDY });
 }
 
 /**
  * The error for a malformed or unexpected response. The server is up, so this is neither an outage nor inconclusive.
  */
-export function badResponse(message: string): UndecidedError {
-  return new UndecidedError('unreachable', message, { kind: 'definitive' });
+export function badResponse(
+  message: string,
+  remedy = "Push the image or its signatures again, or show this to the registry's operator",
+): UndecidedError {
+  return new UndecidedError('unreachable', message, { kind: 'definitive', remedy });
 }

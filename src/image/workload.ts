@@ -15,6 +15,7 @@ export interface PullIdentity {
   readonly namespace: string;
   readonly serviceAccount: string;
   readonly secrets: readonly string[];
+  readonly isDryRun?: boolean;
 }
 
 const TEMPLATE = ['spec', 'template', 'spec'];

@@ -5,9 +5,10 @@ import { ANONYMOUS, chainKeychains, type Credential, type Keychain } from './key
 import { matchesRepository, parseLoginPattern } from './kubelet-patterns.ts';
 import { foldHost } from '../image/reference.ts';
 import { UndecidedError } from '../image/verdict.ts';
-import { InputError, messageOf } from '../support/errors.ts';
+import { InputError } from '../support/errors.ts';
 import { printable, quote } from '../support/text.ts';
 import { ExpiringCache } from '../cloud/expiring.ts';
+import { explainFailure } from '../cloud/failure.ts';
 import type { RegistryCloud } from '../cloud/provider.ts';
 
 export interface LoginFlags {
@@ -52,21 +53,21 @@ function cloudKeychain(hosts: readonly string[]): Keychain {
   });
   const cache = new ExpiringCache<Pick<Credential, 'username' | 'password'>>();
 
-  const logIn = async (host: string, registry: CloudRegistry): Promise<Credential> => {
+  const logIn = async (host: string, registry: CloudRegistry, how: 'get' | 'renew'): Promise<Credential> => {
     const cloud = await CLOUDS[registry.cloud]();
-    const advice = `${cloud.identity()} needs ${cloud.pullPermission}`;
+    const permission = cloud.pullPermissionFor?.(host) ?? cloud.pullPermission;
     try {
       // ACR tokens are per host, and ECR tokens per region. Google's token works for all its hosts.
       const key = registry.cloud === 'azure' ? host : JSON.stringify(registry);
-      return { ...(await cache.get(key, () => cloud.login(host))), onlyFor: host, advice };
+      const login = await cache[how](key, () => cloud.login(host));
+      const advice = `${cloud.identity()} needs ${permission}`;
+      return { ...login, onlyFor: host, advice, renew: () => logIn(host, registry, 'renew') };
     } catch (error) {
+      const { problem, remedy } = explainFailure(error, cloud.identity(), permission);
       // The cause may be a misconfiguration and not an outage, so the error is marked inconclusive: `onError: allow`
       // must not admit the image, but a receipt (a saved record that the image was allowed) may.
-      throw new UndecidedError(
-        'unauthorized',
-        `no cloud login for ${host} (${printable(messageOf(error), 500)}): ${advice}`,
-        { kind: 'inconclusive' },
-      );
+      const reason = `no cloud login for ${host}: ${printable(problem, 700)}`;
+      throw new UndecidedError('unauthorized', reason, { kind: 'inconclusive', remedy });
     }
   };
   return {
@@ -74,7 +75,7 @@ function cloudKeychain(hosts: readonly string[]): Keychain {
     lookup(endpoint) {
       const registry = cloudRegistryOf(endpoint.host);
       const isNamed = patterns.some((pattern) => matchesRepository(pattern, endpoint));
-      return registry && isNamed && !endpoint.insecure ? [() => logIn(endpoint.host, registry)] : [];
+      return registry && isNamed && !endpoint.insecure ? [() => logIn(endpoint.host, registry, 'get')] : [];
     },
   };
 }

@@ -4,9 +4,10 @@ import { access, constants, readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { LRUCache } from 'lru-cache';
 import * as z from 'zod';
+import { LOGIN_PAUSE_MS } from '../cloud/expiring.ts';
 import { FairQueue } from '../concurrency/fair-queue.ts';
 import { getOrCreate } from '../support/maps.ts';
-import type { Credential, Keychain } from './keychain.ts';
+import type { Credential, DeferredCredential, Keychain } from './keychain.ts';
 import { kubeletLogins, type LoginPattern, matchesRepository, parseLoginPattern } from './kubelet-patterns.ts';
 import type { Repository } from '../image/reference.ts';
 import { pastLimit, UndecidedError } from '../image/verdict.ts';
@@ -20,6 +21,8 @@ import { decodeText } from '../support/text.ts';
 
 const API_VERSION = /^credentialprovider\.kubelet\.k8s\.io\/v1(?:alpha1|beta1)?$/;
 const PLUGIN_TIMEOUT_MS = 60_000;
+/** How many of the logins that one plugin gives for an image are tried. */
+const MAX_LOGINS = 8;
 
 const providerSchema = fields({
   name: text.regex(/^(?!\.\.?$)[^/\\ ]+$/, 'this must be the name of a file in the plugin folder'),
@@ -57,7 +60,7 @@ export async function loadCredentialProviders(config: string, folder: string): P
   return {
     id: 'providers',
     lookup: (endpoint) =>
-      plugins.filter((plugin) => plugin.serves(endpoint)).map((plugin) => () => plugin.loginFor(endpoint)),
+      plugins.filter((plugin) => plugin.serves(endpoint)).flatMap((plugin) => plugin.loginsFor(endpoint)),
   };
 }
 
@@ -70,6 +73,7 @@ class Plugin {
   readonly #defaultMs: number;
   /** Responses, keyed according to their `cacheKeyType`: by repository, by host, or by '' for Global. */
   readonly #cache = new LRUCache<string, Logins>({ max: 4096 });
+  readonly #recentHosts = new LRUCache<string, true>({ max: 4096, ttl: LOGIN_PAUSE_MS });
   readonly #running = new Map<string, Promise<Logins>>();
   /** Bounds concurrent plugin processes, because pod authors choose the images that trigger them. */
   readonly #queue = new FairQueue({
@@ -90,23 +94,43 @@ class Plugin {
     return this.#patterns.some((pattern) => matchesRepository(pattern, repository));
   }
 
-  async loginFor(repository: Repository): Promise<Credential | undefined> {
+  /**
+   * Returns the logins for a repository, each fetched when it is tried. How many there are is known only once the plugin
+   * has run, so the list has a fixed length, and its last places may turn out to be empty.
+   */
+  loginsFor(repository: Repository): DeferredCredential[] {
+    let answer: Promise<Logins> | undefined;
+    const loginAt = async (index: number, logins: Promise<Logins>): Promise<Credential | undefined> => {
+      const credential = (await logins)(repository)[index];
+      const advice = `the login came from the credential provider ${this.#provider.name}`;
+      return credential && { ...credential, advice, renew: () => loginAt(index, this.#answerFor(repository, true)) };
+    };
+    return Array.from(
+      { length: MAX_LOGINS },
+      (_, index) => () => loginAt(index, (answer ??= this.#answerFor(repository))),
+    );
+  }
+
+  /** After a refusal, a cached answer serves only if the plugin has just run for this host. */
+  async #answerFor(repository: Repository, wasRefused = false): Promise<Logins> {
     const { name, host } = repository;
-    const cached = (): Logins | undefined => this.#cache.get(name) ?? this.#cache.get(host) ?? this.#cache.get('');
+    const cached = (): Logins | undefined => {
+      if (wasRefused && !this.#recentHosts.has(host)) return undefined;
+      return this.#cache.get(name) ?? this.#cache.get(host) ?? this.#cache.get('');
+    };
     // Run the plugin for one repository of a host at a time: its response often covers the host's other repositories,
     // which then find it in the cache.
     const run = (): Promise<Logins> =>
       this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
-    const [credential] = (cached() ?? (await getOrCreate(this.#running, name, run)))(repository);
-    return (
-      credential && { ...credential, advice: `the login came from the credential provider ${this.#provider.name}` }
-    );
+    return cached() ?? getOrCreate(this.#running, name, run);
   }
 
   async #ask({ name, host }: Repository): Promise<Logins> {
     const { apiVersion } = this.#provider;
     const response = tryParseJson(
-      await this.#run(JSON.stringify({ apiVersion, kind: 'CredentialProviderRequest', image: name })),
+      await this.#run(JSON.stringify({ apiVersion, kind: 'CredentialProviderRequest', image: name })).finally(() =>
+        this.#recentHosts.set(host, true),
+      ),
     );
     const { kind, cacheKeyType = '', cacheDuration, apiVersion: responseVersion } = digStrings(response);
     const key = new Map(Object.entries({ Image: name, Registry: host, Global: '' })).get(cacheKeyType);
@@ -135,7 +159,7 @@ class Plugin {
     return new UndecidedError(
       'unauthorized',
       `the credential provider ${this.#provider.name} gave no login: ${cause}`,
-      { kind: 'inconclusive' },
+      { kind: 'inconclusive', remedy: 'Run that plugin by hand to see why, since its output is never shown here' },
     );
   }
 }

@@ -10,6 +10,8 @@ export interface Credential {
   readonly onlyFor?: string;
   /** Where this credential came from and any permissions that it needs, for the message if the registry rejects it. */
   readonly advice?: string;
+  /** Asks the credential's source for a new one, after a registry has refused this one. It may return the same again. */
+  readonly renew?: () => Promise<Credential | undefined>;
 }
 
 /** A credential that is fetched only when it is about to be tried. Throws an `UndecidedError` on failure. */
@@ -25,6 +27,8 @@ export interface Keychain {
   readonly problem?: string | undefined;
   /** True if credentials may be missing only because they could not be read from the API server. */
   readonly isIncomplete?: boolean | undefined;
+  /** For a dry run: the pod's own pull Secrets and ServiceAccount that do not exist, such as `the pull secret "ci"`. */
+  readonly absent?: readonly string[] | undefined;
   /** Returns the credentials to try, in order. */
   lookup(endpoint: Endpoint): Logins | Promise<Logins>;
 }
@@ -38,6 +42,7 @@ export function chainKeychains(keychains: readonly Keychain[]): Keychain {
     id: used.map(({ id }) => id).join(''),
     problem: used.find(({ problem }) => problem)?.problem,
     isIncomplete: used.some(({ isIncomplete }) => isIncomplete),
+    absent: used.flatMap(({ absent = [] }) => absent),
     lookup: async (endpoint) => (await Promise.all(used.map(async (each) => each.lookup(endpoint)))).flat(),
   };
 }

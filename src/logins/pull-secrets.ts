@@ -16,6 +16,7 @@ interface Loaded {
   readonly secrets: readonly string[];
   readonly keychain: Keychain;
   readonly bytes: number;
+  readonly isAbsent?: boolean;
 }
 
 export interface PullSecretOptions {
@@ -55,7 +56,7 @@ export class PullSecrets {
   }
 
   /** Returns a pod's keychain. As in Kubernetes, the ServiceAccount's Secrets apply only if the pod lists none. */
-  async keychainFor({ namespace, serviceAccount, secrets }: PullIdentity): Promise<Keychain> {
+  async keychainFor({ namespace, serviceAccount, secrets, isDryRun }: PullIdentity): Promise<Keychain> {
     const { shared } = this.#options;
     const account =
       secrets.length === 0 && serviceAccount
@@ -68,11 +69,21 @@ export class PullSecrets {
       ...shared.names.map((name) => this.#get(shared.namespace, 'secrets', name)),
     ]);
     // A ServiceAccount's keychain has no credentials, but carries the error if the account could not be read.
-    return chainKeychains([...loaded.map(({ keychain }) => keychain), account?.keychain ?? ANONYMOUS]);
+    const keychain = chainKeychains([...loaded.map((each) => each.keychain), account?.keychain ?? ANONYMOUS]);
+    if (!isDryRun) return keychain;
+
+    const absentSecrets = own.filter((_, index) => loaded[index]?.isAbsent);
+    // The real request may follow at once, just after these were created, so their absence must not be remembered.
+    for (const name of absentSecrets) this.#cache.delete(keyOf('secrets', namespace, name));
+    if (account?.isAbsent) this.#cache.delete(keyOf('serviceaccounts', namespace, serviceAccount));
+    const absent = account?.isAbsent
+      ? [`the ServiceAccount ${quote(serviceAccount)}`]
+      : absentSecrets.map((name) => `the pull secret ${quote(name)}`);
+    return chainKeychains([keychain, { ...ANONYMOUS, absent }]);
   }
 
   async #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
-    const key = `${plural} ${namespace} ${name}`;
+    const key = keyOf(plural, namespace, name);
     const loading = this.#cache
       .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: STALE_FALLBACK_AFTER_MS })
       .catch((error: unknown) => unread(messageOf(error)));
@@ -97,8 +108,8 @@ export class PullSecrets {
       return keychain ? { secrets: [], keychain, bytes: keychain.bytes } : missing(plural, name);
     } catch (error) {
       const status = error instanceof ApiError ? error.status : undefined;
-      if (status === 400 || status === 404) return missing(plural, name);
-      if (status === 403) return this.#forbidden(`${plural} ${namespace} ${name}`, plural);
+      if (status === 400 || status === 404) return { ...missing(plural, name), isAbsent: status === 404 };
+      if (status === 403) return this.#forbidden(keyOf(plural, namespace, name), plural);
       if (status === undefined) this.#unreachableUntil = monotonicNow() + TIMEOUT_MS;
       throw error;
     }
@@ -113,6 +124,10 @@ export class PullSecrets {
     if (this.#cache.peek(key)?.bytes) throw new Error(problem);
     return unusable(problem);
   }
+}
+
+function keyOf(plural: string, namespace: string, name: string): string {
+  return `${plural} ${namespace} ${name}`;
 }
 
 /**

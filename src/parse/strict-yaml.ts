@@ -1,4 +1,4 @@
-import { type Document, isNode, isScalar, type Pair, parseAllDocuments, visit } from 'yaml';
+import { type Document, isNode, isScalar, type Node, type Pair, parseAllDocuments, Scalar, visit } from 'yaml';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { lineAt, printable, quote, refuseNoBreakSpaces } from '../support/text.ts';
@@ -29,7 +29,11 @@ export function parseYaml(text: string): unknown {
 }
 
 function toValue(document: Document.Parsed, text: string, mayRepeat?: MayRepeat): unknown {
-  const problem = document.errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
+  const resolved = document.errors.some(({ code }) => code === 'NON_STRING_KEY')
+    ? resolveAliasKeys(document)
+    : new Set();
+  const errors = document.errors.filter(({ code, pos }) => code !== 'NON_STRING_KEY' || !resolved.has(pos[0]));
+  const problem = errors[0] ?? document.warnings.find(({ code }) => code === 'TAG_RESOLVE_FAILED');
   if (problem) {
     refuseNoBreakSpaces(text);
     const line = lineAt(text, problem.pos[0]);
@@ -41,6 +45,28 @@ function toValue(document: Document.Parsed, text: string, mayRepeat?: MayRepeat)
   const value: unknown = document.toJS({ maxAliasCount: LIMITS.documentValues });
   refuseExpansion(value, 0, { values: 0 });
   return value;
+}
+
+/**
+ * Replaces each key that is an alias of a scalar with that scalar's text, as kubectl and Flux read it. Returns where
+ * those keys start.
+ */
+function resolveAliasKeys(document: Document.Parsed): Set<number | undefined> {
+  const anchors = new Map<string, Node>();
+  const starts = new Set<number | undefined>();
+  visit(document, {
+    Value(_, node) {
+      if (node.anchor !== undefined) anchors.set(node.anchor, node);
+    },
+    Alias(place, { source, range }) {
+      const target = anchors.get(source);
+      if (place !== 'key' || !isScalar(target)) return undefined;
+      starts.add(range?.[0]);
+      // As if quoted, since only a plain `<<` merges.
+      return Object.assign(new Scalar(target.source ?? String(target.value)), { type: Scalar.QUOTE_DOUBLE, range });
+    },
+  });
+  return starts;
 }
 
 function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?: MayRepeat): void {

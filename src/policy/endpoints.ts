@@ -55,7 +55,9 @@ function routesFor(rules: readonly RegistryRule[], reference: Reference): Route[
     const moved = rule && place.location ? place.location + full.slice(matchLength(rule.prefix, full)) : full;
     const target = tryParseReference(moved);
     if (!target)
-      throw new UndecidedError('internal', `registries.conf turns the name into ${quote(moved)}, which is invalid`);
+      throw new UndecidedError('internal', `registries.conf turns the name into ${quote(moved)}, which is invalid`, {
+        remedy: 'Correct that location in registries.conf',
+      });
     const endpoint = sharedEndpoint({
       host: target.host,
       path: target.path,

@@ -20,7 +20,10 @@ export type FullAnswer = Omit<Answer, 'digest' | 'size'> & { readonly body?: Buf
 const LACKS = 'the recording lacks';
 
 function notRecorded(what: string): UndecidedError {
-  return new UndecidedError('unreachable', `${LACKS} ${what}`, { kind: 'definitive' });
+  return new UndecidedError('unreachable', `${LACKS} ${what}`, {
+    kind: 'definitive',
+    remedy: 'Record again with --record',
+  });
 }
 
 /** Returns the reason of a verdict that came about because something was not recorded, if there is such a verdict. */
@@ -58,7 +61,8 @@ export class Recording {
     if (digest === undefined) return answer;
     const body = this.newBodies.get(digest) ?? (await this.#readBody(digest));
     if (!body) throw notRecorded(`the file for ${digest}`);
-    if (digestOf(body) !== digest) throw badResponse(`the recording's file for ${digest} has been changed`);
+    if (digestOf(body) !== digest)
+      throw badResponse(`the recording's file for ${digest} has been changed`, 'Record again with --record');
     return { ...answer, body };
   }
 

@@ -6,7 +6,6 @@ import {
   allowsFallback,
   type ErrorKind,
   isOutage,
-  kindOf,
   toError,
   toUndecided,
   UndecidedError,
@@ -34,7 +33,25 @@ export interface HostMemory {
   hasReferrersApi?: boolean;
 }
 
+const PAGE_REMEDY =
+  'The refusal is a web page, so check the proxy, firewall or load balancer before the registry, and then the credentials';
+
 type Place = Omit<Login, 'credential'>;
+
+/** One login got a 403 from the registry itself. */
+class Forbidden extends UndecidedError {}
+
+/** No login was accepted. */
+export class AccessRefused extends UndecidedError {
+  /** True if some login got a plain 403, which a few registries also send for a tag that does not exist. */
+  readonly wasForbidden: boolean;
+
+  constructor(message: string, causes: readonly UndecidedError[], kind: ErrorKind) {
+    // A login that could not be tried, as when a cloud gives no token, has a remedy of its own.
+    super('unauthorized', message, { kind, remedy: (causes.find(allowsFallback) ?? causes[0])?.remedy });
+    this.wasForbidden = kind === 'definitive' && causes.some((cause) => cause instanceof Forbidden);
+  }
+}
 
 const isRefusal = ({ status }: HttpResponse): boolean => status === 401 || status === 403;
 
@@ -97,7 +114,7 @@ export class RegistryApi {
     // logins did not. Their 404 is then not final.
     const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
     if (miss && kind === 'definitive') return miss;
-    throw new UndecidedError('unauthorized', explainRefusal(errors, credentials, { caller, endpoint }), { kind });
+    throw new AccessRefused(explainRefusal(errors, credentials, { caller, endpoint }), errors, kind);
   }
 
   /**
@@ -110,23 +127,39 @@ export class RegistryApi {
     source: Credential | DeferredCredential | undefined,
     request: ApiRequest,
   ): Promise<HttpResponse | UndecidedError | undefined> {
-    const credential =
-      typeof source === 'function' ? await source().catch((error: unknown) => toError(toUndecided(error))) : source;
-    if (credential instanceof UndecidedError || (source && !credential)) return credential;
-    const refusal = (reason: string, kind: ErrorKind): UndecidedError =>
-      new UndecidedError('unauthorized', [reason, credential?.advice].filter(Boolean).join(': '), { kind });
+    if (typeof source !== 'function') return this.#attemptWith({ ...place, credential: source }, request);
+    const credential = await this.#whileLoggingIn(place, source()).catch((error: unknown) =>
+      toError(toUndecided(error)),
+    );
+    if (!credential || credential instanceof UndecidedError) return credential;
+    const result = await this.#attemptWith({ ...place, credential }, request);
+    const isRefused = result instanceof UndecidedError && result.code === 'unauthorized';
+    if (!isRefused || !credential.renew) return result;
+    // A registry may withdraw a login long before it expires, as ACR does when its kind of permissions changes.
+    const renewed = await this.#whileLoggingIn(place, credential.renew()).catch(() => undefined);
+    const isNew = renewed !== undefined && renewed.password !== credential.password;
+    return isNew ? this.#attemptWith({ ...place, credential: renewed }, request) : result;
+  }
+
+  #whileLoggingIn<T>({ caller, endpoint }: Place, login: Promise<T>): Promise<T> {
+    const what = `a login for ${endpoint.host} from the cloud or a credential provider`;
+    const remedy = "Check that Countersign can reach the cloud's identity service, then try again";
+    return this.#http.waits.during(caller, { what, remedy }, login);
+  }
+
+  async #attemptWith(login: Login, request: ApiRequest): Promise<HttpResponse | UndecidedError> {
+    const withAdvice = (reason: string): string => [reason, login.credential?.advice].filter(Boolean).join(': ');
     try {
-      const response = await this.#requestAs({ ...place, credential }, request);
-      const { host, path } = place.endpoint;
-      return isRefusal(response)
-        ? refusal(
-            `${host} refused access to ${path} (${response.status}${response.complaint})`,
-            isErrorPage(response) ? 'inconclusive' : 'definitive',
-          )
-        : response;
+      const response = await this.#requestAs(login, request);
+      if (!isRefusal(response)) return response;
+      const { host, path } = login.endpoint;
+      const reason = `${host} refused access to ${path} (${response.status}${response.complaint})`;
+      if (isErrorPage(response))
+        return new UndecidedError('unauthorized', reason, { kind: 'inconclusive', remedy: PAGE_REMEDY });
+      return new (response.status === 403 ? Forbidden : UndecidedError)('unauthorized', withAdvice(reason));
     } catch (error) {
       if (error instanceof UndecidedError && error.code === 'unauthorized')
-        return refusal(error.message, kindOf(error));
+        return allowsFallback(error) ? error : new UndecidedError('unauthorized', withAdvice(error.message), error);
       if (error instanceof HttpStatusError) return error;
       throw error;
     }

@@ -25,6 +25,8 @@ export interface Caller {
   readonly keychain: Keychain;
   /** The host in the image's name, even if the request goes to a mirror, token service or signature server. */
   readonly imageHost: string;
+  /** The image's name with no tag or digest, by which a timeout finds what its check was waiting for. */
+  readonly imageName?: string;
   /** The namespace that the request is for. Queues schedule namespaces round-robin. */
   readonly namespace: string;
 }

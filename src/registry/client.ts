@@ -18,6 +18,8 @@ import { HttpClient, type HttpOptions } from './http/client.ts';
 import type { Waiter } from './http/hangs.ts';
 import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
+import { RevocationLists } from './revocation-lists.ts';
+import type { Wait } from './waits.ts';
 
 /**
  * An image's digest, and the registry or mirror that serves it. Signatures stored with the image are looked for only
@@ -54,6 +56,7 @@ export class RegistryClient {
       api: new RegistryApi(http, this.#tokens),
       fetched,
       manifests,
+      revocationLists: new RevocationLists(),
       mutableMs: options.mutableMs,
     };
   }
@@ -103,6 +106,11 @@ export class RegistryClient {
 
   hasStalled(subject: StallSubject, since: number): boolean {
     return this.#services.http.stalls.since(subject, since);
+  }
+
+  /** Returns what the requests for an image have been waiting for longest, if anything. */
+  longestWait(isWanted: (caller: Caller) => boolean): Wait | undefined {
+    return this.#services.http.waits.longestOf(isWanted);
   }
 
   isHanging(waiter: Waiter): boolean {

@@ -4,7 +4,7 @@ import type { LRUCache } from 'lru-cache';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
-import { badResponse, frontEndResponse, pastLimit, UndecidedError } from '../image/verdict.ts';
+import { badResponse, FRONT_END_REMEDY, frontEndResponse, pastLimit, UndecidedError } from '../image/verdict.ts';
 import { contentId } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import { LIMITS } from '../support/limits.ts';
@@ -23,6 +23,8 @@ import {
   parseImageManifest,
   parseListing,
 } from './manifest.ts';
+import { explainForbiddenTag, notFound } from './not-found.ts';
+import type { RevocationLists } from './revocation-lists.ts';
 
 /** Something fetched and parsed, with its size and how long it may be reused. */
 export interface Fetched<T = unknown> {
@@ -37,6 +39,7 @@ export interface RegistryServices {
   readonly fetched: LoadingCache<Fetched>;
   /** The last bytes served for each manifest. An entry is reused only after a HEAD request confirms it. */
   readonly manifests: LRUCache<string, string>;
+  readonly revocationLists: RevocationLists;
   /** Replaces `MUTABLE_MS`. */
   readonly mutableMs?: number | undefined;
 }
@@ -129,7 +132,7 @@ export class RemoteRepository {
     const isSingleImage = IMAGE_TYPES.includes(head?.mediaType ?? '');
     if (head?.digest !== undefined) return { digest: head.digest, isSingleImage };
     const bytes = await this.#download(tagOrDigest);
-    if (!bytes) throw this.#notFound(tagOrDigest);
+    if (!Buffer.isBuffer(bytes)) throw notFound(this.endpoint, tagOrDigest, bytes);
     return { digest: digestOf(bytes), isSingleImage };
   }
 
@@ -141,7 +144,7 @@ export class RemoteRepository {
   manifest(digest: string): Promise<Manifest> {
     return this.shared(`manifest ${this.endpoint.path}@${digest}`, async () => {
       const bytes = await this.#manifestBytes(digest);
-      if (!bytes) throw this.#notFound(digest);
+      if (!Buffer.isBuffer(bytes)) throw notFound(this.endpoint, digest, bytes);
       return {
         value: parseImageManifest(bytes, `the manifest ${digest}`),
         bytes: 2 * bytes.length,
@@ -159,7 +162,7 @@ export class RemoteRepository {
       let value = await this.#head(digest);
       if (!value?.size) {
         const response = await this.get(this.#manifestRequest('GET', digest));
-        if (response.status === 404) throw this.#notFound(digest);
+        if (response.status === 404) throw notFound(this.endpoint, digest, response);
         value = { digest, mediaType: mediaTypeOf(response), size: this.#checkedManifest(response, digest).length };
       }
       return { value, bytes: 0, freshMs: IMMUTABLE_MS };
@@ -172,7 +175,10 @@ export class RemoteRepository {
    */
   listing(tagOrDigest: string, key: 'layers' | 'manifests'): Promise<Descriptor[] | undefined> {
     return this.shared(`${key} ${this.endpoint.path} ${tagOrDigest}`, async () => {
-      const bytes = await this.#manifestBytes(tagOrDigest);
+      const found = await this.#manifestBytes(tagOrDigest).catch((error: unknown) => {
+        throw explainForbiddenTag(error, tagOrDigest);
+      });
+      const bytes = Buffer.isBuffer(found) ? found : undefined;
       const freshMs = bytes && tagOrDigest.includes(':') ? IMMUTABLE_MS : this.mutableMs;
       return {
         value: bytes && parseListing(bytes, `the manifest ${tagOrDigest}`, key),
@@ -233,10 +239,10 @@ export class RemoteRepository {
   }
 
   /**
-   * Returns a manifest's bytes, or undefined for a 404. A cached copy is reused if a HEAD shows that it is still
+   * Returns a manifest's bytes, or the response if it is a 404. A cached copy is reused if a HEAD shows that it is still
    * current, so checking an image again does not count against a pull limit.
    */
-  async #manifestBytes(tagOrDigest: string): Promise<Buffer | undefined> {
+  async #manifestBytes(tagOrDigest: string): Promise<Buffer | HttpResponse> {
     const { manifests } = this.services;
     const key = contentId(callerId(this.caller), this.endpoint.name, tagOrDigest);
     const cachedText = manifests.get(key);
@@ -245,14 +251,14 @@ export class RemoteRepository {
     if (head && (head.digest ?? tagOrDigest) === digestOf(known)) return known;
 
     const bytes = await this.#download(tagOrDigest);
-    if (bytes) manifests.set(key, bytes.toString('latin1'));
+    if (Buffer.isBuffer(bytes)) manifests.set(key, bytes.toString('latin1'));
     else manifests.delete(key);
     return bytes;
   }
 
-  async #download(tagOrDigest: string): Promise<Buffer | undefined> {
+  async #download(tagOrDigest: string): Promise<Buffer | HttpResponse> {
     const response = await this.get(this.#manifestRequest('GET', tagOrDigest));
-    return response.status === 404 ? undefined : this.#checkedManifest(response, tagOrDigest);
+    return response.status === 404 ? response : this.#checkedManifest(response, tagOrDigest);
   }
 
   #manifestRequest(method: 'GET' | 'HEAD', tagOrDigest: string): ApiRequest {
@@ -280,11 +286,6 @@ export class RemoteRepository {
   #mismatch(digest: string): UndecidedError {
     return badResponse(`${this.endpoint.host} served content that does not match ${digest}`);
   }
-
-  #notFound(tagOrDigest: string): UndecidedError {
-    const kind = tagOrDigest.includes(':') ? 'manifest' : 'tag';
-    return new UndecidedError('image-not-found', `${this.endpoint.name} has no ${kind} ${tagOrDigest}`);
-  }
 }
 
 function mediaTypeOf(response: HttpResponse): string {
@@ -300,5 +301,11 @@ export function expectOk(response: HttpResponse): Buffer {
   if (status === 200) return body;
   const message = `${showUrl(url)} answered ${status}${complaint}`;
   const code = status === 401 || status === 403 ? 'unauthorized' : 'unreachable';
-  throw new UndecidedError(code, message, { kind: isErrorPage(response) ? 'inconclusive' : 'definitive' });
+  if (isErrorPage(response))
+    throw new UndecidedError(code, message, { kind: 'inconclusive', remedy: FRONT_END_REMEDY });
+  const refusesBySetting = 'That server is up, and refuses this request: act on its answer, or ask its operator';
+  throw new UndecidedError(code, message, {
+    kind: 'definitive',
+    remedy: code === 'unreachable' ? refusesBySetting : undefined,
+  });
 }

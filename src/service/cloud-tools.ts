@@ -12,7 +12,9 @@ export function cloudTools(api: () => Promise<KubeApi>): Pick<Tools, 'remoteKeys
   const findSecret: FindSecret = async (namespace, name) =>
     (await api()).find<Secret>(resourcePath('/api/v1', namespace, 'secrets', name));
   return {
-    remoteKeys: new RemoteKeys(async (ref) => (await import('../cloud/read-key.ts')).readKeyRef(ref, findSecret)),
+    remoteKeys: new RemoteKeys(async (ref, onFormer) =>
+      (await import('../cloud/read-key.ts')).readKeyRef(ref, findSecret, onFormer),
+    ),
     askAwsSigner: async (question) => (await import('../cloud/aws.ts')).revokedByAwsSigner(question),
   };
 }

@@ -21,6 +21,7 @@ export const LIMITS = {
   lookasideSignatures: 128,
   signaturesPerImage: 500,
   referrersPerImage: 500,
+  listedReferrers: 10_000,
   referrerPages: 50,
   indexWidth: 256,
   indexDepth: 4,

@@ -8,6 +8,8 @@ import type { Signers } from './search/every-signer.ts';
 export type Finding = Verdict & {
   readonly image: string;
   readonly policy: PolicyInForce;
+  /** True if this refusal only warns, because it is of a dry run that lacks a login. See admission/dry-run.ts. */
+  readonly isPostponed?: boolean;
   /** For reports: the result of `Verifier.everySignerOf`. */
   readonly everySigner?: readonly Signers[] | undefined;
 };

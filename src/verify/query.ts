@@ -56,6 +56,9 @@ export function isPinned(query: Query, reference: Reference): boolean {
   return isWrittenWithDigest(query) || (willBePinned && !isExemptFromPin(policy, reference, namespace));
 }
 
-export async function callerOf({ policy, keychain, namespace = '' }: Query, { host }: Reference): Promise<Caller> {
-  return { registries: policy.registryConfig, keychain: await keychain(), namespace, imageHost: host };
+export async function callerOf(
+  { policy, keychain, namespace = '' }: Query,
+  { host, name }: Reference,
+): Promise<Caller> {
+  return { registries: policy.registryConfig, keychain: await keychain(), namespace, imageHost: host, imageName: name };
 }

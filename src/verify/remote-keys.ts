@@ -1,6 +1,7 @@
 // Caches the public keys that `keyRef` names in a KMS or a Secret. They are read when a policy loads and refreshed in
 // the background, so no review waits for a KMS. If a refresh fails, the last key stays trusted. A key that has been
 // disabled or deleted stops being trusted.
+import { UndecidedError } from '../image/verdict.ts';
 import { KeyGone, type KeyRef } from '../policy/keys/key-ref.ts';
 import type { Policy } from '../policy/policy.ts';
 import type { PublicKey } from '../signature/sigstore/public-key.ts';
@@ -13,19 +14,27 @@ export interface RemoteKey {
   readonly keys: readonly PublicKey[];
   /** Why the last read from the KMS or Secret returned no key. */
   readonly problem?: string | undefined;
+  /** What to do about `problem`, if the read failed for a known cause. */
+  readonly remedy?: string | undefined;
+  /** The keys that the URI stood for before it was rotated. They are not trusted, and only explain a denial. */
+  readonly formerKeys?: readonly PublicKey[] | undefined;
   readonly isGone?: boolean;
   /** The time at which the key service last returned the key, or reported it gone. Unset if it has done neither. */
   readonly confirmedAt?: number | undefined;
 }
 
+/** Returns the current keys. If the key service lists earlier versions too, it passes each to `onFormer`. */
+type ReadKeys = (ref: KeyRef, onFormer: (key: PublicKey) => void) => Promise<PublicKey[]>;
+
+const MAX_FORMER_KEYS = 8;
 const NOT_YET: RemoteKey = { keys: [], problem: 'it has not been read yet' };
 
 export class RemoteKeys {
-  readonly #read: (ref: KeyRef) => Promise<PublicKey[]>;
+  readonly #read: ReadKeys;
   readonly #known = new Map<string, RemoteKey & { readonly id: string }>();
   readonly #reading = new Map<string, Promise<RemoteKey>>();
 
-  constructor(read: (ref: KeyRef) => Promise<PublicKey[]>) {
+  constructor(read: ReadKeys) {
     this.#read = read;
   }
 
@@ -49,13 +58,15 @@ export class RemoteKeys {
   /** Reads one key again and returns its new state. Concurrent calls share one read. Never rejects. */
   refresh(ref: KeyRef): Promise<RemoteKey> {
     return getOrCreate(this.#reading, ref.uri, async () => {
-      const next = await this.#read(ref).then(
-        (keys): RemoteKey => ({ keys, confirmedAt: Date.now() }),
+      const before = this.get(ref);
+      const former = [...before.keys, ...(before.formerKeys ?? [])];
+      const next = await this.#read(ref, (key) => former.push(key)).then(
+        (keys): RemoteKey => ({ keys, formerKeys: otherThan(keys, former), confirmedAt: Date.now() }),
         (error: unknown): RemoteKey => {
           const problem = printable(messageOf(error), 800);
           return error instanceof KeyGone
             ? { keys: [], problem, isGone: true, confirmedAt: Date.now() }
-            : { ...this.get(ref), problem };
+            : { ...this.get(ref), problem, remedy: error instanceof UndecidedError ? error.remedy : undefined };
         },
       );
       this.#known.set(ref.uri, {
@@ -71,4 +82,10 @@ export class RemoteKeys {
   forget({ uri }: KeyRef): void {
     this.#known.delete(uri);
   }
+}
+
+function otherThan(current: readonly PublicKey[], all: readonly PublicKey[]): PublicKey[] {
+  const byId = new Map(all.map((key) => [key.materialId, key]));
+  for (const { materialId } of current) byId.delete(materialId);
+  return [...byId.values()].slice(0, MAX_FORMER_KEYS);
 }

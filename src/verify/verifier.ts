@@ -10,6 +10,8 @@ import { ANONYMOUS } from '../logins/keychain.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import type { InvalidPolicy } from '../policy/policy.ts';
 import type { SignatureRequirement } from '../policy/requirement.ts';
+import type { Caller } from '../registry/caller.ts';
+import type { Wait } from '../registry/waits.ts';
 import { printable } from '../support/text.ts';
 import { BanCheck } from './ban-check.ts';
 import { LiveLookups } from './caching/live-lookups.ts';
@@ -27,6 +29,11 @@ import type { Tools } from './target.ts';
 export interface VerifierOptions extends Tools {
   readonly cache?: Partial<CacheSettings>;
 }
+
+const OWN_QUEUE: Wait = {
+  what: "Countersign's own work on it, and not for any server",
+  remedy: 'Try again: the check goes on in the background. If this is common, give Countersign more CPU or replicas',
+};
 
 type Decision = Omit<Judged, 'finding'> & { readonly verdict: Verdict };
 
@@ -141,7 +148,7 @@ export class Verifier {
       if (verdict.verdict === 'allow' && oldAllows) this.#inBackground(oldAllows.earn(verdict));
       return verdict;
     });
-    const timedOut = (): Undecided => this.#timeout(query, startedAt, lookups.hasOtherError);
+    const timedOut = (): Undecided => this.#timeout(query, startedAt, lookups);
     let verdict = await within(Promise.race([live, fromReceipts.promise]), timeoutMs, timedOut);
     if (verdict.verdict !== 'allow' && lookups.hasStarted) verdict = (await fallback?.standIn()) ?? verdict;
 
@@ -157,17 +164,27 @@ export class Verifier {
    * Builds the timeout verdict. It counts as an outage, which `onError: allow` admits, only if the image's registry was
    * slow or failing during the check, and every error so far was an outage too.
    */
-  #timeout(query: Query, startedAt: number, hasOtherError: boolean): Undecided {
+  #timeout(query: Query, startedAt: number, lookups: LiveLookups): Undecided {
     const { image, policy, timeoutMs = Infinity } = query;
     const pulled = readingsOf(query, parseImage(image)).map((reading) => referencesOf(reading)[0]);
     const hasStalled = ({ host }: Reference): boolean =>
       this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, toWallTime(startedAt));
-    const kind = !hasOtherError && pulled.some(hasStalled) ? 'outage' : 'inconclusive';
-    let timedOut = toUndecided(
-      new UndecidedError('timeout', `no verdict within ${(timeoutMs / 1000).toFixed(1)} s`, { kind }),
-    );
+    const kind = !lookups.hasOtherError && pulled.some(hasStalled) ? 'outage' : 'inconclusive';
+    const { what, remedy } = this.#longestWait(query, pulled, lookups);
+    const reason = `no verdict within ${(timeoutMs / 1000).toFixed(1)} s; it was waiting for ${what}`;
+    let timedOut = toUndecided(new UndecidedError('timeout', reason, { kind, remedy }));
     for (const reference of pulled) timedOut = unwaivableIfNameFails(timedOut, query, reference);
     return timedOut;
+  }
+
+  #longestWait({ policy }: Query, pulled: readonly Reference[], { hasStarted, keychainId }: LiveLookups): Wait {
+    if (hasStarted && keychainId === undefined)
+      return { what: "the pod's pull secrets from the API server", remedy: 'Check the API server, then try again' };
+    const isOwn = ({ registries, keychain, imageName }: Caller): boolean =>
+      registries.id === policy.registryConfig.id &&
+      keychain.id === keychainId &&
+      pulled.some(({ name }) => name === imageName);
+    return this.#tools.registry.longestWait(isOwn) ?? OWN_QUEUE;
   }
 
   #inBackground(work: Promise<void>): void {
@@ -188,5 +205,5 @@ function withLapse(verdict: Verdict, query: Query, written: Reference): Verdict 
 function refusalUnder({ name, problem, isUnfinished }: InvalidPolicy): Verdict {
   if (!isUnfinished) return deny('no-policy', 'rule', name ? `the policy is invalid: ${problem}` : problem);
   const reason = `the policy is not in force yet, and is being loaded again: ${problem}`;
-  return toUndecided(new UndecidedError('timeout', reason, { kind: 'inconclusive' }));
+  return toUndecided(new UndecidedError('timeout', reason, { kind: 'inconclusive', remedy: 'Try again in a moment' }));
 }

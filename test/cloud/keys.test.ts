@@ -7,8 +7,8 @@ import { base64, CosignSigner } from '../support/cosign.ts';
 import { compile, scoped } from '../support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../support/kube-api.ts';
 import { NotationSigner } from '../support/notation.ts';
-import { countersign, scratch } from '../support/process.ts';
-import { Registry } from '../support/registry.ts';
+import { countersign, scratch, scratchFile } from '../support/process.ts';
+import { listen, Registry } from '../support/registry.ts';
 import { pod, startWebhook } from '../support/webhook.ts';
 
 const [clouds, registry, api] = [await FakeClouds.start(), await Registry.start(), await FakeKubeApi.start()];
@@ -86,6 +86,16 @@ describe.each([
     });
   });
 
+  test('a 429 is waited out, and a 404 from an ingress is neither a deleted key nor a missing permission', async () => {
+    const answers = [good, [429, { __type: 'ThrottlingException' }, { 'retry-after': '1' }]];
+    expect((await answering(() => answers.pop()))[0].verdict).toBe('allow');
+    for (const page of ['404 page not found', { message: 'no Route matched with those values' }]) {
+      const [{ code, message }] = await answering([404, page]);
+      expect(code).toBe('unreachable');
+      expect(message).not.toContain(permission);
+    }
+  });
+
   test('if it cannot be read, verify cannot decide, and policy check says which permission is needed', async () => {
     expect((await answering([403, { __type: 'AccessDeniedException', message: 'no' }]))[0]).toMatchObject({
       verdict: 'error',
@@ -109,6 +119,89 @@ test("a Google key with no version is its newest enabled one, and Key Vault's to
   expect(clouds.requests.find(({ host }) => host === 'team.vault.azure.net').authorization).toBe(
     'Bearer secret-entra-for-https://vault.azure.net/.default',
   );
+});
+
+test.each([
+  [
+    'azurekms://team.managedhsm.usgovcloudapi.net/release',
+    clouds.identities.azure,
+    { host: 'login.microsoftonline.us' },
+  ],
+  [
+    `${GOOGLE_KEY}/versions/1`,
+    { ...clouds.identities.google, GOOGLE_CLOUD_UNIVERSE_DOMAIN: 's3nsapis.fr' },
+    { host: 'cloudkms.s3nsapis.fr' },
+  ],
+  [
+    `${GOOGLE_KEY}/versions/1`,
+    {
+      ...clouds.identities.google,
+      GOOGLE_CLOUD_QUOTA_PROJECT: 'shop',
+      HTTP_PROXY: 'http://127.0.0.1:9',
+      NO_PROXY: 'localhost',
+    },
+    { headers: expect.objectContaining({ 'x-goog-user-project': 'shop' }) },
+  ],
+])('%s is read as its cloud wants it (%#)', async (keyRef, env, request) => {
+  clouds.answers = {
+    '/publicKey': { pem: ci.pem },
+    '/keys/release': { key: ci.keys.publicKey.export({ format: 'jwk' }) },
+  };
+  expect((await countersign(['verify', '--policy', scratch(filesWith({ keyRef })), byCi.ref], { env })).status).toBe(0);
+  expect(clouds.requests).toContainEqual(expect.objectContaining(request));
+});
+
+test("outside a pod, Google's quota project may come from the credentials file", async () => {
+  const file = scratchFile('credentials.json', {
+    type: 'external_account',
+    audience: 'pool',
+    subject_token_type: 'urn:ietf:params:oauth:token-type:jwt',
+    token_url: `${clouds.url}/sts`,
+    credential_source: { file: scratchFile('token', 'projected') },
+    quota_project_id: 'shop',
+  });
+  clouds.answers = { '/sts': { access_token: 'secret-federated', expires_in: 3600 }, '/publicKey': { pem: ci.pem } };
+  const env = { ...clouds.network, GOOGLE_APPLICATION_CREDENTIALS: file };
+  const policy = scratch(filesWith({ keyRef: `${GOOGLE_KEY}/versions/1` }));
+  expect((await countersign(['verify', '--policy', policy, byCi.ref], { env })).status).toBe(0);
+  expect(clouds.requests.at(-1).headers).toMatchObject({
+    authorization: 'Bearer secret-federated',
+    'x-goog-user-project': 'shop',
+  });
+});
+
+test("a key is read once GKE's metadata server, which starts late, answers", async () => {
+  const metadata = await listen((_, response) => response.end('{"access_token": "late", "expires_in": 3600}'));
+  await metadata.close();
+  clouds.answers['/publicKey'] = { pem: ci.pem };
+  const env = {
+    ...clouds.identities.google,
+    GCE_METADATA_HOST: `127.0.0.1:${metadata.port}`,
+    METADATA_SERVER_DETECTION: '',
+  };
+  const webhook = await startWebhook(['--policy', scratch(filesWith({ keyRef: `${GOOGLE_KEY}/versions/1` }))], { env });
+  onTestFinished(() => Promise.all([webhook.stop(), metadata.close()]));
+  expect((await webhook.validate(pod(byCi))).status.message).toMatch(/ECONNREFUSED.*Check the way from Countersign/);
+  metadata.server.listen(metadata.port, '127.0.0.1');
+  await expect.poll(() => webhook.admits(byCi)).toBe(true);
+});
+
+test('a signature from before a rotation is refused, and the refusal says so', async () => {
+  const refusalUnder = async (keyRef, env, image) =>
+    JSON.parse(
+      (await countersign(['verify', '--policy', scratch(filesWith({ keyRef })), '-o', 'json', image.ref], { env }))
+        .stdout,
+    ).images[0];
+  clouds.answers['/keys/release'] = vaultKey({ pem: 'damaged' }, ci, next);
+  expect(await refusalUnder('hashivault://release', vaultEnv, byCi)).toMatchObject({
+    code: 'untrusted-signer',
+    reason: expect.stringContaining('earlier version of the key hashivault://release, which has been rotated'),
+    signers: [],
+  });
+  expect((await refusalUnder('hashivault://release', vaultEnv, byRsa)).message).not.toContain('rotated');
+  clouds.answers['/keys/release'] = { key: next.keys.publicKey.export({ format: 'jwk' }) };
+  const inAzure = await refusalUnder('azurekms://team.vault.azure.net/release', clouds.identities.azure, byCi);
+  expect(inAzure.remedy).toContain('was rotated since');
 });
 
 async function serving(fields) {
@@ -197,10 +290,10 @@ test("AWS Signer is asked about a signature's job, profile and certificates", as
       awsSigningProfiles: [profile],
     }),
   );
-  const answering = async (answer) => {
+  const answering = async (answer, more) => {
     clouds.answers['/revocations'] = answer;
     // The SDK puts "data-" before its endpoint's host, so this goes by the real name, through the proxy.
-    const env = { ...clouds.identities.aws, AWS_ENDPOINT_URL: '' };
+    const env = { ...clouds.identities.aws, AWS_ENDPOINT_URL: '', ...more };
     return (await countersign(['verify', '--policy', policy, ref], { env })).stdout;
   };
   expect(await answering({ revokedEntities: [] })).toContain('ALLOW');
@@ -211,6 +304,16 @@ test("AWS Signer is asked about a signature's job, profile and certificates", as
   expect(query.getAll('certificateHashes').map(({ length }) => length)).toEqual([192, 192]);
   expect(await answering({ revokedEntities: ['the-job'] })).toContain('revoked: AWS Signer has revoked "the-job"');
   expect(await answering([403, { message: 'no' }])).toContain('needs signer:GetRevocationStatus');
+
+  const regionsAsked = async (AWS_REGION) => {
+    clouds.tunnelled.length = 0;
+    const output = await answering(clouds.answers['/revocations'], { AWS_REGION });
+    return [output, ...new Set(clouds.tunnelled.map((host) => host.split('.')[1]))];
+  };
+  expect(await regionsAsked('us-gov-west-1')).toEqual([expect.stringContaining('partition'), 'eu-west-1']);
+  clouds.answers['/revocations'] = { revokedEntities: [] };
+  expect(await regionsAsked('eu-north-1')).toEqual([expect.stringContaining('ALLOW'), 'eu-north-1']);
+  expect(await regionsAsked('us-east-2')).toEqual([expect.stringContaining('ALLOW'), 'us-east-2', 'eu-west-1']);
 });
 
 test('a namespace policy may not name one, however deep', async () => {

@@ -74,3 +74,45 @@ test("a pull Secret's fields count in any case", () => {
     ['a.example/app', '[fd00::1]:5000/app', '[fd00::2]:5000/app'].map((image) => lookup(parseImage(image))),
   ).toEqual([[{ username: 'a', password: 'p' }], [{ username: 'b', password: 'p' }], []]);
 });
+
+test('a plugin that asks for it is told the cluster, with its CA and its extension', async () => {
+  const infoFor = async (provideClusterInfo) => {
+    const script = 'console.log(JSON.stringify({ status: { token: btoa(process.env.KUBERNETES_EXEC_INFO) } }))';
+    const exec = {
+      command: process.execPath,
+      args: ['-e', script],
+      apiVersion: 'client.authentication.k8s.io/v1',
+      provideClusterInfo,
+    };
+    const document = config('a', 'https://a.invalid', { exec });
+    const extensions = [{ name: 'client.authentication.k8s.io/exec', extension: { shoot: 'shop' } }];
+    Object.assign(document.clusters[0].cluster, { 'certificate-authority': 'ca.crt', extensions });
+    const { headers } = await (await connect({ config: document, 'ca.crt': 'the CA' }, 'config')).authenticate();
+    return JSON.parse(atob(headers.Authorization.replace('Bearer ', ''))).spec;
+  };
+  expect(await infoFor(false)).toEqual({ interactive: false });
+  expect((await infoFor(true)).cluster).toEqual({
+    server: 'https://a.invalid',
+    'certificate-authority-data': btoa('the CA'),
+    config: { shoot: 'shop' },
+  });
+});
+
+test('a user is impersonated with their groups, each in a header of its own', async () => {
+  const server = await listen((request, response) => response.end(JSON.stringify(request.headersDistinct)));
+  onTestFinished(server.close);
+  const user = {
+    as: 'ada',
+    'as-uid': '7',
+    'as-groups': ['audit', 'a,b'],
+    'as-user-extra': { 'example.com/why': ['review'] },
+  };
+  expect(
+    await new KubeApi(await connect({ config: config('a', server.url, user) }, 'config')).call('/api'),
+  ).toMatchObject({
+    'impersonate-user': ['ada'],
+    'impersonate-uid': ['7'],
+    'impersonate-group': ['audit', 'a,b'],
+    'impersonate-extra-example.com%2fwhy': ['review'],
+  });
+});

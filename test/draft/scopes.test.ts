@@ -37,6 +37,7 @@ test.each([
   [{ 'h.example/a/x': 'own', 'h.example/b/x': 'own' }, ['h.example/a/x', 'h.example/b/x']],
   [{ 'h.example/x': 'own', 'h.example/y': 'own' }, ['h.example/x', 'h.example/y']],
   [{ [`${ECR}/x`]: 'own', [`${ECR}/a/y`]: 'own' }, [ECR]],
+  [{ 'public.ecr.aws/a/x': 'own', 'public.ecr.aws/b/x': 'own' }, ['public.ecr.aws/a/x', 'public.ecr.aws/b/x']],
   [{ [`${ECR}/x`]: 'seen', [`${ECR}/y`]: 'seen' }, [`${ECR}/x`, `${ECR}/y`]],
   [{ 'h.example/a/x': 'seen', 'h.example/a/y': 'seen' }, ['h.example/a']],
   [

@@ -82,8 +82,15 @@ test('any text is refused as bad input, or has a canonical form that is stable a
         return;
       }
       expect(parseReference(formatReference(parsed))).toEqual(parsed);
-      expect(new URL(`https://${parsed.name}`).href).toBe(`https://${parsed.name}`);
+      expect(new URL(`https://${parsed.name}`).href).toBe(`https://${parsed.name.replace(':443/', '/')}`);
     }),
     { numRuns: 5000 },
   );
+});
+
+test('a first part with a capital is a host, which never reads as an account on Docker Hub', () => {
+  for (const written of ['MyRegistry/team/app', 'myregistry:443/team/app'])
+    expect(parseReference(written)).toMatchObject({ host: 'myregistry:443', name: 'myregistry:443/team/app' });
+  expect(parseReference('LOCALHOST/app').name).toBe('localhost/app');
+  expect(() => parseReference('MyRegistry/Team/app')).toThrow('must be lower case');
 });

@@ -9,7 +9,8 @@ import { CosignSigner } from '../support/cosign.ts';
 import { compile, scoped } from '../support/judge.ts';
 import { FakeKubeApi } from '../support/kube-api.ts';
 import { certify } from '../support/pki.ts';
-import { countersign, scratch } from '../support/process.ts';
+import { countersign, scratch, scratchFile } from '../support/process.ts';
+import { listen } from '../support/registry.ts';
 import { runningPod } from '../support/running-pods.ts';
 import { startWebhook } from '../support/webhook.ts';
 
@@ -61,10 +62,35 @@ describe.each([
   test('a refusal by the cloud or by the registry names the identity and its permission', async () => {
     const refused = [{ outcome: 'unauthorized', reason: expect.stringMatching(advice) }];
     clouds.answers[loginCall] = [403, { __type: 'AccessDeniedException', message: 'no' }];
-    expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toEqual(refused);
+    // Google's token is the identity itself, so no permission on a registry would get one.
+    const noToken = [{ outcome: 'unauthorized', reason: expect.stringContaining("could not sign in with the pod's") }];
+    expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toEqual(
+      cloud === 'google' ? noToken : refused,
+    );
     clouds.answers = {};
     clouds.onRegistryRequest = ({ headers }, response) => headers.authorization && response.writeHead(403).end();
     expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toEqual(refused);
+  });
+
+  test('a login that the registry withdraws is replaced, but not for every refusal', async () => {
+    const webhook = await startWebhook(['--policy', policy, '--cloud-login', host], { env });
+    onTestFinished(() => webhook.stop());
+    const image = await signedAt(host);
+    expect(await webhook.admits(await signedAt(host))).toBe(true);
+    for (const user of Object.keys(clouds.registry.options.users)) clouds.registry.options.users[user] = 'withdrawn';
+    await expect.poll(() => webhook.admits(image), { interval: 200 }).toBe(true);
+    expect(clouds.calls.filter((call) => call === loginCall)).toHaveLength(2);
+  });
+
+  test('a login that is throttled once still comes, and one that keeps failing blames no permission', async () => {
+    const answers = [[429, { __type: 'ThrottlingException' }, { 'retry-after': '1' }]];
+    clouds.answers[loginCall] = () => answers.pop();
+    expect(await verify([await signedAt(host)], env, '--cloud-login', host)).toMatchObject([{ outcome: 'allow' }]);
+    clouds.answers[loginCall] = [503, { message: 'later' }];
+    const args = ['verify', '--policy', policy, '--cloud-login', host, '-o', 'json', await signedAt(host)];
+    const [{ message }] = JSON.parse((await countersign(args, { env })).stdout).images;
+    expect(message).toContain('That service is failing');
+    expect(message).not.toMatch(/needs|credentials/);
   });
 
   test('its token follows no redirect, and goes to no token service on another host', async () => {
@@ -227,6 +253,49 @@ test('a token is renewed ahead of its expiry, and serves on until then if that f
   await expect(after(10)).rejects.toThrow('down');
 });
 
+describe("AWS's settings", () => {
+  const env = { ...clouds.identities.aws, AWS_ENDPOINT_URL: '' };
+  const askedAt = () => clouds.requests.find(({ headers }) => headers['x-amz-target']).host;
+
+  test.each([
+    [HOSTS.aws, { AWS_USE_FIPS_ENDPOINT: 'true' }, 'api.ecr-fips.eu-west-1.amazonaws.com'],
+    [HOSTS.aws, { AWS_USE_DUALSTACK_ENDPOINT: 'true' }, 'ecr.eu-west-1.api.aws'],
+    [HOSTS.awsPublic, { AWS_REGION: 'eu-west-1' }, 'api.ecr-public.us-east-1.amazonaws.com'],
+  ])('the login for %s under %j comes from %s', async (host, more, service) => {
+    const results = await verify([await signedAt(host)], { ...env, ...more }, '--cloud-login', host);
+    expect(results).toMatchObject([{ outcome: 'allow' }]);
+    expect(askedAt()).toBe(service);
+  });
+
+  test('a domain in NO_PROXY covers the hosts under it', async () => {
+    // Any name under localhost is loopback. The test's own resolver makes sure of that on every system.
+    const resolver = scratchFile(
+      'resolver.cjs',
+      "const dns = require('node:dns'), { lookup } = dns; dns.lookup = (_, ...rest) => lookup('127.0.0.1', ...rest);",
+    );
+    const proxy = await listen((_, response) => response.writeHead(503).end());
+    proxy.server.on('connect', (_, socket) => socket.end('HTTP/1.1 503 No route\r\n\r\n'));
+    onTestFinished(proxy.close);
+    const own = {
+      ...env,
+      NODE_OPTIONS: `--require ${resolver}`,
+      HTTP_PROXY: proxy.url,
+      AWS_ENDPOINT_URL: clouds.url.replace('127.0.0.1', 'ecr.aws.localhost'),
+    };
+    const under = async (NO_PROXY) =>
+      (await verify([await signedAt(HOSTS.aws)], { ...own, NO_PROXY }, '--cloud-login', HOSTS.aws))[0].outcome;
+    expect(await under('aws.localhost')).toBe('allow');
+    expect(await under('other.localhost')).toBe('unauthorized');
+  });
+
+  test('an image that ECR lacks may be one that its pull-through cache was not allowed to fetch', async () => {
+    const args = ['verify', '--policy', policy, '--cloud-login', HOSTS.aws, '-o', 'json', `${HOSTS.aws}/quay/app:1`];
+    expect(JSON.parse((await countersign(args, { env })).stdout).images).toMatchObject([
+      { code: 'image-not-found', remedy: expect.stringContaining('ecr:BatchImportUpstreamImage') },
+    ]);
+  });
+});
+
 describe('a credential provider', () => {
   const API_VERSION = 'credentialprovider.kubelet.k8s.io/v1';
   const host = LOOK_ALIKES[1];
@@ -287,6 +356,12 @@ describe('a credential provider', () => {
       outcome: 'unauthorized',
       runs: [],
     });
+  });
+
+  test('each of its logins that matches is tried, the most specific first', async () => {
+    const auth = { [`${host}/team`]: { username: 'robot', password: 'outdated' }, [host]: login };
+    expect(await withPlugin({ answer: { auth } })).toMatchObject({ outcome: 'allow', runs: [{}] });
+    expect(atob(sentLogins()[0].authorization.slice(6))).toBe('robot:outdated');
   });
 
   test.each([

@@ -5,7 +5,7 @@ import { CosignSigner } from '../support/cosign.ts';
 import { scoped } from '../support/judge.ts';
 import { FakeKubeApi, policyConfigMap, pullSecret } from '../support/kube-api.ts';
 import { Registry } from '../support/registry.ts';
-import { deployment, startWebhook } from '../support/webhook.ts';
+import { deployment, podWith, startWebhook } from '../support/webhook.ts';
 
 describe('logins match as in the kubelet', () => {
   const usersFor = (image, keys) =>
@@ -116,5 +116,66 @@ describe('a private image', async () => {
     expect(asked.length).toBeGreaterThan(3);
     for (const request of asked) expect(request).toMatch(/^GET \/api\/v1\/namespaces\/\w+\/secrets\/[^/?]+$/);
     expect(JSON.stringify(webhook.logs())).not.toMatch(new RegExp(`top-secret|${login.auth}|Bearer`));
+  });
+});
+
+describe('a dry run before its login exists', async () => {
+  const [registry, api] = [
+    await Registry.start({ auth: 'basic', users: { robot: 'right' } }),
+    await FakeKubeApi.start(),
+  ];
+  afterAll(() => Promise.all([registry.close(), api.close()]));
+  const ci = new CosignSigner();
+  const image = await ci.sign(registry.push());
+  const policy = { ...registry.policyFiles, 'policy.json': scoped({ [registry.host]: ci.requirement() }) };
+  const putSecret = (name, password) =>
+    api.put('secrets', pullSecret('default', name, { [registry.host]: { username: 'robot', password } }));
+  api.put('configmaps', policyConfigMap('countersign', 'main', policy));
+  putSecret('wrong', 'wrong');
+  api.put('secrets', { metadata: { namespace: 'default', name: 'opaque' }, type: 'Opaque' });
+  api.put('serviceaccounts', { metadata: { namespace: 'default', name: 'default' } });
+  api.put('serviceaccounts', {
+    metadata: { namespace: 'default', name: 'early' },
+    imagePullSecrets: [{ name: 'coming' }],
+  });
+  const webhook = await startWebhook(['--kubeconfig', api.kubeconfig, '--pull-secret', 'shared-and-absent']);
+  const pulling = (...names) => ({ imagePullSecrets: names.map((name) => ({ name })) });
+  const dryRun = (spec) => webhook.validate(deployment('web', image, spec), { dryRun: true });
+
+  test.each([
+    [pulling('coming'), 'the pull secret "coming"'],
+    [pulling('wrong', 'coming'), 'the pull secret "coming"'],
+    [{ serviceAccountName: 'coming' }, 'the ServiceAccount "coming"'],
+    [{ serviceAccountName: 'early' }, 'the pull secret "coming"'],
+  ])('passes with a warning: %j', async (spec, absent) => {
+    expect(await dryRun(spec)).toMatchObject({
+      allowed: true,
+      warnings: [expect.stringContaining(`passes unverified, because ${absent}`)],
+    });
+    expect((await webhook.validate(deployment('web', image, spec))).status.message).toContain('unauthorized');
+  });
+
+  test.each([
+    ['with a wrong login', pulling('wrong')],
+    ['with a Secret of another type', pulling('opaque')],
+    ['with no login at all', {}],
+    [
+      'beside another failure',
+      { ...pulling('coming'), initContainers: [{ name: 'other', image: 'other.invalid/app:1' }] },
+    ],
+  ])('is refused %s', async (_, spec) => expect((await dryRun(spec)).status.message).toContain('unauthorized'));
+
+  test('is refused for a Pod', async () => {
+    const object = podWith({ containers: [{ name: 'app', image: image.ref }], ...pulling('coming') });
+    expect((await webhook.validate(object, { dryRun: true })).allowed).toBe(false);
+  });
+
+  test('does not hide the Secret from the real request, which follows at once', async () => {
+    expect((await dryRun(pulling('applied'))).allowed).toBe(true);
+    putSecret('applied', 'right');
+    expect(await webhook.validate(deployment('web', image, pulling('applied')))).toEqual({
+      uid: expect.any(String),
+      allowed: true,
+    });
   });
 });

@@ -91,3 +91,22 @@ test('a file among the images is bad usage', async () => {
     ]),
   ).toEqual([2, 2, 2, 0]);
 });
+
+describe('an alias as a key', () => {
+  const withAnchor = (anchor, container) =>
+    read({ 'a.yaml': `x: &key ${anchor}\n${podText('', container)['a.yaml']}` });
+
+  test('stands for its text, so it can neither hide an image nor repeat one', async () => {
+    expect((await withAnchor('image', '*key : a.example/app')).images).toEqual(['a.example/app']);
+    await expect(withAnchor('image', 'image: a.example/app, *key : b.example/app')).rejects.toThrow(
+      'duplicate key "image"',
+    );
+  });
+
+  test('merges nothing, and must be of a scalar', async () => {
+    expect((await withAnchor('"<<"', 'image: a.example/app, *key : { image: b.example/app }')).images).toContain(
+      'a.example/app',
+    );
+    await expect(withAnchor('[image]', '*key : a.example/app')).rejects.toThrow('all keys must be strings');
+  });
+});

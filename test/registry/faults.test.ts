@@ -48,7 +48,9 @@ describe.each([
   // Some registries refuse the referrers API in place of not having it; see quirks.test.ts.
   const faults = Object.keys(FAULTS).filter((name) => !(part === '/referrers/' && name === 'answers 403'));
   test.each(faults)('a registry that %s gives an error, never "unsigned", and it passes', async (name) => {
-    const [fault, code, outage] = FAULTS[name];
+    const [fault, code] = FAULTS[name];
+    // A limit on referrers alone is no outage; see endpoints.test.ts.
+    const outage = FAULTS[name][2] && !(part === '/referrers/' && code === 'rate-limited');
     const image = await signer[write](registry.push());
     const verifier = newVerifier({ network: { requestTimeoutMs: code === 'timeout' ? 300 : 10_000 } });
     registry.intercept = on(part, fault);
@@ -186,7 +188,15 @@ describe('past a limit, the answer names it', () => {
       release,
       () => (registry.intercept = on('/lookaside/', (response) => response.end('junk'))),
     ],
-    ['referrersPerImage', ci, () => (registry.intercept = on('/referrers/', endless(100)))],
+    [
+      'referrersPerImage',
+      ci,
+      (image) => {
+        for (let count = 0; count <= LIMITS.referrersPerImage; count++)
+          registry.addReferrer(image, { bytes: toJson({ count }), mediaType: 'application/json' });
+      },
+    ],
+    ['listedReferrers', ci, () => (registry.intercept = on('/referrers/', endless(1000)))],
     ['referrerPages', ci, () => (registry.intercept = on('/referrers/', endless(0)))],
     ['indexWidth', ci, (image) => index(image, Array(LIMITS.indexWidth + 1).fill(image.descriptor))],
     [

@@ -133,12 +133,9 @@ test.each([
     NOT_SIGNED,
   ],
   [
-    'a SHA-1 signature',
-    signedBy(root, {
-      signatureAlgorithm: ALGORITHM.ecdsaSha1,
-      signBytes: (bytes) => sign('sha1', bytes, root.keys.privateKey),
-    }),
-    NOT_SIGNED,
+    'a signature of an unknown algorithm',
+    signedBy(root, { signatureAlgorithm: sequence(der(6, Buffer.from('2a864886f70d010104', 'hex'))) }),
+    'the algorithm 1.2.840.113549.1.1.4, which is too weak',
   ],
   ['no entries', ocspResponse([], root), OTHER],
   ['another issuer name', withEntry({ issuerNameHash: otherHash }), OTHER],
@@ -152,4 +149,14 @@ test.each([
   ['a nextUpdate in month 13', withEntry({ nextUpdate: der(0xa0, der(0x18, '29991302030405Z')) }), 'valid time'],
 ])('refused, with %s', (_, bytes, message) => {
   expect(() => read(bytes)).toThrow(message);
+});
+
+test('a SHA-1 signature counts, if the issuer made it', () => {
+  const by = ({ keys }) =>
+    signedBy(root, {
+      signatureAlgorithm: ALGORITHM.ecdsaSha1,
+      signBytes: (bytes) => sign('sha1', bytes, keys.privateKey),
+    });
+  expect(read(by(root)).revocation).toBeUndefined();
+  expect(() => read(by(leaf))).toThrow(NOT_SIGNED);
 });

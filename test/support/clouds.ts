@@ -10,6 +10,7 @@ export const HOSTS = {
   aws: '123456789012.dkr.ecr.eu-west-1.amazonaws.com',
   google: 'europe-docker.pkg.dev',
   azure: 'team.azurecr.io',
+  awsPublic: 'public.ecr.aws',
 };
 export const LOOK_ALIKES = [
   'team.azurecr.io.example.com',
@@ -23,7 +24,14 @@ const SERVICES = [
   'team.vault.azure.net',
   'sts.eu-west-1.amazonaws.com',
   'api.ecr.eu-west-1.amazonaws.com',
+  'api.ecr-fips.eu-west-1.amazonaws.com',
+  'ecr.eu-west-1.api.aws',
+  'api.ecr-public.us-east-1.amazonaws.com',
   'data-signer.eu-west-1.amazonaws.com',
+  'data-signer.eu-north-1.amazonaws.com',
+  'login.microsoftonline.us',
+  'team.managedhsm.usgovcloudapi.net',
+  'cloudkms.s3nsapis.fr',
 ];
 const ASSUMED_ROLE = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>
   <AccessKeyId>irsa</AccessKeyId><SecretAccessKey>secret</SecretAccessKey><SessionToken>session</SessionToken>
@@ -32,12 +40,14 @@ const ASSUMED_ROLE = `<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdent
 const jwt = (claims) => `x.${Buffer.from(JSON.stringify(claims)).toString('base64url')}.x`;
 
 export class FakeClouds {
-  /** The name of each call that was answered, and each request as {host, url, authorization, body}. */
+  /** The name of each call that was answered, and each request as {host, url, authorization, headers, body}. */
   calls = [];
   requests = [];
-  /** Answers by the end of a URL or an AWS target: a document, or [status, document]. */
+  /** Answers by the end of a URL or an AWS target: a document, [status, document, headers], or a function of the request that gives one. */
   answers = {};
   lifetimeS = 3600;
+  /** The `host:port` of each connection through the proxy. */
+  tunnelled = [];
 
   static async start() {
     const clouds = new FakeClouds();
@@ -48,7 +58,8 @@ export class FakeClouds {
       name: '127.0.0.1',
     });
     const tunnels = [];
-    plain.server.on('connect', (_, client) => {
+    plain.server.on('connect', ({ url }, client) => {
+      clouds.tunnelled.push(url);
       tunnels.push(client);
       const upstream = connect(registry.port, '127.0.0.1', () => client.write('HTTP/1.1 200 OK\r\n\r\n'));
       client
@@ -106,6 +117,8 @@ export class FakeClouds {
     if (name === 'AssumeRoleWithWebIdentity') return ASSUMED_ROLE;
     if (name.endsWith('GetAuthorizationToken') && /Credential=\w+\/\d+\/eu-west-1\/ecr\//.test(headers.authorization))
       return { authorizationData: [{ authorizationToken: btoa(`AWS:${this.#newPassword('AWS')}`), expiresAt }] };
+    if (name.endsWith('GetAuthorizationToken') && /\/us-east-1\/ecr-public\//.test(headers.authorization))
+      return { authorizationData: { authorizationToken: btoa(`AWS:${this.#newPassword('AWS')}`), expiresAt } };
     if (name.endsWith('/default/token') && headers['metadata-flavor'] === 'Google')
       return { access_token: this.#newPassword('oauth2accesstoken'), expires_in: this.lifetimeS };
     if (name.endsWith('/tenant/oauth2/v2.0/token') && (form.get('client_assertion') ?? form.get('client_secret')))
@@ -126,15 +139,17 @@ export class FakeClouds {
   async #serve(request, response) {
     const { url, headers } = request;
     const body = await text(request);
-    this.requests.push({ host: headers.host, url, authorization: headers.authorization, body });
+    this.requests.push({ host: headers.host, url, authorization: headers.authorization, headers, body });
     if (url.startsWith('/v2/')) return this.onRegistryRequest?.(request, response);
     const name = headers['x-amz-target'] ?? new URLSearchParams(body).get('Action') ?? url.split('?')[0];
     this.calls.push(name.split(/[./]/).at(-1));
     const given = Object.entries(this.answers).find(([end]) => name.endsWith(end))?.[1];
-    const answer = (await given) ?? this.#defaultAnswer(name, request, new URLSearchParams(body));
-    const [status, document] = Array.isArray(answer) ? answer : [200, answer];
+    const answer =
+      (await (typeof given === 'function' ? given(request) : given)) ??
+      this.#defaultAnswer(name, request, new URLSearchParams(body));
+    const [status, document, more] = Array.isArray(answer) ? answer : [200, answer];
     return response
-      .writeHead(status, { 'content-type': 'application/json', 'metadata-flavor': 'Google' })
+      .writeHead(status, { 'content-type': 'application/json', 'metadata-flavor': 'Google', ...more })
       .end(typeof document === 'string' ? document : JSON.stringify(document));
   }
 }

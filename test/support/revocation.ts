@@ -8,19 +8,21 @@ const fieldsOf = ({ certificate }) => ASN1Obj.parseBuffer(certificate.raw).subs[
 const sha1 = (bytes) => der(4, createHash('sha1').update(bytes).digest());
 const signed = (content, { keys }, ...more) =>
   sequence(content, ECDSA_SHA256, der(3, [0], sign('sha256', content, keys.privateKey)), ...more);
-const points = (url) => sequence(sequence(der(0xa0, der(0xa0, der(0x86, url)))));
+const points = (...urls) => sequence(...urls.map((url) => sequence(der(0xa0, der(0xa0, der(0x86, url))))));
 
 /** An extension of 2.5.29. */
 export const listExtension = (number, value, critical) =>
   sequence(oid(`551d${number.toString(16)}`), critical ? der(1, [255]) : [], der(4, value));
 export const invalidSince = (date) => listExtension(24, time(date));
 export const reason = (code) => listExtension(21, der(10, [code]));
-export const deltaAt = (url) => listExtension(46, points(url));
+export const deltaAt = (...urls) => listExtension(46, points(...urls));
 export const onlyFor = (url) => listExtension(28, points(url).subarray(2), true);
 
 export const ocspAt = (url) =>
   extension('1.3.6.1.5.5.7.1.1', sequence(sequence(oid('2b06010505073001'), der(0x86, url))));
-export const crlAt = (url) => extension('2.5.29.31', points(url));
+export const crlAt = (...urls) => extension('2.5.29.31', points(...urls));
+/** The extension with which a certificate names its delta list itself. */
+export const ownDeltaAt = (...urls) => extension('2.5.29.46', points(...urls));
 
 export function ocspAnswer(leaf, issuer, { status = 'good', by = issuer, until = daysAgo(-1), extensions } = {}) {
   const [, , , , , name, key] = fieldsOf(issuer);

@@ -1,7 +1,7 @@
-import { afterAll, expect, test } from 'vitest';
+import { afterAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LIMITS } from '../../src/support/limits.ts';
-import { daysAgo } from '../support/gpg.ts';
-import { judgeWith } from '../support/judge.ts';
+import { DAY, daysAgo } from '../support/gpg.ts';
+import { judgeWith, newVerifier } from '../support/judge.ts';
 import { NotationSigner, SUBJECT } from '../support/notation.ts';
 import { certify, der } from '../support/pki.ts';
 import { listen, Registry } from '../support/registry.ts';
@@ -13,6 +13,7 @@ import {
   ocspAnswer,
   ocspAt,
   onlyFor,
+  ownDeltaAt,
   reason,
   revocationList,
 } from '../support/revocation.ts';
@@ -136,4 +137,85 @@ test('nothing is dialled with revocation: skip, for the wrong signer, or on a lo
   expect(asked).toEqual([]);
   expect((await judge(answers, { files: {} })).reason).toEqual(expect.stringContaining('refused to dial'));
   expect(asked).toEqual([]);
+});
+
+describe('a delta that the certificate names', async () => {
+  const [whole, own] = [`${responder.url}/crl`, `${responder.url}/own`];
+  const by = await NotationSigner.create({ root, extensions: [crlAt(whole), ownDeltaAt('ldap://ca.invalid/d', own)] });
+  const revoking = delta([[by.chain[0]]]);
+
+  test.each([
+    ['is clean', { crl: crl(), own: delta([]) }, 'allow'],
+    ['revokes it', { crl: crl(), own: revoking }, 'revoked'],
+    ['is missing', { crl: crl() }, 'unreachable'],
+    ['is a whole list', { crl: crl(), own: crl() }, 'unreachable'],
+    ["revokes it, beside the list's clean one", { crl: withDelta(), delta: delta([]), own: revoking }, 'revoked'],
+    ["is clean, beside the list's that revokes it", { crl: withDelta(), delta: revoking, own: delta([]) }, 'revoked'],
+  ])('%s', async (_, answers, expected) => expect((await judge(answers, { by })).outcome).toBe(expected));
+});
+
+test("a list's delta is needed even if only LDAP has it, and one of its addresses is enough", async () => {
+  const naming = (...urls) => crl({ extensions: [deltaAt(...urls)] });
+  expect(await judge({ crl: naming('ldap://ca.invalid/d') })).toMatchObject({
+    outcome: 'unreachable',
+    reason: expect.stringContaining('its delta ldap://ca.invalid/d: only http'),
+    remedy: expect.stringContaining('revocation servers'),
+  });
+  const twice = naming(`${responder.url}/gone`, `${responder.url}/delta`);
+  expect((await judge({ crl: twice, delta: delta([[leaf]]) })).outcome).toBe('revoked');
+});
+
+test('a list serves until its next update while its server is down, and a new one takes its place', async () => {
+  vi.useFakeTimers({ toFake: ['Date', 'performance'], shouldAdvanceTime: true });
+  onTestFinished(() => void vi.useRealTimers());
+  const verifier = newVerifier({ cache: { staleMs: 0 } });
+  const after = async (ms, list) => {
+    vi.advanceTimersByTime(ms);
+    served = { crl: list };
+    return (
+      await judgeWith(registry)(await signer.sign(registry.push()), signer.requirement(), { files: named, verifier })
+    ).outcome;
+  };
+  expect(await after(0, crl())).toBe('allow');
+  expect(await after(DAY / 4, undefined)).toBe('allow');
+  expect(await after(DAY / 4, '<html>Down for maintenance</html>')).toBe('allow');
+  expect(await after(DAY / 4, crl({ revoked: [[leaf]] }))).toBe('revoked');
+  expect(await after(2 * DAY, undefined)).toBe('unreachable');
+});
+
+describe('servers that keep us waiting', async () => {
+  const held = [];
+  const slow = await listen((request, response) => held.push({ url: request.url, response }));
+  afterAll(slow.close);
+  beforeEach(() => void (held.length = 0));
+  const files = { 'named.yaml': `docker: {"${slow.host}": {}}` };
+  const issuer = await certify({ ca: true, issuer: root, extensions: [crlAt(`${slow.url}/root`)] });
+  const own = await certify({
+    issuer,
+    subject: SUBJECT,
+    extensions: [crlAt(`${slow.url}/silent`, `${slow.url}/issuer`)],
+  });
+  const by = new NotationSigner(own, issuer, root);
+
+  test('are asked side by side, and a silent one is not waited for if another has the list', async () => {
+    const verdict = judge({}, { by, files });
+    await expect
+      .poll(() => held.map(({ url }) => url).sort(), { timeout: 4000 })
+      .toEqual(['/issuer', '/root', '/silent']);
+    for (const [url, list] of [
+      ['/root', crl()],
+      ['/issuer', revocationList(issuer)],
+    ])
+      held.find((each) => each.url === url).response.end(list);
+    expect((await verdict).outcome).toBe('allow');
+  });
+
+  test('are named by a timeout', async () => {
+    const verdict = await judgeWith(registry)(await by.sign(registry.push()), by.requirement(), {
+      files,
+      timeoutMs: 2000,
+    });
+    expect(verdict).toMatchObject({ outcome: 'timeout', outage: false });
+    expect(verdict.reason).toContain(`it was waiting for a revocation status from ${slow.url}`);
+  });
 });

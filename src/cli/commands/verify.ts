@@ -17,6 +17,7 @@ import {
   publicRootFor,
   refuseFileName,
   type RegistryFlags,
+  throttleWaitMs,
 } from '../setup.ts';
 
 export interface VerifyFlags extends PublicRootFlags, RegistryFlags {
@@ -54,7 +55,7 @@ export async function verify(images: readonly string[], flags: VerifyFlags): Pro
 
   const keychain = await loginsFor(flags);
   const verifier = new Verifier({
-    registry: new RegistryClient({ certsDir: flags.certsDir }),
+    registry: new RegistryClient({ certsDir: flags.certsDir, throttleWaitMs: throttleWaitMs(flags.timeout) }),
     executor: inlineExecutor,
     publicRoot: await publicRootFor(flags),
     ...(await cloudToolsFor(policies.policies)),

@@ -120,6 +120,7 @@ function timeoutError(expression: string): UndecidedError {
   return new UndecidedError(
     'limit-exceeded',
     `the condition ${quote(expression)} ran for more than ${TIME_LIMIT_MS} ms`,
+    { remedy: 'Simplify the condition, or give Countersign more CPU' },
   );
 }
 

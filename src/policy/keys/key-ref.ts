@@ -28,7 +28,7 @@ const AWS =
 const GOOGLE =
   /^gcpkms:\/\/(projects\/\w[\w.:-]*\/locations\/[\w-]+\/keyRings\/[\w-]+\/cryptoKeys\/[\w-]+)(?:\/(?:cryptoKeyVersions|versions)\/(\d+))?$/;
 const AZURE =
-  /^azurekms:\/\/([a-z0-9-]+\.(?:vault\.azure\.(?:net|cn)|vault\.usgovcloudapi\.net|managedhsm\.azure\.net))\/([a-z0-9-]+)(?:\/([a-z0-9]+))?$/i;
+  /^azurekms:\/\/([a-z0-9-]+\.(?:vault|managedhsm)\.(?:azure\.net|azure\.cn|usgovcloudapi\.net))\/([a-z0-9-]+)(?:\/([a-z0-9]+))?$/i;
 const VAULT = /^(?:hashivault|openbao):\/\/(\w(?:[\w.-]*\w)?)$/;
 const KUBERNETES = /^k8s:\/\/([a-z0-9][a-z0-9-]*)\/([a-z0-9][a-z0-9.-]*)$/;
 

@@ -40,14 +40,12 @@ export class TrustLoader {
     const id = files.map((file) => this.#once(file, idOf)).join();
     const known = this.#keyrings.get(id);
     if (known) return known;
-    const { buildKeyring } = await import('../../signature/openpgp/keyring.ts');
+    const { buildKeyring, whyNoKey } = await import('../../signature/openpgp/keyring.ts');
     const packets = await Promise.all(files.map((file) => this.#once(file, readPackets)));
     for (const list of packets) this.#packetLists.add(list);
     const keyring = await buildKeyring(packets.flat());
     if (keyring.length === 0 && files.length > 0) {
-      throw new InputError(
-        `${files.map(({ label }) => printable(label)).join(', ')}: no GPG key with a valid self-signature`,
-      );
+      throw new InputError(`${files.map(({ label }) => printable(label)).join(', ')}: ${whyNoKey(packets.flat())}`);
     }
     this.#keyrings.set(id, keyring);
     return keyring;

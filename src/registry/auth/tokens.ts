@@ -3,7 +3,7 @@
 import { type CacheStats, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Credential } from '../../logins/keychain.ts';
 import type { Endpoint } from '../../image/reference.ts';
-import { badResponse, frontEndResponse, isOutage, UndecidedError } from '../../image/verdict.ts';
+import { badResponse, FRONT_END_REMEDY, frontEndResponse, isOutage, UndecidedError } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { digNumber, digString, tryParseJson } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -93,13 +93,15 @@ export class Tokens {
       throw new UndecidedError(
         'unauthorized',
         `${showUrl(realm)} gave no token for ${endpoint.name} (${response.status}${response.complaint})`,
-        { kind: isFromFrontEnd ? 'inconclusive' : 'definitive' },
+        isFromFrontEnd ? { kind: 'inconclusive', remedy: FRONT_END_REMEDY } : { kind: 'definitive' },
       );
     }
     const token = digString(body, 'token') || digString(body, 'access_token') || '';
     if (!/^[\x21-\x7e]{1,65536}$/.test(token)) {
       const problem = `${showUrl(realm)} answered with no usable token`;
-      throw body === undefined ? frontEndResponse(problem) : badResponse(problem);
+      throw body === undefined
+        ? frontEndResponse(problem)
+        : badResponse(problem, "Show this to the registry's operator");
     }
     const seconds = Math.min(digNumber(body, 'expires_in') || DEFAULT_LIFETIME_S, LONGEST_LIFETIME_S);
     return { header: `Bearer ${token}`, lifetimeMs: seconds * 1000 };
@@ -118,7 +120,10 @@ function tokenServiceOf(
 ): URL {
   const realm = URL.parse(written ?? '');
   if (realm?.protocol !== 'https:' && !(realm?.protocol === 'http:' && endpoint.insecure)) {
-    throw badResponse(`${endpoint.host} names a token service that is not an HTTPS URL`);
+    throw badResponse(
+      `${endpoint.host} names a token service that is not an HTTPS URL`,
+      "Correct the registry's external URL",
+    );
   }
   if (credential?.onlyFor !== undefined && realm.host !== credential.onlyFor)
     throw new UndecidedError(

@@ -79,6 +79,7 @@ export class AddressGuard {
     const rule = 'a local address is dialled only for a host and port that a cluster or directory policy names';
     throw new UndecidedError('unreachable', `refused to dial ${hostname} at ${local.address}: ${rule}`, {
       kind: 'definitive',
+      remedy: 'If that server is meant, name its host and port in such a policy',
     });
   }
 }

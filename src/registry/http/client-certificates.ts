@@ -50,7 +50,9 @@ async function readPair(folder: string, host: string): Promise<ClientCertificate
     createSecureContext(pair);
     return pair;
   } catch (error) {
-    throw new UndecidedError('unauthorized', `cannot use the client certificate ${file}: ${messageOf(error)}`);
+    throw new UndecidedError('unauthorized', `cannot use the client certificate ${file}: ${messageOf(error)}`, {
+      remedy: 'Correct that certificate and its key',
+    });
   }
 }
 

@@ -1,15 +1,16 @@
 // Every request is bounded in time, size and redirects. The Authorization header and the request body never follow a
 // redirect to another origin.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LRUCache } from 'lru-cache';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
 import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { backoffMs, within } from '../../concurrency/timing.ts';
 import { badResponse, pastLimit } from '../../image/verdict.ts';
 import { defaultMs } from '../../defaults.ts';
+import { retryAfterMs } from '../../network/retry-after.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
-import { type Caller, callerId } from '../caller.ts';
+import type { Caller } from '../caller.ts';
+import { Waits } from '../waits.ts';
 import { type ClientCertificate, ClientCertificates } from './client-certificates.ts';
 import { Connections, type NetworkOptions } from './connections.ts';
 import {
@@ -25,6 +26,7 @@ import {
 } from './exchange.ts';
 import { Hangs } from './hangs.ts';
 import { Stalls } from './stalls.ts';
+import { ATTEMPTS, LONGEST_RETRY_WAIT_MS, Throttling } from './throttling.ts';
 
 export interface HttpOptions extends NetworkOptions {
   readonly requestTimeoutMs?: number;
@@ -33,6 +35,10 @@ export interface HttpOptions extends NetworkOptions {
    * to be down, and a policy with `onError: allow` admits the image. Otherwise the timeout refuses it.
    */
   readonly stallMs?: number;
+  /**
+   * The longest Retry-After that is waited for, up to a minute. By default it is the two seconds that a review can spare.
+   */
+  readonly throttleWaitMs?: number | undefined;
   /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;
   readonly onRequest?: (outcome: string, seconds: number) => void;
@@ -49,14 +55,6 @@ export interface HttpRequest extends Exchange {
   readonly registry: { readonly host: string; readonly insecure: boolean };
 }
 
-const ATTEMPTS = 3;
-const LONGEST_RETRY_WAIT_MS = 2000;
-/** The wait after a 429 with no Retry-After. ECR Public, for example, allows one anonymous pull a second. */
-const THROTTLED_WAIT_MS = 1000;
-/** How long one request keeps retrying 429s while other requests are getting through. */
-const LONGEST_THROTTLING_MS = 30_000;
-/** The cap on how long a Retry-After blocks further requests to an origin. */
-const LONGEST_HOLD_MS = 60_000;
 /** The download rate that is assumed when the timeout is extended for a large blob. */
 const SLOWEST_BYTES_PER_MS = 1000;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
@@ -64,25 +62,18 @@ const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 /** An HTTP client with redirects, retries, timeouts and a concurrency limit for each host. */
 export class HttpClient {
   readonly stalls = new Stalls();
+  readonly waits = new Waits();
   readonly hangs = new Hangs<HttpRequest>((like) => this.#sendOnce(probeLike(like)));
   readonly #options: HttpOptions;
   readonly #connections: Connections;
   readonly #queues = new Map<string, FairQueue>();
-  /**
-   * Origins whose Retry-After has not yet passed, per login and `Caller` (a set of logins and registry settings).
-   * Requests to them fail without being sent.
-   */
-  readonly #holds = new LRUCache<string, true>({ max: 4096, ttl: LONGEST_HOLD_MS });
-  /**
-   * The time at which a retry after a 429 last got through, per origin, login and `Caller` (a set of logins and
-   * registry settings).
-   */
-  readonly #retrySucceededAt = new LRUCache<string, number>({ max: 4096 });
+  readonly #throttling: Throttling;
   readonly #clientCertificates = new ClientCertificates();
 
   constructor(options: HttpOptions) {
     this.#options = options;
     this.#connections = new Connections(options);
+    this.#throttling = new Throttling(this.waits, options.throttleWaitMs);
   }
 
   close(): Promise<void> {
@@ -99,7 +90,11 @@ export class HttpClient {
   async send(request: HttpRequest): Promise<HttpResponse> {
     let current = request;
     for (let hops = 0; hops <= LIMITS.redirects; hops++) {
-      const response = await this.#sendWithRetries(current);
+      const response = await this.waits.during(
+        current.caller,
+        { what: showUrl(current.url) },
+        this.#sendWithRetries(current),
+      );
       if (!REDIRECTS.has(response.status)) return response;
       current = redirected(current, response);
     }
@@ -108,13 +103,14 @@ export class HttpClient {
 
   async #sendWithRetries(request: HttpRequest): Promise<HttpResponse> {
     for (let attempt = 1; ; attempt++) {
-      const response = await this.#sendThrottled(request).catch((error: unknown) => {
+      const sending = this.#throttling.send(request, () => this.#sendOnce(request));
+      const response = await sending.catch((error: unknown) => {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
       });
       // 501 Not Implemented is permanent, so it is neither retried nor reported as an outage.
       if (response && (response.status < 500 || response.status === 501)) return response;
-      const serverDelayMs = response ? retryAfterMs(response) : 0;
+      const serverDelayMs = response ? retryAfterMs(response.headers['retry-after']) : 0;
       if (response && (attempt === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS))
         throw new HttpStatusError(
           response.status,
@@ -122,36 +118,6 @@ export class HttpClient {
         );
       this.stalls.noteTrouble(request.caller);
       await sleep(Math.max(serverDelayMs, backoffMs(attempt, 50, LONGEST_RETRY_WAIT_MS)));
-    }
-  }
-
-  /**
-   * Sends a request and retries it after a 429. Throws `rate-limited` as an outage after `ATTEMPTS` 429s in a row, or
-   * if Retry-After is too long to wait for. While other requests' retries are getting through, the registry is slow
-   * rather than down, so the count of 429s restarts. The request then gives up after `LONGEST_THROTTLING_MS`, with an
-   * error that `onError: allow` does not admit.
-   */
-  async #sendThrottled(request: HttpRequest): Promise<HttpResponse> {
-    const { url, caller, loginId = '' } = request;
-    const key = `${callerId(caller)} ${loginId} ${url.origin}`;
-    const startedAt = performance.now();
-    for (let throttledCount = 0; ;) {
-      if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
-      const response = await this.#sendOnce(request);
-      if (response.status !== 429) {
-        if (throttledCount > 0) this.#retrySucceededAt.set(key, performance.now());
-        return response;
-      }
-      const isMakingProgress =
-        performance.now() - (this.#retrySucceededAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
-      throttledCount = isMakingProgress ? 1 : throttledCount + 1;
-      const serverDelayMs = retryAfterMs(response);
-      if (throttledCount === ATTEMPTS || serverDelayMs > LONGEST_RETRY_WAIT_MS) {
-        if (serverDelayMs > 0) this.#holds.set(key, true, { ttl: Math.min(serverDelayMs, LONGEST_HOLD_MS) });
-        throw rateLimited(response, serverDelayMs);
-      }
-      if (performance.now() - startedAt > LONGEST_THROTTLING_MS) throw rateLimited(response, serverDelayMs, false);
-      await sleep((serverDelayMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
     }
   }
 
@@ -240,25 +206,14 @@ function redirected(request: HttpRequest, response: HttpResponse): HttpRequest {
   const url = URL.parse(header(response, 'location') || 'none:', from.href);
   const mayBePlain = from.protocol === 'http:' || request.registry.insecure;
   if (url?.protocol !== 'https:' && !(url?.protocol === 'http:' && mayBePlain)) {
-    throw badResponse(`${showUrl(from)} redirects to something other than an HTTPS URL`);
+    throw badResponse(
+      `${showUrl(from)} redirects to something other than an HTTPS URL`,
+      "Correct the registry's external URL, or the X-Forwarded-Proto header of the proxy before it",
+    );
   }
   if (url.origin === from.origin) return { ...request, url };
   // Another origin must not get the credentials, so drop the Authorization header and the body, which may hold a
   // refresh token.
   const method = request.method === 'POST' ? 'GET' : request.method;
   return { ...request, url, method, body: undefined, headers: { accept: request.headers.accept } };
-}
-
-function retryAfterMs(response: HttpResponse): number {
-  const value = header(response, 'retry-after');
-  return Math.max(0, (/^\d+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now()) || 0);
-}
-
-function rateLimited(
-  { url, complaint }: Pick<HttpResponse, 'url' | 'complaint'>,
-  waitMs: number,
-  outage = true,
-): HttpStatusError {
-  const wait = waitMs > 0 ? `, and asks to wait ${Math.ceil(waitMs / 1000)} s` : '';
-  return new HttpStatusError(429, `${url.origin} is limiting requests${wait}${complaint}`, outage);
 }

@@ -32,7 +32,8 @@ export class HttpStatusError extends UndecidedError {
 
   constructor(status: number, message: string, isOutage = true) {
     const otherKind = status === 429 ? 'inconclusive' : 'definitive';
-    super(status === 429 ? 'rate-limited' : 'unreachable', message, { kind: isOutage ? 'outage' : otherKind });
+    const remedy = status === 429 ? undefined : 'That server is failing: try again, or ask its operator';
+    super(status === 429 ? 'rate-limited' : 'unreachable', message, { kind: isOutage ? 'outage' : otherKind, remedy });
     this.status = status;
   }
 }
@@ -47,14 +48,23 @@ export class ConnectionFailure extends UndecidedError {
     const problem = printable(messageOf(cause).replace(/; if the root CA is installed locally.*/, ''), 200) || code;
     // A misconfiguration, such as an untrusted CA, does not count as an outage. It persists until someone fixes it, and
     // `onError: allow` would admit every image unverified for all that time.
-    const advice = MISCONFIGURATIONS.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
-    const message = `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`;
-    super('unreachable', message, { cause, kind: advice === undefined ? 'outage' : 'inconclusive' });
+    const adviceIn = (table: Advice): string | undefined =>
+      table.find(([pattern]) => pattern.test(`${code} ${problem}`))?.[1];
+    const advice = adviceIn(MISCONFIGURATIONS);
+    const forOutage = adviceIn(OUTAGES) ?? `Check ${url.host} and the network path to it, then try again`;
+    super('unreachable', `cannot reach ${url.origin}: ${problem}${advice ? `; ${advice}` : ''}`, {
+      cause,
+      kind: advice === undefined ? 'outage' : 'inconclusive',
+      remedy: advice === undefined ? forOutage : 'Correct that setting, since trying again will not help',
+    });
     this.worthRetrying = TRANSIENT_FAILURES.has(code);
   }
 }
 
-const MISCONFIGURATIONS: readonly [RegExp, string][] = [
+/** What to do, by a pattern for the system's error code or message. */
+type Advice = readonly [RegExp, string][];
+
+const MISCONFIGURATIONS: Advice = [
   [/SELF_SIGNED_CERT|UNABLE_TO_(?:VERIFY|GET_ISSUER)/, "add its CA to the policy's registryCAs"],
   [/CERT_ALTNAME_INVALID/, 'use a name that its certificate has'],
   [/WRONG_VERSION_NUMBER|PACKET_LENGTH_TOO_LONG/, 'if it speaks plain HTTP, mark it insecure in registries.conf'],
@@ -63,6 +73,13 @@ const MISCONFIGURATIONS: readonly [RegExp, string][] = [
     'it wants a client certificate, from certs.d or --certs-dir',
   ],
   [/Proxy response \(4\d\d\)|\(407\)/, 'the proxy refuses; check HTTPS_PROXY and NO_PROXY'],
+];
+
+const OUTAGES: Advice = [
+  [/CERT_HAS_EXPIRED/, "Renew that server's TLS certificate"],
+  [/CERT_NOT_YET_VALID/, "Check the clocks of that server and of Countersign's machine"],
+  [/ENOTFOUND|EAI_AGAIN/, 'Check the spelling of the host, and that DNS resolves it where Countersign runs'],
+  [/Proxy response/, 'The proxy cannot reach that server: check the server, and HTTPS_PROXY and NO_PROXY'],
 ];
 
 const TRANSIENT_FAILURES = new Set([
@@ -126,6 +143,7 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
 export function requestTimeout(url: URL, isOutage = true): UndecidedError {
   return new UndecidedError('timeout', `${showUrl(url)} did not answer in time`, {
     kind: isOutage ? 'outage' : 'inconclusive',
+    remedy: `Check ${url.host}, and that no firewall or NetworkPolicy drops the traffic to it, then try again`,
   });
 }
 
@@ -138,7 +156,9 @@ async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, 
   const { url, limit, method, maxBytes = LIMITS[limit] } = request;
   const tooLarge = (): UndecidedError =>
     maxBytes < LIMITS[limit]
-      ? new UndecidedError('limit-exceeded', `${showUrl(url)} is larger than its manifest says`)
+      ? new UndecidedError('limit-exceeded', `${showUrl(url)} is larger than its manifest says`, {
+          remedy: 'Push the image or its signatures again',
+        })
       : pastLimit(limit, showUrl(url));
   const chunks: Buffer[] = [];
   let size = 0;

@@ -5,10 +5,11 @@ import { LIMITS } from '../../support/limits.ts';
 import { SMALL_BLOB_BYTES } from '../http/exchange.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { RemoteRepository } from '../repository.ts';
+import { BUNDLE_PREFIX, openLikeliestFirst } from './likeliest-first.ts';
 import type { Search, StoredImage } from './search.ts';
 
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
-export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
+export { BUNDLE_PREFIX };
 export const IN_TOTO_STATEMENT = 'application/vnd.in-toto+json';
 const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
 
@@ -28,7 +29,11 @@ export async function searchTag(
 ): Promise<void> {
   const layers = await repository.listing(`${digest.replace(':', '-')}.${suffix}`, 'layers');
   // Newest first: cosign appends layers, and the newest signature is the likeliest to be accepted.
-  await searchLayers(repository, layers?.toReversed() ?? [], `${suffix}-tag`, search);
+  const limit = { limit: 'signaturesPerImage', what: 'the number of signatures' } as const;
+  await openLikeliestFirst(wantedAmong(layers?.toReversed() ?? [], search), search, limit, (layer) => {
+    search.expect(1);
+    return examineLayer(repository, layer, `${suffix}-tag`, search);
+  });
 }
 
 export async function searchLayers(
@@ -37,20 +42,33 @@ export async function searchLayers(
   store: SignatureStore,
   search: Search,
 ): Promise<void> {
-  const wanted = layers.flatMap((layer) => {
-    const format = formatOf(layer.mediaType);
-    if (format) search.sighted.add(format);
-    if (layer.mediaType === IN_TOTO_STATEMENT) search.sighted.add('signed-manifest');
-    return format && search.formats.includes(format) ? { layer, format } : [];
-  });
+  const wanted = wantedAmong(layers, search);
   search.expect(wanted.length);
-  await search.each(wanted, ({ layer, format }) =>
-    inDownloadQueue(repository, layer, async () => {
-      if (search.isOver()) return;
-      const bytes = await repository.blob(layer, ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes');
-      await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
-    }),
-  );
+  await search.each(wanted, (layer) => examineLayer(repository, layer, store, search));
+}
+
+/** Returns the layers in a format that the search wants, and notes the formats of all. */
+function wantedAmong(layers: readonly Descriptor[], search: Search): Descriptor[] {
+  return layers.filter(({ mediaType }) => {
+    const format = formatOf(mediaType);
+    if (format) search.sighted.add(format);
+    if (mediaType === IN_TOTO_STATEMENT) search.sighted.add('signed-manifest');
+    return format && search.formats.includes(format);
+  });
+}
+
+function examineLayer(
+  repository: RemoteRepository,
+  layer: Descriptor,
+  store: SignatureStore,
+  search: Search,
+): Promise<void> {
+  return inDownloadQueue(repository, layer, async () => {
+    const format = formatOf(layer.mediaType);
+    if (!format || search.isOver()) return;
+    const bytes = await repository.blob(layer, ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes');
+    await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
+  });
 }
 
 /** Runs `work`, which downloads and examines `layer`. If the layer is large, it first waits for its turn. */

@@ -94,6 +94,11 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
     caller,
     registry: endpoint,
   });
+  if (response.status === 401)
+    throw new UndecidedError('unauthorized', `${showUrl(response.url)} answered 401${response.complaint}`, {
+      kind: isErrorPage(response) ? 'inconclusive' : 'definitive',
+      remedy: "Put a login that it takes into the lookaside's URL in registries.d",
+    });
   if (response.status !== 403) return response.status === 404 ? undefined : expectOk(response);
   // Object storage returns 403 for a missing file, sometimes as a web page. The signature may thus have been deleted,
   // so this error allows no fallback on a receipt (a saved record that the image was allowed). Unless the body is a web
@@ -107,7 +112,9 @@ export function disguisedAbsence(message: string): UndecidedError {
 }
 
 function refusalOf(message: string): Undecided {
-  return toUndecided(new UndecidedError('unauthorized', message));
+  const remedy =
+    "Sign the image, since object storage answers so for a file that it lacks. If it is signed, check the lookaside's login";
+  return toUndecided(new UndecidedError('unauthorized', message, { remedy }));
 }
 
 /** Reads a signature from a `file:` lookaside. Returns undefined if it is missing, and throws if it is too large. */
@@ -117,7 +124,7 @@ async function readSignatureFile(url: URL): Promise<Buffer | undefined> {
     if ((await stat(file)).size <= LIMITS.signatureBytes) return await readFile(file);
   } catch (error) {
     if (isMissingFile(error)) return undefined;
-    throw badResponse(`cannot read the lookaside: ${messageOf(error)}`);
+    throw badResponse(`cannot read the lookaside: ${messageOf(error)}`, 'Check that folder and its permissions');
   }
   throw pastLimit('signatureBytes', url.pathname);
 }

@@ -2,25 +2,31 @@ import {
   allowsFallback,
   badResponse,
   pastLimit,
+  toError,
   toUndecided,
   type Undecided,
   UndecidedError,
   withKind,
+  withoutOutage,
 } from '../../image/verdict.ts';
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig } from '../../parse/values.ts';
 import { LIMITS } from '../../support/limits.ts';
+import { compareText } from '../../support/text.ts';
 import { isWebPage } from '../front-end.ts';
 import { HttpStatusError, header, type HttpResponse, showUrl } from '../http/exchange.ts';
 import { type Descriptor, OCI_INDEX, parseListing } from '../manifest.ts';
 import type { Fetched, RemoteRepository } from '../repository.ts';
-import { BUNDLE_PREFIX, searchLayers } from './layers.ts';
+import { searchLayers } from './layers.ts';
+import { labelledAsWanted, openLikeliestFirst } from './likeliest-first.ts';
 import type { Search, StoredImage } from './search.ts';
 
 interface Page {
   readonly entries: readonly Descriptor[];
   readonly next: string | undefined;
 }
+
+const LIMIT = { limit: 'referrersPerImage', what: 'the number of referrers' } as const;
 
 type ReadReferrer = (digest: string, layers: readonly Descriptor[]) => Promise<void>;
 
@@ -40,19 +46,35 @@ export async function searchReferrers(
   // Until the API is known to exist, fetch the fallback tag in parallel, which saves a round trip.
   const early = memory.hasReferrersApi ? undefined : readFallback();
   const opened = new Set<string>();
+  const openOnce = async ({ digest: referrer }: Descriptor): Promise<void> => {
+    if (opened.has(referrer)) return;
+    opened.add(referrer);
+    const layers = await repository.listing(referrer, 'layers');
+    if (!layers) throw badResponse(`the referrer ${referrer} is listed but missing`);
+    await read(referrer, layers);
+  };
   const open = (listed: readonly Descriptor[]): Promise<void> =>
-    openEntries(repository, unopened(listed, opened), read, search);
+    search.attempt(() => openLikeliestFirst(newestFirst(listed), search, LIMIT, openOnce));
 
   const first = await fetchPage(repository, `/v2/${repository.endpoint.path}/referrers/${digest}`).catch(toFailure);
   const hasApi = typeof first === 'object' && !('verdict' in first);
   if (first === undefined || hasApi) memory.hasReferrersApi = hasApi;
   if (isApiMissingOrDown(first)) search.noteMaybeDown(repository, 'referrer');
-  if (hasApi) await open(await readPages(repository, first, search));
+  if (hasApi) {
+    // A signature is usually older than the scans, so look for it on the first page while the others are being read.
+    const onFirstPage = first.next === undefined ? [] : labelledAsWanted(newestFirst(first.entries), search);
+    const [listed] = await Promise.all([readPages(repository, first, search), search.each(onFirstPage, openOnce)]);
+    await open(listed);
+  }
   if (search.isOver()) return;
 
   const fallback = await (early ?? readFallback());
   if (typeof first === 'object' && 'verdict' in first)
-    noteApiFailure(first, !('verdict' in fallback) && !memory.hasReferrersApi, search);
+    noteApiFailure(
+      first,
+      { hasAnsweredOtherwise: !('verdict' in fallback), hasWorked: memory.hasReferrersApi },
+      search,
+    );
   if (!('verdict' in fallback)) await open(fallback);
   // Some registries return 401 or 403 for a tag that does not exist. Ignore that for the fallback tag if the referrers
   // API works.
@@ -78,10 +100,15 @@ function toFailure(error: unknown): ApiFailure {
 }
 
 /**
- * Records a failed request to the referrers API. `seemsToLackApi` means that the fallback tag could be read and the API
- * has never worked. A refusal or a 500 then most likely means "not implemented", rather than an outage.
+ * Records a failed request to the referrers API. If the registry answered for the fallback tag, and the API has never
+ * worked, a refusal or a 500 most likely means "not implemented", rather than an outage.
  */
-function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: boolean, search: Search): void {
+function noteApiFailure(
+  { status, ...failure }: ApiFailure,
+  { hasAnsweredOtherwise, hasWorked }: { hasAnsweredOtherwise: boolean; hasWorked: boolean | undefined },
+  search: Search,
+): void {
+  const seemsToLackApi = hasAnsweredOtherwise && !hasWorked;
   if (seemsToLackApi && failure.code === 'unauthorized')
     search.refusals.push({
       ...failure,
@@ -89,7 +116,9 @@ function noteApiFailure({ status, ...failure }: ApiFailure, seemsToLackApi: bool
     });
   else if (seemsToLackApi && status === 500)
     search.failures.push({ ...withKind(failure, 'definitive'), doubts: [{ kind: 'quirk' }] });
-  else search.failures.push(failure);
+  // Anyone who creates pods can use up a limit on referrers alone. The registry is not down then, so `onError: allow`
+  // must not admit their unsigned image.
+  else search.failures.push(hasAnsweredOtherwise && status === 429 ? withoutOutage(failure) : failure);
 }
 
 async function readPages(repository: RemoteRepository, first: Page, search: Search): Promise<Descriptor[]> {
@@ -97,9 +126,9 @@ async function readPages(repository: RemoteRepository, first: Page, search: Sear
   await search.attempt(async () => {
     let next = first.next;
     for (let pages = 1; next !== undefined && !search.isOver(); pages++) {
-      if (entries.length > LIMITS.referrersPerImage) return;
+      if (entries.length > LIMITS.listedReferrers) throw pastLimit('listedReferrers', 'the list of referrers');
       if (pages === LIMITS.referrerPages) throw pastLimit('referrerPages', 'the list of referrers');
-      const page = await fetchPage(repository, next);
+      const page = await fetchPage(repository, next).catch(rethrowForLaterPage);
       if (typeof page !== 'object') throw badResponse('a page of the list of referrers is missing');
       entries.push(...page.entries);
       next = page.next;
@@ -108,29 +137,16 @@ async function readPages(repository: RemoteRepository, first: Page, search: Sear
   return entries;
 }
 
-/** Returns the listed referrers that are not yet in `opened`, and adds them to it. */
-function unopened(listed: readonly Descriptor[], opened: Set<string>): Descriptor[] {
-  const entries = listed.filter(({ digest }) => !opened.has(digest) && opened.add(digest));
-  if (opened.size > LIMITS.referrersPerImage) throw pastLimit('referrersPerImage', 'the number of referrers');
-  return entries;
+/** The registry served the page before, so a 429 on this one is no outage. */
+function rethrowForLaterPage(error: unknown): never {
+  throw error instanceof HttpStatusError && error.status === 429 ? toError(withoutOutage(toUndecided(error))) : error;
 }
 
-async function openEntries(
-  repository: RemoteRepository,
-  entries: Descriptor[],
-  read: ReadReferrer,
-  search: Search,
-): Promise<void> {
-  // Try Sigstore bundles first, but skip no referrer because of its artifactType, which older cosign sets wrongly.
-  const isBundle = ({ artifactType }: Descriptor): number => Number(artifactType.startsWith(BUNDLE_PREFIX));
-  await search.each(
-    entries.sort((a, b) => isBundle(b) - isBundle(a)),
-    async (entry) => {
-      const layers = await repository.listing(entry.digest, 'layers');
-      if (!layers) throw badResponse(`the referrer ${entry.digest} is listed but missing`);
-      await read(entry.digest, layers);
-    },
-  );
+/** The newest is the likeliest to be accepted. Most registries append to the list, and most signers date their entry. */
+function newestFirst(entries: readonly Descriptor[]): Descriptor[] {
+  const createdAt = ({ annotations }: Descriptor): string => annotations['org.opencontainers.image.created'] ?? '';
+  const distinct = new Map(entries.map((entry) => [entry.digest, entry]));
+  return [...distinct.values()].reverse().sort((a, b) => compareText(createdAt(b), createdAt(a)));
 }
 
 /** Fetches one page of referrers. Returns 'a web page' for HTML, and undefined if the registry has no such API. */

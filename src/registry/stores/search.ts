@@ -59,7 +59,7 @@ export class Search {
   readonly doubts: Doubt[] = [];
   /** Every signature format seen, including those that the search does not want. */
   readonly sighted = new Set<SignatureFormat>();
-  /** False for a type of attestation that is not worth downloading, where a listing says the type. */
+  /** False for a predicate type that the search has no use for. A listing may say an entry's type before its download. */
   readonly wantsPredicate: (type: string) => boolean;
   readonly #examine: (signature: StoredSignature) => Promise<boolean>;
   readonly #satisfied = Promise.withResolvers<undefined>();

@@ -2,7 +2,7 @@
 // chain, in order.
 import type { X509Certificate } from 'node:crypto';
 import { keyUsageBits, structureOf } from '../x509/certificate.ts';
-import { type Chain, hasStrongSignature, USAGE } from '../x509/chain.ts';
+import { type Chain, hasStrongSignature, nameOf, USAGE } from '../x509/chain.ts';
 
 const KEY_USAGE = '2.5.29.15';
 const KEY_CERT_SIGN = 5;
@@ -21,6 +21,8 @@ export function flawInChain(chain: Chain): string | undefined {
   for (const [index, certificate] of chain.entries()) {
     const issuer = chain[index + 1] ?? certificate;
     const isLast = index === chain.length - 1;
+    if (!isLast && !hasStrongSignature(certificate))
+      return `is weak, so a link in it does not verify: ${nameOf(certificate)} is signed with SHA-1 or an unknown algorithm`;
     if (!isIssuedBy(certificate, issuer))
       return isLast ? 'does not end in a self-signed root' : 'is out of order, or a link in it does not verify';
     if (!isLast && isIssuedBy(certificate, certificate)) return 'goes on after its root';

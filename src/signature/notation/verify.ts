@@ -10,7 +10,7 @@ import type { Claim } from '../payload.ts';
 import { idOfNotationSigner } from '../signer-id.ts';
 import type { NotationSigner, Signed } from '../signed.ts';
 import { identityOf, parseCertificate } from '../x509/certificate.ts';
-import { type Chain, expiryOfChain, isValidAt } from '../x509/chain.ts';
+import { type Chain, describeInvalidity, expiryOfChain, isValidAt } from '../x509/chain.ts';
 import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import { awsSignerOf, readAttributes, type SignedAttributes } from './attributes.ts';
 import { flawInChain } from './chain.ts';
@@ -125,13 +125,9 @@ function checkTime(
   trust: NotationTrust,
 ): { validUntil: number; stampedBy?: Chain } {
   const expectValidAt = (time: Date, remedy?: string): void => {
-    if (!isValidAt(chain, time))
-      throw new SignatureFault(
-        'expired',
-        'validity',
-        `the certificate chain is not valid at ${time.toISOString()}`,
-        remedy,
-      );
+    if (isValidAt(chain, time)) return;
+    const invalidity = describeInvalidity(chain, time);
+    throw new SignatureFault('expired', 'validity', invalidity.reason, remedy ?? invalidity.remedy);
   };
   if (authenticTime) {
     expectValidAt(authenticTime);

@@ -1,5 +1,6 @@
 import * as openpgp from 'openpgp';
 import { asBuffer, contentId } from '../../support/bytes.ts';
+import { describeUnsupportedAlgorithm } from './algorithms.ts';
 import { type Certificate, type Component, groupCertificates, type KeyPacket } from './key-packets.ts';
 import type { OpenPgpKey } from './key.ts';
 import { createdAt, isGenuine, issuerKeyId, signatureExpiry } from './signature-packet.ts';
@@ -28,6 +29,17 @@ export async function buildKeyring(packets: readonly openpgp.AnyPacket[]): Promi
     for (const subkey of certificate.subkeys.values()) keys.push(...(await boundSubkey(certificate, primary, subkey)));
   }
   return keys;
+}
+
+/** Says why these packets give an empty keyring. */
+export function whyNoKey(packets: readonly openpgp.AnyPacket[]): string {
+  const [unsupported] = packets
+    .filter((packet) => packet instanceof openpgp.UnparseablePacket)
+    .filter(({ tag }) => tag === openpgp.enums.packet.publicKey)
+    .flatMap((packet) => describeUnsupportedAlgorithm('key', packet.write()) ?? []);
+  return unsupported
+    ? `the GPG key uses ${unsupported}; give the signer's RSA, ECDSA or EdDSA key`
+    : 'no GPG key with a valid self-signature';
 }
 
 async function primaryKey(certificate: Certificate, revocations: Signature[]): Promise<OpenPgpKey | undefined> {

@@ -4,6 +4,7 @@ import { isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { malformed, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
+import { describeUnsupportedAlgorithm } from './algorithms.ts';
 import type { OpenPgpKey } from './key.ts';
 import { createdAt, isGenuine, issuerKeyId, signatureExpiry } from './signature-packet.ts';
 import { isGenuineVersion3, readVersion3Signature } from './version3.ts';
@@ -127,7 +128,13 @@ function currentMessage(signature: openpgp.SignaturePacket, payload: Uint8Array)
   };
 }
 
+/** Reads a signature packet that OpenPGP.js could not. */
 function version3Message(packetBody: Uint8Array, payload: Uint8Array): SignedMessage {
+  const unsupported = describeUnsupportedAlgorithm('signature', packetBody);
+  if (unsupported) {
+    const remedy = 'Sign the image with an RSA, ECDSA or EdDSA key too, and put that key into the policy';
+    throw new SignatureFault('bad-signature', 'format', `the GPG signature uses ${unsupported}`, remedy);
+  }
   const signature = readVersion3Signature(packetBody);
   return {
     ...signature,

@@ -148,9 +148,7 @@ function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requ
   const { times, logProblem, stampProblem, timeProblem } = witnessed;
   const problem = (requireTlog && logProblem) || (requireTimestamp && stampProblem);
   if (problem) {
-    const remedy = timeProblem
-      ? UPDATE_ROOT_REMEDY
-      : 'Sign the image again, with the log or timestamp authority that the policy asks for';
+    const remedy = remedyForWitnesses(witnessed);
     throw new SignatureFault(
       'bad-signature',
       'cryptography',
@@ -159,6 +157,16 @@ function withWitnesses(signed: Signed, witnessed: Witnessed, { requireTlog, requ
     );
   }
   return { ...signed, timeProblem, witnessedAt: times.length > 0 ? Math.min(...times.map(Number)) : undefined };
+}
+
+function remedyForWitnesses({ logProblem, stampProblem, timeProblem }: Witnessed): string {
+  if (timeProblem) return UPDATE_ROOT_REMEDY;
+  // GitHub attests a private repository with a timestamp and no log, and signing again would not change that.
+  if (!stampProblem)
+    return 'It has a verified timestamp instead: to accept that, set requireTlog: false and requireTimestamp: true';
+  if (!logProblem)
+    return 'It has a verified log entry instead: sign with a timestamp authority, or take requireTimestamp out of the policy';
+  return 'Sign the image again, with the log or timestamp authority that the policy asks for';
 }
 
 /**

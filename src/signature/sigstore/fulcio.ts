@@ -1,6 +1,8 @@
 // The checks on a keyless (Fulcio) certificate: its chain to a CA of the trusted root, its validity at the time of
 // signing, and its certificate transparency proof.
+import { X509Certificate } from 'node:crypto';
 import * as sigstore from './library.ts';
+import { quote } from '../../support/text.ts';
 import { describeDamage, parseWithLibrary, SignatureFault, unverifiable } from '../fault.ts';
 import { identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
 import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
@@ -15,6 +17,9 @@ interface Path {
 
 export const UPDATE_ROOT_REMEDY = "Check that the policy's trusted root has the signer's log and timestamp authority";
 
+const OTHER_ROOT_REMEDY =
+  "If you trust that Sigstore, such as GitHub's for private repositories, give its root as trustedRootPath. Otherwise sign the image as a trusted signer";
+
 /**
  * Returns the chains from a signing certificate to any CA of this Sigstore installation that was trusted during the
  * certificate's life. Throws an `untrusted-signer` fault if there is none, or if the certificate is a CA or does not
@@ -24,11 +29,12 @@ export const UPDATE_ROOT_REMEDY = "Check that the policy's trusted root has the 
  */
 export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instance, times: readonly Date[]): Path[] {
   const leaf = parseCertificate(der);
-  const refusal = (cause: string, stage: 'signer' | 'cryptography' = 'signer'): SignatureFault =>
+  const refusal = (cause: string, stage: 'signer' | 'cryptography' = 'signer', remedy?: string): SignatureFault =>
     new SignatureFault(
       'untrusted-signer',
       stage,
       `the trusted root does not vouch for the certificate of ${identityOf(leaf).description}: ${cause}`,
+      remedy,
     );
   try {
     parseWithLibrary(() => sigstore.verifySigningCertificateProfile(leaf));
@@ -39,7 +45,14 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
   const paths = certificateAuthorities.flatMap((authority) =>
     findChains(der, authority, USAGE.codeSigning).map((chain) => ({ chain, validFor: authority.validFor })),
   );
-  if (paths.length === 0) throw refusal('none of its CAs issued it for code signing');
+  if (paths.length === 0) {
+    const issuer = (new X509Certificate(der).issuer as string | undefined)?.replaceAll('\n', ', ') ?? '';
+    throw refusal(
+      `none of its CAs issued it for code signing, and it names ${quote(issuer)} as its issuer`,
+      'signer',
+      OTHER_ROOT_REMEDY,
+    );
+  }
   const time = [...times, new Date()].find((each) => leaf.validForDate(each)) ?? leaf.notBefore;
   const current = paths.filter(({ chain, validFor }) => covers(validFor, time) && isValidAt(chain, time));
   if (current.length === 0) throw refusal(`its CA is not trusted at ${time.toISOString()}`, 'cryptography');

@@ -63,7 +63,8 @@ export function toPublicKey(key: KeyObject, source: string): PublicKey {
   const { modulusLength = 0, namedCurve = '' } = key.asymmetricKeyDetails ?? {};
   if (type === 'rsa' && modulusLength < 2048) throw new InputError('an RSA key needs at least 2048 bits');
   if (type !== 'rsa' && type !== 'ed25519' && (type !== 'ec' || !CURVES.includes(namedCurve))) {
-    throw new InputError('the key must be ECDSA (P-256, P-384 or P-521), RSA or Ed25519');
+    const found = `${/^(?:ml|slh)-/.test(type ?? '') ? 'the post-quantum ' : ''}${namedCurve || (type ?? 'of an unknown algorithm')}`;
+    throw new InputError(`the key must be ECDSA (P-256, P-384 or P-521), RSA or Ed25519, and is ${found}`);
   }
   return { materialId: materialIdOf(key), source, type, spki: key.export({ type: 'spki', format: 'der' }) };
 }

@@ -5,6 +5,7 @@ import type { ASN1Obj } from '@sigstore/core';
 import { LRUCache } from 'lru-cache';
 import { asBuffer } from '../../support/bytes.ts';
 import { getOrCreate } from '../../support/maps.ts';
+import { quote } from '../../support/text.ts';
 import { SignatureFault, untrusted } from '../fault.ts';
 import { type CertificateIdentity, identityOf, parseCertificate, structureOf } from './certificate.ts';
 import { meetsNameConstraints } from './name-constraints.ts';
@@ -77,8 +78,37 @@ export function verifyChain(leafDer: Uint8Array, trust: ChainTrust, times: reado
   if (valid) return expiryOfChain(valid);
   const { description } = identityOf(parseCertificate(leafDer));
   if (chains.length === 0) throw untrusted(`no trusted CA issued the certificate of ${description} for code signing`);
-  const when = times.map((time) => time.toISOString()).join(' and ');
-  throw new SignatureFault('expired', 'cryptography', `the certificate chain is not valid at ${when}`);
+  const [chain = []] = chains;
+  const { reason, remedy } = describeInvalidity(chain, times.find((time) => !isValidAt(chain, time)) ?? new Date());
+  throw new SignatureFault('expired', 'cryptography', reason, remedy);
+}
+
+/**
+ * Says which certificate of the chain is not valid at `time`, and what to do. The one nearest the root is named, since
+ * a new certificate below it would change nothing.
+ */
+export function describeInvalidity(chain: Chain, time: Date): { reason: string; remedy: string } {
+  const index = chain.findLastIndex((certificate) => !isValidAt([certificate], time));
+  const certificate = chain[index] as X509Certificate;
+  const which = `${index === 0 ? 'the signing' : "the CA's"} certificate ${nameOf(certificate)}`;
+  const start = `the certificate chain is not valid at ${time.toISOString()}: ${which}`;
+  if (time < certificate.validFromDate) {
+    const remedy = 'Check the clocks of the CA and of the machines that sign and verify';
+    return { reason: `${start} begins only at ${certificate.validFromDate.toISOString()}`, remedy };
+  }
+  return {
+    reason: `${start} expired at ${certificate.validToDate.toISOString()}`,
+    remedy:
+      index === 0
+        ? 'Sign the image again with a current certificate'
+        : "Renew that CA's certificate, in the policy too if it stands there, and sign again under the new one",
+  };
+}
+
+/** A certificate's subject in quotes, for a message. */
+export function nameOf(certificate: X509Certificate): string {
+  // Node gives undefined for an empty subject, such as that of a keyless certificate.
+  return quote((certificate.subject as string | undefined)?.replaceAll('\n', ', ') ?? certificate.subjectAltName ?? '');
 }
 
 /** True if `time` is within the validity period of every certificate, both ends included. */

@@ -5,9 +5,9 @@ import { asBuffer } from '../../support/bytes.ts';
 import { decodeText } from '../../support/text.ts';
 import { readArmor } from '../armor.ts';
 import { keyUsageBits, NAME_TAG, structureOf } from './certificate.ts';
-import { type Extension, extensionsIn, isSignedWith, isTime, member, parseDer, tagged, timeOf } from './der.ts';
-import { shortenCrl } from './shorten-crl.ts';
-import { expectCurrent, INVALIDITY_DATE, type Status, toRevocation } from './status.ts';
+import { algorithmIn, type Extension, extensionsIn, isTime, member, parseDer, tagged, timeOf } from './der.ts';
+import { fieldsOfCrl, shortenCrl } from './shorten-crl.ts';
+import { expectCurrent, INVALIDITY_DATE, isStatusSignedWith, type Status, toRevocation } from './status.ts';
 
 export interface RevocationList {
   readonly nextUpdate: Date;
@@ -29,6 +29,8 @@ const OID = {
   deltas: '2.5.29.46',
 };
 const UNDERSTOOD = [...Object.values(OID), INVALIDITY_DATE];
+/** UTCTime and GeneralizedTime. */
+const TIME_TAGS = [0x17, 0x18];
 const REMOVE_FROM_LIST = 8;
 const CRL_SIGN = 6;
 const SCOPE = { name: 0, onlyLeaves: 1, onlyCas: 2 };
@@ -36,6 +38,18 @@ const SCOPE = { name: 0, onlyLeaves: 1, onlyCas: 2 };
 /** Returns the URLs in the certificate's CRL Distribution Points extension. */
 export function crlUrls(certificate: X509Certificate): string[] {
   return urlsIn(structureOf(certificate).extension(OID.points)?.valueObj);
+}
+
+/** Returns the URLs in the certificate's Freshest CRL extension, with which it may name its delta list itself. */
+export function deltaUrls(certificate: X509Certificate): string[] {
+  return urlsIn(structureOf(certificate).extension(OID.deltas)?.valueObj);
+}
+
+/** Returns a list's nextUpdate, without verifying the list. Throws if it is not a list, or is out of date. */
+export function nextUpdateOf(bytes: Uint8Array): Date {
+  const { fields } = fieldsOfCrl(asBuffer(withoutArmor(bytes)));
+  const [, nextUpdate] = fields.filter(([tag = 0]) => TIME_TAGS.includes(tag));
+  return expectCurrent(nextUpdate && timeOf(parseDer(nextUpdate)));
 }
 
 /**
@@ -56,8 +70,7 @@ export function readCrl(
   const content = member(list, 0);
   // TBSCertList: an optional version, then signature, issuer, thisUpdate and the optional fields.
   const [, name, , ...rest] = content.subs.slice(member(content, 0).tag.isInteger() ? 1 : 0);
-  if (!name || !mayIssue(issuer, name) || !isSignedWith(list, issuer.publicKey, signedBytes))
-    throw new Error('the issuer did not sign it');
+  expectIssuedBy(issuer, { list, name, signedBytes });
 
   const entries = rest.find((each) => each.tag.isUniversal() && each.tag.constructed)?.subs ?? [];
   const ownEntry = entries.find((each) => member(each, 0).value.equals(serialNumber));
@@ -101,9 +114,16 @@ function withoutArmor(bytes: Uint8Array): Uint8Array {
   return bytes[0] === 0x30 ? bytes : (readArmor(decodeText(bytes))[0]?.bytes ?? bytes);
 }
 
-function mayIssue(issuer: X509Certificate, issuerName: ASN1Obj): boolean {
-  const maySign = keyUsageBits(structureOf(issuer))?.[CRL_SIGN] !== 0;
-  return maySign && issuerName.value.equals(structureOf(issuer).subject);
+function expectIssuedBy(
+  issuer: X509Certificate,
+  { list, name, signedBytes }: { list: ASN1Obj; name: ASN1Obj | undefined; signedBytes: Buffer },
+): void {
+  const signed = { data: signedBytes, signature: member(list, 2).value.subarray(1) };
+  const isNamed = name?.value.equals(structureOf(issuer).subject);
+  if (!isNamed || !isStatusSignedWith(algorithmIn(member(list, 1)), issuer.publicKey, signed))
+    throw new Error('the issuer did not sign it');
+  if (keyUsageBits(structureOf(issuer))?.[CRL_SIGN] === 0)
+    throw new Error("the issuer's certificate lacks the key usage for signing lists");
 }
 
 function expectUnderstood(extensions: readonly Extension[] = []): void {

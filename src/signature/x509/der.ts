@@ -145,17 +145,6 @@ export function verifySignature(
 }
 
 /**
- * True if `key` signed a document of the usual X.509 shape: signed data, signatureAlgorithm, and a BIT STRING
- * signature. If the signed data was shortened before parsing, pass the original as `signedBytes`.
- */
-export function isSignedWith(document: ASN1Obj, key: KeyObject, signedBytes?: Buffer): boolean {
-  return verifySignature(algorithmIn(member(document, 1)), key, {
-    data: signedBytes ?? encodingOf(member(document, 0)),
-    signature: member(document, 2).value.subarray(1),
-  });
-}
-
-/**
  * Returns the bytes that a value was parsed from. They are exact, since `parseDer` accepts only one encoding of a tag
  * and length. @sigstore/core's own `toDER` takes quadratic time.
  */

@@ -4,9 +4,9 @@ import type { CertID } from '@peculiar/asn1-ocsp';
 import { asn1Schema, asn1X509, bytesOf, parseAs, parseRaw, toAlgorithm } from './asn1.ts';
 import { structureOf } from './certificate.ts';
 import { hasStrongSignature, isValidAt } from './chain.ts';
-import { encodeDer, extensionsIn, hashOf, timeOf, verifySignature } from './der.ts';
+import { encodeDer, extensionsIn, hashOf, timeOf } from './der.ts';
 import { asn1Ocsp, type BasicResponse, ocspSchemas, type SingleResponse } from './ocsp-schemas.ts';
-import { expectCurrent, type Status, toRevocation } from './status.ts';
+import { expectCurrent, isStatusSignedWith, type Status, toRevocation } from './status.ts';
 
 const SEQUENCE = 0x30;
 const SHA1 = '1.3.14.3.2.26';
@@ -64,7 +64,7 @@ function isSignedFor(issuer: X509Certificate, response: BasicResponse): boolean 
   const offered = certs.slice(0, MAX_RESPONDERS).map((each) => new X509Certificate(bytesOf(each)));
   const signers = [issuer, ...offered.filter((responder) => isResponderOf(responder, issuer))];
   const signed = { data: bytesOf(tbsResponseData), signature: bytesOf(signature) };
-  return signers.some(({ publicKey }) => verifySignature(toAlgorithm(signatureAlgorithm), publicKey, signed));
+  return signers.some(({ publicKey }) => isStatusSignedWith(toAlgorithm(signatureAlgorithm), publicKey, signed));
 }
 
 /**

@@ -13,13 +13,18 @@ const MAX_TBS_FIELDS = 7;
  * shaped like a CRL.
  */
 export function shortenCrl(list: Buffer, serialNumber: Buffer): { shortList: Buffer; signedBytes: Buffer } {
-  const [signedBytes, ...algorithmAndSignature] = boundedMembers(list, MAX_LIST_FIELDS);
-  if (list[0] !== SEQUENCE || !signedBytes) throw new Error('it is not a revocation list');
-  const fields = boundedMembers(signedBytes, MAX_TBS_FIELDS);
+  const { signedBytes, fields, algorithmAndSignature } = fieldsOfCrl(list);
   // revokedCertificates is the third SEQUENCE, after the signature algorithm and the issuer.
   const entries = fields.filter((field) => field[0] === SEQUENCE)[2];
   const shortFields = fields.map((field) => (field === entries ? onlyEntryOf(serialNumber, entries) : field));
   return { shortList: encodeDer(SEQUENCE, encodeDer(SEQUENCE, ...shortFields), ...algorithmAndSignature), signedBytes };
+}
+
+/** Splits a CRL into its TBSCertList, the fields of that, and the rest, all still encoded. It reads no entry. */
+export function fieldsOfCrl(list: Buffer): { signedBytes: Buffer; fields: Buffer[]; algorithmAndSignature: Buffer[] } {
+  const [signedBytes, ...algorithmAndSignature] = list[0] === SEQUENCE ? boundedMembers(list, MAX_LIST_FIELDS) : [];
+  if (!signedBytes) throw new Error('it is not a revocation list');
+  return { signedBytes, fields: boundedMembers(signedBytes, MAX_TBS_FIELDS), algorithmAndSignature };
 }
 
 function onlyEntryOf(serialNumber: Buffer, entries: Buffer): Buffer {

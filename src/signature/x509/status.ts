@@ -1,4 +1,5 @@
-import { type Extension, timeOf } from './der.ts';
+import type { KeyObject } from 'node:crypto';
+import { type Algorithm, type Extension, hashOf, timeOf, verifySignature } from './der.ts';
 
 /** A certificate's revocation status from an OCSP response or a CRL. It may be relied on until `nextUpdate`. */
 export interface Status {
@@ -8,6 +9,24 @@ export interface Status {
 }
 
 export const INVALIDITY_DATE = '2.5.29.24';
+
+/** SHA-1 with RSA, and with ECDSA. */
+const SHA1_SIGNATURES = ['1.2.840.113549.1.1.5', '1.2.840.10045.4.1'];
+
+/**
+ * True if `key` signed a list or an OCSP response. As in Notation, SHA-1 is taken here: older CAs use it, and a forgery
+ * would need a collision in content that the CA writes itself. Throws for a hash that is weaker or unknown.
+ */
+export function isStatusSignedWith(
+  algorithm: Algorithm,
+  key: KeyObject,
+  signed: { data: Buffer; signature: Buffer },
+): boolean {
+  const hash = SHA1_SIGNATURES.includes(algorithm.oid) ? 'sha1' : hashOf(algorithm);
+  if (hash === undefined && key.asymmetricKeyType !== 'ed25519')
+    throw new Error(`it is signed with the algorithm ${algorithm.oid}, which is too weak or not supported`);
+  return verifySignature(algorithm, key, { ...signed, hash });
+}
 
 export function toRevocation(extensions: readonly Extension[]): Status['revocation'] {
   const date = extensions.find(({ oid }) => oid === INVALIDITY_DATE);

@@ -58,7 +58,8 @@ export async function acceptSignature(request: AcceptRequest): Promise<Verdict |
       const refusedSigner = error.denial.code === 'digest-mismatch' ? undefined : signer;
       return { ...error.denial, reason: printable(error.denial.reason), attestation, refusedSigner };
     }
-    if (error instanceof NeedsAnswer) return { verdict: 'unanswered', question: error.question };
+    if (error instanceof NeedsAnswer)
+      return { verdict: 'unanswered', question: error.question, questions: error.questions };
     if (error instanceof OtherKind) return { verdict: 'unrelated', what: error.message };
     if (error instanceof PastLimitError || !isDamage(error)) return toUndecided(error);
     return {

@@ -12,16 +12,21 @@ export type Answers = ReadonlyMap<string, Uint8Array | string>;
 
 export interface Unanswered {
   readonly verdict: 'unanswered';
+  /** The first of `questions`. */
   readonly question: Question;
+  /** Each of these can be asked now, without waiting for another's answer. */
+  readonly questions: readonly Question[];
 }
 
 export class NeedsAnswer extends Error {
   override name = 'NeedsAnswer';
   readonly question: Question;
+  readonly questions: readonly Question[];
 
-  constructor(question: Question) {
+  constructor(question: Question, ...others: Question[]) {
     super('a question has not been asked yet');
     this.question = question;
+    this.questions = [question, ...others];
   }
 }
 

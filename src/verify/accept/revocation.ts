@@ -5,24 +5,27 @@ import { UndecidedError } from '../../image/verdict.ts';
 import { SignatureFault } from '../../signature/fault.ts';
 import { awsCertificateHashes } from '../../signature/notation/aws-signer.ts';
 import type { NotationSignature } from '../../signature/notation/verify.ts';
-import type { Chain } from '../../signature/x509/chain.ts';
-import { crlUrls, readCrl, type RevocationList, statusInLists } from '../../signature/x509/crl.ts';
+import { type Chain, nameOf } from '../../signature/x509/chain.ts';
+import { crlUrls, deltaUrls, readCrl, type RevocationList, statusInLists } from '../../signature/x509/crl.ts';
 import { ocspRequest, ocspUrls, readOcspResponse } from '../../signature/x509/ocsp.ts';
 import type { Status } from '../../signature/x509/status.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
 import { printable, quote } from '../../support/text.ts';
-import { type Answers, answerTo, NeedsAnswer } from './revocation-questions.ts';
+import { type Answers, answerTo, NeedsAnswer, type Question } from './revocation-questions.ts';
 
 const MAX_URLS = 4;
+const REMEDY =
+  "Check those revocation servers, which are asked over plain HTTP, and that Countersign's egress rules let it reach them. Where they are out of reach for good, the policy can set revocation: skip";
+const AWS_REMEDY = 'Let Countersign ask AWS Signer, or else set revocation: skip in the policy';
 
 /**
  * Checks the signing and timestamp certificate chains by OCSP or CRL. For a signature made by AWS Signer, asks that
  * service instead. Returns the earliest `nextUpdate`. A certificate that names no responder and no CRL passes
  * unchecked.
  *
- * Throws a `revoked` denial, an `unreachable` error if no responder gives a status, or `NeedsAnswer` if a response must
- * be fetched first.
+ * Throws a `revoked` denial, an `unreachable` error if no responder gives a status, or `NeedsAnswer` with every response
+ * that can be fetched next.
  */
 export function checkRevocation(
   { chain, timestampChain = [], attributes }: NotationSignature,
@@ -30,80 +33,154 @@ export function checkRevocation(
 ): number {
   const { aws, authenticTime } = attributes;
   if (aws && authenticTime) {
-    const question = {
-      kind: 'aws',
-      ...aws,
-      signedAt: authenticTime.getTime(),
-      certificateHashes: awsCertificateHashes(chain),
-    } as const;
-    const revoked = firstAnswer('the signature', [
-      ['AWS Signer', () => asBuffer(answerTo(question, answers)).toString()],
-    ]);
-    if (revoked !== '') throw new SignatureFault('revoked', 'conditions', `AWS Signer has revoked ${quote(revoked)}`);
+    const signedAt = authenticTime.getTime();
+    checkWithAwsSigner({ kind: 'aws', ...aws, signedAt, certificateHashes: awsCertificateHashes(chain) }, answers);
     return Infinity;
   }
-  return Math.min(checkChain(chain, authenticTime, answers), checkChain(timestampChain, undefined, answers));
+  const checksOf = (certificates: Chain, signedAt: Date | undefined): (() => number)[] =>
+    certificates
+      .slice(1)
+      .map(
+        (issuer, index) => () => checkCertificate(certificates[index] as X509Certificate, issuer, signedAt, answers),
+      );
+  return Math.min(...everyOf([...checksOf(chain, authenticTime), ...checksOf(timestampChain, undefined)]));
 }
 
-function checkChain(chain: Chain, authenticTime: Date | undefined, answers: Answers | undefined): number {
-  let knownUntil = Infinity;
-  for (const [index, issuer] of chain.slice(1).entries()) {
-    const certificate = chain[index] as X509Certificate;
-    const name = `the certificate ${quote((certificate.subject as string | undefined)?.replaceAll('\n', ', ') ?? '')}`;
-    const responders = respondersFor(certificate, issuer, answers);
-    if (responders.length === 0) continue;
-    const { revocation, nextUpdate } = firstAnswer(name, responders);
-    // A revocation is ignored only if it says since when the key is invalid, and a signing authority vouches that the
-    // signature was made before then.
-    const cameBefore = authenticTime && revocation?.invalidSince && authenticTime < revocation.invalidSince;
-    if (revocation && !cameBefore) throw new SignatureFault('revoked', 'conditions', `${name} is revoked`);
-    knownUntil = Math.min(knownUntil, nextUpdate.getTime());
+function checkWithAwsSigner(question: Question, answers: Answers | undefined): void {
+  let revoked: string;
+  try {
+    revoked = firstOf([['AWS Signer', () => asBuffer(answerTo(question, answers)).toString()]]);
+  } catch (error) {
+    throw error instanceof NeedsAnswer ? error : unknownStatus('the signature', error, AWS_REMEDY);
   }
-  return knownUntil;
+  if (revoked !== '') throw new SignatureFault('revoked', 'conditions', `AWS Signer has revoked ${quote(revoked)}`);
 }
 
-type Responder<T> = readonly [name: string, ask: () => T];
+/** Returns the time until which the certificate is known not to be revoked. */
+function checkCertificate(
+  certificate: X509Certificate,
+  issuer: X509Certificate,
+  authenticTime: Date | undefined,
+  answers: Answers | undefined,
+): number {
+  const name = `the certificate ${nameOf(certificate)}`;
+  let status: Status | undefined;
+  try {
+    status = statusOf(certificate, issuer, answers);
+  } catch (error) {
+    throw error instanceof NeedsAnswer ? error : unknownStatus(name, error, REMEDY);
+  }
+  if (!status) return Infinity;
+  const { revocation, nextUpdate } = status;
+  // A revocation is ignored only if it says since when the key is invalid, and a signing authority vouches that the
+  // signature was made before then.
+  const cameBefore = authenticTime && revocation?.invalidSince && authenticTime < revocation.invalidSince;
+  if (revocation && !cameBefore) throw new SignatureFault('revoked', 'conditions', `${name} is revoked`);
+  return nextUpdate.getTime();
+}
 
-/** Lists the ways to get a certificate's status, in the order to try them: its OCSP responders, then its CRLs. */
-function respondersFor(
+/** Asks the OCSP responders, and reads the lists only if none gives a status. Undefined if there is nobody to ask. */
+function statusOf(
   certificate: X509Certificate,
   issuer: X509Certificate,
   answers: Answers | undefined,
-): Responder<Status>[] {
-  const fetchList = (url: string): RevocationList =>
-    readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
-  const askResponder = (url: string): Status => {
+): Status | undefined {
+  const responders = sourcesAt(ocspUrls(certificate), (url) => {
     const request = ocspRequest(certificate, issuer).toString('base64');
     return readOcspResponse(answerTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
-  };
-  const readLists = (url: string): Status => {
-    const whole = fetchList(url);
-    const deltaUrl = whole.deltaUrls.find((each) => each.startsWith('http://'));
-    return statusInLists(whole, deltaUrl === undefined ? undefined : fetchList(deltaUrl));
-  };
-  return [
-    ...ocspUrls(certificate)
-      .slice(0, MAX_URLS)
-      .map((url): Responder<Status> => [url, () => askResponder(url)]),
-    ...crlUrls(certificate)
-      .slice(0, MAX_URLS)
-      .map((url): Responder<Status> => [url, () => readLists(url)]),
-  ];
+  });
+  const fetchList = (url: string): RevocationList =>
+    readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
+  const lists = sourcesAt(crlUrls(certificate), (url) => statusInListAt(url, deltaUrls(certificate), fetchList));
+  return responders.length + lists.length > 0 ? firstOf(responders, lists) : undefined;
 }
 
-function firstAnswer<T>(about: string, responders: readonly Responder<T>[]): T {
-  const problems = [];
-  for (const [name, ask] of responders) {
+/**
+ * Reads a list with its deltas. The certificate and the list may each name one, under several addresses. Neither may be
+ * skipped, since the newest revocations are only there.
+ */
+function statusInListAt(
+  url: string,
+  namedByCertificate: readonly string[],
+  fetchList: (url: string) => RevocationList,
+): Status {
+  const fetchDelta = (urls: readonly string[]): RevocationList | undefined =>
+    urls.length > 0 ? firstOf(sourcesAt(urls, fetchList).map(([at, ask]) => [`its delta ${at}`, ask])) : undefined;
+  const [list, ownDelta] = everyOf([() => fetchList(url), () => fetchDelta(namedByCertificate)]);
+  const whole = list as RevocationList;
+  const deltas = [ownDelta, fetchDelta(whole.deltaUrls)].filter((delta) => delta !== undefined);
+  const statuses = deltas.map((delta) => statusInLists(whole, delta));
+  const earliestFirst = statuses.toSorted((a, b) => Number(a.nextUpdate) - Number(b.nextUpdate));
+  return statuses.find(({ revocation }) => revocation) ?? earliestFirst[0] ?? statusInLists(whole, undefined);
+}
+
+type Source<T> = readonly [name: string, ask: () => T];
+
+/** Only http:// addresses can be asked, so others, such as ldap://, count only where there is no such address. */
+function sourcesAt<T>(urls: readonly string[], ask: (url: string) => T): Source<T>[] {
+  const usable = urls.filter((url) => /^http:\/\//i.test(url));
+  return (usable.length > 0 ? usable : urls).slice(0, MAX_URLS).map((url) => [url, () => ask(url)]);
+}
+
+/**
+ * Returns the first result that any source gives. The sources of a group are asked side by side, and a group only once
+ * all of those before it have failed. Throws an Error with each source's problem if all fail.
+ */
+function firstOf<T>(...groups: readonly (readonly Source<T>[])[]): T {
+  const problems: string[] = [];
+  for (const group of groups) {
+    const found = firstInGroup(group, problems);
+    if (found) return found.result;
+  }
+  throw new Error(problems.join('; '));
+}
+
+/** Undefined if every source has failed. Their problems are then added to `problems`. */
+function firstInGroup<T>(group: readonly Source<T>[], problems: string[]): { result: T } | undefined {
+  const questions = [];
+  for (const [name, ask] of group) {
     try {
-      return ask();
+      return { result: ask() };
     } catch (error) {
-      if (error instanceof NeedsAnswer) throw error;
-      problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 400)}`);
+      if (error instanceof NeedsAnswer) questions.push(...error.questions);
+      else problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 600)}`);
     }
   }
-  // This must not count as an outage, which `onError: allow` admits. Otherwise the holder of a revoked key could get in
-  // by blocking the responder.
-  throw new UndecidedError('unreachable', `cannot tell whether ${about} is revoked (${problems.join('; ')})`, {
-    kind: 'inconclusive',
-  });
+  throwIfAny(questions);
+  return undefined;
+}
+
+/**
+ * Runs checks that must all succeed, and collects their questions so that they are asked side by side. A denial is
+ * thrown at once. Any other error waits for the open questions, since one of them may still lead to a denial.
+ */
+function everyOf<T>(checks: readonly (() => T)[]): T[] {
+  const questions = [];
+  const errors = [];
+  const results = [];
+  for (const check of checks) {
+    try {
+      results.push(check());
+    } catch (error) {
+      if (error instanceof SignatureFault) throw error;
+      if (error instanceof NeedsAnswer) questions.push(...error.questions);
+      else errors.push(error);
+    }
+  }
+  throwIfAny(questions);
+  if (errors.length > 0) throw errors[0];
+  return results;
+}
+
+function throwIfAny([first, ...others]: readonly Question[]): void {
+  if (first) throw new NeedsAnswer(first, ...others);
+}
+
+/**
+ * This must not count as an outage, which `onError: allow` admits. Otherwise the holder of a revoked key could get in by
+ * blocking the responder.
+ */
+function unknownStatus(about: string, cause: unknown, remedy: string): UndecidedError {
+  const reason = `cannot tell whether ${about} is revoked (${messageOf(cause)})`;
+  return new UndecidedError('unreachable', reason, { kind: 'inconclusive', remedy });
 }

@@ -163,6 +163,8 @@ function manifestDoubts({ repository, tree, endpointDoubts }: Target, node: Imag
  * rejected signature is a more useful reason than `image-not-found`.
  */
 function withoutManifest(own: Denial | Undecided, error: Undecided): Verdict {
+  // That the image itself is forbidden says more than that its signatures are.
+  if (error.code === 'unauthorized') return anyOf(error, own);
   const wasRefused = own.verdict === 'deny' && own.stage > STAGE.nothingFound;
   return error.code === 'image-not-found' && wasRefused ? own : anyOf(own, error);
 }

@@ -1,13 +1,15 @@
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { STAGE, toUndecided, UndecidedError, type Verdict } from '../../image/verdict.ts';
 import { type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
-import type { Unrelated } from '../accept/request.ts';
+import { getOrCreate } from '../../support/maps.ts';
+import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import type { Target } from '../target.ts';
+import type { Executor } from '../workers/executor.ts';
 import { fetchAnswer } from './fetch-revocation.ts';
-import { withRemoteKeys } from './key-refs.ts';
+import { explainRotation, withRemoteKeys } from './key-refs.ts';
 
 /** Bounds the revocation requests for one signature. A real certificate chain needs far fewer. */
-const MAX_QUESTIONS = 32;
+const MAX_QUESTIONS = 48;
 
 /**
  * Runs `acceptSignature` on one signature, supplying its KMS keys and revocation data, and records the result for
@@ -45,14 +47,30 @@ async function accept(
     digest,
     publicRoot: usesPublicRoot(requirement) ? tools.publicRoot.current : undefined,
     descriptor: requirement.type === 'notationSigned' ? await repository.describe(digest) : undefined,
-    answers,
   };
-  while (answers.size < MAX_QUESTIONS) {
-    const result = await tools.executor.acceptSignature(request, owner);
-    if (result.verdict !== 'unanswered') return result;
-    answers.set(JSON.stringify(result.question), await fetchAnswer(result.question, target));
+  const acceptWith = (more: Partial<AcceptRequest>): ReturnType<Executor['acceptSignature']> =>
+    tools.executor.acceptSignature({ ...request, ...more }, owner);
+  const asked = new Map<string, Promise<unknown>>();
+  for (;;) {
+    // A copy, since more answers may arrive while this check waits for a worker.
+    const result = await acceptWith({ answers: new Map(answers) });
+    if (result.verdict !== 'unanswered') return explainRotation(result, requirement, tools.remoteKeys, acceptWith);
+    const pending = result.questions.map((question) => {
+      const key = JSON.stringify(question);
+      return getOrCreate(asked, key, async () => {
+        if (asked.size >= MAX_QUESTIONS) throw tooManyQuestions();
+        answers.set(key, await fetchAnswer(question, target));
+      });
+    });
+    // One answer may settle the matter, or lead to the next question, so do not wait for the slowest.
+    await Promise.race(pending);
   }
-  throw new UndecidedError('limit-exceeded', `its revocation takes more than ${MAX_QUESTIONS} requests to check`);
+}
+
+function tooManyQuestions(): UndecidedError {
+  return new UndecidedError('limit-exceeded', `its revocation takes more than ${MAX_QUESTIONS} requests to check`, {
+    remedy: 'Sign with a shorter certificate chain',
+  });
 }
 
 function describeResult(result: Verdict | Unrelated): string {

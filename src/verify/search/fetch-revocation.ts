@@ -4,8 +4,10 @@
 import { within } from '../../concurrency/timing.ts';
 import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
+import { nextUpdateOf } from '../../signature/x509/crl.ts';
 import { contentId } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
+import { printable } from '../../support/text.ts';
 import type { Question } from '../accept/revocation-questions.ts';
 import type { Target } from '../target.ts';
 
@@ -14,13 +16,35 @@ const TIMEOUT_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
 const MAX_GET_LENGTH = 255;
 const CACHE_MS = 30_000;
 
-/**
- * Returns the response's bytes, or an error message if the request failed or timed out. Small responses are cached
- * briefly.
- */
-export function fetchAnswer(question: Question, { repository, tools }: Target): Promise<Uint8Array | string> {
+/** Returns the response's bytes, or an error message if the request failed or timed out. */
+export function fetchAnswer(question: Question, target: Target): Promise<Uint8Array | string> {
+  const { services, caller } = target.repository;
   const key = `revocation ${contentId(JSON.stringify(question))}`;
-  const asking = repository.shared(key, async () => {
+  const asking = question.kind === 'crl' ? fetchList(question, key, target) : fetchStatus(question, key, target);
+  const timeoutMs = TIMEOUT_MS[question.kind];
+  const answer = within<Uint8Array | string>(
+    asking.catch(messageOf),
+    timeoutMs,
+    () => `it did not answer in time (${timeoutMs / 1000} s)`,
+  );
+  const server = question.kind === 'aws' ? 'AWS Signer' : printable(question.url, 200);
+  const wait = {
+    what: `a revocation status from ${server}`,
+    remedy: "Check that server, and that Countersign's egress rules let it through",
+  };
+  return services.http.waits.during(caller, wait, answer);
+}
+
+function fetchList(question: Extract<Question, { kind: 'crl' }>, key: string, { repository }: Target): Promise<Buffer> {
+  return repository.services.revocationLists.get(repository.caller, question.url, async () => {
+    const bytes = await repository.fetchElsewhere(key, () => download(question, repository));
+    // This throws for a maintenance page or an outdated list, which therefore does not replace a list that still holds.
+    return { bytes, nextUpdate: nextUpdateOf(bytes) };
+  });
+}
+
+function fetchStatus(question: Question, key: string, { repository, tools }: Target): Promise<Buffer> {
+  return repository.shared(key, async () => {
     // AWS Signer's answer is not signed, so a recording cannot stand in for it.
     const value =
       question.kind === 'aws'
@@ -28,11 +52,6 @@ export function fetchAnswer(question: Question, { repository, tools }: Target): 
         : await repository.fetchElsewhere(key, () => download(question, repository));
     return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : CACHE_MS };
   });
-  return within<Uint8Array | string>(
-    asking.catch(messageOf),
-    TIMEOUT_MS[question.kind],
-    () => 'it did not answer in time',
-  );
 }
 
 async function download(

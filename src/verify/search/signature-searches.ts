@@ -4,6 +4,7 @@ import type { RequirementOf, SignatureRequirement } from '../../policy/requireme
 import { showUrl } from '../../registry/http/exchange.ts';
 import type { StoreName } from '../../registry/stores/index.ts';
 import { type StoredImage, storeSettingsOf } from '../../registry/stores/search.ts';
+import { isPredicateOfType, SIGNATURE_PREDICATE } from '../../signature/predicate.ts';
 import { quote } from '../../support/text.ts';
 
 /** Where to look for one kind of requirement's signatures, and what to report if there is none. */
@@ -51,6 +52,11 @@ export const SIGNATURE_SEARCHES: { [Type in SignatureRequirement['type']]: Signa
 export function storesFor(requirement: SignatureRequirement): readonly StoreName[] {
   const { stores } = SIGNATURE_SEARCHES[requirement.type];
   return requirement.type === 'attested' && requirement.signedManifests ? [...stores, 'signed-manifests'] : stores;
+}
+
+export function wantsPredicate(requirement: SignatureRequirement, type: string): boolean {
+  if (requirement.type === 'attested') return isPredicateOfType(type, requirement.predicateType);
+  return requirement.type === 'cosignSigned' && type === SIGNATURE_PREDICATE;
 }
 
 function unsigned(reason: string, remedy: string): Denial {

@@ -20,7 +20,6 @@ import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
 import { innermostIndex, Search, sourceOf, type StoredImage } from '../../registry/stores/search.ts';
-import { isPredicateOfType } from '../../signature/predicate.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { listSome, quote } from '../../support/text.ts';
@@ -30,7 +29,7 @@ import { examine } from './examine.ts';
 import { adjustForRemoteKeys } from './key-refs.ts';
 import { withBareStatements, withOtherFormats } from './other-formats.ts';
 import { selectorFor } from './select.ts';
-import { SIGNATURE_SEARCHES, type SignatureSearch, storesFor } from './signature-searches.ts';
+import { SIGNATURE_SEARCHES, type SignatureSearch, storesFor, wantsPredicate } from './signature-searches.ts';
 
 /**
  * Checks the signatures of one manifest and of the indexes above it, since a signature on an index covers the images in
@@ -124,9 +123,7 @@ async function searchRepository(
     noteSource(target, image.repository, stored.store);
     return !everySigner && selector.endsSearch(result);
   };
-  const isWanted = (type: string): boolean =>
-    requirement.type === 'attested' && isPredicateOfType(type, requirement.predicateType);
-  const search = new Search(kind.formats, check, isWanted);
+  const search = new Search(kind.formats, check, (type) => wantsPredicate(requirement, type));
   await searchStores(image, storesFor(requirement), search);
 
   const source = image.repository.endpoint.name;
