@@ -29,7 +29,7 @@ import {
 import type { Finish } from './output.ts';
 import { addPolicy } from './policy-commands.ts';
 
-const POLICY_PATH = 'a policy directory, a policy file or a ConfigMap manifest; repeatable';
+const POLICY_PATH = 'a policy directory or file, a ConfigMap manifest, or a folder of those manifests; repeatable';
 const EXIT_CODES =
   '\nExit status: 0 all allowed, 1 something denied, 2 bad usage or invalid policy, 3 could not decide.';
 

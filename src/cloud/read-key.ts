@@ -34,7 +34,11 @@ export async function readKeyRef(
       if (error instanceof KeyGone) throw error;
       const permission = service.permissionFor?.(own) ?? service.keyPermission;
       const { problem, remedy } = explainFailure(error, service.identity(), permission);
-      throw new UndecidedError('unreachable', problem, { cause: error, kind: 'definitive', remedy });
+      throw new UndecidedError('unreachable', problem, {
+        cause: error,
+        kind: 'definitive',
+        remedy: `The image can be judged only once the key is read. ${remedy}`,
+      });
     }
   };
   switch (ref.service) {
