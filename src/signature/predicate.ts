@@ -55,7 +55,8 @@ export function unwrappedPredicate({ predicateType, document }: Statement): unkn
   // In in-toto a missing predicate is an empty one. Null stays null, so that no guard takes it for a clean scan.
   const { predicate = {} } = document;
   if (![SPDX, CYCLONEDX].some((type) => isPredicateOfType(predicateType, type))) return predicate;
-  const inner = (isWrapper(predicate) ? dig(predicate, 'Data') : undefined) ?? predicate;
+  const data = isWrapper(predicate) ? dig(predicate, 'Data') : undefined;
+  const inner = data === undefined ? predicate : data;
   return typeof inner === 'string' ? (parseBoundedJson(Buffer.from(inner), 'statementValues') ?? inner) : inner;
 }
 

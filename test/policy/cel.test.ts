@@ -14,6 +14,7 @@ test.each([
     '2030-01-01T00:00:00.0',
     'January 1, 2030 00:00',
     '2030-01-01',
+    '2030.5-01-01T00:00:00Z',
   ].map((value) => ['timestamp', value]),
   ...['', 'h', '.s', '1d', '9999999999h'].map((value) => ['duration', value]),
 ])('%s(%j) is an error', (name, value) => {
@@ -59,6 +60,12 @@ test.each([
   ['duration(predicate.x).getMilliseconds() == 90500', '1m30.5s'],
   ['bytes(predicate.x).json().approved', '{"approved": true}'],
   ["bytes(predicate.x).hex() == '6869' && bytes(predicate.x).base64() == 'aGk=' && b'hi'.at(1) == 105", 'hi'],
+  ["'%.1e %s'.format([predicate.x, 1e21]) == '1.2e+00 1000000000000000000000'", 1.25],
+  ['cel.bind(v, predicate.x.absent, !has(predicate.x.absent) || v == 1)', {}],
+  [
+    'predicate.x.all(each, each in predicate.x)',
+    Array.from({ length: 2200 }, (_, index) => String(index).padStart(71)),
+  ],
   ["b'hi'.string() == predicate.x", 'hi'],
   ["predicate.?x == optional.of('a') && predicate.?x.optMap(s, s + 'b').value() == 'ab'", 'a'],
   ['predicate.x.all(strings, strings > 0) && cel.bind(optional, 1, optional == 1)', [1]],
@@ -79,6 +86,8 @@ test.each([
 
 test.each([
   "predicate.x.replace('', predicate.x) != ''",
+  "!(predicate.x + predicate.x + predicate.x).contains(predicate.x + 'b')",
+  `strings.quote([${Array(40).fill('predicate.x')}].join()) != ''`,
   "'%s'.format([predicate.x.split('').map(each, predicate.x)]) != ''",
 ])('a function that multiplies its input is stopped by the cost limit: %#', (expression) => {
   expect(unmet(expression, 'a'.repeat(50_000)).cause).toContain('expressionCost');

@@ -4,7 +4,7 @@ import { charge } from './cost.ts';
 import { call, OVERLOADS } from './functions.ts';
 import { asBool, decide, macroCalled } from './macros.ts';
 import { applyBinary, negate, select, selectOptional } from './operators.ts';
-import { type Scope, withVariable } from './scope.ts';
+import type { Scope } from './scope.ts';
 import { CelError, describeType, describeKey, lookUp, typeOf } from './values.ts';
 
 type NodeOf<Operator extends ASTNode['op']> = Extract<ASTNode, { op: Operator }>;
@@ -12,7 +12,8 @@ type NodeOf<Operator extends ASTNode['op']> = Extract<ASTNode, { op: Operator }>
 const KEY_TYPES = ['string', 'int', 'uint', 'bool'];
 
 export function evaluate(node: ASTNode, scope: Scope): unknown {
-  charge(1);
+  // Reading a field is so cheap that it counts with the step that it starts from.
+  if (node.op !== '.') charge(1);
   switch (node.op) {
     case 'value':
       return node.args;
@@ -59,6 +60,8 @@ function applyOperator(
 }
 
 function buildMap({ args: entries }: NodeOf<'map'>, scope: Scope): Map<unknown, unknown> {
+  // Even an empty map takes as much memory as several steps may.
+  charge(4);
   const map = new Map<unknown, unknown>();
   for (const [keyNode, valueNode] of entries) {
     const key = evaluate(keyNode, scope);
@@ -89,7 +92,10 @@ function callMethod({ args: [name, target, args] }: NodeOf<'rcall'>, scope: Scop
 function bind([variable, value, body]: readonly ASTNode[], scope: Scope): unknown {
   if (variable?.op !== 'id' || !value || !body)
     throw new CelError('cel.bind() takes a name, a value and an expression');
-  return evaluate(body, withVariable(scope, variable.args, evaluate(value, scope)));
+  // As in Kubernetes, the value is worked out only if it is used, so a guard in the body covers it.
+  let bound: unknown;
+  const valueOf = (): unknown => (bound === undefined ? (bound = evaluate(value, scope)) : bound);
+  return evaluate(body, (name) => (name === variable.args ? valueOf() : scope(name)));
 }
 
 function evaluateAll(nodes: readonly ASTNode[], scope: Scope): unknown[] {

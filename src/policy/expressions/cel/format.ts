@@ -10,6 +10,7 @@ const MAX_PRECISION = 100;
 const ROUNDING_COST = 200;
 
 export function format(template: string, args: readonly unknown[]): string {
+  charge(4 * template.length);
   let used = 0;
   const result = template.replace(CLAUSE, (clause, precision: string | undefined, verb: string) => {
     if (clause === '%%') return '%';
@@ -31,7 +32,7 @@ function formatClause(verb: string, value: unknown, precision: number): string |
     case 's':
       return formatValue(value);
     case 'd':
-      return number?.toString();
+      return typeof number === 'number' ? inDecimals(number) : number?.toString();
     case 'f':
     case 'e':
       return number === undefined || precision > MAX_PRECISION ? undefined : round(Number(number), verb, precision);
@@ -60,15 +61,26 @@ function toHex(value: unknown): string | undefined {
 /** A tie goes to the even digit, which `toFixed` does not do. */
 function round(number: number, verb: 'f' | 'e', digits: number): string {
   if (!Number.isFinite(number)) return String(number);
-  if (verb === 'e') return number.toExponential(digits).replace(/(?<=e[+-])\d$/, '0$&');
   charge(ROUNDING_COST);
   // Intl would round the shortest decimal form of a number, in which 2.675 is a tie. Its exact value is not.
-  return new Intl.NumberFormat('en-US', {
+  const rounded = new Intl.NumberFormat('en-US', {
+    notation: verb === 'e' ? 'scientific' : 'standard',
     minimumFractionDigits: digits,
     maximumFractionDigits: digits,
     roundingMode: 'halfEven',
     useGrouping: false,
-  }).format(number.toFixed(MAX_PRECISION) as `${number}`);
+  }).format(number.toExponential(MAX_PRECISION) as `${number}`);
+  return rounded.replace(
+    /E(-?)(\d+)$/,
+    (_, minus: string, power: string) => `e${minus || '+'}${power.padStart(2, '0')}`,
+  );
+}
+
+/** As `String` does, but never with an exponent. */
+function inDecimals(number: number): string {
+  if (!String(number).includes('e')) return String(number);
+  charge(ROUNDING_COST);
+  return number.toLocaleString('en-US', { useGrouping: false, maximumSignificantDigits: 21 });
 }
 
 function formatValue(value: unknown): string {
@@ -86,7 +98,8 @@ function formatItems(value: unknown): string {
 }
 
 function formatScalar(value: unknown): string {
-  if (value === null || typeof value === 'number') return String(value);
+  if (typeof value === 'number') return inDecimals(value);
+  if (value === null) return 'null';
   if (value instanceof Type) return value.name;
   const text = value instanceof Uint8Array ? Buffer.from(value).toString() : toText(value);
   if (text === undefined) throw new CelError(`format() cannot write ${describeType(value)} as %s`);

@@ -23,9 +23,9 @@ import {
 export function applyBinary(operator: BinaryOperator, left: unknown, right: unknown): unknown {
   switch (operator) {
     case '==':
-      return isEqual(left, right);
+      return isEqual(chargedBySize(left), right);
     case '!=':
-      return !isEqual(left, right);
+      return !isEqual(chargedBySize(left), right);
     case '<':
       return compare(left, right) < 0;
     case '<=':
@@ -39,6 +39,13 @@ export function applyBinary(operator: BinaryOperator, left: unknown, right: unkn
     default:
       return calculate(operator, left, right) ?? noSuchOverload(`${typeOf(left)} ${operator} ${typeOf(right)}`);
   }
+}
+
+/** Only the top level counts. The timeout stops the comparison of values that are huge further in. */
+function chargedBySize(value: unknown): unknown {
+  if (isList(value)) charge(value.length);
+  if (typeof value === 'string') chargeForText(value.length);
+  return value;
 }
 
 export function noSuchOverload(written: string): never {

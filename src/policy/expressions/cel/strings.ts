@@ -21,7 +21,7 @@ const ESCAPES: Readonly<Record<string, string>> = {
 };
 
 export const STRING_FUNCTIONS: Overloads = {
-  'string.contains(string): bool': (text: string, part: string) => text.includes(part),
+  'string.contains(string): bool': (text: string, part: string) => searched(text, part).includes(part),
   'string.startsWith(string): bool': (text: string, part: string) => text.startsWith(part),
   'string.endsWith(string): bool': (text: string, part: string) => text.endsWith(part),
   'string.matches(string): bool': matches,
@@ -33,8 +33,8 @@ export const STRING_FUNCTIONS: Overloads = {
   'string.lastIndexOf(string, int): int': lastIndexOf,
   'string.substring(int): string': substring,
   'string.substring(int, int): string': substring,
-  'string.lowerAscii(): string': (text: string) => text.replace(/[A-Z]+/g, (letters) => letters.toLowerCase()),
-  'string.upperAscii(): string': (text: string) => text.replace(/[a-z]+/g, (letters) => letters.toUpperCase()),
+  'string.lowerAscii(): string': (text: string) => switchCase(text, 'A'),
+  'string.upperAscii(): string': (text: string) => switchCase(text, 'a'),
   'string.trim(): string': trim,
   'string.reverse(): string': (text: string) => split(text, '').reverse().join(''),
   'string.replace(string, string): string': replace,
@@ -44,8 +44,7 @@ export const STRING_FUNCTIONS: Overloads = {
   'list<string>.join(): string': join,
   'list<string>.join(string): string': join,
   'string.format(list): string': format,
-  'strings.quote(string): string': (text: string) =>
-    `"${text.replace(/[^ !#-[\]-~]/g, (each) => ESCAPES[each] ?? each)}"`,
+  'strings.quote(string): string': quoteText,
 
   // These are not in the specification. They come from cel-js, and released policies may use them.
   'bytes.string(): string': (bytes: Uint8Array) => Buffer.from(bytes).toString(),
@@ -56,7 +55,31 @@ export const STRING_FUNCTIONS: Overloads = {
 };
 
 export function countCodePoints(text: string): bigint {
-  return BigInt(text.replace(SURROGATE_PAIRS, '.').length);
+  let count = text.length;
+  for (const [pair] of text.matchAll(SURROGATE_PAIRS)) count -= pair.length - 1;
+  return BigInt(count);
+}
+
+/** Charges for a search of `text`, and returns it. At worst, a long `part` is compared in full at each position. */
+function searched(text: string, part: string): string {
+  charge((text.length * Math.max(0, part.length - 64)) / 1024);
+  return text;
+}
+
+/** Switches the case of the 26 letters from `first` on. A pattern with a callback would take memory for each match. */
+function switchCase(text: string, first: 'A' | 'a'): string {
+  const units = Buffer.from(text, 'utf16le');
+  const lowest = first.charCodeAt(0);
+  for (let offset = 0; offset < units.length; offset += 2) {
+    const unit = units.readUInt16LE(offset);
+    if (unit >= lowest && unit < lowest + 26) units.writeUInt16LE(unit ^ 0x20, offset);
+  }
+  return units.toString('utf16le');
+}
+
+function quoteText(text: string): string {
+  charge(4 * text.length);
+  return `"${text.replace(/[^ !#-[\]-~]/g, (each) => ESCAPES[each] ?? each)}"`;
 }
 
 function outOfRange(index: bigint): never {
@@ -83,11 +106,11 @@ function charAt(text: string, index: bigint): string {
 }
 
 function indexOf(text: string, part: string, from = 0n): bigint {
-  return indexAt(text, text.indexOf(part, offsetOf(text, from)));
+  return indexAt(text, searched(text, part).indexOf(part, offsetOf(text, from)));
 }
 
 function lastIndexOf(text: string, part: string, from?: bigint): bigint {
-  return indexAt(text, text.lastIndexOf(part, from === undefined ? text.length : offsetOf(text, from)));
+  return indexAt(text, searched(text, part).lastIndexOf(part, from === undefined ? text.length : offsetOf(text, from)));
 }
 
 function substring(text: string, start: bigint, end?: bigint): string {
@@ -113,7 +136,11 @@ function matches(text: string, source: string): boolean {
 /** Splits into at most `limit` parts, of which the last holds the rest. A negative limit is none. */
 function split(text: string, separator: string, limit = -1n): string[] {
   charge(text.length);
-  return keepFirst(separator === '' ? Array.from(text) : text.split(separator), separator, Number(limit));
+  return keepFirst(
+    separator === '' ? Array.from(text) : searched(text, separator).split(separator),
+    separator,
+    Number(limit),
+  );
 }
 
 function keepFirst(parts: string[], separator: string, limit: number): string[] {

@@ -20,10 +20,10 @@ const TIME_ZONE_COST = 200;
 
 /** Undefined unless the text is in RFC 3339. */
 export function parseTimestamp(text: string): Timestamp | undefined {
-  // A Date holds only milliseconds, so the fraction is read apart.
-  const [fraction = '', digits = ''] = /\.(\d+)(?=[Z+-])/.exec(text) ?? [];
-  const date = parseRfc3339(text.replace(fraction, ''));
-  return date && new Timestamp(Timestamp.of(date).nanos + BigInt(digits.slice(0, 9).padEnd(9, '0')));
+  const date = parseRfc3339(text);
+  // A Date holds only milliseconds, so the digits after those are read apart.
+  const [, finer = ''] = /\.\d{3}(\d{1,6})/.exec(text) ?? [];
+  return date && new Timestamp(Timestamp.of(date).nanos + BigInt(finer.padEnd(6, '0')));
 }
 
 /** Undefined unless the text is a duration as Go writes it, such as `1h30m` or `-0.5s`. */
@@ -51,7 +51,7 @@ function decimalsOf(nanos: bigint): string {
 /** Returns a Date whose UTC fields show what a clock in `zone` shows. A zone is a name or an offset such as `-02:30`. */
 function clockIn(timestamp: Timestamp, zone = '+00:00'): Date {
   const date = timestamp.toDate();
-  const offset = /^[+-]?\d\d:\d\d$/.test(zone) ? zone : offsetOf(zone, date);
+  const offset = /^[+-]?(?:[01]\d|2[0-3]):[0-5]\d$/.test(zone) ? zone : offsetOf(zone, date);
   const [hours = 0, minutes = 0, seconds = 0] = (offset.match(/\d+/g) ?? []).map(Number);
   const offsetMs = ((hours * 60 + minutes) * 60 + seconds) * 1000;
   return new Date(date.getTime() + (offset.includes('-') ? -offsetMs : offsetMs));

@@ -1,7 +1,7 @@
 // CEL's values. An int is a bigint, a double is a number, and a list is an array, so parsed JSON is used as it is.
 import { UnsignedInt } from '@marcbachmann/cel-js/evaluator';
 import { printable, quote } from '../../../support/text.ts';
-import { charge, chargeForText } from './cost.ts';
+import { chargeForText } from './cost.ts';
 
 export { UnsignedInt };
 
@@ -72,6 +72,7 @@ export type CelMap = Readonly<Record<string, unknown>> | ReadonlyMap<unknown, un
 
 export const TIMESTAMP = 'google.protobuf.Timestamp';
 export const DURATION = 'google.protobuf.Duration';
+const SMALL_MAP = 64;
 const PRIMITIVES: Record<string, string> = { boolean: 'bool', bigint: 'int', number: 'double', string: 'string' };
 
 export function typeOf(value: unknown): string {
@@ -113,8 +114,8 @@ export function numberIn(value: unknown): number | bigint | undefined {
 
 export function keysOf(map: CelMap): unknown[] {
   const keys = map instanceof Map ? [...(map as Map<unknown, unknown>).keys()] : Object.keys(map);
-  // Listing a key is about as much work as reading a character.
-  chargeForText(keys.length);
+  // Listing a key is about as much work as reading a character, and a small map takes no more than the step itself.
+  chargeForText(Math.max(0, keys.length - SMALL_MAP));
   return keys;
 }
 
@@ -128,10 +129,7 @@ export function lookUp(map: CelMap, key: unknown): unknown {
 
 /** Values of different types are unequal, except that numbers are compared by their value. */
 export function isEqual(left: unknown, right: unknown): boolean {
-  if (typeof left === 'string') {
-    if (typeof right === 'string' && left.length === right.length) chargeForText(left.length);
-    return left === right;
-  }
+  if (typeof left === 'string') return left === right;
   if (numberIn(left) !== undefined && numberIn(right) !== undefined) return compare(left, right) === 0;
   if (typeof left !== 'object' || left === null) return left === right;
   return typeOf(left) === typeOf(right) && haveEqualContent(left, right);
@@ -139,13 +137,10 @@ export function isEqual(left: unknown, right: unknown): boolean {
 
 function haveEqualContent(left: object, right: unknown): boolean {
   if (isList(left) && isList(right)) {
-    if (left.length !== right.length) return false;
-    charge(left.length);
-    return left.every((item, index) => isEqual(item, right[index]));
+    return left.length === right.length && left.every((item, index) => isEqual(item, right[index]));
   }
   if (isMap(left) && isMap(right)) {
     const keys = keysOf(left);
-    charge(keys.length);
     return keys.length === keysOf(right).length && keys.every((key) => isEqual(lookUp(left, key), lookUp(right, key)));
   }
   if (left instanceof Optional && right instanceof Optional) return isEqual(left.value, right.value);
