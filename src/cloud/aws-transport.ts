@@ -1,7 +1,8 @@
 // Sends the AWS SDK's requests as every other call to a cloud is sent. The SDK's own transport leaves proxies to Node,
 // which reads NO_PROXY otherwise than Go does, and so otherwise than the kubelet and cosign.
+import { readFile } from 'node:fs/promises';
 import { Readable } from 'node:stream';
-import { CLOUD_TIMEOUT_MS, send } from './call.ts';
+import { CLOUD_TIMEOUT_MS, frontEndAnswer, isWebPage, send } from './call.ts';
 
 interface SdkRequest {
   readonly protocol: string;
@@ -23,7 +24,16 @@ export const requestHandler = {
     );
     url.search = pairs.map((pair) => pair.map(encodeURIComponent).join('=')).join('&');
     // Concurrent calls share one STS request for credentials, so each request has a timeout of its own.
-    const answer = await send(url, { method, headers, body, signal: AbortSignal.timeout(CLOUD_TIMEOUT_MS) });
+    const signal = AbortSignal.timeout(CLOUD_TIMEOUT_MS);
+    const bundle = process.env.AWS_CA_BUNDLE;
+    const answer = await send(
+      url,
+      { method, headers, body, signal },
+      { ca: bundle && (await readFile(bundle, 'utf8')) },
+    );
+    // AWS answers in JSON or XML. The SDK would report anything else as a syntax error, with no host or status.
+    if (isWebPage(answer.body) || !/^\s*(?:[{<]|$)/.test(answer.body.toString()))
+      throw frontEndAnswer(url, answer.statusCode);
     const joined = Object.entries(answer.headers).map(([name, value]) => [name, String(value)] as const);
     return {
       response: {

@@ -22,6 +22,8 @@ interface ClientSettings {
   readonly requestHandler: typeof requestHandler;
 }
 
+/** The SDK refuses an endpoint of the user's beside these two settings, which a cluster may have for all its pods. */
+const AS_GIVEN = { useFipsEndpoint: false, useDualstackEndpoint: false };
 const GONE = ['NotFoundException', 'DisabledException', 'KMSInvalidStateException'];
 
 /**
@@ -51,10 +53,13 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
     const registry = cloudRegistryOf(host);
     if (registry?.cloud !== 'aws') throw new Error(`${host} is not an ECR host`);
     // Where the host does not ask for these, AWS_USE_FIPS_ENDPOINT, AWS_USE_DUALSTACK_ENDPOINT and the profile decide.
+    // ECR Public has no FIPS endpoint.
     const settings = {
       ...(await clientSettings(registry.region)),
       ...(registry.isFips && { useFipsEndpoint: true }),
       ...(registry.isDualStack && { useDualstackEndpoint: true }),
+      ...(registry.isPublic && { useFipsEndpoint: false }),
+      ...(hasOwnEndpoint(registry.isPublic ? 'ECR_PUBLIC' : 'ECR') && AS_GIVEN),
     };
     const { authorizationToken, expiresAt } = (await (registry.isPublic ? askEcrPublic : askEcr)(settings)) ?? {};
     const password = Buffer.from(requireValue(authorizationToken, 'login'), 'base64').toString().replace(/^AWS:/, '');
@@ -64,8 +69,7 @@ export const aws: RegistryCloud & KeyService<KeyRefOf<'aws'>> = {
   async readKey({ id, region, endpoint }): Promise<KeyObject> {
     const { GetPublicKeyCommand, KMSClient } = await import('@aws-sdk/client-kms');
     const keyRegion = region ?? ownRegion() ?? (await profileRegion());
-    // The SDK refuses an endpoint beside these two settings, which a cluster may have for all its pods.
-    const own = endpoint && { endpoint, useFipsEndpoint: false, useDualstackEndpoint: false };
+    const own = (endpoint !== undefined || hasOwnEndpoint('KMS')) && { endpoint, ...AS_GIVEN };
     const client = new KMSClient({ ...(await clientSettings(keyRegion)), ...own });
     try {
       const { PublicKey: key = [] } = await responseOf(client.send(new GetPublicKeyCommand({ KeyId: id })));
@@ -175,7 +179,7 @@ async function clientSettings(region: string): Promise<ClientSettings> {
  * failed.
  */
 async function createProvider(region: string): Promise<Credentials> {
-  const clientConfig = { region, requestHandler };
+  const clientConfig = { region, requestHandler, ...(hasOwnEndpoint('STS') && AS_GIVEN) };
   switch (workloadIdentity()) {
     case 'irsa':
       return (await import('@aws-sdk/credential-provider-web-identity')).fromTokenFile({ clientConfig });
@@ -184,6 +188,10 @@ async function createProvider(region: string): Promise<Credentials> {
     case undefined:
       return (await import('@aws-sdk/credential-provider-node')).defaultProvider({ clientConfig });
   }
+}
+
+function hasOwnEndpoint(service: string): boolean {
+  return Boolean(process.env[`AWS_ENDPOINT_URL_${service}`] || process.env.AWS_ENDPOINT_URL);
 }
 
 function ownRegion(): string | undefined {

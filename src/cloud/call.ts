@@ -10,7 +10,8 @@ import { quote, withoutSecrets } from '../support/text.ts';
 
 export const CLOUD_TIMEOUT_MS = 8000;
 const MAX_RESPONSE_BYTES = 2 ** 20;
-const ATTEMPTS = 4;
+/** A review may be waiting, so only a service that says that it is busy gets more than a second's worth of attempts. */
+const ATTEMPTS = { usual: 3, throttled: 6 };
 /** 412 is Vault's answer from a node that has not caught up yet. */
 const PASSING_STATUSES = [408, 412, 429, 500, 502, 503, 504];
 const PASSING_FAILURES = ['ECONNRESET', 'ECONNREFUSED', 'EPIPE', 'EAI_AGAIN'];
@@ -21,9 +22,12 @@ export class CloudRefusal extends Error {
   readonly status: number;
   readonly location: string | undefined;
   readonly retryAfterMs: number;
+  /** The body, if it is JSON. */
+  readonly document: unknown;
 
-  constructor(status: number, message: string, headers: Dispatcher.ResponseData['headers'] = {}) {
+  constructor(status: number, message: string, headers: Dispatcher.ResponseData['headers'] = {}, document?: unknown) {
     super(message);
+    this.document = document;
     this.status = status;
     this.location = headers.location?.toString();
     this.retryAfterMs = retryAfterMs(headers['retry-after']);
@@ -53,13 +57,15 @@ interface Call extends OutboundSettings {
   readonly headers?: Record<string, string>;
   readonly form?: Record<string, string>;
   readonly json?: Record<string, string>;
+  /** True if the service may still be starting. It is then tried for as long as the timeout allows. */
+  readonly mayStartLate?: boolean;
 }
 
 /**
  * Sends a GET, or a POST if there is a body, and returns the parsed JSON. A failure that may pass is tried again, within
  * `CLOUD_TIMEOUT_MS`. Throws `NoAnswer`, or a `CloudRefusal` with the request's tokens redacted from its message.
  */
-export async function callJson(url: string, call: Call = {}): Promise<unknown> {
+export async function callJson(url: string, { mayStartLate = false, ...call }: Call = {}): Promise<unknown> {
   const deadline = performance.now() + CLOUD_TIMEOUT_MS;
   for (let attempt = 1; ; attempt++) {
     try {
@@ -69,9 +75,10 @@ export async function callJson(url: string, call: Call = {}): Promise<unknown> {
         AbortSignal.timeout(Math.ceil(Math.max(1, deadline - performance.now()))),
       );
     } catch (error) {
-      const waitMs = Math.max(backoffMs(attempt, 100, 1000), error instanceof CloudRefusal ? error.retryAfterMs : 0);
+      const waitMs = Math.max(backoffMs(attempt, 100, 1600), error instanceof CloudRefusal ? error.retryAfterMs : 0);
+      const hasAttempts = mayStartLate || attempt < (isRefusal(error, 429) ? ATTEMPTS.throttled : ATTEMPTS.usual);
       // Leave the last attempt a second, or its timeout would hide the service's own answer.
-      if (attempt === ATTEMPTS || !mayPass(error) || performance.now() + waitMs + 1000 > deadline) throw error;
+      if (!hasAttempts || !mayPass(error) || performance.now() + waitMs + 1000 > deadline) throw error;
       await sleep(waitMs);
     }
   }
@@ -92,14 +99,24 @@ async function callOnce(url: URL, { headers, form, json, ...settings }: Call, si
   if (status === 200 && document !== undefined) return document;
 
   const secrets = Object.values({ ...headers, ...form, ...json }).map((value) => value.replace(/^Bearer /, ''));
+  // GKE's metadata server gives its reasons as plain text, and marks its answers with this header.
+  const isMetadata = headers?.['metadata-flavor'] !== undefined && response.headers['metadata-flavor'] === 'Google';
+  if (isWebPage(response.body) || ([200, 404].includes(status) && !isMetadata && !isServiceError(document)))
+    throw frontEndAnswer(url, status);
   const reason = withoutSecrets(
-    reasonIn(document),
+    document === undefined ? response.body.toString().trim() : reasonIn(document),
     secrets.filter(({ length }) => length >= 20),
   );
-  const answered = `${url.host} answered ${status}`;
-  if (!isServiceError(document) && [200, 404].includes(status))
-    throw new FrontEndAnswer(status, `${answered}, in a form that is not the service's own`);
-  throw new CloudRefusal(status, reason ? `${answered}: ${quote(reason.slice(0, 300))}` : answered, response.headers);
+  const message = `${url.host} answered ${status}${reason && `: ${quote(reason.slice(0, 300))}`}`;
+  throw new CloudRefusal(status, message, response.headers, document);
+}
+
+export function isWebPage(body: Buffer): boolean {
+  return /^\s*<(?:!doctype html|html)/i.test(body.toString('utf8', 0, 64));
+}
+
+export function frontEndAnswer({ host }: URL, status: number): CloudRefusal {
+  return new FrontEndAnswer(status, `${host} answered ${status}, in a form that is not the service's own`);
 }
 
 /** Sends one request, and reads its response. Throws `NoAnswer` if that fails. */
@@ -125,13 +142,9 @@ export async function send(
   }
 }
 
-/**
- * Vault sends a list of `errors`, which may be empty. Google and Azure send an `error` object. A gateway that answers in
- * JSON has fields of its own.
- */
+/** Vault and ACR send a list of `errors`, which may be empty. Google and Azure send an `error` object. */
 function isServiceError(document: unknown): boolean {
-  if (!isObject(document)) return false;
-  return Array.isArray(document.errors) || isObject(document.error) || Object.keys(document).length === 0;
+  return isObject(document) && (Array.isArray(document.errors) || isObject(document.error));
 }
 
 /** Extracts the message from an error response. Each service uses a different format. */

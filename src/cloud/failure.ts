@@ -24,7 +24,7 @@ export function badSetting(problem: string): CloudFailure {
 }
 
 const NETWORK_REMEDY =
-  'Check the way from Countersign to that service: DNS, egress rules, HTTPS_PROXY and NO_PROXY, and that it is up';
+  'Check the way from Countersign to that service: DNS, egress rules, proxies, any ingress or firewall before it, and that it is up';
 
 /** Remedies, by a pattern for the error's code, name and message. The first that fits decides. */
 const KNOWN_CAUSES: readonly [RegExp, string][] = [
@@ -38,6 +38,12 @@ const KNOWN_CAUSES: readonly [RegExp, string][] = [
   ],
   [/CERT_ALTNAME_INVALID/, 'Use a name that its certificate has. For Vault, VAULT_TLS_SERVER_NAME can give that name'],
   [/CERT_HAS_EXPIRED/, "Renew that service's TLS certificate"],
+  [/HTTP request to an HTTPS server/, 'It speaks HTTPS, so correct the scheme of its address'],
+  [/invalid token/, 'Give Countersign a Vault token that is valid, since this one has expired or was revoked'],
+  [
+    /explicit deny|service control policy|VPC endpoint policy/,
+    'Change the AWS policy that the message names, since no grant to the role outranks it',
+  ],
   [/WRONG_VERSION_NUMBER/, 'It speaks plain HTTP, so correct the scheme of its address'],
   [/Vault is sealed/, 'Unseal Vault'],
   [

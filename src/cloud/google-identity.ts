@@ -16,6 +16,7 @@ export interface GoogleToken {
 }
 
 const SCOPE = 'https://www.googleapis.com/auth/cloud-platform';
+const STARTING_S = 30;
 const TOKEN_SERVICES = ['oauth2', 'sts', 'iamcredentials', 'www'];
 
 /** The domain of Google's APIs, which is another in a sovereign cloud. */
@@ -47,7 +48,11 @@ function hasWorkloadIdentity(): boolean {
 async function askMetadataServer(): Promise<Expiring<GoogleToken>> {
   const host = process.env.GCE_METADATA_IP || process.env.GCE_METADATA_HOST || '169.254.169.254';
   const url = `http://${host.replace(/^http:\/\//, '')}/computeMetadata/v1/instance/service-accounts/default/token`;
-  const response = await callJson(url, { headers: { 'metadata-flavor': 'Google' }, isDirect: true });
+  const response = await callJson(url, {
+    headers: { 'metadata-flavor': 'Google' },
+    isDirect: true,
+    mayStartLate: process.uptime() < STARTING_S,
+  });
   const token = requireValue(digString(response, 'access_token'), 'token');
   return {
     value: { token, quotaProject: process.env.GOOGLE_CLOUD_QUOTA_PROJECT || undefined },

@@ -2,6 +2,7 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import path from 'node:path';
+import { createSecureContext, type SecureContextOptions } from 'node:tls';
 import { startTimer } from '../concurrency/timing.ts';
 import type { OutboundSettings } from '../network/outbound.ts';
 import { dig, digString } from '../parse/values.ts';
@@ -40,12 +41,17 @@ export async function readFromVault(route: string): Promise<unknown> {
   ).trim();
   // An agent adds its own token to a request that has none.
   if (!token && !setting('AGENT_ADDR')) throw badSetting('set VAULT_TOKEN, or VAULT_KUBERNETES_ROLE in a pod');
-  const response = await callVault(route, { token });
   if (token && token !== renewedToken) {
     renewedToken = token;
     renewLater(token, RENEWAL_DELAY_MS);
   }
-  return response;
+  return callVault(route, { token });
+}
+
+/** Vault's errors are a list of texts, which may be empty. A gateway before it may answer in JSON of another shape. */
+export function isVaultsOwn({ document }: CloudRefusal): boolean {
+  const errors = dig(document, 'errors');
+  return Array.isArray(errors) && errors.every((each) => typeof each === 'string');
 }
 
 async function logIn(role: string): Promise<Expiring<string>> {
@@ -69,7 +75,8 @@ function renewLater(token: string, delayMs: number): void {
       const lifeMs = leaseMs(await callVault('auth/token/renew-self', { token, json: {} }));
       if (lifeMs > 0) renewLater(token, Math.max(RENEWAL_DELAY_MS, lifeMs / 3));
     } catch (error) {
-      if (!isRefusal(error, 400) && !isRefusal(error, 403)) renewLater(token, RENEWAL_RETRY_MS);
+      const isFinal = (isRefusal(error, 400) || isRefusal(error, 403)) && isVaultsOwn(error);
+      if (!isFinal) renewLater(token, RENEWAL_RETRY_MS);
     }
   };
   startTimer(() => void renew(), delayMs).unref();
@@ -89,11 +96,11 @@ async function callVault(
     ...(token && { 'x-vault-token': token }),
     ...(namespace && { 'x-vault-namespace': namespace }),
   };
-  const call = { headers, json, ...(await tlsSettings()) };
+  const call = { headers, json, ...(await connectionSettings()) };
   // A standby that cannot forward names the active server. As Vault's own client does, follow that once.
   const target = await callJson(url, call).then(
     (value) => ({ value }),
-    (error: unknown) => redirectIn(error, url),
+    (error: unknown) => redirectIn(error, url, route),
   );
   if (!(target instanceof URL)) return target.value;
   return callJson(target.href, call).catch((error: unknown) => {
@@ -106,10 +113,13 @@ function isRedirect(error: unknown): error is CloudRefusal {
 }
 
 /** Rethrows any error but a redirect to which the token may go. */
-function redirectIn(error: unknown, from: string): URL {
+function redirectIn(error: unknown, from: string, route: string): URL {
   if (!isRedirect(error)) throw error;
   const target = URL.parse(error.location ?? 'none:', from);
-  if (target && [new URL(from).protocol, 'https:'].includes(target.protocol)) return target;
+  // An ingress may redirect to a sign-in page, which must not get the token.
+  if (!target?.pathname.endsWith(`/v1/${route}`))
+    throw refusedRedirect(`${new URL(from).host} redirects to something other than Vault`);
+  if ([new URL(from).protocol, 'https:'].includes(target.protocol)) return target;
   throw refusedRedirect(`${new URL(from).host} redirects to something other than an HTTPS URL`);
 }
 
@@ -121,16 +131,26 @@ function refusedRedirect(problem: string): CloudFailure {
 }
 
 /** The files are read each time, since they rotate. */
-async function tlsSettings(): Promise<OutboundSettings> {
+async function connectionSettings(): Promise<OutboundSettings> {
   const cert = await readSetting('CLIENT_CERT');
   const key = await readSetting('CLIENT_KEY');
   if ((cert === undefined) !== (key === undefined))
     throw badSetting('set VAULT_CLIENT_CERT and VAULT_CLIENT_KEY together');
+  if (cert && key) expectUsable({ cert, key });
   return {
+    proxy: setting('PROXY_ADDR') ?? setting('HTTP_PROXY'),
     ca: (await readSetting('CACERT')) ?? setting('CACERT_BYTES') ?? (await readSetting('CAPATH')),
     client: cert && key ? { cert, key } : undefined,
     servername: setting('TLS_SERVER_NAME'),
   };
+}
+
+function expectUsable(client: SecureContextOptions): void {
+  try {
+    createSecureContext(client);
+  } catch (error) {
+    throw badSetting(`cannot use VAULT_CLIENT_CERT with VAULT_CLIENT_KEY: ${messageOf(error)}`);
+  }
 }
 
 /** Returns the content of the file that a setting names, or of all the files in its folder. */

@@ -4,7 +4,7 @@ import { dig, digString, isObject } from '../parse/values.ts';
 import { KeyGone, type KeyRefOf } from '../policy/keys/key-ref.ts';
 import { isRefusal, requireValue } from './call.ts';
 import type { KeyService } from './provider.ts';
-import { readFromVault, setting } from './vault-client.ts';
+import { isVaultsOwn, readFromVault, setting } from './vault-client.ts';
 
 /** How many earlier versions of a key are read, to recognise a signature from before a rotation. */
 const FORMER_VERSIONS = 8;
@@ -14,13 +14,15 @@ export const vault: KeyService<KeyRefOf<'vault'>> = {
 
   identity() {
     const role = setting('KUBERNETES_ROLE');
-    return role ? `the Vault role ${role}` : 'the Vault token, unless it has expired,';
+    return role ? `the Vault role ${role}` : 'the Vault token';
   },
 
   async readKey({ name }, onFormer) {
     const mount = process.env.TRANSIT_SECRET_ENGINE_PATH || 'transit';
     const response = await readFromVault(`${mount}/keys/${name}`).catch((error: unknown) => {
-      throw isRefusal(error, 404) ? new KeyGone(error.message) : error;
+      if (!isRefusal(error, 404) || !isVaultsOwn(error)) throw error;
+      const hint = error.message.includes('no handler') ? '; check TRANSIT_SECRET_ENGINE_PATH and VAULT_NAMESPACE' : '';
+      throw new KeyGone(error.message + hint);
     });
     if (dig(response, 'data', 'soft_deleted') === true) throw new KeyGone('it is deleted');
     const versions = dig(response, 'data', 'keys');
@@ -28,6 +30,7 @@ export const vault: KeyService<KeyRefOf<'vault'>> = {
     const latest = String(dig(response, 'data', 'latest_version'));
     const former = Object.keys(isObject(versions) ? versions : {}).filter((version) => version !== latest);
     for (const version of former.reverse().slice(0, FORMER_VERSIONS)) onFormer?.(() => toKey(textOf(version)));
+    if (dig(versions, latest) !== undefined && !textOf(latest)) throw new KeyGone('it has no public half');
     return toKey(textOf(latest));
   },
 };

@@ -1,7 +1,7 @@
 // The dated exceptions for what a draft could not verify: only those tags and digests, and only where they are used.
 import type { WorkloadImage } from '../audit/collect/workloads.ts';
 import { exceptionEnd, type ImageInNamespace, selectionsOf } from '../audit/fixes/exceptions.ts';
-import { formatReference, parseImage, referencesOf } from '../image/reference.ts';
+import { parseImage, referencesOf, spellOut } from '../image/reference.ts';
 import type { EffectivePolicy } from '../policy/in-force/policy-set.ts';
 import { compareText } from '../support/text.ts';
 import { readingsOf } from '../verify/rules/name.ts';
@@ -31,7 +31,7 @@ export function planExceptions(examined: Examined, policy: EffectivePolicy, now:
     const written = parseImage(image);
     // If the tag has since moved to a build that verifies, only the old build needs the exception.
     const digest = written.digest ?? (verifiedNames.has(image) ? runningDigest : undefined);
-    return readingsOf({ image, policy }, { ...written, digest }).map((each) => formatReference(referencesOf(each)[0]));
+    return readingsOf({ image, policy }, { ...written, digest }).map((each) => spellOut(referencesOf(each)[0]));
   };
   const byReason = Map.groupBy(needingException(examined), ([, { reason }]) => reason);
   return [...byReason]

@@ -6,7 +6,7 @@ import { isDigest } from './digest.ts';
 
 /** A repository in its one canonical spelling. */
 export interface Repository {
-  /** Lower case. It has its port unless that is 443 and the host has a dot. */
+  /** Lower case, with its port unless that is 443. */
   readonly host: string;
   readonly path: string;
   /** `host/path` */
@@ -126,8 +126,6 @@ export function foldHost(host: string): string {
     .replace(/^\[[0-9a-f:]+\]/, (address) => URL.parse(`http://${address}`)?.hostname ?? address)
     .replace(/:0+(?=\d+$)/, ':')
     .replace(/:443$/, '');
-  // A host with no dot keeps its port. Written out without it, the name would read as one on Docker Hub.
-  if (isTakenForHost(host) && !looksLikeHost(folded)) return `${folded}:443`;
   return DOCKER_HUB_ALIASES.has(folded) ? DOCKER_HUB : folded;
 }
 
@@ -172,6 +170,15 @@ export function referencesOf(image: Reference): [Reference, ...Reference[]] {
 
 export function formatReference({ name, tag, digest }: Reference): string {
   return name + (tag === undefined ? '' : `:${tag}`) + (digest === undefined ? '' : `@${digest}`);
+}
+
+/**
+ * Like `formatReference`, for text that will be parsed as an image again. A host with no dot gets its port, without which
+ * it would read as an account on Docker Hub.
+ */
+export function spellOut(reference: Reference): string {
+  const { host, path } = reference;
+  return formatReference(looksLikeHost(host) ? reference : { ...reference, name: `${host}:443/${path}` });
 }
 
 /** Appends `digest` to an image written by tag, keeping the author's spelling: `repo:tag@digest`. */

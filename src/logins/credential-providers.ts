@@ -111,7 +111,7 @@ class Plugin {
     );
   }
 
-  /** After a refusal, a cached answer serves only if the plugin has just run for this host. */
+  /** After a refusal the plugin runs again, whatever is cached, unless it has only just run for this host. */
   async #answerFor(repository: Repository, wasRefused = false): Promise<Logins> {
     const { name, host } = repository;
     const cached = (): Logins | undefined => {
@@ -122,6 +122,7 @@ class Plugin {
     // which then find it in the cache.
     const run = (): Promise<Logins> =>
       this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
+    if (wasRefused && this.#recentHosts.has(host)) return cached() ?? (() => []);
     return cached() ?? getOrCreate(this.#running, name, run);
   }
 

@@ -11,7 +11,7 @@ export interface Credential {
   /** Where this credential came from and any permissions that it needs, for the message if the registry rejects it. */
   readonly advice?: string;
   /** Asks the credential's source for a new one, after a registry has refused this one. It may return the same again. */
-  readonly renew?: () => Promise<Credential | undefined>;
+  readonly renew?: (() => Promise<Credential | undefined>) | undefined;
 }
 
 /** A credential that is fetched only when it is about to be tried. Throws an `UndecidedError` on failure. */

@@ -108,7 +108,7 @@ export class PullSecrets {
       return keychain ? { secrets: [], keychain, bytes: keychain.bytes } : missing(plural, name);
     } catch (error) {
       const status = error instanceof ApiError ? error.status : undefined;
-      if (status === 400 || status === 404) return { ...missing(plural, name), isAbsent: status === 404 };
+      if (status === 400 || status === 404) return missing(plural, name);
       if (status === 403) return this.#forbidden(keyOf(plural, namespace, name), plural);
       if (status === undefined) this.#unreachableUntil = monotonicNow() + TIMEOUT_MS;
       throw error;
@@ -131,13 +131,13 @@ function keyOf(plural: string, namespace: string, name: string): string {
 }
 
 /**
- * The result for a missing object. A Secret of the wrong type gets the same message, so that a denial does not reveal
+ * The result for a missing object. A Secret of the wrong type is treated the same, so that an answer does not reveal
  * which Secrets exist.
  */
 function missing(plural: string, name: string): Loaded {
-  return plural === 'secrets'
-    ? unusable(`there is no pull secret ${quote(name)}`)
-    : { secrets: [], keychain: ANONYMOUS, bytes: 0 };
+  const keychain =
+    plural === 'secrets' ? { ...ANONYMOUS, problem: `there is no pull secret ${quote(name)}` } : ANONYMOUS;
+  return { secrets: [], keychain, bytes: 0, isAbsent: true };
 }
 
 function unread(problem: string): Loaded {

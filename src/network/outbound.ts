@@ -13,6 +13,8 @@ export interface OutboundSettings {
   readonly client?: { readonly cert: string; readonly key: string } | undefined;
   /** The name that the server's certificate must have, if it is not the URL's. */
   readonly servername?: string | undefined;
+  /** A proxy to use whatever the proxy variables say. */
+  readonly proxy?: string | undefined;
   /** True to pass over the proxy variables. */
   readonly isDirect?: boolean;
 }
@@ -29,13 +31,16 @@ export function outbound(settings: OutboundSettings | string = {}): Dispatcher {
   return getOrCreate(dispatchers, contentId(JSON.stringify(full)), () => createDispatcher(full));
 }
 
-function createDispatcher({ ca, client, servername, isDirect }: OutboundSettings): Dispatcher {
+function createDispatcher({ ca, client, servername, proxy, isDirect }: OutboundSettings): Dispatcher {
   const proxies = new Proxies(isDirect ? {} : process.env);
-  const proxyTls = { secureContext: tls.createSecureContext({ ca: systemCas().concat(ca || []), ...client }) };
-  const requestTls = servername ? { ...proxyTls, servername } : proxyTls;
+  const authorities = systemCas().concat(ca || []);
+  const proxyTls = { secureContext: tls.createSecureContext({ ca: authorities }) };
+  // The client certificate is for the server alone.
+  const secureContext = client ? tls.createSecureContext({ ca: authorities, ...client }) : proxyTls.secureContext;
+  const requestTls = { secureContext, ...(servername && { servername }) };
   const agents = new Map<string, ProxyAgent>();
   return new Agent({ connect: requestTls }).compose((direct) => (options, handler) => {
-    const uri = proxies.for(new URL(String(options.origin)));
+    const uri = proxy ?? proxies.for(new URL(String(options.origin)));
     if (uri === undefined) return direct(options, handler);
     return getOrCreate(agents, uri, () => new ProxyAgent({ uri, requestTls, proxyTls })).dispatch(options, handler);
   });

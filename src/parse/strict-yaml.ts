@@ -7,6 +7,8 @@ import { isObject } from './values.ts';
 /** Returns true to allow a duplicate key with these values in one map. The last value then wins. */
 export type MayRepeat = (key: string, values: readonly unknown[]) => boolean;
 
+const STRING_TAG = 'tag:yaml.org,2002:str';
+
 export const UNRENDERED = 'this is a template that has not been rendered; give what `helm template` prints';
 
 /**
@@ -60,7 +62,8 @@ function resolveAliasKeys(document: Document.Parsed): Set<number | undefined> {
     },
     Alias(place, { source, range }) {
       const target = anchors.get(source);
-      if (place !== 'key' || !isScalar(target)) return undefined;
+      // A tag such as !!binary makes kubectl read other text than is written.
+      if (place !== 'key' || !isScalar(target) || ![undefined, STRING_TAG].includes(target.tag)) return undefined;
       starts.add(range?.[0]);
       // As if quoted, since only a plain `<<` merges.
       return Object.assign(new Scalar(target.source ?? String(target.value)), { type: Scalar.QUOTE_DOUBLE, range });

@@ -2,7 +2,7 @@
 // Each is stored as a Lease in Countersign's namespace. A Lease is never read as a policy, no chart renders one, and the
 // API server sets its creation time, so its writer cannot choose when it starts.
 import { isSha256Digest } from '../image/digest.ts';
-import { formatReference, isBare, parseReference, referencesOf } from '../image/reference.ts';
+import { isBare, parseReference, referencesOf, spellOut } from '../image/reference.ts';
 import { dig, digNumber, digString, type JsonObject } from '../parse/values.ts';
 import { at, InputError } from '../support/errors.ts';
 import { quote } from '../support/text.ts';
@@ -122,6 +122,6 @@ export function exactImage(written: string): string {
     if (isBare(reference)) throw new InputError('a break-glass takes one tag or digest, and never a whole repository');
     if (reference.digest !== undefined && !isSha256Digest(reference.digest))
       throw new InputError('the digest must be sha256');
-    return formatReference(reference);
+    return spellOut(reference);
   });
 }

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache';
+import { within } from '../concurrency/timing.ts';
 import { cloudRegistryOf } from '../image/cloud-hosts.ts';
 import type { Credential, DeferredCredential } from '../logins/keychain.ts';
 import { DOCKER_HUB, type Endpoint } from '../image/reference.ts';
@@ -33,6 +34,10 @@ export interface HostMemory {
   hasReferrersApi?: boolean;
 }
 
+const RENEWAL_WAIT_MS = 2000;
+/** ACR's words for an address that its network rules do not list. No login or permission helps then. */
+const FIREWALL = /client with IP .* is not allowed access/;
+const FIREWALL_REMEDY = "Let the cluster's addresses through the registry's firewall";
 const PAGE_REMEDY =
   'The refusal is a web page, so check the proxy, firewall or load balancer before the registry, and then the credentials';
 
@@ -48,8 +53,10 @@ export class AccessRefused extends UndecidedError {
 
   constructor(message: string, causes: readonly UndecidedError[], kind: ErrorKind) {
     // A login that could not be tried, as when a cloud gives no token, has a remedy of its own.
-    super('unauthorized', message, { kind, remedy: (causes.find(allowsFallback) ?? causes[0])?.remedy });
-    this.wasForbidden = kind === 'definitive' && causes.some((cause) => cause instanceof Forbidden);
+    const remedy = FIREWALL.test(message) ? FIREWALL_REMEDY : (causes.find(allowsFallback) ?? causes[0])?.remedy;
+    super('unauthorized', message, { kind, remedy });
+    this.wasForbidden =
+      kind === 'definitive' && !FIREWALL.test(message) && causes.some((cause) => cause instanceof Forbidden);
   }
 }
 
@@ -85,7 +92,8 @@ export class RegistryApi {
    * have been tried. Any other error, such as a timeout, is thrown at once.
    */
   async request(caller: Caller, endpoint: Endpoint, request: ApiRequest): Promise<HttpResponse> {
-    const credentials = await caller.keychain.lookup(endpoint);
+    const place = { caller, endpoint };
+    const credentials = await this.#whileLoggingIn(place, Promise.resolve(caller.keychain.lookup(endpoint)));
     const key = `${callerId(caller)} ${endpoint.name}`;
     const lastGood = this.#lastGoodLogin.get(key);
     const order = [...[...credentials, undefined].entries()].sort(
@@ -94,10 +102,10 @@ export class RegistryApi {
 
     const errors: UndecidedError[] = [];
     let miss: HttpResponse | undefined;
-    for (const [index, credential] of order) {
+    for (const [index, source] of order) {
       // An anonymous attempt is useful only if the registry has accepted no login.
-      if (!credential && wasLoginAccepted(miss, errors)) continue;
-      const result = await this.#attempt({ caller, endpoint }, credential, request);
+      if (!source && wasLoginAccepted(miss, errors)) continue;
+      const result = await this.#attempt(place, source, request, (renewal) => order.push([index, renewal]));
       if (result instanceof UndecidedError) errors.push(result);
       else if (result?.status === 200 || (result && index === lastGood)) {
         if (!isWebPage(result)) this.#lastGoodLogin.set(key, index);
@@ -114,18 +122,20 @@ export class RegistryApi {
     // logins did not. Their 404 is then not final.
     const kind = errors.some(allowsFallback) ? 'inconclusive' : 'definitive';
     if (miss && kind === 'definitive') return miss;
-    throw new AccessRefused(explainRefusal(errors, credentials, { caller, endpoint }), errors, kind);
+    throw new AccessRefused(explainRefusal(errors, credentials, place), errors, kind);
   }
 
   /**
    * Sends the request with one login. A refusal, a 429, a 5xx or a failure to fetch a deferred credential (a cloud
    * token that is fetched on first use) is returned as an error, because another login might succeed. Other errors are
-   * thrown. Returns undefined if a deferred credential turns out not to exist.
+   * thrown. Returns undefined if a deferred credential turns out not to exist. If a refused login can be renewed,
+   * `tryLast` is given that renewal, so that no login at hand has to wait for it.
    */
   async #attempt(
     place: Place,
     source: Credential | DeferredCredential | undefined,
     request: ApiRequest,
+    tryLast: (renewal: DeferredCredential) => void,
   ): Promise<HttpResponse | UndecidedError | undefined> {
     if (typeof source !== 'function') return this.#attemptWith({ ...place, credential: source }, request);
     const credential = await this.#whileLoggingIn(place, source()).catch((error: unknown) =>
@@ -134,21 +144,19 @@ export class RegistryApi {
     if (!credential || credential instanceof UndecidedError) return credential;
     const result = await this.#attemptWith({ ...place, credential }, request);
     const isRefused = result instanceof UndecidedError && result.code === 'unauthorized';
-    if (!isRefused || !credential.renew) return result;
-    // A registry may withdraw a login long before it expires, as ACR does when its kind of permissions changes.
-    const renewed = await this.#whileLoggingIn(place, credential.renew()).catch(() => undefined);
-    const isNew = renewed !== undefined && renewed.password !== credential.password;
-    return isNew ? this.#attemptWith({ ...place, credential: renewed }, request) : result;
+    if (isRefused && credential.renew) tryLast(() => renewalOf(credential));
+    return result;
   }
 
   #whileLoggingIn<T>({ caller, endpoint }: Place, login: Promise<T>): Promise<T> {
-    const what = `a login for ${endpoint.host} from the cloud or a credential provider`;
-    const remedy = "Check that Countersign can reach the cloud's identity service, then try again";
+    const what = `a login for ${endpoint.host} from the cloud, a credential provider or a credential helper`;
+    const remedy = "Check that program, or that Countersign can reach the cloud's identity service";
     return this.#http.waits.during(caller, { what, remedy }, login);
   }
 
   async #attemptWith(login: Login, request: ApiRequest): Promise<HttpResponse | UndecidedError> {
-    const withAdvice = (reason: string): string => [reason, login.credential?.advice].filter(Boolean).join(': ');
+    const withAdvice = (reason: string): string =>
+      FIREWALL.test(reason) ? reason : [reason, login.credential?.advice].filter(Boolean).join(': ');
     try {
       const response = await this.#requestAs(login, request);
       if (!isRefusal(response)) return response;
@@ -287,6 +295,16 @@ export class RegistryApi {
       return over('http');
     }
   }
+}
+
+/**
+ * A registry may withdraw a login long before it expires, as ACR does when its kind of permissions changes. Returns
+ * undefined unless a different login comes soon. That one is not renewed in its turn.
+ */
+async function renewalOf({ renew, password }: Credential): Promise<Credential | undefined> {
+  const asking = Promise.resolve(renew?.()).catch(() => undefined);
+  const renewed = await within(asking, RENEWAL_WAIT_MS, () => undefined);
+  return renewed && renewed.password !== password ? { ...renewed, renew: undefined } : undefined;
 }
 
 /** True if some login got a response other than a refusal: a miss such as a 404, or a 429 or 5xx. */

@@ -1,34 +1,47 @@
-// Keeps each certificate revocation list until its next update, so that a CA's web server can be down meanwhile. A list
-// is verified at each use, and not here.
+// Holds certificate revocation lists. A download is reused only briefly, since a CA may publish a new list at any time.
+// The last list that verified is also kept until its next update, for when the CA's web server is down.
+import { LRUCache } from 'lru-cache';
 import { LoadingCache } from '../concurrency/loading-cache.ts';
 import { LIMITS } from '../support/limits.ts';
 import type { Caller } from './caller.ts';
-import { SMALL_BLOB_BYTES } from './http/exchange.ts';
 
-export interface FetchedList {
-  readonly bytes: Buffer;
-  readonly nextUpdate: Date;
+export interface KeptList {
+  readonly bytes: Uint8Array;
+  readonly thisUpdate: Date;
 }
 
-/** A CA may publish a new list early, so a kept one is fetched again after this long. */
-const REFRESH_MS = { small: 30_000, large: 600_000 };
-/** How long a check waits for the new list before it uses the kept one. */
-const REFRESH_WAIT_MS = 1000;
+const REUSE_MS = 30_000;
+/** For each of the two caches. They mostly hold the same buffers. */
+const MAX_BYTES = 1.5 * LIMITS.revocationListBytes;
 
 export class RevocationLists {
-  readonly #cache = new LoadingCache<FetchedList>({
-    maxBytes: 2 * LIMITS.revocationListBytes,
-    sizeOf: ({ bytes }) => bytes.length,
-    lifetime: ({ bytes, nextUpdate }) => ({
-      freshMs: bytes.length > SMALL_BLOB_BYTES ? REFRESH_MS.large : REFRESH_MS.small,
-      staleMs: Infinity,
-      notAfter: nextUpdate.getTime(),
-    }),
-    keepsStale: () => true,
+  readonly #downloads = new LoadingCache<Buffer>({
+    maxBytes: MAX_BYTES,
+    sizeOf: ({ length }) => length,
+    lifetime: () => ({ freshMs: REUSE_MS }),
+  });
+  readonly #kept = new LRUCache<string, KeptList>({
+    maxSize: MAX_BYTES,
+    sizeCalculation: ({ bytes }, key) => 200 + key.length + bytes.length,
   });
 
-  /** Lists are kept apart for each set of registry settings, since those decide which addresses may be dialled. */
-  async get({ registries }: Caller, url: string, fetch: () => Promise<FetchedList>): Promise<Buffer> {
-    return (await this.#cache.get(`${registries.id} ${url}`, fetch, { staleAfterMs: REFRESH_WAIT_MS })).bytes;
+  download(caller: Caller, url: string, fetch: () => Promise<Buffer>): Promise<Buffer> {
+    return this.#downloads.get(keyOf(caller, url), fetch);
   }
+
+  /** An older list does not replace a newer one, or a replay over plain HTTP could undo a revocation for days. */
+  keep(caller: Caller, url: string, list: KeptList): void {
+    const before = this.#kept.get(keyOf(caller, url));
+    if (!before || before.thisUpdate <= list.thisUpdate) this.#kept.set(keyOf(caller, url), list);
+  }
+
+  /** The list may be out of date by now. That is checked where it is verified, at each use. */
+  kept(caller: Caller, url: string): Uint8Array | undefined {
+    return this.#kept.get(keyOf(caller, url))?.bytes;
+  }
+}
+
+/** Lists are held apart for each set of registry settings, since those decide which addresses may be dialled. */
+function keyOf({ registries }: Caller, url: string): string {
+  return `${registries.id} ${url}`;
 }

@@ -31,7 +31,7 @@ export interface VerifierOptions extends Tools {
 }
 
 const OWN_QUEUE: Wait = {
-  what: "Countersign's own work on it, and not for any server",
+  what: "Countersign's own queue, or a request that it shares with another image",
   remedy: 'Try again: the check goes on in the background. If this is common, give Countersign more CPU or replicas',
 };
 

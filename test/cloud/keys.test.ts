@@ -221,7 +221,7 @@ test('the webhook keeps a key through an outage, and retires its verdicts when i
   expect(await webhook.admits(await ci.sign(registry.push()))).toBe(true);
   clouds.answers[route] = vaultKey(ci, next);
   await expect.poll(webhook.both).toEqual([false, true]);
-  clouds.answers[route] = [404, {}];
+  clouds.answers[route] = [404, { errors: [] }];
   await expect.poll(webhook.both).toEqual([false, false]);
   expect(JSON.stringify(webhook.logs())).not.toContain('secret-');
 });

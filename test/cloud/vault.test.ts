@@ -20,7 +20,7 @@ const TRUSTING = { VAULT_TOKEN: 'token', VAULT_CACERT: scratchFile('ca.crt', tls
 async function startVault(answer = () => [200, KEY], options = tls) {
   const vault = await listen((request, response) => {
     const [status, document, headers] = answer(request);
-    response.writeHead(status, headers).end(JSON.stringify(document));
+    response.writeHead(status, headers).end(typeof document === 'string' ? document : JSON.stringify(document));
   }, options);
   onTestFinished(vault.close);
   return vault;
@@ -43,6 +43,9 @@ test('a client certificate is presented, and its absence is named', async () => 
   expect(await verify(url, { ...TRUSTING, VAULT_CLIENT_CERT, VAULT_CLIENT_KEY })).toBe('allow');
   expect(await verify(url)).toContain('set VAULT_CLIENT_CERT');
   expect(await verify(url, { ...TRUSTING, VAULT_CLIENT_CERT })).toContain('together');
+  expect(await verify(url, { ...TRUSTING, VAULT_CLIENT_CERT, VAULT_CLIENT_KEY: VAULT_CLIENT_CERT })).toContain(
+    'cannot use VAULT_CLIENT_CERT',
+  );
 });
 
 test("the server's CA may be a folder or text, and its name another", async () => {
@@ -73,10 +76,28 @@ test.each([
   [[503, { errors: ['Vault is sealed'] }], 'Unseal Vault'],
   [[502, 'Bad Gateway'], 'That service is failing'],
   [[404, '404 page not found'], 'Check the way from Countersign'],
+  [[404, { error: { code: 404, message: 'no route' } }], 'unreachable: cannot read the key'],
+  [[404, { errors: ['no handler for route "transit/keys/release"'] }], 'check TRANSIT_SECRET_ENGINE_PATH'],
+  [[403, '<html>Blocked</html>'], 'any ingress or firewall'],
+  [[403, { errors: ['2 errors occurred: permission denied, invalid token'] }], 'expired or was revoked'],
+  [[400, 'Client sent an HTTP request to an HTTPS server.'], 'It speaks HTTPS'],
+  [[200, { data: { latest_version: 1, keys: { 1: 1_900_000_000 } } }], 'no longer counts (it has no public half)'],
+  [[302, '', { location: '/sign-in' }], 'redirects to something other than Vault'],
 ])('the answer %j has its own remedy', async (answer, remedy) => {
   const message = await verify((await startVault(() => answer)).url);
   expect(message).toContain(remedy);
   expect(message).not.toContain('needs');
+});
+
+test("VAULT_PROXY_ADDR is used for Vault alone, and an agent's address needs no token", async () => {
+  const proxy = await listen(() => {});
+  onTestFinished(proxy.close);
+  const tunnels = [];
+  proxy.server.on('connect', ({ url }, socket) => (tunnels.push(url), socket.end('HTTP/1.1 403 No\r\n\r\n')));
+  const vault = await startVault();
+  expect(await verify(vault.url, { ...TRUSTING, VAULT_PROXY_ADDR: proxy.url })).toContain('cannot reach');
+  expect(tunnels).toEqual([vault.host]);
+  expect(await verify('', { ...TRUSTING, VAULT_TOKEN: '', VAULT_AGENT_ADDR: vault.url })).toBe('allow');
 });
 
 async function serve(vault, env) {

@@ -169,7 +169,7 @@ test('cloud logins reach the replicas and the audit job, and open only their own
   expect(reachable(await render('networkPolicy.enabled=true'))).toEqual([]);
   const forHost = async (host) =>
     reachable(await render(`registryCredentials.cloudLogin={${host}},networkPolicy.enabled=true`));
-  for (const host of ['team.azurecr.io', 'secret.azurecr.us']) expect(await forHost(host)).toEqual([]);
+  for (const host of ['team.azurecr.io', 'team-ecr.azurecr.us']) expect(await forHost(host)).toEqual([]);
   for (const host of ['public.ecr.aws', 'ecr-public.aws.com', '*.dkr-ecr.*.on.aws'])
     expect(await forHost(host)).toHaveLength(2);
 });

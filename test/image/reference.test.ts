@@ -1,6 +1,6 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { formatReference, parseImage, parseReference, pinnedSpelling } from '../../src/image/reference.ts';
+import { formatReference, parseImage, parseReference, spellOut, pinnedSpelling } from '../../src/image/reference.ts';
 import { InputError } from '../../src/support/errors.ts';
 
 const DIGEST = `sha256:${'a'.repeat(64)}`;
@@ -81,8 +81,8 @@ test('any text is refused as bad input, or has a canonical form that is stable a
         expect(error).toBeInstanceOf(InputError);
         return;
       }
-      expect(parseReference(formatReference(parsed))).toEqual(parsed);
-      expect(new URL(`https://${parsed.name}`).href).toBe(`https://${parsed.name.replace(':443/', '/')}`);
+      expect(parseReference(spellOut(parsed))).toEqual(parsed);
+      expect(new URL(`https://${parsed.name}`).href).toBe(`https://${parsed.name}`);
     }),
     { numRuns: 5000 },
   );
@@ -90,7 +90,8 @@ test('any text is refused as bad input, or has a canonical form that is stable a
 
 test('a first part with a capital is a host, which never reads as an account on Docker Hub', () => {
   for (const written of ['MyRegistry/team/app', 'myregistry:443/team/app'])
-    expect(parseReference(written)).toMatchObject({ host: 'myregistry:443', name: 'myregistry:443/team/app' });
+    expect(parseReference(written)).toMatchObject({ host: 'myregistry', name: 'myregistry/team/app' });
+  expect(spellOut(parseReference('MyRegistry/app:1'))).toBe('myregistry:443/app:1');
   expect(parseReference('LOCALHOST/app').name).toBe('localhost/app');
   expect(() => parseReference('MyRegistry/Team/app')).toThrow('must be lower case');
 });

@@ -260,7 +260,16 @@ describe("AWS's settings", () => {
   test.each([
     [HOSTS.aws, { AWS_USE_FIPS_ENDPOINT: 'true' }, 'api.ecr-fips.eu-west-1.amazonaws.com'],
     [HOSTS.aws, { AWS_USE_DUALSTACK_ENDPOINT: 'true' }, 'ecr.eu-west-1.api.aws'],
-    [HOSTS.awsPublic, { AWS_REGION: 'eu-west-1' }, 'api.ecr-public.us-east-1.amazonaws.com'],
+    [
+      HOSTS.aws,
+      { AWS_USE_FIPS_ENDPOINT: 'true', AWS_ENDPOINT_URL_ECR: clouds.url },
+      clouds.url.slice('http://'.length),
+    ],
+    [
+      HOSTS.awsPublic,
+      { AWS_REGION: 'eu-west-1', AWS_USE_FIPS_ENDPOINT: 'true' },
+      'api.ecr-public.us-east-1.amazonaws.com',
+    ],
   ])('the login for %s under %j comes from %s', async (host, more, service) => {
     const results = await verify([await signedAt(host)], { ...env, ...more }, '--cloud-login', host);
     expect(results).toMatchObject([{ outcome: 'allow' }]);

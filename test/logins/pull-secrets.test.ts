@@ -145,6 +145,8 @@ describe('a dry run before its login exists', async () => {
   test.each([
     [pulling('coming'), 'the pull secret "coming"'],
     [pulling('wrong', 'coming'), 'the pull secret "coming"'],
+    // Or the answer would tell which Secrets exist.
+    [pulling('opaque'), 'the pull secret "opaque"'],
     [{ serviceAccountName: 'coming' }, 'the ServiceAccount "coming"'],
     [{ serviceAccountName: 'early' }, 'the pull secret "coming"'],
   ])('passes with a warning: %j', async (spec, absent) => {
@@ -157,7 +159,6 @@ describe('a dry run before its login exists', async () => {
 
   test.each([
     ['with a wrong login', pulling('wrong')],
-    ['with a Secret of another type', pulling('opaque')],
     ['with no login at all', {}],
     [
       'beside another failure',

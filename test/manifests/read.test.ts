@@ -103,10 +103,11 @@ describe('an alias as a key', () => {
     );
   });
 
-  test('merges nothing, and must be of a scalar', async () => {
+  test('merges nothing, and must be of plain text', async () => {
     expect((await withAnchor('"<<"', 'image: a.example/app, *key : { image: b.example/app }')).images).toContain(
       'a.example/app',
     );
+    await expect(withAnchor(`!!binary ${btoa('image')}`, '*key : a.example/app')).rejects.toThrow('must be strings');
     await expect(withAnchor('[image]', '*key : a.example/app')).rejects.toThrow('all keys must be strings');
   });
 });

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { CosignSigner } from '../support/cosign.ts';
 import { gpgSigner } from '../support/gpg.ts';
-import { judgeWith, keychainOf, newVerifier } from '../support/judge.ts';
+import { judgeWith, keychainOf, newVerifier, outcomeWith } from '../support/judge.ts';
 import { listen, Registry } from '../support/registry.ts';
 
 const ci = new CosignSigner();
@@ -95,4 +95,20 @@ test("the lookaside gets the login in its URL and never the registry's, and no m
     .filter(({ path }) => path.startsWith('/lookaside'))
     .map(({ authorization }) => authorization);
   expect(sent).toEqual([`Basic ${btoa('reader:s@cret')}`, undefined]);
+});
+
+test('a refused login is renewed only after the logins at hand have been tried, and only once', async () => {
+  const [own, signer] = [await Registry.start({ auth: 'basic', users: { robot: 'right' } }), new CosignSigner()];
+  onTestFinished(own.close);
+  let renewals = 0;
+  const login = (password, next) => ({ username: 'robot', password, renew: async () => (renewals++, next) });
+  const under = async (...logins) => {
+    renewals = 0;
+    const keychain = { id: 'own', lookup: () => logins.map((each) => async () => each) };
+    return outcomeWith(own)(await signer.sign(own.push()), signer.requirement(), { keychain });
+  };
+  expect(await under(login('stale'), login('right'))).toBe('allow');
+  expect(renewals).toBe(0);
+  expect(await under(login('stale', login('right')))).toBe('allow');
+  expect(await under(login('stale', login('wrong', login('right'))))).toBe('unauthorized');
 });

@@ -67,7 +67,7 @@ describe('among more scans than the limit', () => {
     let requests = 0;
     registry.intercept = () => void requests++;
     const result = await outcome(image, requirement);
-    expect(requests).toBeLessThan(150);
+    expect(requests).toBeLessThan(250);
     return result;
   }
 
@@ -84,6 +84,12 @@ describe('among more scans than the limit', () => {
       label(await ci.bundle(image, { predicateType: VULN, predicate: { index } }), typed(VULN));
     registry.intercept = ({ url }) => /referrers.*\?/.test(url);
     expect(await outcome(image, ci.requirement())).toBe('allow');
+  });
+
+  test('the oldest is tried too, where no label tells them apart', async () => {
+    const image = await ci.bundle(registry.push());
+    for (let index = 0; index < MANY; index++) await ci.bundle(image, { predicateType: VULN, predicate: { index } });
+    expect(await judgeCounting(image, ci.requirement())).toBe('allow');
   });
 
   test("Notation's is found among reports of any type", async () => {
@@ -121,6 +127,8 @@ describe('among more scans than the limit', () => {
     label(image, typed(SIGN_PREDICATE));
     expect(await outcome(image, ci.requirement())).toBe('unsigned');
     label(await ci.bundle(image), typed(VULN));
+    for (let index = 0; index < 50; index++)
+      label(await ci.bundle(image, { predicateType: VULN, predicate: { index } }), typed(VULN));
     expect(await outcome(image, ci.requirement())).toBe('allow');
   });
 });

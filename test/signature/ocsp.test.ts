@@ -151,12 +151,7 @@ test.each([
   expect(() => read(bytes)).toThrow(message);
 });
 
-test('a SHA-1 signature counts, if the issuer made it', () => {
-  const by = ({ keys }) =>
-    signedBy(root, {
-      signatureAlgorithm: ALGORITHM.ecdsaSha1,
-      signBytes: (bytes) => sign('sha1', bytes, keys.privateKey),
-    });
-  expect(read(by(root)).revocation).toBeUndefined();
-  expect(() => read(by(leaf))).toThrow(NOT_SIGNED);
+test('a SHA-1 signature is refused by name', () => {
+  const signBytes = (bytes) => sign('sha1', bytes, root.keys.privateKey);
+  expect(() => read(signedBy(root, { signatureAlgorithm: ALGORITHM.ecdsaSha1, signBytes }))).toThrow('with SHA-1');
 });

@@ -8,6 +8,7 @@ const fieldsOf = ({ certificate }) => ASN1Obj.parseBuffer(certificate.raw).subs[
 const sha1 = (bytes) => der(4, createHash('sha1').update(bytes).digest());
 const signed = (content, { keys }, ...more) =>
   sequence(content, ECDSA_SHA256, der(3, [0], sign('sha256', content, keys.privateKey)), ...more);
+const ECDSA_SHA1 = sequence(oid('2a8648ce3d0401'));
 const points = (...urls) => sequence(...urls.map((url) => sequence(der(0xa0, der(0xa0, der(0x86, url))))));
 
 /** An extension of 2.5.29. */
@@ -48,17 +49,18 @@ export function ocspAnswer(leaf, issuer, { status = 'good', by = issuer, until =
 /** `revoked` lists [certificate, ...extensions]. `others` is a number of entries to put before those. */
 export function revocationList(
   issuer,
-  { revoked = [], others = 0, by = issuer, until = daysAgo(-1), extensions = [] } = {},
+  { revoked = [], others = 0, by = issuer, until = daysAgo(-1), extensions = [], hash = 'sha256' } = {},
 ) {
   const entries = revoked.map(([leaf, ...own]) =>
     sequence(fieldsOf(leaf)[1].toDER(), time(daysAgo(1)), own.length > 0 ? sequence(...own) : []),
   );
   if (others > 0)
     entries.unshift(Buffer.concat(Array(others).fill(sequence(der(2, Buffer.alloc(20, 1)), time(daysAgo(1))))));
+  const algorithm = hash === 'sha1' ? ECDSA_SHA1 : ECDSA_SHA256;
   const content = sequence(
-    ...[der(2, [1]), ECDSA_SHA256, fieldsOf(issuer)[5].toDER(), time(daysAgo(2)), time(until)],
+    ...[der(2, [1]), algorithm, fieldsOf(issuer)[5].toDER(), time(daysAgo(2)), time(until)],
     entries.length > 0 ? sequence(...entries) : [],
     der(0xa0, sequence(listExtension(20, der(2, [5])), ...extensions)),
   );
-  return signed(content, by);
+  return sequence(content, algorithm, der(3, [0], sign(hash, content, by.keys.privateKey)));
 }

@@ -34,6 +34,11 @@ describe('the registry', () => {
     ],
     [404, errors('MANIFEST_UNKNOWN', 'manifest unknown'), saying('image-not-found', /no tag 1.0$/, /was pushed$/)],
     [412, errors('POLICY', 'only scanned images'), saying('unreachable', /only scanned images/, /is up, and refuses/)],
+    [
+      403,
+      errors('DENIED', "client with IP '192.0.2.1' is not allowed access"),
+      saying('unauthorized', /192.0.2.1/, /firewall$/),
+    ],
     [503, '', saying('unreachable', /answered 503/, /is failing/)],
     [200, '<html>Back soon</html>', saying('unreachable', /a web page/, /load balancer/)],
     [403, '<html>Blocked</html>', saying('unauthorized', /refused access/, /firewall/)],
@@ -74,6 +79,12 @@ describe('a timeout says that it waited for', () => {
     expect(await timeOut({ keychain })).toMatchObject(saying('timeout', /waiting for a login/, /identity service/));
   });
 
+  test('a credential helper', async () => {
+    expect(await timeOut({ keychain: { id: 'local', lookup: never } })).toMatchObject(
+      saying('timeout', /helper/, /that program/),
+    );
+  });
+
   test('the pull secrets', async () => {
     expect(await timeOut({ keychain: never() })).toMatchObject(saying('timeout', /pull secrets/, /API server/));
   });
@@ -81,7 +92,7 @@ describe('a timeout says that it waited for', () => {
   test('a worker', async () => {
     const verifier = newVerifier({ executor: { acceptSignature: never } });
     const verdict = await judge(await ci.sign(registry.push()), ci.requirement(), { verifier, timeoutMs: 1500 });
-    expect(verdict).toMatchObject(saying('timeout', /Countersign's own work/, /more CPU/));
+    expect(verdict).toMatchObject(saying('timeout', /own queue/, /more CPU/));
   });
 });
 
@@ -112,6 +123,14 @@ test('a keyless signature with the other kind of witness, or from another Sigsto
 describe('a condition', () => {
   const attested = (predicateType, expression) =>
     ci.requirement({ type: 'attested', predicateType, conditions: [{ expression }] });
+
+  test('fails on an SBOM whose wrapper holds null', async () => {
+    const image = await ci.attest(registry.push(), {
+      predicateType: 'https://cyclonedx.org/bom',
+      predicate: { Data: null },
+    });
+    expect((await judge(image, attested('cyclonedx', '!has(predicate.components)'))).outcome).toBe('condition-failed');
+  });
 
   test("on cosign's custom type is told where the text is, and the advice works", async () => {
     const predicate = { Data: '{"approved": true}', Timestamp: '2030-01-01T00:00:00Z' };

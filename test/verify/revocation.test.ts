@@ -1,4 +1,4 @@
-import { afterAll, beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { afterAll, beforeEach, describe, expect, test, vi } from 'vitest';
 import { LIMITS } from '../../src/support/limits.ts';
 import { DAY, daysAgo } from '../support/gpg.ts';
 import { judgeWith, newVerifier } from '../support/judge.ts';
@@ -165,22 +165,50 @@ test("a list's delta is needed even if only LDAP has it, and one of its addresse
   expect((await judge({ crl: twice, delta: delta([[leaf]]) })).outcome).toBe('revoked');
 });
 
-test('a list serves until its next update while its server is down, and a new one takes its place', async () => {
-  vi.useFakeTimers({ toFake: ['Date', 'performance'], shouldAdvanceTime: true });
-  onTestFinished(() => void vi.useRealTimers());
-  const verifier = newVerifier({ cache: { staleMs: 0 } });
-  const after = async (ms, list) => {
-    vi.advanceTimersByTime(ms);
-    served = { crl: list };
-    return (
-      await judgeWith(registry)(await signer.sign(registry.push()), signer.requirement(), { files: named, verifier })
-    ).outcome;
-  };
-  expect(await after(0, crl())).toBe('allow');
-  expect(await after(DAY / 4, undefined)).toBe('allow');
-  expect(await after(DAY / 4, '<html>Down for maintenance</html>')).toBe('allow');
-  expect(await after(DAY / 4, crl({ revoked: [[leaf]] }))).toBe('revoked');
-  expect(await after(2 * DAY, undefined)).toBe('unreachable');
+describe('a list that verified', async () => {
+  const by = await NotationSigner.create({ root, extensions: [crlAt(`${responder.url}/a`, `${responder.url}/b`)] });
+  const revoking = () => crl({ revoked: [[by.chain[0]]] });
+  let verifier;
+  beforeEach(() => {
+    vi.useFakeTimers({ toFake: ['Date', 'performance'], shouldAdvanceTime: true });
+    verifier = newVerifier({ cache: { staleMs: 0 } });
+    return () => vi.useRealTimers();
+  });
+  async function after(hours, lists) {
+    vi.advanceTimersByTime((hours * DAY) / 24);
+    served = lists;
+    const image = await by.sign(registry.push());
+    return (await judgeWith(registry)(image, by.requirement(), { files: named, verifier })).outcome;
+  }
+
+  test('serves until its next update while its server is down, or serves something else', async () => {
+    expect(await after(0, { a: crl() })).toBe('allow');
+    expect(await after(1, {})).toBe('allow');
+    expect(await after(1, { a: '<html>Down for maintenance</html>' })).toBe('allow');
+    expect(await after(1, { a: crl({ by: stranger }) })).toBe('allow');
+    expect(await after(1, {})).toBe('allow');
+    expect(await after(24, {})).toBe('unreachable');
+  });
+
+  test('gives way to a new one at any address, and an old one does not come back', async () => {
+    const old = crl();
+    expect(await after(0, { a: old })).toBe('allow');
+    vi.advanceTimersByTime(60_000);
+    expect(await after(1, { b: revoking() })).toBe('revoked');
+    expect(await after(1, {})).toBe('revoked');
+    await after(1, { b: old });
+    expect(await after(1, {})).toBe('revoked');
+  });
+});
+
+test('a revocation in the whole list stands while its delta is missing, unless it is only a hold', async () => {
+  expect((await judge({ crl: withDelta({ revoked: [[leaf]] }) })).outcome).toBe('revoked');
+  expect((await judge({ crl: withDelta({ revoked: [[leaf, reason(6)]] }) })).outcome).toBe('unreachable');
+});
+
+test('a list may be signed with SHA-1, by its issuer', async () => {
+  expect((await judge({ crl: crl({ hash: 'sha1' }) })).outcome).toBe('allow');
+  expect((await judge({ crl: crl({ hash: 'sha1', by: stranger }) })).outcome).toBe('unreachable');
 });
 
 describe('servers that keep us waiting', async () => {

@@ -128,10 +128,13 @@ selectors rely on them.
 {{/* The port of the Vault or OpenBao that extraEnv names. Empty if there is none, or if its address comes from valueFrom. */}}
 {{- define "countersign.vaultPort" -}}
 {{- $port := "" -}}
-{{- range .Values.extraEnv -}}
-{{- if and (has .name (list "VAULT_ADDR" "BAO_ADDR")) .value -}}
+{{- /* The last of these that is set is the one that is dialled. */ -}}
+{{- range $name := list "BAO_ADDR" "VAULT_ADDR" "BAO_AGENT_ADDR" "VAULT_AGENT_ADDR" -}}
+{{- range $.Values.extraEnv -}}
+{{- if and (eq .name $name) .value -}}
 {{- $written := regexFind ":[0-9]+(/|$)" .value | trimAll ":/" -}}
 {{- $port = default (ternary "80" "443" (hasPrefix "http://" .value)) $written -}}
+{{- end -}}
 {{- end -}}
 {{- end -}}
 {{ $port }}

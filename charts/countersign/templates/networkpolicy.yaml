@@ -30,7 +30,7 @@ spec:
         - { protocol: UDP, port: 5353 }
         - { protocol: TCP, port: 5353 }
     {{- $cloudHosts := join " " (default list .Values.registryCredentials.cloudLogin) }}
-    {{- if regexMatch "(^|[ .-])ecr[.-]|amazonaws\\.|\\.on\\.aws" $cloudHosts }}
+    {{- if regexMatch "dkr[.-]ecr|amazonaws\\.|\\.aws($|[ /.])" $cloudHosts }}
     # The agent of EKS Pod Identity.
     - to: [{ ipBlock: { cidr: 169.254.170.23/32 } }, { ipBlock: { cidr: 'fd00:ec2::23/128' } }]
       ports: [{ protocol: TCP, port: 80 }]

@@ -7,6 +7,10 @@ metadata:
   annotations:
     helm.sh/hook: post-install
     helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+    {{- /* Like the audit job, it must end, so it takes the annotations that turn a sidecar off. */}}
+    {{- with .Values.audit.podAnnotations }}
+    {{- toYaml . | nindent 4 }}
+    {{- end }}
 spec:
   restartPolicy: Never
   automountServiceAccountToken: false

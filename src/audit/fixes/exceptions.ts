@@ -1,5 +1,5 @@
 import { stringify } from 'yaml';
-import { formatReference } from '../../image/reference.ts';
+import { spellOut } from '../../image/reference.ts';
 import { formatDay, printable } from '../../support/text.ts';
 import type { Blocker } from './blockers.ts';
 
@@ -41,7 +41,7 @@ export function exceptionEnd(now: Date): string {
 }
 
 function usesOf({ exceptable, workload: { namespace } }: Blocker): ImageInNamespace[] {
-  return exceptable.map((reference) => ({ image: formatReference(reference), namespace }));
+  return exceptable.map((reference) => ({ image: spellOut(reference), namespace }));
 }
 
 /** Groups the images into exception entries, one for each distinct set of namespaces. */

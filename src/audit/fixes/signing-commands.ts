@@ -1,7 +1,7 @@
 // Builds the commands that give an image the signatures which the policy requires of it. Keys are left to shell
 // variables, written as ${NAME:?} so that the shell stops if one is unset: with an empty --key, cosign would sign
 // keyless and in public.
-import { formatReference, type Reference } from '../../image/reference.ts';
+import { type Reference, spellOut } from '../../image/reference.ts';
 import { isReferenceRule, needsNoRegistry, type Requirement, type RequirementOf } from '../../policy/requirement.ts';
 import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import { timeLimitsOf } from '../../policy/requirements/signing-time.ts';
@@ -125,5 +125,5 @@ function withSkopeo(requirement: RequirementOf<'signedBy' | 'sigstoreSigned'>, b
 }
 
 function byDigest(build: Build): string {
-  return formatReference({ ...build, tag: undefined });
+  return spellOut({ ...build, tag: undefined });
 }

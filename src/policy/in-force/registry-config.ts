@@ -77,7 +77,7 @@ export class LayeredRegistryConfig {
    */
   isNamed(host: string): boolean {
     const { hosts } = this.#named;
-    return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && [80, 443].some((port) => hosts.has(`${host}:${port}`)));
+    return hosts.has(foldHost(host)) || (!/:\d+$/.test(host) && hosts.has(`${host}:80`));
   }
 
   /** True if registries.d has an entry for the image's repository, or gives a scope around it a lookaside. */

@@ -35,9 +35,7 @@ export interface HttpOptions extends NetworkOptions {
    * to be down, and a policy with `onError: allow` admits the image. Otherwise the timeout refuses it.
    */
   readonly stallMs?: number;
-  /**
-   * The longest Retry-After that is waited for, up to a minute. By default it is the two seconds that a review can spare.
-   */
+  /** How long one request may wait in all, up to a minute, for Retry-Afters that are too long for a review. */
   readonly throttleWaitMs?: number | undefined;
   /** A folder like podman's certs.d, with client certificates that are used under every policy. */
   readonly certsDir?: string | undefined;

@@ -31,7 +31,7 @@ export class Throttling {
 
   constructor(waits: Waits, longestWaitMs = 0) {
     this.#waits = waits;
-    this.#longestWaitMs = Math.min(Math.max(longestWaitMs, LONGEST_RETRY_WAIT_MS), LONGEST_HOLD_MS);
+    this.#longestWaitMs = Math.min(longestWaitMs, LONGEST_HOLD_MS);
   }
 
   /**
@@ -44,6 +44,7 @@ export class Throttling {
     const { url, caller } = request;
     const key = keyOf(request);
     const giveUpAt = performance.now() + Math.max(LONGEST_THROTTLING_MS, 2 * this.#longestWaitMs);
+    let longWaitsMs = 0;
     for (let throttledCount = 0; ;) {
       if (this.#holds.has(key)) throw rateLimited({ url, complaint: '' }, this.#holds.getRemainingTTL(key));
       const response = await send();
@@ -55,7 +56,8 @@ export class Throttling {
         performance.now() - (this.#retrySucceededAt.get(key) ?? -Infinity) < 1.5 * THROTTLED_WAIT_MS;
       throttledCount = isMakingProgress ? 1 : throttledCount + 1;
       const serverDelayMs = retryAfterMs(response.headers['retry-after']);
-      if (throttledCount === ATTEMPTS || serverDelayMs > this.#longestWaitMs) {
+      if (serverDelayMs > LONGEST_RETRY_WAIT_MS) longWaitsMs += serverDelayMs;
+      if (throttledCount === ATTEMPTS || longWaitsMs > this.#longestWaitMs) {
         if (serverDelayMs > 0) this.#holds.set(key, true, { ttl: Math.min(serverDelayMs, LONGEST_HOLD_MS) });
         throw rateLimited(response, serverDelayMs);
       }

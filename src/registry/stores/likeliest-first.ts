@@ -9,6 +9,7 @@ import type { Descriptor } from '../manifest.ts';
 import type { Search } from './search.ts';
 
 export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
+const COSIGN_SIGNATURE = 'application/vnd.dev.cosign.artifact.sig.v1+json';
 const NOTATION_SIGNATURE = 'application/vnd.cncf.notary.signature';
 /** Where a sigstore bundle's entry, a layer of cosign's `.att` tag and a BuildKit statement name their predicate type. */
 const PREDICATE_TYPE_LABELS = ['dev.sigstore.bundle.predicateType', 'predicateType', 'in-toto.io/predicate-type'];
@@ -31,14 +32,16 @@ export async function openLikeliestFirst(
   const sorted = ranked.map(({ entry }) => entry);
   const candidates = ranked.filter(({ rank }) => rank !== RANK.anotherType).length;
   if (candidates > LIMITS[limit]) {
+    // A signature is often older than the scans, so try both ends of the likeliest.
+    const likeliest = ranked.filter(({ rank }) => rank === ranked[0]?.rank).map(({ entry }) => entry);
+    const chosen = new Set([...sorted.slice(0, A_FEW), ...likeliest.slice(-A_FEW)]);
     // If these do not settle it, the limit is the cause to report, and not the trouble with one of them.
-    await search.each(sorted.slice(0, A_FEW), (entry) => open(entry).catch(() => undefined));
+    await search.each([...chosen], (entry) => open(entry).catch(() => undefined));
     if (search.isOver()) return;
     throw pastLimit(limit, what);
   }
-  // A label may be wrong, so the other types are opened too. A few of them are enough once some entry is labelled as
-  // wanted, which shows that the labels can be relied on, or if there are too many to open.
-  const needsAll = ranked[0]?.rank !== RANK.wanted && sorted.length <= LIMITS[limit];
+  // A label may be wrong, so the other types are opened too. Only past the limit are most of them passed over.
+  const needsAll = sorted.length <= LIMITS[limit];
   await search.each(needsAll ? sorted : sorted.slice(0, Math.min(candidates + A_FEW, LIMITS[limit])), open);
 }
 
@@ -51,6 +54,7 @@ function rankOf({ artifactType, annotations }: Descriptor, search: Search): numb
   const wants = (format: SignatureFormat): boolean => search.formats.includes(format);
   const predicateType = PREDICATE_TYPE_LABELS.map((label) => annotations[label]).find(Boolean);
   if (predicateType !== undefined) return search.wantsPredicate(predicateType) ? RANK.wanted : RANK.anotherType;
+  if (artifactType === COSIGN_SIGNATURE) return wants('cosign') ? RANK.wanted : RANK.unknown;
   if (artifactType === NOTATION_SIGNATURE) return wants('notation-jws') ? RANK.wanted : RANK.anotherType;
   // Older cosign gives its bundles a wrong artifactType, so no other type rules an entry out.
   return artifactType.startsWith(BUNDLE_PREFIX) || artifactType === '' ? RANK.mayBeWanted : RANK.unknown;

@@ -31,6 +31,8 @@ const OID = {
 const UNDERSTOOD = [...Object.values(OID), INVALIDITY_DATE];
 /** UTCTime and GeneralizedTime. */
 const TIME_TAGS = [0x17, 0x18];
+const CLOCK_SKEW_MS = 600_000;
+const ON_HOLD = 6;
 const REMOVE_FROM_LIST = 8;
 const CRL_SIGN = 6;
 const SCOPE = { name: 0, onlyLeaves: 1, onlyCas: 2 };
@@ -45,11 +47,16 @@ export function deltaUrls(certificate: X509Certificate): string[] {
   return urlsIn(structureOf(certificate).extension(OID.deltas)?.valueObj);
 }
 
-/** Returns a list's nextUpdate, without verifying the list. Throws if it is not a list, or is out of date. */
-export function nextUpdateOf(bytes: Uint8Array): Date {
-  const { fields } = fieldsOfCrl(asBuffer(withoutArmor(bytes)));
-  const [, nextUpdate] = fields.filter(([tag = 0]) => TIME_TAGS.includes(tag));
-  return expectCurrent(nextUpdate && timeOf(parseDer(nextUpdate)));
+/** Returns when a list says that it was issued, without verifying it. Undefined if it is no list, or claims a time to come. */
+export function thisUpdateOf(bytes: Uint8Array): Date | undefined {
+  try {
+    const { fields } = fieldsOfCrl(asBuffer(withoutArmor(bytes)));
+    const written = fields.find(([tag = 0]) => TIME_TAGS.includes(tag));
+    const thisUpdate = written && timeOf(parseDer(written));
+    return thisUpdate && thisUpdate.getTime() < Date.now() + CLOCK_SKEW_MS ? thisUpdate : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 /**
@@ -105,9 +112,18 @@ export function statusInLists(whole: RevocationList, delta: RevocationList | und
   if (delta && (delta.base === undefined || delta.base > number || (delta.number ?? -1n) < number))
     throw new Error('its delta belongs to another list');
   const entry = delta?.entry ?? whole.entry;
-  const isRemoved = entry?.some(({ oid, value }) => oid === OID.reason && value.value[0] === REMOVE_FROM_LIST);
+  const isRemoved = reasonIn(entry) === REMOVE_FROM_LIST;
   const nextUpdate = delta && delta.nextUpdate < whole.nextUpdate ? delta.nextUpdate : whole.nextUpdate;
   return { nextUpdate, revocation: entry && !isRemoved ? toRevocation(entry) : undefined };
+}
+
+/** True if a whole list revokes the certificate in a way that no delta can undo. */
+export function revokesForGood({ base, entry }: RevocationList): boolean {
+  return base === undefined && entry !== undefined && ![ON_HOLD, REMOVE_FROM_LIST].includes(reasonIn(entry) ?? 0);
+}
+
+function reasonIn(entry: readonly Extension[] | undefined): number | undefined {
+  return entry?.find(({ oid }) => oid === OID.reason)?.value.value[0];
 }
 
 function withoutArmor(bytes: Uint8Array): Uint8Array {
@@ -120,7 +136,7 @@ function expectIssuedBy(
 ): void {
   const signed = { data: signedBytes, signature: member(list, 2).value.subarray(1) };
   const isNamed = name?.value.equals(structureOf(issuer).subject);
-  if (!isNamed || !isStatusSignedWith(algorithmIn(member(list, 1)), issuer.publicKey, signed))
+  if (!isNamed || !isStatusSignedWith(algorithmIn(member(list, 1)), issuer.publicKey, signed, 'list'))
     throw new Error('the issuer did not sign it');
   if (keyUsageBits(structureOf(issuer))?.[CRL_SIGN] === 0)
     throw new Error("the issuer's certificate lacks the key usage for signing lists");

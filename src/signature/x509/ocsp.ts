@@ -64,7 +64,9 @@ function isSignedFor(issuer: X509Certificate, response: BasicResponse): boolean 
   const offered = certs.slice(0, MAX_RESPONDERS).map((each) => new X509Certificate(bytesOf(each)));
   const signers = [issuer, ...offered.filter((responder) => isResponderOf(responder, issuer))];
   const signed = { data: bytesOf(tbsResponseData), signature: bytesOf(signature) };
-  return signers.some(({ publicKey }) => isStatusSignedWith(toAlgorithm(signatureAlgorithm), publicKey, signed));
+  return signers.some(({ publicKey }) =>
+    isStatusSignedWith(toAlgorithm(signatureAlgorithm), publicKey, signed, 'response'),
+  );
 }
 
 /**

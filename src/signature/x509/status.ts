@@ -14,17 +14,22 @@ export const INVALIDITY_DATE = '2.5.29.24';
 const SHA1_SIGNATURES = ['1.2.840.113549.1.1.5', '1.2.840.10045.4.1'];
 
 /**
- * True if `key` signed a list or an OCSP response. As in Notation, SHA-1 is taken here: older CAs use it, and a forgery
- * would need a collision in content that the CA writes itself. Throws for a hash that is weaker or unknown.
+ * True if `key` signed a list or an OCSP response. Throws for a hash that is too weak or unknown. As in Notation, a list
+ * may use SHA-1, which older CAs do: a forgery would need a collision in content that the CA alone writes. An OCSP
+ * response may not, since it repeats what the requester chose.
  */
 export function isStatusSignedWith(
   algorithm: Algorithm,
   key: KeyObject,
   signed: { data: Buffer; signature: Buffer },
+  kind: 'list' | 'response',
 ): boolean {
-  const hash = SHA1_SIGNATURES.includes(algorithm.oid) ? 'sha1' : hashOf(algorithm);
+  const isSha1 = SHA1_SIGNATURES.includes(algorithm.oid);
+  const hash = isSha1 && kind === 'list' ? 'sha1' : hashOf(algorithm);
   if (hash === undefined && key.asymmetricKeyType !== 'ed25519')
-    throw new Error(`it is signed with the algorithm ${algorithm.oid}, which is too weak or not supported`);
+    throw new Error(
+      `it is signed with ${isSha1 ? 'SHA-1' : `the algorithm ${algorithm.oid}`}, which is too weak or not supported`,
+    );
   return verifySignature(algorithm, key, { ...signed, hash });
 }
 

@@ -4,7 +4,8 @@ import type { AwsSignerQuestion } from '../../signature/notation/aws-signer.ts';
 
 export type Question =
   | { readonly kind: 'ocsp'; readonly url: string; readonly request: string }
-  | { readonly kind: 'crl'; readonly url: string }
+  /** With `isKept`, it asks for the last list from that address that verified, and nothing is downloaded. */
+  | { readonly kind: 'crl'; readonly url: string; readonly isKept?: true }
   | ({ readonly kind: 'aws' } & AwsSignerQuestion);
 
 /** The revocation data fetched so far, keyed by the JSON of its request: the response's bytes, or an error message. */

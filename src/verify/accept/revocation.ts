@@ -6,12 +6,20 @@ import { SignatureFault } from '../../signature/fault.ts';
 import { awsCertificateHashes } from '../../signature/notation/aws-signer.ts';
 import type { NotationSignature } from '../../signature/notation/verify.ts';
 import { type Chain, nameOf } from '../../signature/x509/chain.ts';
-import { crlUrls, deltaUrls, readCrl, type RevocationList, statusInLists } from '../../signature/x509/crl.ts';
+import {
+  crlUrls,
+  deltaUrls,
+  readCrl,
+  type RevocationList,
+  revokesForGood,
+  statusInLists,
+} from '../../signature/x509/crl.ts';
 import { ocspRequest, ocspUrls, readOcspResponse } from '../../signature/x509/ocsp.ts';
 import type { Status } from '../../signature/x509/status.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
-import { printable, quote } from '../../support/text.ts';
+import { quote } from '../../support/text.ts';
+import { everyOf, firstOf, orElse, type Source } from './asking.ts';
 import { type Answers, answerTo, NeedsAnswer, type Question } from './revocation-questions.ts';
 
 const MAX_URLS = 4;
@@ -89,10 +97,21 @@ function statusOf(
     const request = ocspRequest(certificate, issuer).toString('base64');
     return readOcspResponse(answerTo({ kind: 'ocsp', url, request }, answers), certificate, issuer);
   });
-  const fetchList = (url: string): RevocationList =>
-    readCrl(answerTo({ kind: 'crl', url }, answers), url, certificate, issuer);
-  const lists = sourcesAt(crlUrls(certificate), (url) => statusInListAt(url, deltaUrls(certificate), fetchList));
-  return responders.length + lists.length > 0 ? firstOf(responders, lists) : undefined;
+  const readList = (url: string, isKept?: true): RevocationList =>
+    readCrl(answerTo({ kind: 'crl', url, isKept }, answers), url, certificate, issuer);
+  const listsBy = (fetchList: (url: string) => RevocationList): Source<Status>[] =>
+    sourcesAt(crlUrls(certificate), (url) => statusInListAt(url, deltaUrls(certificate), fetchList));
+  if (responders.length + crlUrls(certificate).length === 0) return undefined;
+  const newOrKept = (url: string): RevocationList =>
+    orElse(
+      () => readList(url),
+      () => readList(url, true),
+    );
+  // A kept list serves only if no address gives a new one, which might hold a later revocation.
+  return orElse(
+    () => firstOf(responders, listsBy(readList)),
+    () => gravestOf(listsBy(newOrKept)),
+  );
 }
 
 /**
@@ -106,74 +125,46 @@ function statusInListAt(
 ): Status {
   const fetchDelta = (urls: readonly string[]): RevocationList | undefined =>
     urls.length > 0 ? firstOf(sourcesAt(urls, fetchList).map(([at, ask]) => [`its delta ${at}`, ask])) : undefined;
-  const [list, ownDelta] = everyOf([() => fetchList(url), () => fetchDelta(namedByCertificate)]);
-  const whole = list as RevocationList;
-  const deltas = [ownDelta, fetchDelta(whole.deltaUrls)].filter((delta) => delta !== undefined);
-  const statuses = deltas.map((delta) => statusInLists(whole, delta));
-  const earliestFirst = statuses.toSorted((a, b) => Number(a.nextUpdate) - Number(b.nextUpdate));
-  return statuses.find(({ revocation }) => revocation) ?? earliestFirst[0] ?? statusInLists(whole, undefined);
+  const withDeltas = (): Status => {
+    const [list, ownDelta] = everyOf([() => fetchList(url), () => fetchDelta(namedByCertificate)]);
+    const whole = list as RevocationList;
+    const deltas = [ownDelta, fetchDelta(whole.deltaUrls)].filter((delta) => delta !== undefined);
+    const [gravest] = deltas.map((delta) => statusInLists(whole, delta)).sort(gravestFirst);
+    return gravest ?? statusInLists(whole, undefined);
+  };
+  // Trouble with a delta must not turn a revocation into an error, for which a receipt would stand in.
+  return orElse(withDeltas, () => {
+    const whole = fetchList(url);
+    if (!revokesForGood(whole)) throw new Error('the list alone does not settle it');
+    return { nextUpdate: whole.nextUpdate, revocation: { invalidSince: undefined } };
+  });
 }
 
-type Source<T> = readonly [name: string, ask: () => T];
+/** Lists that were kept at different times may differ, so all are read. */
+function gravestOf(sources: readonly Source<Status>[]): Status {
+  const statuses = everyOf(
+    sources.map(
+      ([, ask]) =>
+        () =>
+          orElse<Status | undefined>(ask, () => undefined),
+    ),
+  );
+  const [gravest] = statuses.filter((status) => status !== undefined).sort(gravestFirst);
+  if (!gravest) throw new Error('no kept list serves');
+  return gravest;
+}
+
+/** The revocation that reaches furthest back comes first, and of two good statuses the one that ends sooner. */
+function gravestFirst(a: Status, b: Status): number {
+  const since = ({ revocation }: Status): number =>
+    revocation ? Number(revocation.invalidSince ?? 0) : Number.MAX_SAFE_INTEGER;
+  return since(a) - since(b) || Number(a.nextUpdate) - Number(b.nextUpdate);
+}
 
 /** Only http:// addresses can be asked, so others, such as ldap://, count only where there is no such address. */
 function sourcesAt<T>(urls: readonly string[], ask: (url: string) => T): Source<T>[] {
   const usable = urls.filter((url) => /^http:\/\//i.test(url));
   return (usable.length > 0 ? usable : urls).slice(0, MAX_URLS).map((url) => [url, () => ask(url)]);
-}
-
-/**
- * Returns the first result that any source gives. The sources of a group are asked side by side, and a group only once
- * all of those before it have failed. Throws an Error with each source's problem if all fail.
- */
-function firstOf<T>(...groups: readonly (readonly Source<T>[])[]): T {
-  const problems: string[] = [];
-  for (const group of groups) {
-    const found = firstInGroup(group, problems);
-    if (found) return found.result;
-  }
-  throw new Error(problems.join('; '));
-}
-
-/** Undefined if every source has failed. Their problems are then added to `problems`. */
-function firstInGroup<T>(group: readonly Source<T>[], problems: string[]): { result: T } | undefined {
-  const questions = [];
-  for (const [name, ask] of group) {
-    try {
-      return { result: ask() };
-    } catch (error) {
-      if (error instanceof NeedsAnswer) questions.push(...error.questions);
-      else problems.push(`${printable(name, 200)}: ${printable(messageOf(error), 600)}`);
-    }
-  }
-  throwIfAny(questions);
-  return undefined;
-}
-
-/**
- * Runs checks that must all succeed, and collects their questions so that they are asked side by side. A denial is
- * thrown at once. Any other error waits for the open questions, since one of them may still lead to a denial.
- */
-function everyOf<T>(checks: readonly (() => T)[]): T[] {
-  const questions = [];
-  const errors = [];
-  const results = [];
-  for (const check of checks) {
-    try {
-      results.push(check());
-    } catch (error) {
-      if (error instanceof SignatureFault) throw error;
-      if (error instanceof NeedsAnswer) questions.push(...error.questions);
-      else errors.push(error);
-    }
-  }
-  throwIfAny(questions);
-  if (errors.length > 0) throw errors[0];
-  return results;
-}
-
-function throwIfAny([first, ...others]: readonly Question[]): void {
-  if (first) throw new NeedsAnswer(first, ...others);
 }
 
 /**

@@ -1,6 +1,6 @@
 // The two things that waive a policy's scopes and requirements: its own `exceptions`, and a break-glass. Bans outrank
 // both, and are applied afterwards (see bans.ts).
-import { formatReference, type Reference } from '../../image/reference.ts';
+import { type Reference, spellOut } from '../../image/reference.ts';
 import { allow, type Allow } from '../../image/verdict.ts';
 import { type BreakGlass, isOpen } from '../../policy/break-glass.ts';
 import type { Exception } from '../../policy/policy.ts';
@@ -69,7 +69,7 @@ function exceptionsInForce({ policy, namespace = '' }: OfflineQuery): Exception[
 }
 
 function breakGlassFor(query: OfflineQuery, reference: Reference): BreakGlass[] {
-  return breakGlassOf(query).filter(({ image }) => image === formatReference(reference));
+  return breakGlassOf(query).filter(({ image }) => image === spellOut(reference));
 }
 
 function breakGlassOf({ breakGlass = [], namespace }: OfflineQuery): BreakGlass[] {

@@ -5,11 +5,11 @@ import { getOrCreate } from '../../support/maps.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import type { Target } from '../target.ts';
 import type { Executor } from '../workers/executor.ts';
-import { fetchAnswer } from './fetch-revocation.ts';
+import { fetchAnswer, keepLists } from './fetch-revocation.ts';
 import { explainRotation, withRemoteKeys } from './key-refs.ts';
 
 /** Bounds the revocation requests for one signature. A real certificate chain needs far fewer. */
-const MAX_QUESTIONS = 48;
+const MAX_QUESTIONS = 64;
 
 /**
  * Runs `acceptSignature` on one signature, supplying its KMS keys and revocation data, and records the result for
@@ -54,7 +54,11 @@ async function accept(
   for (;;) {
     // A copy, since more answers may arrive while this check waits for a worker.
     const result = await acceptWith({ answers: new Map(answers) });
-    if (result.verdict !== 'unanswered') return explainRotation(result, requirement, tools.remoteKeys, acceptWith);
+    if (result.verdict !== 'unanswered') {
+      if (result.verdict === 'allow' || (result.verdict === 'deny' && result.code === 'revoked'))
+        keepLists(answers, target);
+      return explainRotation(result, requirement, tools.remoteKeys, acceptWith);
+    }
     const pending = result.questions.map((question) => {
       const key = JSON.stringify(question);
       return getOrCreate(asked, key, async () => {

@@ -4,11 +4,11 @@
 import { within } from '../../concurrency/timing.ts';
 import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
-import { nextUpdateOf } from '../../signature/x509/crl.ts';
+import { thisUpdateOf } from '../../signature/x509/crl.ts';
 import { contentId } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
 import { printable } from '../../support/text.ts';
-import type { Question } from '../accept/revocation-questions.ts';
+import type { Answers, Question } from '../accept/revocation-questions.ts';
 import type { Target } from '../target.ts';
 
 const TIMEOUT_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
@@ -35,12 +35,30 @@ export function fetchAnswer(question: Question, target: Target): Promise<Uint8Ar
   return services.http.waits.during(caller, wait, answer);
 }
 
-function fetchList(question: Extract<Question, { kind: 'crl' }>, key: string, { repository }: Target): Promise<Buffer> {
-  return repository.services.revocationLists.get(repository.caller, question.url, async () => {
-    const bytes = await repository.fetchElsewhere(key, () => download(question, repository));
-    // This throws for a maintenance page or an outdated list, which therefore does not replace a list that still holds.
-    return { bytes, nextUpdate: nextUpdateOf(bytes) };
-  });
+function fetchList(
+  question: Extract<Question, { kind: 'crl' }>,
+  key: string,
+  { repository }: Target,
+): Promise<Uint8Array> {
+  const { services, caller } = repository;
+  if (!question.isKept)
+    return services.revocationLists.download(caller, question.url, () =>
+      repository.fetchElsewhere(key, () => download(question, repository)),
+    );
+  const kept = services.revocationLists.kept(caller, question.url);
+  return kept ? Promise.resolve(kept) : Promise.reject(new Error('no earlier list is kept'));
+}
+
+/** Keeps the downloaded lists among the answers that have just settled a signature's revocation status. */
+export function keepLists(answers: Answers, { repository: { services, caller } }: Target): void {
+  const asked = [...answers].map(([key, bytes]) => ({ question: JSON.parse(key) as Question, bytes }));
+  // If a kept list was needed, what was downloaded did not verify.
+  if (asked.some(({ question }) => question.kind === 'crl' && question.isKept)) return;
+  for (const { question, bytes } of asked) {
+    if (question.kind !== 'crl' || typeof bytes === 'string') continue;
+    const thisUpdate = thisUpdateOf(bytes);
+    if (thisUpdate) services.revocationLists.keep(caller, question.url, { bytes, thisUpdate });
+  }
 }
 
 function fetchStatus(question: Question, key: string, { repository, tools }: Target): Promise<Buffer> {
