@@ -1,6 +1,7 @@
 // A refusal names the fact that decided it, and its remedy follows from that fact.
 import { generateKeyPairSync, randomBytes } from 'node:crypto';
 import { afterAll, afterEach, describe, expect, test } from 'vitest';
+import { nameOf } from '../../src/signature/x509/chain.ts';
 import { CosignSigner, statement, VULN } from '../support/cosign.ts';
 import { daysAgo, gpgSigner, literalPacket, packet, simpleSigning } from '../support/gpg.ts';
 import { compile, judgeWith, newVerifier, scoped } from '../support/judge.ts';
@@ -110,6 +111,11 @@ test.each([
   );
 });
 
+test('a certificate with no subject is named by its alternative name', async () => {
+  const { certificate } = await certify({ subject: '', names: ['ci@example.com'] });
+  expect(nameOf(certificate)).toBe('"email:ci@example.com"');
+});
+
 test('a keyless signature with the other kind of witness, or from another Sigstore, points to the field for it', async () => {
   const [sigstore, other] = [await Sigstore.create(), await Sigstore.create()];
   const signer = await sigstore.keyless();
@@ -169,6 +175,10 @@ describe('a post-quantum', () => {
 
   test('key is named as such', async () => {
     expect(await problemOf(keyring(keyPacket))).toContain('the post-quantum algorithm ML-DSA-65+Ed25519');
+    const withoutSelfSignature = packet(6, (await gpgSigner()).privateKey.toPublic().keyPacket.write());
+    expect(await problemOf(keyring(withoutSelfSignature))).toContain('no GPG key with a valid self-signature');
+    const damaged = packet(6, Buffer.of(4, 0, 0, 0, 1, 1, 255));
+    expect(await problemOf(keyring(damaged))).not.toContain('algorithm');
     const keyData = generateKeyPairSync('ml-dsa-65').publicKey.export({ type: 'spki', format: 'pem' });
     expect(await problemOf({ type: 'cosignSigned', keyData })).toContain('the post-quantum ml-dsa-65');
   });

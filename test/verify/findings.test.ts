@@ -1,5 +1,5 @@
 import { afterAll, describe, expect, test } from 'vitest';
-import { readFindings } from '../../src/signature/findings.ts';
+import { describeFindings, readFindings } from '../../src/signature/findings.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { judgeWith } from '../support/judge.ts';
 import { Registry } from '../support/registry.ts';
@@ -95,4 +95,13 @@ test('a condition that does not read findings works on any predicate, even if it
   expect((await judge({ groups: [[1], [2]] }, 'predicate.groups.all(findings, size(findings) == 1)')).outcome).toBe(
     'allow',
   );
+});
+
+test('a finding with no package or severity is still a finding, and a clean scan is described as such', () => {
+  const bare = { id: 'CVE-2030-1', severity: 'unknown', package: '', hasFix: false };
+  expect(readFindings({ SchemaVersion: 2, Results: [{ Vulnerabilities: [{ VulnerabilityID: bare.id }] }] })).toEqual([
+    bare,
+  ]);
+  expect(readFindings({ matches: [{ vulnerability: { id: bare.id } }] })).toEqual([bare]);
+  expect(describeFindings([])).toBe('the scan has 0 findings');
 });

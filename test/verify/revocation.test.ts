@@ -1,4 +1,5 @@
 import { afterAll, beforeEach, describe, expect, test, vi } from 'vitest';
+import { thisUpdateOf } from '../../src/signature/x509/crl.ts';
 import { LIMITS } from '../../src/support/limits.ts';
 import { DAY, daysAgo } from '../support/gpg.ts';
 import { judgeWith, newVerifier } from '../support/judge.ts';
@@ -204,6 +205,23 @@ describe('a list that verified', async () => {
 test('a revocation in the whole list stands while its delta is missing, unless it is only a hold', async () => {
   expect((await judge({ crl: withDelta({ revoked: [[leaf]] }) })).outcome).toBe('revoked');
   expect((await judge({ crl: withDelta({ revoked: [[leaf, reason(6)]] }) })).outcome).toBe('unreachable');
+});
+
+test('an issuer that may not sign lists is told so', async () => {
+  const KEY_CERT_SIGN = 32;
+  const issuer = await certify({ ca: true, keyUsage: KEY_CERT_SIGN });
+  const by = await NotationSigner.create({ root: issuer, extensions: [crlAt(`${responder.url}/crl`)] });
+  expect((await judge({ crl: revocationList(issuer) }, { by })).reason).toContain(
+    'lacks the key usage for signing lists',
+  );
+});
+
+test('a list that claims a time to come is not kept, since no real one could replace it', () => {
+  vi.useFakeTimers({ toFake: ['Date'], now: daysAgo(-10) });
+  const early = crl();
+  vi.useRealTimers();
+  expect(thisUpdateOf(early)).toBeUndefined();
+  expect(thisUpdateOf(crl())).toBeInstanceOf(Date);
 });
 
 test('a list may be signed with SHA-1, by its issuer', async () => {

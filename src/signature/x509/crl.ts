@@ -138,7 +138,9 @@ function expectIssuedBy(
   const isNamed = name?.value.equals(structureOf(issuer).subject);
   if (!isNamed || !isStatusSignedWith(algorithmIn(member(list, 1)), issuer.publicKey, signed, 'list'))
     throw new Error('the issuer did not sign it');
-  if (keyUsageBits(structureOf(issuer))?.[CRL_SIGN] === 0)
+  // DER leaves out the zeros at the end, so a bit that is not there is not set.
+  const usages = keyUsageBits(structureOf(issuer));
+  if (usages && usages[CRL_SIGN] !== 1)
     throw new Error("the issuer's certificate lacks the key usage for signing lists");
 }
 
