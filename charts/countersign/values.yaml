@@ -139,7 +139,7 @@ networkPolicy:
   metricsFrom: []
   # Egress rules, which must allow the API server, registries, lookaside servers, proxies, key services such as Vault
   # (port 8200), and for Notation the CAs' revocation servers (port 80). DNS (ports 53 and 5353) is always allowed. So
-  # is the port of a VAULT_ADDR or BAO_ADDR in extraEnv, unless a rule here names its peers with `to`.
+  # is the port of Vault's, OpenBao's or their agent's address in extraEnv, unless a rule here names its peers with `to`.
   egress:
     - ports:
         - { protocol: TCP, port: 443 }

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Dispatcher, request } from 'undici';
 import { backoffMs, within } from '../concurrency/timing.ts';
 import { outbound, type OutboundSettings } from '../network/outbound.ts';
+import { isLoopbackUrl } from '../network/proxies.ts';
 import { retryAfterMs } from '../network/retry-after.ts';
 import { digList, digString, isObject, tryParseJson } from '../parse/values.ts';
 import { messageOf, systemCodeOf } from '../support/errors.ts';
@@ -125,9 +126,7 @@ export async function send(
   options: Omit<Dispatcher.RequestOptions, 'origin' | 'path'>,
   settings: OutboundSettings = {},
 ): Promise<Pick<Dispatcher.ResponseData, 'statusCode' | 'headers'> & { body: Buffer }> {
-  // As in Go, and so in cosign and the kubelet, no proxy stands before an agent on this machine.
-  const isLocal = /^(?:localhost|127(?:\.\d+){3}|\[::1\])$/.test(url.hostname);
-  const dispatcher = outbound(isLocal ? { ...settings, isDirect: true } : settings);
+  const dispatcher = outbound(isLoopbackUrl(url) ? { ...settings, isDirect: true } : settings);
   try {
     const { statusCode, headers, body } = await request(url, { ...options, dispatcher });
     const chunks: Buffer[] = [];

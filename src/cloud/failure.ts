@@ -13,8 +13,8 @@ export class CloudFailure extends Error {
   override name = 'CloudFailure';
   readonly remedy: string;
 
-  constructor(message: string, remedy: string, cause?: unknown) {
-    super(message, { cause });
+  constructor(message: string, remedy: string) {
+    super(message);
     this.remedy = remedy;
   }
 }
@@ -25,6 +25,7 @@ export function badSetting(problem: string): CloudFailure {
 
 const NETWORK_REMEDY =
   'Check the way from Countersign to that service: DNS, egress rules, proxies, any ingress or firewall before it, and that it is up';
+const THROTTLED_REMEDY = 'That service is limiting requests, so try again later';
 
 /** Remedies, by a pattern for the error's code, name and message. The first that fits decides. */
 const KNOWN_CAUSES: readonly [RegExp, string][] = [
@@ -58,7 +59,7 @@ const KNOWN_CAUSES: readonly [RegExp, string][] = [
     /Signature (?:expired|not yet current)|RequestTimeTooSkewed|AADSTS700024/,
     "Check the clock of Countersign's machine",
   ],
-  [/Throttl|TooManyRequests/i, 'That service is limiting requests, so try again later'],
+  [/Throttl|TooManyRequests/i, THROTTLED_REMEDY],
 ];
 /** What AWS answers if it does not know who is asking. It uses the statuses 400 and 403 for these too. */
 const AWS_UNKNOWN_CALLER =
@@ -76,7 +77,7 @@ export function explainFailure(error: unknown, identity: string, permission: str
   if (known) return explanation(known);
 
   const status = statusOf(error);
-  if (status === 429) return explanation('That service is limiting requests, so try again later');
+  if (status === 429) return explanation(THROTTLED_REMEDY);
   if (status >= 500) return explanation('That service is failing, so try again later');
   if (isNetworkFailure(error) || traits.includes('FrontEndAnswer')) return explanation(NETWORK_REMEDY);
   if (error instanceof SignInFailure || status === 401 || AWS_UNKNOWN_CALLER.test(traits))
@@ -122,9 +123,8 @@ function statusOf(error: unknown): number {
 }
 
 function isNetworkFailure(error: unknown): boolean {
-  return chainOf(error).some(
-    (each) =>
-      ['NoAnswer', 'TimeoutError', 'AbortError'].includes(each.name) ||
-      /\bE(?:CONNREFUSED|CONNRESET|TIMEDOUT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)\b/.test(traitsOf(each)),
+  return (
+    chainOf(error).some(({ name }) => ['NoAnswer', 'TimeoutError', 'AbortError'].includes(name)) ||
+    /\bE(?:CONNREFUSED|CONNRESET|TIMEDOUT|NOTFOUND|AI_AGAIN|HOSTUNREACH|NETUNREACH)\b/.test(traitsOf(error))
   );
 }

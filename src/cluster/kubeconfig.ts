@@ -6,7 +6,7 @@ import path from 'node:path';
 import { HttpMethod, KubeConfig, RequestContext } from '@kubernetes/client-node';
 import { Agent } from 'undici';
 import { parse } from 'yaml';
-import { Proxies } from '../network/proxies.ts';
+import { isLoopbackUrl, Proxies } from '../network/proxies.ts';
 import { systemCas } from '../network/system-cas.ts';
 import { dig, digList, digString, isObject, type JsonObject } from '../parse/values.ts';
 import { at, InputError, messageOf } from '../support/errors.ts';
@@ -103,11 +103,10 @@ function findEntry(files: readonly ConfigFile[], kind: string, name: string | un
  * CAs if no CA is given, and allow an http:// server.
  */
 function connectionFields(cluster: JsonObject, url: URL, env: NodeJS.ProcessEnv): JsonObject {
-  const isLoopback = /^(?:localhost|127\.[\d.]+|\[::1\])$/.test(url.hostname);
   const isUnverified = url.protocol === 'http:' || cluster['insecure-skip-tls-verify'] === true;
   const hasCa = Boolean(cluster['certificate-authority'] ?? cluster['certificate-authority-data']);
   return {
-    'proxy-url': digString(cluster, 'proxy-url') || (isLoopback ? undefined : new Proxies(env).for(url)),
+    'proxy-url': digString(cluster, 'proxy-url') || (isLoopbackUrl(url) ? undefined : new Proxies(env).for(url)),
     'insecure-skip-tls-verify': isUnverified,
     ...(!hasCa && !isUnverified && { 'certificate-authority-data': btoa(systemCas().join('\n')) }),
   };

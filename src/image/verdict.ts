@@ -20,7 +20,7 @@ const DENIAL_REMEDIES = {
 } as const;
 
 /** The default remedy for each error code. An error whose cause is known brings its own. */
-const ERROR_REMEDIES = {
+export const ERROR_REMEDIES = {
   'image-not-found': 'Check the name and tag, and that the image was pushed',
   unauthorized: 'Supply credentials that can pull the image and its signatures',
   'rate-limited': 'Try again later, or pull with credentials or through a mirror',

@@ -31,6 +31,11 @@ export class Proxies {
   }
 }
 
+/** True for a URL on this machine. Go uses no proxy for one, and so neither do kubectl, cosign and the kubelet. */
+export function isLoopbackUrl({ hostname }: URL): boolean {
+  return /^(?:localhost|127(?:\.\d+){3}|\[::1\])$/.test(hostname);
+}
+
 /** Parses a NO_PROXY entry: `*`, or an IP address, CIDR range or domain (with its subdomains) and an optional port. */
 function toExemption(entry: string): Exemption {
   if (entry === '*') return () => true;

@@ -1,5 +1,5 @@
 // Holds certificate revocation lists. A download is reused only briefly, since a CA may publish a new list at any time.
-// The last list that verified is also kept until its next update, for when the CA's web server is down.
+// The last list of a check that reached a status is also kept until its next update, for when the CA's server is down.
 import { LRUCache } from 'lru-cache';
 import { LoadingCache } from '../concurrency/loading-cache.ts';
 import { LIMITS } from '../support/limits.ts';

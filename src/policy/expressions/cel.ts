@@ -48,9 +48,9 @@ const programs = new LRUCache<string, Program>({
 });
 
 /**
- * Parses and type-checks an expression, and caches the result. Throws an `InputError` if it is too
- * long, is not valid CEL, or calls `.matches()` with an invalid literal pattern. Success does not prove that the result
- * is boolean or within budget. Evaluate it through `firstUnmet`, which resets the meter and sets the timeout.
+ * Parses and type-checks an expression, and caches the result. Throws an `InputError` if it is too long, is not valid
+ * CEL, or calls `.matches()` with an invalid literal pattern. Success does not prove that the result is boolean or
+ * within budget. Evaluate it through `firstUnmet`, which resets the meter and sets the timeout.
  */
 export function compileExpression(source: string): Program {
   return getOrCreate(programs, source, () => {

@@ -1,6 +1,7 @@
 // What to do about a 429: wait and ask again, or give up and leave the endpoint alone for as long as it asks.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import { ERROR_REMEDIES } from '../../image/verdict.ts';
 import { retryAfterMs } from '../../network/retry-after.ts';
 import { type Caller, callerId } from '../caller.ts';
 import type { Waits } from '../waits.ts';
@@ -63,7 +64,7 @@ export class Throttling {
       }
       if (performance.now() > giveUpAt) throw rateLimited(response, serverDelayMs, false);
       const pause = sleep((serverDelayMs || THROTTLED_WAIT_MS) + 20 + Math.random() * 80);
-      const remedy = 'Try again later, or pull with credentials or through a mirror';
+      const remedy = ERROR_REMEDIES['rate-limited'];
       await this.#waits.during(caller, { what: `${url.origin}, which is limiting requests`, remedy }, pause);
     }
   }

@@ -9,7 +9,6 @@ import { BUNDLE_PREFIX, openLikeliestFirst } from './likeliest-first.ts';
 import type { Search, StoredImage } from './search.ts';
 
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
-export { BUNDLE_PREFIX };
 export const IN_TOTO_STATEMENT = 'application/vnd.in-toto+json';
 const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
 
@@ -28,8 +27,8 @@ export async function searchTag(
   search: Search,
 ): Promise<void> {
   const layers = await repository.listing(`${digest.replace(':', '-')}.${suffix}`, 'layers');
-  // Newest first: cosign appends layers, and the newest signature is the likeliest to be accepted.
   const limit = { limit: 'signaturesPerImage', what: 'the number of signatures' } as const;
+  // Newest first: cosign appends layers, and the newest signature is the likeliest to be accepted.
   await openLikeliestFirst(wantedAmong(layers?.toReversed() ?? [], search), search, limit, (layer) => {
     search.expect(1);
     return examineLayer(repository, layer, `${suffix}-tag`, search);

@@ -11,8 +11,9 @@ import type { Search } from './search.ts';
 export const BUNDLE_PREFIX = 'application/vnd.dev.sigstore.bundle';
 const COSIGN_SIGNATURE = 'application/vnd.dev.cosign.artifact.sig.v1+json';
 const NOTATION_SIGNATURE = 'application/vnd.cncf.notary.signature';
+export const IN_TOTO_TYPE_LABEL = 'in-toto.io/predicate-type';
 /** Where a sigstore bundle's entry, a layer of cosign's `.att` tag and a BuildKit statement name their predicate type. */
-const PREDICATE_TYPE_LABELS = ['dev.sigstore.bundle.predicateType', 'predicateType', 'in-toto.io/predicate-type'];
+const PREDICATE_TYPE_LABELS = ['dev.sigstore.bundle.predicateType', 'predicateType', IN_TOTO_TYPE_LABEL];
 /** How many entries are tried where trying all would be in vain, or past the limit. */
 const A_FEW = 32;
 

@@ -104,7 +104,7 @@ async function download({ services, caller, endpoint }: RemoteRepository, url: U
   // so this error allows no fallback on a receipt (a saved record that the image was allowed). Unless the body is a web
   // page, the error is also marked `quirk` (a disguised "not found"), which invalidates the receipt.
   const message = `${showUrl(response.url)} answered 403${response.complaint}`;
-  throw isErrorPage(response) ? toError(withDoubts(refusalOf(message), [])) : disguisedAbsence(message);
+  throw isErrorPage(response) ? toError(refusalOf(message)) : disguisedAbsence(message);
 }
 
 export function disguisedAbsence(message: string): UndecidedError {

@@ -7,10 +7,10 @@ import { SMALL_BLOB_BYTES } from '../http/exchange.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { RemoteRepository } from '../repository.ts';
 import { inDownloadQueue, IN_TOTO_STATEMENT, searchTag } from './layers.ts';
+import { IN_TOTO_TYPE_LABEL } from './likeliest-first.ts';
 import { searchReferrers } from './referrers.ts';
 import { Search, type StoredImage } from './search.ts';
 
-const PREDICATE_TYPE = 'in-toto.io/predicate-type';
 const DESCRIBED_IMAGE = 'vnd.docker.reference.digest';
 
 interface AttachedManifest {
@@ -54,7 +54,7 @@ async function searchIndex(image: StoredImage, search: Search): Promise<void> {
  */
 async function searchManifest(manifest: AttachedManifest, image: StoredImage, search: Search): Promise<void> {
   const statements = manifest.layers.filter(({ mediaType, annotations }) => {
-    const type = annotations[PREDICATE_TYPE];
+    const type = annotations[IN_TOTO_TYPE_LABEL];
     return mediaType === IN_TOTO_STATEMENT && (type === undefined || search.wantsPredicate(type));
   });
   if (statements.length === 0) return;

@@ -4,7 +4,7 @@ import { X509Certificate } from 'node:crypto';
 import * as sigstore from './library.ts';
 import { quote } from '../../support/text.ts';
 import { describeDamage, parseWithLibrary, SignatureFault, unverifiable } from '../fault.ts';
-import { identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
+import { distinguishedNames, identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
 import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
 import { covers, type Instance, type Period } from './trusted-root.ts';
 import type { Witnessed } from './witnesses.ts';
@@ -46,7 +46,7 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
     findChains(der, authority, USAGE.codeSigning).map((chain) => ({ chain, validFor: authority.validFor })),
   );
   if (paths.length === 0) {
-    const issuer = (new X509Certificate(der).issuer as string | undefined)?.replaceAll('\n', ', ') ?? '';
+    const { issuer } = distinguishedNames(new X509Certificate(der));
     throw refusal(
       `none of its CAs issued it for code signing, and it names ${quote(issuer)} as its issuer`,
       'signer',

@@ -7,7 +7,13 @@ import { asBuffer } from '../../support/bytes.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { quote } from '../../support/text.ts';
 import { SignatureFault, untrusted } from '../fault.ts';
-import { type CertificateIdentity, identityOf, parseCertificate, structureOf } from './certificate.ts';
+import {
+  type CertificateIdentity,
+  distinguishedNames,
+  identityOf,
+  parseCertificate,
+  structureOf,
+} from './certificate.ts';
 import { meetsNameConstraints } from './name-constraints.ts';
 
 export interface ChainTrust {
@@ -107,8 +113,8 @@ export function describeInvalidity(chain: Chain, time: Date): { reason: string; 
 
 /** A certificate's subject in quotes, for a message. */
 export function nameOf(certificate: X509Certificate): string {
-  // Node gives undefined for an empty subject, such as that of a keyless certificate.
-  return quote((certificate.subject as string | undefined)?.replaceAll('\n', ', ') ?? certificate.subjectAltName ?? '');
+  // A keyless certificate has an empty subject.
+  return quote(distinguishedNames(certificate).subject || (certificate.subjectAltName ?? ''));
 }
 
 /** True if `time` is within the validity period of every certificate, both ends included. */

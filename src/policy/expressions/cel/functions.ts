@@ -1,7 +1,7 @@
 // Every function that an expression can call, and the choice among a function's overloads by its arguments' types.
 import { getOrCreate } from '../../../support/maps.ts';
 import { CONVERSIONS } from './conversions.ts';
-import { charge, chargeForText } from './cost.ts';
+import { chargeForText } from './cost.ts';
 import { noSuchOverload } from './operators.ts';
 import type { Overloads } from './overload.ts';
 import { countCodePoints, STRING_FUNCTIONS } from './strings.ts';
@@ -9,7 +9,7 @@ import { TIME_FUNCTIONS } from './time.ts';
 import { CelError, type CelMap, Duration, isList, isMap, keysOf, numberIn, Optional, Type, typeOf } from './values.ts';
 
 /** What stands before the dot in the name of a function that is no method. */
-export const NAMESPACES = ['cel', 'optional', 'strings'];
+const NAMESPACES = ['optional', 'strings'];
 
 const SIZES: Overloads = {
   string: countCodePoints,
@@ -42,7 +42,7 @@ function isZero(value: unknown): boolean {
   return !(value instanceof Duration ? value.nanos : (numberIn(value) ?? value));
 }
 
-export interface Overload {
+interface Overload {
   readonly signature: string;
   /** A method's name begins with a dot, as in `.trim`. A function's may have a namespace, as in `optional.of`. */
   readonly name: string;
@@ -80,9 +80,6 @@ export function call(name: string, args: readonly unknown[]): unknown {
   }
   // Most functions go over their arguments once. Those that do more charge for the rest themselves.
   const share = name.endsWith('size') ? 0.1 : 1;
-  for (const arg of args) {
-    if (typeof arg === 'string' || arg instanceof Uint8Array) chargeForText(share * arg.length);
-    if (name === '.join' && isList(arg)) charge(arg.length);
-  }
+  for (const arg of args) if (typeof arg === 'string' || arg instanceof Uint8Array) chargeForText(share * arg.length);
   return overload.run(...args);
 }

@@ -41,8 +41,8 @@ export const STRING_FUNCTIONS: Overloads = {
   'string.replace(string, string, int): string': replace,
   'string.split(string): list<string>': split,
   'string.split(string, int): list<string>': split,
-  'list<string>.join(): string': join,
-  'list<string>.join(string): string': join,
+  'list<string>.join(): string': joinList,
+  'list<string>.join(string): string': joinList,
   'string.format(list): string': format,
   'strings.quote(string): string': quoteText,
 
@@ -155,7 +155,12 @@ function replace(text: string, old: string, replacement: string, limit = -1n): s
   return join(kept, replacement);
 }
 
-function join(items: readonly unknown[], separator = ''): string {
+function joinList(items: readonly unknown[], separator = ''): string {
+  charge(items.length);
+  return join(items, separator);
+}
+
+function join(items: readonly unknown[], separator: string): string {
   let length = 0;
   for (const item of items) {
     if (typeof item !== 'string')

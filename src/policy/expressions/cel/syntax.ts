@@ -78,10 +78,10 @@ function declareMacros(): void {
 
 /** Throws if the source is not CEL, is ill-typed, or uses a name that does not exist. */
 export function parseExpression(written: string): ASTNode {
-  const source = edit(written, escapeBytes);
+  const source = edit(written, environment.parse(written).ast, escapeBytes);
   const tree = environment.parse(source).ast;
   for (const node of nodesOf(tree)) checkNode(node);
-  const { valid, error } = environment.check(edit(source, renameRedeclared));
+  const { valid, error } = environment.check(edit(source, tree, renameRedeclared));
   if (valid) return tree;
   const names = new RegExp(`(?<=\\b(?:${REDECLARED_NAMES.join('|')}))${ENDING}(?=\\()`);
   throw new InputError((error?.message ?? 'it is ill-typed').replace(names, ''));
@@ -100,10 +100,10 @@ export function nodesOf(tree: ASTNode): ASTNode[] {
 /** What to write in place of the text from a node's start to `end`. */
 type Edit = { readonly end: number; readonly text: string } | undefined;
 
-function edit(source: string, editOf: (node: ASTNode, source: string) => Edit): string {
+function edit(source: string, tree: ASTNode, editOf: (node: ASTNode, source: string) => Edit): string {
   let edited = source;
   // From the end, so that an edit does not move those that are still to come.
-  for (const node of nodesOf(environment.parse(source).ast).sort((a, b) => b.start - a.start)) {
+  for (const node of nodesOf(tree).sort((a, b) => b.start - a.start)) {
     const change = editOf(node, source);
     if (change) edited = edited.slice(0, node.start) + change.text + edited.slice(change.end);
   }
