@@ -1,5 +1,6 @@
 // Turns an admission request into a response. It never throws: on any error /validate refuses and /mutate admits.
 import { within } from '../concurrency/timing.ts';
+import { takeMemory } from '../concurrency/working-memory.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import type { Assurance } from '../image/assurance.ts';
 import { anyPodSpecPath, type CustomWorkload } from '../image/custom-workloads.ts';
@@ -28,6 +29,7 @@ import {
   denyResponse,
   fitWarnings,
   isForPod,
+  memoryOf,
 } from './wire.ts';
 
 export interface AdmissionOptions {
@@ -69,6 +71,8 @@ const PROBE_LABEL = 'countersign.dev/probe';
 const MAX_FALLBACK_DELAY_MS = 1000;
 /** The timeout for policies in audit mode. They never refuse, so they must not delay a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;
+/** The working memory of one finding that is being waited for. */
+const FINDING_BYTES = 4096;
 
 export class Admission {
   readonly #options: AdmissionOptions;
@@ -125,7 +129,7 @@ export class Admission {
     const uses = changedImages(request, this.#options.customWorkloads);
     if (uses.length === 0) return withoutFindings(allowResponse(uid));
     const demandsPins = this.#options.demandsPins();
-    const policies = await this.#policiesFor(namespace, deadline);
+    const policies = await this.#policiesFor(request, deadline);
     const judged = await this.#verifyAll(request, uses, policies, { deadline, willBePinned: demandsPins });
     const findings = demandsPins && isForPod(request) ? refuseUnpinned(judged, namespace) : judged;
     const response = toResponse(uid, uses, findings);
@@ -145,7 +149,7 @@ export class Admission {
     const kept = keptPins(request, byTag);
     const uses = byTag.filter((use) => !kept.has(use));
     if (uses.length === 0) return withoutFindings({ ...allowResponse(uid), ...toPatch(kept) });
-    const policies = await this.#policiesFor(namespace, deadline);
+    const policies = await this.#policiesFor(request, deadline);
     const enforcing = policies.filter(({ mode }) => mode === 'enforce');
     const findings = await this.#verifyAll(request, uses, enforcing, { deadline, willBePinned: true });
     const pins = choosePins(uses, findings, namespace);
@@ -154,10 +158,15 @@ export class Admission {
     return { response, findings: [...findings, ...hidden] };
   }
 
-  #policiesFor(namespace: string, deadline: number): Promise<readonly PolicyInForce[]> {
-    return within(this.#options.policies.policiesFor(namespace), deadline - performance.now(), () => {
-      throw new UndecidedError('timeout', "this namespace's policies are still loading; try again");
-    });
+  async #policiesFor(request: AdmissionRequest, deadline: number): Promise<readonly PolicyInForce[]> {
+    const giveBack = takeMemory(request.namespace, memoryOf(request));
+    try {
+      return await within(this.#options.policies.policiesFor(request.namespace), deadline - performance.now(), () => {
+        throw new UndecidedError('timeout', "this namespace's policies are still loading; try again");
+      });
+    } finally {
+      giveBack();
+    }
   }
 
   /** Verifies each distinct image under each policy, concurrently. */
@@ -170,10 +179,8 @@ export class Admission {
     const { group, kind, namespace, object, dryRun } = request;
     const { verifier, keychainFor, breakGlass, customWorkloads } = this.#options;
     const timeoutMs = deadline - performance.now();
-    let logins: Promise<Keychain> | undefined;
-    const podSpec = (): unknown => dig(object, ...(anyPodSpecPath({ group, kind }, customWorkloads) ?? []));
-    const keychain = (): Promise<Keychain> =>
-      (logins ??= keychainFor({ ...pullIdentity(namespace, podSpec()), isDryRun: dryRun }));
+    const podSpec = dig(object, ...(anyPodSpecPath({ group, kind }, customWorkloads) ?? []));
+    const keychain = keychainOnDemand(keychainFor, { ...pullIdentity(namespace, podSpec), isDryRun: dryRun });
     const options = {
       namespace,
       breakGlass: breakGlass?.entriesFor(namespace),
@@ -185,13 +192,28 @@ export class Admission {
       patienceMs: Math.min(MAX_FALLBACK_DELAY_MS, timeoutMs / 3),
     };
     const auditOptions = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
-    const findings = [];
-    for (const image of new Set(uses.map((use) => use.image))) {
-      for (const policy of policies)
-        findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? auditOptions : options));
+    const images = new Set(uses.map((use) => use.image));
+    const giveBack = takeMemory(namespace, memoryOf(request) + images.size * policies.length * FINDING_BYTES);
+    try {
+      const findings = [];
+      for (const image of images) {
+        for (const policy of policies)
+          findings.push(verifier.verify(image, policy, policy.mode === 'audit' ? auditOptions : options));
+      }
+      return await postponeForAbsentLogins(request, await Promise.all(findings), keychain);
+    } finally {
+      giveBack();
     }
-    return postponeForAbsentLogins(request, await Promise.all(findings), keychain);
   }
+}
+
+/** A function of its own, so that a check which goes on after its review does not keep the whole request in memory. */
+function keychainOnDemand(
+  keychainFor: AdmissionOptions['keychainFor'],
+  identity: PullIdentity,
+): () => Promise<Keychain> {
+  let keychain: Promise<Keychain> | undefined;
+  return () => (keychain ??= keychainFor(identity));
 }
 
 function withoutFindings(response: AdmissionResponse): Decision {

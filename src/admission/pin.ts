@@ -23,17 +23,18 @@ function needsPin({ image, policy, verdict, digest }: Finding, namespace: string
  * that is refused for another reason is skipped, so that the message shows only the real cause.
  */
 export function refuseUnpinned(findings: readonly Finding[], namespace: string): readonly Finding[] {
+  const refused = refusedImages(findings);
   return findings.map((finding) => {
     const { image, policy, scope, digest = '' } = finding;
-    if (!needsPin(finding, namespace) || isRefused(image, findings)) return finding;
+    if (!needsPin(finding, namespace) || refused.has(image)) return finding;
     const reason = 'the image passes, but it is not pinned to the digest that was verified, and the tag could move';
     const denial = deny('condition-failed', 'rule', reason, `Try again, or add @${digest} to the image`);
     return toFinding(image, policy, { ...denial, scope, digest });
   });
 }
 
-function isRefused(image: string, findings: readonly Finding[]): boolean {
-  return findings.some((finding) => finding.image === image && effectOf(finding) === 'enforce');
+function refusedImages(findings: readonly Finding[]): Set<string> {
+  return new Set(findings.filter((finding) => effectOf(finding) === 'enforce').map(({ image }) => image));
 }
 
 /** The pinned reference for each container's or volume's image. */
@@ -56,10 +57,11 @@ export function keptPins(request: AdmissionRequest, uses: readonly ImageUse[]): 
 
 /** Returns a pin for each allowed image that needs one. A refused image stays unchanged, for /validate to refuse. */
 export function choosePins(uses: readonly ImageUse[], findings: readonly Finding[], namespace: string): Pins {
+  const refused = refusedImages(findings);
   const pins = new Map<ImageUse, string>();
   for (const use of uses) {
     const digest = findings.find((finding) => finding.image === use.image && needsPin(finding, namespace))?.digest;
-    if (digest !== undefined && !isRefused(use.image, findings)) pins.set(use, pinnedSpelling(use.image, digest));
+    if (digest !== undefined && !refused.has(use.image)) pins.set(use, pinnedSpelling(use.image, digest));
   }
   return pins;
 }

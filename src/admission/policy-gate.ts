@@ -1,14 +1,18 @@
 import { isDeepStrictEqual } from 'node:util';
 import { within } from '../concurrency/timing.ts';
+import { withMemory } from '../concurrency/working-memory.ts';
 import { dig } from '../parse/values.ts';
-import type { LoadedPolicy } from '../policy/policy.ts';
+import type { LoadedPolicy, PolicyCheck } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/read/source.ts';
+import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
-import { type AdmissionRequest, type AdmissionResponse, fitWarnings, denyResponse } from './wire.ts';
+import { type AdmissionRequest, type AdmissionResponse, fitWarnings, denyResponse, memoryOf } from './wire.ts';
 
 export interface PolicyGate {
   readonly ownNamespace: string;
   readonly compile: (source: PolicySource) => Promise<LoadedPolicy>;
+  /** Used in place of `compile` where only the outcome matters. It may give up after `timeoutMs`. */
+  readonly check?: (source: PolicySource, timeoutMs: number) => Promise<PolicyCheck>;
 }
 
 /**
@@ -25,7 +29,17 @@ export async function admitConfigMap(
   const keepsContent = ['data', 'binaryData'].every((key) => isDeepStrictEqual(dig(object, key), dig(oldObject, key)));
   if (!isPolicyConfigMap(object) || (isPolicyConfigMap(oldObject) && keepsContent)) return { uid, allowed: true };
   const source = configMapSource(object, namespace === gate.ownNamespace ? undefined : namespace);
-  const policy = await within<LoadedPolicy | undefined>(gate.compile(source), timeoutMs, () => undefined);
+  const check = (): Promise<PolicyCheck | undefined> =>
+    within<PolicyCheck | undefined>(
+      gate.check?.(source, timeoutMs) ?? gate.compile(source),
+      timeoutMs,
+      () => undefined,
+    );
+  // A namespace that is out of memory must still be able to mend its policy.
+  const policy = await withMemory(namespace, memoryOf(request), check).catch((error: unknown) => {
+    if (!(error instanceof PastLimitError)) throw error;
+    return undefined;
+  });
   if (!policy || (!policy.valid && policy.isUnfinished))
     return { uid, allowed: true, warnings: ['Countersign could not check this policy in time; watch its Events'] };
   if (!policy.valid) return denyResponse(uid, `this is not a valid Countersign policy: ${policy.problem}`);

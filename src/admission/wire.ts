@@ -16,6 +16,8 @@ export interface AdmissionRequest {
   readonly dryRun: boolean;
   readonly object: unknown;
   readonly oldObject: unknown;
+  /** The length of the review's body, if that is known. */
+  readonly bytes?: number | undefined;
 }
 
 export interface AdmissionResponse {
@@ -41,7 +43,7 @@ const record = (value: unknown): Record<string, unknown> => (isObject(value) ? v
  * Parses an untrusted AdmissionReview. Throws an `InputError` if it has no request uid. Other missing or mistyped
  * fields become empty, and `object` and `oldObject` are not validated.
  */
-export function readReview(review: unknown): AdmissionRequest {
+export function readReview(review: unknown, bytes?: number): AdmissionRequest {
   const { apiVersion, request } = record(review);
   if (!isObject(request) || !text(request.uid))
     throw new InputError('expected an AdmissionReview with a request and a uid');
@@ -60,6 +62,7 @@ export function readReview(review: unknown): AdmissionRequest {
     dryRun: request.dryRun === true,
     object: request.object,
     oldObject: request.operation === 'UPDATE' || request.operation === 'DELETE' ? request.oldObject : undefined,
+    bytes,
   };
 }
 
@@ -70,6 +73,11 @@ export function readReview(review: unknown): AdmissionRequest {
 export function readReviewStart(start: string): AdmissionRequest | undefined {
   const review = tryParseJson(`${start.split(',"object":', 1).join('')}}}`);
   return digString(review, 'request', 'uid') ? readReview(review) : undefined;
+}
+
+/** Estimates the working memory of a parsed request. */
+export function memoryOf({ bytes = 0 }: AdmissionRequest): number {
+  return 8192 + 4 * bytes;
 }
 
 export function isForPod({ group, kind }: AdmissionRequest): boolean {

@@ -1,6 +1,5 @@
-import { forEachLimited } from '../concurrency/timing.ts';
 import type { Keychain } from '../logins/keychain.ts';
-import { parseImage } from '../image/reference.ts';
+import { parseImage, tryParseReference } from '../image/reference.ts';
 import { toUndecided } from '../image/verdict.ts';
 import type { PullIdentity } from '../image/workload.ts';
 import type { BreakGlass } from '../policy/break-glass.ts';
@@ -15,6 +14,7 @@ import { readingsOf } from '../verify/rules/name.ts';
 import type { Signers } from '../verify/search/every-signer.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import type { Workload, WorkloadImage } from './collect/workloads.ts';
+import { forEachByOrigin, type Origin } from './schedule.ts';
 
 export interface AuditOptions {
   readonly verifier: Verifier;
@@ -45,7 +45,8 @@ export function findingsOf({ images }: Workload, judged: Judged): Finding[] {
   return [...images.values()].flatMap((image) => judged.get(image) ?? []);
 }
 
-const IMAGES_AT_ONCE = 16;
+/** The timeout of an image whose registry has only timed out for a long while. */
+const HOPELESS_TIMEOUT_MS = 2000;
 
 /** Verifies each workload's running images and those in its pod template. Policy modes are ignored. */
 export async function judgeWorkloads(workloads: readonly Workload[], options: AuditOptions): Promise<Judged> {
@@ -58,6 +59,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   const signersByKey = new Map<string, Promise<Signers[] | undefined>>();
   const judged = new Map<WorkloadImage, readonly Finding[]>();
   const renewals = new Set(options.renewals);
+  const hasNamespacedException = new Map<Policy, boolean>();
 
   /** Adds the image's signers. A running pod and its template usually share one search. */
   const withSigners = async (finding: Finding, queryOptions: QueryOptions, keychain: Keychain): Promise<Finding> => {
@@ -76,14 +78,14 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   };
 
   /** Verifies an image once per policy and set of credentials. Errors are memoised too. */
-  const findingOf = async (each: WorkloadImage, policy: PolicyInForce): Promise<Finding> => {
+  const findingOf = async (each: WorkloadImage, policy: PolicyInForce, timeoutMs: number): Promise<Finding> => {
     const keychain = await options.keychainFor(each.identity);
-    const queryOptions = queryOptionsOf(options, each, keychain);
+    const queryOptions = queryOptionsOf({ ...options, timeoutMs }, each, keychain);
     const dependsOnNamespace =
       options.writesReceipts ||
       queryOptions.breakGlass.length > 0 ||
       !policy.valid ||
-      policy.exceptions.some(({ namespaces }) => namespaces);
+      getOrCreate(hasNamespacedException, policy, () => policy.exceptions.some(({ namespaces }) => namespaces));
     // A group has its reported images first, so it is a renewal only if all of them are.
     const listsSigners = options.signerSearch !== undefined && !renewals.has(each);
     const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
@@ -96,18 +98,25 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
   };
 
   let done = 0;
-  await forEachLimited(groups.values(), IMAGES_AT_ONCE, async (same) => {
+  await forEachByOrigin(groups.values(), originOf, async ({ item: same, isHopeless }) => {
     const first = same[0] as WorkloadImage;
+    const timeoutMs = Math.min(options.timeoutMs, isHopeless ? HOPELESS_TIMEOUT_MS : Infinity);
     const policies = await options.policies.policiesFor(first.identity.namespace);
     const findings = policies.map((policy) =>
-      findingOf(first, policy).catch((error: unknown) => toFinding(first.image, policy, toUndecided(error))),
+      findingOf(first, policy, timeoutMs).catch((error: unknown) => toFinding(first.image, policy, toUndecided(error))),
     );
     const found = await Promise.all(findings);
     for (const each of same) judged.set(each, found);
     options.onProgress(++done, groups.size);
+    return found.some(({ code }) => code === 'timeout');
   });
   for (const each of renewals) judged.delete(each);
   return judged;
+}
+
+function originOf(same: readonly WorkloadImage[]): Origin {
+  const { image, identity } = same[0] as WorkloadImage;
+  return { host: tryParseReference(image)?.host ?? '', namespace: identity.namespace };
 }
 
 async function signersOf(

@@ -17,7 +17,7 @@ const ENVIRONMENT = {
   MALLOC_MMAP_THRESHOLD_: '131072',
   MALLOC_TRIM_THRESHOLD_: '262144',
   // Each DNS lookup blocks one libuv thread. With the default of four, a few slow names would delay all others.
-  UV_THREADPOOL_SIZE: '16',
+  UV_THREADPOOL_SIZE: '64',
 };
 const LONG_RUNNING_COMMANDS = ['serve', 'audit'];
 

@@ -1,10 +1,14 @@
+import { Budget } from '../concurrency/budget.ts';
+import { Job } from '../concurrency/job.ts';
 import { objectKey } from '../parse/values.ts';
 import type { ActivePolicies } from '../policy/in-force/active-policies.ts';
 import type { LoadedPolicy } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, POLICY_LABEL, type PolicySource } from '../policy/read/source.ts';
+import { messageOf } from '../support/errors.ts';
+import { LIMITS } from '../support/limits.ts';
 import type { Log } from '../support/log.ts';
 import type { KubeApi } from './api.ts';
-import { raiseWarningInBackground } from './events.ts';
+import { raiseWarning } from './events.ts';
 import type { ConfigMap } from './objects.ts';
 import { SupervisedWatch } from './supervised-watch.ts';
 
@@ -21,7 +25,7 @@ export interface PolicyWatchOptions {
 /** The list request for policy ConfigMaps. The page size is small because a ConfigMap can hold 1 MiB. */
 export const POLICY_LIST = {
   resource: '/api/v1/configmaps',
-  query: { labelSelector: `${POLICY_LABEL}=true`, limit: '100' },
+  query: { labelSelector: `${POLICY_LABEL}=true`, limit: '20' },
 };
 
 /** Converts a ConfigMap to a policy source: a cluster policy in Countersign's namespace, else a namespace policy. */
@@ -39,6 +43,8 @@ export function policySourceOf(configMap: ConfigMap | undefined, ownNamespace: s
 
 export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWatch<ConfigMap> {
   const { api, store: activePolicies, ownNamespace, log, onLoaded } = options;
+  // A namespace may hold thousands of invalid policies, whose Events must not flood the API server.
+  const events = new Budget({ total: 16, share: 2, maxWaiting: 2 * LIMITS.policiesPerNamespace });
   const onRemove = (key: string): void => {
     const [namespace] = key.split('/');
     activePolicies.remove(key, namespace === ownNamespace ? undefined : namespace);
@@ -60,7 +66,9 @@ export function watchPolicyConfigMaps(options: PolicyWatchOptions): SupervisedWa
         const about = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name, uid, resourceVersion };
         const message = `${effect}${retry} ${loaded.problem}`;
         const warning = { about, reason: 'InvalidPolicy', message, occasion: resourceVersion ?? '' };
-        raiseWarningInBackground(api, log, { policy: key }, warning);
+        events
+          .run(new Job(namespace), 1, () => raiseWarning(api, warning))
+          .catch((error: unknown) => log.warn({ policy: key, problem: messageOf(error) }, 'cannot raise an Event'));
       },
     });
   };

@@ -1,5 +1,7 @@
 import { LRUCache } from 'lru-cache';
+import { isHeldUp, wasJustRefused } from './budget.ts';
 import { monotonicNow, toMonotonicTime, toWallTime } from './clock.ts';
+import type { Job } from './job.ts';
 import { within } from './timing.ts';
 
 export interface Lifetime {
@@ -49,19 +51,33 @@ interface Entry<V> {
 interface Load<V> {
   readonly result: Promise<V>;
   readonly startedAt: number;
+  readonly job: Job | undefined;
+  /** True once a load of the same key that began later has finished. */
+  isOvertaken?: true;
+}
+
+export interface GetOptions {
+  readonly staleAfterMs?: number;
+  /** The job that asks, if loading takes from a namespace's share of some budget. */
+  readonly job?: Job | undefined;
 }
 
 const ENTRY_OVERHEAD_BYTES = 160;
 const REFRESH_RETRY_MS = 1000;
+/** How often a job that waits for another namespace's load checks whether that namespace is held up. */
+const HOLD_UP_CHECK_MS = 250;
 
 /**
  * A cache bounded in bytes that runs one load per key at a time. A failed load rejects every call that awaits it, and
  * is not cached.
+ *
+ * A load runs on the budgets of the namespace that began it. If that namespace has used up its share, another namespace
+ * that needs the same key loads it again for itself, or else the first could stall it just by asking first.
  */
 export class LoadingCache<V> {
   readonly #options: LoadingCacheOptions<V>;
   readonly #entries: LRUCache<string, Entry<V>>;
-  readonly #loads = new Map<string, Load<V>>();
+  readonly #loads = new Map<string, Load<V>[]>();
   readonly #counts = { hit: 0, miss: 0, stale: 0 };
 
   constructor(options: LoadingCacheOptions<V>) {
@@ -80,25 +96,28 @@ export class LoadingCache<V> {
    * Returns the cached value if it is fresh, and otherwise loads it. A stale value is returned only if `staleAfterMs`
    * is set, and the load either runs for that long or fails with an error that `keepsStale` accepts.
    */
-  async get(key: string, load: () => Promise<V>, { staleAfterMs }: { staleAfterMs?: number } = {}): Promise<V> {
+  async get(key: string, load: () => Promise<V>, { staleAfterMs, job }: GetOptions = {}): Promise<V> {
     const entry = this.#entries.get(key);
     // Do not pass the start time to `load`, which may have an optional parameter that means something else.
     const loadUndated = (): Promise<V> => load();
-    if (entry && this.#isHit(key, entry, loadUndated)) return entry.value;
+    if (entry && this.#isHit(key, entry, loadUndated, job)) return entry.value;
     this.#counts.miss++;
-    const running = this.#load(key, loadUndated);
-    return entry && staleAfterMs !== undefined ? this.#orStale(key, running, staleAfterMs) : running.result;
+    const running = this.#load(key, loadUndated, job);
+    if (entry && staleAfterMs !== undefined) return this.#orStale(key, running, staleAfterMs);
+    return (await isWorthAwaiting(running, job)) ? running.result : this.#start(key, loadUndated, job).result;
   }
 
   /**
    * Returns a fresh value and the Unix time at which its load began, even if the cache does not keep the value. `load`
    * is passed that same time, so that it can date its own records to the same millisecond.
    */
-  async getDated(key: string, load: Loader<V>): Promise<Dated<V>> {
+  async getDated(key: string, load: Loader<V>, job?: Job): Promise<Dated<V>> {
     const entry = this.#entries.get(key);
-    if (entry && this.#isHit(key, entry, load)) return { value: entry.value, loadedAt: toWallTime(entry.loadedAt) };
+    if (entry && this.#isHit(key, entry, load, job))
+      return { value: entry.value, loadedAt: toWallTime(entry.loadedAt) };
     this.#counts.miss++;
-    const { result, startedAt } = this.#load(key, load);
+    const running = this.#load(key, load, job);
+    const { result, startedAt } = (await isWorthAwaiting(running, job)) ? running : this.#start(key, load, job);
     return { value: await result, loadedAt: toWallTime(startedAt) };
   }
 
@@ -126,7 +145,7 @@ export class LoadingCache<V> {
 
   /** How long the load of this key has been running, or 0 if none is. */
   loadingForMs(key: string): number {
-    const running = this.#loads.get(key);
+    const running = this.#loads.get(key)?.[0];
     return running ? monotonicNow() - running.startedAt : 0;
   }
 
@@ -135,32 +154,54 @@ export class LoadingCache<V> {
   }
 
   /** True if the entry is fresh. If so, also counts a cache hit and starts a background refresh if one is due. */
-  #isHit(key: string, entry: Entry<V>, load: Loader<V>): boolean {
+  #isHit(key: string, entry: Entry<V>, load: Loader<V>, job: Job | undefined): boolean {
     const now = monotonicNow();
     if (now >= entry.freshUntil) return false;
     this.#counts.hit++;
     if (now >= entry.refreshAt) {
       entry.refreshAt = now + REFRESH_RETRY_MS;
-      this.#load(key, load);
+      this.#load(key, load, job);
     }
     return true;
   }
 
-  #load(key: string, load: Loader<V>): Load<V> {
+  /** Returns a running load of this key, the job's namespace's own if there is one, or else starts one. */
+  #load(key: string, load: Loader<V>, job: Job | undefined): Load<V> {
     const running = this.#loads.get(key);
-    if (running) return running;
+    const latest = running?.some((each) => each.job?.owner === job?.owner) ? undefined : running?.at(-1);
+    return latest ?? this.#start(key, load, job);
+  }
+
+  /** Starts a load, unless the job's namespace has one of this key running. */
+  #start(key: string, load: Loader<V>, job: Job | undefined): Load<V> {
+    const own = this.#loads.get(key)?.find((each) => each.job?.owner === job?.owner);
+    if (own) {
+      if (job) own.job?.joinedBy(job);
+      return own;
+    }
     const startedAt = monotonicNow();
-    const result = load(toWallTime(startedAt)).then((value) => this.#cacheValue(key, value, startedAt));
-    const started = { startedAt, result };
-    this.#loads.set(key, started);
-    started.result.then(
-      () => this.#loads.delete(key),
+    const result = load(toWallTime(startedAt)).then((value) =>
+      started.isOvertaken ? value : this.#cacheValue(key, value, startedAt),
+    );
+    const started: Load<V> = { startedAt, result, job };
+    this.#loads.set(key, [...(this.#loads.get(key) ?? []), started]);
+    result.then(
+      () => this.#finish(key, started, true),
       (error: unknown) => {
-        this.#loads.delete(key);
-        if (!this.#options.keepsStale?.(error)) this.#entries.delete(key);
+        const evicts = !this.#options.keepsStale?.(error);
+        if (evicts) this.#entries.delete(key);
+        this.#finish(key, started, evicts);
       },
     );
     return started;
+  }
+
+  /** `overtakes` is true if the load has settled what is cached, which an older load must then leave as it is. */
+  #finish(key: string, finished: Load<V>, overtakes: boolean): void {
+    const others = (this.#loads.get(key) ?? []).filter((each) => each !== finished);
+    for (const other of others) if (overtakes && other.startedAt <= finished.startedAt) other.isOvertaken = true;
+    if (others.length === 0) this.#loads.delete(key);
+    else this.#loads.set(key, others);
   }
 
   #cacheValue(key: string, value: V, startedAt: number): V {
@@ -192,5 +233,22 @@ export class LoadingCache<V> {
     // If the load failed and `keepsStale` returned false, the cached value is already evicted, so `staleOrResult`
     // rethrows the error.
     return within(result, startedAt + staleAfterMs - monotonicNow(), staleOrResult).catch(staleOrResult);
+  }
+}
+
+/**
+ * If the load is another namespace's, waits for its end. Returns false as soon as that namespace turns out to be held up
+ * by a budget.
+ */
+async function isWorthAwaiting<V>({ result, job: theirs }: Load<V>, job: Job | undefined): Promise<boolean> {
+  if (!job || !theirs || theirs.owner === job.owner) return true;
+  const ended = result.then(
+    () => true,
+    () => !wasJustRefused(theirs.owner),
+  );
+  for (;;) {
+    const isWorthIt = await within<boolean | undefined>(ended, HOLD_UP_CHECK_MS, () => undefined);
+    if (isWorthIt !== undefined) return isWorthIt;
+    if (isHeldUp(theirs.owner)) return false;
   }
 }

@@ -20,6 +20,9 @@ export const SIGNATURE_FORMATS = [
   'signed-manifest',
 ] as const;
 
+/** An attestation of more than this is downloaded for one check alone, and only one such check runs at a time. */
+export const LARGE_BLOB_BYTES = 4 * 2 ** 20;
+
 /** A signature or attestation as fetched from a registry or a signature server. Nothing in it has been verified. */
 export interface StoredSignature {
   readonly store: SignatureStore;

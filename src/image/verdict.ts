@@ -323,7 +323,8 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
 }
 
 function remedyForLimit(name: LimitName): string {
-  if (name.startsWith('queued') || name === 'bufferedBytes')
+  if (name === 'workingBytesPerNamespace') return 'Try again once less of this namespace is being checked';
+  if (/^(?:queued|buffered|working|abandoned)/.test(name))
     return 'Try again, since this replica is busy. If it stays so, add replicas';
   if (/^(?:signaturesPer|referrer|listedReferrers|lookaside)/.test(name))
     return "Delete the image's old signatures and attestations";

@@ -5,18 +5,18 @@ import path from 'node:path';
 import { LRUCache } from 'lru-cache';
 import * as z from 'zod';
 import { LOGIN_PAUSE_MS } from '../cloud/expiring.ts';
-import { FairQueue } from '../concurrency/fair-queue.ts';
+import { Budget } from '../concurrency/budget.ts';
+import { Job } from '../concurrency/job.ts';
 import { getOrCreate } from '../support/maps.ts';
 import type { Credential, DeferredCredential, Keychain } from './keychain.ts';
 import { kubeletLogins, type LoginPattern, matchesRepository, parseLoginPattern } from './kubelet-patterns.ts';
 import type { Repository } from '../image/reference.ts';
-import { pastLimit, UndecidedError } from '../image/verdict.ts';
+import { UndecidedError } from '../image/verdict.ts';
 import { parseDuration } from '../parse/duration.ts';
 import { parseYaml } from '../parse/strict-yaml.ts';
 import { dig, digStrings, isObject, tryParseJson } from '../parse/values.ts';
 import { fields, nonEmptyList, text, validate } from '../policy/schema/validate.ts';
 import { at, located } from '../support/errors.ts';
-import { LIMITS } from '../support/limits.ts';
 import { decodeText } from '../support/text.ts';
 
 const API_VERSION = /^credentialprovider\.kubelet\.k8s\.io\/v1(?:alpha1|beta1)?$/;
@@ -76,12 +76,8 @@ class Plugin {
   readonly #recentHosts = new LRUCache<string, true>({ max: 4096, ttl: LOGIN_PAUSE_MS });
   readonly #running = new Map<string, Promise<Logins>>();
   /** Bounds concurrent plugin processes, because pod authors choose the images that trigger them. */
-  readonly #queue = new FairQueue({
-    capacity: 4,
-    perLane: 1,
-    maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
-    overflow: () => pastLimit('queuedRequestsPerHost', 'the queue of plugin runs'),
-  });
+  readonly #runsByHost = new Budget({ total: 4, share: 1 });
+  readonly #runsByNamespace = new Budget({ total: Infinity, share: 2 });
 
   constructor(provider: z.infer<typeof providerSchema>, file: string) {
     this.file = file;
@@ -103,16 +99,22 @@ class Plugin {
     const loginAt = async (index: number, logins: Promise<Logins>): Promise<Credential | undefined> => {
       const credential = (await logins)(repository)[index];
       const advice = `the login came from the credential provider ${this.#provider.name}`;
-      return credential && { ...credential, advice, renew: () => loginAt(index, this.#answerFor(repository, true)) };
+      return (
+        credential && {
+          ...credential,
+          advice,
+          renew: () => loginAt(index, this.#answerFor(repository, new Job(), true)),
+        }
+      );
     };
     return Array.from(
       { length: MAX_LOGINS },
-      (_, index) => () => loginAt(index, (answer ??= this.#answerFor(repository))),
+      (_, index) => (job) => loginAt(index, (answer ??= this.#answerFor(repository, job))),
     );
   }
 
   /** After a refusal the plugin runs again, whatever is cached, unless it has only just run for this host. */
-  async #answerFor(repository: Repository, wasRefused = false): Promise<Logins> {
+  async #answerFor(repository: Repository, job = new Job(), wasRefused = false): Promise<Logins> {
     const { name, host } = repository;
     const cached = (): Logins | undefined => {
       if (wasRefused && !this.#recentHosts.has(host)) return undefined;
@@ -121,9 +123,11 @@ class Plugin {
     // Run the plugin for one repository of a host at a time: its response often covers the host's other repositories,
     // which then find it in the cache.
     const run = (): Promise<Logins> =>
-      this.#queue.run(host, async () => cached() ?? this.#ask(repository)).finally(() => this.#running.delete(name));
+      this.#runsByHost
+        .run(new Job(host), 1, async () => cached() ?? this.#ask(repository))
+        .finally(() => this.#running.delete(name));
     if (wasRefused && this.#recentHosts.has(host)) return cached() ?? (() => []);
-    return cached() ?? getOrCreate(this.#running, name, run);
+    return cached() ?? this.#runsByNamespace.run(job, 1, () => getOrCreate(this.#running, name, run));
   }
 
   async #ask({ name, host }: Repository): Promise<Logins> {

@@ -1,3 +1,4 @@
+import type { Job } from '../concurrency/job.ts';
 import { digAnyCase } from '../parse/values.ts';
 import type { Endpoint } from '../image/reference.ts';
 
@@ -15,7 +16,7 @@ export interface Credential {
 }
 
 /** A credential that is fetched only when it is about to be tried. Throws an `UndecidedError` on failure. */
-export type DeferredCredential = () => Promise<Credential | undefined>;
+export type DeferredCredential = (job?: Job) => Promise<Credential | undefined>;
 
 type Logins = readonly (Credential | DeferredCredential)[];
 

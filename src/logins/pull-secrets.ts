@@ -1,5 +1,7 @@
 // A pod may use the pull Secrets of its own namespace and the shared ones, but never those of another namespace.
+import { Budget } from '../concurrency/budget.ts';
 import { monotonicNow } from '../concurrency/clock.ts';
+import { Job } from '../concurrency/job.ts';
 import { type CacheStats, LoadingCache } from '../concurrency/loading-cache.ts';
 import { ANONYMOUS, chainKeychains, type Keychain } from './keychain.ts';
 import { pastLimit } from '../image/verdict.ts';
@@ -35,6 +37,8 @@ const STALE_MS = 3_600_000;
 export class PullSecrets {
   readonly #options: PullSecretOptions;
   readonly #cache: LoadingCache<Loaded>;
+  /** Pod authors choose the names, so one namespace could otherwise flood the API server with reads. */
+  readonly #reads = new Budget({ total: 256, share: 16, guaranteed: 2 });
   /** Circuit breaker: until this time, lookups use the cache and do not wait for the API server. */
   #unreachableUntil = 0;
 
@@ -84,8 +88,12 @@ export class PullSecrets {
 
   async #get(namespace: string, plural: 'secrets' | 'serviceaccounts', name: string): Promise<Loaded> {
     const key = keyOf(plural, namespace, name);
+    const load = (): Promise<Loaded> =>
+      this.#reads.run(new Job(namespace, { awaitedMs: TIMEOUT_MS, graceMs: 0 }), 1, () =>
+        this.#load(namespace, plural, name),
+      );
     const loading = this.#cache
-      .get(key, () => this.#load(namespace, plural, name), { staleAfterMs: STALE_FALLBACK_AFTER_MS })
+      .get(key, load, { staleAfterMs: STALE_FALLBACK_AFTER_MS })
       .catch((error: unknown) => unread(messageOf(error)));
     if (monotonicNow() >= this.#unreachableUntil) return loading;
     return this.#cache.peek(key) ?? unread('the API server is not answering for pull secrets');

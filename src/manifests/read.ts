@@ -1,7 +1,7 @@
 import { readdir, readFile, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { buffer } from 'node:stream/consumers';
-import { kubernetesObjects } from '../parse/manifests.ts';
+import { eachKubernetesObject, kubernetesObjects } from '../parse/manifests.ts';
 import type { JsonObject } from '../parse/values.ts';
 import { at, InputError, located } from '../support/errors.ts';
 import { decodeText } from '../support/text.ts';
@@ -16,9 +16,12 @@ export async function readManifestImages(
   for (const given of paths) {
     let objectCount = 0;
     for (const [name, bytes] of await readAll(given)) {
-      const objects = at(name, () => kubernetesObjects(decodeText(bytes), mayRepeat));
-      objectCount += objects.filter(({ kind }) => typeof kind === 'string').length;
-      images.push(...objects.flatMap((object) => at(name, () => imagesOf(object, warn))));
+      at(name, () => {
+        for (const object of eachKubernetesObject(decodeText(bytes), mayRepeat)) {
+          objectCount += Number(typeof object.kind === 'string');
+          for (const image of imagesOf(object, warn)) images.push(image);
+        }
+      });
     }
     // Empty input usually means that the previous command in a pipeline failed. Throw, so that having no images to
     // verify is not reported as "all allowed".

@@ -1,12 +1,17 @@
 import { InputError } from '../support/errors.ts';
 import { parseStrictJson } from './strict-json.ts';
-import { type MayRepeat, parseYamlDocuments } from './strict-yaml.ts';
+import { eachYamlDocument, type MayRepeat } from './strict-yaml.ts';
 import { isObject, type JsonObject, tryParseJson } from './values.ts';
 
 /** Returns the objects in a JSON or multi-document YAML manifest, with Lists unpacked. Throws if it is malformed. */
 export function kubernetesObjects(text: string, mayRepeat?: MayRepeat): JsonObject[] {
-  const documents = tryParseJson(text) === undefined ? parseYamlDocuments(text, mayRepeat) : [parseStrictJson(text)];
-  return documents.flatMap(unpack);
+  return [...eachKubernetesObject(text, mayRepeat)];
+}
+
+/** Like `kubernetesObjects`, but holds only one YAML document in memory at a time. */
+export function* eachKubernetesObject(text: string, mayRepeat?: MayRepeat): Generator<JsonObject> {
+  const documents = tryParseJson(text) === undefined ? eachYamlDocument(text, mayRepeat) : [parseStrictJson(text)];
+  for (const document of documents) yield* unpack(document);
 }
 
 function unpack(document: unknown): JsonObject[] {

@@ -1,8 +1,9 @@
-import { type Document, isNode, isScalar, type Node, type Pair, parseAllDocuments, Scalar, visit } from 'yaml';
+import { Composer, type Document, isNode, isScalar, type Node, type Pair, Parser, Scalar, visit } from 'yaml';
 import { InputError } from '../support/errors.ts';
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { lineAt, printable, quote, refuseNoBreakSpaces } from '../support/text.ts';
 import { isObject } from './values.ts';
+import { refuseTooManyValues } from './yaml-tokens.ts';
 
 /** Returns true to allow a duplicate key with these values in one map. The last value then wins. */
 export type MayRepeat = (key: string, values: readonly unknown[]) => boolean;
@@ -17,9 +18,18 @@ export const UNRENDERED = 'this is a template that has not been rendered; give w
  * Syntax errors name a line but never quote it, because it may hold a private key.
  */
 export function parseYamlDocuments(text: string, mayRepeat?: MayRepeat): unknown[] {
+  return [...eachYamlDocument(text, mayRepeat)];
+}
+
+/** Like `parseYamlDocuments`, but builds each document only when it is asked for. */
+export function* eachYamlDocument(text: string, mayRepeat?: MayRepeat): Generator {
+  refuseTooManyValues(text);
   // Duplicate keys are checked in `refuseDuplicateKeys`, because the `yaml` package's own check takes quadratic time.
-  const documents = parseAllDocuments(text, { uniqueKeys: false, prettyErrors: false, merge: true, stringKeys: true });
-  return [...documents].map((document) => toValue(document, text, mayRepeat)).filter((value) => value !== null);
+  const composer = new Composer({ uniqueKeys: false, prettyErrors: false, merge: true, stringKeys: true });
+  for (const document of composer.compose(new Parser().parse(text))) {
+    const value = toValue(document, text, mayRepeat);
+    if (value !== null) yield value;
+  }
 }
 
 /** Like `parseYamlDocuments` for at most one document. Also throws for a misplaced no-break space. */
@@ -45,7 +55,7 @@ function toValue(document: Document.Parsed, text: string, mayRepeat?: MayRepeat)
   }
   refuseDuplicateKeys(document, text, mayRepeat);
   const value: unknown = document.toJS({ maxAliasCount: LIMITS.documentValues });
-  refuseExpansion(value, 0, { values: 0 });
+  refuseExpansion(value, text);
   return value;
 }
 
@@ -75,7 +85,7 @@ function resolveAliasKeys(document: Document.Parsed): Set<number | undefined> {
 function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?: MayRepeat): void {
   const valueOf = ({ value }: Pair): unknown => {
     const converted: unknown = isNode(value) ? value.toJS(document, { maxAliasCount: LIMITS.documentValues }) : value;
-    refuseExpansion(converted, 0, { values: 0 });
+    refuseExpansion(converted, text);
     return converted;
   };
   visit(document, {
@@ -101,12 +111,24 @@ function refuseDuplicateKeys(document: Document.Parsed, text: string, mayRepeat?
 }
 
 /**
- * Throws `PastLimitError` if `value` is too deep or has too many values. Aliases can make a small file expand to a huge
- * or circular value ("billion laughs").
+ * Throws `PastLimitError` if `value` is too deep, has too many values, or has far more text than `source`. Aliases can
+ * make a small file expand to a huge or circular value ("billion laughs").
  */
-function refuseExpansion(value: unknown, depth: number, total: { values: number }): void {
-  if (depth > LIMITS.documentDepth) throw new PastLimitError('documentDepth', 'the nesting');
-  if (++total.values > LIMITS.documentValues) throw new PastLimitError('documentValues', 'the number of values');
-  if (typeof value !== 'object' || value === null) return;
-  for (const child of Object.values(value)) refuseExpansion(child, depth + 1, total);
+function refuseExpansion(value: unknown, source: string): void {
+  let values = 0;
+  let addedBytes = -source.length;
+  const count = (each: unknown, depth: number): void => {
+    if (depth > LIMITS.documentDepth) throw new PastLimitError('documentDepth', 'the nesting');
+    if (++values > LIMITS.documentValues) throw new PastLimitError('documentValues', 'the number of values');
+    if (typeof each === 'string' || each instanceof Uint8Array) addedBytes += each.length;
+    else if (Array.isArray(each)) for (const item of each) count(item, depth + 1);
+    else if (typeof each === 'object' && each !== null) {
+      for (const [key, child] of Object.entries(each)) {
+        addedBytes += key.length;
+        count(child, depth + 1);
+      }
+    }
+    if (addedBytes > LIMITS.expandedBytes) throw new PastLimitError('expandedBytes', 'the text that aliases repeat');
+  };
+  count(value, 0);
 }

@@ -119,6 +119,8 @@ export interface Policy extends Settings {
   /** The files that the compiler read or looked for on disk, other than those in the `PolicySource`. */
   readonly diskPaths: readonly string[];
   readonly warnings: readonly string[];
+  /** For a namespace policy: about how much memory it takes. */
+  readonly bytes?: number;
 }
 
 /** A policy that failed to load. It refuses every image in the namespaces where it could apply. */
@@ -132,6 +134,9 @@ export interface InvalidPolicy extends Placement {
 }
 
 export type LoadedPolicy = Policy | InvalidPolicy;
+
+/** Whether a policy would load, without its rules. */
+export type PolicyCheck = Pick<Policy, 'valid' | 'warnings'> | InvalidPolicy;
 
 /** Returns a short hash of a policy's name and files, by which logs and `countersign status` name this version of it. */
 export function versionOf({ id }: Policy): string {

@@ -27,15 +27,20 @@ export function scopeCandidates(reference: Reference): string[] {
  * longest literal prefix comes first, and on a tie the scope without `*`.
  */
 export function starredScopeCandidates(reference: Reference): string[] {
+  return scopeCandidatesWithStarsAt({ has: () => true }, reference);
+}
+
+/** Like `starredScopeCandidates`, but leaves out each scope whose `*` is not at one of `positions`. */
+export function scopeCandidatesWithStarsAt(positions: Pick<Set<number>, 'has'>, reference: Reference): string[] {
   const plain = scopeCandidates(reference);
   const text = starrableText(reference);
-  const candidates = reference.tag === undefined ? [formatReference(reference)] : [];
+  // A scope with a digest is the narrowest of all, and is no part of `text`.
+  const candidates = reference.tag === undefined || reference.digest !== undefined ? plain.splice(0, 1) : [];
   for (let end = text.length; end > reference.host.length; end--) {
-    const literal = text.slice(0, end);
-    if (plain.includes(literal)) candidates.push(literal);
-    candidates.push(`${literal}*`);
+    if (plain[0]?.length === end) candidates.push(...plain.splice(0, 1));
+    if (positions.has(end)) candidates.push(`${text.slice(0, end)}*`);
   }
-  return [...candidates, ...plain.slice(plain.indexOf(reference.host))];
+  return [...candidates, ...plain];
 }
 
 /** Returns the text that a scope ending in `*` is matched against: the name and tag, but never the digest. */

@@ -1,6 +1,14 @@
 import type { Reference } from '../image/reference.ts';
-import type { ImageSelection, Policy, Scope, ScopeTable } from './policy.ts';
-import { scopeCandidates, starrableText, starredScopeCandidates } from './scope-names.ts';
+import { getOrCreate } from '../support/maps.ts';
+import type { Policy, Scope, ScopeTable } from './policy.ts';
+import { scopeCandidatesWithStarsAt } from './scope-names.ts';
+import { indexOfSelections } from './selection-index.ts';
+
+type Scopes = ReadonlyMap<string, Scope>;
+
+// What is worked out once for each table of scopes, since a table may be large.
+const starPositions = new WeakMap<Scopes, ReadonlySet<number>>();
+const restrictingDigests = new WeakMap<Scopes, readonly string[]>();
 
 /**
  * Returns the most specific policy scope for `reference` under the `docker` transport, or else under the `atomic`
@@ -8,9 +16,9 @@ import { scopeCandidates, starrableText, starredScopeCandidates } from './scope-
  * the image's digest is known.
  */
 export function findScope({ docker, atomic, fallback }: ScopeTable, reference: Reference): Scope {
-  const candidates = starredScopeCandidates(reference);
   for (const table of [docker, atomic]) {
-    for (const candidate of candidates) {
+    if (table.size === 0) continue;
+    for (const candidate of scopeCandidatesWithStarsAt(starPositionsIn(table), reference)) {
       const scope = table.get(candidate);
       if (scope) return scope;
     }
@@ -18,27 +26,17 @@ export function findScope({ docker, atomic, fallback }: ScopeTable, reference: R
   return fallback;
 }
 
+function starPositionsIn(table: Scopes): ReadonlySet<number> {
+  return getOrCreate(starPositions, table, () => new Set(table.keys().map((scope) => scope.lastIndexOf('*'))));
+}
+
 /** Returns the scope for this digest of the repository if the policy has one, and otherwise that of `findScope`. */
 export function findScopeOfDigest(scopes: ScopeTable, reference: Reference, digest: string): Scope {
   return scopes.digests.get(reference.name)?.get(digest) ?? findScope(scopes, reference);
 }
 
-/**
- * True if a policy exception, or an exception from digest pinning, covers this image in this namespace. The exception's
- * expiry is not checked here.
- */
-export function selects(
-  { scopes, prefixes, namespaces }: ImageSelection,
-  reference: Reference,
-  namespace = '',
-): boolean {
-  if (namespaces && !namespaces.has(namespace)) return false;
-  if (prefixes.some((prefix) => starrableText(reference).startsWith(prefix))) return true;
-  return scopes.has('') || scopeCandidates(reference).some((candidate) => scopes.has(candidate));
-}
-
 export function isExemptFromPin({ pinExceptions }: Policy, reference: Reference, namespace?: string): boolean {
-  return pinExceptions.some((exception) => selects(exception, reference, namespace));
+  return indexOfSelections(pinExceptions).covering([reference], namespace).inForce !== undefined;
 }
 
 export function allScopes({ docker, atomic, digests, fallback }: ScopeTable): Scope[] {
@@ -57,6 +55,10 @@ export function acceptsAnything({ requirements }: Scope): boolean {
  * True if a policy scope for a digest other than `digest` has requirements. If `digest` is an image index, such a scope
  * could deny one of the platform images that the index lists.
  */
-export function mayRestrictOthers(scopes: ReadonlyMap<string, Scope> | undefined, digest: string | undefined): boolean {
-  return [...(scopes ?? [])].some(([other, scope]) => other !== digest && !acceptsAnything(scope));
+export function mayRestrictOthers(scopes: Scopes | undefined, digest: string | undefined): boolean {
+  if (!scopes) return false;
+  const restricting = getOrCreate(restrictingDigests, scopes, () =>
+    [...scopes].flatMap(([each, scope]) => (acceptsAnything(scope) ? [] : each)),
+  );
+  return restricting.some((other) => other !== digest);
 }

@@ -15,7 +15,7 @@ import {
 import { getOrCreate } from '../support/maps.ts';
 import { type Challenge, preferredChallenge } from './auth/challenge.ts';
 import { type Login, loginIdOf, type Tokens } from './auth/tokens.ts';
-import { type Caller, callerId } from './caller.ts';
+import { type Caller, callerId, jobOf } from './caller.ts';
 import { isErrorPage, isRegistryRoot, isWebPage } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
 import { ConnectionFailure, type Exchange, HttpStatusError, header, type HttpResponse } from './http/exchange.ts';
@@ -23,6 +23,7 @@ import { ConnectionFailure, type Exchange, HttpStatusError, header, type HttpRes
 export interface ApiRequest extends Pick<Exchange, 'method' | 'limit' | 'maxBytes'> {
   readonly path: string;
   readonly accept?: string;
+  readonly reservedBytes?: number;
 }
 
 /** Cached facts about a registry host, which save round trips. */
@@ -138,7 +139,7 @@ export class RegistryApi {
     tryLast: (renewal: DeferredCredential) => void,
   ): Promise<HttpResponse | UndecidedError | undefined> {
     if (typeof source !== 'function') return this.#attemptWith({ ...place, credential: source }, request);
-    const credential = await this.#whileLoggingIn(place, source()).catch((error: unknown) =>
+    const credential = await this.#whileLoggingIn(place, source(jobOf(place.caller))).catch((error: unknown) =>
       toError(toUndecided(error)),
     );
     if (!credential || credential instanceof UndecidedError) return credential;

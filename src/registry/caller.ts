@@ -1,3 +1,4 @@
+import { Job } from '../concurrency/job.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import type { Endpoint, Reference } from '../image/reference.ts';
 
@@ -27,8 +28,14 @@ export interface Caller {
   readonly imageHost: string;
   /** The image's name with no tag or digest, by which a timeout finds what its check was waiting for. */
   readonly imageName?: string;
-  /** The namespace that the request is for. Queues schedule namespaces round-robin. */
+  /** The namespace that the request is for. */
   readonly namespace: string;
+  /** The work that the request is part of. Read it with `jobOf`. */
+  readonly job?: Job | undefined;
+}
+
+export function jobOf({ job, namespace }: Caller): Job {
+  return job ?? new Job(namespace);
 }
 
 export function callerId({ registries, keychain }: Caller): string {

@@ -19,7 +19,7 @@ import type { Waiter } from './http/hangs.ts';
 import type { StallSubject } from './http/stalls.ts';
 import { type Fetched, type RegistryServices, RemoteRepository } from './repository.ts';
 import { RevocationLists } from './revocation-lists.ts';
-import type { Wait } from './waits.ts';
+import type { Wait, Waiting } from './waits.ts';
 
 /**
  * An image's digest, and the registry or mirror that serves it. Signatures stored with the image are looked for only
@@ -109,8 +109,8 @@ export class RegistryClient {
   }
 
   /** Returns what the requests for an image have been waiting for longest, if anything. */
-  longestWait(isWanted: (caller: Caller) => boolean): Wait | undefined {
-    return this.#services.http.waits.longestOf(isWanted);
+  longestWait(caller: Waiting): Wait | undefined {
+    return this.#services.http.waits.longestOf(caller);
   }
 
   isHanging(waiter: Waiter): boolean {

@@ -1,15 +1,18 @@
 // Manifests and blobs that are fetched by digest are verified against that digest. Content that was fetched with one
 // set of credentials and registry settings is never served from the cache to a request with another.
 import type { LRUCache } from 'lru-cache';
+import { Budget } from '../concurrency/budget.ts';
 import type { LoadingCache } from '../concurrency/loading-cache.ts';
+import { holdUntilEnd } from '../concurrency/working-memory.ts';
 import { digestOf, isSha256Digest } from '../image/digest.ts';
 import type { Endpoint } from '../image/reference.ts';
+import { LARGE_BLOB_BYTES } from '../image/stored-signature.ts';
 import { badResponse, FRONT_END_REMEDY, frontEndResponse, pastLimit, UndecidedError } from '../image/verdict.ts';
 import { contentId } from '../support/bytes.ts';
 import { messageOf } from '../support/errors.ts';
 import { LIMITS } from '../support/limits.ts';
 import type { ApiRequest, RegistryApi } from './api.ts';
-import { type Caller, callerId } from './caller.ts';
+import { type Caller, callerId, jobOf } from './caller.ts';
 import { isErrorPage, isRegistrysOwn404, isWebPage, looksLikeManifest, pageInPlaceOf } from './front-end.ts';
 import type { HttpClient } from './http/client.ts';
 import { HttpStatusError, header, type HttpResponse, showUrl, SMALL_BLOB_BYTES } from './http/exchange.ts';
@@ -47,6 +50,15 @@ export interface RegistryServices {
 /** The TTL of content that can change, such as a list of signatures. It only lets concurrent checks share a fetch. */
 export const MUTABLE_MS = 1000;
 const IMMUTABLE_MS = 60_000;
+
+/** The budget for blobs, from the start of their download to the end of their check. */
+const blobMemory = new Budget({
+  total: LIMITS.bufferedBytes,
+  share: LIMITS.bufferedBytesPerNamespace,
+  guaranteed: LIMITS.guaranteedBytes,
+});
+
+type BlobLimit = 'signatureBytes' | 'blobBytes' | 'manifestBytes';
 
 /** One repository, accessed with one set of credentials and registry settings. */
 export class RemoteRepository {
@@ -114,12 +126,19 @@ export class RemoteRepository {
 
   /**
    * Runs `fetch` through the cache, so that concurrent requests share one fetch. `key` must identify both the content
-   * and how it is parsed. The host and an ID of the logins and registry settings are added to it here.
+   * and how it is parsed. The host and an ID of the logins and registry settings are added to it here. The result counts as
+   * working memory until the caller's job ends.
    */
   async shared<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<T> {
-    const { insecure, host } = this.endpoint;
-    return (await this.services.fetched.get(`${callerId(this.caller)} ${host} ${String(insecure)} ${key}`, fetch))
-      .value as T;
+    const fetched = await this.#throughCache(key, fetch);
+    holdUntilEnd(jobOf(this.caller), fetched, fetched.bytes);
+    return fetched.value;
+  }
+
+  #throughCache<T>(key: string, fetch: () => Promise<Fetched<T>>): Promise<Fetched<T>> {
+    const { caller, endpoint } = this;
+    const fullKey = `${callerId(caller)} ${endpoint.host} ${String(endpoint.insecure)} ${key}`;
+    return this.services.fetched.get(fullKey, fetch, { job: jobOf(caller) }) as Promise<Fetched<T>>;
   }
 
   /**
@@ -196,20 +215,42 @@ export class RemoteRepository {
    * `SMALL_BLOB_BYTES`. Also throws for a mismatch or a status other than 200. No fallback may override that error,
    * unless the response was a web page such as a load balancer sends in an outage.
    */
-  async blob({ digest, size }: Descriptor, limit: 'signatureBytes' | 'blobBytes' | 'manifestBytes'): Promise<Buffer> {
+  async blob({ digest, size }: Descriptor, limit: BlobLimit): Promise<Buffer> {
     if (size > LIMITS[limit]) throw pastLimit(limit, `the blob ${digest}`);
-    return this.shared(`blob ${this.endpoint.path}@${digest}`, async () => {
+    const fetch = async (): Promise<Fetched<Buffer>> => {
       const path = `/v2/${this.endpoint.path}/blobs/${digest}`;
-      const response = await this.get({ method: 'GET', path, limit, maxBytes: Math.max(size, SMALL_BLOB_BYTES) });
+      const maxBytes = Math.max(size, SMALL_BLOB_BYTES);
+      const response = await this.get({ method: 'GET', path, limit, maxBytes, reservedBytes: size });
       const value = expectOk(response);
       if (digestOf(value) !== digest)
         throw isWebPage(response) ? pageInPlaceOf('a blob', response) : this.#mismatch(digest);
       return { value, bytes: value.length, freshMs: value.length > SMALL_BLOB_BYTES ? 0 : IMMUTABLE_MS };
-    });
+    };
+    // A large blob belongs to its one caller, who may hand it over to a worker thread with no copy.
+    const key = `blob ${this.endpoint.path}@${digest}`;
+    return (await (size > LARGE_BLOB_BYTES ? fetch() : this.#throughCache(key, fetch))).value;
   }
 
-  async configUser(config: Descriptor): Promise<string> {
-    return parseConfigUser(await this.blob(config, 'manifestBytes'), `the image config ${config.digest}`);
+  /**
+   * Waits until the namespace has room for a blob, and keeps that room until `use` has ended. `use` is given the means
+   * to fetch the blob, since it may have no need for it by then. It must not wait for another blob.
+   */
+  withBlob<T>(blob: Descriptor, limit: BlobLimit, use: (fetch: () => Promise<Buffer>) => Promise<T>): Promise<T> {
+    const reservedBytes = blob.size > LIMITS[limit] ? 0 : Math.ceil(blob.size);
+    return blobMemory.run(jobOf(this.caller), reservedBytes + 1, () =>
+      use(async () => {
+        const bytes = await this.blob(blob, limit);
+        // A manifest may understate the size.
+        holdUntilEnd(jobOf(this.caller), bytes, Math.max(0, bytes.length - reservedBytes));
+        return bytes;
+      }),
+    );
+  }
+
+  configUser(config: Descriptor): Promise<string> {
+    return this.withBlob(config, 'manifestBytes', async (fetch) =>
+      parseConfigUser(await fetch(), `the image config ${config.digest}`),
+    );
   }
 
   /**

@@ -1,4 +1,4 @@
-import type { Caller } from './caller.ts';
+import { getOrCreate } from '../support/maps.ts';
 
 /** Something outside this process that the check of an image is waiting for. */
 export interface Wait {
@@ -7,24 +7,37 @@ export interface Wait {
   readonly remedy?: string;
 }
 
+/** The parts of a `Caller` that tell whose wait it is. */
+export interface Waiting {
+  readonly registries: { readonly id: string };
+  readonly keychain: { readonly id: string };
+  readonly imageName?: string;
+}
+
 /** Keeps track of what is being waited for, so that a timeout can name it. */
 export class Waits {
-  /** In the order in which they began. */
-  readonly #current = new Set<{ readonly caller: Caller; readonly wait: Wait }>();
+  /** Each set is in the order in which its waits began. */
+  readonly #current = new Map<string, Set<Wait>>();
 
-  async during<T>(caller: Caller, wait: Wait, work: Promise<T>): Promise<T> {
-    const entry = { caller, wait };
-    this.#current.add(entry);
+  async during<T>(caller: Waiting, wait: Wait, work: Promise<T>): Promise<T> {
+    const key = keyOf(caller);
+    const entry = { ...wait };
+    const waits = getOrCreate(this.#current, key, () => new Set()).add(entry);
     try {
       return await work;
     } finally {
-      this.#current.delete(entry);
+      waits.delete(entry);
+      if (waits.size === 0) this.#current.delete(key);
     }
   }
 
-  /** Returns the longest wait of these callers. One with a cause of its own goes first, since it explains the others. */
-  longestOf(isWanted: (caller: Caller) => boolean): Wait | undefined {
-    const waits = [...this.#current].filter(({ caller }) => isWanted(caller)).map(({ wait }) => wait);
+  /** Returns the caller's longest wait. One with a cause of its own goes first, since it explains the others. */
+  longestOf(caller: Waiting): Wait | undefined {
+    const waits = [...(this.#current.get(keyOf(caller)) ?? [])];
     return waits.find(({ remedy }) => remedy !== undefined) ?? waits[0];
   }
+}
+
+function keyOf({ registries, keychain, imageName = '' }: Waiting): string {
+  return `${registries.id} ${keychain.id} ${imageName}`;
 }

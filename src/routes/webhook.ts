@@ -109,7 +109,7 @@ export class Webhook {
   ): Promise<ReviewResponse> {
     const { admission, onReview } = this.#options;
     const started = performance.now();
-    const request = readReview(body);
+    const request = readReview(body, Number(reply.request.headers['content-length']) || undefined);
     // Batch the reviews that arrive in one event-loop turn, which uses a third less CPU.
     await endOfTurn();
     this.#inFlight++;

@@ -237,6 +237,7 @@ export class Service {
       policyGate: {
         ownNamespace: cluster?.ownNamespace ?? this.#flags.ownNamespace ?? DEFAULTS.ownNamespace,
         compile: this.#compile,
+        check: (source, timeoutMs) => this.#workers.checkPolicy(source, timeoutMs),
       },
       // With --activate-webhooks, /mutate always pins images to digests. Pinning is then turned off by emptying the
       // mutating webhook's rules, so that /mutate is not called.

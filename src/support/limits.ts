@@ -10,6 +10,7 @@ export const LIMITS = {
   pullSecretsPerPod: 64,
   documentDepth: 64,
   documentValues: 1_000_000,
+  expandedBytes: 64 * MiB,
   manifestBytes: 4 * MiB,
   manifestValues: 50_000,
   statementValues: 3_000_000,
@@ -29,6 +30,11 @@ export const LIMITS = {
   requestsPerHost: 64,
   queuedRequestsPerHost: 8192,
   bufferedBytes: 192 * MiB,
+  bufferedBytesPerNamespace: 72 * MiB,
+  workingBytes: 192 * MiB,
+  workingBytesPerNamespace: 80 * MiB,
+  guaranteedBytes: 2 * MiB,
+  abandonedSeconds: 30,
   queuedVerifications: 8192,
   queuedVerificationsPerRegistry: 4096,
   queuedVerificationsPerNamespace: 1024,
@@ -37,6 +43,8 @@ export const LIMITS = {
   requirementsPerScope: 64,
   requirementDepth: 4,
   policiesPerNamespace: 32,
+  policyBytesPerNamespace: 48 * MiB,
+  namespacePolicyTokens: 400_000,
   patternLength: 1024,
   expressionLength: 8 * KiB,
   expressionCost: 5_000_000,
@@ -46,7 +54,7 @@ export type LimitName = keyof typeof LIMITS;
 
 export function describeLimit(name: LimitName): string {
   const value = LIMITS[name];
-  return `the limit ${name} (${name.endsWith('Bytes') ? `${value / MiB} MiB` : value})`;
+  return `the limit ${name} (${name.includes('Bytes') ? `${value / MiB} MiB` : value})`;
 }
 
 export class PastLimitError extends InputError {

@@ -10,14 +10,15 @@ import type { Reference } from '../image/reference.ts';
 import { type Denial, deny, type Undecided, type Verdict } from '../image/verdict.ts';
 import type { Location, RegistryClient } from '../registry/client.ts';
 import { getOrCreate } from '../support/maps.ts';
-import { memberOf } from './caching/basis.ts';
+import { digestsAmong } from './caching/basis.ts';
 import type { LiveLookups } from './caching/live-lookups.ts';
 import { waitUnlessHanging } from './caching/patience.ts';
 import { isAdmittedOnError, isBan, isWaived } from './finding.ts';
 import type { Members } from './image-facts.ts';
 import type { OldAllows } from './old-allows.ts';
 import { isPinned, type Query } from './query.ts';
-import { findBan, liftedUntil, rejectedDigests } from './rules/bans.ts';
+import { findBan, liftedUntil } from './rules/bans.ts';
+import { hasRejectedDigest } from './rules/digest-scopes.ts';
 import { denialAsWritten, readingsOf } from './rules/name.ts';
 
 type Found = Location | { readonly digest: string };
@@ -115,7 +116,7 @@ export class BanCheck {
   #needsLookUp(reading: Reference, verdict: Verdict): boolean {
     if (verdict.verdict === 'deny') return this.#hasStarted;
     // An image that is not waived has already met the `reject` scopes, in rules/digest.ts.
-    return this.#query.policy.bans.size > 0 || (isWaived(verdict) && rejectedDigests(this.#query, reading).length > 0);
+    return this.#query.policy.bans.size > 0 || (isWaived(verdict) && hasRejectedDigest(this.#query, reading));
   }
 
   /** Looks for a ban on the image's digest, and then on those inside it. Each request is made once for a check. */
@@ -147,12 +148,9 @@ export class BanCheck {
     if (digest === undefined) return undefined;
     // A receipt holds only the first digits of each member, so compare each stopped digest by its own first digits.
     const shortened = this.#tools.oldAllows?.membersOf(reading, digest);
-    const stopped = [...this.#query.policy.bans.keys(), ...rejectedDigests(this.#query, reading)];
-    const outcome = this.#judge(
-      reading,
-      digest,
-      stopped.filter((each) => shortened?.includes(memberOf(each))),
-    );
+    const { bans, scopes } = this.#query.policy;
+    const members = [bans, scopes.digests.get(reading.name)].flatMap((table) => digestsAmong(table, shortened ?? []));
+    const outcome = this.#judge(reading, digest, members);
     return outcome.denial !== undefined || shortened !== undefined ? outcome : undefined;
   }
 

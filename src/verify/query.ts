@@ -1,3 +1,4 @@
+import { Job } from '../concurrency/job.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import type { Reference } from '../image/reference.ts';
 import type { BreakGlass } from '../policy/break-glass.ts';
@@ -38,6 +39,8 @@ export interface Query extends QueryOptions {
   /** The image name exactly as the pod spec has it. */
   readonly image: string;
   readonly policy: EffectivePolicy;
+  /** Set while one lookup is loaded for this query. */
+  readonly job?: Job;
 }
 
 /** The fields of `Query` that are enough to judge an image by its name, with no registry request. */
@@ -56,9 +59,12 @@ export function isPinned(query: Query, reference: Reference): boolean {
   return isWrittenWithDigest(query) || (willBePinned && !isExemptFromPin(policy, reference, namespace));
 }
 
-export async function callerOf(
-  { policy, keychain, namespace = '' }: Query,
-  { host, name }: Reference,
-): Promise<Caller> {
-  return { registries: policy.registryConfig, keychain: await keychain(), namespace, imageHost: host, imageName: name };
+export function newJob({ namespace, timeoutMs }: QueryOptions): Job {
+  return new Job(namespace, { awaitedMs: timeoutMs });
+}
+
+export async function callerOf(query: Query, { host, name }: Reference): Promise<Caller> {
+  const { policy, keychain, namespace = '', job = newJob(query) } = query;
+  const registries = policy.registryConfig;
+  return { registries, keychain: await keychain(), namespace, job, imageHost: host, imageName: name };
 }

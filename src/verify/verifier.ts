@@ -2,15 +2,24 @@
 // rules/image.ts. The rules run against the registry first. If that is slow or does not allow, they run again against
 // the receipts. old-allows.ts says when a receipt may be used. Bans come last, so that they outrank all of that.
 import { monotonicNow, toWallTime } from '../concurrency/clock.ts';
+import { Job } from '../concurrency/job.ts';
 import type { CacheStats } from '../concurrency/loading-cache.ts';
 import { within } from '../concurrency/timing.ts';
+import { takeTurn } from '../concurrency/turns.ts';
 import { parseImage, type Reference, referencesOf } from '../image/reference.ts';
-import { type Allow, deny, toUndecided, type Undecided, UndecidedError, type Verdict } from '../image/verdict.ts';
+import {
+  type Allow,
+  deny,
+  type ErrorKind,
+  toUndecided,
+  type Undecided,
+  UndecidedError,
+  type Verdict,
+} from '../image/verdict.ts';
 import { ANONYMOUS } from '../logins/keychain.ts';
 import type { PolicyInForce } from '../policy/in-force/policy-set.ts';
 import type { InvalidPolicy } from '../policy/policy.ts';
 import type { SignatureRequirement } from '../policy/requirement.ts';
-import type { Caller } from '../registry/caller.ts';
 import type { Wait } from '../registry/waits.ts';
 import { printable } from '../support/text.ts';
 import { BanCheck } from './ban-check.ts';
@@ -19,7 +28,7 @@ import { type Judged, RepeatedFindings } from './caching/repeated-findings.ts';
 import { type CacheSettings, LookupCaches } from './caching/lookup-caches.ts';
 import { type Finding, isBan, toFinding } from './finding.ts';
 import { OldAllows } from './old-allows.ts';
-import type { Query, QueryOptions } from './query.ts';
+import { newJob, type Query, type QueryOptions } from './query.ts';
 import { describeLapse } from './rules/exceptions.ts';
 import { readImage, verifyImage } from './rules/image.ts';
 import { readingsOf, unwaivableIfNameFails } from './rules/name.ts';
@@ -50,7 +59,7 @@ export class Verifier {
   constructor(options: VerifierOptions) {
     this.#tools = options;
     this.#caches = new LookupCaches(options.cache);
-    this.#repeated = new RepeatedFindings(options, this.#caches, (query) => this.#judge(query));
+    this.#repeated = new RepeatedFindings(options, this.#caches, (query) => this.#judgeInTurn(query));
   }
 
   get cacheStats(): Record<string, CacheStats> {
@@ -103,11 +112,23 @@ export class Verifier {
     const wasSearched = finding.verdict === 'allow' ? finding.assurance === 'verified' : finding.digest !== undefined;
     if (!policy.valid || 'verdict' in written || finding.verdict === 'error' || !(wasSearched || extra))
       return undefined;
-    const query = { ...options, image, policy };
+    const query = { ...options, image, policy, job: newJob(options) };
     const digest = written.digest ?? finding.digest ?? finding.seenDigest ?? options.runningDigest;
-    return Promise.all(
-      readingsOf(query, written).map((reference) => findEverySigner(query, { reference, digest, extra }, this.#tools)),
-    );
+    const search = (reference: Reference): Promise<Signers> =>
+      findEverySigner(query, { reference, digest, extra }, this.#tools);
+    return query.job.run(() => Promise.all(readingsOf(query, written).map(search)));
+  }
+
+  /** A pod may ask for thousands of findings at once, so each waits for a turn of the main thread. */
+  async #judgeInTurn(query: Query): Promise<Judged> {
+    const { namespace, timeoutMs = Infinity } = query;
+    const turn = takeTurn(new Job(namespace, { awaitedMs: timeoutMs, graceMs: 0 }));
+    if (!turn) return this.#judge(query);
+    const startedAt = monotonicNow();
+    await within(turn, timeoutMs, () => {
+      throw timeoutError(timeoutMs, OWN_QUEUE, 'inconclusive');
+    });
+    return this.#judge({ ...query, timeoutMs: timeoutMs - (monotonicNow() - startedAt) });
   }
 
   async #judge(query: Query): Promise<Judged> {
@@ -170,9 +191,7 @@ export class Verifier {
     const hasStalled = ({ host }: Reference): boolean =>
       this.#tools.registry.hasStalled({ registries: policy.registryConfig, imageHost: host }, toWallTime(startedAt));
     const kind = !lookups.hasOtherError && pulled.some(hasStalled) ? 'outage' : 'inconclusive';
-    const { what, remedy } = this.#longestWait(query, pulled, lookups);
-    const reason = `no verdict within ${(timeoutMs / 1000).toFixed(1)} s; it was waiting for ${what}`;
-    let timedOut = toUndecided(new UndecidedError('timeout', reason, { kind, remedy }));
+    let timedOut = toUndecided(timeoutError(timeoutMs, this.#longestWait(query, pulled, lookups), kind));
     for (const reference of pulled) timedOut = unwaivableIfNameFails(timedOut, query, reference);
     return timedOut;
   }
@@ -180,17 +199,20 @@ export class Verifier {
   #longestWait({ policy }: Query, pulled: readonly Reference[], { hasStarted, keychainId }: LiveLookups): Wait {
     if (hasStarted && keychainId === undefined)
       return { what: "the pod's pull secrets from the API server", remedy: 'Check the API server, then try again' };
-    const isOwn = ({ registries, keychain, imageName }: Caller): boolean =>
-      registries.id === policy.registryConfig.id &&
-      keychain.id === keychainId &&
-      pulled.some(({ name }) => name === imageName);
-    return this.#tools.registry.longestWait(isOwn) ?? OWN_QUEUE;
+    const asked = { registries: policy.registryConfig, keychain: { id: keychainId ?? '' } };
+    const waits = pulled.map(({ name }) => this.#tools.registry.longestWait({ ...asked, imageName: name }));
+    return waits.find((wait) => wait !== undefined) ?? OWN_QUEUE;
   }
 
   #inBackground(work: Promise<void>): void {
     const settled = work.catch(() => undefined).then(() => void this.#background.delete(settled));
     this.#background.add(settled);
   }
+}
+
+function timeoutError(timeoutMs: number, { what, remedy }: Wait, kind: ErrorKind): UndecidedError {
+  const reason = `no verdict within ${(timeoutMs / 1000).toFixed(1)} s; it was waiting for ${what}`;
+  return new UndecidedError('timeout', reason, { kind, remedy });
 }
 
 /** Adds to a refusal that an exception or a break-glass for the image has ended, since that is often why it is new. */

@@ -4,7 +4,8 @@ import { expect, test } from 'vitest';
 import { unanchored, wildcardPattern } from '../../src/convert/requirements.ts';
 import { parseImage, referencesOf } from '../../src/image/reference.ts';
 import { compilePattern } from '../../src/policy/expressions/pattern.ts';
-import { acceptsAnything, findScope, selects } from '../../src/policy/scopes.ts';
+import { selects } from '../../src/compat/selects.ts';
+import { acceptsAnything, findScope } from '../../src/policy/scopes.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import {
   convertWith,

@@ -1,6 +1,7 @@
 // What may run on the main thread, where it could hold up every review.
 import { afterEach, expect, test, vi } from 'vitest';
-import { isLightPolicy, isLightSignature, MainThreadBudget } from '../../src/verify/workers/light-work.ts';
+import { MainThreadBudget } from '../../src/compat/main-thread-budget.ts';
+import { isLightPolicy, isLightSignature } from '../../src/verify/workers/light-work.ts';
 import { CosignSigner } from '../support/cosign.ts';
 import { scoped, sourceOf } from '../support/judge.ts';
 
@@ -10,24 +11,23 @@ test('only a small cluster policy is light', () => {
   const files = { 'policy.json': scoped({ 'a.example': new CosignSigner().requirement() }) };
   expect(isLightPolicy(sourceOf(files))).toBe(true);
   expect(isLightPolicy(sourceOf(files, { namespace: 'shop' }))).toBe(false);
-  expect(isLightPolicy(sourceOf({ ...files, 'large.pub': Buffer.alloc(40_000) }))).toBe(false);
+  expect(isLightPolicy(sourceOf({ ...files, 'large.pub': Buffer.alloc(70_000) }))).toBe(false);
 });
+
+const small = { bytes: Buffer.alloc(300), annotations: {} };
+const large = { bytes: Buffer.alloc(70_000), annotations: {} };
 
 test.each([
-  ['a small signature under one key', true, {}, {}],
-  ['a large one', false, {}, { bytes: Buffer.alloc(20_000) }],
-  ['large annotations', false, {}, { annotations: { bundle: 'x'.repeat(20_000) } }],
-  ['many keys', false, { keys: Array(5).fill({}) }, {}],
-  ['a certificate', false, { certificate: {} }, {}],
-  ['an attestation', false, { type: 'attested' }, {}],
-])('%s is light: %s', (_, expected, more, stored) => {
-  const requirement = { type: 'cosignSigned', keys: [{}], ...more };
-  expect(isLightSignature({ requirement, stored: { bytes: Buffer.alloc(300), annotations: {}, ...stored } })).toBe(
-    expected,
-  );
+  ['a small signature', true, { stored: small }],
+  ['a large one', false, { stored: large }],
+  ['large annotations', false, { stored: { ...small, annotations: { bundle: 'x'.repeat(70_000) } } }],
+  ['a large signature of its manifest', false, { stored: { ...small, manifest: { signature: large } } }],
+  ['a large revocation list', false, { stored: small, answers: new Map([['crl', large.bytes]]) }],
+])('%s is light: %s', (_, expected, request) => {
+  expect(isLightSignature(request)).toBe(expected);
 });
 
-test('light work gets a tenth of each second', async () => {
+test("0.2.0's MainThreadBudget gives a tenth of each second", async () => {
   vi.useFakeTimers({ toFake: ['performance'] });
   const budget = new MainThreadBudget();
   await budget.spend(async () => vi.advanceTimersByTime(100));

@@ -32,6 +32,7 @@ import { compileStores } from './registries-d.ts';
 import { RequirementCompiler } from './requirements.ts';
 import { compileScopes } from './scopes.ts';
 import { compileAuthorities, compileSettings, toAuthority } from './settings.ts';
+import { memoryOf, refuseLongYaml } from './size.ts';
 
 const MAX_WARNINGS = 200;
 
@@ -42,7 +43,9 @@ const MAX_WARNINGS = 200;
 export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy> {
   const warnings: string[] = [];
   const warn = (message: string): void => void warnings.push(message);
+  const isUntrusted = isNamespacePolicy(source);
   try {
+    if (isUntrusted) refuseLongYaml(source);
     const written = readSettings(source);
     if (source.onlyNamespace !== undefined) written.namespaces = [source.onlyNamespace];
     const settings = at(SETTINGS_FILE, () =>
@@ -52,7 +55,8 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
     const rules = await compileRules(source, written, warn);
     const { name, namespace, onlyNamespace } = source;
     const kept = warnings.slice(0, MAX_WARNINGS);
-    return { valid: true, name, namespace, onlyNamespace, ...settings, ...rules, warnings: kept };
+    const policy = { valid: true, name, namespace, onlyNamespace, ...settings, ...rules, warnings: kept } as const;
+    return isUntrusted ? { ...policy, bytes: memoryOf(policy) } : policy;
   } catch (error) {
     const invalid = invalidPolicy(source, printable(messageOf(error)), salvagePlacement(source));
     return isLoadFailure(error) ? { ...invalid, isUnfinished: true } : invalid;
@@ -63,9 +67,11 @@ export async function compilePolicy(source: PolicySource): Promise<LoadedPolicy>
  * Recovers an invalid policy's `mode`, `namespaces` and `namespaceSelector`, keeping each setting that is valid by
  * itself. The broken policy then refuses images only in the namespaces, and in the mode, that its author chose.
  */
-function salvagePlacement({ files }: PolicySource): Placement | undefined {
+function salvagePlacement(source: PolicySource): Placement | undefined {
   try {
-    const written = parseYaml(decodeText(files.get(SETTINGS_FILE) ?? new Uint8Array()));
+    const bytes = source.files.get(SETTINGS_FILE) ?? new Uint8Array();
+    if (isNamespacePolicy(source)) refuseLongYaml({ ...source, files: new Map([[SETTINGS_FILE, bytes]]) });
+    const written = parseYaml(decodeText(bytes));
     const sound = ['mode', 'namespaces', 'namespaceSelector'].map(
       (key) => settingsSchema.safeParse({ [key]: dig(written, key) }).data,
     );

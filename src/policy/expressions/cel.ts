@@ -11,6 +11,7 @@ import { InputError, isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { printable, quote } from '../../support/text.ts';
+import { giveUpTimeSlice, timeLeftInSlice } from '../../support/time-slice.ts';
 import { isOverBudget, OVER_BUDGET, resetCost } from './cel/cost.ts';
 import { evaluate } from './cel/evaluate.ts';
 import { scopeOf } from './cel/scope.ts';
@@ -84,7 +85,7 @@ export function firstUnmet<T extends { readonly expression: string }>(
   conditions: readonly T[],
   variables: CelVariables,
 ): { readonly condition: T; readonly cause?: string } | undefined {
-  const deadline = performance.now() + TIME_LIMIT_MS;
+  const deadline = performance.now() + Math.min(TIME_LIMIT_MS, timeLeftInSlice());
   resetCost();
   for (const condition of conditions) {
     try {
@@ -93,7 +94,10 @@ export function firstUnmet<T extends { readonly expression: string }>(
     } catch (error) {
       if (isOverBudget()) return { condition, cause: summarise(OVER_BUDGET) };
       // The timeout error is created in the vm context, so it fails `instanceof Error`.
-      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') throw timeoutError(condition.expression);
+      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') {
+        giveUpTimeSlice();
+        throw timeoutError(condition.expression);
+      }
       if (isLoadFailure(error)) throw error;
       return { condition, cause: summarise(error) };
     }

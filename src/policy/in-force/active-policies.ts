@@ -22,8 +22,12 @@ interface Entry {
   inForce?: LoadedPolicy;
   isOutdated: boolean;
   next?: PolicyVersion | undefined;
-  /** The version that was loaded last. */
-  latest?: PolicyVersion;
+  /** How many versions have been loaded. The versions themselves are not kept, since each holds up to 1 MiB. */
+  loadCount: number;
+}
+
+interface LoadedVersion extends PolicyVersion {
+  readonly isLatest: () => boolean;
 }
 
 /** The policies of one namespace, or of the cluster. */
@@ -99,7 +103,7 @@ export class ActivePolicies implements PolicyProvider {
 
   update(key: string, version: PolicyVersion): void {
     const group = getOrCreate(this.#groups, version.source.namespace ?? CLUSTER, emptyGroup);
-    const entry = getOrCreate(group.entries, key, () => ({ isOutdated: false }));
+    const entry = getOrCreate(group.entries, key, () => ({ isOutdated: false, loadCount: 0 }));
     const isLoading = entry.next !== undefined;
     entry.next = version;
     if (isLoading) return;
@@ -132,9 +136,10 @@ export class ActivePolicies implements PolicyProvider {
         group !== this.#cluster && !entry.inForce?.valid && group.entries.size > LIMITS.policiesPerNamespace;
       const loaded = isSurplus ? invalidPolicy(version.source, TOO_MANY) : await this.#compile(version.source);
       if (entry.next === version) entry.next = undefined;
-      entry.latest = version;
-      this.#accept(group, entry, version, loaded);
-      if (!loaded.valid && loaded.isUnfinished) void this.#retry(group, entry, version);
+      const loadCount = ++entry.loadCount;
+      const load = { ...version, isLatest: () => entry.loadCount === loadCount };
+      this.#accept(group, entry, load, loaded);
+      if (!loaded.valid && loaded.isUnfinished) void this.#retry(group, entry, load);
     }
   }
 
@@ -142,8 +147,8 @@ export class ActivePolicies implements PolicyProvider {
    * Retries, with backoff, a policy whose compilation timed out or hit an internal error. Stops once it compiles to a
    * result, valid or not, or the version is replaced. Admission requests do not wait for these retries.
    */
-  async #retry(group: Group, entry: Entry, version: PolicyVersion): Promise<void> {
-    const isWanted = (): boolean => entry.latest === version && [...group.entries.values()].includes(entry);
+  async #retry(group: Group, entry: Entry, version: LoadedVersion): Promise<void> {
+    const isWanted = (): boolean => version.isLatest() && [...group.entries.values()].includes(entry);
     for (let attempt = 0; isWanted(); attempt++) {
       await sleep(backoffMs(attempt, FIRST_RETRY_MS, LONGEST_RETRY_MS), undefined, { ref: false });
       const loaded = isWanted() && (await this.#compile(version.source));
@@ -153,15 +158,16 @@ export class ActivePolicies implements PolicyProvider {
     }
   }
 
-  #accept(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {
+  #accept(group: Group, entry: Entry, version: LoadedVersion, compiled: LoadedPolicy): void {
+    const loaded = hasRoomFor(compiled, group, entry) ? compiled : invalidPolicy(compiled, TOO_LARGE, compiled);
     const preparing = loaded.valid ? this.prepare(loaded) : undefined;
     // An edit that names a new key takes effect once that key has been fetched. Until then the old version applies.
     if (preparing && entry.inForce?.valid) void preparing.then(() => this.#putInForce(group, entry, version, loaded));
     else this.#putInForce(group, entry, version, loaded);
   }
 
-  #putInForce(group: Group, entry: Entry, version: PolicyVersion, loaded: LoadedPolicy): void {
-    if (entry.latest !== version) return;
+  #putInForce(group: Group, entry: Entry, version: LoadedVersion, loaded: LoadedPolicy): void {
+    if (!version.isLatest()) return;
     const lastGood = !loaded.valid && entry.uid === version.uid && entry.inForce?.valid ? entry.inForce : undefined;
     const inForce = lastGood ?? loaded;
     Object.assign(entry, { uid: version.uid, inForce, isOutdated: lastGood !== undefined });
@@ -170,7 +176,14 @@ export class ActivePolicies implements PolicyProvider {
   }
 
   #publish(group: Group): void {
-    const inForce = [...group.entries.values()].flatMap((entry) => entry.inForce ?? []);
+    // A namespace may hold any number of surplus policies, and one is enough to show that.
+    const most = group === this.#cluster ? Infinity : LIMITS.policiesPerNamespace + 1;
+    const inForce = [
+      ...group.entries
+        .values()
+        .flatMap(({ inForce }) => (inForce ? [inForce] : []))
+        .take(most),
+    ];
     if (group === this.#cluster) this.#set = new PolicySet(inForce);
     const isOverfull = group !== this.#cluster && inForce.length > LIMITS.policiesPerNamespace;
     group.inForce = isOverfull ? [invalidPolicy({ name: '', namespace: inForce[0]?.namespace }, TOO_MANY)] : inForce;
@@ -179,6 +192,15 @@ export class ActivePolicies implements PolicyProvider {
 }
 
 const TOO_MANY = `the namespace is past ${describeLimit('policiesPerNamespace')}; delete some, and apply the refused ones again`;
+const TOO_LARGE = `the namespace's policies are together past ${describeLimit('policyBytesPerNamespace')}; make them smaller, and apply this one again`;
+
+/** True if the group can hold `policy` in the place of `entry`. Only a namespace's policies have a size. */
+function hasRoomFor(policy: LoadedPolicy, { entries }: Group, entry: Entry): boolean {
+  const bytesOf = (each: LoadedPolicy | undefined): number => (each?.valid ? (each.bytes ?? 0) : 0);
+  if (bytesOf(policy) === 0) return true;
+  const others = entries.values().filter((other) => other !== entry);
+  return others.reduce((sum, { inForce }) => sum + bytesOf(inForce), bytesOf(policy)) <= LIMITS.policyBytesPerNamespace;
+}
 
 function emptyGroup(): Group {
   return { entries: new Map(), loads: new Set(), inForce: [] };

@@ -7,7 +7,7 @@ import { badResponse, FRONT_END_REMEDY, frontEndResponse, isOutage, UndecidedErr
 import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { digNumber, digString, tryParseJson } from '../../parse/values.ts';
 import { contentId } from '../../support/bytes.ts';
-import type { Caller } from '../caller.ts';
+import { type Caller, jobOf } from '../caller.ts';
 import { isErrorPage } from '../front-end.ts';
 import type { HttpClient } from '../http/client.ts';
 import { type Exchange, showUrl } from '../http/exchange.ts';
@@ -67,7 +67,7 @@ export class Tokens {
     const realm = challenge.parameters.get('realm') ?? '';
     const key = contentId(caller.registries.id, endpoint.name, realm, loginIdOf(credential));
     if (rejected !== undefined && this.#cache.peek(key)?.header === rejected) this.#cache.delete(key);
-    return (await this.#cache.get(key, () => this.#fetch(login, challenge))).header;
+    return (await this.#cache.get(key, () => this.#fetch(login, challenge), { job: jobOf(caller) })).header;
   }
 
   async #fetch({ caller, endpoint, credential }: Login, { parameters }: Challenge): Promise<Token> {

@@ -5,6 +5,8 @@ import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { BlockList, isIP } from 'node:net';
 import { LRUCache } from 'lru-cache';
+import { Budget } from '../../concurrency/budget.ts';
+import type { Job } from '../../concurrency/job.ts';
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
 import { within } from '../../concurrency/timing.ts';
 import { UndecidedError } from '../../image/verdict.ts';
@@ -15,6 +17,11 @@ export type Resolve = (hostname: string) => Promise<LookupAddress[]>;
 const DNS_CACHE_MS = 10_000;
 /** How long a proxied request waits for the local DNS check before it goes ahead unchecked. */
 const DNS_TIMEOUT_MS = 500;
+/**
+ * A lookup blocks one of libuv's threads until it ends, and cannot be cancelled. Half of those threads may do lookups,
+ * which is 32 under cli/heap.ts. The rest are left for the hosts that the administrator names.
+ */
+const LOOKUPS = { total: 24, share: 4 };
 
 /** Loopback, link-local and unspecified addresses, and the cloud metadata services that lie outside those ranges. */
 const LOCAL_IPV4 = ['0.0.0.0/8', '127.0.0.0/8', '169.254.0.0/16', '100.100.100.200/32'];
@@ -30,7 +37,7 @@ for (const range of [...LOCAL_IPV4, ...LOCAL_IPV6]) {
 
 export class AddressGuard {
   readonly #resolve: Resolve;
-  /** DNS results. Lookups run on a small thread pool, and one lookup per name stops a slow name from filling it. */
+  readonly #lookups = new Budget(LOOKUPS);
   readonly #dnsCache = new LoadingCache<LookupAddress[]>({
     maxBytes: 2 ** 20,
     sizeOf: ({ length }) => 100 * length,
@@ -42,6 +49,22 @@ export class AddressGuard {
 
   constructor(resolve: Resolve = (hostname) => lookup(hostname, { all: true })) {
     this.#resolve = resolve;
+  }
+
+  /**
+   * Starts the DNS lookup of `hostname` once the job's namespace has room for one, unless the name is known or is being
+   * looked up. It does not wait for the result, since a connection that is already open needs none.
+   */
+  async beginLookup(hostname: string, job: Job): Promise<void> {
+    const isNeeded = (): boolean =>
+      !/^\[|^[\d.]+$/.test(hostname) &&
+      !this.#unresolved.has(hostname) &&
+      this.#dnsCache.peek(hostname) === undefined &&
+      this.#dnsCache.loadingForMs(hostname) === 0;
+    if (!isNeeded()) return;
+    const giveBack = await this.#lookups.take(job);
+    if (isNeeded()) this.#addressesOfName(hostname).then(giveBack, giveBack);
+    else giveBack();
   }
 
   /**
@@ -73,7 +96,7 @@ export class AddressGuard {
   async addressesOf(hostname: string, mayBeLocal: boolean): Promise<LookupAddress[]> {
     const bare = hostname.replace(/^\[|\]$/g, '');
     const family = isIP(bare);
-    const addresses = family ? [{ address: bare, family }] : await this.#dnsCache.get(bare, () => this.#resolve(bare));
+    const addresses = family ? [{ address: bare, family }] : await this.#addressesOfName(bare);
     const local = addresses.find(({ address }) => localAddresses.check(address.replace(/%.*/, ''), familyOf(address)));
     if (!local || mayBeLocal) return addresses;
     const rule = 'a local address is dialled only for a host and port that a cluster or directory policy names';
@@ -81,5 +104,9 @@ export class AddressGuard {
       kind: 'definitive',
       remedy: 'If that server is meant, name its host and port in such a policy',
     });
+  }
+
+  #addressesOfName(hostname: string): Promise<LookupAddress[]> {
+    return this.#dnsCache.get(hostname, () => this.#resolve(hostname));
   }
 }

@@ -1,15 +1,16 @@
 // Every request is bounded in time, size and redirects. The Authorization header and the request body never follow a
 // redirect to another origin.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Budget } from '../../concurrency/budget.ts';
 import { monotonicNow, toWallTime } from '../../concurrency/clock.ts';
-import { FairQueue } from '../../concurrency/fair-queue.ts';
 import { backoffMs, within } from '../../concurrency/timing.ts';
+import { withMemory } from '../../concurrency/working-memory.ts';
 import { badResponse, pastLimit } from '../../image/verdict.ts';
 import { defaultMs } from '../../defaults.ts';
 import { retryAfterMs } from '../../network/retry-after.ts';
 import { LIMITS } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
-import type { Caller } from '../caller.ts';
+import { type Caller, jobOf } from '../caller.ts';
 import { Waits } from '../waits.ts';
 import { type ClientCertificate, ClientCertificates } from './client-certificates.ts';
 import { Connections, type NetworkOptions } from './connections.ts';
@@ -25,6 +26,7 @@ import {
   SMALL_BLOB_BYTES,
 } from './exchange.ts';
 import { Hangs } from './hangs.ts';
+import { withResponseMemory } from './response-memory.ts';
 import { Stalls } from './stalls.ts';
 import { ATTEMPTS, LONGEST_RETRY_WAIT_MS, Throttling } from './throttling.ts';
 
@@ -51,10 +53,13 @@ export interface HttpRequest extends Exchange {
    * and signatures.
    */
   readonly registry: { readonly host: string; readonly insecure: boolean };
+  /** How much of the body has been taken from the budget for blobs, and so is not taken from the working memory. */
+  readonly reservedBytes?: number | undefined;
 }
 
 /** The download rate that is assumed when the timeout is extended for a large blob. */
 const SLOWEST_BYTES_PER_MS = 1000;
+const WAITING_REQUEST_BYTES = 8192;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
 /** An HTTP client with redirects, retries, timeouts and a concurrency limit for each host. */
@@ -64,7 +69,7 @@ export class HttpClient {
   readonly hangs = new Hangs<HttpRequest>((like) => this.#sendOnce(probeLike(like)));
   readonly #options: HttpOptions;
   readonly #connections: Connections;
-  readonly #queues = new Map<string, FairQueue>();
+  readonly #hostBudgets = new Map<string, Budget>();
   readonly #throttling: Throttling;
   readonly #clientCertificates = new ClientCertificates();
 
@@ -101,7 +106,9 @@ export class HttpClient {
 
   async #sendWithRetries(request: HttpRequest): Promise<HttpResponse> {
     for (let attempt = 1; ; attempt++) {
-      const sending = this.#throttling.send(request, () => this.#sendOnce(request));
+      const sending = withMemory(request.caller.namespace, WAITING_REQUEST_BYTES, () =>
+        this.#throttling.send(request, () => this.#sendOnce(request)),
+      );
       const response = await sending.catch((error: unknown) => {
         if (error instanceof ConnectionFailure && error.worthRetrying && attempt < ATTEMPTS) return undefined;
         throw error;
@@ -139,24 +146,28 @@ export class HttpClient {
     const downloadMs = Math.max(0, maxBytes - SMALL_BLOB_BYTES) / SLOWEST_BYTES_PER_MS;
     const abort = new AbortController();
     const startedAt = monotonicNow();
-    const send = async (): Promise<HttpResponse> => {
-      const dispatcher = await this.#connections.dispatcherFor(url, {
+    const job = jobOf(caller);
+    const send = async (onProgress: (bytes: number) => void): Promise<HttpResponse> => {
+      const rules = {
         insecure: registry.insecure,
         authorities: caller.registries.authoritiesFor([registry.host, url.host]),
         client: await this.#clientCertificate(request),
         mayBeLocal: caller.registries.isNamed(url.host),
-      });
-      return exchange(dispatcher, request, abort.signal);
+      };
+      // This may wait for the namespace's own budgets, which must not count as a stall of the registry.
+      const dispatcher = await this.#connections.dispatcherFor(url, rules, job);
+      if (abort.signal.aborted) throw requestTimeout(url);
+      const extras = { onProgress, closesConnection: this.#connections.isCrowded || undefined };
+      return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, () =>
+        this.hangs.watch(request, () => exchange(dispatcher, { ...request, ...extras }, abort.signal)),
+      );
     };
-    const queue = getOrCreate(this.#queues, url.host, () => hostQueue(url.host));
-    const work = queue
-      .run(caller.namespace, async () => {
-        if (abort.signal.aborted) throw requestTimeout(url);
-        return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, () =>
-          this.hangs.watch(request, send),
-        );
-      })
-      .finally(() => queue.idle && this.#queues.get(url.host) === queue && this.#queues.delete(url.host));
+    const budget = getOrCreate(this.#hostBudgets, url.host, () => hostBudget(url.host));
+    const work = budget
+      .run(job, 1, () =>
+        abort.signal.aborted ? Promise.reject(requestTimeout(url)) : withResponseMemory(request, send),
+      )
+      .finally(() => budget.isIdle && this.#hostBudgets.get(url.host) === budget && this.#hostBudgets.delete(url.host));
     let outcome = 'failed';
     try {
       // The timeout covers the wait in the queue and the whole body, so it also stops a server that trickles bytes.
@@ -173,11 +184,11 @@ export class HttpClient {
   }
 }
 
-function hostQueue(host: string): FairQueue {
-  return new FairQueue({
-    capacity: LIMITS.requestsPerHost,
-    perLane: LIMITS.requestsPerHost * 0.75,
-    maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
+function hostBudget(host: string): Budget {
+  return new Budget({
+    total: LIMITS.requestsPerHost,
+    share: LIMITS.requestsPerHost * 0.75,
+    maxWaiting: LIMITS.queuedRequestsPerHost,
     overflow: () => pastLimit('queuedRequestsPerHost', `the queue of requests to ${host}`),
   });
 }
@@ -188,7 +199,7 @@ function hostQueue(host: string): FairQueue {
  */
 function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
   const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
-  return { ...request, caller: { ...caller, namespace: '(probe)' }, registry };
+  return { ...request, caller: { ...caller, namespace: '(probe)', job: undefined }, registry };
 }
 
 /**

@@ -2,6 +2,8 @@ import type { LookupAddress } from 'node:dns';
 import tls from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { Agent, type buildConnector, type Dispatcher, ProxyAgent } from 'undici';
+import type { Job } from '../../concurrency/job.ts';
+import { takeTurn, WHOLE_TURN } from '../../concurrency/turns.ts';
 import { Proxies } from '../../network/proxies.ts';
 import { systemCas } from '../../network/system-cas.ts';
 import { contentId } from '../../support/bytes.ts';
@@ -32,6 +34,7 @@ export interface NetworkOptions {
 }
 
 const KEEP_ALIVE_MS = 60_000;
+const MOST_KEPT_CONNECTIONS = 512;
 
 /** Keep-alive pools. A connection is reused only by requests with the same `ConnectionRules` and proxy. */
 export class Connections {
@@ -44,6 +47,8 @@ export class Connections {
     dispose: (pool) => void pool.close().catch(() => undefined),
   });
 
+  #openCount = 0;
+
   constructor({ resolve, connector = connectorTo, env = process.env, onLocalCa }: NetworkOptions) {
     this.#guard = new AddressGuard(resolve);
     this.#connector = connector;
@@ -51,16 +56,29 @@ export class Connections {
     this.#onLocalCa = onLocalCa;
   }
 
+  /** True if no more connections should be kept open. Pod authors can name any number of hosts, and each takes memory. */
+  get isCrowded(): boolean {
+    return this.#openCount > MOST_KEPT_CONNECTIONS;
+  }
+
   /**
    * Returns the pool to use for `url`. A direct pool runs the SSRF guard each time it opens a connection. For a proxied
    * URL the guard's best-effort check runs here instead, and throws if the host is known to be local.
    */
-  async dispatcherFor(url: URL, rules: ConnectionRules): Promise<Dispatcher> {
+  async dispatcherFor(url: URL, rules: ConnectionRules, job?: Job): Promise<Dispatcher> {
     const { insecure, mayBeLocal, client, authorities } = rules;
     const proxy = this.#proxies.for(url);
-    if (proxy !== undefined && !mayBeLocal) await this.#guard.refuseIfKnownLocal(url.hostname);
     const key = contentId(String([insecure, mayBeLocal, proxy]), client?.cert ?? '', ...authorities);
-    return getOrCreate(this.#pools, key, () => this.#createPool(rules, proxy));
+    // A new pool reads all of the system's CAs, and a namespace policy can ask for one pool for each host.
+    if (job && authorities.length > 0 && !this.#pools.has(key)) await takeTurn(job, WHOLE_TURN);
+    // The administrator names few hosts, so their lookups need no budget.
+    if (job && !mayBeLocal) await this.#guard.beginLookup(url.hostname, job);
+    if (proxy !== undefined && !mayBeLocal) await this.#guard.refuseIfKnownLocal(url.hostname);
+    return getOrCreate(this.#pools, key, () =>
+      this.#createPool(rules, proxy)
+        .on('connect', () => this.#openCount++)
+        .on('disconnect', () => this.#openCount--),
+    );
   }
 
   async close(): Promise<void> {

@@ -2,7 +2,7 @@ import type { IncomingHttpHeaders } from 'node:http';
 import type { Dispatcher } from 'undici';
 import { pastLimit, UndecidedError } from '../../image/verdict.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
-import { type LimitName, LIMITS } from '../../support/limits.ts';
+import { type LimitName, LIMITS, PastLimitError } from '../../support/limits.ts';
 import { printable } from '../../support/text.ts';
 import { serverMessageIn } from './complaint.ts';
 
@@ -14,6 +14,10 @@ export interface Exchange {
   readonly limit: LimitName;
   /** A tighter bound than `limit`, where the size is known in advance. */
   readonly maxBytes?: number | undefined;
+  /** True to close the connection afterwards, rather than keep it for another request. */
+  readonly closesConnection?: boolean | undefined;
+  /** Called with the size of the body so far, before more of it is kept. It may throw a `PastLimitError`. */
+  readonly onProgress?: (bytes: number) => void;
 }
 
 export interface HttpResponse {
@@ -90,13 +94,9 @@ const TRANSIENT_FAILURES = new Set([
   'UND_ERR_SOCKET',
   'UND_ERR_RES_CONTENT_LENGTH_MISMATCH',
 ]);
-/** Blobs up to this size are cached. Larger ones get a longer timeout, and may wait in the large-download queue. */
+/** Blobs up to this size are cached. Larger ones get a longer timeout. */
 export const SMALL_BLOB_BYTES = 2 ** 20;
 const ERROR_BODY_BYTES = 2 ** 16;
-/** Responses up to this size are exempt from `LIMITS.bufferedBytes`, so large downloads cannot starve ordinary ones. */
-const SMALL_RESPONSE_BYTES = 2 ** 16;
-/** The total size of all response bodies that are being read. */
-let bufferedBytes = 0;
 
 /** Formats a URL for a message. The query and userinfo are left out, because they may hold secrets. */
 export function showUrl({ protocol, host, pathname }: URL): string {
@@ -123,6 +123,7 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
       headers,
       body,
       signal,
+      reset: request.closesConnection,
     });
     const status = incoming.statusCode;
     const bytes = await readBody(incoming, request);
@@ -134,7 +135,7 @@ export async function exchange(dispatcher: Dispatcher, request: Exchange, signal
       complaint: status >= 400 ? serverMessageIn(bytes, request) : '',
     };
   } catch (error) {
-    if (error instanceof UndecidedError) throw error;
+    if (error instanceof UndecidedError || error instanceof PastLimitError) throw error;
     if (signal.aborted || systemCodeOf(error) === 'UND_ERR_CONNECT_TIMEOUT') throw requestTimeout(url);
     throw new ConnectionFailure(url, error);
   }
@@ -148,9 +149,8 @@ export function requestTimeout(url: URL, isOutage = true): UndecidedError {
 }
 
 /**
- * Reads a response body. Throws `limit-exceeded` if it is larger than the request's `maxBytes` or `limit`, or if all
- * the downloads in progress together exceed `LIMITS.bufferedBytes`. The body of any status other than 200 is truncated
- * soon after `ERROR_BODY_BYTES`.
+ * Reads a response body. Throws `limit-exceeded` if it is larger than the request's `maxBytes` or `limit`. The body of
+ * any status other than 200 is truncated soon after `ERROR_BODY_BYTES`.
  */
 async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, request: Exchange): Promise<Buffer> {
   const { url, limit, method, maxBytes = LIMITS[limit] } = request;
@@ -160,27 +160,23 @@ async function readBody({ statusCode, headers, body }: Dispatcher.ResponseData, 
           remedy: 'Push the image or its signatures again',
         })
       : pastLimit(limit, showUrl(url));
-  const chunks: Buffer[] = [];
+  const expected = statusCode === 200 && method !== 'HEAD' ? Number(headers['content-length'] ?? 0) : 0;
   let size = 0;
   try {
-    if (statusCode === 200 && method !== 'HEAD' && Number(headers['content-length']) > maxBytes) throw tooLarge();
+    if (expected > maxBytes) throw tooLarge();
+    // Each chunk is copied at once, so that a large body is never in memory twice. The buffer is not one from Node's
+    // shared pool, where it would keep the whole pool alive while it is cached.
+    let buffer = new ArrayBuffer(expected);
     for await (const chunk of body as AsyncIterable<Buffer>) {
-      chunks.push(chunk);
-      size += chunk.length;
-      bufferedBytes += chunk.length;
+      const end = size + chunk.length;
+      if (statusCode === 200 && end > maxBytes) throw tooLarge();
+      request.onProgress?.(end);
+      if (end > buffer.byteLength) buffer = buffer.transfer(Math.max(end, Math.min(2 * end, maxBytes)));
+      size += chunk.copy(new Uint8Array(buffer), size);
       if (statusCode !== 200 && size > ERROR_BODY_BYTES) break;
-      if (size > maxBytes) throw tooLarge();
-      if (size > SMALL_RESPONSE_BYTES && bufferedBytes > LIMITS.bufferedBytes) {
-        throw pastLimit('bufferedBytes', 'the total of the downloads under way');
-      }
     }
+    return Buffer.from(size === buffer.byteLength ? buffer : buffer.transfer(size));
   } finally {
-    bufferedBytes -= size;
     body.on('error', () => undefined).destroy();
   }
-  // Allocate outside Node's shared Buffer pool. A pooled slice would keep the whole pool alive while it is cached, and
-  // the whole pool would be copied when it is posted to a worker.
-  const whole = Buffer.allocUnsafeSlow(size);
-  chunks.reduce((offset, chunk) => offset + chunk.copy(whole, offset), 0);
-  return whole;
 }

@@ -1,8 +1,4 @@
-import { FairQueue } from '../../concurrency/fair-queue.ts';
 import type { SignatureFormat, SignatureStore } from '../../image/stored-signature.ts';
-import { pastLimit } from '../../image/verdict.ts';
-import { LIMITS } from '../../support/limits.ts';
-import { SMALL_BLOB_BYTES } from '../http/exchange.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { RemoteRepository } from '../repository.ts';
 import { BUNDLE_PREFIX, openLikeliestFirst } from './likeliest-first.ts';
@@ -11,14 +7,6 @@ import type { Search, StoredImage } from './search.ts';
 export const SIMPLE_SIGNING = 'application/vnd.dev.cosign.simplesigning.v1+json';
 export const IN_TOTO_STATEMENT = 'application/vnd.in-toto+json';
 const DSSE_ENVELOPE = 'application/vnd.dsse.envelope.v1+json';
-
-/** Limits how many large blobs are in memory at once. Verifying an SBOM takes several times its size. */
-const largeBlobs = new FairQueue({
-  capacity: 4,
-  perLane: 1,
-  maxWaitingPerLane: LIMITS.queuedRequestsPerHost,
-  overflow: () => pastLimit('queuedRequestsPerHost', 'the queue of large downloads'),
-});
 
 /** Searches cosign's `sha256-….sig` or `.att` tag, in which each layer is one signature or attestation. */
 export async function searchTag(
@@ -56,27 +44,19 @@ function wantedAmong(layers: readonly Descriptor[], search: Search): Descriptor[
   });
 }
 
-function examineLayer(
+async function examineLayer(
   repository: RemoteRepository,
   layer: Descriptor,
   store: SignatureStore,
   search: Search,
 ): Promise<void> {
-  return inDownloadQueue(repository, layer, async () => {
-    const format = formatOf(layer.mediaType);
-    if (!format || search.isOver()) return;
-    const bytes = await repository.blob(layer, ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes');
-    await search.found({ store, label: layer.digest.slice(0, 19), format, bytes, annotations: layer.annotations });
+  const format = formatOf(layer.mediaType);
+  if (!format) return;
+  const found = { store, label: layer.digest.slice(0, 19), format, annotations: layer.annotations };
+  const limit = ['dsse', 'bundle'].includes(format) ? 'blobBytes' : 'signatureBytes';
+  await repository.withBlob(layer, limit, async (fetch) => {
+    if (!search.isOver()) await search.found({ ...found, bytes: await fetch() });
   });
-}
-
-/** Runs `work`, which downloads and examines `layer`. If the layer is large, it first waits for its turn. */
-export function inDownloadQueue(
-  { caller, endpoint }: RemoteRepository,
-  layer: Descriptor,
-  work: () => Promise<void>,
-): Promise<void> {
-  return layer.size > SMALL_BLOB_BYTES ? largeBlobs.run(caller.registries.tenant || endpoint.host, work) : work();
 }
 
 function formatOf(mediaType: string): SignatureFormat | undefined {

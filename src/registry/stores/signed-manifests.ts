@@ -1,12 +1,14 @@
 // Docker's builders and hardened images store an attestation as a bare in-toto statement in a manifest of its own, and
 // sign that manifest as if it were an image. The manifest is either a referrer of the image, or an entry beside the
 // image in its index.
+import { holdUntilEnd } from '../../concurrency/working-memory.ts';
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { badResponse } from '../../image/verdict.ts';
+import { jobOf } from '../caller.ts';
 import { SMALL_BLOB_BYTES } from '../http/exchange.ts';
 import type { Descriptor } from '../manifest.ts';
 import type { RemoteRepository } from '../repository.ts';
-import { inDownloadQueue, IN_TOTO_STATEMENT, searchTag } from './layers.ts';
+import { IN_TOTO_STATEMENT, searchTag } from './layers.ts';
 import { IN_TOTO_TYPE_LABEL } from './likeliest-first.ts';
 import { searchReferrers } from './referrers.ts';
 import { Search, type StoredImage } from './search.ts';
@@ -58,15 +60,20 @@ async function searchManifest(manifest: AttachedManifest, image: StoredImage, se
     return mediaType === IN_TOTO_STATEMENT && (type === undefined || search.wantsPredicate(type));
   });
   if (statements.length === 0) return;
-  const signatures = new Search(['cosign', 'bundle'], async (signature) => {
-    // No plain signature is this large. It also holds a place in the download queue, which the statement may need.
-    if (signature.bytes.length > SMALL_BLOB_BYTES) return false;
+  const examined: Promise<void>[] = [];
+  const signatures = new Search(['cosign', 'bundle'], (signature) => {
+    // No plain signature is this large.
+    if (signature.bytes.length > SMALL_BLOB_BYTES) return Promise.resolve(false);
     search.expect(statements.length);
-    await search.each(statements, (layer) => examineStatement(manifest, layer, signature, search));
-    return search.isOver();
+    // The signature has its room in the budget for blobs until this returns, and the statements may need that room. So
+    // they are not awaited here, and the signature counts as working memory from now on.
+    holdUntilEnd(jobOf(image.repository.caller), signature, signature.bytes.length);
+    examined.push(search.each(statements, (layer) => examineStatement(manifest, layer, signature, search)));
+    return Promise.resolve(search.isOver());
   });
   const asImage = { repository: image.repository, reference: image.reference, digest: manifest.digest };
   await signatures.run([() => searchTag(asImage, 'sig', signatures), () => searchReferrers(asImage, signatures)]);
+  await Promise.all(examined);
   search.adopt(signatures);
 }
 
@@ -76,13 +83,13 @@ function examineStatement(
   signature: StoredSignature,
   search: Search,
 ): Promise<void> {
-  return inDownloadQueue(repository, layer, async () => {
+  return repository.withBlob(layer, 'blobBytes', async (fetch) => {
     if (search.isOver()) return;
     await search.found({
       store: isReferrer ? 'referrer' : signature.store,
       label: `${signature.label} over the statement ${layer.digest.slice(0, 19)}`,
       format: 'signed-manifest',
-      bytes: await repository.blob(layer, 'blobBytes'),
+      bytes: await fetch(),
       annotations: {},
       manifest: { digest, signature },
     });

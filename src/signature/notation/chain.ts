@@ -1,6 +1,7 @@
 // Notation's rules for a certificate chain. Unlike in x509/chain.ts, no path is built: the envelope must hold the whole
 // chain, in order.
 import type { X509Certificate } from 'node:crypto';
+import { checkTimeSlice } from '../../support/time-slice.ts';
 import { keyUsageBits, structureOf } from '../x509/certificate.ts';
 import { type Chain, hasStrongSignature, nameOf, USAGE } from '../x509/chain.ts';
 
@@ -19,6 +20,7 @@ const FORBIDDEN_USAGES = [...[1, 2, 4, 8, 9].map((number) => `1.3.6.1.5.5.7.3.${
  */
 export function flawInChain(chain: Chain): string | undefined {
   for (const [index, certificate] of chain.entries()) {
+    checkTimeSlice();
     const issuer = chain[index + 1] ?? certificate;
     const isLast = index === chain.length - 1;
     if (!isLast && !hasStrongSignature(certificate))

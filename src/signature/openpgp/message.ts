@@ -2,6 +2,7 @@ import * as openpgp from 'openpgp';
 import { pastLimit } from '../../image/verdict.ts';
 import { isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS } from '../../support/limits.ts';
+import { giveUpTimeSlice, isInTimeSlice } from '../../support/time-slice.ts';
 import { malformed, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import type { Signed } from '../signed.ts';
 import { describeUnsupportedAlgorithm } from './algorithms.ts';
@@ -36,6 +37,8 @@ const STRONG_HASHES = new Map<unknown, string>([
   [HASH.sha3_256, 'sha3-256'],
   [HASH.sha3_512, 'sha3-512'],
 ]);
+/** A message that unpacks to more is left to a worker thread. */
+const MAIN_THREAD_BYTES = 16_384;
 const DOCUMENT_TYPES: readonly unknown[] = [TYPE.binary, TYPE.text];
 
 /**
@@ -71,7 +74,10 @@ export async function verifyOpenPgpMessage(bytes: Uint8Array, keyring: readonly 
 export async function readSignedMessage(bytes: Uint8Array): Promise<SignedMessage> {
   const { payload, packets } = await readPackets(bytes).catch((error: unknown) => {
     if (error instanceof SignatureFault || isLoadFailure(error)) throw error;
-    if (/Maximum decompressed/i.test(messageOf(error))) throw pastLimit('decompressedBytes', 'a GPG signature');
+    if (/Maximum decompressed/i.test(messageOf(error))) {
+      giveUpTimeSlice();
+      throw pastLimit('decompressedBytes', 'a GPG signature');
+    }
     throw malformed(`a stored signature is not an OpenPGP message (${messageOf(error)})`);
   });
   const [signature, ...others] = packets.filter(
@@ -87,7 +93,8 @@ export async function readSignedMessage(bytes: Uint8Array): Promise<SignedMessag
 }
 
 async function readPackets(bytes: Uint8Array): Promise<{ payload: Uint8Array; packets: openpgp.AnyPacket[] }> {
-  const config = { maxDecompressedMessageSize: LIMITS.decompressedBytes, enableParsingV5Entities: true };
+  const maxBytes = isInTimeSlice() ? MAIN_THREAD_BYTES : LIMITS.decompressedBytes;
+  const config = { maxDecompressedMessageSize: maxBytes, enableParsingV5Entities: true };
   const message = await openpgp.readMessage({ binaryMessage: bytes, config });
   const list = message.unwrapCompressed().packets as openpgp.PacketList<openpgp.AnyPacket> & {
     stream?: ReadableStream<openpgp.AnyPacket> | null;

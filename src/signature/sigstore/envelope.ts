@@ -6,6 +6,7 @@ import { dig, digList, digNumber, digString, isObject, tryParseJson } from '../.
 import { asBuffer, decodeBase64 } from '../../support/bytes.ts';
 import { readArmor } from '../armor.ts';
 import { isDamage, malformed, OtherKind, parseWithLibrary } from '../fault.ts';
+import { splitEnvelope } from './large-envelope.ts';
 
 /** A parsed Sigstore signature, in the same shape for every storage format. Nothing in it is verified. */
 export interface Envelope {
@@ -42,11 +43,24 @@ const MAX_ANNOTATION_LENGTH = 2 ** 18;
  * SignatureFault or InputError if the input is malformed or too large. It verifies nothing.
  */
 export function readEnvelope(stored: StoredSignature): Envelope {
-  const envelope = stored.format === 'bundle' ? readBundle(asBuffer(stored.bytes)) : readLayer(stored);
+  const envelope = readLarge(stored) ?? readWhole(stored);
   if ([envelope.signatures, envelope.logEntries, envelope.timestamps].some(({ length }) => length > MAX_PARTS)) {
     throw malformed(`it holds more than ${MAX_PARTS} signatures, log entries or timestamps`);
   }
   return envelope;
+}
+
+function readWhole(stored: StoredSignature): Envelope {
+  return stored.format === 'bundle' ? readBundle(asBuffer(stored.bytes)) : readLayer(stored);
+}
+
+/** Gives the same as `readWhole` with less memory, or undefined if the envelope is not of the usual form. */
+function readLarge(stored: StoredSignature): Envelope | undefined {
+  const blob = asBuffer(stored.bytes);
+  const split = stored.format === 'bundle' || stored.format === 'dsse' ? splitEnvelope(blob) : undefined;
+  if (!split) return undefined;
+  const envelope = readWhole({ ...stored, bytes: split.rest });
+  return envelope.payload.equals(split.marker) ? { ...envelope, ...inToto(IN_TOTO, split.payload), blob } : undefined;
 }
 
 function readBundle(blob: Buffer): Envelope {
@@ -115,7 +129,9 @@ function parseJson(blob: Buffer): unknown {
 
 function inToto(payloadType: string | undefined, payload: Buffer): Pick<Envelope, 'payload' | 'signedBytes'> {
   if (payloadType !== IN_TOTO) throw malformed('the envelope holds no in-toto statement');
-  return { payload, signedBytes: dsse.preAuthEncoding(payloadType, payload) };
+  const signedBytes = dsse.preAuthEncoding(payloadType, payload);
+  // The signed bytes end with the payload, so its first copy need not be kept.
+  return { payload: signedBytes.subarray(signedBytes.length - payload.length), signedBytes };
 }
 
 /**

@@ -5,6 +5,7 @@ import { InputError } from '../../support/errors.ts';
 import { lazily } from '../../support/lazy.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { decodeText } from '../../support/text.ts';
+import { checkTimeSlice } from '../../support/time-slice.ts';
 import { type ArmorBlock, readArmor } from '../armor.ts';
 import { isDamage, parseWithLibrary } from '../fault.ts';
 
@@ -103,6 +104,7 @@ export function toKeyObject({ spki }: Pick<PublicKey, 'spki'>): KeyObject {
  */
 export function isSignatureBy(key: KeyObject, data: Uint8Array, signature: Uint8Array, dialect: Dialect): boolean {
   return schemes(key, data, signature)[dialect].some((attempt) => {
+    checkTimeSlice();
     try {
       return attempt();
     } catch (error) {

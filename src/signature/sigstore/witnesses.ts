@@ -6,6 +6,7 @@ import { parseBoundedJson } from '../../parse/bounded-json.ts';
 import { dig, digString } from '../../parse/values.ts';
 import { sha256 } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
+import { checkTimeSlice } from '../../support/time-slice.ts';
 import { describeDamage, parseWithLibrary } from '../fault.ts';
 import { isOver, readTimestamp, timestampChain } from '../x509/timestamp.ts';
 import type { Envelope } from './envelope.ts';
@@ -66,6 +67,7 @@ function verifyEach<T>(
   const verified: Date[][] = [];
   let problem = `it has no ${noun}`;
   for (const item of items) {
+    checkTimeSlice();
     try {
       verified.push(verify(item));
     } catch (error) {

@@ -6,6 +6,7 @@ import { LRUCache } from 'lru-cache';
 import { asBuffer } from '../../support/bytes.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { quote } from '../../support/text.ts';
+import { checkTimeSlice } from '../../support/time-slice.ts';
 import { SignatureFault, untrusted } from '../fault.ts';
 import {
   type CertificateIdentity,
@@ -66,6 +67,7 @@ export function findChains(leafDer: Uint8Array, trust: ChainTrust, usage: string
     if (!hasStrongSignature(certificate)) return;
     for (const issuer of issuers) {
       if (chain.includes(issuer) || !certificate.checkIssued(issuer) || ++checks > MAX_SIGNATURE_CHECKS) continue;
+      checkTimeSlice();
       if (certificate.verify(issuer.publicKey) && mayIssue(issuer, below.length, identity))
         yield* chainsFrom(issuer, chain);
     }

@@ -5,6 +5,7 @@ import { parseRfc3339 } from '../../parse/date.ts';
 import { asBuffer } from '../../support/bytes.ts';
 import { InputError } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
+import { checkTimeSlice } from '../../support/time-slice.ts';
 import { parseWithLibrary } from '../fault.ts';
 
 export interface Extension {
@@ -139,6 +140,7 @@ export function verifySignature(
   key: KeyObject,
   signed: { data: Buffer; signature: Buffer; hash?: string },
 ): boolean {
+  checkTimeSlice();
   const hash = key.asymmetricKeyType === 'ed25519' ? null : (hashOf(algorithm) ?? signed.hash);
   const padding = algorithm.oid === RSA_PSS ? constants.RSA_PKCS1_PSS_PADDING : undefined;
   return hash !== undefined && verify(hash, signed.data, { key, padding }, signed.signature);

@@ -1,3 +1,4 @@
+import { noteRefusal } from '../../concurrency/budget.ts';
 import { pastLimit } from '../../image/verdict.ts';
 import { LIMITS } from '../../support/limits.ts';
 
@@ -19,7 +20,9 @@ export class Backlog {
       [`registry ${host}`, 'queuedVerificationsPerRegistry'],
     ] as const;
     for (const [owner, limit] of shares) {
-      if ((this.#byOwner.get(owner) ?? 0) >= LIMITS[limit]) throw pastLimit(limit, `the work under way for ${owner}`);
+      if ((this.#byOwner.get(owner) ?? 0) < LIMITS[limit]) continue;
+      noteRefusal(namespace ?? '');
+      throw pastLimit(limit, `the work under way for ${owner}`);
     }
     if (this.#total >= LIMITS.queuedVerifications) throw pastLimit('queuedVerifications', 'the work under way');
     const owners = shares.map(([owner]) => owner);

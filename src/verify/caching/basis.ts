@@ -3,10 +3,12 @@
 // the hash, which invalidates the receipt. Editing an unrelated scope, the mode or a login does not. Stored receipts
 // contain the hash, so it must stay the same across releases.
 import { isDeepStrictEqual } from 'node:util';
+import { LRUCache } from 'lru-cache';
 import { formatPlatform } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import type { Denial } from '../../image/verdict.ts';
 import { isObject } from '../../parse/values.ts';
+import type { Scope } from '../../policy/policy.ts';
 import { flatten, needsOf, type Requirement } from '../../policy/requirement.ts';
 import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
 import { findScope } from '../../policy/scopes.ts';
@@ -14,9 +16,14 @@ import { MEMBER_LENGTH, type Receipt, shortIdOf } from '../../receipts/receipt.t
 import { contentId } from '../../support/bytes.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { isWrittenWithDigest, type OfflineQuery } from '../query.ts';
-import type { Tools } from '../target.ts';
+import { outsideTrustId, type Tools } from '../target.ts';
+
+type DigestTable = ReadonlyMap<string, unknown>;
 
 const requirementIds = new WeakMap<Requirement, string>();
+const memberIndexes = new WeakMap<DigestTable, ReadonlyMap<string, readonly string[]>>();
+/** A basis can cover thousands of digest scopes, and is then the same for many images. */
+const basesWithDigestScopes = new LRUCache<string, string>({ max: 1024 });
 
 /**
  * Returns the hash of the parts of the policy that apply to one image. `members` identify the manifests inside the
@@ -29,12 +36,30 @@ export function basisOf(
   image: { digest: string; members: readonly string[] | undefined },
   tools: Tools,
 ): string {
+  const { policy } = query;
+  const table = policy.scopes.digests.get(reference.name);
+  const withoutDigestScopes = hashOfRules(query, reference, [], tools);
+  if (!table) return withoutDigestScopes;
+  const members = image.members?.filter((member) => byMember(table).has(member));
+  const own = table.has(image.digest) ? [image.digest] : [];
+  const key = JSON.stringify([
+    [policy.id, outsideTrustId(tools, policy), withoutDigestScopes],
+    [reference.name, reference.tag === undefined, isWrittenWithDigest(query), members && [...own, ...members]],
+  ]);
+  return getOrCreate(basesWithDigestScopes, contentId(key), () => {
+    const inside = members ? new Set([...own, ...digestsAmong(table, members)]) : table.keys();
+    const digestScopes = [...inside].sort().map((digest) => [digest, table.get(digest) as Scope] as const);
+    return hashOfRules(query, reference, digestScopes, tools);
+  });
+}
+
+function hashOfRules(
+  query: OfflineQuery,
+  reference: Reference,
+  digestScopes: readonly (readonly [digest: string, Scope])[],
+  tools: Tools,
+): string {
   const { scopes, platforms, registryConfig } = query.policy;
-  const isInside = (digest: string): boolean =>
-    digest === image.digest || (image.members?.includes(memberOf(digest)) ?? true);
-  const digestScopes = [...(scopes.digests.get(reference.name) ?? [])]
-    .filter(([digest]) => isInside(digest))
-    .sort(([a], [b]) => (a < b ? -1 : 1));
   const named = findScope(scopes, reference);
   const scopesInUse = [named, ...digestScopes.map(([, scope]) => scope)];
   const needs = flatten(scopesInUse.flatMap((scope) => scope.requirements)).map(needsOf);
@@ -108,6 +133,15 @@ export function sameRulesTest(
 /** Shortens a digest to its first hex digits. That is how a receipt lists the manifests in an index, to save space. */
 export function memberOf(digest: string): string {
   return digest.slice('sha256:'.length).slice(0, MEMBER_LENGTH);
+}
+
+/** Returns the digests in a table of bans or digest scopes that `memberOf` shortens to one of `members`. */
+export function digestsAmong(table: DigestTable | undefined, members: readonly string[]): string[] {
+  return table ? members.flatMap((member) => byMember(table).get(member) ?? []) : [];
+}
+
+function byMember(table: DigestTable): ReadonlyMap<string, readonly string[]> {
+  return getOrCreate(memberIndexes, table, () => Map.groupBy(table.keys(), memberOf));
 }
 
 /**

@@ -2,6 +2,7 @@
 // from the registry. Concurrent checks share one load, and errors are never cached. Each cache key includes everything
 // that its value depends on.
 import { monotonicNow, wallNow } from '../../concurrency/clock.ts';
+import type { Job } from '../../concurrency/job.ts';
 import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -17,7 +18,7 @@ import type { Location } from '../../registry/client.ts';
 import { contentId } from '../../support/bytes.ts';
 import { listMembers, type Members } from '../image-facts.ts';
 import type { LoginsUsed, Observation, OldAllows } from '../old-allows.ts';
-import { callerOf, isWrittenWithDigest, type Query } from '../query.ts';
+import { callerOf, isWrittenWithDigest, newJob, type Query } from '../query.ts';
 import { verifyDigest } from '../rules/digest.ts';
 import type { RegistryLookups } from '../rules/image.ts';
 import type { Tools } from '../target.ts';
@@ -36,7 +37,7 @@ export interface Fallback {
 interface Lookup<T> extends Pick<Observation, 'reference' | 'digest'> {
   readonly cache: LoadingCache<T>;
   readonly keyParts: readonly string[];
-  readonly load: () => Promise<T>;
+  readonly load: (query: Query) => Promise<T>;
 }
 
 type Cached = Location | Allow | Denial;
@@ -73,7 +74,7 @@ export class LiveLookups implements RegistryLookups {
       digest: undefined,
       cache: this.#caches.tags,
       keyParts: [this.#query.policy.registryConfig.id, reference.name, reference.tag ?? ''],
-      load: async () => this.#tools.registry.locate(await callerOf(this.#query, reference), reference),
+      load: async (query) => this.#tools.registry.locate(await callerOf(query, reference), reference),
     });
   }
 
@@ -83,8 +84,8 @@ export class LiveLookups implements RegistryLookups {
       digest: found.digest,
       cache: this.#caches.verdicts,
       keyParts: this.verdictKeyParts(reference, found.digest),
-      load: async () => {
-        const verdict = await verifyDigest(this.#query, reference, found, this.#tools);
+      load: async (query) => {
+        const verdict = await verifyDigest(query, reference, found, this.#tools);
         // Throw an error verdict instead of returning it, so that the cache does not keep it.
         if (verdict.verdict === 'error') throw toError(verdict);
         return toCacheEntry(verdict);
@@ -94,13 +95,15 @@ export class LiveLookups implements RegistryLookups {
 
   /** Lists the manifests inside an image, for the check against bans. Never rejects. */
   async listMembers(reference: Reference, found: Location | { digest: string }): Promise<Members | Undecided> {
-    const { policy, namespace, keychain } = this.#query;
-    const load = (): Promise<Members> => listMembers(this.#query, reference, found, this.#tools);
+    const { policy, keychain } = this.#query;
+    const job = newJob(this.#query);
+    const load = (): Promise<Members> =>
+      this.#runJob(job, reference, (query) => listMembers(query, reference, found, this.#tools));
     try {
       this.keychainId = (await keychain()).id;
       const key = contentId(this.keychainId, policy.registryConfig.id, reference.name, found.digest);
       this.#noteWait(this.#caches.members.loadingForMs(key));
-      return await this.#caches.members.get(key, () => this.#caches.backlog.run(reference.host, namespace, load));
+      return await this.#caches.members.get(key, load, { job });
     } catch (error) {
       return toUndecided(error);
     }
@@ -146,7 +149,9 @@ export class LiveLookups implements RegistryLookups {
     const isOutdated = cached !== undefined && this.#isSuperseded(lookup, key, cached);
     if (isOutdated) cache.delete(key);
     if (cached === undefined) this.#noteWait(cache.loadingForMs(key));
-    const get = (): Promise<Dated<T>> => cache.getDated(key, (startedAt) => this.#load(lookup, keychain, startedAt));
+    const job = newJob(this.#query);
+    const load = (startedAt: number): Promise<T> => this.#load(lookup, keychain, startedAt, job);
+    const get = (): Promise<Dated<T>> => cache.getDated(key, load, job);
     const { oldAllows, onSlow } = this.#fallback ?? {};
     if (!onSlow || (cached !== undefined && !isOutdated)) return get();
 
@@ -158,6 +163,10 @@ export class LiveLookups implements RegistryLookups {
       onSlow,
     });
     return get().finally(cancelTimers);
+  }
+
+  #runJob<T>(job: Job, { host }: Reference, load: (query: Query) => Promise<T>): Promise<T> {
+    return this.#caches.backlog.run(host, job.owner, () => job.run(() => load({ ...this.#query, job })));
   }
 
   #noteWait(loadingForMs: number): void {
@@ -183,8 +192,9 @@ export class LiveLookups implements RegistryLookups {
     { reference, digest, load }: Lookup<T>,
     keychain: LoginsUsed,
     startedAt: number,
+    job: Job,
   ): Promise<T> {
-    const loading = this.#caches.backlog.run(reference.host, this.#query.namespace, load);
+    const loading = this.#runJob(job, reference, load);
     const result = await loading.catch(toUndecided);
     // The registry read its data at some unknown point during the load. To fail safe, date a verdict at the end, so
     // that a denial invalidates every receipt from before then. Date a tag's digest at the start, so that it cannot

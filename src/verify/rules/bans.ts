@@ -6,6 +6,7 @@
 //   a `reject` digest scope     its repository  only an exception of the same policy that names that digest
 import type { Reference } from '../../image/reference.ts';
 import { type Denial, deny } from '../../image/verdict.ts';
+import type { Scope } from '../../policy/policy.ts';
 import { rejectsAll } from '../../policy/scopes.ts';
 import { printable } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
@@ -38,17 +39,12 @@ export function asBan(denial: Denial): Denial {
   return { ...denial, isBan: true, remedy: BAN_REMEDY };
 }
 
-/** Returns the digests of this repository that have a `reject` scope. */
-export function rejectedDigests({ policy }: OfflineQuery, { name }: Reference): string[] {
-  return [...(policy.scopes.digests.get(name) ?? [])].flatMap(([digest, scope]) => (rejectsAll(scope) ? digest : []));
-}
-
 /**
  * Returns the time at which the first exception that lifts a `reject` scope for one of `digests` lapses, or Infinity. An
  * allow must end then, even if another exception goes on covering the image.
  */
 export function liftedUntil(query: OfflineQuery, reference: Reference, digests: readonly string[]): number {
-  const rejected = rejectedDigests(query, reference).filter((digest) => digests.includes(digest));
+  const rejected = digests.filter((digest) => rejectingScopeOf(query, reference, digest));
   return Math.min(...rejected.map((digest) => exceptionNaming(query, reference, digest)?.until ?? 0));
 }
 
@@ -59,9 +55,14 @@ function banOf({ policy }: OfflineQuery, digest: string): Denial | undefined {
 }
 
 function rejectionOf(query: OfflineQuery, reference: Reference, digest: string): Denial | undefined {
-  const scope = query.policy.scopes.digests.get(reference.name)?.get(digest);
-  if (!scope || !rejectsAll(scope) || exceptionNaming(query, reference, digest)) return undefined;
+  const scope = rejectingScopeOf(query, reference, digest);
+  if (!scope || exceptionNaming(query, reference, digest)) return undefined;
   const rejecting = { ...scope, requirements: scope.requirements.filter(({ type }) => type === 'reject') };
   const denial = firstBrokenRule(rejecting, query, reference);
   return denial && { ...denial, scope: scope.label };
+}
+
+function rejectingScopeOf({ policy }: OfflineQuery, { name }: Reference, digest: string): Scope | undefined {
+  const scope = policy.scopes.digests.get(name)?.get(digest);
+  return scope && rejectsAll(scope) ? scope : undefined;
 }

@@ -1,6 +1,7 @@
 // The rules for one digest. A *digest scope* is a policy scope of the form `repo@sha256:…`. It overrides the scope that
 // matches the image's name, even when the digest is that of a manifest inside an index. Each requirement must pass for
 // the index itself, or else for every platform image in it. With `select: newest` or `all`, only the second way counts.
+import { takeTurn } from '../../concurrency/turns.ts';
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -17,6 +18,7 @@ import {
 import type { Scope } from '../../policy/policy.ts';
 import { demandsSignature, flatten, needsNoRegistry, needsOf, type Requirement } from '../../policy/requirement.ts';
 import { findScope, mayRestrictOthers, rejectsAll } from '../../policy/scopes.ts';
+import { jobOf } from '../../registry/caller.ts';
 import type { Location } from '../../registry/client.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import { printable } from '../../support/text.ts';
@@ -132,6 +134,7 @@ async function holdsForPlatforms(
   );
   if (images.length === 0)
     return own.verdict === 'deny' ? { ...own, reason: `${own.reason}, and the index lists no image to run` } : own;
+  await takeTurn(jobOf(target.repository.caller), images.length);
   const each = await allOf(
     images.map(async (image) =>
       exempt?.has(image.digest)

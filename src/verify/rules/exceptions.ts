@@ -4,7 +4,7 @@ import { type Reference, spellOut } from '../../image/reference.ts';
 import { allow, type Allow } from '../../image/verdict.ts';
 import { type BreakGlass, isOpen } from '../../policy/break-glass.ts';
 import type { Exception } from '../../policy/policy.ts';
-import { selects } from '../../policy/scopes.ts';
+import { indexOfSelections } from '../../policy/selection-index.ts';
 import { printable, quote } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
 
@@ -22,11 +22,13 @@ export function findException(query: OfflineQuery, reference: Reference): Allow 
     const why = `waived by a break-glass that ${quote(user)} opened until ${iso(until)}: ${printable(reason)}`;
     return { ...allow(why, until), ...waived, waiver: { kind: 'break-glass', name } };
   }
-  const found = exceptionsInForce(query).find((exception) => selects(exception, reference, query.namespace));
+  const { exceptions } = query.policy;
+  const { inForce: index = -1 } = indexOfSelections(exceptions).covering([reference], query.namespace);
+  const found = exceptions[index];
   if (!found) return undefined;
   const until = found.until === Infinity ? '' : ` until ${iso(found.until)}`;
   const why = found.reason === undefined ? '' : `: ${printable(found.reason, 200)}`;
-  const waiver = { kind: 'exception', index: query.policy.exceptions.indexOf(found) } as const;
+  const waiver = { kind: 'exception', index } as const;
   return { ...allow(`waived by an exception${until}${why}`, found.until), ...waived, waiver };
 }
 
@@ -38,21 +40,21 @@ export function hasDigestException(query: OfflineQuery, { name }: Reference): bo
   const isDigestHere = (image: string): boolean => image.startsWith(`${name}@`);
   return (
     breakGlassOf(query).some((each) => isOpen(each) && isDigestHere(each.image)) ||
-    exceptionsInForce(query).some(({ scopes }) => [...scopes].some(isDigestHere))
+    indexOfSelections(query.policy.exceptions).naming(name, undefined, query.namespace).inForce !== undefined
   );
 }
 
 /** Returns an unexpired exception of the policy that names exactly `repo@digest`. A break-glass does not count. */
 export function exceptionNaming(query: OfflineQuery, { name }: Reference, digest: string): Exception | undefined {
-  return exceptionsInForce(query).find(({ scopes }) => scopes.has(`${name}@${digest}`));
+  const { exceptions } = query.policy;
+  return exceptions[indexOfSelections(exceptions).naming(name, digest, query.namespace).inForce ?? -1];
 }
 
 /** For a refusal: says that an exception or break-glass for one of `references` has ended, if one has. */
 export function describeLapse(query: OfflineQuery, references: readonly Reference[]): string | undefined {
-  const exceptions = query.policy.exceptions
-    .filter(({ until }) => until <= Date.now())
-    .filter((exception) => references.some((reference) => selects(exception, reference, query.namespace)))
-    .map(({ until, reason }) => ({ what: 'an exception for it lapsed', until, reason }));
+  const { lapsed = -1 } = indexOfSelections(query.policy.exceptions).covering(references, query.namespace);
+  const exception = query.policy.exceptions[lapsed];
+  const exceptions = exception ? [{ ...exception, what: 'an exception for it lapsed' }] : [];
   const breakGlass = references
     .flatMap((reference) => breakGlassFor(query, reference))
     .filter((each) => !isOpen(each))
@@ -60,12 +62,6 @@ export function describeLapse(query: OfflineQuery, references: readonly Referenc
   const [latest] = [...exceptions, ...breakGlass].sort((a, b) => b.until - a.until);
   if (!latest) return undefined;
   return `${latest.what} at ${iso(latest.until)}${latest.reason === undefined ? '' : ` (${printable(latest.reason, 200)})`}`;
-}
-
-function exceptionsInForce({ policy, namespace = '' }: OfflineQuery): Exception[] {
-  return policy.exceptions.filter(
-    ({ until, namespaces }) => Date.now() < until && (namespaces?.has(namespace) ?? true),
-  );
 }
 
 function breakGlassFor(query: OfflineQuery, reference: Reference): BreakGlass[] {

@@ -8,6 +8,7 @@ import { findScope, mayRestrictOthers } from '../../policy/scopes.ts';
 import { quote } from '../../support/text.ts';
 import type { OfflineQuery } from '../query.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
+import { someDigestScopeAdmitsName } from './digest-scopes.ts';
 import { findException } from './exceptions.ts';
 
 /**
@@ -34,9 +35,7 @@ export function verifyName(query: OfflineQuery, reference: Reference): Allow | D
   const denial = firstBrokenRule(scope, query, reference);
   // A policy scope for one digest could still admit the image: the tag may resolve to that digest, or the image may be
   // an index that contains it.
-  const mayBeSaved =
-    !own && [...(digestScopes?.values() ?? [])].some((each) => !firstBrokenRule(each, query, reference));
-  if (denial && !mayBeSaved) return { ...denial, scope: scope.label };
+  if (denial && (own || !someDigestScopeAdmitsName(query, reference))) return { ...denial, scope: scope.label };
   if (!denial && scope.requirements.every(needsNoRegistry) && !mayRestrictOthers(digestScopes, reference.digest))
     return { ...allow(), scope: scope.label };
 

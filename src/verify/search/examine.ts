@@ -1,6 +1,7 @@
 import type { StoredSignature } from '../../image/stored-signature.ts';
 import { STAGE, toUndecided, UndecidedError, type Verdict } from '../../image/verdict.ts';
-import { type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
+import { needsOf, type SignatureRequirement, usesPublicRoot } from '../../policy/requirement.ts';
+import { jobOf } from '../../registry/caller.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import type { Target } from '../target.ts';
@@ -38,7 +39,13 @@ async function accept(
   digest: string,
 ): Promise<Verdict | Unrelated> {
   const { query, reference, repository, tools } = target;
-  const owner = { tenant: query.policy.namespace ?? '', namespace: query.namespace ?? '' };
+  const owner = {
+    tenant: query.policy.namespace ?? '',
+    namespace: query.namespace ?? '',
+    job: jobOf(repository.caller),
+    // Notation's signatures are checked again with each revocation answer, and a KMS key's under its former versions.
+    givesUpBytes: requirement.type !== 'notationSigned' && needsOf(requirement).keyRefs.length === 0,
+  };
   const answers = new Map<string, Uint8Array | string>();
   const request = {
     requirement: withRemoteKeys(requirement, tools.remoteKeys),

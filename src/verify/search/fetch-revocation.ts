@@ -7,6 +7,7 @@ import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
 import { thisUpdateOf } from '../../signature/x509/crl.ts';
 import { contentId } from '../../support/bytes.ts';
 import { messageOf } from '../../support/errors.ts';
+import { PastLimitError } from '../../support/limits.ts';
 import { printable } from '../../support/text.ts';
 import type { Answers, Question } from '../accept/revocation-questions.ts';
 import type { Target } from '../target.ts';
@@ -23,7 +24,7 @@ export function fetchAnswer(question: Question, target: Target): Promise<Uint8Ar
   const asking = question.kind === 'crl' ? fetchList(question, key, target) : fetchStatus(question, key, target);
   const timeoutMs = TIMEOUT_MS[question.kind];
   const answer = within<Uint8Array | string>(
-    asking.catch(messageOf),
+    asking.catch(describeFailure),
     timeoutMs,
     () => `it did not answer in time (${timeoutMs / 1000} s)`,
   );
@@ -33,6 +34,12 @@ export function fetchAnswer(question: Question, target: Target): Promise<Uint8Ar
     remedy: "Check that server, and that Countersign's egress rules let it through",
   };
   return services.http.waits.during(caller, wait, answer);
+}
+
+/** A namespace can use up its own budgets at will, and must not get an older list believed in that way. */
+function describeFailure(error: unknown): string {
+  if (error instanceof PastLimitError) throw error;
+  return messageOf(error);
 }
 
 function fetchList(

@@ -1,5 +1,7 @@
 // Finds an image's signatures, and hands each to `acceptSignature`. One accepted signature is enough, unless `select`
 // says otherwise. If none is accepted and a fetch failed, the verdict is an error and never `unsigned`.
+import { takeTurn } from '../../concurrency/turns.ts';
+import { withMemory } from '../../concurrency/working-memory.ts';
 import type { SignatureStore, StoredSignature } from '../../image/stored-signature.ts';
 import {
   allowsFallback,
@@ -16,6 +18,7 @@ import {
 } from '../../image/verdict.ts';
 import { needsOf, type SignatureRequirement } from '../../policy/requirement.ts';
 import { signatureRepositoryFor } from '../../policy/requirements/signature-repository.ts';
+import { jobOf } from '../../registry/caller.ts';
 import type { ImageNode } from '../../registry/image-tree.ts';
 import type { RemoteRepository } from '../../registry/repository.ts';
 import { searchStores } from '../../registry/stores/index.ts';
@@ -30,6 +33,9 @@ import { adjustForRemoteKeys } from './key-refs.ts';
 import { withBareStatements, withOtherFormats } from './other-formats.ts';
 import { selectorFor } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch, storesFor, wantsPredicate } from './signature-searches.ts';
+
+/** The working memory of one search, apart from its requests and what they fetch. */
+const SEARCH_BYTES = 16_384;
 
 /**
  * Checks the signatures of one manifest and of the indexes above it, since a signature on an index covers the images in
@@ -72,7 +78,11 @@ async function searchRepositories(
     const tooMany = countCheck(target);
     if (tooMany) return tooMany;
     const image = { repository, reference: target.reference, ...manifest };
-    const verdict = await searchRepository(target, requirement, image, everySigner);
+    const job = jobOf(repository.caller);
+    const verdict = await withMemory(job.owner, SEARCH_BYTES, async () => {
+      await takeTurn(job);
+      return searchRepository(target, requirement, image, everySigner);
+    }).catch(toUndecided);
     if (selector.endsSearch(verdict)) return verdict;
     verdicts.push(verdict);
   }

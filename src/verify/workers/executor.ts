@@ -1,3 +1,4 @@
+import type { Job } from '../../concurrency/job.ts';
 import type { Verdict } from '../../image/verdict.ts';
 import type { LoadedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
@@ -9,6 +10,9 @@ export interface TaskOwner {
   readonly tenant: string;
   /** The namespace of the pod under review. */
   readonly namespace: string;
+  readonly job?: Job;
+  /** True if the caller will not read the signature's bytes again, so that they may be moved to another thread. */
+  readonly givesUpBytes?: boolean;
 }
 
 /** Runs the work that takes real CPU time: cryptography, large documents, patterns and CEL. */

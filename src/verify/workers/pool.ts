@@ -1,54 +1,77 @@
+// Decides where a check runs, and when it is a namespace's turn.
+//
+//   work                                        runs on
+//   light (see light-work.ts)                   the main thread, while its namespace has time there
+//   a large attestation or namespace policy     one thread, which all namespaces share
+//   other work for a namespace policy           one of two threads
+//   other work for a cluster policy             one of `clusterThreads` + 1 threads
+//
+// In the last two rows, no namespace gets the last thread, and neither do all those together that have overspent.
 import { availableParallelism } from 'node:os';
-import path from 'node:path';
-import type { Piscina } from 'piscina';
-import { FairQueue } from '../../concurrency/fair-queue.ts';
-import { pastLimit, UndecidedError, type Verdict } from '../../image/verdict.ts';
-import { invalidPolicy, type LoadedPolicy, unfinishedPolicy } from '../../policy/policy.ts';
+import { Budget } from '../../concurrency/budget.ts';
+import { Job } from '../../concurrency/job.ts';
+import { TimeAccounts } from '../../concurrency/time-accounts.ts';
+import { takeTurn } from '../../concurrency/turns.ts';
+import { LARGE_BLOB_BYTES } from '../../image/stored-signature.ts';
+import { UndecidedError, type Verdict } from '../../image/verdict.ts';
+import { invalidPolicy, type LoadedPolicy, type PolicyCheck, unfinishedPolicy } from '../../policy/policy.ts';
 import type { PolicySource } from '../../policy/read/source.ts';
-import { messageOf, systemCodeOf } from '../../support/errors.ts';
-import { lazily } from '../../support/lazy.ts';
-import { LIMITS } from '../../support/limits.ts';
+import { messageOf } from '../../support/errors.ts';
+import { runInTimeSlice } from '../../support/time-slice.ts';
 import type { Unanswered } from '../accept/revocation-questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
-import { isLightPolicy, isLightSignature, MainThreadBudget } from './light-work.ts';
+import { isLightPolicy, isLightSignature } from './light-work.ts';
+import { isOutOfMemory, type Task, Threads } from './threads.ts';
 
-const WORKER_FILE = new URL(`./worker${path.extname(import.meta.url)}`, import.meta.url).href;
+type Accepted = Verdict | Unrelated | Unanswered;
+
+interface Placed extends Task {
+  readonly job: Job;
+  readonly budget: Budget;
+  readonly isTrusted: boolean;
+}
+
 const TASK_TIMEOUT_MS = 30_000;
 const UNTRUSTED_TASK_TIMEOUT_MS = 10_000;
-const WORKER_HEAP_MB = 512;
-const NAMESPACE_THREADS = 2;
-const piscina = lazily<typeof import('piscina')>('piscina');
+/** After this long, a check gives up the thread for large work if another namespace waits for it. */
+const CONTESTED_TIMEOUT_MS = 5000;
+/** YAML takes several hundred times its size to read. */
+const LARGE_YAML_BYTES = 2 ** 18;
+/** The longest that one check may hold the main thread. It then starts again on a worker. */
+const SLICE_MS = 200;
+/** What a check that gave up is charged, which sends its namespace to the workers for a while. */
+const OVERRUN_CHARGE_MS = 5000;
+/** A light check counts as this many steps of a turn of the event loop. */
+const CHECK_STEPS = 16;
 
-/**
- * A pool of worker threads, which start on demand and exit when idle. Some threads are reserved for cluster policies.
- * Namespace policies share the rest round-robin, and each namespace runs one task at a time, so that an expensive
- * policy delays only its own namespace.
- */
 export class WorkerPool implements Executor {
-  #threads: Piscina | undefined;
-  readonly #maxThreads: number;
-  readonly #mainThread = new MainThreadBudget();
-  readonly #mainQueue = taskQueue(1, 1);
-  readonly #clusterQueue: FairQueue;
-  readonly #namespaceQueue = taskQueue(NAMESPACE_THREADS, 1);
+  readonly #threads = new Threads();
+  readonly #mainThreadTime = new TimeAccounts({ burstMs: 1000, msPerSecond: 400 });
+  readonly #workerTime = new TimeAccounts({ burstMs: 1500, msPerSecond: 100 });
+  /** One check at a time, because a check is charged only when it ends. */
+  readonly #mainThread = new Budget({ total: 1, share: 1, time: this.#mainThreadTime });
+  readonly #forLargeWork = new Budget({ total: 1, share: 1, time: this.#workerTime });
+  readonly #forNamespacePolicies = new Budget({ total: 2, share: 1, time: this.#workerTime });
+  readonly #forClusterPolicies: Budget;
+  /** Every pod waits while a cluster policy loads, so that never waits for a namespace's work. */
+  readonly #forClusterLoads = new Budget({ total: 1, share: 1 });
 
   constructor(clusterThreads = Math.min(4, Math.max(1, availableParallelism() - 1))) {
-    this.#clusterQueue = taskQueue(clusterThreads, clusterThreads);
-    this.#maxThreads = clusterThreads + NAMESPACE_THREADS;
+    this.#forClusterPolicies = new Budget({ total: clusterThreads + 1, share: clusterThreads, time: this.#workerTime });
   }
 
-  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Verdict | Unrelated | Unanswered> {
-    if (owner.tenant === '' && isLightSignature(request)) {
-      const { acceptSignature } = await import('../accept/accept.ts');
-      // Run one at a time. A check is charged to the main thread's time budget only when it ends, so a concurrent burst
-      // would all start while the budget still had room.
-      const verdict = await this.#mainQueue.run(owner.namespace, async () =>
-        this.#mainThread.hasRoom ? this.#mainThread.spend(() => acceptSignature(request)) : undefined,
-      );
-      if (verdict) return verdict;
-    }
-    return this.#run('acceptSignature', request, owner);
+  async acceptSignature(request: AcceptRequest, owner: TaskOwner): Promise<Accepted> {
+    const { tenant, job = new Job(tenant || owner.namespace), givesUpBytes } = owner;
+    const isTrusted = tenant === '';
+    const verdict = isTrusted && isLightSignature(request) ? await this.#acceptOnMainThread(request, job) : undefined;
+    if (verdict) return verdict;
+    const task = { name: 'acceptSignature', input: request, job, isTrusted } as const;
+    const { bytes } = request.stored;
+    if (bytes.length <= LARGE_BLOB_BYTES)
+      return this.#run({ ...task, budget: isTrusted ? this.#forClusterPolicies : this.#forNamespacePolicies });
+    const moved = givesUpBytes ? (bytes.buffer as ArrayBuffer) : undefined;
+    return this.#run({ ...task, moved, budget: this.#forLargeWork });
   }
 
   /**
@@ -58,67 +81,78 @@ export class WorkerPool implements Executor {
   async compilePolicy(source: PolicySource, attempts = source.namespace === undefined ? 3 : 1): Promise<LoadedPolicy> {
     try {
       if (isLightPolicy(source)) return await inlineExecutor.compilePolicy(source);
-      return await this.#run('compilePolicy', source, { tenant: source.namespace ?? '', namespace: '' });
+      return await this.#run(this.#policyTask('compilePolicy', source, new Job(source.namespace)));
     } catch (error) {
-      if (attempts > 1) return this.compilePolicy(source, attempts - 1);
-      const unfinished = unfinishedPolicy(source, messageOf(error));
-      // Out of memory makes the policy invalid: every worker has the same heap limit, so a retry would fail too.
-      return isOutOfMemory(error) ? invalidPolicy(source, unfinished.problem) : unfinished;
+      return attempts > 1 ? this.compilePolicy(source, attempts - 1) : failedPolicy(source, error);
     }
   }
 
-  async close(): Promise<void> {
-    await this.#threads?.destroy();
+  /**
+   * Says whether a policy would load, and never rejects. The compiled policy stays on its thread, and the check is
+   * dropped if it has not begun within `timeoutMs`.
+   */
+  async checkPolicy(source: PolicySource, timeoutMs: number): Promise<PolicyCheck> {
+    if (isLightPolicy(source)) return this.compilePolicy(source);
+    const job = new Job(source.namespace, { awaitedMs: timeoutMs, graceMs: 0 });
+    const task = this.#policyTask('checkPolicy', source, job);
+    return this.#run<PolicyCheck>(task).catch((error: unknown) => failedPolicy(source, error));
   }
 
-  #run<T>(name: keyof Executor, input: unknown, { tenant, namespace }: TaskOwner): Promise<T> {
-    const timeoutMs = tenant ? UNTRUSTED_TASK_TIMEOUT_MS : TASK_TIMEOUT_MS;
-    return (tenant ? this.#namespaceQueue : this.#clusterQueue).run(tenant || namespace, async () => {
+  close(): Promise<void> {
+    return this.#threads.close();
+  }
+
+  /** Returns undefined if the check must go to a worker after all. */
+  async #acceptOnMainThread(request: AcceptRequest, job: Job): Promise<Accepted | undefined> {
+    const time = this.#mainThreadTime;
+    if (time.isOverspent(job.owner)) return undefined;
+    const { acceptSignature } = await import('../accept/accept.ts');
+    await takeTurn(job, CHECK_STEPS);
+    return this.#mainThread.run(job, 1, async () => {
+      if (time.isOverspent(job.owner)) return undefined;
+      const verdict = await time.spend(job.owner, () => runInTimeSlice(SLICE_MS, () => acceptSignature(request)));
+      if (!verdict) time.charge(job.owner, OVERRUN_CHARGE_MS);
+      return verdict;
+    });
+  }
+
+  #policyTask(name: Task['name'], source: PolicySource, job: Job): Placed {
+    const task = { name, input: source, job };
+    if (source.namespace === undefined) return { ...task, isTrusted: true, budget: this.#forClusterLoads };
+    const yamlBytes = [...source.files].reduce(
+      (sum, [file, { length }]) => sum + (file.endsWith('.yaml') ? length : 0),
+      0,
+    );
+    const budget = yamlBytes > LARGE_YAML_BYTES ? this.#forLargeWork : this.#forNamespacePolicies;
+    return { ...task, isTrusted: false, budget };
+  }
+
+  #run<T>({ job, budget, isTrusted, ...task }: Placed): Promise<T> {
+    return budget.run(job, 1, async () => {
       const abort = new AbortController();
-      const timer = setTimeout(() => abort.abort(), timeoutMs);
+      const stop = (cause: string): void =>
+        abort.abort(new UndecidedError('limit-exceeded', `it took more than ${cause}`));
+      const timeoutMs = isTrusted ? TASK_TIMEOUT_MS : UNTRUSTED_TASK_TIMEOUT_MS;
+      const startedAt = performance.now();
+      // A policy that is being loaded keeps its thread, or two large ones could stop each other for good.
+      const mayYield = budget === this.#forLargeWork && task.name !== 'compilePolicy';
+      const timer = setInterval(() => {
+        const tookMs = performance.now() - startedAt;
+        if (tookMs >= timeoutMs) stop(`${timeoutMs / 1000} s to process`);
+        else if (mayYield && tookMs >= CONTESTED_TIMEOUT_MS && budget.hasWaitersBesides(job.owner))
+          stop(`${CONTESTED_TIMEOUT_MS / 1000} s to process while another namespace waited`);
+      }, 250);
       try {
-        this.#threads ??= createThreads(this.#maxThreads);
-        return (await this.#threads.run(input, { name, signal: abort.signal })) as T;
-      } catch (error) {
-        if (abort.signal.aborted)
-          throw new UndecidedError('limit-exceeded', `it took more than ${timeoutMs / 1000} s to process`);
-        if (!isOutOfMemory(error)) throw error;
-        throw new UndecidedError('limit-exceeded', `it took more than ${WORKER_HEAP_MB} MiB to process`, {
-          cause: error,
-        });
+        return await this.#workerTime.spend(job.owner, () => this.#threads.run<T>(task, abort.signal));
       } finally {
-        clearTimeout(timer);
+        clearInterval(timer);
       }
     });
   }
 }
 
-function isOutOfMemory(error: unknown): boolean {
-  return systemCodeOf(error instanceof UndecidedError ? error.cause : error) === 'ERR_WORKER_OUT_OF_MEMORY';
-}
-
-function createThreads(maxThreads: number): Piscina {
-  const threads = new (piscina().Piscina)({
-    filename: WORKER_FILE,
-    name: 'acceptSignature',
-    minThreads: 0,
-    maxThreads,
-    idleTimeout: 30_000,
-    // Piscina's default `Atomics.wait` blocks the worker's event loop, and OpenPGP.js needs timers and the thread pool
-    // to finish.
-    atomics: 'disabled',
-    recordTiming: false,
-    // Lower the workers' priority, so that the main thread can serve cache hits first.
-    niceIncrement: 5,
-    // In `serve` and `audit`, the semi-space flag of cli/heap.ts takes precedence over the young generation's size
-    // here.
-    resourceLimits: { maxOldGenerationSizeMb: WORKER_HEAP_MB, maxYoungGenerationSizeMb: 6 },
-  });
-  // Ignore the error of a worker that dies while idle: no task is lost.
-  return threads.on('error', () => undefined);
-}
-
-function taskQueue(capacity: number, perLane: number): FairQueue {
-  const overflow = (): Error => pastLimit('queuedTasks', 'the queue of signature checks');
-  return new FairQueue({ capacity, perLane, maxWaitingPerLane: LIMITS.queuedTasks, overflow });
+function failedPolicy(source: PolicySource, error: unknown): LoadedPolicy {
+  const unfinished = unfinishedPolicy(source, messageOf(error));
+  // Out of memory makes the policy invalid: every worker has the same heap limit, so a retry would fail too.
+  return isOutOfMemory(error) ? invalidPolicy(source, unfinished.problem) : unfinished;
 }
