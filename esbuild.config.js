@@ -4,14 +4,20 @@ import { appendFileSync, copyFileSync, cpSync, mkdirSync, readFileSync } from 'n
 import path from 'node:path';
 import { build } from 'esbuild';
 
-/** The libraries that every replica loads. The rest load from node_modules when needed. */
+/** The libraries that a replica needs for its first pod. The rest load from node_modules when needed. */
 const BUNDLED = [
+  '@peculiar/asn1-cms',
+  '@peculiar/asn1-ocsp',
+  '@peculiar/asn1-schema',
+  '@peculiar/asn1-tsp',
+  '@peculiar/asn1-x509',
   '@sigstore/bundle',
   '@sigstore/core',
   '@sigstore/verify',
   'commander',
   'fastify',
   'lru-cache',
+  'openpgp',
   'pino',
   'prom-client',
   'smol-toml',
@@ -24,17 +30,20 @@ const UNUSED = ['@fastify/ajv-compiler', '@fastify/fast-json-stringify-compiler'
 const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 
 await build({
-  // The code finds its worker beside itself and package.json two folders up, as it does in src.
-  entryPoints: { 'cli/bin': 'src/cli/bin.ts', 'bundle/worker': 'src/verify/workers/worker.ts' },
+  // The code finds its worker and the ASN.1 packages beside itself, and package.json two folders up, as it does in src.
+  entryPoints: { 'cli/bin': 'src/cli/bin.ts', 'bundle/worker': 'src/verify/workers/worker.ts', 'bundle/asn1-packages': 'src/signature/x509/asn1-packages.ts' },
   chunkNames: 'bundle/[name]-[hash]',
   outdir: 'dist',
   bundle: true,
   splitting: true,
   platform: 'node',
+  // A library's ES modules bundle smaller than its CommonJS ones.
+  mainFields: ['module', 'main'],
   format: 'esm',
   external: [...UNUSED, ...Object.keys(dependencies).filter((name) => !BUNDLED.includes(name))],
   // Node keeps all source text in memory. Names are left as they are, for stack traces.
   minifyWhitespace: true,
+  minifySyntax: true,
   lineLimit: 200,
   // So that coverage of the built command can be traced back to src/.
   sourcemap: true,

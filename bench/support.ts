@@ -4,7 +4,7 @@ import { stripTypeScriptTypes } from 'node:module';
 import path from 'node:path';
 import { CosignSigner } from '../test/support/cosign.ts';
 import { FakeKubeApi, policyConfigMap } from '../test/support/kube-api.ts';
-import { BIN, scratch, scratchFile, start } from '../test/support/process.ts';
+import { BIN, must, scratch, scratchFile, start } from '../test/support/process.ts';
 import { containers, podWith, review, startWebhook } from '../test/support/webhook.ts';
 
 export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
@@ -105,11 +105,43 @@ export async function load(server, bodies, { seconds = 4, during } = {}) {
   return { perSecond, p99 };
 }
 
-/** Loads each [server, bodies] in turn, five times after a warm-up, and gives each one's medians. */
-export async function compare(...contestants) {
-  const rounds = await repeated(6, () => repeated(contestants.length, (index) => load(...contestants[index])));
-  const of = (index, field) => median(rounds.slice(1).map((round) => round[index][field]));
-  return contestants.map((_, index) => ({ perSecond: of(index, 'perSecond'), p99: of(index, 'p99') }));
+/**
+ * Runs the contestants in turn, round after round, each round beginning with the next one. The machine's speed drifts,
+ * so `ratio` compares two contestants within each round, and gives the median of those ratios.
+ */
+export async function inRounds({ rounds, warmUps = 0 }, contestants) {
+  const all = await repeated(warmUps + rounds, async (round) => {
+    const results = [];
+    for (const turn of contestants.keys()) {
+      const index = (round + turn) % contestants.length;
+      results[index] = await contestants[index]();
+    }
+    return results;
+  });
+  const counted = all.slice(warmUps);
+  return {
+    medians: (field) => contestants.map((_, index) => median(counted.map((round) => round[index][field]))),
+    ratio: (field, index, base = 0) => median(counted.map((round) => round[index][field] / round[base][field])),
+  };
+}
+
+/** Puts each [server, bodies] under load for a second at a time. */
+export function compare(...contestants) {
+  const loads = contestants.map(([server, bodies]) => () => load(server, bodies, { seconds: 1 }));
+  return inRounds({ rounds: 41, warmUps: 5 }, loads);
+}
+
+const REPORT_PEAK = `import {isMainThread} from 'node:worker_threads'; import {readFileSync, writeFileSync} from 'node:fs';
+  if (isMainThread) process.on('exit', () => writeFileSync(process.env.PEAK_FILE, /VmHWM:\\s*(\\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))[1]))`;
+
+/** Runs the built command, and gives its output, its time and its peak memory in MiB. */
+export async function commandWithPeak(args) {
+  const PEAK_FILE = scratchFile('peak', '');
+  let output;
+  const ms = await timed(
+    async () => (output = await must(process.execPath, ['--import', scratchFile('peak.mjs', REPORT_PEAK), BIN, ...args], { env: { PEAK_FILE } })),
+  );
+  return { output, ms, peak: Number(readFileSync(PEAK_FILE, 'utf8')) / 1024 };
 }
 
 /** The baseline as plain JavaScript, since stripping types would cost it time and memory. `root` is the built package. */

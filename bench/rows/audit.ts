@@ -1,14 +1,9 @@
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
 import { scoped } from '../../test/support/judge.ts';
 import { FakeKubeApi, policyConfigMap } from '../../test/support/kube-api.ts';
-import { BIN, must, scratchFile } from '../../test/support/process.ts';
 import { Registry } from '../../test/support/registry.ts';
 import { runningPod } from '../../test/support/running-pods.ts';
-import { ci, repeated, reviewOf, timed, times, whole } from '../support.ts';
-
-const REPORT_PEAK = `data:text/javascript,import {isMainThread} from 'node:worker_threads'; import {writeFileSync} from 'node:fs';
-  if (isMainThread) process.on('exit', () => writeFileSync(process.env.PEAK_FILE, String(process.resourceUsage().maxRSS)))`;
+import { ci, commandWithPeak, repeated, reviewOf, times, whole } from '../support.ts';
 
 export async function* measure() {
   const [registry, api] = [await Registry.start(), await FakeKubeApi.start()];
@@ -32,19 +27,10 @@ export async function* measure() {
       pod.spec.containers[0].env = filling[workload % 500];
       api.put('pods', pod);
     }
-    const PEAK_FILE = scratchFile('peak', '');
-    let output;
-    const ms = await timed(
-      async () =>
-        (output = await must(
-          process.execPath,
-          ['--import', REPORT_PEAK, BIN, 'audit', '--kubeconfig', api.kubeconfig, '-o', 'json', '--exit-zero'],
-          { env: { PEAK_FILE } },
-        )),
-    );
+    const { output, ms, peak } = await commandWithPeak(['audit', '--kubeconfig', api.kubeconfig, '-o', 'json', '--exit-zero']);
     const { summary } = JSON.parse(output);
     assert.deepEqual([summary.pods, summary.images, summary.error], [pods, 500, 0]);
-    return { ms, peak: Number(readFileSync(PEAK_FILE, 'utf8')) / 1024 };
+    return { ms, peak };
   };
 
   for (const podsPerWorkload of [10, 1]) {

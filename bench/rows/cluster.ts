@@ -6,7 +6,7 @@ import { enforcing, Release } from '../../test/e2e/support/cluster/release.ts';
 import { cosignKey } from '../../test/e2e/support/real-cosign.ts';
 import { until } from '../../test/support/process.ts';
 import { pod } from '../../test/support/webhook.ts';
-import { baselineScript, median, repeated, timed, times, whole } from '../support.ts';
+import { baselineScript, inRounds, timed, times, whole } from '../support.ts';
 
 /** Each contestant judges the namespace of its name. */
 const CONTESTANTS = ['ours', 'baseline', 'pinning', 'none'];
@@ -77,31 +77,33 @@ async function dryRun(cluster, namespace, image) {
 
 async function* compareOn(cluster, how, image) {
   const create = (namespace) => dryRun(cluster, namespace, image);
-  const rateOf = async (namespace) =>
-    500_000 / (await timed(() => forEachLimited(Array(500).fill(namespace), 32, create)));
-  const inTurns = async (rounds, warmUps, work) => {
-    const results = await repeated(warmUps + rounds, () => repeated(CONTESTANTS.length, (at) => work(CONTESTANTS[at])));
-    const medianOf = (at) => median(results.slice(warmUps).map((round) => round[at]));
-    return Object.fromEntries(CONTESTANTS.map((name, at) => [name, medianOf(at)]));
-  };
-  const rate = await inTurns(11, 6, rateOf);
-  const p50 = await inTurns(500, 0, (namespace) => timed(() => create(namespace)));
-  const ms = (value) => value.toFixed(1);
-  yield {
-    work: `Warm pod through the API server, ${how}, one client`,
-    measured: `p50 ${times(p50.ours / p50.baseline)} the baseline's (${ms(p50.ours)} against ${ms(p50.baseline)} ms; ${ms(p50.none)} with no webhook)`,
-    target: 'within 1.1×',
-    holds: p50.ours <= 1.1 * p50.baseline,
-  };
-  yield {
-    work: 'The same with 32 clients',
-    measured: `${times(rate.ours / rate.baseline)} the baseline's rate (${whole(rate.ours)} against ${whole(rate.baseline)} a second; ${whole(rate.none)} with no webhook)`,
-    target: 'at least 0.9×',
-    holds: rate.ours >= 0.9 * rate.baseline,
-  };
-  if (image.includes('@')) return;
-  yield {
-    work: 'The same, against a baseline that pins too',
-    measured: `p50 ${times(p50.ours / p50.pinning)} its ${ms(p50.pinning)} ms; ${times(rate.ours / rate.pinning)} its ${whole(rate.pinning)} a second`,
-  };
+  const rateOf = async (namespace) => ({
+    rate: 200_000 / (await timed(() => forEachLimited(Array(200).fill(namespace), 32, create))),
+  });
+  const timeOf = async (namespace) => ({ ms: await timed(() => create(namespace)) });
+  const inTurns = (counts, work) => inRounds(counts, CONTESTANTS.map((name) => () => work(name)));
+  const many = await inTurns({ rounds: 61, warmUps: 15 }, rateOf);
+  const one = await inTurns({ rounds: 1501 }, timeOf);
+  const [rates, p50s] = [many.medians('rate').map(whole), one.medians('ms').map((value) => value.toFixed(1))];
+  const [ours, none] = ['ours', 'none'].map((name) => CONTESTANTS.indexOf(name));
+
+  // A pod by tag is pinned, so its target is set against the baseline that pins too.
+  const baselines = image.includes('@') ? ['baseline'] : ['pinning', 'baseline'];
+  for (const [order, name] of baselines.entries()) {
+    const base = CONTESTANTS.indexOf(name);
+    const [p50, rate] = [one.ratio('ms', ours, base), many.ratio('rate', ours, base)];
+    const against = name === 'pinning' ? 'a baseline that pins too' : 'the baseline';
+    yield {
+      work: `Warm pod ${how}, one client, against ${against}`,
+      measured: `p50 ${times(p50)} (${p50s[ours]} against ${p50s[base]} ms; ${p50s[none]} with no webhook)`,
+      target: order === 0 ? 'within 1.1×' : undefined,
+      holds: p50 <= 1.1,
+    };
+    yield {
+      work: 'The same with 32 clients',
+      measured: `${times(rate)} its rate (${rates[ours]} against ${rates[base]} a second; ${rates[none]} with no webhook)`,
+      target: order === 0 ? 'at least 0.9×' : undefined,
+      holds: rate >= 0.9,
+    };
+  }
 }

@@ -19,9 +19,9 @@ export async function* measure() {
   const [small, large] = [await startWith(1000, 200), await startWith(10_000, 2000)];
   const images = await threeImages(registry);
   const bodies = Array.from({ length: BUSY_NAMESPACES }, (_, index) => reviewOf(images, `team-${index}`));
-  const [few, many] = await compare([small, bodies], [large, bodies]);
+  const { ratio } = await compare([small, bodies], [large, bodies]);
   const [rate, loadTime, memory] = [
-    many.perSecond / few.perSecond,
+    ratio('perSecond', 1),
     large.loadMs / small.loadMs,
     large.loadedMiB / small.loadedMiB,
   ];

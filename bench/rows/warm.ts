@@ -17,25 +17,32 @@ export async function* measure() {
   const [baseline, batching] = [await startBaseline(), await startBaseline('batched')];
   const images = await threeImages(registry);
   const [byTag, pinned] = [[reviewOf(images)], [reviewOf(images.map((image) => image.pinned))]];
-  const [bare, batched, ...ours] = await compare(
+  const { medians, ratio } = await compare(
     [baseline, byTag],
     [batching, byTag],
     [webhook, byTag],
     [webhook, pinned],
   );
 
-  for (const [index, { perSecond, p99 }] of ours.entries()) {
-    const [rate, tail] = [perSecond / bare.perSecond, p99 / bare.p99];
+  const [rates, tails] = [medians('perSecond'), medians('p99')];
+  for (const [at, how] of [[2, 'by tag'], [3, 'pinned']]) {
+    const [rate, tail] = [ratio('perSecond', at), ratio('p99', at)];
     yield {
-      work: `Warm reviews, images ${index === 0 ? 'by tag' : 'pinned'}`,
-      measured: `${times(rate)} the baseline's rate (${whole(perSecond)} against ${whole(bare.perSecond)} a second); p99 ${times(tail)} (${p99.toFixed(1)} against ${bare.p99.toFixed(1)} ms)`,
-      target: 'at least 0.8×; p99 within 2×',
-      holds: rate >= 0.8 && tail <= 2,
+      work: `Warm reviews, images ${how}`,
+      measured: `${times(rate)} the baseline's rate (${whole(rates[at])} against ${whole(rates[0])} a second)`,
+      target: 'at least 0.8×',
+      holds: rate >= 0.8,
+    };
+    yield {
+      work: 'Their p99',
+      measured: `${times(tail)} the baseline's (${tails[at].toFixed(1)} against ${tails[0].toFixed(1)} ms)`,
+      target: 'within 2×',
+      holds: tail <= 2,
     };
   }
   yield {
-    work: 'The same by tag, against a baseline that answers in batches too',
-    measured: `${times(ours[0].perSecond / batched.perSecond)} its ${whole(batched.perSecond)} a second`,
+    work: 'By tag, against a baseline that answers in batches too',
+    measured: `${times(ratio('perSecond', 2, 1))} its ${whole(rates[1])} a second`,
   };
   await Promise.all([webhook.stop(), baseline.stop(), batching.stop(), registry.close()]);
 }

@@ -2,7 +2,7 @@
  * Caps V8's young generation. By default it grows with the machine's memory, and holds hundreds of megabytes of
  * garbage.
  */
-const YOUNG_HEAP_FLAG = '--max-semi-space-size=8';
+const YOUNG_HEAP_FLAG = '--max-semi-space-size=4';
 /**
  * Turns off the optimizing WebAssembly compiler. On undici's HTTP parser it uses tens of megabytes, which malloc never
  * returns.

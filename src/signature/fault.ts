@@ -89,9 +89,15 @@ export function describeDamage(error: unknown): string {
  * reported as bad signatures.
  */
 export function parseWithLibrary<T>(parse: () => T): T {
+  // The DER reader of @sigstore/core throws and catches an error for most strings in a sound certificate. Recording
+  // their stacks would take as long as the parsing.
+  const { stackTraceLimit } = Error;
+  Error.stackTraceLimit = 0;
   try {
     return parse();
   } catch (error) {
     throw isLoadFailure(error) ? error : new InputError(messageOf(error), { cause: error });
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
   }
 }

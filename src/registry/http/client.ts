@@ -157,7 +157,7 @@ export class HttpClient {
       // This may wait for the namespace's own budgets, which must not count as a stall of the registry.
       const dispatcher = await this.#connections.dispatcherFor(url, rules, job);
       if (abort.signal.aborted) throw requestTimeout(url);
-      const extras = { onProgress, closesConnection: this.#connections.isCrowded || undefined };
+      const extras = { onProgress, closesConnection: this.#connections.isCrowded };
       return this.stalls.watch(caller, Math.min(stallMs, requestTimeoutMs / 2) + downloadMs, () =>
         this.hangs.watch(request, () => exchange(dispatcher, { ...request, ...extras }, abort.signal)),
       );

@@ -7,6 +7,7 @@ import { takeTurn, WHOLE_TURN } from '../../concurrency/turns.ts';
 import { Proxies } from '../../network/proxies.ts';
 import { systemCas } from '../../network/system-cas.ts';
 import { contentId } from '../../support/bytes.ts';
+import { systemCodeOf } from '../../support/errors.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { AddressGuard, type Resolve } from './address-guard.ts';
 import type { ClientCertificate } from './client-certificates.ts';
@@ -86,21 +87,33 @@ export class Connections {
   }
 
   #createPool({ insecure, authorities, client, mayBeLocal }: ConnectionRules, proxy: string | undefined): Dispatcher {
-    // An insecure connection verifies no certificate, so skip loading the system's CAs.
-    const ca = insecure ? [] : [...systemCas(), ...authorities];
-    const tlsOptions = {
+    const tlsWith = (trusted: readonly string[]): tls.ConnectionOptions & { allowH2: false } => ({
       rejectUnauthorized: !insecure,
-      secureContext: tls.createSecureContext({ ca, ...client }),
+      // An insecure connection verifies no certificate, so it needs no CA.
+      secureContext: tls.createSecureContext({ ca: insecure ? [] : [...trusted, ...authorities], ...client }),
       allowH2: false,
-    };
+    });
     if (proxy !== undefined) {
       const proxyTls = proxy.startsWith('https:') ? { ca: systemCas() } : {};
-      return new ProxyAgent({ uri: proxy, proxyTls, requestTls: tlsOptions, keepAliveTimeout: KEEP_ALIVE_MS });
+      const requestTls = tlsWith(insecure ? [] : systemCas());
+      return new ProxyAgent({ uri: proxy, proxyTls, requestTls, keepAliveTimeout: KEEP_ALIVE_MS });
     }
+    // The operating system's CAs take megabytes to load, and most registries need only Node's or the policy's. So they
+    // are added once a server turns out to have another issuer.
+    const first = tlsWith(insecure ? [] : tls.getCACertificates('default'));
+    let withSystemCas: tls.ConnectionOptions | undefined;
+    const dial = (addresses: LookupAddress[], options: buildConnector.Options, callback: buildConnector.Callback): void => {
+      const tlsOptions = withSystemCas ?? first;
+      this.#connector(addresses, tlsOptions)(options, (...result) => {
+        if (tlsOptions !== first || !isUntrustedCertificate(result[0])) return callback(...result);
+        withSystemCas ??= tlsWith(systemCas());
+        dial(addresses, options, callback);
+      });
+    };
     const connect: buildConnector.connector = (options, callback) => {
       this.#guard
         .addressesOf(options.hostname, mayBeLocal)
-        .then((addresses) => this.#connector(addresses, tlsOptions)(options, callback))
+        .then((addresses) => dial(addresses, options, callback))
         .catch((error: unknown) => callback(error as Error, null));
     };
     return new Agent({
@@ -120,4 +133,9 @@ export class Connections {
         callback(...result);
       });
   }
+}
+
+/** True for OpenSSL's errors that another CA could mend. An expired chain may have a valid twin under another root. */
+function isUntrustedCertificate(error: Error | null): boolean {
+  return /CERT|UNABLE_TO_|INVALID_CA/.test(systemCodeOf(error) ?? '');
 }

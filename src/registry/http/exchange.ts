@@ -14,7 +14,7 @@ export interface Exchange {
   readonly limit: LimitName;
   /** A tighter bound than `limit`, where the size is known in advance. */
   readonly maxBytes?: number | undefined;
-  /** True to close the connection afterwards, rather than keep it for another request. */
+  /** Whether to close the connection afterwards. If unset, undici closes it after a HEAD, and keeps it otherwise. */
   readonly closesConnection?: boolean | undefined;
   /** Called with the size of the body so far, before more of it is kept. It may throw a `PastLimitError`. */
   readonly onProgress?: (bytes: number) => void;

@@ -5,7 +5,7 @@ import * as sigstore from './library.ts';
 import { sha256 } from '../../support/bytes.ts';
 import { parseWithLibrary, SignatureFault, untrusted, unverifiable } from '../fault.ts';
 import { describeSigner, type Signed } from '../signed.ts';
-import { identityOf, parseCertificate } from '../x509/certificate.ts';
+import { identityOf, parseCertificate, spkiOf } from '../x509/certificate.ts';
 import { type ChainTrust, expiryOfChain, verifyChain } from '../x509/chain.ts';
 import type { Envelope } from './envelope.ts';
 import { checkCertificateTransparency, fulcioPaths, UPDATE_ROOT_REMEDY, pathValidAtSigning } from './fulcio.ts';
@@ -184,5 +184,5 @@ function signatureBy(key: KeyObject, { signatures, signedBytes }: Envelope, dial
 }
 
 function keyOf(certificate: X509Certificate): KeyObject {
-  return parseWithLibrary(() => createPublicKey({ key: certificate.publicKey, format: 'der', type: 'spki' }));
+  return parseWithLibrary(() => createPublicKey({ key: spkiOf(certificate), format: 'der', type: 'spki' }));
 }

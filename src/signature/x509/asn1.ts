@@ -1,5 +1,7 @@
 // Reads DER into named fields with the @peculiar/asn1-* schemas. Those packages are imported lazily, on the first
 // timestamp or OCSP exchange, so import only their types at the top of a file.
+import path from 'node:path';
+import { fileURLToPath } from 'node:url';
 import type { AsnProp } from '@peculiar/asn1-schema';
 import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
@@ -9,8 +11,12 @@ import { LIMITS } from '../../support/limits.ts';
 import { parseWithLibrary } from '../fault.ts';
 import { type Algorithm, parseDer } from './der.ts';
 
-export const asn1Schema = lazily<typeof import('@peculiar/asn1-schema')>('@peculiar/asn1-schema');
-export const asn1X509 = lazily<typeof import('@peculiar/asn1-x509')>('@peculiar/asn1-x509');
+export type Asn1Packages = typeof import('./asn1-packages.ts');
+
+const PACKAGES_FILE = fileURLToPath(new URL(`./asn1-packages${path.extname(import.meta.url)}`, import.meta.url));
+export const asn1Packages = lazily<Asn1Packages>(PACKAGES_FILE);
+export const asn1Schema = (): Asn1Packages['schema'] => asn1Packages().schema;
+export const asn1X509 = (): Asn1Packages['x509'] => asn1Packages().x509;
 
 export type Schema<Fields> = new () => Fields;
 /** `Base` with the types of some fields replaced. */

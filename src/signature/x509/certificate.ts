@@ -34,6 +34,13 @@ const SUBJECT_ALTERNATIVE_NAME = '2.5.29.17';
 /** Fulcio's extensions up to this number hold bare text. Later ones hold a DER string. */
 const LAST_RAW_EXTENSION = 6;
 
+// One check reads its certificate in several places, and parsing it is most of the cost of a keyless signature.
+const parsed = new WeakMap<Uint8Array, X509Certificate>();
+const natives = new WeakMap<Uint8Array, NativeCertificate>();
+const structures = new WeakMap<NativeCertificate, X509Certificate>();
+const identities = new WeakMap<X509Certificate, CertificateIdentity>();
+const spkis = new WeakMap<X509Certificate, Buffer>();
+
 /**
  * Returns the DER of each certificate in a PEM file, or of the one in a DER file. Throws an InputError if there is
  * none, one is damaged, or the file holds a private key. It verifies nothing.
@@ -56,9 +63,16 @@ export function readCertificates(file: Uint8Array): Buffer[] {
  * TypeError only when a missing field is read, so the key and dates are read once here.
  */
 export function parseCertificate(der: Uint8Array): X509Certificate {
-  const certificate = parseStructure(der);
-  parseWithLibrary(() => [certificate.publicKey, certificate.notBefore, certificate.notAfter]);
-  return certificate;
+  return getOrCreate(parsed, der, () => {
+    const certificate = parseStructure(der);
+    parseWithLibrary(() => [spkiOf(certificate), certificate.notBefore, certificate.notAfter]);
+    return certificate;
+  });
+}
+
+/** Returns the certificate's key, as SubjectPublicKeyInfo. */
+export function spkiOf(certificate: X509Certificate): Buffer {
+  return getOrCreate(spkis, certificate, () => certificate.publicKey);
 }
 
 function parseStructure(der: Uint8Array): X509Certificate {
@@ -71,7 +85,15 @@ function parseStructure(der: Uint8Array): X509Certificate {
   });
 }
 
-const structures = new WeakMap<NativeCertificate, X509Certificate>();
+/** Parses a certificate with both libraries, or throws if it is damaged. */
+export function toNative(der: Uint8Array): NativeCertificate {
+  return getOrCreate(natives, der, () => {
+    const structure = parseCertificate(der);
+    const certificate = new NativeCertificate(der);
+    if (certificate.raw.equals(der)) structures.set(certificate, structure);
+    return certificate;
+  });
+}
 
 /** Returns the certificate as @sigstore/core parses it, cached. Node's class does not expose the extensions. */
 export function structureOf(certificate: NativeCertificate): X509Certificate {
@@ -94,6 +116,10 @@ export function keyUsageBits(certificate: X509Certificate): number[] | undefined
  * It does not verify the certificate.
  */
 export function identityOf(certificate: X509Certificate): CertificateIdentity {
+  return getOrCreate(identities, certificate, () => readIdentity(certificate));
+}
+
+function readIdentity(certificate: X509Certificate): CertificateIdentity {
   const names = extensionMembers(certificate, SUBJECT_ALTERNATIVE_NAME) ?? [];
   const ofKind = (tag: number): ASN1Obj[] => names.filter((name) => name.tag.isContextSpecific(tag));
   const texts = (tag: number): string[] => ofKind(tag).map(({ value }) => value.toString());
@@ -104,9 +130,10 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
   const uris = texts(NAME_TAG.uri);
   const hostnames = texts(NAME_TAG.hostname);
   const subjects = [...emails, ...uris, ...otherNames];
-  const issuer = oidcIssuerOf(certificate);
+  const fulcioExtension = fulcioExtensionsOf(certificate);
+  const issuer = oidcIssuerOf(fulcioExtension);
   const extensions = Object.entries(FULCIO_EXTENSIONS).flatMap(([name, number]) => {
-    const value = fulcioExtension(certificate, number);
+    const value = fulcioExtension(number);
     return value === undefined ? [] : [[name, value] as const];
   });
   const named = [...subjects, ...hostnames].slice(0, 3).map(quote).join(', ') || 'a certificate with no subject';
@@ -122,7 +149,7 @@ export function identityOf(certificate: X509Certificate): CertificateIdentity {
     extensions: Object.fromEntries(extensions),
     description,
     id: `${issuer ?? x509Names().issuer} ${subjects[0] ?? hostnames[0] ?? x509Names().subject}`,
-    spki: certificate.publicKey,
+    spki: spkiOf(certificate),
   };
 }
 
@@ -135,16 +162,23 @@ export function distinguishedNames(certificate: NativeCertificate): Distinguishe
   return { issuer: onOneLine(certificate.issuer), subject: onOneLine(certificate.subject) };
 }
 
-function oidcIssuerOf(certificate: X509Certificate): string | undefined {
-  const old = fulcioExtension(certificate, 1);
-  const current = fulcioExtension(certificate, 8);
+type FulcioExtensions = (number: number) => string | undefined;
+
+function oidcIssuerOf(fulcioExtension: FulcioExtensions): string | undefined {
+  const old = fulcioExtension(1);
+  const current = fulcioExtension(8);
   if (old !== undefined && current !== undefined && old !== current) {
     throw malformed('the certificate names two different OIDC issuers');
   }
   return current ?? old;
 }
 
-function fulcioExtension(certificate: X509Certificate, number: number): string | undefined {
-  const extension = certificate.extension(`${FULCIO_OID}.${number}`);
-  return (number <= LAST_RAW_EXTENSION ? extension : extension?.valueObj.subs[0])?.value.toString();
+function fulcioExtensionsOf(certificate: X509Certificate): FulcioExtensions {
+  // `certificate.extension` decodes every OID anew, so call it only for those that are there.
+  const present = new Set(certificate.extensions.map(({ subs: [oid] }) => oid?.toOID()));
+  return (number) => {
+    const oid = `${FULCIO_OID}.${number}`;
+    const extension = present.has(oid) ? certificate.extension(oid) : undefined;
+    return (number <= LAST_RAW_EXTENSION ? extension : extension?.valueObj.subs[0])?.value.toString();
+  };
 }

@@ -14,6 +14,7 @@ import {
   identityOf,
   parseCertificate,
   structureOf,
+  toNative,
 } from './certificate.ts';
 import { meetsNameConstraints } from './name-constraints.ts';
 
@@ -47,6 +48,8 @@ const issuerCache = new LRUCache<string, X509Certificate>({
   maxSize: 2 ** 20,
   sizeCalculation: (_, key) => 1 + 4 * key.length,
 });
+/** Whose key is known to have signed each certificate. The links above the leaf are the same in most chains. */
+const verifiedIssuers = new WeakMap<X509Certificate, X509Certificate>();
 
 /**
  * Returns the chains from a certificate to an anchor, or none. In each, every link has a strong signature that
@@ -55,7 +58,12 @@ const issuerCache = new LRUCache<string, X509Certificate>({
  * check validity dates or revocation.
  */
 export function findChains(leafDer: Uint8Array, trust: ChainTrust, usage: string): Chain[] {
-  const identity = identityOf(parseCertificate(leafDer));
+  return chainsOf(toNative(leafDer), trust, usage);
+}
+
+/** Like `findChains`, for a certificate that is already parsed. */
+export function chainsOf(leaf: X509Certificate, trust: ChainTrust, usage: string): Chain[] {
+  const identity = identityOf(structureOf(leaf));
   const anchors = trust.anchors.map(toIssuer);
   const issuers = [...anchors, ...trust.intermediates.map(toIssuer)];
   let checks = 0;
@@ -67,12 +75,11 @@ export function findChains(leafDer: Uint8Array, trust: ChainTrust, usage: string
     if (!hasStrongSignature(certificate)) return;
     for (const issuer of issuers) {
       if (chain.includes(issuer) || !certificate.checkIssued(issuer) || ++checks > MAX_SIGNATURE_CHECKS) continue;
-      checkTimeSlice();
-      if (certificate.verify(issuer.publicKey) && mayIssue(issuer, below.length, identity))
+      if (isSignedBy(certificate, issuer) && mayIssue(issuer, below.length, identity))
         yield* chainsFrom(issuer, chain);
     }
   }
-  return [...chainsFrom(new X509Certificate(leafDer), [])];
+  return [...chainsFrom(leaf, [])];
 }
 
 /**
@@ -133,7 +140,16 @@ export function hasStrongSignature(certificate: X509Certificate): boolean {
   return STRONG_SIGNATURE.test(structureOf(certificate).root.subs[1]?.subs[0]?.toOID() ?? '');
 }
 
-function toIssuer(der: Uint8Array): X509Certificate {
+function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
+  if (verifiedIssuers.get(certificate) === issuer) return true;
+  checkTimeSlice();
+  if (!certificate.verify(issuer.publicKey)) return false;
+  verifiedIssuers.set(certificate, issuer);
+  return true;
+}
+
+/** Parses the certificate of a CA or a timestamp authority, cached. */
+export function toIssuer(der: Uint8Array): X509Certificate {
   return getOrCreate(issuerCache, asBuffer(der).toString('latin1'), () => new X509Certificate(der));
 }
 

@@ -1,10 +1,9 @@
 // The ASN.1 structures of an OCSP response (RFC 6960, 4.2.1). They are those of @peculiar/asn1-ocsp, with some fields
 // kept as bytes.
 import type * as Ocsp from '@peculiar/asn1-ocsp';
-import { lazily } from '../../support/lazy.ts';
-import { asn1Schema, override, type Raw, type Schema, type With } from './asn1.ts';
+import { type Asn1Packages, asn1Packages, asn1Schema, override, type Raw, type Schema, type With } from './asn1.ts';
 
-export const asn1Ocsp = lazily<typeof import('@peculiar/asn1-ocsp')>('@peculiar/asn1-ocsp');
+export const asn1Ocsp = (): Asn1Packages['ocsp'] => asn1Packages().ocsp;
 
 export type BasicResponse = With<Ocsp.BasicOCSPResponse, { tbsResponseData: Raw; certs?: Raw[] }>;
 export type SingleResponse = With<

@@ -1,12 +1,12 @@
 // Reads and verifies RFC 3161 timestamps. A token proves its time only if both `isOver` and `timestampChain` succeed.
-import { createHash, X509Certificate } from 'node:crypto';
+import { createHash, type X509Certificate } from 'node:crypto';
 import type { ContentInfo } from '@peculiar/asn1-cms';
 import type { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { ASN1Obj } from '@sigstore/core';
 import { InputError } from '../../support/errors.ts';
 import { asn1Schema, bytesOf, parseAs, parseRaw, toAlgorithm } from './asn1.ts';
 import { keyUsageBits, structureOf } from './certificate.ts';
-import { type Chain, type ChainTrust, findChains, isValidAt, USAGE } from './chain.ts';
+import { type Chain, chainsOf, type ChainTrust, isValidAt, toIssuer, USAGE } from './chain.ts';
 import { encodingOf, hashOf, member, parseDer, timeOf, verifySignature } from './der.ts';
 import { type Accuracy, asn1Cms, asn1Tsp, timestampSchemas } from './timestamp-schemas.ts';
 
@@ -68,11 +68,11 @@ export function timestampChain(timestamp: Timestamp, { anchors, intermediates }:
   const trust = { anchors, intermediates: [...intermediates, ...timestamp.certificates] };
   let isSignedBy: SignatureCheck | undefined;
   for (const der of [...trust.intermediates, ...anchors]) {
-    const certificate = new X509Certificate(der);
+    const certificate = toIssuer(der);
     if (!isForTimestamps(certificate)) continue;
     isSignedBy ??= signatureCheckFor(timestamp);
     if (!isSignedBy(certificate)) continue;
-    const chain = findChains(der, trust, USAGE.timestamping).find((each) => isValidAt(each, timestamp.time));
+    const chain = chainsOf(certificate, trust, USAGE.timestamping).find((each) => isValidAt(each, timestamp.time));
     if (chain) return chain;
   }
   return undefined;
