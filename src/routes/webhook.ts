@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { SecureContextOptions } from 'node:tls';
 import { finished } from 'node:stream/promises';
 import type { V1Status } from '@kubernetes/client-node';
-import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply } from 'fastify';
+import Fastify, { type FastifyError, type FastifyInstance, type FastifyReply, type FastifyRequest } from 'fastify';
 import type { Admission, Review } from '../admission/admission.ts';
 import { readReview, readReviewStart, denyResponse, type ReviewResponse } from '../admission/wire.ts';
 import { endOfTurn, within } from '../concurrency/timing.ts';
@@ -22,6 +22,11 @@ export interface WebhookOptions {
   readonly log: Log;
   readonly onReview: (review: Review, milliseconds: number) => void;
 }
+
+interface ReviewRoute {
+  readonly Querystring: { timeout?: unknown };
+}
+type ReviewRequest = FastifyRequest<ReviewRoute>;
 
 /** Longer than the API server's 90 s idle timeout, so that this side never closes a connection about to be reused. */
 const KEEP_ALIVE_MS = 120_000;
@@ -73,9 +78,7 @@ export class Webhook {
       onConstructorPoisoning: 'ignore',
     });
     for (const [path, route] of Object.entries(ROUTES)) {
-      this.app.post<{ Querystring: { timeout?: unknown } }>(path, ({ body, query }, reply) =>
-        this.#handleReview(route, body, query.timeout, reply),
-      );
+      this.app.post<ReviewRoute>(path, (request, reply) => this.#handleReview(route, request, reply));
     }
     this.app.setErrorHandler((error: FastifyError, { raw }, reply) => this.#refuse(error, raw, reply));
   }
@@ -101,22 +104,27 @@ export class Webhook {
     return { cert: certificate.cert, key: certificate.key, ca: this.#options.clientCa, minVersion: 'TLSv1.2' };
   }
 
-  async #handleReview(
-    route: Review['route'],
-    body: unknown,
-    timeout: unknown,
-    reply: FastifyReply,
-  ): Promise<ReviewResponse> {
+  async #handleReview(route: Review['route'], request: ReviewRequest, reply: FastifyReply): Promise<ReviewResponse> {
+    this.#inFlight++;
+    try {
+      const response = await this.#answer(route, request);
+      // The answers of one event-loop turn are written together, which saves system calls.
+      await endOfTurn();
+      if (this.#isDraining) reply.header('connection', 'close');
+      return response;
+    } finally {
+      this.#inFlight--;
+    }
+  }
+
+  async #answer(route: Review['route'], http: ReviewRequest): Promise<ReviewResponse> {
     const { admission, onReview } = this.#options;
     const started = performance.now();
-    const request = readReview(body, Number(reply.request.headers['content-length']) || undefined);
-    // Batch the reviews that arrive in one event-loop turn, which uses a third less CPU.
-    await endOfTurn();
-    this.#inFlight++;
-    const review = await admission.review(route, request, decisionTimeMs(timeout));
-    this.#inFlight--;
+    const request = readReview(http.body, Number(http.headers['content-length']) || undefined);
+    // Fastify would keep the parsed body until the answer is written, and the garbage collector would have to copy it.
+    http.body = undefined;
+    const review = await admission.review(route, request, decisionTimeMs(http.query.timeout));
     onReview(review, performance.now() - started);
-    if (this.#isDraining) reply.header('connection', 'close');
     return { apiVersion: request.apiVersion, kind: 'AdmissionReview', response: review.response };
   }
 

@@ -1,6 +1,6 @@
 import pino from 'pino';
 
-const BATCH_LINES = 128;
+const BATCH_BYTES = 2 ** 16;
 const BATCH_MS = 20;
 const BUFFER_BYTES = 16 * 2 ** 20;
 
@@ -10,17 +10,22 @@ const BUFFER_BYTES = 16 * 2 ** 20;
  */
 export class LogOutput {
   droppedLines = 0;
-  readonly #destination = pino.destination({ sync: false, maxLength: BUFFER_BYTES, maxWrite: 2 ** 18 });
-  #lines: string[] = [];
+  readonly #destination = pino.destination({ sync: false, contentMode: 'buffer', maxLength: BUFFER_BYTES, maxWrite: 2 ** 18 });
+  /** Lines wait as bytes. As strings they would outlive the young generation, and cause a full collection many times a second. */
+  readonly #batch = Buffer.alloc(BATCH_BYTES);
+  #length = 0;
   #timer: NodeJS.Timeout | undefined;
 
   constructor() {
-    this.#destination.on('drop', (batch: string) => (this.droppedLines += batch.split('\n').length - 1));
+    this.#destination.on('drop', (batch: Buffer) => (this.droppedLines += batch.toString().split('\n').length - 1));
   }
 
   write(line: string): void {
-    if (this.#lines.push(line) >= BATCH_LINES) this.#flush();
-    else this.#timer ??= setTimeout(() => this.#flush(), BATCH_MS);
+    // UTF-8 takes at most three bytes for each UTF-16 unit.
+    if (this.#length + 3 * line.length > BATCH_BYTES) this.#flush();
+    if (3 * line.length > BATCH_BYTES) return this.#send(Buffer.from(line));
+    this.#length += this.#batch.write(line, this.#length);
+    this.#timer ??= setTimeout(() => this.#flush(), BATCH_MS);
   }
 
   close(): Promise<unknown> {
@@ -30,8 +35,13 @@ export class LogOutput {
 
   #flush(): void {
     clearTimeout(this.#timer);
-    if (this.#lines.length > 0) this.#destination.write(this.#lines.join(''));
-    this.#lines = [];
+    if (this.#length > 0) this.#send(Buffer.copyBytesFrom(this.#batch, 0, this.#length));
+    this.#length = 0;
     this.#timer = undefined;
+  }
+
+  #send(bytes: Buffer): void {
+    // The library's types know only of strings.
+    this.#destination.write(bytes as unknown as string);
   }
 }
