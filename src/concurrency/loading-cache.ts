@@ -64,6 +64,7 @@ export interface GetOptions {
 
 const ENTRY_OVERHEAD_BYTES = 160;
 const REFRESH_RETRY_MS = 1000;
+const DROPS_PER_LOAD = 64;
 /** How often a job that waits for another namespace's load checks whether that namespace is held up. */
 const HOLD_UP_CHECK_MS = 250;
 
@@ -159,7 +160,7 @@ export class LoadingCache<V> {
     if (now >= entry.freshUntil) return false;
     this.#counts.hit++;
     if (now >= entry.refreshAt) {
-      entry.refreshAt = now + REFRESH_RETRY_MS;
+      entry.refreshAt = Math.floor(now + REFRESH_RETRY_MS);
       this.#load(key, load, job);
     }
     return true;
@@ -208,18 +209,24 @@ export class LoadingCache<V> {
     const now = monotonicNow();
     const { freshMs, staleMs = 0, notAfter = Infinity } = this.#options.lifetime(value, now - startedAt);
     const latest = toMonotonicTime(notAfter);
-    const keepUntil = Math.min(now + freshMs + staleMs, latest);
-    const refreshAt = this.#options.refreshAhead ? now + (freshMs * 2) / 3 : Infinity;
+    // V8 keeps a whole number inside its object, and any other in a box of its own.
+    const after = (ms: number): number => Math.floor(Math.min(now + ms, latest));
+    const freshUntil = after(freshMs);
+    const refreshAt = this.#options.refreshAhead ? Math.floor(now + (freshMs * 2) / 3) : freshUntil;
+    const keepUntil = after(freshMs + staleMs);
+    this.#dropExpired(now);
     if (keepUntil <= now) this.#entries.delete(key);
-    else
-      this.#entries.set(key, {
-        value,
-        loadedAt: startedAt,
-        refreshAt,
-        freshUntil: Math.min(now + freshMs, latest),
-        keepUntil,
-      });
+    else this.#entries.set(key, { value, loadedAt: startedAt, refreshAt, freshUntil, keepUntil });
     return value;
+  }
+
+  /** Without this, a cache with a short TTL would fill up to its limit with entries that can never be served. */
+  #dropExpired(now: number): void {
+    for (let count = 0; count < DROPS_PER_LOAD; count++) {
+      const [oldest] = this.#entries.rvalues();
+      if (!oldest || now < oldest.keepUntil) return;
+      this.#entries.pop();
+    }
   }
 
   #orStale(key: string, { result, startedAt }: Load<V>, staleAfterMs: number): Promise<V> {

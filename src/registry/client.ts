@@ -48,7 +48,7 @@ export class RegistryClient {
       lifetime: ({ freshMs }) => ({ freshMs }),
     });
     const manifests = new LRUCache<string, string>({
-      maxSize: 8 * 2 ** 20,
+      maxSize: 4 * 2 ** 20,
       sizeCalculation: ({ length }) => 150 + length,
     });
     this.#services = {

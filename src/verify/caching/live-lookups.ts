@@ -127,7 +127,7 @@ export class LiveLookups implements RegistryLookups {
       this.keychainId = id;
       const key = contentId(id, ...lookup.keyParts);
       const dated = await this.#cachedOrLoaded(lookup, key, keychain);
-      result = dated.value;
+      result = digest === undefined ? dated.value : { ...dated.value, digest };
       seenAt = dated.loadedAt;
       this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
     } catch (error) {
@@ -177,9 +177,10 @@ export class LiveLookups implements RegistryLookups {
    * True if a cached tag digest or allow is out of date: since it was loaded, some replica has invalidated the image's
    * receipt, as after a deletion, or has written one with another digest for the tag, as after a rollback.
    */
-  #isSuperseded<T extends Cached>({ reference, cache }: Lookup<T>, key: string, cached: T): boolean {
-    if (!this.#fallback || cached.digest === undefined || 'stage' in cached) return false;
-    return this.#fallback.oldAllows.isSuperseded(reference, cached.digest, cache.ageOf(key, cached)?.loadedAt ?? 0);
+  #isSuperseded<T extends Cached>(lookup: Lookup<T>, key: string, cached: T): boolean {
+    const { reference, cache, digest = cached.digest } = lookup;
+    if (!this.#fallback || digest === undefined || 'stage' in cached) return false;
+    return this.#fallback.oldAllows.isSuperseded(reference, digest, cache.ageOf(key, cached)?.loadedAt ?? 0);
   }
 
   /**

@@ -1,7 +1,6 @@
 // The caches of tags' digests and of verdicts. They never serve an expired result. In an outage, the fallback is a
 // receipt (a saved record that the image was allowed).
 import { LoadingCache } from '../../concurrency/loading-cache.ts';
-import type { SignerRecord } from '../../image/assurance.ts';
 import { allow, type Allow, allowsFallback, type Denial, toUndecided } from '../../image/verdict.ts';
 import { Ledger } from '../../receipts/ledger.ts';
 import type { Location } from '../../registry/client.ts';
@@ -13,7 +12,7 @@ import { PolicyVersions } from './policy-versions.ts';
 
 const sharedText = interner<string>((text) => text);
 const sharedList = interner<readonly string[]>((list) => list.join());
-const sharedSigners = interner<readonly SignerRecord[]>((list) => JSON.stringify(list));
+const sharedAllow = interner<Allow>((verdict) => JSON.stringify(verdict));
 
 /** What a digest contains never changes. The TTL only lets the entries of images that are no longer used go. */
 const MEMBERS_MS = 86_400_000;
@@ -94,28 +93,25 @@ export function keepsStale(error: unknown): boolean {
 }
 
 /**
- * Shrinks a verdict for the cache. Tens of thousands of allows are cached, so each drops what only `atLeast` needs, and
- * shares its texts with the others.
+ * Shrinks a verdict for the cache. Tens of thousands of allows are cached, and most differ only in their digest, which
+ * is in their key. So each drops that and what only `atLeast` needs, and shares the rest with the others.
  */
 export function toCacheEntry(verdict: Allow | Denial): Allow | Denial {
   if (verdict.verdict === 'deny') return verdict;
-  const { reason, validUntil, scope, digest, steps, readsClock, sources, assurance, signedBy } = verdict;
+  const { reason, validUntil, scope, steps, readsClock, sources, assurance, signedBy } = verdict;
   const { signers, signerSets } = allow();
   // List the fields, because V8 uses more memory for an object that is made by spreading.
-  return {
+  return sharedAllow({
     verdict: 'allow',
     reason: sharedText(reason),
     validUntil,
     assurance,
-    signedBy: sharedSigners(
-      signedBy.map(({ id, name, signedAt }) => ({ id: sharedText(id), name: sharedText(name), signedAt })),
-    ),
+    signedBy: signedBy.map(({ id, name, signedAt }) => ({ id: sharedText(id), name: sharedText(name), signedAt })),
     signers,
     signerSets,
     scope,
-    digest,
     steps,
     readsClock,
     sources: sources && sharedList(sources),
-  };
+  });
 }
