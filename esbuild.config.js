@@ -31,7 +31,11 @@ const { dependencies } = JSON.parse(readFileSync('package.json', 'utf8'));
 
 await build({
   // The code finds its worker and the ASN.1 packages beside itself, and package.json two folders up, as it does in src.
-  entryPoints: { 'cli/bin': 'src/cli/bin.ts', 'bundle/worker': 'src/verify/workers/worker.ts', 'bundle/asn1-packages': 'src/signature/x509/asn1-packages.ts' },
+  entryPoints: {
+    'cli/bin': 'src/cli/bin.ts',
+    'bundle/worker': 'src/verify/workers/worker.ts',
+    'bundle/asn1-packages': 'src/signature/x509/asn1-packages.ts',
+  },
   chunkNames: 'bundle/[name]-[hash]',
   outdir: 'dist',
   bundle: true,

@@ -5,7 +5,20 @@ import { fillNpmCache } from '../test/e2e/support/images.ts';
 import { must } from '../test/support/process.ts';
 import { buildTools, installPackages, runIsolated } from '../test/e2e/support/tools.ts';
 
-const ROWS = ['warm', 'cold', 'cpu', 'burst', 'scale', 'footprint', 'memory', 'large', 'audit', 'draft', 'diff', 'cluster'];
+const ROWS = [
+  'warm',
+  'cold',
+  'cpu',
+  'burst',
+  'scale',
+  'footprint',
+  'memory',
+  'large',
+  'audit',
+  'draft',
+  'diff',
+  'cluster',
+];
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { soak: { type: 'boolean' } } });
 const unknown = positionals.find((name) => !ROWS.includes(name));
 if (unknown) throw new Error(`there is no benchmark ${unknown}; choose from ${ROWS.join(', ')}`);

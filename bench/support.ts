@@ -127,7 +127,11 @@ export async function inRounds({ rounds, warmUps = 0 }, contestants) {
 
 /** Puts each [server, bodies] under load for a second at a time. */
 export function compare(...contestants) {
-  const loads = contestants.map(([server, bodies]) => () => load(server, bodies, { seconds: 1 }));
+  const loads = contestants.map(
+    ([server, bodies]) =>
+      () =>
+        load(server, bodies, { seconds: 1 }),
+  );
   return inRounds({ rounds: 41, warmUps: 5 }, loads);
 }
 
@@ -139,7 +143,10 @@ export async function commandWithPeak(args) {
   const PEAK_FILE = scratchFile('peak', '');
   let output;
   const ms = await timed(
-    async () => (output = await must(process.execPath, ['--import', scratchFile('peak.mjs', REPORT_PEAK), BIN, ...args], { env: { PEAK_FILE } })),
+    async () =>
+      (output = await must(process.execPath, ['--import', scratchFile('peak.mjs', REPORT_PEAK), BIN, ...args], {
+        env: { PEAK_FILE },
+      })),
   );
   return { output, ms, peak: Number(readFileSync(PEAK_FILE, 'utf8')) / 1024 };
 }

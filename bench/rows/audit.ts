@@ -27,7 +27,14 @@ export async function* measure() {
       pod.spec.containers[0].env = filling[workload % 500];
       api.put('pods', pod);
     }
-    const { output, ms, peak } = await commandWithPeak(['audit', '--kubeconfig', api.kubeconfig, '-o', 'json', '--exit-zero']);
+    const { output, ms, peak } = await commandWithPeak([
+      'audit',
+      '--kubeconfig',
+      api.kubeconfig,
+      '-o',
+      'json',
+      '--exit-zero',
+    ]);
     const { summary } = JSON.parse(output);
     assert.deepEqual([summary.pods, summary.images, summary.error], [pods, 500, 0]);
     return { ms, peak };

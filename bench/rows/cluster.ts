@@ -81,7 +81,11 @@ async function* compareOn(cluster, how, image) {
     rate: 200_000 / (await timed(() => forEachLimited(Array(200).fill(namespace), 32, create))),
   });
   const timeOf = async (namespace) => ({ ms: await timed(() => create(namespace)) });
-  const inTurns = (counts, work) => inRounds(counts, CONTESTANTS.map((name) => () => work(name)));
+  const inTurns = (counts, work) =>
+    inRounds(
+      counts,
+      CONTESTANTS.map((name) => () => work(name)),
+    );
   const many = await inTurns({ rounds: 61, warmUps: 15 }, rateOf);
   const one = await inTurns({ rounds: 1501 }, timeOf);
   const [rates, p50s] = [many.medians('rate').map(whole), one.medians('ms').map((value) => value.toFixed(1))];

@@ -30,7 +30,10 @@ export async function* measure() {
   });
   const { medians, ratio } = await inRounds({ rounds: 11, warmUps: 3 }, contestants);
   const ms = medians('ms').map((each) => each.toFixed(1));
-  for (const [at, how] of [[1, 'a bundle with a log entry and a timestamp'], [2, 'a `.sig` tag with a log entry']]) {
+  for (const [at, how] of [
+    [1, 'a bundle with a log entry and a timestamp'],
+    [2, 'a `.sig` tag with a log entry'],
+  ]) {
     yield {
       work: `CPU for a new keyless image: ${how}`,
       measured: `${times(ratio('ms', at))} a GPG image's (${ms[at]} against ${ms[0]} ms)`,

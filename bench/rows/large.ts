@@ -44,7 +44,13 @@ async function manyManifests() {
     return stringify(object, { aliasDuplicateObjects: false });
   });
   const text = documents.join('---\n');
-  const args = ['verify', '--policy', scratch({ 'policy.json': scoped({}, ACCEPT) }), '-f', scratchFile('all.yaml', text)];
+  const args = [
+    'verify',
+    '--policy',
+    scratch({ 'policy.json': scoped({}, ACCEPT) }),
+    '-f',
+    scratchFile('all.yaml', text),
+  ];
   const rounds = await repeated(ROUNDS, () => commandWithPeak(args));
   assert.equal(rounds[0].output.match(/^ALLOW/gm).length, documents.length);
   const [ms, peak] = ['ms', 'peak'].map((field) => median(rounds.map((round) => round[field])));

@@ -17,15 +17,13 @@ export async function* measure() {
   const [baseline, batching] = [await startBaseline(), await startBaseline('batched')];
   const images = await threeImages(registry);
   const [byTag, pinned] = [[reviewOf(images)], [reviewOf(images.map((image) => image.pinned))]];
-  const { medians, ratio } = await compare(
-    [baseline, byTag],
-    [batching, byTag],
-    [webhook, byTag],
-    [webhook, pinned],
-  );
+  const { medians, ratio } = await compare([baseline, byTag], [batching, byTag], [webhook, byTag], [webhook, pinned]);
 
   const [rates, tails] = [medians('perSecond'), medians('p99')];
-  for (const [at, how] of [[2, 'by tag'], [3, 'pinned']]) {
+  for (const [at, how] of [
+    [2, 'by tag'],
+    [3, 'pinned'],
+  ]) {
     const [rate, tail] = [ratio('perSecond', at), ratio('p99', at)];
     yield {
       work: `Warm reviews, images ${how}`,

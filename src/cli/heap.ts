@@ -11,7 +11,7 @@ const WASM_FLAG = '--liftoff-only';
 const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, '--heap-growing-percent=20'];
 const ENVIRONMENT = {
   // By default glibc's malloc creates an arena for each thread, and each holds on to freed memory.
-  MALLOC_ARENA_MAX: '2',
+  MALLOC_ARENA_MAX: '1',
   // Fixed thresholds make glibc return large freed buffers to the system. By default glibc raises both thresholds as
   // the process runs, and so keeps more freed memory.
   MALLOC_MMAP_THRESHOLD_: '131072',

@@ -1,7 +1,8 @@
 import { type LimitName, LIMITS, PastLimitError } from '../support/limits.ts';
+import { countShapes, endOfString } from './json-shapes.ts';
 import { tryParseJson } from './values.ts';
 
-const [QUOTE, BACKSLASH, COMMA, BRACE, BRACKET] = Buffer.from('"\\,{[');
+const [QUOTE, COMMA, BRACE, BRACKET] = Buffer.from('",{[');
 
 /**
  * Parses a large document with `JSON.parse`, or returns undefined if it is not JSON. Throws `PastLimitError` if it has
@@ -14,11 +15,12 @@ export function parseBoundedJson(bytes: Buffer, limit: LimitName): unknown {
   let values = 0;
   for (let index = 0; index < bytes.length; index++) {
     const byte = bytes[index];
-    if (byte === QUOTE) {
-      for (index++; index < bytes.length && bytes[index] !== QUOTE;) index += bytes[index] === BACKSLASH ? 2 : 1;
-    } else if ((byte === COMMA || byte === BRACE || byte === BRACKET) && ++values > LIMITS[limit]) {
+    if (byte === QUOTE) index = endOfString(bytes, index);
+    else if ((byte === COMMA || byte === BRACE || byte === BRACKET) && ++values > LIMITS[limit]) {
       throw new PastLimitError(limit, 'the number of values in a document');
     }
   }
+  if (values > LIMITS.statementShapes && countShapes(bytes) > LIMITS.statementShapes)
+    throw new PastLimitError('statementShapes', 'the number of distinct keys in a document');
   return tryParseJson(bytes.toString());
 }

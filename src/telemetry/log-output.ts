@@ -10,7 +10,12 @@ const BUFFER_BYTES = 16 * 2 ** 20;
  */
 export class LogOutput {
   droppedLines = 0;
-  readonly #destination = pino.destination({ sync: false, contentMode: 'buffer', maxLength: BUFFER_BYTES, maxWrite: 2 ** 18 });
+  readonly #destination = pino.destination({
+    sync: false,
+    contentMode: 'buffer',
+    maxLength: BUFFER_BYTES,
+    maxWrite: 2 ** 18,
+  });
   /** Lines wait as bytes. As strings they would outlive the young generation, and cause a full collection many times a second. */
   readonly #batch = Buffer.alloc(BATCH_BYTES);
   #length = 0;

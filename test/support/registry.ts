@@ -22,7 +22,7 @@ export async function listen(handler, tls, { name = 'localhost', address = '127.
 
 /**
  * An in-memory registry with a lookaside under /lookaside.
- * Options: tls, auth ('basic' or 'bearer'), users ({name: password}), referrers, pageSize, extension.
+ * Options: tls, at ({name, address}), auth ('basic' or 'bearer'), users ({name: password}), referrers, pageSize, extension.
  */
 export class Registry {
   routes = new Map();
@@ -39,7 +39,7 @@ export class Registry {
     registry.options = { referrers: true, pageSize: Infinity, ...options };
     return Object.assign(
       registry,
-      await listen((request, response) => registry.#serve(request, response), options.tls),
+      await listen((request, response) => registry.#serve(request, response), options.tls, options.at),
     );
   }
 

@@ -102,7 +102,11 @@ export class Connections {
     // are added once a server turns out to have another issuer.
     const first = tlsWith(insecure ? [] : tls.getCACertificates('default'));
     let withSystemCas: tls.ConnectionOptions | undefined;
-    const dial = (addresses: LookupAddress[], options: buildConnector.Options, callback: buildConnector.Callback): void => {
+    const dial = (
+      addresses: LookupAddress[],
+      options: buildConnector.Options,
+      callback: buildConnector.Callback,
+    ): void => {
       const tlsOptions = withSystemCas ?? first;
       this.#connector(addresses, tlsOptions)(options, (...result) => {
         if (tlsOptions !== first || !isUntrustedCertificate(result[0])) return callback(...result);

@@ -75,8 +75,7 @@ export function chainsOf(leaf: X509Certificate, trust: ChainTrust, usage: string
     if (!hasStrongSignature(certificate)) return;
     for (const issuer of issuers) {
       if (chain.includes(issuer) || !certificate.checkIssued(issuer) || ++checks > MAX_SIGNATURE_CHECKS) continue;
-      if (isSignedBy(certificate, issuer) && mayIssue(issuer, below.length, identity))
-        yield* chainsFrom(issuer, chain);
+      if (isSignedBy(certificate, issuer) && mayIssue(issuer, below.length, identity)) yield* chainsFrom(issuer, chain);
     }
   }
   return [...chainsFrom(leaf, [])];

@@ -2,7 +2,16 @@
 // asn1-cms, except for the fields that must be kept as received and those that these packages cannot read.
 import type * as Cms from '@peculiar/asn1-cms';
 import type * as Tsp from '@peculiar/asn1-tsp';
-import { type Asn1Packages, asn1Packages, asn1Schema, override, type Raw, type Schema, setOf, type With } from './asn1.ts';
+import {
+  type Asn1Packages,
+  asn1Packages,
+  asn1Schema,
+  override,
+  type Raw,
+  type Schema,
+  setOf,
+  type With,
+} from './asn1.ts';
 
 export const asn1Cms = (): Asn1Packages['cms'] => asn1Packages().cms;
 export const asn1Tsp = (): Asn1Packages['tsp'] => asn1Packages().tsp;
