@@ -8,7 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 value: 1000000000
 description: No other pod can start while Countersign is down.
 ---
@@ -21,7 +21,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   maxUnavailable: 1
   selector:
@@ -39,7 +39,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: countersign/templates/rbac.yaml
 apiVersion: v1
@@ -50,7 +50,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: countersign/templates/tls.yaml
 # The replicas write the certificate into this Secret. The chart creates it only so that an uninstall removes it.
@@ -62,7 +62,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 type: Opaque
 ---
 # Source: countersign/templates/audit.yaml
@@ -75,7 +75,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: countersign/templates/enforcement.yaml
 # The replicas record here which policies enforce, to notice one that goes while they are down.
@@ -87,7 +87,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 ---
 # Source: countersign/templates/policy.yaml
 apiVersion: v1
@@ -98,7 +98,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/placeholder: "true"
     countersign.dev/policy: "true"
 data:
@@ -122,7 +122,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -134,7 +134,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -146,7 +146,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -158,7 +158,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -170,7 +170,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -182,7 +182,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -194,7 +194,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -206,7 +206,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -218,7 +218,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -230,7 +230,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -242,7 +242,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -254,7 +254,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -266,7 +266,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -278,7 +278,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -290,7 +290,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/receipts.yaml
@@ -302,7 +302,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
     countersign.dev/receipts: countersign-receipts
 ---
 # Source: countersign/templates/audit.yaml
@@ -313,7 +313,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [pods, replicationcontrollers, configmaps, namespaces]
@@ -360,7 +360,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -391,7 +391,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -409,7 +409,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -428,7 +428,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -453,7 +453,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -489,7 +489,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
@@ -510,7 +510,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 rules:
   - apiGroups: ['']
     resources: [configmaps]
@@ -528,7 +528,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -547,7 +547,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -566,7 +566,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   selector:
     app.kubernetes.io/name: countersign
@@ -589,7 +589,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   replicas: 2
   # Time for the Service to route to a new replica, and for the webhooks to get their rules, before a rollout continues.
@@ -642,7 +642,7 @@ spec:
               app.kubernetes.io/component: webhook
       containers:
         - name: countersign
-          image: "registry.example.com/countersign:0.2.0"
+          image: "registry.example.com/countersign:0.3.0"
           imagePullPolicy: IfNotPresent
           securityContext:
             allowPrivilegeEscalation: false
@@ -708,7 +708,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
 spec:
   schedule: "17 */6 * * *"
   concurrencyPolicy: Forbid
@@ -734,7 +734,7 @@ spec:
             kubernetes.io/os: linux
           containers:
             - name: audit
-              image: "registry.example.com/countersign:0.2.0"
+              image: "registry.example.com/countersign:0.3.0"
               imagePullPolicy: IfNotPresent
               securityContext:
                 allowPrivilegeEscalation: false
@@ -777,7 +777,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   annotations:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"}],"webhook":"pin.countersign.dev"}'
@@ -828,7 +828,7 @@ metadata:
   labels:
     app.kubernetes.io/name: countersign
     app.kubernetes.io/instance: "countersign"
-    app.kubernetes.io/version: "0.2.0"
+    app.kubernetes.io/version: "0.3.0"
   annotations:
     admissions.enforcer/disabled: "true"
     countersign.dev/rules: '{"rules":[{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["pods","pods/ephemeralcontainers"],"scope":"*"},{"apiGroups":[""],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["podtemplates","replicationcontrollers"],"scope":"*"},{"apiGroups":["apps"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deployments","replicasets","statefulsets","daemonsets"],"scope":"*"},{"apiGroups":["batch"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["jobs","cronjobs"],"scope":"*"},{"apiGroups":["apps.kruise.io"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["clonesets"],"scope":"Namespaced"},{"apiGroups":["apps.openshift.io"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["deploymentconfigs"],"scope":"Namespaced"},{"apiGroups":["argoproj.io"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["rollouts"],"scope":"Namespaced"},{"apiGroups":["keda.sh"],"apiVersions":["v1alpha1"],"operations":["CREATE","UPDATE"],"resources":["scaledjobs"],"scope":"Namespaced"},{"apiGroups":["serving.knative.dev"],"apiVersions":["v1"],"operations":["CREATE","UPDATE"],"resources":["services"],"scope":"Namespaced"}],"webhook":"images.countersign.dev"}'

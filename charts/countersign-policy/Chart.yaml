@@ -2,4 +2,4 @@ apiVersion: v2
 name: countersign-policy
 description: One namespace's Countersign policy, which applies on top of the cluster's
 type: application
-version: 0.2.0
+version: 0.3.0

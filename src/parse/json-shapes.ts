@@ -13,7 +13,11 @@ export function countShapes(bytes: Buffer): number {
   const mix = (hash: number, more: number): number => Math.imul(hash ^ (hash >>> 15) ^ more, multiplier);
   const seen = new Uint8Array(2 ** TABLE_BITS);
   const outerShapes: number[] = [];
-  let [shape, count, start, end] = [1, 0, 0, 0];
+  let shape = 1;
+  let count = 0;
+  // Where the last string lies, which is a key if a colon follows.
+  let start = 0;
+  let end = 0;
   for (let index = 0; index < bytes.length; index++) {
     const byte = bytes[index];
     if (byte === QUOTE) {

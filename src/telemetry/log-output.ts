@@ -28,8 +28,8 @@ export class LogOutput {
   write(line: string): void {
     // UTF-8 takes at most three bytes for each UTF-16 unit.
     if (this.#length + 3 * line.length > BATCH_BYTES) this.#flush();
-    if (3 * line.length > BATCH_BYTES) return this.#send(Buffer.from(line));
-    this.#length += this.#batch.write(line, this.#length);
+    if (3 * line.length > BATCH_BYTES) this.#send(Buffer.from(line));
+    else this.#length += this.#batch.write(line, this.#length);
     this.#timer ??= setTimeout(() => this.#flush(), BATCH_MS);
   }
 

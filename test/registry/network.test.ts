@@ -16,6 +16,21 @@ const trusting = (entry) => ({
   files: { 'registries.conf': undefined, 'ca.crt': tls.ca, 'countersign.yaml': { registryCAs: entry && [entry] } },
 });
 
+test('a connection is used again after a HEAD, even if the server sent a body with it', async () => {
+  const own = await Registry.start();
+  onTestFinished(own.close);
+  const [verifier, sockets] = [newVerifier(), new Set()];
+  const admit = async () => outcomeWith(own)(await release.sign(own.push()), release.requirement(), { verifier });
+  own.intercept = ({ socket }) => !sockets.add(socket);
+  for (let count = 0; count < 10; count++) expect(await admit()).toBe('allow');
+  expect(sockets.size).toBeLessThan(5);
+
+  own.intercept = ({ method, socket }, response) => {
+    if (method === 'HEAD') response.on('finish', () => socket.write('{"schemaVersion": 2}'));
+  };
+  for (let count = 0; count < 10; count++) expect(await admit()).toBe('allow');
+});
+
 describe('TLS', () => {
   test('registryCAs and insecure each decide', async () => {
     const image = await release.sign(secure.push());

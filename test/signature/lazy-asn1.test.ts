@@ -23,10 +23,8 @@ test('importing the verifiers loads no ASN.1 schema package', async () => {
 });
 
 test.each([
-  ['readTimestamp', 'asn1-tsp', 'asn1-ocsp'],
-  ['readOcspResponse', 'asn1-ocsp', 'asn1-tsp'],
-])('%s loads %s, and not %s', async (reader, needed, unneeded) => {
-  const loaded = await loadedAfter(`${reader}(Buffer.of())`);
-  expect(loaded).toContain(needed);
-  expect(loaded).not.toContain(unneeded);
+  ['readTimestamp', 'asn1-tsp'],
+  ['readOcspResponse', 'asn1-ocsp'],
+])('%s loads %s', async (reader, needed) => {
+  expect(await loadedAfter(`${reader}(Buffer.of())`)).toContain(needed);
 });

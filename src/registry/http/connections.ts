@@ -7,17 +7,13 @@ import { takeTurn, WHOLE_TURN } from '../../concurrency/turns.ts';
 import { Proxies } from '../../network/proxies.ts';
 import { systemCas } from '../../network/system-cas.ts';
 import { contentId } from '../../support/bytes.ts';
-import { systemCodeOf } from '../../support/errors.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { AddressGuard, type Resolve } from './address-guard.ts';
-import type { ClientCertificate } from './client-certificates.ts';
 import { connectorTo } from './dial.ts';
+import { Issuers, type TlsRules } from './issuers.ts';
 import { isTrustedOnlyByLocalCa } from './local-trust.ts';
 
-export interface ConnectionRules {
-  readonly insecure: boolean;
-  readonly authorities: readonly string[];
-  readonly client: ClientCertificate | undefined;
+export interface ConnectionRules extends TlsRules {
   readonly mayBeLocal: boolean;
 }
 
@@ -70,7 +66,7 @@ export class Connections {
     const { insecure, mayBeLocal, client, authorities } = rules;
     const proxy = this.#proxies.for(url);
     const key = contentId(String([insecure, mayBeLocal, proxy]), client?.cert ?? '', ...authorities);
-    // A new pool reads all of the system's CAs, and a namespace policy can ask for one pool for each host.
+    // A new pool parses some 150 CAs, and a namespace policy can ask for one pool for each host.
     if (job && authorities.length > 0 && !this.#pools.has(key)) await takeTurn(job, WHOLE_TURN);
     // The administrator names few hosts, so their lookups need no budget.
     if (job && !mayBeLocal) await this.#guard.beginLookup(url.hostname, job);
@@ -86,38 +82,19 @@ export class Connections {
     await Promise.all([...this.#pools.values()].map((pool) => pool.destroy()));
   }
 
-  #createPool({ insecure, authorities, client, mayBeLocal }: ConnectionRules, proxy: string | undefined): Dispatcher {
-    const tlsWith = (trusted: readonly string[]): tls.ConnectionOptions & { allowH2: false } => ({
-      rejectUnauthorized: !insecure,
-      // An insecure connection verifies no certificate, so it needs no CA.
-      secureContext: tls.createSecureContext({ ca: insecure ? [] : [...trusted, ...authorities], ...client }),
-      allowH2: false,
-    });
+  #createPool(rules: ConnectionRules, proxy: string | undefined): Dispatcher {
+    const { insecure, authorities, mayBeLocal } = rules;
+    const issuers = new Issuers(rules);
     if (proxy !== undefined) {
       const proxyTls = proxy.startsWith('https:') ? { ca: systemCas() } : {};
-      const requestTls = tlsWith(insecure ? [] : systemCas());
-      return new ProxyAgent({ uri: proxy, proxyTls, requestTls, keepAliveTimeout: KEEP_ALIVE_MS });
+      return new ProxyAgent({ uri: proxy, proxyTls, requestTls: issuers.all, keepAliveTimeout: KEEP_ALIVE_MS });
     }
-    // The operating system's CAs take megabytes to load, and most registries need only Node's or the policy's. So they
-    // are added once a server turns out to have another issuer.
-    const first = tlsWith(insecure ? [] : tls.getCACertificates('default'));
-    let withSystemCas: tls.ConnectionOptions | undefined;
-    const dial = (
-      addresses: LookupAddress[],
-      options: buildConnector.Options,
-      callback: buildConnector.Callback,
-    ): void => {
-      const tlsOptions = withSystemCas ?? first;
-      this.#connector(addresses, tlsOptions)(options, (...result) => {
-        if (tlsOptions !== first || !isUntrustedCertificate(result[0])) return callback(...result);
-        withSystemCas ??= tlsWith(systemCas());
-        dial(addresses, options, callback);
-      });
-    };
     const connect: buildConnector.connector = (options, callback) => {
       this.#guard
         .addressesOf(options.hostname, mayBeLocal)
-        .then((addresses) => dial(addresses, options, callback))
+        .then((addresses) =>
+          issuers.connector((tlsOptions) => this.#connector(addresses, tlsOptions))(options, callback),
+        )
         .catch((error: unknown) => callback(error as Error, null));
     };
     return new Agent({
@@ -137,9 +114,4 @@ export class Connections {
         callback(...result);
       });
   }
-}
-
-/** True for OpenSSL's errors that another CA could mend. An expired chain may have a valid twin under another root. */
-function isUntrustedCertificate(error: Error | null): boolean {
-  return /CERT|UNABLE_TO_|INVALID_CA/.test(systemCodeOf(error) ?? '');
 }

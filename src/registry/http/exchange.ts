@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import type { Dispatcher } from 'undici';
+import { type Dispatcher, errors } from 'undici';
 import { pastLimit, UndecidedError } from '../../image/verdict.ts';
 import { messageOf, systemCodeOf } from '../../support/errors.ts';
 import { type LimitName, LIMITS, PastLimitError } from '../../support/limits.ts';
@@ -61,7 +61,8 @@ export class ConnectionFailure extends UndecidedError {
       kind: advice === undefined ? 'outage' : 'inconclusive',
       remedy: advice === undefined ? forOutage : 'Correct that setting, since trying again will not help',
     });
-    this.worthRetrying = TRANSIENT_FAILURES.has(code);
+    // A server that wrongly sends a body with a HEAD garbles the next response on that connection, but not on a new one.
+    this.worthRetrying = TRANSIENT_FAILURES.has(code) || cause instanceof errors.HTTPParserError;
   }
 }
 

@@ -9,12 +9,13 @@ import { shellBlock } from '../../support/pages.ts';
 import { Cluster } from '../support/cluster/cluster.ts';
 import { enforcing, NS, Release, REPOSITORY } from '../support/cluster/release.ts';
 import { outcomeOf, outcomesDuring } from '../support/cluster/traffic.ts';
+import { FIRST_RELEASE } from '../support/images.ts';
 import { cosignKey } from '../support/real-cosign.ts';
 
 const cluster = await Cluster.start('install');
 afterAll(cluster.stop);
 const [release, ci] = [await Release.prepare(cluster), await cosignKey()];
-const firstRelease = await release.pushFirstRelease();
+const firstRelease = await release.pushRelease(FIRST_RELEASE);
 const [signed, unsigned] = [await ci.sign(await cluster.registry.push()), await cluster.registry.push()];
 await cluster.addNamespace('shop');
 

@@ -18,11 +18,12 @@ import { CACHE, onPath } from './tools.ts';
 
 /** The commit whose policy ConfigMaps, TLS Secret and chart every later release must take over. */
 export const FIRST_RELEASE = 'bb095d35959b7bbde73db10b517a034fcfc6afc3';
+export const LAST_RELEASE = 'c77804b6f363a2d6aa0b6e1b61604e235f72d256';
 export const NPM_CACHE = path.join(CACHE, 'npm');
 
-export async function firstReleaseSource() {
+export async function sourceOfRelease(commit) {
   const source = scratch();
-  await must('git', ['archive', '--output', path.join(source, 'source.tar'), FIRST_RELEASE], {
+  await must('git', ['archive', '--output', path.join(source, 'source.tar'), commit], {
     cwd: PROJECT,
     inherit: true,
   });
@@ -30,9 +31,9 @@ export async function firstReleaseSource() {
   return source;
 }
 
-/** Fills a cache from which both images can be built once the suite is cut off from the network. */
+/** Fills a cache from which every release's image can be built once the suite is cut off from the network. */
 export async function fillNpmCache() {
-  for (const source of [PROJECT, await firstReleaseSource()]) {
+  for (const source of [PROJECT, await sourceOfRelease(FIRST_RELEASE), await sourceOfRelease(LAST_RELEASE)]) {
     const manifests = ['package.json', 'package-lock.json'].map((name) => [
       name,
       readFileSync(path.join(source, name)),
@@ -42,9 +43,9 @@ export async function fillNpmCache() {
   }
 }
 
-/** The image of the working tree, or of FIRST_RELEASE, as an OCI layout. It is built again only if its source changes. */
+/** The image of the working tree, or of a release's commit, as an OCI layout. It is built again only if its source changes. */
 export async function builtImage(commit) {
-  const source = commit ? await firstReleaseSource() : PROJECT;
+  const source = commit ? await sourceOfRelease(commit) : PROJECT;
   const inputs = globSync(['Dockerfile', '*.json', 'esbuild.config.js', 'src/**/*.{ts,json,js,css}'], {
     cwd: source,
   }).sort();

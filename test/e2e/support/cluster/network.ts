@@ -10,6 +10,8 @@ export const SERVICE_RANGE = '10.201.0.0/24';
 export const API_SERVICE_IP = '10.201.0.1';
 /** The docs' registry, so that their commands run as they are printed. */
 export const REGISTRY_NAME = 'registry.example.com';
+/** Queries for `*.silent.test` go to this port on loopback, where a test can leave them unanswered. */
+export const SILENT_DNS_PORT = 5353;
 /**
  * kube-proxy drops its rule that refuses a Service with no endpoints a moment before it adds the rule that routes to the
  * new pod. A connection in between would wait three seconds for an ARP reply from the Service's address, and hold up
@@ -17,7 +19,7 @@ export const REGISTRY_NAME = 'registry.example.com';
  */
 const REFUSE_UNROUTED = `OUTPUT -d ${SERVICE_RANGE} -p tcp -j REJECT --reject-with tcp-reset`.split(' ');
 
-/** Starts a bridge, and a name server that forwards nothing. `setServices` takes Service objects. */
+/** Starts a bridge, and a name server that forwards nothing to the outside. `setServices` takes Service objects. */
 export async function startNetwork() {
   // With no address of its own, a bridge's would change as pods come and go.
   await must('ip', ['link', 'add', BRIDGE, 'address', '02:00:00:00:00:01', 'up', 'type', 'bridge']);
@@ -30,7 +32,7 @@ export async function startNetwork() {
   await must('mount', ['--bind', hostsFile, '/etc/hosts']);
   const services = scratch();
   const flags = ['--no-daemon', '--conf-file=/dev/null', '--no-resolv', '--local=/#/', `--hostsdir=${services}`];
-  const dns = start('dnsmasq', flags, { stdio: 'ignore' });
+  const dns = start('dnsmasq', [...flags, `--server=/silent.test/127.0.0.1#${SILENT_DNS_PORT}`], { stdio: 'ignore' });
   return {
     setServices(items) {
       const lines = items.map(

@@ -2,7 +2,7 @@ import path from 'node:path';
 import { scoped } from '../../../support/judge.ts';
 import { scratchFile, until } from '../../../support/process.ts';
 import { chart } from '../deploy.ts';
-import { builtImage, FIRST_RELEASE, firstReleaseSource } from '../images.ts';
+import { builtImage, sourceOfRelease } from '../images.ts';
 import { REGISTRY_NAME } from './network.ts';
 
 export const NS = ['--namespace', 'countersign'];
@@ -28,11 +28,11 @@ export class Release {
     return Object.assign(new Release(), { cluster, chart: chart('countersign') });
   }
 
-  /** Pushes the image of the first release too, and returns the folder of its source. */
-  async pushFirstRelease() {
-    const { layout, version } = await builtImage(FIRST_RELEASE);
+  /** Pushes the image of an earlier release too, and returns the folder of its source. */
+  async pushRelease(commit) {
+    const { layout, version } = await builtImage(commit);
     await this.cluster.registry.push('platform/countersign', version, { from: { layout } });
-    return firstReleaseSource();
+    return sourceOfRelease(commit);
   }
 
   install(values, { args = ['--wait'], source } = {}) {
@@ -92,9 +92,9 @@ export class Release {
   }
 
   /** Each replica's metrics. */
-  async scrapes() {
+  async scrapes(count) {
     const scrape = async ({ status }) => (await fetch(`http://${status.podIP}:8080/metrics`)).text();
-    return Promise.all((await this.replicas()).map(scrape));
+    return Promise.all((await this.replicas(count)).map(scrape));
   }
 
   /** Each replica watches by itself, so a change counts once both have loaded it. */

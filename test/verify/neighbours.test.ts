@@ -1,0 +1,101 @@
+// One namespace uses up its share of something, and another's image is verified all the same.
+import { afterAll, expect, onTestFinished, test } from 'vitest';
+import { takeMemory } from '../../src/concurrency/working-memory.ts';
+import { RevocationLists } from '../../src/registry/revocation-lists.ts';
+import { LIMITS } from '../../src/support/limits.ts';
+import { startAdmission } from '../support/admission.ts';
+import { BUNDLE, CosignSigner } from '../support/cosign.ts';
+import { range } from '../support/floods.ts';
+import { ACCEPT, compile, effectivePolicy, keychainOf, newVerifier, scoped } from '../support/judge.ts';
+import { policyConfigMap } from '../support/kube-api.ts';
+import { Registry } from '../support/registry.ts';
+import { pod } from '../support/webhook.ts';
+
+const ci = new CosignSigner();
+const scan = ci.requirement({ type: 'attested', predicateType: 'vuln' });
+const registry = await Registry.start();
+afterAll(registry.close);
+const files = { ...registry.policyFiles, 'policy.json': scoped({ [registry.host]: ci.requirement() }, ACCEPT) };
+
+/** Gives `judge(namespace, image)`, under a policy with this requirement for every image. */
+async function judging(requirement, registries, network) {
+  const verifier = newVerifier({ network: { requestTimeoutMs: 600_000, ...network } });
+  const policy = await effectivePolicy({
+    'registries.conf': registries.map(({ policyFiles }) => policyFiles['registries.conf']).join(''),
+    'policy.json': scoped({}, requirement),
+  });
+  const keychain = async () => keychainOf();
+  return (namespace, image, timeoutMs = 60_000) =>
+    verifier.verify(image.byDigest ?? image, policy, { namespace, keychain, timeoutMs });
+}
+
+async function secondRegistry(intercept) {
+  const other = Object.assign(await Registry.start(), { intercept });
+  onTestFinished(other.close);
+  return other;
+}
+
+test('unfinished manifests', async () => {
+  const mostOfIt = Buffer.alloc(LIMITS.manifestBytes - 1, ' ');
+  const slow = await secondRegistry(({ url }, response) => url.endsWith('.att') && (response.write(mostOfIt), true));
+  const judge = await judging(scan, [registry, slow]);
+  const findings = range(48, () => judge('noisy', slow.push()));
+  expect((await Promise.race(findings)).reason).toContain('workingBytesPerNamespace');
+  const image = await ci.attest(registry.push(), { predicate: { log: 'x'.repeat(3_000_000) } });
+  expect((await judge('shop', image)).verdict).toBe('allow');
+});
+
+test('blobs that never come, even if it asked for the same image first', async () => {
+  const slow = await secondRegistry(({ url }) => url.includes('/blobs/'));
+  const judge = await judging(scan, [registry, slow]);
+  const layer = { bytes: Buffer.alloc(2 ** 23), mediaType: BUNDLE };
+  for (const image of range(12, () => slow.push())) void judge('loud', (slow.addReferrer(image, layer), image));
+  const downloads = () => slow.requests.filter(({ path }) => path.includes('/blobs/')).length;
+  await expect.poll(downloads).toBe(8);
+
+  const image = await ci.attest(registry.push(), { predicate: { log: 'x'.repeat(8_000_000) } });
+  expect((await judge('loud', image, 500)).code).toBe('timeout');
+  expect((await judge('shop', image)).verdict).toBe('allow');
+  expect(downloads()).toBe(8);
+});
+
+test('names that never resolve, which is no outage for the names that wait behind them', async () => {
+  const asked = [];
+  const resolve = (name) => (asked.push(name), name.startsWith('silent') ? new Promise(() => {}) : []);
+  const judge = await judging(ci.requirement(), [], { resolve: async (name) => resolve(name), stallMs: 10 });
+  const findings = await Promise.all(range(20, (number) => judge('noisy', `silent-${number}.test/app:1`, 300)));
+  expect(asked).toHaveLength(4);
+  expect(findings.map(({ outage }) => outage)).toEqual([...range(4, () => true), ...range(16, () => false)]);
+  void judge('shop', 'own.test/app:1', 300);
+  await expect.poll(() => asked).toContain('own.test');
+});
+
+test('working memory: its pods are refused, and it can still mend its policy', async () => {
+  const { validate } = await startAdmission({ policies: [compile(files)] });
+  const image = await ci.sign(registry.push());
+  onTestFinished(takeMemory('full', LIMITS.workingBytesPerNamespace));
+  const inFull = { namespace: 'full' };
+  expect((await validate(pod(image), inFull)).status.message).toMatch(/^limit-exceeded: .*workingBytesPerNamespace/);
+  expect(await validate(policyConfigMap('full', 'own', { 'policy.json': scoped({}) }), inFull)).toMatchObject({
+    allowed: true,
+    warnings: [expect.stringContaining('could not check')],
+  });
+  expect((await validate(pod(image), { namespace: 'shop' })).allowed).toBe(true);
+});
+
+test('a pod with more findings than its namespace has time for gets a timeout, and no outage', async () => {
+  const judge = await judging(ACCEPT, []);
+  const findings = await Promise.all(range(5000, (number) => judge('many', `a.example/app-${number}:1`, 1)));
+  expect(findings[0].verdict).toBe('allow');
+  expect(findings.at(-1)).toMatchObject({ verdict: 'error', outage: false });
+});
+
+test('kept revocation lists', () => {
+  const lists = new RevocationLists();
+  const callerIn = (tenant) => ({ registries: { id: tenant, tenant } });
+  const listOf = (bytes) => ({ bytes: Buffer.alloc(bytes), thisUpdate: new Date() });
+  for (const tenant of ['', 'shop']) lists.keep(callerIn(tenant), 'own', listOf(100));
+  for (const url of 'abcdef') lists.keep(callerIn('noisy'), url, listOf(LIMITS.revocationListBytes));
+  expect(['', 'shop'].map((tenant) => lists.kept(callerIn(tenant), 'own')?.length)).toEqual([100, 100]);
+  expect([...'af'].map((url) => lists.kept(callerIn('noisy'), url) !== undefined)).toEqual([false, true]);
+});
