@@ -107,11 +107,11 @@ replicas: 2
 resources:
   requests:
     cpu: 100m
-    # Enough for a small cluster that verifies with cosign keys. Request 256Mi for keyless, GPG or namespace policies,
-    # which keep worker threads running, and 320Mi for tens of thousands of images.
+    # Enough for a small cluster. Request 256Mi for tens of thousands of images, or for namespace policies, which keep
+    # worker threads running.
     memory: 128Mi
   limits:
-    # Verifying a large SBOM attestation needs this headroom above the memory request.
+    # The budgets in docs/limits.md keep one namespace from taking a replica past this. A large SBOM needs 400Mi.
     memory: 1Gi
 podDisruptionBudget:
   enabled: true

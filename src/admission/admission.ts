@@ -1,10 +1,9 @@
 // Turns an admission request into a response. It never throws: on any error /validate refuses and /mutate admits.
 import { within } from '../concurrency/timing.ts';
-import { takeMemory } from '../concurrency/working-memory.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import type { Assurance } from '../image/assurance.ts';
 import { anyPodSpecPath, type CustomWorkload } from '../image/custom-workloads.ts';
-import { toUndecided, UndecidedError } from '../image/verdict.ts';
+import { pastLimit, toUndecided, UndecidedError } from '../image/verdict.ts';
 import { type ImageUse, isPlaceholder, pullIdentity, type PullIdentity } from '../image/workload.ts';
 import { dig } from '../parse/values.ts';
 import type { BreakGlass } from '../policy/break-glass.ts';
@@ -12,7 +11,7 @@ import type { PolicyInForce, PolicyProvider } from '../policy/in-force/policy-se
 import { InputError } from '../support/errors.ts';
 import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
-import type { Finding } from '../verify/finding.ts';
+import { type Finding, toFinding } from '../verify/finding.ts';
 import type { Verifier } from '../verify/verifier.ts';
 import { admitLease, type BreakGlassGate } from './break-glass-gate.ts';
 import { changedImages } from './changed-images.ts';
@@ -22,6 +21,7 @@ import { nearMissOf } from './near-miss.ts';
 import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
 import { assurancesOf, toResponse } from './response.ts';
+import { takeReviewMemory } from './review-memory.ts';
 import {
   allowResponse,
   type AdmissionRequest,
@@ -29,7 +29,6 @@ import {
   denyResponse,
   fitWarnings,
   isForPod,
-  memoryOf,
 } from './wire.ts';
 
 export interface AdmissionOptions {
@@ -71,8 +70,6 @@ const PROBE_LABEL = 'countersign.dev/probe';
 const MAX_FALLBACK_DELAY_MS = 1000;
 /** The timeout for policies in audit mode. They never refuse, so they must not delay a pod for the whole deadline. */
 const AUDIT_TIMEOUT_MS = 3000;
-/** The working memory of one finding that is being waited for. */
-const FINDING_BYTES = 4096;
 
 export class Admission {
   readonly #options: AdmissionOptions;
@@ -159,13 +156,15 @@ export class Admission {
   }
 
   async #policiesFor(request: AdmissionRequest, deadline: number): Promise<readonly PolicyInForce[]> {
-    const giveBack = takeMemory(request.namespace, memoryOf(request));
+    const giveBack = takeReviewMemory(request);
+    // A review that there is no room for gets only policies that it need not wait for.
+    const waitMs = giveBack ? deadline - performance.now() : 0;
     try {
-      return await within(this.#options.policies.policiesFor(request.namespace), deadline - performance.now(), () => {
+      return await within(this.#options.policies.policiesFor(request.namespace), waitMs, () => {
         throw new UndecidedError('timeout', "this namespace's policies are still loading; try again");
       });
     } finally {
-      giveBack();
+      giveBack?.();
     }
   }
 
@@ -193,7 +192,8 @@ export class Admission {
     };
     const auditOptions = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
     const images = new Set(uses.map((use) => use.image));
-    const giveBack = takeMemory(namespace, memoryOf(request) + images.size * policies.length * FINDING_BYTES);
+    const giveBack = takeReviewMemory(request, images.size * policies.length);
+    if (!giveBack) return noRoomFor(images, policies);
     try {
       const findings = [];
       for (const image of images) {
@@ -205,6 +205,12 @@ export class Admission {
       giveBack();
     }
   }
+}
+
+/** These are findings and not one refusal, so that a policy which only warns or audits still refuses nothing. */
+function noRoomFor(images: ReadonlySet<string>, policies: readonly PolicyInForce[]): Finding[] {
+  const error = toUndecided(pastLimit('waitingReviewBytesPerNamespace', 'the memory of the reviews under way'));
+  return [...images].flatMap((image) => policies.map((policy) => toFinding(image, policy, error)));
 }
 
 /** A function of its own, so that a check which goes on after its review does not keep the whole request in memory. */

@@ -1,12 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import { within } from '../concurrency/timing.ts';
-import { withMemory } from '../concurrency/working-memory.ts';
 import { dig } from '../parse/values.ts';
 import type { LoadedPolicy, PolicyCheck } from '../policy/policy.ts';
 import { configMapSource, isPolicyConfigMap, type PolicySource } from '../policy/read/source.ts';
-import { PastLimitError } from '../support/limits.ts';
 import { printable } from '../support/text.ts';
-import { type AdmissionRequest, type AdmissionResponse, fitWarnings, denyResponse, memoryOf } from './wire.ts';
+import { takeReviewMemory } from './review-memory.ts';
+import { type AdmissionRequest, type AdmissionResponse, fitWarnings, denyResponse } from './wire.ts';
 
 export interface PolicyGate {
   readonly ownNamespace: string;
@@ -29,17 +28,10 @@ export async function admitConfigMap(
   const keepsContent = ['data', 'binaryData'].every((key) => isDeepStrictEqual(dig(object, key), dig(oldObject, key)));
   if (!isPolicyConfigMap(object) || (isPolicyConfigMap(oldObject) && keepsContent)) return { uid, allowed: true };
   const source = configMapSource(object, namespace === gate.ownNamespace ? undefined : namespace);
-  const check = (): Promise<PolicyCheck | undefined> =>
-    within<PolicyCheck | undefined>(
-      gate.check?.(source, timeoutMs) ?? gate.compile(source),
-      timeoutMs,
-      () => undefined,
-    );
-  // A namespace that is out of memory must still be able to mend its policy.
-  const policy = await withMemory(namespace, memoryOf(request), check).catch((error: unknown) => {
-    if (!(error instanceof PastLimitError)) throw error;
-    return undefined;
-  });
+  // A namespace that has no room for the check must still be able to mend its policy.
+  const giveBack = takeReviewMemory(request);
+  const checking = giveBack && (gate.check?.(source, timeoutMs) ?? gate.compile(source)).finally(giveBack);
+  const policy = checking && (await within<PolicyCheck | undefined>(checking, timeoutMs, () => undefined));
   if (!policy || (!policy.valid && policy.isUnfinished))
     return { uid, allowed: true, warnings: ['Countersign could not check this policy in time; watch its Events'] };
   if (!policy.valid) return denyResponse(uid, `this is not a valid Countersign policy: ${policy.problem}`);

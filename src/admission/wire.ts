@@ -75,11 +75,6 @@ export function readReviewStart(start: string): AdmissionRequest | undefined {
   return digString(review, 'request', 'uid') ? readReview(review) : undefined;
 }
 
-/** Estimates the working memory of a parsed request. */
-export function memoryOf({ bytes = 0 }: AdmissionRequest): number {
-  return 8192 + 4 * bytes;
-}
-
 export function isForPod({ group, kind }: AdmissionRequest): boolean {
   return group === '' && kind === 'Pod';
 }

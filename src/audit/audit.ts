@@ -88,7 +88,7 @@ export async function judgeWorkloads(workloads: readonly Workload[], options: Au
       getOrCreate(hasNamespacedException, policy, () => policy.exceptions.some(({ namespaces }) => namespaces));
     // A group has its reported images first, so it is a renewal only if all of them are.
     const listsSigners = options.signerSearch !== undefined && !renewals.has(each);
-    const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace];
+    const place = [policy.valid ? policy.id : policy.name, dependsOnNamespace && each.identity.namespace, timeoutMs];
     const key = JSON.stringify([...place, keychain.id, each.image, each.runningDigest, each.mayBeCopy, listsSigners]);
     return getOrCreate(findingsByKey, key, async () => {
       const finding = await verifyWorkloadImage(options, each, policy, queryOptions);

@@ -136,7 +136,7 @@ function addServe(program: Command, finish: Finish): void {
     .addOption(
       integerOption(
         '--workers <count>',
-        'threads that verify for cluster policies (default: cores less one, up to 4)',
+        'threads that one namespace may use under cluster policies (default: cores less one, up to 4)',
         1,
         64,
       ),

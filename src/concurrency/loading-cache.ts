@@ -138,10 +138,15 @@ export class LoadingCache<V> {
     return { loadedAt: toWallTime(entry.loadedAt), isStale: entry.wasServedStale === true };
   }
 
-  /** Returns the Unix time until which `get` returns the cached value with no reload, or 0 if absent or loading. */
-  steadyUntil(key: string): number {
+  /**
+   * Returns the Unix time until which `get` returns the cached value with no reload, or 0 if it is absent. While it is
+   * being reloaded, that is `whileLoadingMs` from now at the most.
+   */
+  steadyUntil(key: string, whileLoadingMs = 0): number {
     const entry = this.#entries.peek(key);
-    return entry && !this.#loads.has(key) ? toWallTime(Math.min(entry.refreshAt, entry.freshUntil)) : 0;
+    const isLoading = this.#loads.has(key);
+    if (!entry || (isLoading && whileLoadingMs === 0)) return 0;
+    return toWallTime(Math.min(isLoading ? monotonicNow() + whileLoadingMs : entry.refreshAt, entry.freshUntil));
   }
 
   /** How long the load of this key has been running, or 0 if none is. */

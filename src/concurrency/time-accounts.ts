@@ -5,6 +5,8 @@ export interface TimeAllowance {
   readonly burstMs: number;
   /** How much of its used time is forgiven each second. */
   readonly msPerSecond: number;
+  /** `spend` does not charge for work that takes less than this. */
+  readonly freeMs?: number;
 }
 
 /** Used time is forgiven after this long at the latest. */
@@ -40,7 +42,8 @@ export class TimeAccounts {
     try {
       return await work();
     } finally {
-      this.charge(owner, performance.now() - startedAt);
+      const tookMs = performance.now() - startedAt;
+      if (tookMs >= (this.#allowance.freeMs ?? 0)) this.charge(owner, tookMs);
     }
   }
 }

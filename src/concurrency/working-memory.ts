@@ -1,4 +1,4 @@
-// The budget for the memory that reviews, searches, requests and manifests take while they are in use. Work that holds
+// The budget for the memory that requests and manifests take while they are in use. Work that holds
 // some of it goes on to need more, so waiting for it could deadlock. Work that finds no room fails instead.
 import { LIMITS, PastLimitError } from '../support/limits.ts';
 import { getOrCreate } from '../support/maps.ts';

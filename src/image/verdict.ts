@@ -323,7 +323,7 @@ export function pastLimit(name: LimitName, what: string): UndecidedError {
 }
 
 function remedyForLimit(name: LimitName): string {
-  if (name === 'workingBytesPerNamespace') return 'Try again once less of this namespace is being checked';
+  if (/^(?:working|waiting).*PerNamespace/.test(name)) return 'Try again once less of this namespace is being checked';
   if (/^(?:queued|buffered|working|abandoned)/.test(name))
     return 'Try again, since this replica is busy. If it stays so, add replicas';
   if (/^(?:signaturesPer|referrer|listedReferrers|lookaside)/.test(name))

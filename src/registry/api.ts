@@ -32,6 +32,8 @@ export interface HostMemory {
   challenge?: Challenge | undefined;
   /** The WWW-Authenticate challenge that `/v2/` sends. Unset until `/v2/` has been requested. */
   rootChallenge?: Promise<Challenge | undefined> | undefined;
+  /** The namespace on whose budgets `rootChallenge` is being fetched. No other waits for that. */
+  rootAskedBy?: string | undefined;
   hasReferrersApi?: boolean;
 }
 
@@ -210,8 +212,12 @@ export class RegistryApi {
     const mayHide = status === 401 || (login.credential !== undefined && (status === 403 || status === 404));
     if (offered !== undefined || !mayHide) return undefined;
     const memory = this.memoryOf(login.caller, login.endpoint);
-    return (memory.rootChallenge ??= this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
+    const { namespace } = login.caller;
+    if (memory.rootChallenge && (memory.rootAskedBy ?? namespace) === namespace) return memory.rootChallenge;
+    memory.rootAskedBy = namespace;
+    return (memory.rootChallenge = this.send(login, { method: 'GET', path: '/v2/', limit: 'manifestBytes' }).then(
       (response) => {
+        if (memory.rootAskedBy === namespace) memory.rootAskedBy = undefined;
         // Do not cache a response that a load balancer sent while the registry was down, or it would outlive the
         // outage.
         if (!isRegistryRoot(response)) memory.rootChallenge = undefined;

@@ -58,6 +58,8 @@ const blobMemory = new Budget({
   guaranteed: LIMITS.guaranteedBytes,
 });
 
+const SMALLEST_RESERVATION = 1024;
+
 type BlobLimit = 'signatureBytes' | 'blobBytes' | 'manifestBytes';
 
 /** One repository, accessed with one set of credentials and registry settings. */
@@ -237,7 +239,7 @@ export class RemoteRepository {
    */
   withBlob<T>(blob: Descriptor, limit: BlobLimit, use: (fetch: () => Promise<Buffer>) => Promise<T>): Promise<T> {
     const reservedBytes = blob.size > LIMITS[limit] ? 0 : Math.ceil(blob.size);
-    return blobMemory.run(jobOf(this.caller), reservedBytes + 1, () =>
+    return blobMemory.run(jobOf(this.caller), Math.max(reservedBytes, SMALLEST_RESERVATION), () =>
       use(async () => {
         const bytes = await this.blob(blob, limit);
         // A manifest may understate the size.

@@ -3,7 +3,7 @@ import { InputError } from './errors.ts';
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** The limits on untrusted input, each set above what legitimate use needs. docs/operations.md lists them. */
+/** The limits on untrusted input, each set above what legitimate use needs. docs/limits.md lists them. */
 export const LIMITS = {
   reviewBytes: 8 * MiB,
   imagesPerPod: 256,
@@ -32,8 +32,10 @@ export const LIMITS = {
   queuedRequestsPerHost: 8192,
   bufferedBytes: 192 * MiB,
   bufferedBytesPerNamespace: 72 * MiB,
-  workingBytes: 192 * MiB,
-  workingBytesPerNamespace: 80 * MiB,
+  workingBytes: 160 * MiB,
+  workingBytesPerNamespace: 64 * MiB,
+  waitingReviewBytes: 128 * MiB,
+  waitingReviewBytesPerNamespace: 48 * MiB,
   guaranteedBytes: 2 * MiB,
   abandonedSeconds: 30,
   queuedVerifications: 8192,

@@ -30,13 +30,12 @@ export function isInTimeSlice(): boolean {
 
 /** Gives up if the slice is used up. */
 export function checkTimeSlice(): void {
-  if (timeLeftInSlice() <= 0) giveUpTimeSlice();
+  if (timeLeftInSlice() <= 0) throw giveUpTimeSlice();
 }
 
-/** Inside `runInTimeSlice`, throws, and has the result discarded. Does nothing elsewhere. */
-export function giveUpTimeSlice(): void {
+/** Has the result of the work in this slice discarded. Returns an error to throw, so that the work ends. */
+export function giveUpTimeSlice(): Error {
   const slice = slices.getStore();
-  if (!slice) return;
-  slice.isGivenUp = true;
-  throw new Error('this is too much work for the main thread');
+  if (slice) slice.isGivenUp = true;
+  return new Error('this is too much work for the main thread');
 }

@@ -29,7 +29,9 @@ test('a registry that only times out gets little time for most images, until one
   const items = range(400, (number) => ({ host: 'down', namespace: `team-${number}`, number }));
   await forEachByOrigin(items, originOf, async ({ isHopeless }) => attempts.push(isHopeless) <= 200);
   const hopelessIn = (from, to) => attempts.slice(from, to).filter(Boolean).length;
-  expect([hopelessIn(0, 64), hopelessIn(96, 192), hopelessIn(240, 400)]).toEqual([0, 90, 0]);
+  expect(hopelessIn(0, 64)).toEqual(0);
+  expect(hopelessIn(96, 192)).toEqual(90);
+  expect(hopelessIn(240, 400)).toEqual(0);
 });
 
 test('no image is no work, and a failure ends it', async () => {

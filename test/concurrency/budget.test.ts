@@ -28,7 +28,8 @@ describe('a budget', () => {
   test('gives no owner more than its share, and all of them no more than the total', () => {
     const budget = new Budget({ total: 10, share: 6 });
     const giveBack = budget.tryTake('a', 6);
-    expect([budget.tryTake('a', 1), budget.tryTake('b', 5)]).toEqual([undefined, undefined]);
+    expect(budget.tryTake('a', 1)).toBeUndefined();
+    expect(budget.tryTake('b', 5)).toBeUndefined();
     giveBack();
     expect(budget.tryTake('b', 5)).toBeDefined();
   });
@@ -36,13 +37,15 @@ describe('a budget', () => {
   test('keeps a little for everyone, even once others have used it up', () => {
     const budget = new Budget({ total: 10, share: 5, guaranteed: 1 });
     for (const owner of 'ab') budget.tryTake(owner, 5);
-    expect([budget.tryTake('c', 1), budget.tryTake('c', 1)]).toEqual([expect.any(Function), undefined]);
+    expect(budget.tryTake('c', 1)).toBeDefined();
+    expect(budget.tryTake('c', 1)).toBeUndefined();
   });
 
   test('lets work that is larger than a share run alone, and takes it back after a failure', async () => {
     const budget = new Budget({ total: 10, share: 5 });
     await expect(budget.run(new Job('a'), 50, () => Promise.reject(new Error('failed')))).rejects.toThrow('failed');
-    expect([budget.isIdle, isHeldUp('a')]).toEqual([true, false]);
+    expect(budget.isIdle).toEqual(true);
+    expect(isHeldUp('a')).toEqual(false);
   });
 
   test('serves its owners in turn', async () => {
@@ -80,7 +83,8 @@ describe('a budget', () => {
     const time = new TimeAccounts({ burstMs: 1000, msPerSecond: 100 });
     const budget = new Budget({ total: 2, share: 1, time });
     for (const owner of 'ab') time.charge(owner, 2000);
-    expect([budget.tryTake('a', 1), budget.tryTake('b', 1)]).toEqual([expect.any(Function), undefined]);
+    expect(budget.tryTake('a', 1)).toBeDefined();
+    expect(budget.tryTake('b', 1)).toBeUndefined();
     vi.advanceTimersByTime(10_000);
     expect(budget.tryTake('b', 1)).toBeDefined();
   });
@@ -88,7 +92,8 @@ describe('a budget', () => {
   test("is behind 0.2.0's FairQueue", async () => {
     const queue = new FairQueue({ capacity: 2, perLane: 1, maxWaitingPerLane: 1, overflow: () => new Error('full') });
     const runs = range(3, (number) => queue.run('lane', async () => number).catch(({ message }) => message));
-    expect([await Promise.all(runs), queue.idle]).toEqual([[0, 1, 'full'], true]);
+    expect(await Promise.all(runs)).toEqual([0, 1, 'full']);
+    expect(queue.idle).toEqual(true);
   });
 });
 
@@ -138,7 +143,8 @@ describe('a load that two namespaces need', () => {
     const stuck = loadAs('noisy', 'older');
     expect(await loadAs('shop', 'newer')).toBe('newer');
     giveBack();
-    expect([await stuck, cache.peek('key')]).toEqual(['older', 'newer']);
+    expect(await stuck).toEqual('older');
+    expect(cache.peek('key')).toEqual('newer');
   });
 
   test('is made again if the first is out of memory', async () => {

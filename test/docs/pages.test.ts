@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import path from 'node:path';
 import { expect, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
+import { LIMITS } from '../../src/support/limits.ts';
 import { newKeyPair, publicPem } from '../support/cosign.ts';
 import { gpgSigner } from '../support/gpg.ts';
 import { compile, REJECT } from '../support/judge.ts';
@@ -65,4 +66,9 @@ test.each([...PAGES, 'CONTRIBUTING.md'])('each link in %s leads somewhere', (pag
     return !existsSync(path.join(PROJECT, target)) || (anchor && !anchorsOf(target).includes(anchor));
   });
   expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+test('the limits page names every limit', () => {
+  const page = readPage('docs/limits.md');
+  expect(Object.keys(LIMITS).filter((name) => !page.includes(`\`${name}\``))).toEqual([]);
 });

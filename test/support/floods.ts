@@ -158,7 +158,7 @@ export const FLOODS = {
   },
 };
 
-/** Starts a registry for each flood. Returns those, and the policies and objects of all the floods together. */
+/** Starts a registry for each flood. Returns those, and the floods' policies and objects. */
 export async function prepareFloods(names = Object.keys(FLOODS), registryOptions = {}) {
   const registries = await Promise.all(names.map(() => Registry.start(registryOptions)));
   const floods = [];
@@ -166,6 +166,6 @@ export async function prepareFloods(names = Object.keys(FLOODS), registryOptions
   return {
     registries,
     policies: floods.flatMap(({ policies = [] }) => policies),
-    objects: floods.flatMap(({ objects }) => objects),
+    objectsByFlood: floods.map(({ objects }) => objects),
   };
 }

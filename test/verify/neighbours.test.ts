@@ -1,5 +1,6 @@
 // One namespace uses up its share of something, and another's image is verified all the same.
 import { afterAll, expect, onTestFinished, test } from 'vitest';
+import { takeReviewMemory } from '../../src/admission/review-memory.ts';
 import { takeMemory } from '../../src/concurrency/working-memory.ts';
 import { RevocationLists } from '../../src/registry/revocation-lists.ts';
 import { LIMITS } from '../../src/support/limits.ts';
@@ -51,12 +52,12 @@ test('blobs that never come, even if it asked for the same image first', async (
   const layer = { bytes: Buffer.alloc(2 ** 23), mediaType: BUNDLE };
   for (const image of range(12, () => slow.push())) void judge('loud', (slow.addReferrer(image, layer), image));
   const downloads = () => slow.requests.filter(({ path }) => path.includes('/blobs/')).length;
-  await expect.poll(downloads).toBe(8);
+  await expect.poll(downloads).toBe(9);
 
   const image = await ci.attest(registry.push(), { predicate: { log: 'x'.repeat(8_000_000) } });
   expect((await judge('loud', image, 500)).code).toBe('timeout');
   expect((await judge('shop', image)).verdict).toBe('allow');
-  expect(downloads()).toBe(8);
+  expect(downloads()).toBe(9);
 });
 
 test('names that never resolve, which is no outage for the names that wait behind them', async () => {
@@ -70,12 +71,24 @@ test('names that never resolve, which is no outage for the names that wait behin
   await expect.poll(() => asked).toContain('own.test');
 });
 
-test('working memory: its pods are refused, and it can still mend its policy', async () => {
+test('working memory: its cached images still pass', async () => {
   const { validate } = await startAdmission({ policies: [compile(files)] });
-  const image = await ci.sign(registry.push());
+  const [known, fresh] = [await ci.sign(registry.push()), await ci.sign(registry.push())];
+  const ask = ({ byDigest }, namespace) => validate(pod(byDigest), { namespace });
+  await ask(known, 'earlier');
   onTestFinished(takeMemory('full', LIMITS.workingBytesPerNamespace));
-  const inFull = { namespace: 'full' };
-  expect((await validate(pod(image), inFull)).status.message).toMatch(/^limit-exceeded: .*workingBytesPerNamespace/);
+  expect((await ask(fresh, 'full')).status.message).toContain('workingBytesPerNamespace');
+  expect((await ask(known, 'full')).allowed).toEqual(true);
+  expect((await ask(fresh, 'shop')).allowed).toEqual(true);
+});
+
+test('the memory for reviews: only an enforcing policy refuses, and a policy can still be mended', async () => {
+  const under = (mode) => startAdmission({ policies: [compile({ ...files, 'countersign.yaml': { mode } })] });
+  const [{ validate }, auditing] = [await under('enforce'), await under('audit')];
+  const [image, inFull] = [await ci.sign(registry.push()), { namespace: 'full' }];
+  onTestFinished(takeReviewMemory({ ...inFull, bytes: Infinity }));
+  expect((await validate(pod(image), inFull)).status.message).toMatch(/limit-exceeded: .*waitingReviewBytes/);
+  expect((await auditing.validate(pod(image), inFull)).allowed).toBe(true);
   expect(await validate(policyConfigMap('full', 'own', { 'policy.json': scoped({}) }), inFull)).toMatchObject({
     allowed: true,
     warnings: [expect.stringContaining('could not check')],

@@ -87,11 +87,9 @@ test('a GPG signature that unpacks to much goes to a thread, and so do the next 
     onThreads.mock.calls.length,
   ];
   expect(packed.stored.bytes.length).toBeLessThan(2000);
-  expect([await accept(packed, 'noisy'), await accept(plain, 'noisy'), await accept(plain, 'shop')]).toEqual([
-    ['allow', 1],
-    ['allow', 2],
-    ['allow', 2],
-  ]);
+  expect(await accept(packed, 'noisy')).toEqual(['allow', 1]);
+  expect(await accept(plain, 'noisy')).toEqual(['allow', 2]);
+  expect(await accept(plain, 'shop')).toEqual(['allow', 2]);
 });
 
 test('a large attestation meets two requirements, and a thread that it has swollen is not used again', async () => {
@@ -102,7 +100,7 @@ test('a large attestation meets two requirements, and a thread that it has swoll
   expect(threadsStarted).toBe(2);
 });
 
-test('a large check that holds its thread for long gives way to another namespace, and only then', async () => {
+test('a namespace that holds the thread for large work again and again gives way, but only if another waits', async () => {
   const hold = (_, signal) => new Promise((_, reject) => (signal.onabort = () => reject(signal.reason)));
   vi.spyOn(Threads.prototype, 'run').mockImplementation(hold);
   vi.useFakeTimers({ toFake: ['performance', 'setInterval', 'clearInterval'] });
@@ -110,16 +108,13 @@ test('a large check that holds its thread for long gives way to another namespac
   const ended = [];
   const accept = (namespace) =>
     pool.acceptSignature(request, { tenant: '', namespace }).catch(({ message }) => ended.push(message));
-  void accept('noisy');
-  await vi.advanceTimersByTimeAsync(9000);
-  expect(ended).toEqual([]);
-  void accept('shop');
-  await vi.advanceTimersByTimeAsync(31_000);
+  for (const namespace of ['noisy', 'shop', 'noisy']) void accept(namespace);
+  await vi.advanceTimersByTimeAsync(69_000);
+  expect(ended).toEqual(range(2, () => 'it took more than 30 s to process'));
+  void accept('other');
+  await vi.advanceTimersByTimeAsync(500);
   vi.useRealTimers();
-  expect(ended).toEqual([
-    expect.stringContaining('while another namespace waited'),
-    'it took more than 30 s to process',
-  ]);
+  expect(ended[2]).toContain('while another namespace waited');
 });
 
 test('the check of a policy is dropped if its review has ended before its turn', async () => {

@@ -1,4 +1,6 @@
 import { afterAll, beforeEach, describe, expect, test, vi } from 'vitest';
+import { Budget } from '../../src/concurrency/budget.ts';
+import { Job } from '../../src/concurrency/job.ts';
 import { thisUpdateOf } from '../../src/signature/x509/crl.ts';
 import { LIMITS } from '../../src/support/limits.ts';
 import { DAY, daysAgo } from '../support/gpg.ts';
@@ -19,13 +21,14 @@ import {
   revocationList,
 } from '../support/revocation.ts';
 
+const SILENT = Symbol('no answer');
 let served = {};
 const asked = [];
 const registry = await Registry.start();
 const responder = await listen(({ url }, response) => {
   const name = url.split('/')[1];
   asked.push(name);
-  response.writeHead(served[name] ? 200 : 404).end(served[name]);
+  if (served[name] !== SILENT) response.writeHead(served[name] ? 200 : 404).end(served[name]);
 });
 afterAll(() => Promise.all([registry.close(), responder.close()]));
 
@@ -189,6 +192,15 @@ describe('a list that verified', async () => {
     expect(await after(1, { a: crl({ by: stranger }) })).toBe('allow');
     expect(await after(1, {})).toBe('allow');
     expect(await after(24, {})).toBe('unreachable');
+  });
+
+  test("does not serve if the namespace's own budgets may be why no new one came", async () => {
+    expect(await after(0, { a: crl() })).toBe('allow');
+    const budget = new Budget({ total: 1, share: 1 });
+    const [giveBack, waiting] = [await budget.take(new Job()), budget.take(new Job())];
+    expect(await after(1, { a: SILENT })).toBe('limit-exceeded');
+    giveBack();
+    (await waiting)();
   });
 
   test('gives way to a new one at any address, and an old one does not come back', async () => {

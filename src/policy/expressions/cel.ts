@@ -11,7 +11,7 @@ import { InputError, isLoadFailure, messageOf } from '../../support/errors.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { printable, quote } from '../../support/text.ts';
-import { giveUpTimeSlice, timeLeftInSlice } from '../../support/time-slice.ts';
+import { giveUpTimeSlice, isInTimeSlice, timeLeftInSlice } from '../../support/time-slice.ts';
 import { isOverBudget, OVER_BUDGET, resetCost } from './cel/cost.ts';
 import { evaluate } from './cel/evaluate.ts';
 import { scopeOf } from './cel/scope.ts';
@@ -94,10 +94,8 @@ export function firstUnmet<T extends { readonly expression: string }>(
     } catch (error) {
       if (isOverBudget()) return { condition, cause: summarise(OVER_BUDGET) };
       // The timeout error is created in the vm context, so it fails `instanceof Error`.
-      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT') {
-        giveUpTimeSlice();
-        throw timeoutError(condition.expression);
-      }
+      if (dig(error, 'code') === 'ERR_SCRIPT_EXECUTION_TIMEOUT')
+        throw isInTimeSlice() ? giveUpTimeSlice() : timeoutError(condition.expression);
       if (isLoadFailure(error)) throw error;
       return { condition, cause: summarise(error) };
     }

@@ -8,7 +8,7 @@ import { withMemory } from '../../concurrency/working-memory.ts';
 import { badResponse, pastLimit } from '../../image/verdict.ts';
 import { defaultMs } from '../../defaults.ts';
 import { retryAfterMs } from '../../network/retry-after.ts';
-import { LIMITS } from '../../support/limits.ts';
+import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { getOrCreate } from '../../support/maps.ts';
 import { type Caller, jobOf } from '../caller.ts';
 import { Waits } from '../waits.ts';
@@ -59,7 +59,9 @@ export interface HttpRequest extends Exchange {
 
 /** The download rate that is assumed when the timeout is extended for a large blob. */
 const SLOWEST_BYTES_PER_MS = 1000;
+/** The working memory of a request that has not been sent yet. */
 const WAITING_REQUEST_BYTES = 8192;
+const PROBE_BYTES = 2 ** 17;
 const REDIRECTS = new Set([301, 302, 303, 307, 308]);
 
 /** An HTTP client with redirects, retries, timeouts and a concurrency limit for each host. */
@@ -189,7 +191,7 @@ function hostBudget(host: string): Budget {
     total: LIMITS.requestsPerHost,
     share: LIMITS.requestsPerHost * 0.75,
     maxWaiting: LIMITS.queuedRequestsPerHost,
-    overflow: () => pastLimit('queuedRequestsPerHost', `the queue of requests to ${host}`),
+    overflow: () => new PastLimitError('queuedRequestsPerHost', `the queue of requests to ${host}`),
   });
 }
 
@@ -199,7 +201,8 @@ function hostBudget(host: string): Budget {
  */
 function probeLike({ url, caller, registry }: HttpRequest): HttpRequest {
   const request = { url: new URL('/v2/', url.origin), method: 'GET', headers: {}, limit: 'manifestBytes' } as const;
-  return { ...request, caller: { ...caller, namespace: '(probe)', job: undefined }, registry };
+  const prober = { ...caller, namespace: `probes for ${caller.namespace}`, job: undefined };
+  return { ...request, maxBytes: PROBE_BYTES, caller: prober, registry };
 }
 
 /**

@@ -74,10 +74,8 @@ export async function verifyOpenPgpMessage(bytes: Uint8Array, keyring: readonly 
 export async function readSignedMessage(bytes: Uint8Array): Promise<SignedMessage> {
   const { payload, packets } = await readPackets(bytes).catch((error: unknown) => {
     if (error instanceof SignatureFault || isLoadFailure(error)) throw error;
-    if (/Maximum decompressed/i.test(messageOf(error))) {
-      giveUpTimeSlice();
-      throw pastLimit('decompressedBytes', 'a GPG signature');
-    }
+    if (/Maximum decompressed/i.test(messageOf(error)))
+      throw isInTimeSlice() ? giveUpTimeSlice() : pastLimit('decompressedBytes', 'a GPG signature');
     throw malformed(`a stored signature is not an OpenPGP message (${messageOf(error)})`);
   });
   const [signature, ...others] = packets.filter(

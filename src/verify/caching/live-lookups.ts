@@ -1,6 +1,7 @@
 // Serves the two *lookups* of an image's check, from tag to digest and from digest to verdict, out of the cache or else
 // from the registry. Concurrent checks share one load, and errors are never cached. Each cache key includes everything
 // that its value depends on.
+import { wasJustRefused } from '../../concurrency/budget.ts';
 import { monotonicNow, wallNow } from '../../concurrency/clock.ts';
 import type { Job } from '../../concurrency/job.ts';
 import type { Dated, LoadingCache } from '../../concurrency/loading-cache.ts';
@@ -12,6 +13,7 @@ import {
   toError,
   toUndecided,
   type Undecided,
+  UndecidedError,
   type Verdict,
 } from '../../image/verdict.ts';
 import type { Location } from '../../registry/client.ts';
@@ -41,6 +43,9 @@ interface Lookup<T> extends Pick<Observation, 'reference' | 'digest'> {
 }
 
 type Cached = Location | Allow | Denial;
+
+/** A busy image is refreshed every few seconds. Without this, each review would run all the rules meanwhile. */
+const REUSE_WHILE_REFRESHING_MS = 25;
 
 export class LiveLookups implements RegistryLookups {
   /** The Unix time until which every cached result that this check used is served with no reload. */
@@ -98,7 +103,13 @@ export class LiveLookups implements RegistryLookups {
     const { policy, keychain } = this.#query;
     const job = newJob(this.#query);
     const load = (): Promise<Members> =>
-      this.#runJob(job, reference, (query) => listMembers(query, reference, found, this.#tools));
+      this.#runJob(job, reference, async (query) => {
+        const members = await listMembers(query, reference, found, this.#tools);
+        // Another namespace may be waiting for this list, and must not miss a ban because this one has no room.
+        if (members.problem !== undefined && wasJustRefused(job.owner))
+          throw new UndecidedError('limit-exceeded', members.problem);
+        return members;
+      });
     try {
       this.keychainId = (await keychain()).id;
       const key = contentId(this.keychainId, policy.registryConfig.id, reference.name, found.digest);
@@ -129,7 +140,9 @@ export class LiveLookups implements RegistryLookups {
       const dated = await this.#cachedOrLoaded(lookup, key, keychain);
       result = digest === undefined ? dated.value : { ...dated.value, digest };
       seenAt = dated.loadedAt;
-      this.steadyUntil = Math.min(this.steadyUntil, cache.steadyUntil(key));
+      // A later load may have overtaken this one.
+      const isCached = cache.peek(key) === dated.value;
+      this.steadyUntil = Math.min(this.steadyUntil, isCached ? cache.steadyUntil(key, REUSE_WHILE_REFRESHING_MS) : 0);
     } catch (error) {
       result = toUndecided(error);
       this.steadyUntil = 0;

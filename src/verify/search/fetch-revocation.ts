@@ -1,7 +1,9 @@
 // Fetches the OCSP responses, CRLs and AWS Signer statuses that `acceptSignature` asks for. An OCSP or CRL URL comes
 // from a certificate, and a namespace policy can bring its own CA, so every request to such a URL goes through the SSRF
 // guard and carries no credentials.
+import { isHeldUp } from '../../concurrency/budget.ts';
 import { within } from '../../concurrency/timing.ts';
+import { UndecidedError } from '../../image/verdict.ts';
 import { SMALL_BLOB_BYTES } from '../../registry/http/exchange.ts';
 import { expectOk, type RemoteRepository } from '../../registry/repository.ts';
 import { thisUpdateOf } from '../../signature/x509/crl.ts';
@@ -16,18 +18,21 @@ const TIMEOUT_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
 /** A longer OCSP request is sent by POST (RFC 6960, A.1). */
 const MAX_GET_LENGTH = 255;
 const CACHE_MS = 30_000;
+const HELD_UP = "a revocation status did not come in time, while this namespace's work was waiting for its share";
 
-/** Returns the response's bytes, or an error message if the request failed or timed out. */
+/**
+ * Returns the response's bytes, or an error message if the request failed or timed out. A message lets an older list
+ * stand in. A namespace can use up its own budgets at will, so if that may be the cause, this throws instead.
+ */
 export function fetchAnswer(question: Question, target: Target): Promise<Uint8Array | string> {
   const { services, caller } = target.repository;
   const key = `revocation ${contentId(JSON.stringify(question))}`;
   const asking = question.kind === 'crl' ? fetchList(question, key, target) : fetchStatus(question, key, target);
   const timeoutMs = TIMEOUT_MS[question.kind];
-  const answer = within<Uint8Array | string>(
-    asking.catch(describeFailure),
-    timeoutMs,
-    () => `it did not answer in time (${timeoutMs / 1000} s)`,
-  );
+  const answer = within<Uint8Array | string>(asking.catch(describeFailure), timeoutMs, () => {
+    if (isHeldUp(caller.namespace)) throw new UndecidedError('limit-exceeded', HELD_UP);
+    return `it did not answer in time (${timeoutMs / 1000} s)`;
+  });
   const server = question.kind === 'aws' ? 'AWS Signer' : printable(question.url, 200);
   const wait = {
     what: `a revocation status from ${server}`,
@@ -36,7 +41,6 @@ export function fetchAnswer(question: Question, target: Target): Promise<Uint8Ar
   return services.http.waits.during(caller, wait, answer);
 }
 
-/** A namespace can use up its own budgets at will, and must not get an older list believed in that way. */
 function describeFailure(error: unknown): string {
   if (error instanceof PastLimitError) throw error;
   return messageOf(error);

@@ -1,7 +1,7 @@
 // Finds an image's signatures, and hands each to `acceptSignature`. One accepted signature is enough, unless `select`
 // says otherwise. If none is accepted and a fetch failed, the verdict is an error and never `unsigned`.
+import { Budget } from '../../concurrency/budget.ts';
 import { takeTurn } from '../../concurrency/turns.ts';
-import { withMemory } from '../../concurrency/working-memory.ts';
 import type { SignatureStore, StoredSignature } from '../../image/stored-signature.ts';
 import {
   allowsFallback,
@@ -34,8 +34,8 @@ import { withBareStatements, withOtherFormats } from './other-formats.ts';
 import { selectorFor } from './select.ts';
 import { SIGNATURE_SEARCHES, type SignatureSearch, storesFor, wantsPredicate } from './signature-searches.ts';
 
-/** The working memory of one search, apart from its requests and what they fetch. */
-const SEARCH_BYTES = 16_384;
+/** One pod can ask for a search for each of its images, platforms, policies and requirements. */
+const searchesAtOnce = new Budget({ total: 2048, share: 512, guaranteed: 32 });
 
 /**
  * Checks the signatures of one manifest and of the indexes above it, since a signature on an index covers the images in
@@ -79,10 +79,12 @@ async function searchRepositories(
     if (tooMany) return tooMany;
     const image = { repository, reference: target.reference, ...manifest };
     const job = jobOf(repository.caller);
-    const verdict = await withMemory(job.owner, SEARCH_BYTES, async () => {
-      await takeTurn(job);
-      return searchRepository(target, requirement, image, everySigner);
-    }).catch(toUndecided);
+    const verdict = await searchesAtOnce
+      .run(job, 1, async () => {
+        await takeTurn(job);
+        return searchRepository(target, requirement, image, everySigner);
+      })
+      .catch(toUndecided);
     if (selector.endsSearch(verdict)) return verdict;
     verdicts.push(verdict);
   }

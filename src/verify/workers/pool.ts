@@ -11,6 +11,7 @@ import { availableParallelism } from 'node:os';
 import { Budget } from '../../concurrency/budget.ts';
 import { Job } from '../../concurrency/job.ts';
 import { TimeAccounts } from '../../concurrency/time-accounts.ts';
+import { within } from '../../concurrency/timing.ts';
 import { takeTurn } from '../../concurrency/turns.ts';
 import { LARGE_BLOB_BYTES } from '../../image/stored-signature.ts';
 import { UndecidedError, type Verdict } from '../../image/verdict.ts';
@@ -34,12 +35,13 @@ interface Placed extends Task {
 
 const TASK_TIMEOUT_MS = 30_000;
 const UNTRUSTED_TASK_TIMEOUT_MS = 10_000;
-/** After this long, a check gives up the thread for large work if another namespace waits for it. */
+/** After this long, a namespace that had already overspent gives up the thread for large work if another waits for it. */
 const CONTESTED_TIMEOUT_MS = 5000;
 /** YAML takes several hundred times its size to read. */
 const LARGE_YAML_BYTES = 2 ** 18;
 /** The longest that one check may hold the main thread. It then starts again on a worker. */
 const SLICE_MS = 200;
+const LONGEST_WAIT_MS = 2000;
 /** What a check that gave up is charged, which sends its namespace to the workers for a while. */
 const OVERRUN_CHARGE_MS = 5000;
 /** A light check counts as this many steps of a turn of the event loop. */
@@ -48,10 +50,12 @@ const CHECK_STEPS = 16;
 export class WorkerPool implements Executor {
   readonly #threads = new Threads();
   readonly #mainThreadTime = new TimeAccounts({ burstMs: 1000, msPerSecond: 400 });
-  readonly #workerTime = new TimeAccounts({ burstMs: 1500, msPerSecond: 100 });
+  /** Quick tasks are free, since any number of them keeps nobody waiting for long. */
+  readonly #workerTime = new TimeAccounts({ burstMs: 1500, msPerSecond: 100, freeMs: 50 });
+  readonly #largeWorkTime = new TimeAccounts({ burstMs: CONTESTED_TIMEOUT_MS, msPerSecond: 100 });
   /** One check at a time, because a check is charged only when it ends. */
   readonly #mainThread = new Budget({ total: 1, share: 1, time: this.#mainThreadTime });
-  readonly #forLargeWork = new Budget({ total: 1, share: 1, time: this.#workerTime });
+  readonly #forLargeWork = new Budget({ total: 1, share: 1, time: this.#largeWorkTime });
   readonly #forNamespacePolicies = new Budget({ total: 2, share: 1, time: this.#workerTime });
   readonly #forClusterPolicies: Budget;
   /** Every pod waits while a cluster policy loads, so that never waits for a namespace's work. */
@@ -110,7 +114,9 @@ export class WorkerPool implements Executor {
     await takeTurn(job, CHECK_STEPS);
     return this.#mainThread.run(job, 1, async () => {
       if (time.isOverspent(job.owner)) return undefined;
-      const verdict = await time.spend(job.owner, () => runInTimeSlice(SLICE_MS, () => acceptSignature(request)));
+      const checking = time.spend(job.owner, () => runInTimeSlice(SLICE_MS, () => acceptSignature(request)));
+      // OpenPGP.js works with streams. One that never ends must not keep the main thread from all other checks.
+      const verdict = await within(checking, LONGEST_WAIT_MS, () => undefined);
       if (!verdict) time.charge(job.owner, OVERRUN_CHARGE_MS);
       return verdict;
     });
@@ -128,6 +134,8 @@ export class WorkerPool implements Executor {
   }
 
   #run<T>({ job, budget, isTrusted, ...task }: Placed): Promise<T> {
+    const isLarge = budget === this.#forLargeWork;
+    const time = isLarge ? this.#largeWorkTime : this.#workerTime;
     return budget.run(job, 1, async () => {
       const abort = new AbortController();
       const stop = (cause: string): void =>
@@ -135,7 +143,7 @@ export class WorkerPool implements Executor {
       const timeoutMs = isTrusted ? TASK_TIMEOUT_MS : UNTRUSTED_TASK_TIMEOUT_MS;
       const startedAt = performance.now();
       // A policy that is being loaded keeps its thread, or two large ones could stop each other for good.
-      const mayYield = budget === this.#forLargeWork && task.name !== 'compilePolicy';
+      const mayYield = isLarge && time.isOverspent(job.owner) && task.name !== 'compilePolicy';
       const timer = setInterval(() => {
         const tookMs = performance.now() - startedAt;
         if (tookMs >= timeoutMs) stop(`${timeoutMs / 1000} s to process`);
@@ -143,7 +151,7 @@ export class WorkerPool implements Executor {
           stop(`${CONTESTED_TIMEOUT_MS / 1000} s to process while another namespace waited`);
       }, 250);
       try {
-        return await this.#workerTime.spend(job.owner, () => this.#threads.run<T>(task, abort.signal));
+        return await time.spend(job.owner, () => this.#threads.run<T>(task, abort.signal));
       } finally {
         clearInterval(timer);
       }

@@ -14,12 +14,12 @@ import { NODE_IP, SILENT_DNS_PORT } from '../support/cluster/network.ts';
 import { Release } from '../support/cluster/release.ts';
 import { outcomeOf } from '../support/cluster/traffic.ts';
 
-const FLOOD_MS = 40_000;
+const FLOOD_MS = 30_000;
 const cluster = await Cluster.start('neighbours');
 const silentDns = createSocket('udp4').bind(SILENT_DNS_PORT, '127.0.0.1');
 const onNode = { at: { name: NODE_IP, address: NODE_IP } };
 const [release, registry, ci] = [await Release.prepare(cluster), await Registry.start(onNode), new CosignSigner()];
-const { registries, policies, objects } = await prepareFloods(Object.keys(FLOODS), onNode);
+const { registries, policies, objectsByFlood } = await prepareFloods(Object.keys(FLOODS), onNode);
 afterAll(async () => {
   await Promise.all([registry, ...registries].map((each) => each.close()));
   await Promise.all([once(silentDns.close(), 'close'), cluster.stop()]);
@@ -47,7 +47,6 @@ test('no replica is killed, and no pod of another namespace is refused', async (
   });
   for (const [number, files] of policies.entries()) await store('noisy', `flood-${number}`, files);
 
-  const endsAt = Date.now() + FLOOD_MS;
   let isOver = false;
   const answers = new Set();
   const send = async (object) => {
@@ -55,8 +54,16 @@ test('no replica is killed, and no pod of another namespace is refused', async (
     answers.add(/: ([a-z]+(?:-[a-z]+)?): /.exec(body.message)?.[1]);
   };
   const flood = async () => {
+    // Sent together, the floods crowd each other out of the namespace's share. So each first begins by itself.
+    const first = [];
+    for (const objects of objectsByFlood) {
+      first.push(...objects.map(send));
+      await sleep(4000);
+    }
+    await Promise.all(first);
+    const endsAt = Date.now() + FLOOD_MS;
     await Promise.all(
-      objects.map(async (object) => {
+      objectsByFlood.flat().map(async (object) => {
         for (; Date.now() < endsAt; await sleep(2000)) await send(object);
       }),
     );
@@ -87,7 +94,8 @@ test('no replica is killed, and no pod of another namespace is refused', async (
 
   console.log(`the replica's largest sample was ${mostBytes >> 20} MiB`);
   const [{ spec, status }] = await release.replicas(1);
-  expect([spec.containers[0].resources.limits.memory, status.containerStatuses[0].restartCount]).toEqual(['1Gi', 0]);
+  expect(spec.containers[0].resources.limits.memory).toEqual('1Gi');
+  expect(status.containerStatuses[0].restartCount).toEqual(0);
   expect(refusals).toEqual([]);
   // The floods did reach the replica, and its limits.
   expect([...answers]).toEqual(expect.arrayContaining(['limit-exceeded', 'timeout', 'no-policy']));
