@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { randomInt } from 'node:crypto';
 import { readFileSync, truncateSync } from 'node:fs';
 import { stripTypeScriptTypes } from 'node:module';
 import path from 'node:path';
@@ -106,14 +107,15 @@ export async function load(server, bodies, { seconds = 4, during } = {}) {
 }
 
 /**
- * Runs the contestants in turn, round after round, each round beginning with the next one. The machine's speed drifts,
- * so `ratio` compares two contestants within each round, and gives the median of those ratios.
+ * Runs each contestant once in every round, in random order so that none always follows the same. The machine's speed
+ * drifts, so `ratio` compares two contestants within each round, and gives the median of those ratios.
  */
 export async function inRounds({ rounds, warmUps = 0 }, contestants) {
-  const all = await repeated(warmUps + rounds, async (round) => {
+  const all = await repeated(warmUps + rounds, async () => {
     const results = [];
-    for (const turn of contestants.keys()) {
-      const index = (round + turn) % contestants.length;
+    const waiting = [...contestants.keys()];
+    while (waiting.length > 0) {
+      const [index] = waiting.splice(randomInt(waiting.length), 1);
       results[index] = await contestants[index]();
     }
     return results;
@@ -125,14 +127,14 @@ export async function inRounds({ rounds, warmUps = 0 }, contestants) {
   };
 }
 
-/** Puts each [server, bodies] under load for a second at a time. */
+/** Puts each [server, bodies] under load in turns, which are long enough for a tag to be refreshed once. */
 export function compare(...contestants) {
-  const loads = contestants.map(
-    ([server, bodies]) =>
-      () =>
-        load(server, bodies, { seconds: 1 }),
-  );
-  return inRounds({ rounds: 41, warmUps: 5 }, loads);
+  const loads = contestants.map(([server, bodies]) => async () => {
+    // The tag's digest has expired during the others' turns.
+    await server.post?.('/validate', bodies[0]);
+    return load(server, bodies, { seconds: 3 });
+  });
+  return inRounds({ rounds: 15, warmUps: 1 }, loads);
 }
 
 const REPORT_PEAK = `import {isMainThread} from 'node:worker_threads'; import {readFileSync, writeFileSync} from 'node:fs';

@@ -12,11 +12,11 @@ import { baselineScript, inRounds, timed, times, whole } from '../support.ts';
 const CONTESTANTS = ['ours', 'baseline', 'pinning', 'none'];
 
 /** Runs the baseline as a replica runs: in a pod behind a Service, with the same image and share of the CPU. */
-async function startBaseline(cluster, replica) {
-  const tls = await issueCertificate(['baseline.none.svc'], 86_400_000);
-  const labels = { app: 'baseline' };
+async function startBaseline(cluster, replica, name) {
+  const tls = await issueCertificate([`${name}.none.svc`], 86_400_000);
+  const labels = { app: name };
   const create = (kind, body) =>
-    cluster.apply({ apiVersion: 'v1', kind, metadata: { name: 'baseline', namespace: 'none', labels }, ...body });
+    cluster.apply({ apiVersion: 'v1', kind, metadata: { name, namespace: 'none', labels }, ...body });
   const [{ image, resources }] = replica.spec.containers;
   const container = {
     name: 'baseline',
@@ -28,7 +28,7 @@ async function startBaseline(cluster, replica) {
   };
   await create('ConfigMap', { data: { 'baseline.mjs': baselineScript('/app'), cert: tls.cert, key: tls.key } });
   await create('Pod', {
-    spec: { containers: [container], volumes: [{ name: 'files', configMap: { name: 'baseline' } }] },
+    spec: { containers: [container], volumes: [{ name: 'files', configMap: { name } }] },
   });
   await create('Service', { spec: { selector: labels, ports: [{ port: 443, targetPort: 8443 }] } });
   return btoa(tls.ca);
@@ -41,7 +41,7 @@ async function register(cluster, configurations, { name, caBundle, mutatePath })
     const copy = {
       ...webhooks.find(({ rules }) => rules?.some(({ resources }) => resources.includes('pods'))),
       failurePolicy: 'Fail',
-      clientConfig: { caBundle, service: { namespace: 'none', name: 'baseline', path } },
+      clientConfig: { caBundle, service: { namespace: 'none', name, path } },
       namespaceSelector: { matchLabels: { 'kubernetes.io/metadata.name': name } },
     };
     await cluster.apply({ apiVersion, kind, metadata: { name }, webhooks: [copy] });
@@ -56,11 +56,15 @@ export async function* measure() {
     await release.install({ ...enforcing(cluster, key), excludeNamespaces: CONTESTANTS.slice(1), replicas: 1 });
     for (const name of CONTESTANTS) await cluster.addNamespace(name);
     await until('enforcement', async () => (await cluster.trial('ours', `${image.name}:none`)).includes('denied'));
-    const caBundle = await startBaseline(cluster, ...(await release.replicas(1)));
+    const [replica] = await release.replicas(1);
     const { items } = await cluster.get('validatingwebhookconfigurations,mutatingwebhookconfigurations');
-    await register(cluster, items, { name: 'baseline', caBundle, mutatePath: '/review' });
-    await register(cluster, items, { name: 'pinning', caBundle, mutatePath: '/pin' });
-    await until('the baseline', async () => (await dryRun(cluster, 'pinning', image.ref)).includes('@'), 120_000);
+    // Each baseline has a process of its own, or one would keep the processor's caches warm for the other.
+    for (const [name, mutatePath] of Object.entries({ baseline: '/review', pinning: '/pin' })) {
+      await register(cluster, items, { name, caBundle: await startBaseline(cluster, replica, name), mutatePath });
+      const isPinned = async () => (await dryRun(cluster, name, image.ref)).includes('@');
+      await cluster.readyPods('none', `app=${name}`, 1);
+      await until(name, async () => (await isPinned()) === (name === 'pinning'), 120_000);
+    }
     yield* compareOn(cluster, 'by tag', image.ref);
     yield* compareOn(cluster, 'by digest', image.byDigest);
   } finally {
