@@ -143,9 +143,9 @@ export class Budget {
 
   /** Starts the waiting work whose turn it is, and returns false if none has room. */
   #startNext(): boolean {
-    const { time } = this.#options;
-    const inOrder = time ? [...this.#queue].sort((a, b) => time.spentMs(a.owner) - time.spentMs(b.owner)) : this.#queue;
-    for (const account of inOrder) {
+    const { total, guaranteed } = this.#options;
+    if (this.#held >= total && guaranteed === undefined) return false;
+    for (const account of this.#inOrder()) {
       this.#dropAbandoned(account);
       const waiter = nextOf(account);
       if (!waiter || !this.#hasRoom(account, waiter.amount)) continue;
@@ -156,6 +156,17 @@ export class Budget {
       return true;
     }
     return false;
+  }
+
+  /** Most owners have used no time, and thousands may be waiting, so only the others are sorted. */
+  *#inOrder(): Generator<Account> {
+    const spenders: [Account, number][] = [];
+    for (const account of this.#queue) {
+      const spentMs = this.#options.time?.spentMs(account.owner) ?? 0;
+      if (spentMs === 0) yield account;
+      else spenders.push([account, spentMs]);
+    }
+    yield* spenders.sort(([, a], [, b]) => a - b).map(([account]) => account);
   }
 
   /** Work is abandoned in about the order in which it came, so only the front of the line is looked at. */

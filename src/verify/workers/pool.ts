@@ -41,6 +41,7 @@ const CONTESTED_TIMEOUT_MS = 5000;
 const LARGE_YAML_BYTES = 2 ** 18;
 /** The longest that one check may hold the main thread. It then starts again on a worker. */
 const SLICE_MS = 200;
+/** The longest that one check may take there, counting the time in which it only waits. */
 const LONGEST_WAIT_MS = 2000;
 /** What a check that gave up is charged, which sends its namespace to the workers for a while. */
 const OVERRUN_CHARGE_MS = 5000;

@@ -171,6 +171,8 @@ describe('the loss of enforcement', () => {
     await cluster.kubectl('delete', 'configmap/main', ...NS);
     await scale(2);
     await expect.poll(async () => (await losses()).length).toBe(before + 1);
+    // kube-proxy routes to a replica only a moment after it is ready.
+    await expect.poll(() => cluster.trial('shop', unsigned)).not.toContain('failed calling webhook');
     await expect(release.test()).rejects.toThrow(/failed/i);
     expect(await cluster.kubectl('logs', 'pod/countersign-test', ...NS)).toContain('none enforces now');
     await enforce();

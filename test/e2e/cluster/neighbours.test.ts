@@ -2,6 +2,7 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Agent } from 'undici';
 import { afterAll, expect, test } from 'vitest';
 import { CosignSigner } from '../../support/cosign.ts';
 import { FLOODS, prepareFloods, range } from '../../support/floods.ts';
@@ -16,6 +17,8 @@ import { outcomeOf } from '../support/cluster/traffic.ts';
 
 const FLOOD_MS = 30_000;
 const cluster = await Cluster.start('neighbours');
+// Node's HTTP/2 client gives up on a connection with this much data under way.
+cluster.dispatcher = new Agent({ allowH2: false, connect: { ca: cluster.controlPlane.ca } });
 const silentDns = createSocket('udp4').bind(SILENT_DNS_PORT, '127.0.0.1');
 const onNode = { at: { name: NODE_IP, address: NODE_IP } };
 const [release, registry, ci] = [await Release.prepare(cluster), await Registry.start(onNode), new CosignSigner()];

@@ -76,6 +76,8 @@ test('the pull secrets, from those of pods to a cluster-wide one', async () => {
   );
   const policy = scoped({ [locked.host]: { type: 'cosignSigned', keyData: ci.pem } });
   await release.changingPolicy(() => release.upgrade({ policy }));
+  // An old replica outlasts the loss of its permission only if it has read the Secret, so reach both of them first.
+  await Promise.all(Array.from({ length: 32 }, () => outcomeOf(cluster, image)));
   const outcomes = await outcomesDuring(cluster, [image, image, image], () =>
     change({ registryCredentials: { fromPods: false, secrets: ['shared'] }, networkPolicy: { enabled: true } }),
   );
