@@ -14,7 +14,7 @@ export const LIMITS = {
   manifestBytes: 4 * MiB,
   manifestValues: 50_000,
   statementValues: 3_000_000,
-  statementShapes: 500_000,
+  statementShapes: 250_000,
   signatureBytes: 4 * MiB,
   blobBytes: 64 * MiB,
   revocationListBytes: 16 * MiB,

@@ -106,7 +106,7 @@ export const FLOODS = {
 
   async 'a statement of three million values'(registry) {
     const predicate = {
-      list: range(1_400_000, (number) => ({ [`key-${number % 450_000}`]: `value-${number}` })),
+      list: range(1_400_000, (number) => ({ [`key-${number % 200_000}`]: `value-${number}` })),
       text: 'Ω',
     };
     const image = await signer.attest(registry.push(), { predicate });

@@ -4,6 +4,7 @@ import { takeReviewMemory } from '../../src/admission/review-memory.ts';
 import { takeMemory } from '../../src/concurrency/working-memory.ts';
 import { RevocationLists } from '../../src/registry/revocation-lists.ts';
 import { LIMITS } from '../../src/support/limits.ts';
+import { logReview } from '../../src/telemetry/review-log.ts';
 import { startAdmission } from '../support/admission.ts';
 import { BUNDLE, CosignSigner } from '../support/cosign.ts';
 import { range } from '../support/floods.ts';
@@ -111,4 +112,17 @@ test('kept revocation lists', () => {
   for (const url of 'abcdef') lists.keep(callerIn('noisy'), url, listOf(LIMITS.revocationListBytes));
   expect(['', 'shop'].map((tenant) => lists.kept(callerIn(tenant), 'own')?.length)).toEqual([100, 100]);
   expect([...'af'].map((url) => lists.kept(callerIn('noisy'), url) !== undefined)).toEqual([false, true]);
+});
+
+test("the log: a review lists all of the cluster's findings, and the first refusals of the namespace's", () => {
+  const findingOf = (verdict, namespace) => ({
+    image: 'app',
+    verdict,
+    policy: { name: namespace ?? 'main', namespace },
+  });
+  const findings = [...range(999, () => findingOf('allow', 'noisy')), findingOf('deny', 'noisy'), findingOf('allow')];
+  const lines = [];
+  logReview({ info: (fields) => lines.push(fields) }, { request: {}, response: {}, findings }, 1);
+  expect(lines[0].images).toHaveLength(1 + LIMITS.imagesPerPod);
+  expect(lines[0].images.slice(0, 2)).toMatchObject([{ policy: 'main' }, { verdict: 'deny' }]);
 });

@@ -117,6 +117,18 @@ test('a namespace that holds the thread for large work again and again gives way
   expect(ended[2]).toContain('while another namespace waited');
 });
 
+test("a large check is refused if the container's memory limit has no room for it", async () => {
+  const onThreads = vi.spyOn(Threads.prototype, 'run').mockResolvedValue({ verdict: 'allow' });
+  const request = { stored: { bytes: Buffer.alloc(2 ** 23), annotations: {} } };
+  const withFreeMib = (mib) => {
+    vi.spyOn(process, 'constrainedMemory').mockReturnValue((process.memoryUsage.rss() + mib * 2 ** 20) / 0.9);
+    return pool.acceptSignature(request, { tenant: '', namespace: 'alone' });
+  };
+  await expect(withFreeMib(10)).rejects.toThrow('too little free memory');
+  await withFreeMib(100);
+  expect(onThreads).toHaveBeenCalledOnce();
+});
+
 test('the check of a policy is dropped if its review has ended before its turn', async () => {
   const source = sourceOf({ 'policy.json': scoped({}) }, { namespace: 'noisy' });
   const [first, second] = await Promise.all([pool.checkPolicy(source, 60_000), pool.checkPolicy(source, 0)]);

@@ -22,6 +22,7 @@ import { runInTimeSlice } from '../../support/time-slice.ts';
 import type { Unanswered } from '../accept/revocation-questions.ts';
 import type { AcceptRequest, Unrelated } from '../accept/request.ts';
 import { type Executor, inlineExecutor, type TaskOwner } from './executor.ts';
+import { expectHeadroom } from './headroom.ts';
 import { isLightPolicy, isLightSignature } from './light-work.ts';
 import { isOutOfMemory, type Task, Threads } from './threads.ts';
 
@@ -31,6 +32,8 @@ interface Placed extends Task {
   readonly job: Job;
   readonly budget: Budget;
   readonly isTrusted: boolean;
+  /** Set for a large check, which is refused if the memory is short. */
+  readonly inputBytes?: number | undefined;
 }
 
 const TASK_TIMEOUT_MS = 30_000;
@@ -76,7 +79,7 @@ export class WorkerPool implements Executor {
     if (bytes.length <= LARGE_BLOB_BYTES)
       return this.#run({ ...task, budget: isTrusted ? this.#forClusterPolicies : this.#forNamespacePolicies });
     const moved = givesUpBytes ? (bytes.buffer as ArrayBuffer) : undefined;
-    return this.#run({ ...task, moved, budget: this.#forLargeWork });
+    return this.#run({ ...task, moved, inputBytes: bytes.length, budget: this.#forLargeWork });
   }
 
   /**
@@ -134,10 +137,11 @@ export class WorkerPool implements Executor {
     return { ...task, isTrusted: false, budget };
   }
 
-  #run<T>({ job, budget, isTrusted, ...task }: Placed): Promise<T> {
+  #run<T>({ job, budget, isTrusted, inputBytes, ...task }: Placed): Promise<T> {
     const isLarge = budget === this.#forLargeWork;
     const time = isLarge ? this.#largeWorkTime : this.#workerTime;
     return budget.run(job, 1, async () => {
+      if (inputBytes !== undefined) expectHeadroom(job.owner, inputBytes);
       const abort = new AbortController();
       const stop = (cause: string): void =>
         abort.abort(new UndecidedError('limit-exceeded', `it took more than ${cause}`));

@@ -86,7 +86,7 @@ test('no replica is killed, and no pod of another namespace is refused', async (
   };
   let mostBytes = 0;
   const watchMemory = async () => {
-    for (; !isOver; await sleep(500)) {
+    for (; !isOver; await sleep(100)) {
       const [scrape] = await release.scrapes(1);
       mostBytes = Math.max(mostBytes, sample(scrape, 'process_resident_memory_bytes'));
     }
