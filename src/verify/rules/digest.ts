@@ -2,6 +2,7 @@
 // matches the image's name, even when the digest is that of a manifest inside an index. Each requirement must pass for
 // the index itself, or else for every platform image in it. With `select: newest` or `all`, only the second way counts.
 import { takeTurn } from '../../concurrency/turns.ts';
+import { holdUntilEnd } from '../../concurrency/working-memory.ts';
 import { formatPlatform, runnableEntries } from '../../image/platform.ts';
 import type { Reference } from '../../image/reference.ts';
 import {
@@ -28,6 +29,9 @@ import { checkRequirement } from '../requirements/index.ts';
 import { firstBrokenRule } from '../requirements/reference-rules.ts';
 import { openTarget, type Target, type Tools } from '../target.ts';
 import { asBan } from './bans.ts';
+
+/** The working memory of one requirement's check of one platform image. Its result is kept to the end of the job. */
+const PLATFORM_BYTES = 12_288;
 
 /**
  * Applies the policy to one digest under the name `reference`. An allow proves that this digest meets its policy scope,
@@ -134,7 +138,9 @@ async function holdsForPlatforms(
   );
   if (images.length === 0)
     return own.verdict === 'deny' ? { ...own, reason: `${own.reason}, and the index lists no image to run` } : own;
-  await takeTurn(jobOf(target.repository.caller), images.length);
+  const job = jobOf(target.repository.caller);
+  holdUntilEnd(job, images, images.length * PLATFORM_BYTES);
+  await takeTurn(job, images.length);
   const each = await allOf(
     images.map(async (image) =>
       exempt?.has(image.digest)
