@@ -13,8 +13,9 @@ const ENVIRONMENT = {
   // By default glibc's malloc creates an arena for each thread, and each holds on to freed memory.
   MALLOC_ARENA_MAX: '1',
   // Fixed thresholds make glibc return large freed buffers to the system. By default glibc raises both thresholds as
-  // the process runs, and so keeps more freed memory.
-  MALLOC_MMAP_THRESHOLD_: '131072',
+  // the process runs, and so keeps more freed memory. The first is the size of a socket's buffers, of which a flood of
+  // downloads leaves hundreds of megabytes.
+  MALLOC_MMAP_THRESHOLD_: '65536',
   MALLOC_TRIM_THRESHOLD_: '262144',
   // Each DNS lookup blocks one libuv thread. With the default of four, a few slow names would delay all others.
   UV_THREADPOOL_SIZE: '64',
