@@ -3,7 +3,7 @@ import { within } from '../concurrency/timing.ts';
 import type { Keychain } from '../logins/keychain.ts';
 import type { Assurance } from '../image/assurance.ts';
 import { anyPodSpecPath, type CustomWorkload } from '../image/custom-workloads.ts';
-import { pastLimit, toUndecided, UndecidedError } from '../image/verdict.ts';
+import { toUndecided, UndecidedError } from '../image/verdict.ts';
 import { type ImageUse, isPlaceholder, pullIdentity, type PullIdentity } from '../image/workload.ts';
 import { dig } from '../parse/values.ts';
 import type { BreakGlass } from '../policy/break-glass.ts';
@@ -21,7 +21,7 @@ import { nearMissOf } from './near-miss.ts';
 import { choosePins, hiddenByPins, keptPins, refuseUnpinned, toPatch } from './pin.ts';
 import { admitConfigMap, type PolicyGate } from './policy-gate.ts';
 import { assurancesOf, toResponse } from './response.ts';
-import { takeReviewMemory } from './review-memory.ts';
+import { noReviewMemory, takeReviewMemory } from './review-memory.ts';
 import {
   allowResponse,
   type AdmissionRequest,
@@ -193,7 +193,7 @@ export class Admission {
     const auditOptions = { ...options, timeoutMs: Math.min(timeoutMs, AUDIT_TIMEOUT_MS) };
     const images = new Set(uses.map((use) => use.image));
     const giveBack = takeReviewMemory(request, images.size * policies.length);
-    if (!giveBack) return noRoomFor(images, policies);
+    if (!giveBack) return noRoomFor(request, images, policies);
     try {
       const findings = [];
       for (const image of images) {
@@ -208,8 +208,12 @@ export class Admission {
 }
 
 /** These are findings and not one refusal, so that a policy which only warns or audits still refuses nothing. */
-function noRoomFor(images: ReadonlySet<string>, policies: readonly PolicyInForce[]): Finding[] {
-  const error = toUndecided(pastLimit('waitingReviewBytesPerNamespace', 'the memory of the reviews under way'));
+function noRoomFor(
+  request: AdmissionRequest,
+  images: ReadonlySet<string>,
+  policies: readonly PolicyInForce[],
+): Finding[] {
+  const error = toUndecided(noReviewMemory(request, images.size * policies.length));
   return [...images].flatMap((image) => policies.map((policy) => toFinding(image, policy, error)));
 }
 

@@ -18,8 +18,8 @@ export async function startAdmission({ policies = [], pin = false, timeoutMs = 3
     demandsPins: () => pin,
     ...options,
   });
-  const reviewOf = (object, fields, route = 'validate') =>
-    admission.review(route, readReview(review(object, { uid: 'the-uid', ...fields })), timeoutMs);
+  const reviewOf = (object, { bytes, ...fields } = {}, route = 'validate') =>
+    admission.review(route, readReview(review(object, { uid: 'the-uid', ...fields }), bytes), timeoutMs);
   const send = (route) => async (object, fields) => (await reviewOf(object, fields, route)).response;
   return { validate: send('validate'), mutate: send('mutate'), reviewOf };
 }

@@ -1,7 +1,10 @@
 // One namespace uses up its share of something, and another's image is verified all the same.
 import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { takeReviewMemory } from '../../src/admission/review-memory.ts';
+import { Job } from '../../src/concurrency/job.ts';
+import { endOfTurn } from '../../src/concurrency/timing.ts';
 import { takeMemory } from '../../src/concurrency/working-memory.ts';
+import { AddressGuard } from '../../src/registry/http/address-guard.ts';
 import { RevocationLists } from '../../src/registry/revocation-lists.ts';
 import { LIMITS } from '../../src/support/limits.ts';
 import { logReview } from '../../src/telemetry/review-log.ts';
@@ -72,6 +75,23 @@ test('names that never resolve, which is no outage for the names that wait behin
   await expect.poll(() => asked).toContain('own.test');
 });
 
+test.each([
+  ['names of digits and dots', (number) => `${number + 1}..`, false],
+  ['names that a check for the proxy has given up on', (number) => `name-${number}.test`, true],
+])('%s are looked up within the share too', async (_, nameOf, haveFailedBefore) => {
+  const names = range(10, nameOf);
+  const asked = [];
+  let isSilent = false;
+  const guard = new AddressGuard((name) =>
+    isSilent ? new Promise(() => asked.push(name)) : Promise.reject(new Error('none')),
+  );
+  if (haveFailedBefore) for (const name of names) await guard.refuseIfKnownLocal(name);
+  isSilent = true;
+  for (const name of names) void guard.beginLookup(name, new Job('digits')).then(() => guard.addressesOf(name, false));
+  await endOfTurn();
+  expect(asked).toEqual(names.slice(0, 4));
+});
+
 test('working memory: its cached images still pass', async () => {
   const { validate } = await startAdmission({ policies: [compile(files)] });
   const [known, fresh] = [await ci.sign(registry.push()), await ci.sign(registry.push())];
@@ -84,17 +104,32 @@ test('working memory: its cached images still pass', async () => {
 });
 
 test('the memory for reviews: only an enforcing policy refuses, and a policy can still be mended', async () => {
-  const under = (mode) => startAdmission({ policies: [compile({ ...files, 'countersign.yaml': { mode } })] });
+  const under = (mode) =>
+    startAdmission({ policies: [compile({ ...files, 'countersign.yaml': { mode, onError: 'allow' } })] });
   const [{ validate }, auditing] = [await under('enforce'), await under('audit')];
   const [image, inFull] = [await ci.sign(registry.push()), { namespace: 'full' }];
   onTestFinished(takeReviewMemory({ ...inFull, bytes: Infinity }));
-  expect((await validate(pod(image), inFull)).status.message).toMatch(/limit-exceeded: .*waitingReviewBytes/);
+  expect((await validate(pod(image), inFull)).status.message).toMatch(
+    /limit-exceeded: .*waitingReviewBytesPerNamespace/,
+  );
   expect((await auditing.validate(pod(image), inFull)).allowed).toBe(true);
   expect(await validate(policyConfigMap('full', 'own', { 'policy.json': scoped({}) }), inFull)).toMatchObject({
     allowed: true,
     warnings: [expect.stringContaining('could not check')],
   });
   expect((await validate(pod(image), { namespace: 'shop' })).allowed).toBe(true);
+});
+
+test('all the memory for reviews: the refusal names that limit, and a cluster policy is still checked', async () => {
+  const { validate } = await startAdmission({ policies: [compile(files)] });
+  for (const number of range(8, (each) => each))
+    onTestFinished(takeReviewMemory({ namespace: `full-${number}`, bytes: LIMITS.waitingReviewBytes / 32 - 2048 }));
+  const large = (namespace) => ({ namespace, bytes: 2 ** 20 });
+  const image = await ci.sign(registry.push());
+  expect((await validate(pod(image), large('shop'))).status.message).toContain('the limit waitingReviewBytes (');
+  expect((await validate(pod(image), { namespace: 'shop' })).allowed).toBe(true);
+  const invalid = policyConfigMap('countersign', 'main', { 'policy.json': '{' });
+  expect((await validate(invalid, large('countersign'))).status.message).toContain('not a valid Countersign policy');
 });
 
 test('a pod with more findings than its namespace has time for gets a timeout, and no outage', async () => {

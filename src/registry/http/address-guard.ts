@@ -57,8 +57,7 @@ export class AddressGuard {
    */
   async beginLookup(hostname: string, job: Job): Promise<void> {
     const isNeeded = (): boolean =>
-      !/^\[|^[\d.]+$/.test(hostname) &&
-      !this.#unresolved.has(hostname) &&
+      isIP(withoutBrackets(hostname)) === 0 &&
       this.#dnsCache.peek(hostname) === undefined &&
       this.#dnsCache.loadingForMs(hostname) === 0;
     if (!isNeeded()) return;
@@ -75,8 +74,9 @@ export class AddressGuard {
    * out passes, and that name is not checked again for a minute. Success does not prove that the proxy, which does its
    * own lookup, will reach the same address.
    */
-  async refuseIfKnownLocal(hostname: string): Promise<void> {
+  async refuseIfKnownLocal(hostname: string, job?: Job): Promise<void> {
     if (this.#unresolved.has(hostname)) return;
+    if (job) await this.beginLookup(hostname, job);
     const check = this.addressesOf(hostname, false).then(
       () => true,
       (error: unknown) => {
@@ -94,7 +94,7 @@ export class AddressGuard {
    * The calling code must dial only these addresses. A second DNS lookup could return others (DNS rebinding).
    */
   async addressesOf(hostname: string, mayBeLocal: boolean): Promise<LookupAddress[]> {
-    const bare = hostname.replace(/^\[|\]$/g, '');
+    const bare = withoutBrackets(hostname);
     const family = isIP(bare);
     const addresses = family ? [{ address: bare, family }] : await this.#addressesOfName(bare);
     const local = addresses.find(({ address }) => localAddresses.check(address.replace(/%.*/, ''), familyOf(address)));
@@ -109,4 +109,9 @@ export class AddressGuard {
   #addressesOfName(hostname: string): Promise<LookupAddress[]> {
     return this.#dnsCache.get(hostname, () => this.#resolve(hostname));
   }
+}
+
+/** A URL writes an IPv6 address in brackets. */
+function withoutBrackets(hostname: string): string {
+  return hostname.replace(/^\[|\]$/g, '');
 }

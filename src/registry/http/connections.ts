@@ -69,8 +69,8 @@ export class Connections {
     // A new pool parses some 150 CAs, and a namespace policy can ask for one pool for each host.
     if (job && authorities.length > 0 && !this.#pools.has(key)) await takeTurn(job, WHOLE_TURN);
     // The administrator names few hosts, so their lookups need no budget.
-    if (job && !mayBeLocal) await this.#guard.beginLookup(url.hostname, job);
-    if (proxy !== undefined && !mayBeLocal) await this.#guard.refuseIfKnownLocal(url.hostname);
+    if (!mayBeLocal && proxy !== undefined) await this.#guard.refuseIfKnownLocal(url.hostname, job);
+    else if (!mayBeLocal && job) await this.#guard.beginLookup(url.hostname, job);
     return getOrCreate(this.#pools, key, () =>
       this.#createPool(rules, proxy)
         .on('connect', () => this.#openCount++)
