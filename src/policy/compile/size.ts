@@ -3,15 +3,17 @@
 import { yamlTokens } from '../../parse/yaml-tokens.ts';
 import { LIMITS, PastLimitError } from '../../support/limits.ts';
 import { decodeText } from '../../support/text.ts';
-import type { PolicySource } from '../read/source.ts';
+import { type PolicySource, yamlBytesOf, yamlFilesOf } from '../read/source.ts';
 
 /** About what V8 takes for each. */
 const BYTES = { field: 16, object: 32, collection: 160, string: 24 };
 
-export function refuseLongYaml({ files }: PolicySource): void {
-  const yaml = [...files].flatMap(([name, bytes]) => (name.endsWith('.yaml') ? [bytes] : []));
-  if (yaml.reduce((sum, { length }) => sum + length, 0) <= LIMITS.namespacePolicyTokens) return;
-  const tokens = yaml.values().flatMap((bytes) => yamlTokens(decodeText(bytes, { lossy: true })));
+export function refuseLongYaml(source: PolicySource): void {
+  // A token is at least one byte long.
+  if (yamlBytesOf(source) <= LIMITS.namespacePolicyTokens) return;
+  const tokens = yamlFilesOf(source)
+    .values()
+    .flatMap((bytes) => yamlTokens(decodeText(bytes, { lossy: true })));
   if (!tokens.drop(LIMITS.namespacePolicyTokens).next().done)
     throw new PastLimitError('namespacePolicyTokens', 'the YAML of this policy');
 }

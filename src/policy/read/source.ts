@@ -79,3 +79,11 @@ export function configMapSource(configMap: unknown, namespace: string | undefine
   const isPlaceholder = digString(configMap, 'metadata', 'labels', PLACEHOLDER_LABEL) === 'true';
   return { name: objectKey(configMap), files, namespace, isPlaceholder };
 }
+
+export function yamlFilesOf({ files }: PolicySource): Uint8Array[] {
+  return [...files].flatMap(([name, bytes]) => (name.endsWith('.yaml') ? [bytes] : []));
+}
+
+export function yamlBytesOf(source: PolicySource): number {
+  return yamlFilesOf(source).reduce((sum, { length }) => sum + length, 0);
+}

@@ -1,10 +1,9 @@
 // The checks on a keyless (Fulcio) certificate: its chain to a CA of the trusted root, its validity at the time of
 // signing, and its certificate transparency proof.
-import { X509Certificate } from 'node:crypto';
 import * as sigstore from './library.ts';
 import { quote } from '../../support/text.ts';
 import { describeDamage, parseWithLibrary, SignatureFault, unverifiable } from '../fault.ts';
-import { distinguishedNames, identityOf, parseCertificate, structureOf } from '../x509/certificate.ts';
+import { distinguishedNames, identityOf, parseCertificate, structureOf, toNative } from '../x509/certificate.ts';
 import { type Chain, findChains, isValidAt, USAGE } from '../x509/chain.ts';
 import { covers, type Instance, type Period } from './trusted-root.ts';
 import type { Witnessed } from './witnesses.ts';
@@ -46,7 +45,7 @@ export function fulcioPaths(der: Uint8Array, { certificateAuthorities }: Instanc
     findChains(der, authority, USAGE.codeSigning).map((chain) => ({ chain, validFor: authority.validFor })),
   );
   if (paths.length === 0) {
-    const { issuer } = distinguishedNames(new X509Certificate(der));
+    const { issuer } = distinguishedNames(toNative(der));
     throw refusal(
       `none of its CAs issued it for code signing, and it names ${quote(issuer)} as its issuer`,
       'signer',

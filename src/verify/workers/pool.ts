@@ -16,7 +16,7 @@ import { takeTurn } from '../../concurrency/turns.ts';
 import { LARGE_BLOB_BYTES } from '../../image/stored-signature.ts';
 import { UndecidedError, type Verdict } from '../../image/verdict.ts';
 import { invalidPolicy, type LoadedPolicy, type PolicyCheck, unfinishedPolicy } from '../../policy/policy.ts';
-import type { PolicySource } from '../../policy/read/source.ts';
+import { type PolicySource, yamlBytesOf } from '../../policy/read/source.ts';
 import { messageOf } from '../../support/errors.ts';
 import { runInTimeSlice } from '../../support/time-slice.ts';
 import type { Unanswered } from '../accept/revocation-questions.ts';
@@ -129,11 +129,7 @@ export class WorkerPool implements Executor {
   #policyTask(name: Task['name'], source: PolicySource, job: Job): Placed {
     const task = { name, input: source, job };
     if (source.namespace === undefined) return { ...task, isTrusted: true, budget: this.#forClusterLoads };
-    const yamlBytes = [...source.files].reduce(
-      (sum, [file, { length }]) => sum + (file.endsWith('.yaml') ? length : 0),
-      0,
-    );
-    const budget = yamlBytes > LARGE_YAML_BYTES ? this.#forLargeWork : this.#forNamespacePolicies;
+    const budget = yamlBytesOf(source) > LARGE_YAML_BYTES ? this.#forLargeWork : this.#forNamespacePolicies;
     return { ...task, isTrusted: false, budget };
   }
 
