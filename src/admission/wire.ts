@@ -37,11 +37,14 @@ export interface ReviewResponse {
 }
 
 const text = (value: unknown): string => (typeof value === 'string' ? value : '');
+/** No name in Kubernetes is longer. */
+const LONGEST_NAME = 253;
+
 const record = (value: unknown): Record<string, unknown> => (isObject(value) ? value : {});
 
 /**
- * Parses an untrusted AdmissionReview. Throws an `InputError` if it has no request uid. Other missing or mistyped
- * fields become empty, and `object` and `oldObject` are not validated.
+ * Parses an untrusted AdmissionReview. Throws an `InputError` if it has no request uid, or an impossibly long
+ * namespace. Other missing or mistyped fields become empty, and `object` and `oldObject` are not validated.
  */
 export function readReview(review: unknown, bytes?: number): AdmissionRequest {
   const { apiVersion, request } = record(review);
@@ -49,13 +52,16 @@ export function readReview(review: unknown, bytes?: number): AdmissionRequest {
     throw new InputError('expected an AdmissionReview with a request and a uid');
   const { group, kind } = record(request.kind);
   const metadata = record(record(request.object).metadata);
+  const namespace = text(request.namespace) || text(metadata.namespace);
+  // Budgets remember a namespace after its review has ended.
+  if (namespace.length > LONGEST_NAME) throw new InputError(`the namespace has more than ${LONGEST_NAME} characters`);
   return {
     apiVersion: text(apiVersion) || 'admission.k8s.io/v1',
     uid: text(request.uid),
     operation: text(request.operation),
     group: text(group),
     kind: text(kind),
-    namespace: text(request.namespace) || text(metadata.namespace),
+    namespace,
     name: text(request.name) || text(metadata.name) || text(metadata.generateName),
     user: text(record(request.userInfo).username),
     userInfo: request.userInfo,

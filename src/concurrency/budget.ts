@@ -36,6 +36,12 @@ interface Account {
   readonly waiting: Set<Waiter>;
 }
 
+/**
+ * This many accounts stay open when they are empty. V8 gives a small Map a new table, in the old generation, whenever it
+ * shrinks. Closing an account after each review would cause a full collection every second, and double the p99.
+ */
+const KEPT_ACCOUNTS = 64;
+
 /** How many pieces of each owner's work wait, in all budgets together. */
 const waitingByOwner = new Map<string, number>();
 const recentlyRefused = new LRUCache<string, true>({ max: 4096, ttl: 1000 });
@@ -65,7 +71,7 @@ export class Budget {
   }
 
   get isIdle(): boolean {
-    return this.#accounts.size === 0;
+    return this.#held === 0 && this.#queue.size === 0;
   }
 
   heldBy(owner: string): number {
@@ -78,6 +84,8 @@ export class Budget {
 
   /** Takes `amount` if there is room for it now. */
   tryTake(owner: string, amount: number): GiveBack | undefined {
+    // An account that holds nothing may be closed, so nothing must be left to give back to it.
+    if (amount === 0) return () => undefined;
     const account = this.#accountOf(owner);
     if (this.#hasRoom(account, amount)) return this.#grant(account, amount);
     this.#closeIfEmpty(account);
@@ -188,7 +196,7 @@ export class Budget {
   }
 
   #closeIfEmpty({ owner, held, waiting }: Account): void {
-    if (held === 0 && waiting.size === 0) this.#accounts.delete(owner);
+    if (held === 0 && waiting.size === 0 && this.#accounts.size > KEPT_ACCOUNTS) this.#accounts.delete(owner);
   }
 }
 

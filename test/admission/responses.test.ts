@@ -305,6 +305,10 @@ describe('reading a review', () => {
     expect(() => readReview(body)).toThrow('expected an AdmissionReview with a request and a uid');
   });
 
+  test('a namespace that Kubernetes cannot have is rejected', () => {
+    expect(() => readReview({ request: { uid: 'the-uid', namespace: 'a'.repeat(254) } })).toThrow('more than 253');
+  });
+
   test("missing fields come from the object's metadata, or have a default", () => {
     const object = { metadata: { namespace: 'shop', generateName: 'web-' } };
     expect(readReview({ request: { uid: 'the-uid', dryRun: 'true', object } })).toMatchObject({

@@ -34,6 +34,16 @@ describe('a budget', () => {
     expect(budget.tryTake('b', 5)).toBeDefined();
   });
 
+  test('keeps count for an owner among many, also if it once took nothing', () => {
+    const budget = new Budget({ total: 1000, share: 1 });
+    for (const owner of range(200, String)) budget.tryTake(owner, 1);
+    const giveNothingBack = budget.tryTake('a', 0);
+    budget.tryTake('a', 1)();
+    budget.tryTake('a', 1);
+    giveNothingBack();
+    expect(budget.tryTake('a', 1)).toBeUndefined();
+  });
+
   test('keeps a little for everyone, even once others have used it up', () => {
     const budget = new Budget({ total: 10, share: 5, guaranteed: 1 });
     for (const owner of 'ab') budget.tryTake(owner, 5);
