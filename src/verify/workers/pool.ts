@@ -48,8 +48,8 @@ const SLICE_MS = 200;
 const LONGEST_WAIT_MS = 2000;
 /** What a check that gave up is charged, which sends its namespace to the workers for a while. */
 const OVERRUN_CHARGE_MS = 5000;
-/** A light check counts as this many steps of a turn of the event loop. */
-const CHECK_STEPS = 16;
+/** A light check counts as this many steps of a turn of the event loop, which is about what a keyless one takes. */
+const CHECK_STEPS = 64;
 
 export class WorkerPool implements Executor {
   readonly #threads = new Threads();
