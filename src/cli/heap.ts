@@ -8,7 +8,12 @@ const YOUNG_HEAP_FLAG = '--max-semi-space-size=4';
  * returns.
  */
 const WASM_FLAG = '--liftoff-only';
-const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, '--heap-growing-percent=20'];
+/**
+ * After a few reviews have waited for a registry, V8 would expect the objects of all reviews to last, and create them in
+ * the old generation. Each then keeps its whole request alive until a full collection.
+ */
+const SHORT_LIVED_FLAG = '--no-allocation-site-pretenuring';
+const HEAP_FLAGS = [YOUNG_HEAP_FLAG, WASM_FLAG, SHORT_LIVED_FLAG, '--heap-growing-percent=20'];
 const ENVIRONMENT = {
   // By default glibc's malloc creates an arena for each thread, and each holds on to freed memory.
   MALLOC_ARENA_MAX: '1',
