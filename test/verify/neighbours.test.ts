@@ -1,10 +1,12 @@
 // One namespace uses up its share of something, and another's image is verified all the same.
+import { promisify } from 'node:util';
 import { afterAll, expect, onTestFinished, test } from 'vitest';
 import { takeReviewMemory } from '../../src/admission/review-memory.ts';
 import { Job } from '../../src/concurrency/job.ts';
 import { endOfTurn } from '../../src/concurrency/timing.ts';
 import { takeMemory } from '../../src/concurrency/working-memory.ts';
 import { AddressGuard } from '../../src/registry/http/address-guard.ts';
+import { connectorTo } from '../../src/registry/http/dial.ts';
 import { RevocationLists } from '../../src/registry/revocation-lists.ts';
 import { LIMITS } from '../../src/support/limits.ts';
 import { logReview } from '../../src/telemetry/review-log.ts';
@@ -90,6 +92,19 @@ test.each([
   for (const name of names) void guard.beginLookup(name, new Job('digits')).then(() => guard.addressesOf(name, false));
   await endOfTurn();
   expect(asked).toEqual(names.slice(0, 4));
+});
+
+test('connections: past 512, each is closed after its request', async () => {
+  const many = await secondRegistry();
+  const connector = (_, options) => connectorTo([{ address: '127.0.0.1', family: 4 }], options);
+  const resolve = async () => [{ address: '192.0.2.1', family: 4 }];
+  const insecure = { policyFiles: { 'registries.conf': '[[registry]]\nprefix = "*.many.test"\ninsecure = true\n' } };
+  const judge = await judging(ci.requirement(), [insecure], { resolve, connector });
+  for (const number of range(600, Number))
+    expect((await judge('wide', `host-${number}.many.test:${many.port}/absent:1`)).code).toBe('image-not-found');
+  const openCount = () => promisify(many.server.getConnections).call(many.server);
+  await expect.poll(openCount).toBeLessThan(520);
+  expect(await openCount()).toBeGreaterThan(500);
 });
 
 test('working memory: its cached images still pass', async () => {
