@@ -29,7 +29,9 @@ export function wrapForStdout(line: string, indent = 0): string {
 }
 
 export function print(text: string): void {
-  process.stdout.write(text.endsWith('\n') ? text : `${text}\n`);
+  // Appending the line end would copy the text, and a large cluster's report has tens of megabytes.
+  process.stdout.write(text);
+  if (!text.endsWith('\n')) process.stdout.write('\n');
 }
 
 export function printJson(value: unknown): void {
