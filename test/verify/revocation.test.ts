@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeEach, describe, expect, test, vi } from 'vitest';
 import { Budget } from '../../src/concurrency/budget.ts';
 import { Job } from '../../src/concurrency/job.ts';
@@ -194,13 +195,19 @@ describe('a list that verified', async () => {
     expect(await after(24, {})).toBe('unreachable');
   });
 
-  test("does not serve if the namespace's own budgets may be why no new one came", async () => {
+  test.each([
+    ["does not serve if the namespace's own budgets may be why no new one came", 0, 6000, 'limit-exceeded'],
+    ['does not serve if they let the request go only near its timeout', 0, 4500, 'limit-exceeded'],
+    ['serves if the namespace waited only for a moment, even at the timeout', 4700, 1300, 'allow'],
+  ])('%s', async (_, fromMs, forMs, outcome) => {
     expect(await after(0, { a: crl() })).toBe('allow');
     const budget = new Budget({ total: 1, share: 1 });
-    const [giveBack, waiting] = [await budget.take(new Job()), budget.take(new Job())];
-    expect(await after(1, { a: SILENT })).toBe('limit-exceeded');
-    giveBack();
-    (await waiting)();
+    const holdUp = async () => {
+      await sleep(fromMs);
+      await Promise.all([forMs, 0].map((ms) => budget.run(new Job(), 1, () => sleep(ms))));
+    };
+    const [found] = await Promise.all([after(1, { a: SILENT }), holdUp()]);
+    expect(found).toBe(outcome);
   });
 
   test('gives way to a new one at any address, and an old one does not come back', async () => {

@@ -18,6 +18,7 @@ const TIMEOUT_MS = { ocsp: 2000, crl: 5000, aws: 5000 };
 /** A longer OCSP request is sent by POST (RFC 6960, A.1). */
 const MAX_GET_LENGTH = 255;
 const CACHE_MS = 30_000;
+const SAMPLE_MS = 50;
 const HELD_UP = "a revocation status did not come in time, while this namespace's work was waiting for its share";
 
 /**
@@ -28,17 +29,26 @@ export function fetchAnswer(question: Question, target: Target): Promise<Uint8Ar
   const { services, caller } = target.repository;
   const key = `revocation ${contentId(JSON.stringify(question))}`;
   const asking = question.kind === 'crl' ? fetchList(question, key, target) : fetchStatus(question, key, target);
-  const timeoutMs = TIMEOUT_MS[question.kind];
-  const answer = within<Uint8Array | string>(asking.catch(describeFailure), timeoutMs, () => {
-    if (isHeldUp(caller.namespace)) throw new UndecidedError('limit-exceeded', HELD_UP);
-    return `it did not answer in time (${timeoutMs / 1000} s)`;
-  });
+  const answer = inTime(asking.catch(describeFailure), TIMEOUT_MS[question.kind], caller.namespace);
   const server = question.kind === 'aws' ? 'AWS Signer' : printable(question.url, 200);
   const wait = {
     what: `a revocation status from ${server}`,
     remedy: "Check that server, and that Countersign's egress rules let it through",
   };
   return services.http.waits.during(caller, wait, answer);
+}
+
+/**
+ * Any namespace waits for a budget now and then, if only for the next turn of the main thread. So a timeout is blamed on
+ * the namespace only if it was held up for a quarter of the time or more.
+ */
+function inTime(asking: Promise<Uint8Array | string>, ms: number, namespace: string): Promise<Uint8Array | string> {
+  const wasHeldUp: boolean[] = [];
+  const sampler = setInterval(() => wasHeldUp.push(isHeldUp(namespace)), SAMPLE_MS);
+  return within(asking, ms, () => {
+    if (wasHeldUp.filter(Boolean).length >= wasHeldUp.length / 4) throw new UndecidedError('limit-exceeded', HELD_UP);
+    return `it did not answer in time (${ms / 1000} s)`;
+  }).finally(() => clearInterval(sampler));
 }
 
 function describeFailure(error: unknown): string {
