@@ -2,6 +2,8 @@
 import { createHook } from 'node:async_hooks';
 import { deflateRawSync } from 'node:zlib';
 import { afterAll, afterEach, beforeEach, expect, test, vi } from 'vitest';
+import { Job } from '../../src/concurrency/job.ts';
+import { takeTurn } from '../../src/concurrency/turns.ts';
 import { inlineExecutor } from '../../src/verify/workers/executor.ts';
 import { WorkerPool } from '../../src/verify/workers/pool.ts';
 import { Threads } from '../../src/verify/workers/threads.ts';
@@ -70,6 +72,18 @@ test('so does a condition', async () => {
   const image = await ci.attest(registry.push(), { predicate: { list: range(700, Number) } });
   const request = await requestFor(image, scan('predicate.list.all(a, predicate.list.all(b, a >= 0))'));
   expect(await runInTimeSlice(10, () => inlineExecutor.acceptSignature(request))).toBeUndefined();
+});
+
+test("a namespace's line of checks keeps neither its other work nor another namespace's check waiting", async () => {
+  const request = await requestFor(...(await KINDS['a key']()));
+  const accept = (namespace) => pool.acceptSignature(request, { tenant: '', namespace });
+  let checked = 0;
+  const checks = range(50, () => accept('busy').then(() => checked++));
+  await Promise.race(checks);
+  await takeTurn(new Job('busy'));
+  await accept('shop');
+  expect(checked).toBeLessThan(10);
+  await Promise.all(checks);
 });
 
 test('a GPG signature that unpacks to much goes to a thread, and so do the next checks of its namespace alone', async () => {

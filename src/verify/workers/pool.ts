@@ -12,7 +12,7 @@ import { Budget } from '../../concurrency/budget.ts';
 import { Job } from '../../concurrency/job.ts';
 import { TimeAccounts } from '../../concurrency/time-accounts.ts';
 import { within } from '../../concurrency/timing.ts';
-import { takeTurn } from '../../concurrency/turns.ts';
+import { takeTurnForCheck } from '../../concurrency/turns.ts';
 import { LARGE_BLOB_BYTES } from '../../image/stored-signature.ts';
 import { UndecidedError, type Verdict } from '../../image/verdict.ts';
 import { invalidPolicy, type LoadedPolicy, type PolicyCheck, unfinishedPolicy } from '../../policy/policy.ts';
@@ -48,8 +48,6 @@ const SLICE_MS = 200;
 const LONGEST_WAIT_MS = 2000;
 /** What a check that gave up is charged, which sends its namespace to the workers for a while. */
 const OVERRUN_CHARGE_MS = 5000;
-/** A light check counts as this many steps of a turn of the event loop, which is about what a keyless one takes. */
-const CHECK_STEPS = 64;
 
 export class WorkerPool implements Executor {
   readonly #threads = new Threads();
@@ -115,7 +113,7 @@ export class WorkerPool implements Executor {
     const time = this.#mainThreadTime;
     if (time.isOverspent(job.owner)) return undefined;
     const { acceptSignature } = await import('../accept/accept.ts');
-    await takeTurn(job, CHECK_STEPS);
+    await takeTurnForCheck(job);
     return this.#mainThread.run(job, 1, async () => {
       if (time.isOverspent(job.owner)) return undefined;
       const checking = time.spend(job.owner, () => runInTimeSlice(SLICE_MS, () => acceptSignature(request)));
